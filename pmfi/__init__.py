@@ -1,0 +1,1 @@
+"""Treatment effects from observational data whose confounders have missing values."""

@@ -1,0 +1,1 @@
+"""Tables: reading them, coding their columns and describing their survey design."""

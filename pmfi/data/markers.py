@@ -1,0 +1,6 @@
+"""The text that stands for a missing value, in files and in text columns."""
+
+# Compared after stripping and case folding. "none" is left out: it is a common category.
+MISSING_MARKERS = frozenset(
+    {"", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!"}
+)

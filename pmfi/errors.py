@@ -1,0 +1,48 @@
+"""The errors and warnings that pmfi raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class PmfiError(Exception):
+    """Base of every error that pmfi raises on purpose."""
+
+
+class DataError(PmfiError, ValueError):
+    """A table or a file cannot be used as it is."""
+
+
+class ModelError(PmfiError, ValueError):
+    """A model cannot be stated or identified."""
+
+
+class OptionError(PmfiError, ValueError):
+    """An argument has a value that pmfi does not support."""
+
+
+class PmfiWarning(UserWarning):
+    """Base of every warning that pmfi gives: the result may not be trustworthy."""
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest of `known` to a name that was not found."""
+    names = [str(item) for item in known]
+    folded = {item.casefold(): item for item in names}
+    nearest = get_close_matches(str(name).casefold(), folded, n=1)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    return f"Choose from {listing(names, limit=20)}."
+
+
+def listing(items: Iterable[object], limit: int = 6) -> str:
+    """The first few items, quoted, for a message."""
+    shown = [repr(item) if type(item) is str else str(item) for item in items]
+    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more
+
+
+def require_choice(option: str, value: object, known: Iterable[str]) -> None:
+    """Raise unless `value` is one of the names that `option` takes."""
+    names = list(known)
+    if not isinstance(value, str) or value not in names:
+        raise OptionError(f"Unknown {option} {value!r}. {suggest(value, names)}")
