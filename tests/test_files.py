@@ -286,6 +286,15 @@ def test_transport_zeros_are_zero(tmp_path, read):
         read(path.read_bytes() + path.read_bytes()[240:], "two.xpt")
 
 
+def test_a_transport_file_with_a_wrong_row_count(tmp_path, read):
+    pyreadstat.write_xport(pd.DataFrame({"A": np.arange(1.0, 13)}), tmp_path / "t.xpt")
+    content = (tmp_path / "t.xpt").read_bytes()
+    start = content.index(b"HEADER RECORD*******OBS")
+    damaged = content[:start] + content[start:].replace(b"12", b"02", 1)
+    with pytest.raises(DataError, match="incomplete"):
+        read(damaged, "t.xpt")
+
+
 def test_a_transport_file_in_a_code_page(tmp_path, read):
     pyreadstat.write_xport(pd.DataFrame({"A": [1.0], "B": ["Z_rich"]}), tmp_path / "t.xpt")
     content = (tmp_path / "t.xpt").read_bytes().replace(b"Z_rich", b"Z\xfcrich")

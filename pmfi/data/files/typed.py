@@ -55,17 +55,17 @@ def read_statistical(
                 ) from error
             raise
     if reader == "read_xport":
-        _require_whole_transport(path.read_bytes(), sum(about.variable_storage_width.values()))
+        row_length = sum(about.variable_storage_width.values())
+        _require_whole_transport(path.read_bytes(), len(frame) * row_length)
     return _finish(frame, about.variable_value_labels, options, notes)
 
 
-def _require_whole_transport(content: bytes, row_length: int) -> None:
-    """A transport file has no row count: it is 80-byte records, padded with spaces."""
+def _require_whole_transport(content: bytes, data_length: int) -> None:
+    """A transport file is 80-byte records, and only padding may follow the rows read."""
     if len(re.findall(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)", content)) > 1:
         raise DataError("The transport file holds several data sets. Export one to its own file.")
     header = content.find(b"HEADER RECORD*******OBS")
-    leftover = (len(content) - header - 80) % max(row_length, 1)
-    if header < 0 or len(content) % 80 or content[len(content) - leftover :].strip(b" \0"):
+    if header < 0 or len(content) % 80 or content[header + 80 + data_length :].strip(b" \0"):
         raise DataError("The transport file is incomplete. Download or export it again.")
 
 
