@@ -1,1 +1,71 @@
-"""Treatment effects from observational data whose confounders have missing values."""
+"""Treatment effects with missing confounders, by fractional imputation from a PyMC graph.
+
+Names load on first use, so that importing pmfi does not import PyMC.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pmfi.errors import DataError, ModelError, OptionError, PmfiError, PmfiWarning
+
+if TYPE_CHECKING:
+    from pmfi import datasets
+    from pmfi.data.design import Design
+    from pmfi.data.files import read_table
+    from pmfi.effects.resampling import Bootstrap, Jackknife
+    from pmfi.fitting import fit
+    from pmfi.limits import Limits
+    from pmfi.methods.options import FI, MI, Draws
+    from pmfi.model.missingness import Missingness
+    from pmfi.model.specification import Model
+    from pmfi.results.fit import Fit
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Bootstrap": "effects.resampling",
+    "Design": "data.design",
+    "Draws": "methods.options",
+    "FI": "methods.options",
+    "Fit": "results.fit",
+    "Jackknife": "effects.resampling",
+    "Limits": "limits",
+    "MI": "methods.options",
+    "Missingness": "model.missingness",
+    "Model": "model.specification",
+    "fit": "fitting",
+    "read_table": "data.files",
+}
+
+__all__ = [
+    "FI",
+    "MI",
+    "Bootstrap",
+    "DataError",
+    "Design",
+    "Draws",
+    "Fit",
+    "Jackknife",
+    "Limits",
+    "Missingness",
+    "Model",
+    "ModelError",
+    "OptionError",
+    "PmfiError",
+    "PmfiWarning",
+    "datasets",
+    "fit",
+    "read_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module("pmfi.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pmfi' has no attribute {name!r}")
+    return getattr(import_module(f"pmfi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

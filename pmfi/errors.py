@@ -1,7 +1,10 @@
 """The errors and warnings that pmfi raises."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral, Real
 
 
 class PmfiError(Exception):
@@ -22,6 +25,14 @@ class OptionError(PmfiError, ValueError):
 
 class PmfiWarning(UserWarning):
     """Base of every warning that pmfi gives: the result may not be trustworthy."""
+
+
+def warn(message: str) -> None:
+    """Give a warning that points at the user's own line."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("pmfi."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, PmfiWarning, stacklevel=depth)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
@@ -46,3 +57,15 @@ def require_choice(option: str, value: object, known: Iterable[str]) -> None:
     names = list(known)
     if not isinstance(value, str) or value not in names:
         raise OptionError(f"Unknown {option} {value!r}. {suggest(value, names)}")
+
+
+def require_count(option: str, value: object, least: int = 1) -> None:
+    """Raise unless `value` is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_between(option: str, value: object, low: float, high: float) -> None:
+    """Raise unless `value` is a number strictly between `low` and `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        raise OptionError(f"{option} must be a number between {low} and {high}, not {value!r}.")

@@ -1,0 +1,231 @@
+"""Turn one column of a user's table into numbers, or say why that would be a guess."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, replace
+from datetime import date, time, timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmfi.arrays import Array
+from pmfi.data.markers import MISSING_MARKERS
+from pmfi.errors import DataError, listing, suggest
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I | re.ASCII)
+_DRESSED_NUMBER = re.compile(r"[^\w]*\d[\d\s.,']*(e[+-]?\d+)?[^\w]*", re.I)
+_DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[a-z]{3})[-/.]\d{2,4})\b.*", re.I)
+_BINARY_WORDS = ({"no": 0, "yes": 1}, {"false": 0, "true": 1}, {"n": 0, "y": 1})
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column as floats with NaN for missing. With `levels`, the floats are positions in it."""
+
+    name: str
+    values: Array
+    levels: tuple[Any, ...] | None = None
+    ordered: bool = False
+
+    @property
+    def missing(self) -> Array:
+        """Which rows have no value."""
+        return np.isnan(self.values)
+
+    @property
+    def observed(self) -> Array:
+        """The values that are there."""
+        return self.values[~self.missing]
+
+    @property
+    def has_number_levels(self) -> bool:
+        """Whether the levels are numbers or booleans."""
+        return self.levels is not None and all(isinstance(item, Real) for item in self.levels)
+
+    def has_two_values(self) -> bool:
+        """Whether exactly two distinct values occur."""
+        seen = self.observed
+        low, high = seen.min(), seen.max()
+        return bool(low < high and ((seen == low) | (seen == high)).all())
+
+    def as_levels(self) -> "Column":
+        """The column coded by just those levels or distinct numbers that occur."""
+        present = np.unique(self.observed)
+        codes = np.where(self.missing, np.nan, np.searchsorted(present, self.values))
+        if self.levels is None:
+            levels = tuple(int(item) if item % 1 == 0 else float(item) for item in present)
+        else:
+            levels = tuple(self.levels[int(code)] for code in present)
+        return replace(self, values=codes, levels=levels)
+
+    def as_numbers(self) -> "Column":
+        """The column with its numeric levels in place of their codes."""
+        if self.levels is None:
+            return self
+        if not self.has_number_levels:
+            raise DataError(
+                f"Column {self.name!r} holds text ({listing(self.levels)}) where the model needs "
+                "numbers. Recode it, or give it a categorical family."
+            )
+        return Column(self.name, np.array([*self.levels, np.nan], float)[self._codes(self.values)])
+
+    def decode(self, values: Array) -> Any:
+        """Coded values as the user wrote them."""
+        if self.levels is None:
+            return values
+        if self.has_number_levels and not self.ordered and not np.isnan(values).any():
+            return np.array(self.levels)[self._codes(values)]
+        return pd.Categorical.from_codes(self._codes(values), list(self.levels), self.ordered)
+
+    @staticmethod
+    def _codes(values: Array) -> Array:
+        return np.where(np.isnan(values), -1, values).astype(np.intp)
+
+
+def first_rows(index: pd.Index, where: Array) -> str:
+    """The labels of the first rows at fault, for a message."""
+    count = int(where.sum())
+    labels = listing(index[np.flatnonzero(where)[:5]].tolist())
+    return f"row {labels}" if count == 1 else f"{count} rows, first {labels}"
+
+
+def code_column(name: str, series: pd.Series) -> Column:
+    """Code numbers as they are, and booleans, text and categories by level."""
+    dtype = series.dtype
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        raise _dates(name)
+    if dtype.kind in "fiu":
+        column = Column(name, series.to_numpy(dtype=float, na_value=np.nan, copy=True))
+    elif isinstance(dtype, pd.CategoricalDtype):
+        labels = dtype.categories.tolist()
+        column = _from_labels(name, series, series.cat.codes.to_numpy(), labels, declared=True)
+    else:
+        try:
+            codes, labels = pd.factorize(series)
+        except TypeError as error:
+            raise DataError(
+                f"Column {name!r} holds lists or objects, not single values."
+            ) from error
+        column = _from_labels(name, series, codes, labels.tolist(), declared=False)
+    if (infinite := np.isinf(column.values)).any():
+        raise DataError(
+            f"Column {name!r} is infinite in {first_rows(series.index, infinite)}. Correct these "
+            "values or set them to missing."
+        )
+    if column.missing.all():
+        raise DataError(f"Column {name!r} is missing in every row. Leave it out of the model.")
+    return column
+
+
+def _dates(name: str) -> DataError:
+    return DataError(
+        f"Column {name!r} holds dates or times. Turn it into a number, such as days since a "
+        "start, or leave it out of the model."
+    )
+
+
+def _clean(name: str, label: Any) -> Any:
+    """A label as a number, a boolean, stripped text, or None for a missing marker."""
+    if isinstance(label, date | time | timedelta | np.datetime64 | pd.Period):
+        raise _dates(name)
+    if isinstance(label, bool | np.bool_):
+        return bool(label)
+    if isinstance(label, Real):
+        return label
+    text = unicodedata.normalize("NFC", str(label)).strip()
+    if _DATE.fullmatch(text):
+        raise _dates(name)
+    return None if text.casefold() in MISSING_MARKERS else text
+
+
+def _from_labels(name: str, series: pd.Series, codes: Array, raw: list, declared: bool) -> Column:
+    labels = [_clean(name, label) for label in raw]
+    present = [label for label in labels if label is not None]
+    texts = [item for item in present if isinstance(item, str) and not _NUMBER.fullmatch(item)]
+    if not declared and not texts and not all(isinstance(item, bool) for item in present):
+        numbers = [np.nan if label is None else float(label) for label in labels]
+        return Column(name, np.array([*numbers, np.nan])[codes])
+    if not declared:
+        _refuse_spoilt_numbers(name, series, codes, labels, texts)
+    if any(isinstance(item, str) for item in present):
+        labels = [None if label is None else str(label) for label in labels]
+    levels = list(dict.fromkeys(label for label in labels if label is not None))
+    if not declared:
+        levels.sort(key=lambda level: (str(level).casefold(), str(level)))
+    _refuse_variant_spellings(name, levels)
+    places = {level: float(place) for place, level in enumerate(levels)}
+    values = np.array([*(places.get(label, np.nan) for label in labels), np.nan])[codes]
+    return Column(name, values, tuple(levels), declared and bool(series.dtype.ordered))
+
+
+def _refuse_spoilt_numbers(
+    name: str, series: pd.Series, codes: Array, labels: list, texts: list[str]
+) -> None:
+    """Text among numbers is an error, whereas categories such as 0, 1, 2, "3+" look the same."""
+    numbers = sum(label is not None for label in labels) - len(texts)
+    dressed = sum(bool(_DRESSED_NUMBER.fullmatch(text)) for text in texts)
+    if texts and (numbers >= max(len(texts), 2) or numbers + dressed > 8):
+        spoilt = set(texts)
+        where = np.array([*(label in spoilt for label in labels), False])[codes]
+        raise DataError(
+            f"Column {name!r} looks numeric but holds the text {listing(texts, 4)} in "
+            f"{first_rows(series.index, where)}. Correct these values or declare them missing "
+            "(na=, --na). If they are labels, make the column categorical "
+            "(astype('category'), --categorical)."
+        )
+
+
+def _refuse_variant_spellings(name: str, levels: list) -> None:
+    seen: dict[str, Any] = {}
+    for level in levels:
+        key = " ".join(str(level).casefold().split())
+        if seen.setdefault(key, level) != level:
+            raise DataError(
+                f"Column {name!r} has the levels {seen[key]!r} and {level!r}, which differ only "
+                "in letter case or spacing. Spell each level one way."
+            )
+
+
+def as_binary(column: Column, one: Any, option: str) -> Column:
+    """A two-valued column coded 0 and 1. `option` is how a user names the level that is 1."""
+    coded = column.as_levels()
+    levels = list(coded.levels or ())
+    if len(levels) != 2:
+        raise DataError(
+            f"Column {column.name!r} must have exactly two values, and has {len(levels)}: "
+            f"{listing(levels)}. Recode it, or keep the rows of the two groups to compare."
+        )
+    if one is None:
+        one = natural_one(levels)
+    if one is None:
+        raise DataError(
+            f"Column {column.name!r} has the values {listing(levels)}, and pmfi does not guess "
+            f"which of them counts as 1. {option}"
+        )
+    matches = [place for place, level in enumerate(levels) if _same(level, one)]
+    if not matches:
+        raise DataError(f"Column {column.name!r} has no value {one!r}. {suggest(one, levels)}")
+    if matches == [1]:
+        return replace(coded, ordered=False)
+    return Column(column.name, 1.0 - coded.values, (levels[1], levels[0]))
+
+
+def natural_one(levels: Any) -> Any:
+    """The level that means 1 in a pair such as 0/1, false/true or no/yes; otherwise None."""
+    words = [str(float(item)) if _is_number(item) else str(item).casefold() for item in levels]
+    for meaning in (*_BINARY_WORDS, {"0.0": 0, "1.0": 1}):
+        if set(words) == set(meaning):
+            return levels[[meaning[word] for word in words].index(1)]
+    return None
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, Real | np.bool_) or bool(_NUMBER.fullmatch(str(item)))
+
+
+def _same(level: Any, wanted: Any) -> bool:
+    if _is_number(level) and _is_number(wanted):
+        return float(level) == float(wanted)
+    return str(level).casefold() == str(wanted).strip().casefold()

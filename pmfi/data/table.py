@@ -1,0 +1,118 @@
+"""The columns that a model uses, coded once, with the way back to the user's rows."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.coding import Column, code_column
+from pmfi.errors import DataError, listing, suggest
+
+_ID_NAME = re.compile(r"(.*[ _.])?(id|seqn|key|index|row|rownames?)|.*[a-z](?-i:I[Dd])", re.I)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Coded columns of equal length. `index` holds the rows' labels in the user's table."""
+
+    columns: Mapping[str, Column]
+    index: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, name: str) -> Column:
+        return self.columns[name]
+
+    @property
+    def values(self) -> Columns:
+        """Each column's floats."""
+        return {name: column.values for name, column in self.columns.items()}
+
+    @property
+    def incomplete(self) -> list[str]:
+        """The names of the columns that have missing values."""
+        return [name for name, column in self.columns.items() if column.missing.any()]
+
+    def complete_in(self, names: Iterable[str]) -> Array:
+        """Which rows have a value in each of these columns."""
+        return ~np.any([self[name].missing for name in names], axis=0)
+
+    def take(self, rows: Array) -> "Table":
+        """These rows, with the same coding."""
+        columns = {name: replace(c, values=c.values[rows]) for name, c in self.columns.items()}
+        return Table(columns, self.index[rows])
+
+    def with_values(self, values: Columns) -> "Table":
+        """The table with some columns' floats replaced."""
+        changed = {name: replace(self[name], values=item) for name, item in values.items()}
+        return Table({**self.columns, **changed}, self.index)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas view of a pandas, Polars or Arrow table, or of a mapping from names to columns."""
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    elif isinstance(data, Mapping):
+        try:
+            frame = pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"The columns do not form a table: {error}.") from error
+    else:
+        frame = None
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(
+            f"data must be a pandas or Polars data frame, not {type(data).__name__}. "
+            "To open a file, use pmfi.read_table(path)."
+        )
+    if len(frame) == 0:
+        raise DataError(
+            "The table is empty: it has no rows. Check the filter or file it came from."
+        )
+    return frame
+
+
+def pick(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The one column with this name."""
+    count = sum(isinstance(label, str) and label == name for label in frame.columns)
+    if count == 0:
+        raise DataError(f"The table has no column {name!r}. {suggest(name, frame.columns)}")
+    if count > 1:
+        raise DataError(f"The table has {count} columns named {name!r}. Rename or drop the others.")
+    return frame[name]
+
+
+def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Column]:
+    """Code the named columns. The frame is not modified."""
+    return {name: code_column(name, pick(frame, name)) for name in names}
+
+
+def refuse_identifier(column: Column) -> None:
+    """Raise if a confounder numbers or names the rows."""
+    seen = column.observed
+    if len(seen) < 20 or (seen[:100] % 1).any() or len(np.unique(seen[:100])) < len(seen[:100]):
+        return
+    if len(np.unique(seen)) < len(seen) or (seen % 1).any():
+        return
+    consecutive = np.ptp(seen) < 1.1 * len(seen) and len(seen) > 100
+    if column.levels is not None or consecutive or _ID_NAME.fullmatch(column.name):
+        raise DataError(
+            f"Column {column.name!r} has a different label or whole number in every row, as an "
+            "identifier does. Leave it out of the confounders; if it is a measurement, rescale it."
+        )
+
+
+def require_few_levels(name: str, levels: tuple[Any, ...], limit: int) -> None:
+    """Raise if a categorical column has more levels than the limit."""
+    if len(levels) > limit:
+        raise DataError(
+            f"Column {name!r} has {len(levels)} levels ({listing(levels, 4)}), and the limit is "
+            f"{limit}. If it is an identifier, leave it out. Otherwise merge levels, or pass "
+            f"limits=pmfi.Limits(levels={len(levels)})."
+        )

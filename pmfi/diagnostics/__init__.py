@@ -1,0 +1,1 @@
+"""Diagnostics of a fit, as labelled data, as plots and as warnings."""

@@ -1,0 +1,1 @@
+"""Effects: estimators written once against weighted rows, and their variances."""

@@ -1,0 +1,126 @@
+"""A user's own estimating function, solved and differentiated numerically."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.coding import Column
+from pmfi.effects.totals import Predictions, Prepared, RowFunction
+from pmfi.errors import ModelError, OptionError
+from pmfi.graph.jet import Jet, value_of
+
+
+class Fitted(NamedTuple):
+    """Each row's propensity, and its outcome mean under control and under treatment."""
+
+    propensity: Array
+    control: Array | None
+    treated: Array | None
+
+
+@dataclass(frozen=True)
+class EstimatingEquation:
+    """The root of Σ w `function(theta, rows, fitted)`. `coding` decodes the rows for it."""
+
+    function: Callable[[Array, pd.DataFrame, Fitted], Any]
+    start: Array
+    coding: dict[str, Column]
+    units: tuple[float, float]
+
+    def _evaluate(self, theta: Array, rows: pd.DataFrame, fitted: Fitted) -> Array:
+        found = self.function(theta, rows, fitted)
+        parts = found if isinstance(found, list | tuple) else np.atleast_2d(np.asarray(found))
+        if len(parts) != len(theta) or any(
+            np.shape(part) not in ((), (len(rows),)) for part in parts
+        ):
+            raise OptionError(
+                f"The estimating function must return {len(theta)} array(s), one for each entry of "
+                "start, with one value for each row."
+            )
+        return np.array([np.broadcast_to(np.asarray(part, float), len(rows)) for part in parts])
+
+    def _inputs(self, columns: Columns, predictions: Predictions) -> tuple[pd.DataFrame, Fitted]:
+        rows = pd.DataFrame(
+            {name: item.decode(columns[name]) for name, item in self.coding.items()}
+        )
+        shift, scale = self.units
+        means = (
+            None if mean is None else shift + scale * value_of(mean) for mean in predictions[2:]
+        )
+        return rows, Fitted(value_of(predictions.propensity), *means)
+
+    def _rows(self, theta: Array, columns: Columns, predictions: Predictions) -> list[Any]:
+        rows, fitted = self._inputs(columns, predictions)
+        values = self._evaluate(theta, rows, fitted)
+        if type(predictions.propensity) is not Jet:
+            return list(values)
+        half = slice(len(rows) // 2 + 1)
+        some = Fitted(*(None if part is None else part[half] for part in fitted))  # type: ignore[arg-type]
+        if not np.allclose(self._evaluate(theta, rows[half], some), values[:, half], 1e-9, 0, True):
+            raise OptionError(
+                "The estimating function's value in one row depends on other rows. Make each mean "
+                "or other summary that it needs an entry of theta, with an equation of its own."
+            )
+        slopes = {}
+        for key, (name, part) in enumerate(fitted._asdict().items()):
+            if part is not None:
+                room = np.minimum(part, 1 - part) if key == 0 else np.median(np.abs(part)) or 1.0
+                step = 1e-5 * np.maximum(room, 1e-10)
+                up, down = (
+                    self._evaluate(theta, rows, fitted._replace(**{name: part + shift}))
+                    for shift in (step, -step)
+                )
+                slopes[key] = (up - down) / (2 * step) * (1.0 if key == 0 else self.units[1])
+        return [
+            Jet(line, {key: slope[k] for key, slope in slopes.items()})
+            for k, line in enumerate(values)
+        ]
+
+    def _around(
+        self, theta: Array, steps: Array, columns: Columns, predictions: Predictions
+    ) -> list[Any]:
+        """The function, its square, and its differences along each entry of theta."""
+        rows, fitted = self._inputs(columns, predictions)
+        values = self._evaluate(theta, rows, fitted)
+        moved = [
+            self._evaluate(theta + shift, rows, fitted)
+            - self._evaluate(theta - shift, rows, fitted)
+            for shift in np.diag(steps)
+        ]
+        return list(np.vstack([values, values**2, *moved]))
+
+    def prepare(self, total: Callable[[RowFunction], Array]) -> Prepared:
+        """Solve by Newton's method, with differences over a small part of a standard error."""
+        theta, size = self.start, len(self.start)
+        steps, previous, move = 1e-4 * np.maximum(np.abs(theta), 1e-2), np.inf, np.zeros(size)
+        for _ in range(100):
+            found = total(partial(self._around, theta, steps)).reshape(-1, size)
+            noise = np.sqrt(found[1])
+            if previous == np.inf:
+                yardstick = np.where(noise > 0, noise, 1.0)
+            distance = np.linalg.norm(found[0] / yardstick)
+            if not distance <= previous * (1 + 1e-9) + 1e-12 and move.any():
+                move = move / 2
+                theta = theta - move
+                continue
+            try:
+                bread = -np.linalg.inv((found[2:] / (2 * steps[:, None])).T)
+            except np.linalg.LinAlgError:
+                break
+            move, errors = bread @ found[0], np.sqrt(np.square(bread) @ found[1])
+            theta, previous = theta + move, distance
+            if not np.isfinite(theta).all():
+                break
+            wanted = np.maximum(1e-2 * errors, 1e-8 * np.abs(theta) + 1e-12)
+            if (np.abs(move) <= 1e-4 * wanted + 1e-13 * np.abs(theta)).all():
+                return Prepared(partial(self._rows, theta), lambda _: (theta, bread))  # noqa: B023
+            steps = np.minimum(wanted, 1e-2 * np.maximum(np.abs(theta), 1e-2))
+        raise ModelError(
+            "The estimating equations have no root that Newton's method can find. They must be "
+            "finite and smooth in theta, with one for each entry; try another start."
+        )

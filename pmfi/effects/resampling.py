@@ -1,0 +1,205 @@
+"""Jackknife and bootstrap variances. A replicate is the same rows under other unit weights."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from pmfi.arrays import Array
+from pmfi.data.design import Sampling
+from pmfi.effects.sandwich import Estimates
+from pmfi.effects.totals import Target, total
+from pmfi.errors import ModelError, OptionError, require_count
+from pmfi.imputation.likelihood import Likelihood
+from pmfi.imputation.solvers import newton
+from pmfi.progress import Report
+
+_WORTH_WORKERS = 10.0  # Seconds of serial work that repay starting worker processes.
+_TOLERANCE = 0.03  # The last Newton step is taken, which leaves an error of about its square.
+
+
+class Plan(NamedTuple):
+    """Replicate k multiplies each unit's weight by `multipliers(k)`, and counts `shares[k]`."""
+
+    multipliers: Callable[[int], Array]
+    shares: Array
+    degrees_of_freedom: float
+    centred: bool
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    """The grouped jackknife, over units or over the design's clusters within strata.
+
+    Parameters
+    ----------
+    groups
+        The number of random groups, each left out in turn. At most one for each cluster.
+    leave_out
+        The size of a group, in place of `groups`. The paper leaves out 10.
+    workers
+        Processes to use. By default all cores, if the work is long enough to repay starting them.
+    """
+
+    groups: int = 100
+    leave_out: int | None = None
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        require_count("groups", self.groups, 2)
+        for option in ("leave_out", "workers"):
+            if getattr(self, option) is not None:
+                require_count(option, getattr(self, option))
+
+    def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> Plan:
+        """Split each stratum's clusters into groups of near-equal size."""
+        cluster, stratum = sampling.groups()
+        sizes, rng = np.bincount(stratum), np.random.default_rng(seed)
+        each = self.leave_out or len(stratum) / self.groups
+        if each > len(stratum) / 2:
+            raise OptionError(
+                f"leave_out={each} is over half of the {len(stratum)} units. Lower it."
+            )
+        counts = np.clip(np.round(sizes / each), 2, sizes).astype(int)
+        group = np.empty(len(stratum), dtype=np.intp)
+        for k, first in enumerate(np.cumsum(counts) - counts):
+            group[stratum == k] = first + rng.permutation(sizes[k]) % counts[k]
+        home = np.repeat(np.arange(len(sizes)), counts)
+        kept = 1 - np.bincount(group) / sizes[home]
+
+        def multipliers(k: int) -> Array:
+            return np.where(stratum == home[k], (group != k) / kept[k], 1.0)[cluster]
+
+        return Plan(multipliers, kept, float(len(home) - len(sizes)), centred=False)
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """The bootstrap of Rao and Wu, over units or over the design's clusters within strata.
+
+    Parameters
+    ----------
+    replicates
+        The number of resamples.
+    workers
+        As in `Jackknife`.
+    """
+
+    replicates: int = 500
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        require_count("replicates", self.replicates, 2)
+        if self.workers is not None:
+            require_count("workers", self.workers)
+
+    def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> Plan:
+        """Draw one cluster fewer than each stratum has, and scale up."""
+        cluster, stratum = sampling.groups()
+        sizes, order = np.bincount(stratum), np.argsort(stratum, kind="stable")
+        homes = np.repeat(np.arange(len(sizes)), sizes - 1)
+
+        def multipliers(k: int) -> Array:
+            rng = np.random.default_rng([*seed.generate_state(2), k])
+            picks = order[(np.cumsum(sizes) - sizes)[homes] + rng.integers(sizes[homes])]
+            times = np.bincount(picks, minlength=len(stratum))
+            return (times * (sizes / (sizes - 1))[stratum])[cluster]
+
+        shares = np.full(self.replicates, 1 / (self.replicates - 1))
+        return Plan(multipliers, shares, sampling.degrees_of_freedom, centred=True)
+
+
+Resampling = Jackknife | Bootstrap
+# Builds a likelihood, in whichever process needs it, and gives its fitted parameters.
+Source = Callable[[], tuple[Likelihood, Array]]
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _replicates(source: Source, target: Target, plan: Plan, numbers: range, size: int) -> Array:
+    """The estimates of some replicates, with NaN for one that failed."""
+    found = np.full((len(numbers), size), np.nan)
+    # One thread makes the arithmetic, and so the result, the same in every process.
+    with _thread_pools().limit(limits=1):
+        likelihood, start = source()
+        for line, number in zip(found, numbers, strict=True):
+            weights = likelihood.problem.weights * plan.multipliers(number)
+            objective = partial(likelihood, weights=weights)
+            solution = newton(objective, start, likelihood.problem.free, _TOLERANCE, 50)
+            if solution.converged:
+                totals = partial(total, likelihood, solution.parameters, weights)
+                try:
+                    function, finish = target.prepare(totals)
+                except ModelError:
+                    continue
+                line[:] = finish(totals(function))[0]
+    return found
+
+
+def _run(tasks: Sequence[Callable[[], Array]], workers: int | None) -> Iterator[Array]:
+    """The tasks' results in order. The first one's time decides whether to start workers."""
+    from joblib import Parallel, cpu_count, delayed
+
+    began = time.perf_counter()
+    yield tasks[0]()
+    if workers is None:
+        long = (time.perf_counter() - began) * len(tasks) > _WORTH_WORKERS
+        workers = cpu_count() if long else 1
+    yield from Parallel(workers, return_as="generator")(delayed(task)() for task in tasks[1:])
+
+
+def resample(
+    estimates: Estimates,
+    sources: Sequence[Source],
+    target: Target,
+    plan: Plan,
+    workers: int | None,
+    report: Report,
+) -> Estimates:
+    """`estimates` with each imputation's covariance replaced by that of its replicates."""
+    count, size = len(plan.shares), estimates.values.shape[1]
+    width = max(1, count * len(sources) // 25)
+    tasks = [
+        partial(_replicates, source, target, plan, range(count)[start : start + width], size)
+        for source in sources
+        for start in range(0, count, width)
+    ]
+    parts: list[Any] = []
+    for part in _run(tasks, workers):
+        parts.extend(part)
+        report("Replicates", len(parts), count * len(sources))
+    covariance, failed = [], 0
+    for values, replicates in zip(
+        estimates.values, np.reshape(parts, (-1, count, size)), strict=True
+    ):
+        good = np.isfinite(replicates[:, np.isfinite(values)]).all(axis=1)
+        failed += count - int(good.sum())
+        if good.sum() < max(2, count / 2):
+            raise ModelError(
+                f"{count - good.sum()} of {count} resampling replicates failed, so they give no "
+                "variance. Merge rare levels or groups, or use variance='sandwich'."
+            )
+        deviations = replicates[good] - (replicates[good].mean(axis=0) if plan.centred else values)
+        shares = plan.shares[good] * plan.shares.sum() / plan.shares[good].sum()
+        covariance.append((deviations.T * shares) @ deviations)
+    warnings = estimates.warnings
+    if failed:
+        warnings += (
+            f"{failed} of {count * len(sources)} resampling replicates failed and are left out, "
+            "which may make the standard error too small. Merge rare levels or groups.",
+        )
+    return replace(
+        estimates,
+        warnings=warnings,
+        covariance=np.array(covariance),
+        degrees_of_freedom=plan.degrees_of_freedom,
+        replicates=count * len(sources),
+        failed_replicates=failed,
+    )

@@ -1,0 +1,83 @@
+"""Estimates with their sandwich covariance, from one fitted set of weighted rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.data.design import Sampling
+from pmfi.effects.totals import Linearisation, RowFunction, Target, linearise, total
+from pmfi.imputation.likelihood import Likelihood
+from pmfi.imputation.solvers import Solution
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Values (imputation, quantity) and their covariance (imputation, quantity, quantity).
+
+    Every method but MI has one imputation. `degrees_of_freedom` are those of the covariance.
+    """
+
+    values: Array
+    covariance: Array
+    degrees_of_freedom: float
+    integration_error: float = 0.0
+    warnings: tuple[str, ...] = ()
+    replicates: int = 0
+    failed_replicates: int = 0
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """A target's estimates as linear functions of the units' contributions."""
+
+    function: RowFunction | None
+    linearisation: Linearisation
+    values: Array
+    jacobian: Array
+    root: Array
+    sampling: Sampling
+
+    @classmethod
+    def of(
+        cls, likelihood: Likelihood, solution: Solution, target: Target | None, sampling: Sampling
+    ) -> "Sandwich":
+        """Estimate `target`. With None, only the parameters' covariance is available."""
+        parameters = solution.parameters
+        if target is None:
+            found = linearise(likelihood, parameters, None)
+            return cls(None, found, np.zeros(0), np.zeros((0, 0)), solution.root, sampling)
+        function, finish = target.prepare(partial(total, likelihood, parameters, sampling.weights))
+        found = linearise(likelihood, parameters, function)
+        return cls(function, found, *finish(found.totals), solution.root, sampling)
+
+    def influence(self, means: Array, scores: Array) -> Array:
+        """What units with these mean values and scores add to each estimate."""
+        through_parameters = self.jacobian @ self.linearisation.slope @ self.root @ self.root.T
+        influence = self.jacobian @ means
+        for start in range(0, scores.shape[1], 50_000):
+            part = slice(start, start + 50_000)
+            influence[:, part] += through_parameters @ scores[:, part]
+        return influence
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The estimates' covariance."""
+        found = self.linearisation
+        with np.errstate(all="ignore"):
+            return self.sampling.covariance(self.influence(found.means, found.scores))
+
+    @cached_property
+    def parameter_covariance(self) -> Array:
+        """The unconstrained parameters' covariance."""
+        meat = self.root.T @ self.sampling.covariance(self.linearisation.scores) @ self.root
+        return self.root @ meat @ self.root.T
+
+    def estimates(self, integration_error: float = 0.0, warnings: Sequence[str] = ()) -> Estimates:
+        """The values with their covariance."""
+        df = self.sampling.degrees_of_freedom
+        return Estimates(
+            self.values[None], self.covariance[None], df, integration_error, (*warnings,)
+        )

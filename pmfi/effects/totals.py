@@ -1,0 +1,165 @@
+"""Weighted totals of row functions, and their linearisation: the sandwich of every estimator.
+
+With V a function of a row and the parameters, S the score and bars for means over a unit's points,
+a unit contributes V̄ + G I⁻¹ S̄ to the total of V. I is the observed information, and
+G = Σ w [∂V/∂η + V (S − S̄)ᵀ] counts the parameters' effect through V and through the weights.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.graph.jet import Jet, value_of
+from pmfi.graph.joint import Joint
+from pmfi.graph.rows import Rows
+from pmfi.imputation.likelihood import Likelihood, without
+
+_SINGLE_PRECISION_FROM = 200_000  # Units. Halves the memory, and moves a variance by about 1e-7.
+
+
+class Predictions(NamedTuple):
+    """What the model says of each row: arrays, or jets keyed 0 (propensity), 1 and 2 (means)."""
+
+    propensity: Any
+    complement: Any
+    control: Any
+    treated: Any
+
+
+RowFunction = Callable[[Columns, Predictions], Sequence[Any]]
+
+
+class Prepared(NamedTuple):
+    """A row function, and the step from its totals to estimates and their Jacobian."""
+
+    function: RowFunction
+    finish: Callable[[Array], tuple[Array, Array]]
+
+
+class Target(Protocol):
+    """Something to estimate. Every built-in estimator and a user's own meet this contract."""
+
+    def prepare(self, total: Callable[[RowFunction], Array]) -> Prepared:
+        """State the row function, after using `total` for any equation that must be solved."""
+
+
+def log_propensity(joint: Joint, columns: Columns, parameters: Array) -> Array:
+    """Each row's log probability of treatment."""
+    size = len(columns[joint.treatment])
+    inputs = joint.inputs(columns | {joint.treatment: np.ones(size)})
+    return joint.factors[joint.treatment].density(inputs, parameters, size)
+
+
+def predict(joint: Joint, columns: Columns, parameters: Array) -> Predictions:
+    """The propensity and each arm's outcome mean, in coded units. A mean may be None."""
+    size = len(columns[joint.treatment])
+    arms = [joint.inputs(columns | {joint.treatment: np.full(size, arm)}) for arm in (0.0, 1.0)]
+    logs = log_propensity(joint, columns, parameters)
+    mean = joint.outcome_mean
+    control, treated = (mean and mean(inputs, parameters, size) for inputs in arms)
+    return Predictions(np.exp(logs), -np.expm1(logs), control, treated)
+
+
+def total(
+    likelihood: Likelihood, parameters: Array, weights: Array, function: RowFunction
+) -> Array:
+    """The function's totals under the fractional weights and these unit weights."""
+    found: Any = 0.0
+    for block, _, fractional, _, dead in likelihood.weighed(parameters, 0):
+        by_row = block.spread(weights[block.units]) * fractional
+        dead = dead if by_row.all() else by_row == 0
+        with np.errstate(all="ignore"):
+            values = function(
+                block.columns, predict(likelihood.problem.joint, block.columns, parameters)
+            )
+            found = found + _lines(values, len(by_row), dead) @ by_row
+    return found
+
+
+def _lines(values: Sequence[Any], size: int, dead: Array | None) -> Array:
+    lines = np.empty((len(values), size))
+    for line, value in zip(lines, values, strict=True):
+        line[:] = value
+    if dead is not None:
+        lines[:, dead] = 0.0
+    return lines
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Each unit's V̄ and S̄, indexed (quantity, unit), with the totals and G."""
+
+    means: Array
+    scores: Array
+    totals: Array
+    slope: Array
+
+
+def linearise(
+    likelihood: Likelihood, parameters: Array, function: RowFunction | None
+) -> Linearisation:
+    """One pass over the rows. Without a function, only the scores are found."""
+    joint, weights = likelihood.problem.joint, likelihood.problem.weights
+    precision = np.float32 if len(weights) >= _SINGLE_PRECISION_FROM else np.float64
+    scores = np.empty((len(parameters), len(weights)), precision)
+    means, slope, totals = np.zeros((0, len(weights))), np.zeros((0, len(parameters))), np.zeros(0)
+    for block, density, fractional, _, dead in likelihood.weighed(parameters, 1):
+        lines = block.rows.line_scores(density, 0, fractional)
+        unit_scores = block.rows.scatter @ block.gather(lines)
+        scores[:, block.units] = unit_scores
+        if function is None:
+            continue
+        by_unit = weights[block.units]
+        by_row = block.spread(by_unit)
+        if not by_unit.all():
+            dead = by_row * fractional == 0
+        with np.errstate(all="ignore"):
+            predictions, sources = _differentiable(joint, block.columns, parameters, dead)
+            found = function(block.columns, predictions)
+            values = _lines([value_of(item) for item in found], len(by_row), dead)
+            unit_means = block.gather(values * fractional)
+            if not len(means):
+                means = np.empty((len(values), len(weights)))
+                slope, totals = np.zeros((len(values), len(parameters))), np.zeros(len(values))
+            means[:, block.units] = unit_means
+            totals += unit_means @ by_unit
+            for key, (rows, source) in enumerate(sources):
+                used = [
+                    k for k, item in enumerate(found) if type(item) is Jet and key in item.first
+                ]
+                if used:
+                    tangents = _lines([found[k].first[key] for k in used], len(by_row), dead)
+                    slope[used] += rows.pull_back(source, tangents * (by_row * fractional)).T
+            if len(block.counts):
+                tail = slice(block.complete, None)
+                centred = values[:, tail] - np.repeat(unit_means[:, tail], block.counts, axis=1)
+                slope += ((centred * by_row[tail]) @ lines[:, tail].T) @ block.rows.scatter.T
+    return Linearisation(means, scores, totals, slope)
+
+
+def _differentiable(
+    joint: Joint, columns: Columns, parameters: Array, dead: Array | None
+) -> tuple[Predictions, list[tuple[Rows, Jet]]]:
+    """The predictions as jets of themselves, and each one's own derivative in the parameters."""
+    size = len(columns[joint.treatment])
+    wanted = [(joint.factors[joint.treatment].density, 1.0)]
+    if joint.outcome_mean is not None:
+        wanted += [(joint.outcome_mean, 0.0), (joint.outcome_mean, 1.0)]
+    sources = []
+    for expression, arm in wanted:
+        rows = Rows(
+            [expression], joint.inputs(columns | {joint.treatment: np.full(size, arm)}), size
+        )
+        sources.append((rows, without(rows.evaluate(parameters, 1)[0], dead)))
+    rows, logs = sources[0]
+    propensity = np.exp(logs.value)
+    sources[0] = rows, logs.map(lambda tangent: tangent * propensity, propensity)
+    control, treated = [Jet(item.value, {k: 1.0}) for k, (_, item) in enumerate(sources)][1:] or (
+        None,
+        None,
+    )
+    complement = Jet(-np.expm1(logs.value), {0: -1.0})
+    return Predictions(Jet(propensity, {0: 1.0}), complement, control, treated), sources

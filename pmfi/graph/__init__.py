@@ -1,0 +1,1 @@
+"""From a PyMC graph to row log-densities and their derivatives, with no compile step."""

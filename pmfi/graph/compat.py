@@ -1,0 +1,123 @@
+"""Everything that leans on PyMC's internals or differs between PyMC 5 and PyMC 6."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pytensor
+
+with warnings.catch_warnings():
+    # ArviZ 0.23, which PyMC 5 imports, announces its next major version once a day.
+    warnings.simplefilter("ignore", FutureWarning)
+    import pymc as pm
+
+from pymc.initial_point import make_initial_point_expression
+from pytensor.graph import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor.random.op import RandomVariable
+
+_MAPPINGS = (
+    "named_vars named_vars_to_dims values_to_rvs rvs_to_values rvs_to_transforms "
+    "rvs_to_initial_values _coords _dim_lengths"
+)
+_LISTS = "free_RVs observed_RVs deterministics potentials data_vars"
+
+
+@contextmanager
+def without_compiler() -> Iterator[None]:
+    """Keep constant folding and `eval` from starting a compiler or computing test values."""
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        yield
+
+
+def stabilised(variable: Any) -> Any:
+    """The same function with forms such as log(sigmoid(x)) made safe far in the tails."""
+    graph = FunctionGraph(outputs=[variable], clone=True, copy_inputs=False)
+    rewrite_graph(graph, include=("canonicalize", "stabilize"))
+    return graph.outputs[0]
+
+
+def is_random(node: Any) -> bool:
+    """Whether a node draws a random variable."""
+    return isinstance(node.op, RandomVariable | pm.SymbolicRandomVariable)
+
+
+def distribution_name(variable: Any) -> str:
+    """The name of a random variable's distribution, such as `Normal`."""
+    return type(variable.owner.op).__name__.strip("_").removesuffix("RV")
+
+
+def extended(graph: Any) -> Any:
+    """A model with the variables of `graph`, which can grow without changing the original."""
+    copy = pm.Model(model=None, check_bounds=graph.check_bounds)
+    for name in _MAPPINGS.split():
+        getattr(copy, name).update(getattr(graph, name))
+    for name in _LISTS.split():
+        getattr(copy, name).extend(getattr(graph, name))
+    return copy
+
+
+def initial_values(graph: Any, parameters: Sequence[Any]) -> list[Any]:
+    """Each parameter's starting value on the unconstrained scale, as an expression."""
+    strategies = {variable: graph.rvs_to_initial_values.get(variable) for variable in parameters}
+    return make_initial_point_expression(
+        free_rvs=list(parameters),
+        rvs_to_transforms=graph.rvs_to_transforms,
+        initval_strategies=strategies,
+        return_transformed=True,
+    )
+
+
+def split_by_missing(graph: Any, name: str) -> tuple[Any, list[Any]] | None:
+    """Undo what PyMC does to `observed=` data with NaN: the whole variable and its stand-ins."""
+    parts = [graph.named_vars.get(f"{name}_{part}") for part in ("observed", "unobserved")]
+    if any(part is None for part in parts):
+        return None
+    node = parts[0].owner
+    if type(node.op).__name__ == "PartialObservedRV":
+        return node.inputs[0], parts
+    whole = []
+    for argument in node.op.dist_params(node):
+        source = argument.owner
+        if source and type(source.op).__name__.startswith("AdvancedSubtensor"):
+            argument = source.inputs[0]
+        whole.append(argument)
+    return node.op(*whole), parts
+
+
+def outcome_expectation(variable: Any) -> Any | None:
+    """The mean of a random variable as an expression, if PyMC knows it."""
+    from pymc.distributions.moments.means import mean
+    from pymc.exceptions import UndefinedMomentException
+
+    try:
+        return mean(variable)
+    except (NotImplementedError, UndefinedMomentException):
+        return None
+
+
+def smooth_importance(log_ratios: Any) -> tuple[Any, Any]:
+    """Pareto-smoothed log weights along the last axis, and the shape k of their tail."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if pm.__version__.startswith("5."):
+            from arviz import psislw
+
+            return psislw(np.array(log_ratios))
+        from arviz_stats.base import array_stats
+
+        # ArviZ 1 takes log-likelihoods, which are the negated ratios.
+        return array_stats.psislw(-np.array(log_ratios))
+
+
+def chain_diagnostics(draws: Any) -> tuple[Any, Any]:
+    """R-hat and the bulk effective sample size of draws indexed (chain, draw, parameter)."""
+    import arviz
+    import xarray as xr
+
+    posterior = xr.Dataset({"value": (("chain", "draw", "parameter"), draws)})
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return arviz.rhat(posterior)["value"].values, arviz.ess(posterior)["value"].values

@@ -1,0 +1,101 @@
+"""What a random variable's graph tells about the values it can take."""
+
+from typing import Any
+
+import numpy as np
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pmfi.graph.compat import distribution_name, is_random
+from pmfi.graph.joint import Domain
+from pmfi.graph.translate import is_float, translate
+
+# Unimodal and smooth inside their domains, so Gaussian quadrature is worth trying.
+_SMOOTH = frozenset(
+    [
+        "Normal",
+        "StudentT",
+        "LogNormal",
+        "Gamma",
+        "InvGamma",
+        "Beta",
+        "Exponential",
+        "HalfNormal",
+        "Weibull",
+        "WeibullBeta",
+        "Logistic",
+        "Gumbel",
+        "Wald",
+        "SkewNormal",
+        "TruncatedNormal",
+        "LogitNormal",
+        "Kumaraswamy",
+        "ExGaussian",
+        "Bernoulli",
+        "Binomial",
+        "BetaBinomial",
+        "Poisson",
+        "NegBinomial",
+        "Categorical",
+        "Geometric",
+        "Censored",
+        "Truncated",
+    ]
+)
+
+
+def is_smooth(variable: Any) -> bool:
+    """Whether a distribution, and any that it wraps, is known to be smooth and unimodal."""
+    nodes = (item for item in ancestors([variable]) if item.owner and is_random(item.owner))
+    return all(distribution_name(item) in _SMOOTH for item in nodes)
+
+
+def declared_domain(variable: Any, transform: Any = None) -> Domain | None:
+    """The domain that PyMC declares: the whole line if it is silent, None if point masses move."""
+    if not is_float(variable):
+        return Domain(discrete=True)
+    node, name = variable.owner, distribution_name(variable)
+    if name == "Censored":
+        inner, *limits = (item for item in node.inputs if hasattr(item, "ndim"))
+        lower, upper = (_number(limit) for limit in limits[:2])
+        within = declared_domain(inner)
+        if lower is None or upper is None or within is None:
+            return None
+        atoms = [limit for limit in (lower, upper) if within.lower < limit < within.upper]
+        lower, upper = max(lower, within.lower), min(upper, within.upper)
+        return Domain(False, lower, upper, (*within.atoms, *atoms))
+    if name == "Hurdle":
+        return Domain(False, 0.0, np.inf, (0.0,))
+    if name == "Mixture" and _has_point_mass(variable):
+        return None
+    if transform is None:
+        transform = _default_transform(node.op, variable)
+    label = getattr(transform, "name", None)
+    if label in ("log", "log_exp_m1"):
+        return Domain(lower=0.0)
+    if label == "logodds":
+        return Domain(lower=0.0, upper=1.0)
+    if label == "interval":
+        lower, upper = (_number(limit) for limit in transform.args_fn(*node.inputs))
+        return Domain(
+            False, -np.inf if lower is None else lower, np.inf if upper is None else upper
+        )
+    return Domain()
+
+
+def _has_point_mass(variable: Any) -> bool:
+    nodes = (item for item in ancestors([variable]) if item.owner and is_random(item.owner))
+    return any(distribution_name(item) in ("DiracDelta", "Censored", "Hurdle") for item in nodes)
+
+
+def _number(limit: Any) -> float | None:
+    """The value of a limit that is one constant for all rows."""
+    if limit is None or isinstance(limit, int | float):
+        return limit
+    while limit.owner and type(limit.owner.op).__name__ == "Alloc":
+        limit = limit.owner.inputs[0]
+    if not all(item.owner or isinstance(item, Constant) for item in ancestors([limit])):
+        return None
+    values = np.unique(translate([limit], {})({})[0])
+    return float(values[0]) if len(values) == 1 else None

@@ -1,0 +1,205 @@
+"""Derive the joint model's row functions from a generative PyMC graph."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.traversal import ancestors
+
+from pmfi.errors import ModelError
+from pmfi.graph import compat
+from pmfi.graph.compat import pm
+from pmfi.graph.domains import declared_domain, is_smooth
+from pmfi.graph.joint import Factor, Joint
+from pmfi.graph.program import Program
+from pmfi.graph.rows import Expression, Layout
+from pmfi.graph.surgery import linear_predictors, rough_columns, substitute
+from pmfi.graph.translate import is_float, kind, translate
+
+_PROBE_ROWS = 37
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the variables of a graph stand for.
+
+    `random` holds each modelled column's random variable, parents first. `reads` maps every
+    variable that holds a column to its name, or to a tuple of names and numbers for a matrix.
+    """
+
+    treatment: str
+    outcome: str
+    random: Mapping[str, Any]
+    reads: Mapping[Any, Any]
+    parameters: Sequence[Any]
+    reported: Sequence[Any]
+    outcome_mean: Any = None
+    settings: Sequence[Any] = field(default_factory=tuple)
+
+
+def setting_key(variable: Any) -> tuple[str, str]:
+    """The name under which programs read a `pm.Data` that is not a column."""
+    return "setting", variable.name
+
+
+def extract(graph: Any, roles: Roles) -> Joint:
+    """The row functions of `graph`. They hold no data, and serve tables of any length."""
+    with compat.without_compiler():
+        return _Extraction(graph, roles).joint()
+
+
+class _Extraction:
+    def __init__(self, graph: Any, roles: Roles) -> None:
+        self.graph, self.roles = graph, roles
+        self.settings = {setting_key(item): item.get_value() for item in roles.settings}
+        self.names: dict[Any, Any] = {item: setting_key(item) for item in roles.settings}
+        self.columns: dict[str, Any] = {}
+        self.replacements = {item: self._read(item, name) for item, name in roles.reads.items()}
+
+        self.initial = translate(compat.initial_values(graph, roles.parameters), self.names)
+        places, size = {}, 0
+        self.values = [graph.rvs_to_values[parameter] for parameter in roles.parameters]
+        starts = self.initial(self.settings)
+        for parameter, value, start in zip(roles.parameters, self.values, starts, strict=True):
+            self.names[value] = key = ("parameter", parameter.name)
+            places[key] = (slice(size, size + np.size(start)), np.shape(start))
+            size += np.size(start)
+        self.layout = Layout(places, size)
+        natural = graph.replace_rvs_by_values(roles.parameters)
+        self.replacements.update(zip(roles.parameters, natural, strict=True))
+
+    def _column(self, name: Any) -> Any:
+        if name not in self.columns:
+            self.columns[name] = pt.dvector(str(name))
+            self.names[self.columns[name]] = name
+        return self.columns[name]
+
+    def _read(self, variable: Any, name: Any) -> Any:
+        if isinstance(name, tuple):
+            ones = pt.ones_like(self._column(self.roles.treatment))
+            parts = [self._column(part) if isinstance(part, str) else part * ones for part in name]
+            column = pt.stack(parts, axis=1)
+        else:
+            column = self._column(name)
+        return column if is_float(variable) else pt.cast(column, "int64")
+
+    def joint(self) -> Joint:
+        roles = self.roles
+        factors, mean = {}, None
+        for name, original in roles.random.items():
+            node = original.owner
+            inputs = substitute(node.inputs, self.replacements)
+            variable = node.op.make_node(*inputs).outputs[node.outputs.index(original)]
+            predictors, cut = self._cut(variable)
+            value = self._read(original, name)
+            cut = change_dist_size(cut, (value.shape[0],))
+            try:
+                log_density = pm.logp(cut, value, warn_rvs=False)
+            except NotImplementedError as error:
+                raise ModelError(
+                    f"PyMC cannot derive the log-density of {name!r}. Give its pm.CustomDist a "
+                    "logp function."
+                ) from error
+            if not self.graph.check_bounds:
+                log_density = _unchecked(log_density)
+            density = self._expression(compat.stabilised(log_density), predictors)
+            factors[name] = self._factor(name, variable, density)
+            if name == roles.outcome and roles.outcome_mean is None:
+                expectation = compat.outcome_expectation(cut)
+                if expectation is not None:
+                    mean = self._expression(compat.stabilised(expectation), predictors)
+        if roles.outcome_mean is not None:
+            predictors, cut = self._cut(substitute([roles.outcome_mean], self.replacements)[0])
+            mean = self._expression(cut, predictors)
+        natural = translate(substitute(roles.reported, self.replacements), self.names)
+        prior = _Prior(self.graph, roles.parameters, self.names)
+        return Joint(
+            factors,
+            roles.treatment,
+            roles.outcome,
+            mean,
+            self.layout,
+            self.initial,
+            natural,
+            prior,
+            self.settings,
+        )
+
+    def _cut(self, variable: Any) -> tuple[dict[Any, Any], Any]:
+        """Each linear predictor with a stand-in, and `variable` in terms of the stand-ins."""
+        found = linear_predictors(variable, self.values, self._has_rows_first)
+        stand_ins = {item: item.type(f"predictor_{k}") for k, item in enumerate(found)}
+        return stand_ins, substitute([variable], stand_ins)[0]
+
+    def _by_row(self, variable: Any) -> bool:
+        return not set(self.columns.values()).isdisjoint(ancestors([variable]))
+
+    def _has_rows_first(self, variable: Any) -> bool:
+        if variable.ndim == 1 or not self._by_row(variable):
+            return True
+        inputs = dict.fromkeys(self.columns, np.zeros(_PROBE_ROWS)) | self.settings
+        inputs |= self.layout.split(np.zeros(self.layout.size))
+        return np.shape(translate([variable], self.names)(inputs)[0])[:1] == (_PROBE_ROWS,)
+
+    def _expression(self, head: Any, predictors: dict[Any, Any]) -> Expression:
+        names = self.names | {item: k for k, item in enumerate(predictors.values())}
+        return Expression(
+            translate(list(predictors), self.names),
+            tuple(self._by_row(item) for item in predictors),
+            translate([head], names),
+            self.layout,
+        )
+
+    def _factor(self, name: str, variable: Any, density: Expression) -> Factor:
+        read = {*density.predictors.inputs, *density.head.inputs}
+        parents = frozenset(read & self.columns.keys() - {name})
+        slices = [where for key, (where, _) in self.layout.places.items() if key in read]
+        columns = {item: column for column, item in self.columns.items()}
+        smooth = is_smooth(variable)
+        return Factor(
+            column=name,
+            distribution=compat.distribution_name(variable),
+            density=density,
+            parents=parents,
+            parameters=np.array([k for part in slices for k in range(part.start, part.stop)], int),
+            domain=declared_domain(
+                variable, self.graph.rvs_to_transforms.get(self.roles.random[name])
+            ),
+            rough=frozenset(
+                rough_columns(variable, columns, self.values) if smooth else parents | {name}
+            ),
+        )
+
+
+def _unchecked(log_density: Any) -> Any:
+    """A log-density without PyMC's checks that the parameters are valid."""
+    while checks := {
+        item: item.owner.inputs[0]
+        for item in ancestors([log_density])
+        if item.owner and kind(item.owner) == "CheckParameterValue"
+    }:
+        [log_density] = substitute([log_density], checks)
+    return log_density
+
+
+@dataclass
+class _Prior:
+    """The log prior and the transforms' log Jacobian, derived only if a fit asks for them."""
+
+    graph: Any
+    parameters: Sequence[Any]
+    names: Mapping[Any, Any]
+
+    @cached_property
+    def program(self) -> Program:
+        terms = [*self.parameters, *self.graph.potentials]
+        with compat.without_compiler():
+            plain, whole = (self.graph.logp(terms, jacobian=flag) for flag in (False, True))
+        return translate([plain, whole - plain], self.names)
+
+    def __call__(self) -> Program:
+        return self.program

@@ -1,0 +1,142 @@
+"""The joint model as plain numerical functions: what the rest of pmfi sees of a graph."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from pmfi.arrays import Array, Columns
+from pmfi.graph.jet import Jet, value_of
+from pmfi.graph.program import Program
+from pmfi.graph.rows import Expression, Layout
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values that a column can take.
+
+    `atoms` are point masses of a continuous column, and `absent` are levels that never occur.
+    """
+
+    discrete: bool = False
+    lower: float = -np.inf
+    upper: float = np.inf
+    atoms: tuple[float, ...] = ()
+    absent: tuple[float, ...] = ()
+
+    def to_line(self, values: Array) -> Array:
+        """Map the interior of the domain onto the real line."""
+        if np.isfinite(self.lower) and np.isfinite(self.upper):
+            return logit((values - self.lower) / (self.upper - self.lower))
+        if np.isfinite(self.lower):
+            return np.log(values - self.lower)
+        return -np.log(self.upper - values) if np.isfinite(self.upper) else values
+
+    def from_line(self, line: Array) -> tuple[Array, Any]:
+        """The inverse of `to_line`, and the log of its derivative."""
+        if not (np.isfinite(self.lower) or np.isfinite(self.upper)):
+            return line, 0.0
+        if np.isfinite(self.lower) and np.isfinite(self.upper):
+            width = self.upper - self.lower
+            values = self.lower + width * expit(line)
+            stretch = np.log(width) + log_expit(line) + log_expit(-line)
+        else:
+            stretch = line if np.isfinite(self.lower) else -line
+            distance = np.exp(np.minimum(stretch, 150.0))
+            values = self.lower + distance if np.isfinite(self.lower) else self.upper - distance
+        # Rounding must not land a far point on the boundary, where an atom may sit.
+        inside = np.nextafter([self.lower, self.upper], [np.inf, -np.inf])
+        return np.clip(values, *inside), np.where(stretch > 150.0, -np.inf, stretch)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One column's conditional distribution.
+
+    `domain` is None where its limits are not constants. `rough` holds the columns in which the
+    density may have a step, a kink or several modes.
+    """
+
+    column: str
+    distribution: str
+    density: Expression
+    parents: frozenset[str]
+    parameters: Array
+    domain: Domain | None
+    rough: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The factors of a graph, parents first, with the values of the graph's other data."""
+
+    factors: Mapping[str, Factor]
+    treatment: str
+    outcome: str
+    outcome_mean: Expression | None
+    layout: Layout
+    initial: Program
+    natural: Program
+    prior: Any  # Builds, when first called, the program of the log prior and the log Jacobian.
+    settings: Mapping[Any, Array] = field(default_factory=dict)
+
+    def only(self, columns: Iterable[str]) -> "Joint":
+        """The same model with just the factors of `columns`."""
+        kept = set(columns)
+        return replace(self, factors={k: v for k, v in self.factors.items() if k in kept})
+
+    @cached_property
+    def in_use(self) -> Array:
+        """Which parameters some factor depends on."""
+        used = np.zeros(self.layout.size, dtype=bool)
+        for factor in self.factors.values():
+            used[factor.parameters] = True
+        return used
+
+    def inputs(self, columns: Columns) -> Columns:
+        """Program inputs for these rows."""
+        return {**self.settings, **columns}
+
+    def log_density(self, columns: Columns, parameters: Array) -> Array:
+        """The joint log-density of each row, -inf where it is not defined."""
+        inputs, size = self.inputs(columns), len(columns[self.treatment])
+        with np.errstate(all="ignore"):
+            total = sum(
+                (factor.density(inputs, parameters, size) for factor in self.factors.values()),
+                np.zeros(size),
+            )
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def start(self) -> Array:
+        """The graph's initial point."""
+        return np.concatenate([np.ravel(part) for part in self.initial(self.settings)]).astype(
+            float
+        )
+
+    def log_prior(self, parameters: Array, order: int, jacobian: bool) -> tuple[Any, Array, Array]:
+        """The log prior with its gradient and Hessian, which are zero beyond `order`."""
+        density, stretch = self.prior()({**self.settings, **self.layout.split(parameters, order)})
+        total = density + stretch if jacobian else density
+        gradient, hessian = np.zeros(len(parameters)), np.zeros((len(parameters),) * 2)
+        if type(total) is Jet:
+            for position, slope in total.first.items():
+                gradient[position] = slope
+            for (k, m), bend in (total.second or {}).items():
+                hessian[k, m] = hessian[m, k] = bend
+        return float(value_of(total)), gradient, hessian
+
+    def reported(self, parameters: Array, order: int = 1) -> tuple[Array, Array]:
+        """The parameters in the user's units, and their Jacobian unless `order` is zero."""
+        parts = self.natural({**self.settings, **self.layout.split(parameters, order)})
+        values = np.concatenate([np.ravel(value_of(part)) for part in parts])
+        jacobian, start = np.zeros((len(values), len(parameters))), 0
+        for part in parts:
+            shape = np.shape(value_of(part))
+            stop = start + int(np.prod(shape))
+            for position, tangent in getattr(part, "first", {}).items():
+                jacobian[start:stop, position] = np.broadcast_to(tangent, shape).ravel()
+            start = stop
+        return values, jacobian

@@ -1,0 +1,127 @@
+"""Rewriting of PyTensor graphs: substitution, and the cut at the linear predictors."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import DimShuffle
+
+from pmfi.graph.compat import is_random
+from pmfi.graph.translate import IDENTITIES, LINEAR, PRODUCTS, SHAPE_ONLY, is_float, kind
+
+_ADDITIVE = LINEAR | IDENTITIES | {"Add", "Sub", "Neg", "Identity", "Cast"}
+_REARRANGING = IDENTITIES | {"Join", "DimShuffle", "Alloc", "MakeVector"}
+_MONOTONE = frozenset(["Log", "Log1p", "Exp", "Expm1", "Sqrt", "Sigmoid", "Softplus", "Reciprocal"])
+_STEPS = frozenset(
+    [
+        "Switch",
+        "Abs",
+        "Sign",
+        "Floor",
+        "Ceil",
+        "Clip",
+        "Maximum",
+        "Minimum",
+        "ScalarMaximum",
+        "ScalarMinimum",
+        "Max",
+        "Min",
+        "LT",
+        "GT",
+        "LE",
+        "GE",
+        "EQ",
+        "NEQ",
+        "Sin",
+        "Cos",
+    ]
+)
+
+
+def substitute(outputs: Sequence[Any], replacements: Mapping[Any, Any]) -> list[Any]:
+    """`outputs` with variables replaced by ones that may have more rows, or any number."""
+    new = dict(replacements)
+    for node in toposort(outputs, blockers=list(replacements)):
+        if any(source in new for source in node.inputs):
+            inputs = [new.get(source, source) for source in node.inputs]
+            for old, made in zip(node.outputs, _remade(node, inputs), strict=True):
+                new.setdefault(old, made)
+    return [new.get(output, output) for output in outputs]
+
+
+def _remade(node: Any, inputs: list[Variable]) -> list[Any]:
+    op = node.op
+    if kind(node) == "SpecifyShape":
+        return inputs[:1]
+    if isinstance(op, DimShuffle) and inputs[0].ndim > node.inputs[0].ndim:
+        # A column that was declared without a shape is a scalar, and here becomes the row axis.
+        return [inputs[0].dimshuffle(0, *op.new_order[1:])]
+    return op.make_node(*inputs).outputs
+
+
+def linear_predictors(
+    output: Any, parameters: Collection[Any], usable: Callable[[Any], bool]
+) -> list[Any]:
+    """The largest `usable` parts of `output`'s graph that are affine in `parameters`."""
+    affine, varying = set(parameters), set(parameters)
+    for node in toposort([output]):
+        moved = [place for place, source in enumerate(node.inputs) if source in varying]
+        if moved and kind(node) not in SHAPE_ONLY:
+            varying.update(node.outputs)
+            if all(node.inputs[place] in affine for place in moved) and _is_affine(node, moved):
+                affine.update(node.outputs)
+
+    found: dict[Any, None] = {}
+    seen, pending = set(), [output]
+    while pending:
+        variable = pending.pop()
+        if variable in seen:
+            continue
+        seen.add(variable)
+        node = variable.owner
+        if variable in affine and (
+            node is None or (kind(node) not in _REARRANGING and usable(variable))
+        ):
+            found[variable] = None
+        elif node is not None:
+            pending.extend(reversed(node.inputs))
+    return list(found)
+
+
+def _is_affine(node: Any, moved: list[int]) -> bool:
+    name = kind(node)
+    if is_random(node) or not is_float(node.outputs[0]):
+        return False
+    if name == "Mul" or name in PRODUCTS:
+        return len(moved) == 1
+    if name == "TrueDiv":
+        return moved == [0]
+    return 0 not in moved if name == "Switch" else name in _ADDITIVE
+
+
+def rough_columns(output: Any, columns: Mapping[Any, str], parameters: Collection[Any]) -> set[str]:
+    """The columns that reach `output` through a step, a kink or a function that turns back."""
+    carried: dict[Any, set[str]] = {variable: {name} for variable, name in columns.items()}
+    bent: dict[Any, set[str]] = {}
+    varying = set(parameters)
+    for node in toposort([output]):
+        name = kind(node)
+        if name in SHAPE_ONLY:
+            continue
+        sources = node.inputs[:1] if isinstance(node.op, CheckAndRaise) else node.inputs
+        each = [carried.get(source, set()) for source in sources]
+        through = set().union(*each)
+        rough = set().union(*(bent.get(source, set()) for source in sources))
+        if any(source in varying for source in sources):
+            varying.update(node.outputs)
+            if name in _STEPS:
+                rough |= through
+        elif name in ("Mul", "TrueDiv"):
+            rough |= {column for column in through if sum(column in part for part in each) > 1}
+        elif name not in _ADDITIVE | _MONOTONE or not is_float(node.outputs[0]):
+            rough |= through
+        for variable in node.outputs:
+            carried[variable], bent[variable] = through, rough
+    return bent.get(output, set())

@@ -1,0 +1,264 @@
+"""Turn PyTensor variables into a `Program`.
+
+Compiling a model takes PyTensor's backends half a minute from an empty cache, and its Python
+linker loops over elements. Running each operation as one NumPy call needs neither.
+"""
+
+import importlib
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial, reduce
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.op import RandomVariable
+
+from pmfi.errors import ModelError
+from pmfi.graph import jet
+from pmfi.graph.elementwise import EXP, RULES, by_differences
+from pmfi.graph.jet import Function
+from pmfi.graph.program import Program, Step
+
+# Operations that are linear in their floating-point inputs, taken together.
+LINEAR = frozenset(
+    [
+        "AdvancedIncSubtensor",
+        "AdvancedIncSubtensor1",
+        "AdvancedSubtensor",
+        "AdvancedSubtensor1",
+        "Alloc",
+        "DimShuffle",
+        "ExtractDiag",
+        "IncSubtensor",
+        "Join",
+        "MakeVector",
+        "Repeat",
+        "Reshape",
+        "Subtensor",
+        "Sum",
+    ]
+)
+PRODUCTS = frozenset({"Dot", "Dot22", "BatchedDot"})
+IDENTITIES = frozenset(
+    [
+        "DeepCopyOp",
+        "DisconnectedGrad",
+        "ScalarFromTensor",
+        "SpecifyShape",
+        "TensorFromScalar",
+        "Unbroadcast",
+        "ViewOp",
+        "ZeroGrad",
+    ]
+)
+SHAPE_ONLY = frozenset({"Shape", "Shape_i"})
+
+
+def kind(node: Any) -> str:
+    """The class name of a node's operation, looking through elementwise and batched wrappers."""
+    op = node.op
+    if isinstance(op, Elemwise):
+        op = op.scalar_op
+    return type(getattr(op, "core_op", op)).__name__
+
+
+def is_float(variable: Any) -> bool:
+    """Whether a variable can have a derivative."""
+    return str(getattr(variable.type, "dtype", "")).startswith("float")
+
+
+def translate(outputs: Sequence[Any], inputs: Mapping[Any, Hashable]) -> Program:
+    """The program that computes `outputs`. `inputs` gives each input variable its name."""
+    slots: dict[Any, int] = {}
+    constants: list[Any] = []
+    names: dict[Hashable, int] = {}
+
+    def slot(variable: Any) -> int:
+        if variable in inputs and inputs[variable] in names:
+            slots[variable] = names[inputs[variable]]
+        elif variable not in slots:
+            slots[variable] = len(constants)
+            constants.append(None)
+            if variable in inputs:
+                names[inputs[variable]] = slots[variable]
+            elif variable.owner is None:
+                constants[-1] = _constant(variable)
+        return slots[variable]
+
+    # Walk backwards, to find which steps feed a derivative and where each value is last read.
+    results = tuple(slot(output) for output in outputs)
+    differentiated, read = set(outputs), set(results)
+    steps: list[Step] = []
+    nodes = list(toposort(outputs, blockers=list(inputs)))
+    for node in reversed(nodes):
+        sources = [slot(source) for source in _sources(node)]
+        for place, output in enumerate(node.outputs):
+            if slots.get(output) not in read:
+                continue
+            smooth = output in differentiated and is_float(output)
+            if smooth:
+                differentiated.update(_sources(node))
+            finished = tuple(set(sources) - read)
+            read.update(sources)
+            steps.append(Step(_kernel(node, place), tuple(sources), slot(output), smooth, finished))
+    return Program(names, tuple(constants), tuple(reversed(steps)), results)
+
+
+def _constant(variable: Any) -> Any:
+    if isinstance(variable, SharedVariable):
+        value = variable.get_value()
+    elif isinstance(variable, Constant):
+        value = variable.data
+    else:
+        raise ModelError(f"The graph has an input {variable} with no value. Make it a pm.Data.")
+    # NumPy would compute with PyTensor's narrow constants in half or single precision.
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiu":
+        return value.astype(np.float64 if value.dtype.kind == "f" else np.int64)
+    return value
+
+
+def _sources(node: Any) -> list[Any]:
+    """A node's inputs; for a parameter check, the conditions before they are merged over rows."""
+    if not isinstance(node.op, CheckAndRaise):
+        return list(node.inputs)
+
+    def conditions(variable: Any) -> list[Any]:
+        if variable.owner and kind(variable.owner) in ("All", "MakeVector", "ScalarFromTensor"):
+            return [leaf for source in variable.owner.inputs for leaf in conditions(source)]
+        return [variable]
+
+    return [node.inputs[0], *(leaf for item in node.inputs[1:] for leaf in conditions(item))]
+
+
+def _checked(item: Any, *conditions: Any) -> Any:
+    """A log-density that is -inf in just those rows whose parameters are invalid."""
+    for condition in conditions:
+        if not np.all(condition):
+            extra = tuple(range(np.ndim(jet.value_of(item)), np.ndim(condition)))
+            item = jet.select(np.all(condition, axis=extra), item, -np.inf)
+    return item
+
+
+def _kernel(node: Any, place: int) -> Function:
+    op, name = node.op, kind(node)
+    if isinstance(op, Elemwise):
+        return _elementwise(node)
+    if isinstance(op, CheckAndRaise):
+        return _checked if type(op).__name__ == "CheckParameterValue" else lambda item, *_: item
+    if name in IDENTITIES:
+        return lambda item, *_: item
+    if name in PRODUCTS:
+        return jet.matrix_product
+    if name in ("Softmax", "LogSoftmax", "LogSumExp", "Max", "Min", "Prod"):
+        return partial(_reduction, name, op.axis)
+    if isinstance(op, RandomVariable) or hasattr(op, "extended_signature"):
+        raise ModelError(
+            f"The graph computes with a random draw ({node.outputs[-1]}) that is neither a named "
+            "parameter nor a column. Give it a name, and pass it to the distribution that uses it."
+        )
+    if isinstance(op, OpFromGraph):
+        inner = translate([op.inner_outputs[place]], {v: i for i, v in enumerate(op.inner_inputs)})
+        return lambda *items: inner(dict(enumerate(items)))[0]
+    function = _structural(node, place)
+    if name in LINEAR or (name == "CumOp" and op.mode == "add"):
+        places = [i for i, source in enumerate(node.inputs) if is_float(source)]
+        return lambda *items: jet.linear(function, items, places)
+
+    def without_derivative(*items: Any) -> Any:
+        if any(type(item) is jet.Jet for item in items):
+            raise ModelError(
+                f"pmfi cannot differentiate the operation {name} in this graph. Write the "
+                "likelihood with elementwise functions, sums, indexing and matrix products."
+            )
+        return function(*items)
+
+    return without_derivative
+
+
+def _elementwise(node: Any) -> Function:
+    scalar, name, dtype = node.op.scalar_op, kind(node), node.outputs[0].dtype
+    if name == "Cast":
+        return _as_float if is_float(node.outputs[0]) else partial(np.asarray, dtype=dtype)
+    if is_float(node.outputs[0]):
+        rule = RULES.get(name) or by_differences(_vectorised(scalar), len(node.inputs))
+        if name in ("Sign", "Floor", "Ceil", "Trunc", "RoundHalfToEven"):
+            rule = partial(_flat, _vectorised(scalar))
+    elif name == "Second":
+        return lambda shape, item: np.broadcast_arrays(shape, item)[1]
+    else:
+        rule = RULES[name] if name in ("Add", "Mul", "Switch", "Clip") else _vectorised(scalar)
+    if dtype == "bool" or name == "Switch" or all(v.dtype != "bool" for v in node.inputs):
+        return rule
+    # NumPy's arithmetic on booleans is logic, and PyTensor's is not.
+    flags = [source.dtype == "bool" for source in node.inputs]
+    wide = np.float64 if is_float(node.outputs[0]) else np.int64
+    return lambda *items: rule(
+        *(np.asarray(item, wide) if flag else item for item, flag in zip(items, flags, strict=True))
+    )
+
+
+def _as_float(item: Any) -> Any:
+    return item if type(item) is jet.Jet else np.asarray(item, np.float64)
+
+
+def _flat(function: Function, item: Any) -> Any:
+    return function(jet.value_of(item))
+
+
+def _vectorised(scalar: Any) -> Function:
+    spec = getattr(scalar, "nfunc_spec", None)
+    if spec is None:
+        return np.vectorize(scalar.impl)
+    module, _, name = spec[0].rpartition(".")
+    function = getattr(importlib.import_module(module or "numpy"), name)
+    if spec[1] == 2:
+        return lambda *items: reduce(function, items)
+    return function
+
+
+def _reduction(name: str, axis: Any, item: Any) -> Any:
+    values = jet.value_of(item)
+    axes = tuple(range(values.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
+    if name in ("Softmax", "LogSoftmax"):
+        logs = jet.SUBTRACT(item, jet.log_sum_exp(item, axes))
+        return EXP(logs) if name == "Softmax" else logs
+    if name == "LogSumExp":
+        return jet.linear(partial(np.squeeze, axis=axes), [jet.log_sum_exp(item, axes)], [0])
+    if type(item) is not jet.Jet:
+        return getattr(np, name.lower())(values, axis=axes)
+    combine = RULES[{"Max": "Maximum", "Min": "Minimum", "Prod": "Mul"}[name]]
+    for one in sorted((a % values.ndim for a in axes), reverse=True):
+        picks = [itemgetter((slice(None),) * one + (k,)) for k in range(values.shape[one])]
+        item = reduce(combine, [jet.linear(pick, [item], [0]) for pick in picks])
+    return item
+
+
+def _structural(node: Any, place: int) -> Function:
+    """An operation's value. The common ones skip `perform`, which checks static shapes."""
+    op, name = node.op, kind(node)
+    if isinstance(op, DimShuffle):
+        order = [*op.shuffle, *op.drop]
+        pick = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        pick += (0,) * len(op.drop) + (...,)
+        return lambda item: np.asarray(item).transpose(order)[pick]
+    if name == "Alloc":
+        return lambda item, *shape: np.broadcast_to(item, tuple(int(size) for size in shape))
+    if name == "Sum":
+        return partial(np.sum, axis=op.axis)
+    if name in SHAPE_ONLY:
+        axis = getattr(op, "i", slice(None))
+        return lambda item: np.array(np.shape(item), dtype=np.int64)[axis]
+    bare = node.clone_with_new_inputs([source.type() for source in node.inputs])
+
+    def perform(*items: Any) -> Any:
+        storage: list[list[Any]] = [[None] for _ in bare.outputs]
+        op.perform(bare, list(items), storage)
+        return storage[place][0]
+
+    return perform

@@ -1,0 +1,1 @@
+"""Completing the data: support points, their weights, and the parameters that set them."""

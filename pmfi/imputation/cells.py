@@ -1,0 +1,167 @@
+"""Split each unit's missing values into cells: fixed discrete values, and open continuous ones."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.errors import ModelError
+from pmfi.graph.joint import Domain
+from pmfi.imputation.likelihood import BLOCK_ROWS, Problem
+from pmfi.imputation.support import normalise
+
+
+def most_cells(level: int) -> int:
+    """A unit's discrete values are enumerated up to this many combinations, and sampled beyond."""
+    return 64 << level
+
+
+class Axis(NamedTuple):
+    """An incomplete column. Each option is a value, a run of `widths` counts, or NaN for open.
+
+    An open value is placed on the real line, standardised by `centre` and `spread`.
+    """
+
+    name: str
+    domain: Domain
+    options: Array
+    widths: Array
+    centre: float
+    spread: float
+    typical: float
+
+
+class Cells(NamedTuple):
+    """Cells in the order of their units. `values` and `widths` are indexed (axis, cell)."""
+
+    units: Array
+    values: Array
+    widths: Array
+    log_base: Array
+
+    def take(self, picks: Array) -> "Cells":
+        """These cells."""
+        return Cells(*(part[..., picks] for part in self))
+
+    def runs(self) -> tuple[Array, Array]:
+        """Each unit's first cell and its number of cells."""
+        starts = np.flatnonzero(np.diff(self.units, prepend=-1))
+        return starts, np.diff(starts, append=len(self.units))
+
+
+@dataclass(frozen=True)
+class Space:
+    """The missing values of a problem at a level of refinement, with their density."""
+
+    problem: Problem
+    parameters: Array
+    level: int
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        """The incomplete columns, parents first."""
+        return [
+            self._axis(name) for name in self.problem.joint.factors if name in self.problem.missing
+        ]
+
+    def _axis(self, name: str) -> Axis:
+        domain = self.problem.joint.factors[name].domain
+        if domain is None:
+            raise ModelError(
+                f"pmfi cannot place points for {name!r}, whose point masses or censoring limits "
+                "are not fixed numbers. Supply them with method=pmfi.FI(draws=200, proposal=...)."
+            )
+        seen = self.problem.columns[name][~self.problem.missing[name]]
+        if domain.discrete:
+            edges = _count_edges(seen, domain, self.level)
+            options, widths = edges[:-1], np.diff(edges)
+            kept = ~np.isin(options, domain.absent) | (widths > 1)
+            return Axis(name, domain, options[kept], widths[kept], 0, 1, np.floor(np.median(seen)))
+        line = domain.to_line(seen[~np.isin(seen, domain.atoms)] if domain.atoms else seen)
+        centre, spread = (line.mean(), line.std() or 1.0) if len(line) else (0.0, 1.0)
+        options = np.array([np.nan, *domain.atoms])
+        typical = float(domain.from_line(np.array(centre))[0])
+        return Axis(name, domain, options, np.ones(len(options)), centre, spread, typical)
+
+    def log_density(self, units: Array, values: Array) -> Array:
+        """The joint log-density of units with these values, indexed (axis, point), filled in."""
+        found = np.empty(len(units))
+        for start in range(0, len(units), BLOCK_ROWS):
+            part = slice(start, start + BLOCK_ROWS)
+            filled = {axis.name: line[part] for axis, line in zip(self.axes, values, strict=True)}
+            columns = {
+                name: filled[name] if name in filled else column[units[part]]
+                for name, column in self.problem.columns.items()
+            }
+            found[part] = self.problem.joint.log_density(columns, self.parameters)
+        return found
+
+    def extent(self, units: Array) -> tuple[Array, Array]:
+        """Each unit's number of cells before any sampling, and of continuous missing values."""
+        cells, dimensions = np.ones(len(units)), np.zeros(len(units), dtype=np.intp)
+        for axis in self.axes:
+            missing = self.problem.missing[axis.name][units]
+            cells[missing] *= len(axis.options)
+            dimensions += missing & (not axis.domain.discrete)
+        return cells, dimensions
+
+    def cells(self, units: Array, rng: np.random.Generator) -> Cells:
+        """Every combination of the units' discrete missing values, or a weighted sample of them."""
+        values = np.array([self.problem.columns[axis.name][units] for axis in self.axes])
+        cells = Cells(units, values, np.ones(values.shape, np.float32), np.zeros(len(units)))
+        for k, axis in enumerate(self.axes):
+            if len(axis.options) == 1 and not axis.domain.discrete:
+                continue
+            missing = np.isnan(cells.values[k])
+            copies = np.where(missing, len(axis.options), 1)
+            cells = cells.take(np.repeat(np.arange(len(copies)), copies))
+            fresh = np.repeat(missing, copies)
+            cells.values[k, fresh] = np.tile(axis.options, missing.sum())
+            cells.widths[k, fresh] = np.tile(axis.widths, missing.sum())
+            cells.log_base[fresh] += np.log(cells.widths[k, fresh])
+            cells = self._thinned(cells, rng)
+        return cells
+
+    def _thinned(self, cells: Cells, rng: np.random.Generator) -> Cells:
+        """Sample cells with probabilities near their posterior's, and weight by the inverse."""
+        starts, counts = cells.runs()
+        limit = most_cells(self.level)
+        if counts.max() <= limit:
+            return cells
+        crowded = np.flatnonzero(np.repeat(counts > limit, counts))
+        some = cells.take(crowded)
+        starts, counts = some.runs()
+        typical = np.array([[axis.typical] for axis in self.axes])
+        undecided = np.isnan(some.values)
+        guess = np.where(undecided, typical, some.values + (some.widths - 1) // 2)
+        # The guess ignores the values still undecided, so it is tempered and mixed with a flat one.
+        logs = self.log_density(some.units, guess) * np.where(undecided.any(axis=0), 0.5, 1.0)
+        shares = 0.95 * normalise(logs + some.log_base, starts, counts)[0]
+        chances = shares + 0.05 / np.repeat(counts, counts)
+        for _ in range(8):
+            scale = limit / np.add.reduceat(chances, starts)
+            chances = np.minimum(chances * np.repeat(scale, counts), 1.0)
+        passed = np.cumsum(chances)
+        passed += np.repeat(rng.random(len(starts)) - (passed - chances)[starts], counts)
+        kept = np.ones(len(cells.units), dtype=bool)
+        kept[crowded] = (np.floor(passed) > np.floor(passed - chances)) | (chances == 1)
+        cells.log_base[crowded] -= np.log(chances)
+        return cells.take(np.flatnonzero(kept))
+
+
+def _count_edges(seen: Array, domain: Domain, level: int) -> Array:
+    """Edges of runs of integers that reach well beyond the observed ones, and further each level."""
+    low, high = seen.min(), seen.max()
+    reach = np.ceil((8 + 0.5 * (high - low)) * (1 + level))
+    low, high = max(domain.lower, low - reach), min(domain.upper, high + reach)
+    if high - low < most_cells(level) or (high == domain.upper and high - low < 256):
+        return np.arange(low, high + 2)
+    count = most_cells(level) // 3
+    edges = np.r_[
+        np.quantile(seen, np.linspace(0, 1, count)),
+        np.linspace(low, high + 1, count),
+        low - 1 + np.geomspace(1, high - low + 2, count),
+    ]
+    return np.unique(np.round(edges))

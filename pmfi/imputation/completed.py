@@ -1,0 +1,93 @@
+"""The completed data of a fit, whatever method completed them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from pmfi.arrays import Array
+from pmfi.data.table import Table
+from pmfi.imputation.support import Support, ranges
+
+Kind = Literal["quadrature", "draws", "imputations", "mean", "none"]
+
+
+@dataclass(frozen=True)
+class Completed:
+    """A table with weighted stand-ins for its missing values.
+
+    In long form, a complete unit has one row and an incomplete one has a row for each of its
+    points, in the table's order. Units outside `used` have none. With MI, point k of each unit
+    belongs to imputation k. `propensity` has a value for each long row.
+    """
+
+    table: Table
+    treatment: str
+    outcome: str
+    confounders: Sequence[str]
+    kind: Kind
+    used: Array
+    support: Support
+    fractional_weights: Array
+    sampling_weights: Array
+    propensity: Array
+
+    @cached_property
+    def counts(self) -> Array:
+        """Each unit's number of long rows."""
+        counts = self.used.astype(np.intp)
+        counts[self.support.units] = self.support.counts
+        return counts
+
+    @cached_property
+    def units(self) -> Array:
+        """Each long row's position in the table."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def points(self) -> Array:
+        """Each support point's long row."""
+        starts = np.cumsum(self.counts) - self.counts
+        return ranges(starts[self.support.units], self.support.counts)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each long row's fractional weight. They sum to one within a unit."""
+        weights = np.ones(len(self.units))
+        weights[self.points] = self.fractional_weights
+        return weights
+
+    def column(self, name: str) -> Array:
+        """A column's coded values in the long rows."""
+        values = self.table[name].values[self.units]
+        if name in self.support.values:
+            values[self.points] = self.support.values[name]
+        return values
+
+    def long_frame(self) -> pd.DataFrame:
+        """The long rows in the user's coding and with the user's index."""
+        columns = {
+            name: item.decode(self.column(name)) for name, item in self.table.columns.items()
+        }
+        for name, values in (("unit", self.units), ("weight", self.weights)):
+            while name in columns:
+                name += "_"
+            columns[name] = values
+        return pd.DataFrame(columns, index=self.table.index[self.units])
+
+    def mice_frame(self) -> pd.DataFrame:
+        """The table as `.imp` 0 and then each imputation, which is what `mice::as.mids` reads."""
+        size, count = len(self.table), int(self.support.counts.max(initial=1))
+        columns = {
+            ".imp": np.repeat(np.arange(count + 1), size),
+            ".id": np.tile(np.arange(1, size + 1), count + 1),
+        }
+        for name, column in self.table.columns.items():
+            values = np.tile(column.values, (count + 1, 1))
+            if name in self.support.values:
+                values[1:, self.support.units] = self.support.values[name].reshape(-1, count).T
+            columns[name] = column.decode(values.ravel())
+        return pd.DataFrame(columns)

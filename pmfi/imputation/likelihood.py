@@ -1,0 +1,224 @@
+"""The observed-data likelihood on fixed support points, and the fractional weights it implies."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.graph.jet import ADD, value_of
+from pmfi.graph.joint import Joint
+from pmfi.graph.rows import Rows
+from pmfi.imputation.support import Support, batches, normalise
+
+BLOCK_ROWS = 16_384  # Small enough for a block's intermediate arrays to stay in the CPU cache.
+_CACHED_BYTES = 400e6
+_NEGLIGIBLE = 1e-100
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to maximise, apart from the support.
+
+    `columns` have NaN for missing values, and `weights` are the units' sampling weights.
+    `prior` adds the log prior as a "penalty", or with its Jacobian as a "density".
+    """
+
+    joint: Joint
+    columns: Columns
+    weights: Array
+    free: Array
+    prior: Literal["penalty", "density"] | None = None
+
+    @cached_property
+    def missing(self) -> dict[str, Array]:
+        """For each incomplete column, which units lack it."""
+        masks = {name: np.isnan(values) for name, values in self.columns.items()}
+        return {name: mask for name, mask in masks.items() if mask.any()}
+
+    @cached_property
+    def incomplete(self) -> Array:
+        """The positions of the units that lack some value."""
+        return np.flatnonzero(np.any([*self.missing.values()], axis=0))
+
+
+class Block(NamedTuple):
+    """Some units and their rows: one row for each of the first `complete`, then support points."""
+
+    units: Array
+    complete: int
+    counts: Array
+    starts: Array
+    log_base: Array
+    columns: Columns
+    rows: Rows
+
+    def spread(self, by_unit: Array) -> Array:
+        """A value for each row from a value for each unit."""
+        head, tail = by_unit[: self.complete], by_unit[self.complete :]
+        return np.concatenate([head, np.repeat(tail, self.counts)])
+
+    def gather(self, by_row: Array) -> Array:
+        """Sum the last axis over each unit's rows."""
+        if not len(self.counts):
+            return by_row
+        tail = np.add.reduceat(by_row[..., self.complete :], self.starts, axis=-1)
+        return np.concatenate([by_row[..., : self.complete], tail], axis=-1)
+
+
+class Weighed(NamedTuple):
+    """A block at some parameters. `dead` marks rows with no weight, whose values may be NaN."""
+
+    block: Block
+    density: Any
+    fractional: Array
+    log_marginal: Array
+    dead: Array | None
+
+
+class State(NamedTuple):
+    """An objective with its derivatives. `curvature` is its diagonal had nothing been missing."""
+
+    value: float
+    gradient: Array
+    hessian: Array
+    curvature: Array
+
+
+class Likelihood:
+    """Σ log Σ base × density over units and their points, evaluated block by block."""
+
+    def __init__(self, problem: Problem, support: Support) -> None:
+        self.problem, self.support = problem, support
+        alone = np.ones(len(problem.weights), dtype=bool)
+        alone[support.units] = False
+        self._units = np.r_[np.flatnonzero(alone), support.units]
+        self._complete = int(alone.sum())
+        self._parts = batches(np.r_[np.ones(self._complete, int), support.counts], BLOCK_ROWS)
+        self._cache: list[Block] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": []}
+
+    def release(self) -> None:
+        """Free the design matrices. They are rebuilt when needed."""
+        self._cache = []
+
+    def blocks(self) -> Iterator[Block]:
+        """The blocks in order, of which the first are kept."""
+        for place, part in enumerate(self._parts):
+            if place < len(self._cache):
+                yield self._cache[place]
+                continue
+            block = self._block(part)
+            size = (len(block.rows.matrix) + len(block.columns)) * block.rows.size * 8
+            if place == len(self._cache) and size * place < _CACHED_BYTES:
+                self._cache.append(block)
+            yield block
+
+    def _block(self, part: slice) -> Block:
+        support, joint, units = self.support, self.problem.joint, self._units[part]
+        some = slice(max(part.start - self._complete, 0), max(part.stop - self._complete, 0))
+        counts = support.counts[some]
+        complete = len(units) - len(counts)
+        first = support.starts[some.start] if len(counts) else 0
+        points = slice(first, first + counts.sum())
+        owners = np.concatenate([units[:complete], np.repeat(units[complete:], counts)])
+        columns = {name: values[owners] for name, values in self.problem.columns.items()}
+        for name, values in support.values.items():
+            columns[name][complete:] = values[points]
+        densities = [factor.density for factor in joint.factors.values()]
+        rows = Rows(densities, joint.inputs(columns), len(owners))
+        starts = np.cumsum(counts) - counts
+        return Block(units, complete, counts, starts, support.log_base[points], columns, rows)
+
+    def weighed(
+        self, parameters: Array, order: int, held: Array | None = None
+    ) -> Iterator[Weighed]:
+        """Each block with its fractional weights, which `held` fixes for every support point."""
+        done = 0
+        for block in self.blocks():
+            with np.errstate(all="ignore"):
+                density = reduce(ADD, block.rows.evaluate(parameters, order))
+            logs = value_of(density)
+            logs = np.where(np.isfinite(logs), logs, -np.inf)
+            fractional, marginal, dead = np.ones(len(logs)), logs, None
+            if len(block.counts):
+                tail = logs[block.complete :]
+                if held is None:
+                    shares, totals = normalise(tail + block.log_base, block.starts, block.counts)
+                else:
+                    shares, done = held[done : done + len(tail)], done + len(tail)
+                    shares = np.where(tail > -np.inf, shares, 0.0)
+                    totals = np.add.reduceat(shares * np.where(shares > 0, tail, 0), block.starts)
+                fractional[block.complete :] = shares
+                marginal = np.concatenate([logs[: block.complete], totals])
+                if shares.min() < _NEGLIGIBLE:
+                    dead = fractional < _NEGLIGIBLE
+                    fractional[dead] = 0.0
+                    density = without(density, dead)
+            yield Weighed(block, density, fractional, marginal, dead)
+
+    def fractional_weights(self, parameters: Array) -> Array:
+        """The weight of every support point."""
+        parts = [item.fractional[item.block.complete :] for item in self.weighed(parameters, 0)]
+        return np.concatenate(parts)
+
+    def impossible(self, parameters: Array) -> Array:
+        """Which units have no density."""
+        found = np.zeros(len(self._units), dtype=bool)
+        for item in self.weighed(parameters, 0):
+            found[item.block.units] = item.log_marginal == -np.inf
+        return found
+
+    def __call__(
+        self, parameters: Array, order: int, weights: Array | None = None, held: Array | None = None
+    ) -> State:
+        """The log-likelihood, or with `held` fractional weights EM's expected one."""
+        weights = self.problem.weights if weights is None else weights
+        size = len(parameters)
+        value, gradient = 0.0, np.zeros(size)
+        complete, lost = np.zeros((size, size)), np.zeros((size, size))
+        with np.errstate(all="ignore"):
+            if self.problem.prior is not None:
+                jacobian = self.problem.prior == "density"
+                value, gradient, complete = self.problem.joint.log_prior(
+                    parameters, order, jacobian
+                )
+            for block, density, fractional, marginal, _ in self.weighed(parameters, order, held):
+                by_unit = weights[block.units]
+                value += by_unit @ marginal
+                if order == 0:
+                    continue
+                by_row = block.spread(by_unit) * fractional
+                gradient += block.rows.pull_back(density, by_row)
+                if order == 2:
+                    complete += block.rows.hessian(density, by_row)
+                    if len(block.counts) and held is None:
+                        lost += _score_variance(block, density, by_row, by_unit)
+        if not (np.isfinite(value) and np.isfinite(gradient.sum() + complete.sum() + lost.sum())):
+            value = -np.inf
+        return State(float(value), gradient, complete + lost, np.abs(np.diag(complete)))
+
+
+def without(item: Any, dead: Array | None) -> Any:
+    """An array or a jet with zeros in the dead rows."""
+    if dead is None:
+        return item
+    value = np.where(dead, 0.0, value_of(item))
+    return (
+        item.map(lambda part: np.where(dead, 0.0, part), value) if hasattr(item, "map") else value
+    )
+
+
+def _score_variance(block: Block, density: Any, by_row: Array, by_unit: Array) -> Array:
+    """The information lost to missing values: the variance of the score within each unit."""
+    root = np.sqrt(by_row[block.complete :])
+    scores = block.rows.line_scores(density, block.complete, root)
+    spread = scores @ scores.T
+    scores *= root
+    totals = np.add.reduceat(scores, block.starts, axis=1)
+    totals /= np.sqrt(np.maximum(by_unit[block.complete :], 1e-300))
+    return block.rows.scatter @ (spread - totals @ totals.T) @ block.rows.scatter.T

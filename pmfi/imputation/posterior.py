@@ -1,0 +1,168 @@
+"""Sample the parameters' posterior, with the missing values summed out on their support.
+
+Summing them out lets NUTS handle discrete variables, and leaves it a few dozen near-normal
+dimensions, which the curvature at the mode whitens.
+"""
+
+import logging
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+
+from pmfi.arrays import Array
+from pmfi.graph import compat
+from pmfi.imputation.likelihood import Likelihood
+from pmfi.imputation.solvers import Solution
+from pmfi.progress import Report
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Unconstrained draws indexed (chain, draw, parameter), with the sampler's own checks."""
+
+    draws: Array
+    sampler: str
+    checks: dict[str, float]
+    warnings: list[str] = field(default_factory=list)
+
+
+class _Whitened:
+    """The log posterior in coordinates where its Laplace approximation is standard normal."""
+
+    def __init__(self, likelihood: Likelihood, mode: Solution, report: Report) -> None:
+        self.likelihood, self.mode, self.root = likelihood, mode.parameters, mode.root
+        self.size, self.report, self.calls = self.root.shape[1], report, 0
+
+    def parameters(self, points: Array) -> Array:
+        return self.mode + points @ self.root.T
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        self.calls += 1
+        self.report("Posterior gradients", self.calls, None)
+        state = self.likelihood(self.parameters(point), 1)
+        if state.value == -np.inf:
+            return state.value, np.zeros(self.size)
+        return state.value, state.gradient @ self.root
+
+
+def laplace(
+    likelihood: Likelihood, mode: Solution, count: int, rng: np.random.Generator, report: Report
+) -> Posterior:
+    """Draws from the Laplace approximation, resampled by Pareto-smoothed importance weights."""
+    target = _Whitened(likelihood, mode, report)
+    tails = 4 * target.size + 10  # A t with these degrees of freedom costs little efficiency.
+    points = rng.standard_normal((count, target.size))
+    points /= np.sqrt(rng.chisquare(tails, (count, 1)) / tails)
+    draws = target.parameters(points)
+    ratios = (tails + target.size) / 2 * np.log1p(np.square(points).sum(axis=1) / tails)
+    for k, parameters in enumerate(draws):
+        ratios[k] += likelihood(parameters, 0).value
+        report("Posterior draws", k + 1, count)
+    logs, shape = compat.smooth_importance(np.maximum(ratios - ratios.max(), -700.0))
+    weights = np.exp(logs) / np.exp(logs).sum()
+    picks = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count)
+    checks = {"pareto_k": float(shape), "ess": float(1 / np.square(weights).sum())}
+    warnings = []
+    if not (checks["pareto_k"] < 0.7 or checks["ess"] > count / 4) or checks["ess"] < 20:
+        warnings.append(
+            f"The fast posterior is unreliable here (Pareto k {checks['pareto_k']:.2f}, effective "
+            f"sample size {checks['ess']:.0f}), so standard errors may be too small. Use "
+            "pmfi.MI(sampler='nuts')."
+        )
+    draws = draws[np.minimum(picks, count - 1)][None]
+    return Posterior(
+        draws, "Laplace approximation with Pareto-smoothed resampling", checks, warnings
+    )
+
+
+def nuts(
+    likelihood: Likelihood,
+    mode: Solution,
+    shape: tuple[int, int, int],
+    sampler: str,
+    rng: np.random.Generator,
+    report: Report,
+) -> Posterior:
+    """NUTS with `shape` (chains, tuning steps, draws): nutpie's if allowed and installed."""
+    target = _Whitened(likelihood, mode, report)
+    use_nutpie = sampler == "nuts" and find_spec("nutpie") is not None
+    run = _nutpie if use_nutpie else _pymc
+    points, divergences = run(target, *shape, int(rng.integers(2**31)))
+    draws = target.parameters(points)
+    r_hat, ess = compat.chain_diagnostics(draws[..., likelihood.problem.free])
+    checks = {"r_hat": float(r_hat.max()), "ess": float(ess.min()), "divergences": divergences}
+    faults = [
+        *([f"R-hat is {checks['r_hat']:.2f}"] * (not checks["r_hat"] <= 1.05)),
+        *([f"the effective sample size is {checks['ess']:.0f}"] * (not checks["ess"] >= 100)),
+        *([f"{divergences} transitions diverged"] * (divergences > 0)),
+    ]
+    warnings = [
+        f"The posterior was not sampled well: {'; '.join(faults)}. Raise pmfi.MI(tune=, draws=), "
+        "or simplify the model or tighten its priors."
+    ] * bool(faults)
+    return Posterior(draws, f"NUTS ({'nutpie' if use_nutpie else 'PyMC'})", checks, warnings)
+
+
+def _nutpie(target: _Whitened, chains: int, tune: int, draws: int, seed: int) -> tuple[Array, int]:
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    model = from_pyfunc(
+        target.size,
+        lambda: target,
+        lambda *_: lambda point: {"point": point},
+        [np.dtype("float64")],
+        [(target.size,)],
+        ["point"],
+        make_initial_point_fn=lambda start: np.random.default_rng(start).normal(size=target.size),
+    )
+    trace = nutpie.sample(
+        model, draws=draws, tune=tune, chains=chains, cores=1, seed=seed, progress_bar=False
+    )
+    return trace.posterior["point"].values, int(trace.sample_stats["diverging"].sum())
+
+
+class _Evaluate(Op):
+    """The log posterior and its gradient, as an operation that PyMC can call."""
+
+    def __init__(self, target: _Whitened) -> None:
+        self.target = target
+
+    def make_node(self, point: Any) -> Any:
+        return Apply(self, [point], [pt.dscalar(), pt.dvector()])
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        value, gradient = self.target(inputs[0])
+        outputs[0][0], outputs[1][0] = np.asarray(value), gradient
+
+
+def _pymc(target: _Whitened, chains: int, tune: int, draws: int, seed: int) -> tuple[Array, int]:
+    pm, logger = compat.pm, logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with compat.without_compiler(), pm.Model(model=None):
+            point = pm.Flat("point", shape=target.size)
+            fixed = disconnected_grad(point)
+            value, gradient = _Evaluate(target)(fixed)
+            # Equal to `value`, with `gradient` as its derivative.
+            pm.Potential("posterior", value + pt.dot(gradient, point - fixed))
+            trace = pm.sample(
+                draws,
+                tune=tune,
+                chains=chains,
+                cores=1,
+                step=pm.NUTS(scaling=np.ones(target.size), is_cov=True),
+                random_seed=seed,
+                progressbar=False,
+                compute_convergence_checks=False,
+            )
+    finally:
+        logger.setLevel(level)
+    return trace.posterior["point"].values, int(trace.sample_stats["diverging"].sum())

@@ -1,0 +1,102 @@
+"""Integration rules on standardised coordinates.
+
+Each takes the numbers of cells and of dimensions, a level of refinement and a generator. It returns
+points indexed (cell, point, dimension) and their log weights; the first axis may be shared.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+from scipy.special import logit, ndtri
+
+from pmfi.arrays import Array
+
+Rule = Callable[[int, int, int, np.random.Generator], tuple[Array, Array]]
+
+_HERMITE_NODES = {1: (5, 8, 14, 24), 2: (3, 5, 8, 12), 3: (3, 4, 6, 8)}
+_T_SCALE, _LOGISTIC_SCALE = 0.85, 0.6  # These bring each closest to a standard normal.
+
+
+def size(dimensions: int, level: int, smooth: bool) -> int:
+    """The number of points that `gaussian` (if `smooth`) or `stratified` gives a cell."""
+    if dimensions == 0:
+        return 1
+    if smooth and dimensions in _HERMITE_NODES:
+        return _HERMITE_NODES[dimensions][level] ** dimensions
+    return (32 if dimensions == 1 else 64 if dimensions <= 16 else 256) << level
+
+
+def _log_normal(points: Array) -> Array:
+    return -0.5 * (np.square(points) + np.log(2 * np.pi)).sum(axis=-1)
+
+
+@lru_cache
+def _hermite(nodes: int, dimensions: int) -> tuple[Array, Array]:
+    line, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    picks = np.array(list(product(range(nodes), repeat=dimensions)))
+    logs = np.log(weights / weights.sum())[picks].sum(axis=1)
+    return line[picks][None], (logs - _log_normal(line[picks]))[None]
+
+
+def _sobol(count: int, dimensions: int, rng: np.random.Generator) -> Array:
+    from scipy.stats import qmc
+
+    return qmc.Sobol(dimensions, rng=rng).random(count)
+
+
+def gaussian(
+    cells: int, dimensions: int, level: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """For near-normal integrands: Gauss-Hermite, or beyond three dimensions quasi-Monte Carlo.
+
+    The latter's points are paired and whitened, which makes it exact for cubics, and each cell
+    turns them at random so that the errors of different units cancel.
+    """
+    if dimensions in _HERMITE_NODES:
+        return _hermite(_HERMITE_NODES[dimensions][level], dimensions)
+    count = size(dimensions, level, True)
+    half = ndtri(np.clip(_sobol(count // 2, dimensions, rng), 1e-9, 1 - 1e-9))
+    points = np.vstack([half, -half])
+    points = np.linalg.solve(np.linalg.cholesky(points.T @ points / count), points.T).T
+    turns = np.linalg.qr(rng.standard_normal((cells, dimensions, dimensions)))[0]
+    return points @ turns, (-np.log(count) - _log_normal(points))[None]
+
+
+def stratified(
+    cells: int, dimensions: int, level: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """For any integrand: an even set, shifted at random in each cell, under heavy tails."""
+    count = size(dimensions, level, False)
+    even = np.arange(count)[:, None] / count if dimensions == 1 else _sobol(count, dimensions, rng)
+    uniforms = np.clip((even + rng.random((cells, 1, dimensions))) % 1.0, 1e-12, 1 - 1e-12)
+    if dimensions <= 2:
+        root = np.sqrt(4 * uniforms * (1 - uniforms))
+        square = np.maximum(np.cos(np.arccos(root) / 3) / root - 1, 0.0)
+        points = _T_SCALE * np.sign(uniforms - 0.5) * 2 * np.sqrt(square)
+    else:
+        points = _LOGISTIC_SCALE * logit(uniforms)
+    return points, -np.log(count) - stratified_log_density(points)
+
+
+def stratified_log_density(points: Array) -> Array:
+    """The density by which `stratified` spreads its points."""
+    dimensions = points.shape[-1]
+    if dimensions <= 2:
+        return log_student(points / _T_SCALE) - dimensions * np.log(_T_SCALE)
+    distance = np.abs(points) / _LOGISTIC_SCALE
+    return (-distance - 2 * np.log1p(np.exp(-distance)) - np.log(_LOGISTIC_SCALE)).sum(axis=-1)
+
+
+def log_student(points: Array) -> Array:
+    """The log-density of independent t(4) coordinates."""
+    return (np.log(3 / 8) - 2.5 * np.log1p(np.square(points) / 4)).sum(axis=-1)
+
+
+def student_draw(
+    cells: int, dimensions: int, level: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The paper's proposal: one plain t(4) draw for each cell."""
+    points = rng.standard_t(4, (cells, 1, dimensions))
+    return points, -log_student(points)

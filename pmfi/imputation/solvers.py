@@ -1,0 +1,178 @@
+"""Newton's method, the paper's EM algorithm, and starting values that need no complete cases."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.imputation.likelihood import Likelihood, Problem, State
+from pmfi.imputation.support import Support
+from pmfi.progress import Report, silent
+
+Objective = Callable[[Array, int], State]
+
+_FLAT = 1e-12  # The smallest eigenvalue of the scaled information that is taken at face value.
+_START_ROWS = 30_000
+
+
+class Iteration(NamedTuple):
+    """The objective, and the distance left to its maximum in standard errors."""
+
+    log_likelihood: float
+    distance: float
+
+
+class Curvature:
+    """The information in coordinates where a complete table's would have a unit diagonal."""
+
+    def __init__(self, state: State, free: Array) -> None:
+        self.free = free
+        self.scale = np.sqrt(np.where(state.curvature > 1e-290, state.curvature, 1.0))[free]
+        scaled = -state.hessian[free][:, free] / self.scale / self.scale[:, None]
+        self.values, self.vectors = np.linalg.eigh(scaled)
+        self.sizes = np.maximum(np.abs(self.values), _FLAT)
+        self.slopes = self.vectors.T @ (state.gradient[free] / self.scale)
+        if self.values[0] < -1e-4 and self.slopes[0] ** 2 < 1e-2 * self.sizes[0]:
+            # A saddle, such as a mixture whose components start out equal, has no slope to follow.
+            self.slopes[0] = np.copysign(0.5 * np.sqrt(self.sizes[0]), self.slopes[0])
+        self.distance = float(np.sqrt(np.sum(self.slopes**2 / self.sizes)))
+
+    def step(self, damping: float = 0.0) -> Array:
+        """Newton's step, turned uphill where the objective is not concave."""
+        step = np.zeros(len(self.free))
+        step[self.free] = self.vectors @ (self.slopes / (self.sizes + damping)) / self.scale
+        return step
+
+    def more_damping(self, damping: float) -> float:
+        """A damping that makes the step about a third as long."""
+        wanted = np.linalg.norm(self.slopes / (self.sizes + damping)) / 2.5
+        damping = max(damping, self.sizes.min() / 2)
+        while np.linalg.norm(self.slopes / (self.sizes + damping)) > wanted:
+            damping *= 2
+        return damping
+
+    @property
+    def root(self) -> Array:
+        """A matrix R with R Rᵀ the inverse information; its rows are zero for held parameters."""
+        root = np.zeros((len(self.free), len(self.sizes)))
+        root[self.free] = self.vectors / np.sqrt(self.sizes) / self.scale[:, None]
+        return root
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A maximum, or where the search ended. `earlier` is the curvature one step before the last."""
+
+    parameters: Array
+    curvature: Curvature | None
+    earlier: Curvature | None
+    converged: bool
+    trace: tuple[Iteration, ...]
+
+    @property
+    def root(self) -> Array:
+        """The square root of the inverse information."""
+        assert self.curvature is not None
+        return self.curvature.root
+
+
+def newton(
+    objective: Objective,
+    start: Array,
+    free: Array,
+    tolerance: float,
+    max_iterations: int,
+    min_iterations: int = 1,
+    report: Report = silent,
+) -> Solution:
+    """Maximise, until the next step is shorter than `tolerance` standard errors, and take it."""
+    parameters, state = start, objective(start, 2)
+    if state.value == -np.inf:
+        return Solution(start, None, None, False, ())
+    trace: list[Iteration] = []
+    earlier = None
+    while True:
+        curvature = Curvature(state, free)
+        trace.append(Iteration(state.value, curvature.distance))
+        report("Newton steps", len(trace), None)
+        close = curvature.distance < tolerance
+        if close and len(trace) >= min(min_iterations, max_iterations):
+            return Solution(parameters + curvature.step(), curvature, earlier, True, tuple(trace))
+        found = (
+            None
+            if len(trace) >= max_iterations
+            else _uphill(objective, parameters, state, curvature)
+        )
+        if found is None:
+            return Solution(parameters, curvature, earlier, close, tuple(trace))
+        (parameters, state), earlier = found, curvature
+
+
+def _uphill(
+    objective: Objective, parameters: Array, state: State, curvature: Curvature
+) -> tuple[Array, State] | None:
+    floor, damping = state.value - 1e-12 * abs(state.value) - 1e-9, 0.0
+    for attempt in range(50):
+        trial = parameters + curvature.step(damping)
+        if attempt == 0 or objective(trial, 0).value >= floor:
+            reached = objective(trial, 2)
+            if reached.value >= floor:
+                return trial, reached
+        damping = curvature.more_damping(damping)
+    return None
+
+
+def expectation_maximisation(
+    likelihood: Likelihood,
+    start: Array,
+    weights: Array,
+    tolerance: float,
+    max_iterations: int,
+    report: Report = silent,
+) -> Solution:
+    """Alternate M-steps and W-steps from these fractional weights. An iteration is one of each."""
+    free, parameters = likelihood.problem.free, start
+    trace: list[Iteration] = []
+    curvature = earlier = None
+    while len(trace) < max_iterations and not (trace and trace[-1].distance < tolerance):
+        expected = partial(likelihood, held=weights)
+        parameters = newton(expected, parameters, free, min(tolerance, 1e-3), 100).parameters
+        weights = likelihood.fractional_weights(parameters)
+        if (state := likelihood(parameters, 2)).value == -np.inf:
+            break
+        earlier, curvature = curvature, Curvature(state, free)
+        trace.append(Iteration(state.value, curvature.distance))
+        report("EM steps", len(trace), None)
+    converged = bool(trace) and trace[-1].distance < tolerance
+    return Solution(parameters, curvature, earlier, converged, tuple(trace))
+
+
+def starting_values(problem: Problem, filled: Columns, start: Array, every_row: set[str]) -> Array:
+    """Fit each factor alone to the rows that have its column.
+
+    A row that lacks one of the factor's parents has a stand-in from `filled` and little weight,
+    unless the column is in `every_row`. So this is close to a complete-case fit, yet needs none.
+    """
+    stride = -(-len(problem.weights) // _START_ROWS)
+    parameters = start
+    for name, factor in problem.joint.factors.items():
+        rows = np.flatnonzero(~np.isnan(problem.columns[name]))[::stride]
+        weights = problem.weights[rows]
+        lacking = [problem.missing[p][rows] for p in factor.parents if p in problem.missing]
+        if lacking and name not in every_row:
+            weights = np.where(np.any(lacking, axis=0), 0.01 * weights, weights)
+        joint = problem.joint.only([name])
+        read = {*factor.parents, name, joint.treatment}
+        columns = {key: filled[key][rows] for key in read}
+        free = problem.free & joint.in_use
+        # A thinned table can lack a rare level, whose coefficient a prior keeps finite.
+        prior = "penalty" if stride > 1 or problem.prior else None
+        part = replace(
+            problem, joint=joint, columns=columns, weights=weights, free=free, prior=prior
+        )
+        if free.any():
+            parameters = newton(Likelihood(part, Support()), parameters, free, 3e-3, 300).parameters
+    return parameters

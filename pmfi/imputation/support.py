@@ -1,0 +1,83 @@
+"""Support points: the values that stand in for each incomplete unit's missing ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+
+
+def _empty(dtype: type) -> Array:
+    return np.zeros(0, dtype)
+
+
+@dataclass(frozen=True)
+class Support:
+    """`counts[i]` consecutive points for the unit at position `units[i]`, in increasing order.
+
+    `values` holds every incomplete column at every point, observed values included. `log_base` is
+    the log of a point's base weight: its quadrature weight, or one over its proposal density.
+    """
+
+    units: Array = field(default_factory=lambda: _empty(np.intp))
+    counts: Array = field(default_factory=lambda: _empty(np.intp))
+    values: Columns = field(default_factory=dict)
+    log_base: Array = field(default_factory=lambda: _empty(float))
+
+    @cached_property
+    def starts(self) -> Array:
+        """Each unit's first point."""
+        return np.cumsum(self.counts) - self.counts
+
+    @classmethod
+    def joined(cls, parts: Sequence["Support"]) -> "Support":
+        """The supports of successive batches of units, as one."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            np.concatenate([part.units for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+            {
+                name: np.concatenate([part.values[name] for part in parts])
+                for name in parts[0].values
+            },
+            np.concatenate([part.log_base for part in parts]),
+        )
+
+    def points_of(self, positions: Array) -> Array:
+        """The points of the units at these positions of `units`."""
+        return ranges(self.starts[positions], self.counts[positions])
+
+
+def ranges(starts: Array, counts: Array) -> Array:
+    """`counts[i]` consecutive integers from each `starts[i]`."""
+    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+def batches(sizes: Array, limit: int) -> list[slice]:
+    """Runs of consecutive items whose sizes add up to about `limit`."""
+    ends = np.cumsum(sizes)
+    pieces = max(1, round(ends[-1] / limit))
+    cuts = np.searchsorted(ends, np.arange(1, pieces) * (ends[-1] / pieces), side="right")
+    edges = np.unique(np.r_[0, cuts, len(sizes)]).tolist()
+    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+
+
+def normalise(log_weights: Array, starts: Array, counts: Array) -> tuple[Array, Array]:
+    """Weights that sum to one in each run, and each run's log total, which may be -inf."""
+    top = np.maximum.reduceat(log_weights, starts)
+    top[top == -np.inf] = 0.0
+    weights = np.exp(log_weights - np.repeat(top, counts))
+    totals = np.add.reduceat(weights, starts)
+    with np.errstate(divide="ignore"):
+        return weights / np.repeat(np.maximum(totals, 1e-300), counts), top + np.log(totals)
+
+
+def choose(weights: Array, starts: Array, counts: Array, uniforms: Array) -> Array:
+    """The points at which each run's cumulative weight passes its line of `uniforms`."""
+    cumulative = np.cumsum(weights)
+    before = (cumulative - weights)[starts]
+    found = np.searchsorted(cumulative, before[:, None] + uniforms * (1 - 1e-9), side="right")
+    return np.clip(found, starts[:, None], (starts + counts - 1)[:, None])

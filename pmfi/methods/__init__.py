@@ -1,0 +1,1 @@
+"""The methods FI, MI and the baselines. Each completes the data and can then estimate."""

@@ -1,0 +1,157 @@
+"""The contract that every method meets, and the parts that they share."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from pmfi.arrays import Array
+from pmfi.data.design import Sampling
+from pmfi.effects.estimators import ESTIMATORS, ArmMeans
+from pmfi.effects.pooling import pool
+from pmfi.effects.resampling import Resampling
+from pmfi.effects.sandwich import Estimates, Sandwich
+from pmfi.effects.totals import Target
+from pmfi.errors import ModelError, listing
+from pmfi.imputation.completed import Kind
+from pmfi.imputation.likelihood import Problem
+from pmfi.imputation.solvers import Solution, starting_values
+from pmfi.imputation.support import Support
+from pmfi.limits import Limits
+from pmfi.model.bound import Bound, Reading, hot_deck
+from pmfi.model.missingness import Missingness
+from pmfi.progress import Report
+
+_STREAMS = ("support", "posterior", "imputations", "resampling", "bootstrap")
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a method is given."""
+
+    reading: Reading
+    sampling: Sampling
+    missingness: Missingness | None
+    seed: np.random.SeedSequence
+    limits: Limits
+
+    def stream(self, purpose: str) -> np.random.SeedSequence:
+        """A seed of its own for each purpose, so that no result depends on what ran before it."""
+        key = (*self.seed.spawn_key, _STREAMS.index(purpose))
+        return np.random.SeedSequence(self.seed.entropy, spawn_key=key)
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """A fresh generator for one purpose."""
+        return np.random.default_rng(self.stream(purpose))
+
+
+class Analysis(Protocol):
+    """Completed data with fitted nuisance parameters."""
+
+    def estimate(self, target: Target, resampling: Resampling | None, report: Report) -> Estimates:
+        """A target's estimates, with the sandwich covariance unless `resampling` is given."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a method returns. `effects` are those of `main_target(bound)`."""
+
+    bound: Bound
+    analysis: Analysis
+    effects: Estimates
+    kind: Kind
+    support: Support
+    fractional_weights: Array
+    solution: Solution
+    parameters: xr.Dataset
+    warnings: list[str]
+    notes: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    used: Array | None = None
+    posterior: xr.DataArray | None = None
+
+
+def main_target(bound: Bound) -> ArmMeans:
+    """The average effect by every estimator that the model allows."""
+    joint = bound.joint
+    names = [name for name, item in ESTIMATORS.items() if joint.outcome_mean or not item.needs_mean]
+    return ArmMeans(joint.treatment, joint.outcome, names, bound.outcome_units)
+
+
+def first_guess(problem: Problem, bound: Bound) -> Array:
+    """Starting values for the parameters."""
+    return starting_values(problem, hot_deck(problem.columns), bound.start, {*bound.indicators})
+
+
+def require_identified(bound: Bound) -> None:
+    """Raise if some parameters are determined by their priors alone."""
+    if bound.unidentified:
+        raise ModelError(
+            f"The likelihood alone cannot identify {listing(bound.unidentified, 10)}: they can "
+            "change without changing any row's density. Remove or fix them, or keep the priors "
+            "with method=pmfi.FI(priors=True) or method='mi'."
+        )
+
+
+def parameter_table(bound: Bound, values: Array, errors: Array, limits: Any) -> xr.Dataset:
+    """The parameters in the user's units. An aliased one has no value."""
+    aliased = np.isin(bound.labels, bound.aliased)
+    columns = dict(
+        zip(("estimate", "se", "lower", "upper"), (values, errors, *limits), strict=True)
+    )
+    variables = {name: ("parameter", np.where(aliased, np.nan, x)) for name, x in columns.items()}
+    return xr.Dataset(variables, {"parameter": bound.labels})
+
+
+def describe_maximum(
+    bound: Bound, solution: Solution, sandwich: Sandwich
+) -> tuple[xr.Dataset, list[str]]:
+    """The fitted parameters with sandwich errors, and what is wrong with the maximum."""
+    values, jacobian = bound.joint.reported(solution.parameters)
+    variances = np.einsum("ij,ij->i", jacobian @ sandwich.parameter_covariance, jacobian)
+    infinite, warnings = inspect_maximum(bound, solution, jacobian)
+    held = ~jacobian[:, bound.free].any(axis=1)
+    if not bound.joint.in_use.all():
+        values = np.where(jacobian[:, bound.joint.in_use].any(axis=1), values, np.nan)
+    variances = np.where(infinite | held, np.nan, variances)
+    pooled = pool(values[None], variances[None], sandwich.sampling.degrees_of_freedom)
+    return parameter_table(bound, values, pooled.se, pooled.interval(0.95)), warnings
+
+
+def inspect_maximum(bound: Bound, solution: Solution, jacobian: Array) -> tuple[Array, list[str]]:
+    """Which reported parameters have no finite or no unique estimate, and warnings that say so."""
+    labels, warnings = np.array(bound.labels), []
+    infinite = np.zeros(len(labels), dtype=bool)
+    if not solution.converged:
+        return infinite, [
+            f"The fit did not converge: after {len(solution.trace)} steps the parameters are still "
+            f"{solution.trace[-1].distance:.2g} standard errors from a maximum, so do not use the "
+            "estimates. Raise pmfi.FI(max_iterations=), simplify the model, or try "
+            "pmfi.FI(priors=True)."
+        ]
+    assert solution.curvature is not None
+    parts = np.square(jacobian @ solution.root)
+    if solution.earlier is not None and solution.trace[-2].distance < 0.1:
+        # Under separation each Newton step moves one logit, and multiplies the variance by e.
+        infinite = parts.sum(axis=1) > 2 * np.square(jacobian @ solution.earlier.root).sum(axis=1)
+    if news := [label for label in labels[infinite].tolist() if label not in bound.explained]:
+        treatment = bound.joint.factors[bound.joint.treatment]
+        overlap = jacobian[np.ix_(np.isin(labels, news), treatment.parameters)].any()
+        cause = (
+            "The treatment is perfectly predicted in some rows, so there is no overlap and the "
+            "effect there is not identified"
+            if overlap
+            else "A discrete variable is perfectly predicted in some rows (separation)"
+        )
+        warnings.append(
+            f"{cause}: the estimate of {listing(news)} runs to infinity. Merge rare levels, drop "
+            "the term, or use pmfi.FI(priors=True)."
+        )
+    flat = parts[:, solution.curvature.values < 1e-9].sum(axis=1) > 0.5 * parts.sum(axis=1)
+    if news := [x for x in labels[flat & ~infinite].tolist() if x not in bound.explained]:
+        warnings.append(
+            f"The observed values cannot identify {listing(news)}, so effects that depend on them "
+            "are arbitrary. Drop these terms, or use pmfi.FI(priors=True)."
+        )
+    return infinite | flat, warnings

@@ -1,0 +1,81 @@
+"""Supports of random draws: the paper's proposal, and a user's own."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pmfi.arrays import Array
+from pmfi.data.coding import Column
+from pmfi.errors import OptionError, listing
+from pmfi.imputation.cells import Space
+from pmfi.imputation.likelihood import Problem
+from pmfi.imputation.placement import proposals
+from pmfi.imputation.support import Support
+from pmfi.methods.analysis import Task
+from pmfi.methods.options import FI, Draws
+
+
+def drawn_support(task: Task, problem: Problem, options: FI, start: Array) -> Support:
+    """The support that `options.draws` and `options.proposal` ask for."""
+    units, rng, draws = problem.incomplete, task.rng("support"), options.draws
+    if isinstance(draws, int | np.integer):
+        if options.proposal is None:
+            # The paper proposes from the incomplete columns' own models, near their complete-case fit.
+            space = Space(replace(problem, joint=problem.joint.only(problem.missing)), start, 0)
+            return Support.joined(
+                [item.draws(draws, rng) for item in proposals(space, units, True, rng)]
+            )
+        table = task.reading.table.take(units)
+        rows = {name: column.decode(column.values) for name, column in table.columns.items()}
+        draws = options.proposal(pd.DataFrame(rows, index=table.index), draws, rng)
+    if not isinstance(draws, Draws) or not isinstance(draws.values, Mapping):
+        raise OptionError("Give draws as pmfi.Draws(values={column: array}, log_density=array).")
+    return _checked(draws, problem, task)
+
+
+def _checked(draws: Draws, problem: Problem, task: Task) -> Support:
+    units = problem.incomplete
+    if set(draws.values) != set(problem.missing):
+        raise OptionError(
+            f"Draws must hold exactly the incomplete columns, {listing(problem.missing, 20)}, and "
+            f"these hold {listing(draws.values, 20)}."
+        )
+    log_density = np.asarray(draws.log_density, dtype=float)
+    shapes = {log_density.shape, *(np.shape(values) for values in draws.values.values())}
+    if (
+        len(shapes) > 1
+        or log_density.ndim != 2
+        or len(log_density) != len(units)
+        or not log_density.size
+    ):
+        raise OptionError(
+            f"Each array of Draws must have the shape ({len(units)} incomplete rows, draws), and "
+            f"these have {listing(shapes)}."
+        )
+    if not np.isfinite(log_density).all():
+        raise OptionError("Draws.log_density must be finite: each draw was possible. Correct it.")
+    values = {}
+    for name, missing in problem.missing.items():
+        lacking = missing[units]
+        filled = np.repeat(problem.columns[name][units, None], log_density.shape[1], axis=1)
+        domain = problem.joint.factors[name].domain
+        given = np.asarray(draws.values[name])[lacking]
+        filled[lacking] = _coded(task.reading.table[name], given, bool(domain and domain.discrete))
+        values[name] = filled.ravel()
+    return Support(units, np.full(len(units), log_density.shape[1]), values, -log_density.ravel())
+
+
+def _coded(column: Column, given: Array, discrete: bool) -> Array:
+    if column.levels is None:
+        coded = pd.to_numeric(given.ravel(), errors="coerce").astype(float)
+    else:
+        places = {level: place for place, level in enumerate(column.levels)}
+        coded = np.array([places.get(item, np.nan) for item in given.ravel().tolist()], float)
+    if (wrong := ~np.isfinite(coded) | (discrete & (np.floor(coded) != coded))).any():
+        raise OptionError(
+            f"The draws of {column.name!r} include {listing(given.ravel()[wrong][:1].tolist())}, "
+            "which the column cannot take. Draw from its own values."
+        )
+    return coded.reshape(given.shape)

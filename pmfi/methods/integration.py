@@ -1,0 +1,186 @@
+"""Fit on a support, measure its error against a finer one, and refine until that is small."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.data.coding import first_rows
+from pmfi.effects.sandwich import Sandwich
+from pmfi.effects.totals import Target, linearise
+from pmfi.errors import ModelError
+from pmfi.imputation.cells import Space
+from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.placement import Resolution, place, points_needed
+from pmfi.imputation.solvers import Solution, expectation_maximisation, newton
+from pmfi.imputation.support import Support
+from pmfi.methods.analysis import Task
+from pmfi.methods.options import FI
+from pmfi.progress import Report
+
+_LADDER = (*(Resolution(k) for k in range(3)), *(Resolution(k, False) for k in range(2, 10)))
+_CHECKED_UNITS, _CHECKED_POINTS = 4000, 200_000
+_STEPS_PER_PLACEMENT = 15
+_PARAMETER_ALLOWANCE = 2.5  # Nuisance parameters may err by this many times the tolerance.
+
+
+class Integrated(NamedTuple):
+    """A fit on one support. `resolution` is None for draws, which are never refined."""
+
+    likelihood: Likelihood
+    solution: Solution
+    resolution: Resolution | None
+
+
+class Assessed(NamedTuple):
+    """A fit with a target's sandwich, and its integration error in standard errors."""
+
+    integrated: Integrated
+    sandwich: Sandwich
+    error: float
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """Fits one problem."""
+
+    task: Task
+    problem: Problem
+    options: FI
+    report: Report
+
+    def solve(self, support: Support, start: Array, steps: int, equal: bool = False) -> Integrated:
+        """Maximise on a support. With `equal`, EM starts from equal weights, as in the paper."""
+        likelihood, options = Likelihood(self.problem, support), self.options
+        if options.algorithm == "em":
+            weights = 1 / np.repeat(support.counts, support.counts)
+            if not equal:
+                weights = likelihood.fractional_weights(start)
+            solution = expectation_maximisation(
+                likelihood, start, weights, options.tolerance, steps, self.report
+            )
+        else:
+            free = self.problem.free
+            solution = newton(likelihood, start, free, options.tolerance, steps, 2, self.report)
+        if solution.curvature is None:
+            rows = likelihood.impossible(solution.parameters)
+            where = f" to {first_rows(self.task.reading.table.index, rows)}" if rows.any() else ""
+            raise ModelError(
+                f"The model gives no finite density or derivative{where}, whatever is imputed. "
+                "Check these values, the families, and any draws that you supplied."
+            )
+        return Integrated(likelihood, solution, None)
+
+    def _needed(self, resolution: Resolution) -> int:
+        space = Space(self.problem, np.zeros(0), resolution.level)
+        return int(points_needed(space, self.problem.incomplete, resolution.smooth).sum())
+
+    def require_room(self) -> None:
+        """Raise if even the coarsest support is over the size limit."""
+        if self.problem.missing:
+            needed = self._needed(_LADDER[0]) * len(self.problem.missing)
+            self.task.limits.require_points(needed, "Use fewer rows or fewer incomplete columns")
+
+    def adapt(self, resolution: Resolution, start: Array, rng: np.random.Generator) -> Integrated:
+        """Place the support and maximise; place it again if the parameters travel far."""
+        problem, left = self.problem, self.options.max_iterations
+        if not problem.missing:
+            return self.solve(Support(), start, left)
+        trace: tuple = ()
+        while True:
+            self.report("Placing support points", resolution.level + 1, None)
+            space = Space(problem, start, resolution.level)
+            support = place(space, problem.incomplete, resolution.smooth, rng)
+            steps = left if self.options.algorithm == "em" else min(left, _STEPS_PER_PLACEMENT)
+            likelihood, solution, _ = self.solve(support, start, steps)
+            trace, left = trace + solution.trace, left - len(solution.trace)
+            if solution.converged or left <= 0 or len(solution.trace) < steps:
+                return Integrated(likelihood, replace(solution, trace=trace), resolution)
+            start = solution.parameters
+
+    def fit(self, start: Array, target: Target | None) -> Assessed:
+        """The coarsest fit that is accurate enough for `target`."""
+        rng = self.task.rng("support")
+        return self.refined(self.adapt(_LADDER[0], start, rng), target)
+
+    def refined(self, integrated: Integrated, target: Target | None) -> Assessed:
+        """`integrated` if it is accurate enough for `target`, or else a finer fit."""
+        rng = self.task.rng("support").spawn(1)[0]
+        tolerance, columns = self.options.integration_tolerance, len(self.problem.missing)
+        budget = self.options.max_points * len(self.problem.incomplete)
+        may_repeat = integrated.solution.trace[0].distance > 1
+        while True:
+            likelihood, solution, resolution = integrated
+            sandwich = Sandwich.of(likelihood, solution, target, self.task.sampling)
+            error, nuisance = self._errors(integrated, sandwich, rng)
+            # Aiming at half the tolerance keeps the difference between two seeds within it.
+            accurate = max(error, nuisance / _PARAMETER_ALLOWANCE) <= tolerance / 2
+            assessed = Assessed(integrated, sandwich, error if target else nuisance)
+            if accurate or resolution in (None, _LADDER[-1]) or not solution.converged:
+                return assessed
+            assert resolution is not None
+            # Points placed at the starting values may only need to follow the parameters.
+            if not (
+                may_repeat and solution.trace[0].distance > 0.3 * len(self.problem.weights) ** 0.5
+            ):
+                resolution = _LADDER[_LADDER.index(resolution) + 1]
+                if self._needed(resolution) > min(budget, self.task.limits.points / columns):
+                    return assessed
+            may_repeat = False
+            likelihood.release()
+            del assessed, sandwich
+            integrated = self.adapt(resolution, solution.parameters, rng)
+            trace = solution.trace + integrated.solution.trace
+            integrated = integrated._replace(solution=replace(integrated.solution, trace=trace))
+
+    def _errors(
+        self, integrated: Integrated, sandwich: Sandwich, rng: np.random.Generator
+    ) -> tuple[float, float]:
+        """How far a finer support would move the estimates and the parameters."""
+        problem, units = self.problem, self.problem.incomplete
+        if not len(units):
+            return 0.0, 0.0
+        if any(problem.joint.factors[name].domain is None for name in problem.missing):
+            return np.nan, np.nan
+        level, smooth = integrated.resolution or Resolution(1, smooth=False)
+        space = Space(problem, integrated.solution.parameters, level + 1)
+        each = points_needed(space, units, smooth).mean()
+        count = int(np.clip(_CHECKED_POINTS / each, 200, _CHECKED_UNITS))
+        some = units if count >= len(units) else np.sort(rng.choice(units, count, replace=False))
+        support = replace(place(space, some, smooth, rng), units=np.arange(len(some)))
+        columns = {name: values[some] for name, values in problem.columns.items()}
+        finer = Likelihood(
+            replace(problem, columns=columns, weights=problem.weights[some]), support
+        )
+        fine = linearise(finer, space.parameters, sandwich.function)
+        coarse, root = sandwich.linearisation, sandwich.root
+        scores = fine.scores - coarse.scores[:, some]
+        worst = partial(_worst_shift, problem.weights[some], len(units) / len(some))
+        with np.errstate(all="ignore"):
+            moves = sandwich.influence(fine.means - coarse.means[:, some], scores)
+            error = worst(moves, np.diag(sandwich.covariance))
+            return error, worst(root @ root.T @ scores, np.square(root).sum(axis=1))
+
+
+def _worst_shift(weights: Array, expansion: float, moves: Array, variances: Array) -> float:
+    """The largest of the units' summed moves, or of their noise where they happen to cancel."""
+    moves = moves * weights
+    noise = expansion * np.square(moves).sum(axis=1)
+    squares = np.maximum(np.square(expansion * moves.sum(axis=1)) - (expansion - 1) * noise, noise)
+    return float(np.sqrt(np.nan_to_num(squares / variances)[variances > 0].max(initial=0.0)))
+
+
+def inaccuracy(error: float, options: FI) -> list[str]:
+    """A warning if an integration error, in standard errors, is too large to ignore."""
+    if options.draws is None and error > options.integration_tolerance:
+        remedy = "Raise pmfi.FI(max_points=), or smooth any steps in the incomplete variables"
+    elif options.draws is not None and error > max(0.25, options.integration_tolerance):
+        remedy = "Use more draws, or the default support"
+    else:
+        return []
+    return [
+        f"The integration error is about {error:.0%} of a standard error, so the result depends "
+        f"on the seed. {remedy}."
+    ]

@@ -1,0 +1,248 @@
+"""Proper multiple imputation: draw parameters, then missing values, then analyse each table."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from pmfi.arrays import Array, Columns
+from pmfi.effects.estimators import ESTIMANDS
+from pmfi.effects.resampling import Resampling, resample
+from pmfi.effects.sandwich import Estimates, Sandwich
+from pmfi.effects.totals import Target, predict
+from pmfi.errors import ModelError, OptionError
+from pmfi.imputation import posterior
+from pmfi.imputation.cells import Space, most_cells
+from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.placement import Proposal, proposals
+from pmfi.imputation.solvers import Solution, newton
+from pmfi.imputation.support import Support, choose, normalise
+from pmfi.methods import analysis
+from pmfi.methods.analysis import Outcome, Task
+from pmfi.methods.integration import Integrated, Integrator, inaccuracy
+from pmfi.methods.options import FI, MI
+from pmfi.model.bound import Bound
+from pmfi.progress import Report
+
+_FEWEST_PROPOSALS = 400
+_TOLERANCE = 0.02  # Of each completed table's fit, whose last Newton step is still taken.
+
+
+class _Imputer:
+    """Draws the missing values given parameters, by resampling from fresh, evenly spread points."""
+
+    def __init__(self, fitted: Integrated, rng: np.random.Generator) -> None:
+        self.problem, self.rng = fitted.likelihood.problem, rng
+        level, self.smooth = fitted.resolution or (0, True)
+        self.space = Space(self.problem, fitted.solution.parameters, level)
+        self.kept: list[Proposal] | None = None
+        # Sampled cells must be sampled again for each imputation; enumerated ones can be kept.
+        if not self.problem.missing:
+            self.kept = []
+        elif self.space.extent(self.problem.incomplete)[0].max() <= most_cells(level):
+            self.kept = self._proposals()
+
+    def _proposals(self) -> list[Proposal]:
+        return list(proposals(self.space, self.problem.incomplete, self.smooth, self.rng))
+
+    def __call__(self, parameters: Array) -> Array:
+        """One imputation, indexed (incomplete column, incomplete unit)."""
+        space, parts = replace(self.space, parameters=parameters), []
+        for proposal in self._proposals() if self.kept is None else self.kept:
+            support = proposal.support(self.rng, random=True)
+            values = np.array([*support.values.values()])
+            logs = space.log_density(np.repeat(support.units, support.counts), values)
+            weights, _ = normalise(logs + support.log_base, support.starts, support.counts)
+            uniforms = self.rng.random((len(support.units), 1))
+            parts.append(values[:, choose(weights, support.starts, support.counts, uniforms)[:, 0]])
+        return np.hstack(parts) if parts else np.zeros((0, 0))
+
+    def columns(self, imputation: Array) -> Columns:
+        """The table completed by one imputation."""
+        return _filled(self.problem, imputation)
+
+
+def _filled(problem: Problem, imputation: Array) -> Columns:
+    columns = dict(problem.columns)
+    for name, values in zip(problem.missing, imputation, strict=True):
+        columns[name] = columns[name].copy()
+        columns[name][problem.incomplete] = values
+    return columns
+
+
+def _source(problem: Problem, imputation: Array, parameters: Array) -> tuple[Likelihood, Array]:
+    return Likelihood(replace(problem, columns=_filled(problem, imputation)), Support()), parameters
+
+
+@dataclass(frozen=True)
+class Multiple:
+    """The imputations, each with the treatment and outcome models fitted to its table."""
+
+    task: Task
+    bound: Bound
+    fitted: Integrated
+    draws: Array
+    problem: Problem
+    imputations: list[Array]
+    solutions: list[Solution]
+
+    def estimate(self, target: Target, resampling: Resampling | None, report: Report) -> Estimates:
+        """Estimate within each completed table."""
+        sources = [
+            partial(_source, self.problem, imputation, solution.parameters)
+            for imputation, solution in zip(self.imputations, self.solutions, strict=True)
+        ]
+        parts = []
+        for source, solution in zip(sources, self.solutions, strict=True):
+            parts.append(Sandwich.of(source()[0], solution, target, self.task.sampling).estimates())
+            report("Analysing imputations", len(parts), len(sources))
+        estimates = _stacked(parts)
+        if resampling is None:
+            return estimates
+        plan = resampling.plan(self.task.sampling, self.task.stream("resampling"))
+        return resample(estimates, sources, target, plan, resampling.workers, report)
+
+    def g_formula(self, estimand: str, report: Report) -> Array:
+        """Each arm's mean for each posterior draw, over a Bayesian bootstrap of the clusters."""
+        joint, rng = self.bound.joint, self.task.rng("bootstrap")
+        if joint.outcome not in self.fitted.likelihood.problem.joint.factors:
+            raise OptionError("The Bayesian effect needs the outcome model. Use MI(outcome=True).")
+        imputer = _Imputer(self.fitted, rng)
+        cluster, stratum = self.task.sampling.groups()
+        shift, scale = self.bound.outcome_units
+        draws = self.draws.reshape(-1, self.draws.shape[-1])
+        means = np.empty((len(draws), 2))
+        for k, parameters in enumerate(draws):
+            columns = imputer.columns(imputer(parameters))
+            propensity, complement, *arms = predict(joint, columns, parameters)
+            weights = self.task.sampling.weights * rng.exponential(size=len(stratum))[cluster]
+            weights *= ESTIMANDS[estimand](columns[joint.treatment], propensity, complement)[1]
+            means[k] = shift + scale * np.average(arms, axis=1, weights=weights)
+            report("Posterior effects", k + 1, len(draws))
+        return means.reshape(*self.draws.shape[:2], 2)
+
+
+def _stacked(parts: list[Estimates]) -> Estimates:
+    return replace(
+        parts[0],
+        values=np.concatenate([part.values for part in parts]),
+        covariance=np.concatenate([part.covariance for part in parts]),
+    )
+
+
+def multiple(task: Task, options: MI, report: Report) -> Outcome:
+    """Fit by multiple imputation."""
+    bound = task.reading.bind(task.missingness)
+    joint, count = bound.joint, options.imputations
+    # In the graph's order, which is also that of an imputation's lines.
+    columns = {name: bound.columns[name] for name in joint.factors} | bound.columns
+    whole = Problem(joint, columns, task.sampling.weights, bound.free, "density")
+    needed = count * len(whole.incomplete) * len(whole.missing)
+    task.limits.require_points(needed, "Use fewer imputations")
+    problem = whole if options.outcome else _without_outcome(whole, task)
+    integrator = Integrator(task, problem, FI(), report)
+    integrator.require_room()
+    fitted, _, error = integrator.fit(analysis.first_guess(whole, bound), None)
+    sampled = _sample(fitted, options, task.rng("posterior"), report)
+
+    models = joint.only([joint.treatment, joint.outcome])
+    prior = "penalty" if bound.unidentified else None
+    within = Problem(models, columns, whole.weights, bound.free & models.in_use, prior)  # type: ignore[arg-type]
+    imputer, target = _Imputer(fitted, task.rng("imputations")), analysis.main_target(bound)
+    pool = sampled.draws.reshape(-1, len(bound.start))
+    imputations, solutions, parts = [], [], []
+    for k in range(count):
+        imputations.append(imputer(pool[(2 * k + 1) * len(pool) // (2 * count)]))
+        start = solutions[0].parameters if solutions else fitted.solution.parameters
+        likelihood, _ = _source(within, imputations[-1], start)
+        tolerance, least = (_TOLERANCE, 1) if solutions else (1e-3, 2)
+        solutions.append(newton(likelihood, start, within.free, tolerance, 200, least))
+        if solutions[-1].curvature is None:
+            raise ModelError("The model gives no density to an imputed table. Check its families.")
+        parts.append(Sandwich.of(likelihood, solutions[-1], target, task.sampling).estimates())
+        report("Imputations", k + 1, count)
+
+    warnings = [*sampled.warnings, *inaccuracy(error / 2.5, FI())]
+    for solution in (fitted.solution, solutions[0]):
+        jacobian = joint.reported(solution.parameters)[1]
+        warnings += analysis.inspect_maximum(bound, solution, jacobian)[1]
+    if failed := sum(not solution.converged for solution in solutions[1:]):
+        warnings.append(
+            f"The analysis did not converge in {failed} of {count} imputed tables, so do not use "
+            "the estimates. Simplify the treatment or outcome model."
+        )
+    units = whole.incomplete
+    stack = np.array(imputations).transpose(1, 2, 0).reshape(len(whole.missing), len(units) * count)
+    support = Support(
+        units,
+        np.full(len(units), count),
+        dict(zip(whole.missing, stack, strict=True)),
+        np.zeros(stack.shape[1]),
+    )
+    table, draws = _describe_posterior(bound, problem, sampled.draws)
+    centre = np.mean([solution.parameters for solution in solutions], axis=0)
+    converged = fitted.solution.converged and all(solution.converged for solution in solutions)
+    return Outcome(
+        bound,
+        Multiple(task, bound, fitted, sampled.draws, within, imputations, solutions),
+        _stacked(parts),
+        "imputations",
+        support,
+        np.full(stack.shape[1], 1 / count),
+        replace(fitted.solution, parameters=centre, converged=converged),
+        table,
+        warnings,
+        [] if options.outcome else ["Imputations ignore the outcome, which biases the effect."],
+        {"imputations": count, "sampler": sampled.sampler, **sampled.checks},
+        posterior=draws,
+    )
+
+
+def _without_outcome(problem: Problem, task: Task) -> Problem:
+    joint = problem.joint
+    if joint.outcome in problem.missing or task.missingness is not None:
+        raise OptionError(
+            "MI(outcome=False) can neither impute a missing outcome nor model missingness. Use "
+            "MI(outcome=True)."
+        )
+    dropped = {joint.outcome}
+    for name, factor in joint.factors.items():
+        if not dropped.isdisjoint(factor.parents):
+            dropped.add(name)
+    if not dropped.isdisjoint(problem.missing):
+        raise OptionError("An incomplete column depends on the outcome. Use MI(outcome=True).")
+    kept = joint.only(joint.factors.keys() - dropped)
+    # A hyperparameter is in no factor, and stays in the posterior.
+    return replace(problem, joint=kept, free=problem.free & (kept.in_use | ~joint.in_use))
+
+
+def _sample(
+    fitted: Integrated, options: MI, rng: np.random.Generator, report: Report
+) -> posterior.Posterior:
+    likelihood, mode, _ = fitted
+    if options.sampler == "laplace":
+        count = max(_FEWEST_PROPOSALS, 4 * options.imputations)
+        return posterior.laplace(likelihood, mode, count, rng, report)
+    draws = max(options.draws, -(-options.imputations // options.chains))
+    shape = options.chains, options.tune, draws
+    return posterior.nuts(likelihood, mode, shape, options.sampler, rng, report)
+
+
+def _describe_posterior(
+    bound: Bound, problem: Problem, draws: Array
+) -> tuple[xr.Dataset, xr.DataArray]:
+    """The posterior's summary, and its draws of the parameters that were sampled."""
+    distinct, places = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)
+    values = np.array([bound.joint.reported(draw, 0)[0] for draw in distinct])[places.ravel()]
+    sampled = bound.joint.reported(distinct[0])[1][:, problem.free].any(axis=1)
+    values[:, ~sampled] = np.nan
+    limits = np.quantile(values, [0.025, 0.975], axis=0)
+    table = analysis.parameter_table(bound, values.mean(axis=0), values.std(axis=0, ddof=1), limits)
+    chains, length, _ = draws.shape
+    coords = {
+        "chain": range(chains),
+        "draw": range(length),
+        "parameter": np.array(bound.labels)[sampled],
+    }
+    return table, xr.DataArray(values[:, sampled].reshape(chains, length, -1), coords)

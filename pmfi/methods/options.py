@@ -1,0 +1,106 @@
+"""The options of fractional and of multiple imputation."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmfi.errors import OptionError, require_between, require_choice, require_count
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A user's own support points, for the table's incomplete rows in order.
+
+    Parameters
+    ----------
+    values
+        For each incomplete column, an array (incomplete rows, draws) in the column's own coding.
+        Entries for values that are observed are ignored.
+    log_density
+        The log-density with which each draw was proposed, of the same shape. A constant for each
+        row may be left out.
+    """
+
+    values: Mapping[str, Any]
+    log_density: Any
+
+
+@dataclass(frozen=True)
+class FI:
+    """Fractional imputation.
+
+    By default, discrete values are enumerated and continuous ones get quadrature points fitted to
+    each unit's posterior, refined until the seed does not matter.
+
+    Parameters
+    ----------
+    draws
+        A number of random draws for each unit from the paper's t(4) proposal, or a `Draws`.
+    proposal
+        `proposal(rows, draws, rng)` returns a `Draws` for the incomplete `rows` of the table.
+    algorithm
+        `"newton"`, or `"em"` for the paper's alternating M-steps and W-steps.
+    tolerance
+        Stop when the parameters are this close to their maximum, in standard errors.
+    max_iterations
+        The cap on Newton or EM steps.
+    priors
+        Keep the priors as a penalty, which also tames separation.
+    integration_tolerance
+        The integration error to stay under, in standard errors.
+    max_points
+        The budget of refinement, as the mean number of points for each incomplete unit.
+    """
+
+    draws: int | Draws | None = None
+    proposal: Callable[[pd.DataFrame, int, np.random.Generator], Draws] | None = None
+    algorithm: str = "newton"
+    tolerance: float = 1e-3
+    max_iterations: int = 200
+    priors: bool = False
+    integration_tolerance: float = 0.02
+    max_points: int = 1024
+
+    def __post_init__(self) -> None:
+        require_choice("algorithm", self.algorithm, ("newton", "em"))
+        require_between("tolerance", self.tolerance, 0, 1)
+        require_between("integration_tolerance", self.integration_tolerance, 0, np.inf)
+        require_count("max_iterations", self.max_iterations)
+        require_count("max_points", self.max_points)
+        if self.proposal is not None and not callable(self.proposal):
+            raise OptionError("proposal must be a function (rows, draws, rng) that returns Draws.")
+        if self.proposal is not None or not isinstance(self.draws, Draws | None):
+            require_count("draws", self.draws)
+
+
+@dataclass(frozen=True)
+class MI:
+    """Proper multiple imputation from the posterior of the same graph.
+
+    Parameters
+    ----------
+    imputations
+        The number of completed data sets.
+    outcome
+        Impute given the outcome (the paper's MI1). False is its MI2, which is biased.
+    sampler
+        `"nuts"` (nutpie where installed, else PyMC's), `"pymc"` for PyMC's NUTS in any case, or
+        `"laplace"`: a Laplace approximation with Pareto-smoothed resampling, which is much faster.
+    chains, tune, draws
+        For NUTS: the number of chains, and the tuning steps and draws of each.
+    """
+
+    imputations: int = 100
+    outcome: bool = True
+    sampler: str = "nuts"
+    chains: int = 4
+    tune: int = 150
+    draws: int = 250
+
+    def __post_init__(self) -> None:
+        require_choice("sampler", self.sampler, ("nuts", "pymc", "laplace"))
+        for option, least in (("imputations", 2), ("chains", 2), ("tune", 1), ("draws", 4)):
+            require_count(option, getattr(self, option), least)

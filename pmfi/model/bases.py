@@ -1,0 +1,96 @@
+"""Polynomial and spline bases, and other transforms whose constants are learnt from the table.
+
+Each constant is fixed from the observed values, so it is the same for every imputed value,
+imputation and replicate.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmfi.arrays import Array
+from pmfi.errors import ModelError, require_count
+
+# learn(sources, summary, shape) gives a graph constant that is `summary` of the sources' values.
+Learn = Callable[[Sequence[Any], Callable[[Array], Array], tuple[int, ...]], Any]
+
+
+def center(learn: Learn, x: Any) -> Any:
+    """`x` less its mean."""
+    return x - learn([x], np.mean, ())
+
+
+def scale(learn: Learn, x: Any) -> Any:
+    """`x` less its mean, over its standard deviation."""
+    return center(learn, x) / learn([x], lambda values: np.std(values, ddof=1) or 1.0, ())
+
+
+def poly(learn: Learn, x: Any, degree: int = 1, raw: bool = False) -> list[Any]:
+    """Powers up to `degree`, orthogonal in the table unless `raw`."""
+    require_count("poly's degree", degree)
+    base = x if raw else scale(learn, x)
+    powers = [base ** float(k) for k in range(1, degree + 1)]
+    return powers if raw else _orthonormal(learn, powers)
+
+
+def bs(
+    learn: Learn, x: Any, df: int | None = None, knots: Any = None, degree: int = 3
+) -> list[Any]:
+    """The space of R's `bs`: piecewise polynomials with knots at quantiles, or as given."""
+    require_count("bs's degree", degree)
+    z, inner, _ = _knots(learn, x, degree if df is None and knots is None else df, knots, degree)
+    powers = [z ** float(k) for k in range(1, degree + 1)]
+    return _orthonormal(learn, powers + [pt.maximum(z - k, 0.0) ** float(degree) for k in inner])
+
+
+def ns(learn: Learn, x: Any, df: int | None = None, knots: Any = None) -> list[Any]:
+    """The space of R's `ns`: cubic splines that are linear beyond the observed range."""
+    z, inner, (low, high) = _knots(learn, x, df, knots, 1)
+    beyond = pt.maximum(z - high, 0.0) ** 3.0
+    ramps = [
+        (pt.maximum(z - knot, 0.0) ** 3.0 - beyond) / pt.maximum(high - knot, 1e-12)
+        for knot in (low, *inner)
+    ]
+    return _orthonormal(learn, [z, *(ramp - ramps[-1] for ramp in ramps[:-1])])
+
+
+def _knots(learn: Learn, x: Any, df: Any, knots: Any, least: int) -> tuple[Any, list[Any], Any]:
+    """`x` on the scale where its range is -1 to 1, with the inner and outer knots there."""
+    if (df is None) == (knots is None):
+        raise ModelError("A spline needs either df= or knots=[...], such as ns(age, df=4).")
+    middle = learn([x], lambda values: (values.max() + values.min()) / 2, ())
+    half = learn([x], lambda values: np.ptp(values) / 2 or 1.0, ())
+    z = (x - middle) / half
+    if knots is not None:
+        return z, [(float(knot) - middle) / half for knot in sorted(knots)], (-1.0, 1.0)
+    require_count("A spline's df", df, least)
+    shares = np.linspace(0, 1, df - least + 2)[1:-1]
+    return z, [learn([z], partial(np.quantile, q=share), ()) for share in shares], (-1.0, 1.0)
+
+
+def _orthonormal(learn: Learn, columns: list[Any]) -> list[Any]:
+    """An equivalent basis that is well conditioned, and on which independent priors are weak."""
+    size = len(columns)
+    centre = learn(columns, partial(np.mean, axis=1), (size,))
+    rotation = learn(columns, _whitening, (size, size))
+    basis = pt.dot(rotation, pt.stack(columns) - centre[:, None])
+    return [basis[k] for k in range(size)]
+
+
+def _whitening(values: Array) -> Array:
+    centred = values - values.mean(axis=1, keepdims=True)
+    rotation = np.eye(len(values))
+    for k in range(len(values)):
+        before = centred[k].std()
+        for _ in range(2):
+            overlap = centred[:k] @ centred[k] / centred.shape[1]
+            centred[k] -= overlap @ centred[:k]
+            rotation[k] -= overlap @ rotation[:k]
+        after = centred[k].std()
+        factor = 1 / after if after > 1e-9 * before else 0.0
+        centred[k] *= factor
+        rotation[k] *= factor
+    return rotation

@@ -1,0 +1,110 @@
+"""A model bound to one table: all that fitting needs, and what the result should say about it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.coding import first_rows
+from pmfi.data.table import Table
+from pmfi.errors import DataError
+from pmfi.graph.joint import Domain, Joint
+from pmfi.model.missingness import Missingness
+
+
+class Prior(NamedTuple):
+    """One parameter's prior, as text."""
+
+    parameter: str
+    prior: str
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A graph's functions with a table's settings.
+
+    Parameters outside `free` stay at `start`. `labels` name what `joint.reported` returns.
+    `explained` are the labels that a warning already covers, and `unidentified` those that only
+    a prior determines. The outcome in the user's units is `outcome_units` (shift, scale) of its
+    coded value. `indicators` are modelled columns that are not in the table.
+    """
+
+    joint: Joint
+    table: Table
+    start: Array
+    free: Array
+    labels: list[str]
+    submodels: Mapping[str, tuple[str, str]]
+    priors: list[Prior]
+    graph: Callable[[], Any]
+    outcome_units: tuple[float, float] = (0.0, 1.0)
+    indicators: Columns = field(default_factory=dict)
+    aliased: list[str] = field(default_factory=list)
+    explained: frozenset[str] = frozenset()
+    unidentified: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def columns(self) -> Columns:
+        """The values of every column of the graph."""
+        return self.table.values | self.indicators
+
+
+class Reading(Protocol):
+    """A model that has read a table, which fixes its coding."""
+
+    @property
+    def table(self) -> Table:
+        """The coded columns that the model uses."""
+
+    @property
+    def responses(self) -> tuple[str, str]:
+        """The treatment and the outcome."""
+
+    @property
+    def analysed(self) -> list[str]:
+        """The treatment, the outcome and the columns that their models read."""
+
+    @property
+    def discrete(self) -> list[str]:
+        """The columns whose values are labels, so that their mean is no value."""
+
+    def bind(self, missingness: Missingness | None) -> Bound:
+        """The whole model on the table."""
+
+    def bind_analysis(self, table: Table) -> Bound:
+        """The treatment and outcome models alone, on complete rows with the same coding."""
+
+
+def hot_deck(columns: Columns) -> Columns:
+    """The columns with each gap filled by one of their own values, for checks and first guesses."""
+    rng, filled = np.random.default_rng(0), {}
+    for name, values in columns.items():
+        filled[name] = values
+        if (missing := np.isnan(values)).any():
+            filled[name] = values.copy()
+            filled[name][missing] = rng.choice(values[~missing], missing.sum())
+    return filled
+
+
+def require_within(name: str, values: Array, index: pd.Index, domain: Domain, law: str) -> None:
+    """Raise unless each observed value is one that the column's distribution can take."""
+    if domain.discrete:
+        wrong = (values % 1 > 0) | (values < domain.lower) | (values > domain.upper)
+    else:
+        outside = (values <= domain.lower) | (values >= domain.upper)
+        wrong = outside & ~np.isin(values, domain.atoms)
+    if wrong.any():
+        allowed = "whole numbers" if domain.discrete else "values"
+        for limit, words in ((domain.lower, ("above", "from")), (domain.upper, ("below", "up to"))):
+            if np.isfinite(limit):
+                allowed += f" {words[domain.discrete or limit in domain.atoms]} {limit:g}"
+        raise DataError(
+            f"Column {name!r} is modelled as {law}, which takes {allowed}, but it has "
+            f"{values[wrong][0]:g} ({first_rows(index, wrong)}). Correct these values or choose "
+            "another family."
+        )

@@ -1,0 +1,223 @@
+"""Fit a graph's regressions to a table's scale: knots, centres, priors and aliased terms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.coding import first_rows
+from pmfi.data.table import Table
+from pmfi.errors import DataError, ModelError, listing
+from pmfi.graph.joint import Joint
+from pmfi.model.bound import Prior, hot_deck
+from pmfi.model.regressions import Coefficients, Recipe, Regression
+
+_SAMPLE = 20_000  # Rows that suffice for centres and scales, and usually for full rank.
+_PRIOR_WIDTH = 2.5
+
+
+@dataclass
+class Calibration:
+    """A graph's settings for one table, and what was found on the way."""
+
+    joint: Joint
+    table: Table
+    columns: Columns
+    overrides: Mapping[str, tuple[float, float]]
+    settings: dict[Any, Array] = field(default_factory=dict)
+    priors: list[Prior] = field(default_factory=list)
+    held: dict[int, float] = field(default_factory=dict)
+    aliased: list[str] = field(default_factory=list)
+    explained: set[str] = field(default_factory=set)
+    warnings: list[str] = field(default_factory=list)
+
+    def run(self, recipes: Sequence[Recipe], regressions: Sequence[Regression]) -> Joint:
+        """The joint model with this table's settings and each regression's domain."""
+        self.settings.update(self.joint.settings)
+        for recipe in recipes:
+            self._learn(recipe)
+        filled = hot_deck(self.columns)
+        one_armed = self._one_armed_levels()
+        factors = dict(self.joint.factors)
+        for regression in regressions:
+            self._calibrate(regression, filled, one_armed)
+            name, domain = regression.equation.response, regression.choice.family.domain
+            if name in self.table.columns and (levels := self.table[name].levels):
+                domain = replace(domain, upper=len(levels) - 1)
+            factors[name] = replace(factors[name], domain=domain)
+        joint = replace(self.joint, factors=factors, settings=self.settings)
+        for regression in regressions:
+            self._require_defined_where_imputed(joint, regression, filled)
+        return joint
+
+    def _learn(self, recipe: Recipe) -> None:
+        names = [name for name in self.columns if name in recipe.source.inputs]
+        rows = self.table.complete_in(names)
+        inputs = self.settings | {name: self.columns[name][rows] for name in names}
+        values = np.array(recipe.source(inputs), dtype=float)
+        values = values[:, np.isfinite(values).all(axis=0)]
+        if values.shape[1] < 2:
+            raise DataError(
+                f"Too few rows have usable values of {listing(names)} to place a spline or scale. "
+                "Use a plain term."
+            )
+        self.settings[recipe.key] = np.asarray(recipe.summary(values))
+
+    def _design(self, regression: Regression, columns: Columns, rows: Any = slice(None)) -> Array:
+        inputs = self.settings | {name: values[rows] for name, values in columns.items()}
+        size = len(inputs[self.joint.treatment])
+        return np.array(regression.design(inputs), dtype=float).reshape(-1, size)
+
+    def _calibrate(self, regression: Regression, filled: Columns, one_armed: set[str]) -> None:
+        response, family = regression.equation.response, regression.choice.family
+        rows = np.flatnonzero(~np.isnan(self.columns[response]))
+        count = len(regression.labels) + 1 + len(regression.extras)
+        if count > len(rows):
+            raise DataError(
+                f"The model {regression.equation.text} has {count} parameters, but only "
+                f"{len(rows)} rows have a value of {response!r}. Use fewer terms or more rows."
+            )
+        self._require_defined(regression, filled)
+        sample = rows[:: -(-len(rows) // _SAMPLE)]
+        design = self._design(regression, filled, sample)
+        design = design[:, np.isfinite(design).all(axis=0)]
+        observed = self.columns[response][rows]
+        if regression.centre:
+            self.settings[regression.centre] = design.mean(axis=1)
+        location, spread = family.link(observed)
+        if regression.intercepts:
+            self._set_prior(regression.intercepts, location, _PRIOR_WIDTH * spread, "at the means")
+        indicator = ((design == 0) | (design == 1)).all(axis=1)
+        width = np.where(indicator | (np.ptp(design, axis=1) == 0), 1.0, design.std(axis=1))
+        for slopes in regression.slopes:
+            self._set_prior(slopes, 0.0, _PRIOR_WIDTH * spread / width)
+        for coefficients, extra in regression.extras:
+            self._set_prior(coefficients, *extra.prior(observed), extra.scale)
+
+        dependent = dependent_lines(design, regression.equation.intercept)
+        if dependent.any() and len(sample) < len(rows):
+            design = self._design(regression, filled, rows)
+            dependent = dependent_lines(design, regression.equation.intercept)
+        touched = np.array([not one_armed.isdisjoint(used) for used in regression.columns], bool)
+        for slopes in regression.slopes:
+            first = self.joint.layout.places[slopes.key][0].start
+            self.held.update(dict.fromkeys((first + np.flatnonzero(dependent)).tolist(), 0.0))
+            self.aliased.extend(np.array(slopes.labels)[dependent].tolist())
+            self.explained.update(np.array(slopes.labels)[touched].tolist())
+        if touched.any() and regression.intercepts:
+            self.explained.update(regression.intercepts.labels)
+        if dependent.any():
+            self._warn_of_extrapolation(regression, filled, dependent, touched)
+
+    def _set_prior(self, coefficients: Coefficients, mean: Any, sd: Any, scale: str = "") -> None:
+        size = len(coefficients.labels)
+        means, sds = np.zeros(size) + mean, np.zeros(size) + sd
+        for k, label in enumerate(coefficients.labels):
+            if label in self.overrides:
+                means[k], sds[k] = self.overrides[label]
+            where = f" [{scale}]" if scale else ""
+            self.priors.append(Prior(label, f"Normal({means[k]:.4g}, {sds[k]:.4g}){where}"))
+        self.settings[coefficients.mean], self.settings[coefficients.sd] = means, sds
+
+    def _warn_of_extrapolation(
+        self, regression: Regression, filled: Columns, dependent: Array, touched: Array
+    ) -> None:
+        """An aliased term is harmless unless it varies in rows that the model must predict."""
+        response, treatment = regression.equation.response, self.joint.treatment
+        tables = [filled]
+        if response == self.joint.outcome:
+            tables = [filled | {treatment: np.full(len(self.table), arm)} for arm in (0.0, 1.0)]
+        needed = np.hstack([self._design(regression, table) for table in tables])
+        lost = dependent & ~dependent_lines(needed, regression.equation.intercept)
+        if response == self.joint.outcome:
+            lost &= ~touched
+        if lost.any():
+            terms = listing(np.array(regression.labels)[lost].tolist())
+            self.warnings.append(
+                f"The rows that have a value of {response!r} cannot identify the coefficient of "
+                f"{terms} in its model, so it is set to zero, and predictions that need it are "
+                "guesses. Merge rare levels or drop the term."
+            )
+
+    def _one_armed_levels(self) -> set[str]:
+        """Warn of each confounder level that one arm lacks, and return those confounders."""
+        treatment, outcome = self.joint.treatment, self.joint.outcome
+        factors, arm = self.joint.factors, self.columns[treatment]
+        confounders = factors[treatment].parents | factors[outcome].parents - {treatment}
+        found = set()
+        for column in (self.table[name] for name in self.table.columns if name in confounders):
+            if column.levels is None and not column.has_two_values():
+                continue
+            column = column if column.levels else column.as_levels()
+            known = ~(column.missing | np.isnan(arm))
+            cells = (2 * column.values[known] + arm[known]).astype(int)
+            counts = np.bincount(cells, minlength=2 * len(column.levels or ())).reshape(-1, 2)
+            for level, (controls, treated) in zip(column.levels or (), counts, strict=True):
+                if (controls == 0) != (treated == 0):
+                    found.add(column.name)
+                    absent = "treated" if treated == 0 else "a control"
+                    self.warnings.append(
+                        f"No overlap at level {level!r} of {column.name!r}: none of its "
+                        f"{controls + treated} rows is {absent}, so their "
+                        "effect is not identified and is extrapolated. Merge the level with "
+                        "another, or leave these rows out."
+                    )
+        return found
+
+    def _require_defined(self, regression: Regression, filled: Columns) -> None:
+        if all(piece.code is None for term in regression.equation.terms for piece in term):
+            return
+        wrong = ~np.isfinite(self._design(regression, filled))
+        for label, used, rows in zip(regression.labels, regression.columns, wrong, strict=True):
+            if (
+                rows := rows
+                & self.table.complete_in(used & self.columns.keys() or [self.joint.treatment])
+            ).any():
+                raise DataError(
+                    f"The term {label} is infinite or undefined in "
+                    f"{first_rows(self.table.index, rows)}. Correct these values or the formula."
+                )
+
+    def _require_defined_where_imputed(
+        self, joint: Joint, regression: Regression, filled: Columns
+    ) -> None:
+        """A Gaussian imputes negative values, whose logarithm would silently get no weight."""
+        coded = [p for term in regression.equation.terms for p in term if p.code is not None]
+        for name in {name for piece in coded for name in piece.columns} & {*self.table.incomplete}:
+            domain, seen = joint.factors[name].domain, self.table[name].observed
+            if domain is None or self.table[name].levels:
+                continue
+            probes = np.clip(
+                seen.mean() + 3 * seen.std() * np.array([-1, 1]), domain.lower, domain.upper
+            )
+            for probe in probes:
+                if not (domain.discrete or probe in domain.atoms):
+                    probe = np.clip(probe, domain.lower + 1e-9, domain.upper - 1e-9)
+                trial = {key: values[:50] for key, values in filled.items()}
+                trial[name] = np.full(len(trial[name]), probe)
+                wrong = ~np.isfinite(self._design(regression, trial)).any(axis=1)
+                if wrong.any():
+                    raise ModelError(
+                        f"The term {regression.labels[np.argmax(wrong)]} is undefined at "
+                        f"{name} = {probe:.3g}, which the family of {name!r} can impute. Choose a "
+                        f"family that excludes it, such as families={{{name!r}: 'lognormal'}}."
+                    )
+
+
+def dependent_lines(matrix: Array, centred: bool, tolerance: float = 1e-11) -> Array:
+    """Which lines are linear combinations of earlier ones (and of a constant, if `centred`)."""
+    matrix = matrix[:, np.isfinite(matrix).all(axis=0)]
+    size = np.square(matrix).sum(axis=1)
+    if centred:
+        matrix = matrix - matrix.mean(axis=1, keepdims=True)
+    gram = matrix @ matrix.T
+    variation = np.diag(gram).copy()
+    dependent = variation <= 1e-26 * size
+    for k in range(len(gram)):
+        if dependent[k] or gram[k, k] <= tolerance * variation[k]:
+            dependent[k] = True
+        else:
+            gram[k:, k:] -= np.outer(gram[k:, k], gram[k, k:] / gram[k, k])
+    return dependent

@@ -1,0 +1,338 @@
+"""Models stated by columns or formulas: choose the families and coding, and build the graph."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmfi.data.coding import Column, as_binary
+from pmfi.data.table import Table, read_columns, refuse_identifier, require_few_levels
+from pmfi.errors import DataError, ModelError, listing, suggest
+from pmfi.graph.compat import pm, without_compiler
+from pmfi.graph.extract import Roles, extract
+from pmfi.limits import Limits
+from pmfi.model.bound import Bound, require_within
+from pmfi.model.equations import Equation, main_effects
+from pmfi.model.families import BY_LEVEL, NOT_FOR_OUTCOMES, Choice
+from pmfi.model.missingness import Missingness
+from pmfi.model.redundancy import exact_relation
+from pmfi.model.regressions import Builder
+from pmfi.model.structure import Structure
+from pmfi.model.terms import Symbol
+
+NAME_TREATED = "Name the treated level with treated= (--treated on the command line)."
+NAME_EVENT = "Name the level that is the event with event= (--event on the command line)."
+BERNOULLI = Choice("bernoulli")
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """A model as equations. An incomplete confounder without one gets the default."""
+
+    treatment: Equation
+    outcome: Equation
+    incomplete: tuple[Equation, ...]
+    families: Mapping[str, Choice]
+    priors: Mapping[str, tuple[float, float]]
+    treated: Any = None
+    event: Any = None
+
+    def __post_init__(self) -> None:
+        treatment, outcome = self.treatment.response, self.outcome.response
+        responses = [equation.response for equation in self.equations]
+        if twice := {name for name in responses if responses.count(name) > 1}:
+            raise ModelError(f"{listing(twice)} has two roles or two formulas. Give it one.")
+        if treatment not in self.outcome.columns:
+            raise ModelError(f"The outcome formula must contain the treatment. Add {treatment!r}.")
+        for equation in (self.treatment, *self.incomplete):
+            if later := {treatment, outcome} & {*equation.columns}:
+                raise ModelError(
+                    f"Remove {listing(sorted(later))} from {equation.text}. Each formula describes "
+                    "a variable given what comes before it; the treatment and the outcome inform "
+                    "the imputations through their own models."
+                )
+        for name in self.families:
+            if name not in self.columns:
+                raise ModelError(
+                    f"families= names {name!r}, which the model does not use. "
+                    f"{suggest(name, self.columns)}"
+                )
+        if self.families.get(treatment, BERNOULLI) != BERNOULLI:
+            raise ModelError(f"The treatment {treatment!r} is binary, so its family is bernoulli.")
+        if (choice := self.families.get(outcome)) and choice.name in NOT_FOR_OUTCOMES:
+            raise ModelError(
+                f"The family {choice.name} is for confounders only. For such an outcome, use "
+                "Model.from_pymc and give its outcome_mean=."
+            )
+
+    @property
+    def equations(self) -> tuple[Equation, ...]:
+        """Every equation that the user stated."""
+        return self.treatment, self.outcome, *self.incomplete
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that they use."""
+        names = [name for item in self.equations for name in (*item.columns, item.response)]
+        return list(dict.fromkeys(names))
+
+    def describe(self) -> list[str]:
+        """Lines that state the model."""
+        lines = []
+        for equation in self.equations:
+            family = (
+                BERNOULLI if equation is self.treatment else self.families.get(equation.response)
+            )
+            lines.append(f"{equation.text}  [{family or 'family chosen from the data'}]")
+        modelled = {equation.response for equation in self.equations}
+        lines += [
+            f"{name}  [{item}]" for name, item in self.families.items() if name not in modelled
+        ]
+        lines.append(
+            "Any other incomplete confounder is regressed on the complete and earlier ones."
+        )
+        given = "".join(f"; {label} ~ Normal{prior}" for label, prior in self.priors.items())
+        return [*lines, f"Priors, for MI: scaled to the data{given}. See model.priors(data)."]
+
+    def read(self, frame: pd.DataFrame, limits: Limits) -> "_Reading":
+        """Code the table and settle every choice that depends on it."""
+        treatment, outcome = self.treatment.response, self.outcome.response
+        columns = read_columns(frame, self.columns)
+        confounders = [name for name in columns if name not in (treatment, outcome)]
+        pieces = [piece for item in self.equations for term in item.terms for piece in term]
+        by_level = {piece.columns[0] for piece in pieces if piece.declares_levels}
+        choices = {treatment: BERNOULLI}
+        symbols = {treatment: Symbol((0, 1))}
+        columns[treatment] = as_binary(columns[treatment], self.treated, NAME_TREATED)
+        columns[outcome], choices[outcome], units = self._outcome(columns[outcome])
+        symbols[outcome] = Symbol(columns[outcome].levels and (0, 1))
+        for name in confounders:
+            refuse_identifier(columns[name])
+            columns[name], choices[name], symbols[name] = _confounder(
+                columns[name], self.families.get(name), name in by_level
+            )
+            require_few_levels(name, columns[name].levels or (), limits.levels)
+
+        equations, notes = self._confounder_equations(columns, confounders, symbols)
+        for name in (name for name, symbol in symbols.items() if symbol.derived is not None):
+            del columns[name]
+        modelled = tuple(
+            (item, choices[item.response]) for item in (*equations, self.treatment, self.outcome)
+        )
+        for equation, choice in modelled:
+            column = columns[equation.response]
+            require_within(
+                column.name, column.values, frame.index, choice.family.domain, str(choice)
+            )
+        plan = _Plan(treatment, outcome, tuple(symbols.items()), modelled)
+        return _Reading(plan, Table(columns, frame.index), units, self.priors, notes)
+
+    def _outcome(self, column: Column) -> tuple[Column, Choice, tuple[float, float]]:
+        choice = self.families.get(column.name)
+        if np.ptp(column.observed) == 0:
+            raise DataError(f"The outcome {column.name!r} has one value in every row. Check it.")
+        if choice is None:
+            binary = column.has_two_values() or self.event is not None
+            choice = BERNOULLI if binary else Choice("gaussian")
+        if choice != BERNOULLI:
+            if self.event is not None:
+                raise ModelError(f"event= is for a binary outcome, not for the family {choice}.")
+            if column.levels is not None and not column.has_number_levels:
+                raise DataError(
+                    f"The outcome {column.name!r} has the labels {listing(column.levels)}. It "
+                    "must be a number or have two levels: recode it."
+                )
+            return column.as_numbers(), choice, (0.0, 1.0)
+        if self.event is None and column.levels is None and column.has_two_values():
+            low, high = column.observed.min(), column.observed.max()
+            return column.as_levels(), choice, (low, high - low)
+        return as_binary(column, self.event, NAME_EVENT), choice, (0.0, 1.0)
+
+    def _confounder_equations(
+        self, columns: Mapping[str, Column], confounders: list[str], symbols: dict[str, Symbol]
+    ) -> tuple[list[Equation], list[str]]:
+        """The confounders' equations, parents first. Marks derived columns in `symbols`."""
+        stated = {equation.response: equation for equation in self.incomplete}
+        incomplete = [name for name in confounders if columns[name].missing.any()]
+        graph = {name: equation.columns for name, equation in stated.items()}
+        try:
+            TopologicalSorter(graph).prepare()
+        except CycleError as error:
+            raise ModelError(
+                f"The formulas of {listing(error.args[1][1:])} refer to each other. Order the "
+                "incomplete variables, and let each depend only on earlier ones."
+            ) from error
+        order: dict[str, None] = {}
+
+        def visit(name: str) -> None:
+            for parent in graph.get(name, ()):
+                visit(parent)
+            order[name] = None
+
+        for name in confounders:
+            visit(name)
+        earlier = [name for name in order if name not in incomplete]
+        # A complete column's own model matters only if it tells about an incomplete one.
+        informative = [name for name in earlier if {*graph.get(name, ())} & {*incomplete}]
+        equations, notes = [], []
+        for name in order:
+            if name in informative:
+                equations.append(stated[name])
+            if name not in incomplete:
+                continue
+            done = {equation.response for equation in equations}
+            given = [other for other in earlier if other in done or other not in informative]
+            if (relation := exact_relation(columns[name], given, columns)) is not None:
+                symbols[name] = replace(symbols[name], derived=relation)
+                sources = listing({part[0]: 0 for part in relation if part[0] is not None})
+                reason = f"an exact function of {sources}" if sources else "constant"
+                notes.append(f"{name!r} is {reason}, so it is computed and not imputed.")
+            else:
+                equations.append(stated.get(name) or main_effects(name, given))
+                earlier.append(name)
+        return equations, notes
+
+
+def _confounder(
+    column: Column, choice: Choice | None, by_level: bool
+) -> tuple[Column, Choice, Symbol]:
+    """A confounder's coding, its family if it is modelled, and how it reads in formulas."""
+    nominal = column.levels is not None and not all(type(item) is bool for item in column.levels)
+    if choice is None:
+        if column.has_two_values():
+            choice = BERNOULLI
+        elif column.levels is not None or by_level:
+            choice = Choice("ordinal" if column.ordered else "categorical")
+        else:
+            choice = Choice("gaussian")
+    elif choice.name in ("categorical", "ordinal"):
+        if (
+            choice.name == "ordinal"
+            and nominal
+            and not (column.ordered or column.has_number_levels)
+        ):
+            raise ModelError(
+                f"The labels of {column.name!r} have no order. Make it an ordered categorical, or "
+                "code it with numbers."
+            )
+        nominal = True
+    if choice.name not in BY_LEVEL:
+        if by_level:
+            raise ModelError(f"C({column.name}) needs a categorical family, not {choice}.")
+        return column.as_numbers(), choice, Symbol()
+    column = column.as_levels()
+    if choice == BERNOULLI and len(column.levels or ()) > 2:
+        raise DataError(
+            f"Column {column.name!r} has the values {listing(column.levels or ())}, and bernoulli "
+            "takes two. Choose the family 'categorical'."
+        )
+    return column, choice, Symbol(column.levels, nominal)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """All that determines a graph, and no data."""
+
+    treatment: str
+    outcome: str
+    symbols: tuple[tuple[str, Symbol], ...]
+    modelled: tuple[tuple[Equation, Choice], ...]
+
+    def parents(self, equation: Equation) -> list[str]:
+        """The stored columns that an equation reads."""
+        symbols, found = dict(self.symbols), []
+        for name in equation.columns:
+            derived = symbols[name].derived
+            found += [name] if derived is None else [part[0] for part in derived if part[0]]
+        return found
+
+    def build(self) -> Builder:
+        """Write the graph."""
+        symbols = dict(self.symbols)
+        builder = Builder(pm.Model(model=None, check_bounds=False), symbols, self.treatment)
+        responses = {equation.response for equation, _ in self.modelled}
+        used = {name: 0 for equation, _ in self.modelled for name in self.parents(equation)}
+        with without_compiler():
+            for name in used:
+                if name not in responses:
+                    builder.add_data(name)
+            for equation, choice in self.modelled:
+                builder.add_regression(equation, choice)
+        return builder
+
+
+@lru_cache(maxsize=64)
+def _structure(plan: _Plan) -> Structure:
+    builder = plan.build()
+    columns = set(builder.random.values())
+    roles = Roles(
+        plan.treatment,
+        plan.outcome,
+        builder.random,
+        builder.reads(),
+        [variable for variable in builder.graph.free_RVs if variable not in columns],
+        builder.reported,
+        settings=builder.settings,
+    )
+    joint = extract(builder.graph, roles)
+    return Structure(joint, builder.labels, builder.recipes, builder.regressions)
+
+
+def _fitted_graph(plan: _Plan, bound: Bound) -> Any:
+    builder = plan.build()
+    builder.load(bound.joint.settings, bound.columns)
+    return builder.graph
+
+
+@dataclass(frozen=True)
+class _Reading:
+    plan: _Plan
+    table: Table
+    outcome_units: tuple[float, float]
+    priors: Mapping[str, tuple[float, float]]
+    notes: list[str]
+
+    @property
+    def responses(self) -> tuple[str, str]:
+        return self.plan.treatment, self.plan.outcome
+
+    @property
+    def analysed(self) -> list[str]:
+        used = {
+            name for equation, _ in self.plan.modelled[-2:] for name in self.plan.parents(equation)
+        }
+        return [name for name in self.table.columns if name in used or name == self.plan.outcome]
+
+    @property
+    def discrete(self) -> list[str]:
+        return [name for name, column in self.table.columns.items() if column.levels is not None]
+
+    def bind(self, missingness: Missingness | None) -> Bound:
+        plan = self.plan
+        if missingness is not None:
+            parents = {equation.response: plan.parents(equation) for equation, _ in plan.modelled}
+            plan = replace(
+                plan,
+                symbols=(*plan.symbols, (missingness.indicator, Symbol((0, 1)))),
+                modelled=(*plan.modelled, (missingness.equation(self.table, parents), BERNOULLI)),
+            )
+        bound = self._bind(plan, self.table, missingness)
+        known = [prior.parameter for prior in bound.priors]
+        # A confounder that happens to be complete has no model, and then needs no prior.
+        idle = [name for name in self.table.columns if name not in bound.submodels]
+        for label in self.priors:
+            if label not in known and not any(label.startswith((f"{n}:", f"{n}[")) for n in idle):
+                raise ModelError(f"priors= names no parameter {label!r}. {suggest(label, known)}")
+        return bound
+
+    def bind_analysis(self, table: Table) -> Bound:
+        return self._bind(replace(self.plan, modelled=self.plan.modelled[-2:]), table, None)
+
+    def _bind(self, plan: _Plan, table: Table, missingness: Missingness | None) -> Bound:
+        bound = _structure(plan).bind(table, missingness, self.priors)
+        graph = partial(_fitted_graph, plan, bound)
+        return replace(bound, graph=graph, outcome_units=self.outcome_units, notes=self.notes)

@@ -1,0 +1,83 @@
+"""A model for why a value is missing, for analyses that do not assume missing at random."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmfi.data.table import Table
+from pmfi.errors import ModelError, listing, require_between, suggest
+from pmfi.model.equations import Equation, main_effects
+
+
+@dataclass(frozen=True)
+class Missingness:
+    """A logistic model for whether `column` is missing, which may depend on its own value.
+
+    The log odds of being missing are linear in that value and in the model's complete columns,
+    treatment and outcome included. Give one of `coefficient` and `independent_of`.
+
+    Parameters
+    ----------
+    column
+        An incomplete column that is numeric or has two levels.
+    coefficient
+        The log odds ratio of being missing for each unit of `column`. Zero is missing at random.
+    independent_of
+        Complete columns on which missingness does not depend, given the others and the value
+        itself. The coefficient is then estimated.
+    """
+
+    column: str
+    coefficient: float | None = None
+    independent_of: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        names = self.independent_of
+        object.__setattr__(
+            self, "independent_of", (names,) if isinstance(names, str) else (*names,)
+        )
+        if self.coefficient is not None:
+            require_between("coefficient", self.coefficient, -np.inf, np.inf)
+        elif not self.independent_of:
+            raise ModelError(
+                f"The data cannot tell how missingness depends on the unseen values of "
+                f"{self.column!r}: any coefficient fits them, apart from the shape of the assumed "
+                "distributions. Fix it with coefficient=, or state with independent_of= a column, "
+                "such as the outcome, that missingness does not depend on."
+            )
+
+    @property
+    def indicator(self) -> str:
+        """The name of the column that is 1 where the value is missing."""
+        return f"missing({self.column})"
+
+    def equation(self, table: Table, parents: Mapping[str, Collection[str]]) -> Equation:
+        """The regression of the indicator, with the column itself as its last term."""
+        incomplete = table.incomplete
+        if self.column not in incomplete:
+            raise ModelError(
+                f"{self.column!r} is not an incomplete column of the model. "
+                + (suggest(self.column, incomplete) if incomplete else "No value is missing.")
+            )
+        if len(table[self.column].levels or ()) > 2:
+            raise ModelError(
+                f"{self.column!r} has more than two levels, so one coefficient cannot describe how "
+                "its missingness depends on it. Merge levels, or model it as a number."
+            )
+        complete = [name for name in table.columns if name not in incomplete]
+        for name in self.independent_of:
+            if name not in complete:
+                raise ModelError(
+                    f"independent_of takes complete columns of the model, and {name!r} is not "
+                    f"one. {suggest(name, complete)}"
+                )
+        related = {name for name, given in parents.items() if self.column in given}
+        related |= {other for name in (*related, self.column) for other in parents[name]}
+        if self.coefficient is None and related.isdisjoint(self.independent_of):
+            raise ModelError(
+                f"The model makes {listing(self.independent_of)} unrelated to {self.column!r}, so "
+                "this restriction identifies nothing. Name a related column, or fix coefficient=."
+            )
+        kept = [name for name in complete if name not in self.independent_of]
+        return main_effects(self.indicator, [*kept, self.column])

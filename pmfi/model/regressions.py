@@ -1,0 +1,208 @@
+"""Write regressions into a PyMC graph.
+
+Whatever depends on a table (centres, knots, priors) is a `pm.Data`, so one graph and its derived
+functions serve every table with the same columns and levels.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmfi.arrays import Array, Columns
+from pmfi.graph.compat import pm
+from pmfi.graph.extract import setting_key
+from pmfi.graph.program import Program
+from pmfi.graph.translate import translate
+from pmfi.model.equations import Equation
+from pmfi.model.families import Choice, Extra
+from pmfi.model.terms import Symbol, regressors
+
+Key = tuple[str, str]
+
+
+class Recipe(NamedTuple):
+    """A setting that is `summary` of what `source` computes on the rows that have its columns."""
+
+    key: Key
+    source: Program
+    summary: Callable[[Array], Array]
+
+
+class Coefficients(NamedTuple):
+    """A parameter of the graph, with the settings that hold its prior."""
+
+    key: Key
+    mean: Key
+    sd: Key
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Regression:
+    """One equation as it lies in the graph. There is one slope vector for each linear predictor."""
+
+    equation: Equation
+    choice: Choice
+    labels: tuple[str, ...]
+    columns: tuple[frozenset[str], ...]
+    design: Program
+    centre: Key | None
+    intercepts: Coefficients | None
+    slopes: tuple[Coefficients, ...]
+    extras: tuple[tuple[Coefficients, Extra], ...]
+
+
+class Builder:
+    """Adds columns and regressions to `graph`, and keeps the books on them."""
+
+    def __init__(self, graph: Any, symbols: Mapping[str, Symbol], treatment: str) -> None:
+        self.graph, self.symbols, self._treatment = graph, symbols, treatment
+        self.variables: dict[str, Any] = {}
+        self.random: dict[str, Any] = {}
+        self.settings: list[Any] = []
+        self.recipes: list[Recipe] = []
+        self.regressions: list[Regression] = []
+        self.reported: list[Any] = []
+        self.labels: list[str] = []
+        self._data: set[Any] = set()
+        self._rows: Any = None
+
+    def _name(self, wanted: str) -> str:
+        """A name that PyMC accepts and that is not taken."""
+        name = re.sub(r"/|::", "_", wanted).strip(":_ ") or "column"
+        while name in self.graph.named_vars:
+            name += "'"
+        return name
+
+    def _setting(self, name: str, shape: tuple[int, ...]) -> Any:
+        self.settings.append(pm.Data(self._name(name), np.ones(shape)))
+        return self.settings[-1]
+
+    def _translate(self, outputs: Sequence[Any]) -> Program:
+        names: dict[Any, Any] = self.reads()
+        return translate(outputs, names | {item: setting_key(item) for item in self.settings})
+
+    def _learn(self, sources: Sequence[Any], summary: Any, shape: tuple[int, ...]) -> Any:
+        source = self._translate(sources)
+        setting = self._setting(f"basis_{len(self.recipes)}", shape)
+        self.recipes.append(Recipe(setting_key(setting), source, summary))
+        return setting
+
+    def _parameter(self, name: str, labels: Sequence[str]) -> tuple[Any, Coefficients]:
+        mean, sd = (
+            self._setting(f"{name}_prior_{part}", (len(labels),)) for part in ("mean", "sd")
+        )
+        variable = pm.Normal(self._name(name), mean, sd, shape=len(labels))
+        key = ("parameter", variable.name)
+        return variable, Coefficients(key, setting_key(mean), setting_key(sd), tuple(labels))
+
+    def _report(self, value: Any, labels: Sequence[str]) -> None:
+        self.reported.append(value)
+        self.labels.extend(labels)
+
+    def _code(self, name: str) -> Any:
+        derived = self.symbols[name].derived
+        if derived is None:
+            return self.variables[name].astype("float64")
+        total = self._ones() * 0.0
+        for source, level, coefficient in derived:
+            part = 1.0 if source is None else self._code(source)
+            total += np.float64(coefficient) * (part if level is None else pt.eq(part, level))
+        return total if self.symbols[name].levels is None else pt.floor(total + 0.5)
+
+    def _ones(self) -> Any:
+        if self._rows is None:
+            self._rows = pm.Data(self._name("rows"), np.ones(2))
+            self._data.add(self._rows)
+        return pt.ones(self._rows.shape)
+
+    def reads(self) -> dict[Any, str]:
+        """The column that each variable holds. The one that counts rows holds the treatment."""
+        reads = {variable: name for name, variable in self.variables.items()}
+        return reads if self._rows is None else reads | {self._rows: self._treatment}
+
+    def load(self, settings: Mapping[Any, Array], columns: Columns) -> None:
+        """Put a table's settings and complete columns into the graph."""
+        for setting in self.settings:
+            setting.set_value(settings[setting_key(setting)])
+        for variable, name in self.reads().items():
+            if variable in self._data:
+                variable.set_value(np.nan_to_num(columns[name]))
+
+    def add_data(self, name: str) -> None:
+        """Add a complete column."""
+        with self.graph:
+            self.variables[name] = pm.Data(self._name(name), np.zeros(2))
+        self._data.add(self.variables[name])
+
+    def add_regression(self, equation: Equation, choice: Choice) -> None:
+        """Add a column that is modelled, after all that it depends on."""
+        with self.graph:
+            self._add_regression(equation, choice)
+
+    def _add_regression(self, equation: Equation, choice: Choice) -> None:
+        response, family = equation.response, choice.family
+        codes = {name: self._code(name) for name in equation.columns}
+        design = regressors(equation, self.symbols, codes, self._learn)
+        values = [regressor.value for regressor in design]
+        levels = self.symbols[response].levels or ()
+        owners = [response]
+        if choice.name == "categorical":
+            owners = [f"{response}[{level}]" for level in levels[1:]]
+
+        centre = intercepts = intercept = None
+        if design and equation.intercept:
+            centre = self._setting(f"{response}_centre", (len(design),))
+        if equation.intercept and choice.name != "ordinal":
+            labels = [f"{owner}: Intercept" for owner in owners]
+            intercept, intercepts = self._parameter(f"{response}_at_centre", labels)
+        if design:
+            matrix = pt.stack(values) if centre is None else pt.stack(values) - centre[:, None]
+        predictors, slopes, shift = [], [], 0.0
+        for k, owner in enumerate(owners):
+            predictor = 0.0 if intercept is None else intercept[k]
+            if design:
+                labels = [f"{owner}: {regressor.label}" for regressor in design]
+                slope, coefficients = self._parameter(f"{owner}_slopes", labels)
+                slopes.append(coefficients)
+                shift = 0.0 if centre is None else pt.sum(slope * centre)
+            if intercept is not None:
+                self._report(predictor - shift, [f"{owner}: Intercept"])
+            if design:
+                self._report(slope, labels)
+            predictors.append(
+                predictor + pt.dot(slope, matrix) if design else predictor * self._ones()
+            )
+
+        arguments: dict[str, Any] = {name: np.float64(value) for name, value in choice.options}
+        extras = []
+        for name, extra in family.extras.items():
+            labels = [f"{response}: {name}"]
+            if name == "cutpoint":
+                labels = [f"{response}: cutpoint above {level}" for level in levels[:-1]]
+            free, coefficients = self._parameter(f"{response}_{name}_free", labels)
+            extras.append((coefficients, extra))
+            natural = extra.natural(free if name == "cutpoint" else free[0])
+            arguments[name] = pm.Deterministic(self._name(f"{response}_{name}"), natural)
+            self._report(natural + shift if name == "cutpoint" else natural, labels)
+
+        self.regressions.append(
+            Regression(
+                equation,
+                choice,
+                tuple(regressor.label for regressor in design),
+                tuple(regressor.columns for regressor in design),
+                self._translate(values),
+                None if centre is None else setting_key(centre),
+                intercepts,
+                tuple(slopes),
+                tuple(extras),
+            )
+        )
+        predictor = predictors if choice.name == "categorical" else predictors[0]
+        variable = family.variable(self._name(response), predictor, **arguments)
+        self.variables[response] = self.random[response] = variable

@@ -1,0 +1,186 @@
+"""The public statement of a joint model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmfi.data.table import as_frame
+from pmfi.errors import ModelError, listing, suggest
+from pmfi.graph import compat
+from pmfi.limits import Limits
+from pmfi.model.bound import Reading
+from pmfi.model.equations import Equation, main_effects, parse
+from pmfi.model.families import choose
+from pmfi.model.formulas import Formulas
+from pmfi.model.graphs import Graph
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A joint model of the incomplete confounders, the treatment and the outcome.
+
+    Make one with `from_columns`, `from_formulas` or `from_pymc`. It holds no data, and can be
+    fitted to many tables.
+    """
+
+    _statement: Formulas | Graph
+
+    @classmethod
+    def from_columns(
+        cls,
+        treatment: str,
+        outcome: str,
+        confounders: Sequence[str],
+        *,
+        families: Mapping[str, str] | None = None,
+        priors: Mapping[str, tuple[float, float]] | None = None,
+        treated: Any = None,
+        event: Any = None,
+    ) -> "Model":
+        """The default model for these columns.
+
+        The propensity is logistic in the confounders, and the outcome model interacts the
+        treatment with each of them. Each incomplete confounder is regressed on the complete ones
+        and on the incomplete ones listed before it. The other arguments are as in `from_formulas`.
+        """
+        names = [confounders] if isinstance(confounders, str) else list(confounders)
+        if wrong := [name for name in (treatment, outcome, *names) if not isinstance(name, str)]:
+            raise ModelError(f"Columns are named by text, not by {listing(wrong, 2)}. Rename them.")
+        if both := {treatment, outcome} & {*names}:
+            raise ModelError(f"Remove {listing(both)} from the confounders: it has another role.")
+        names = list(dict.fromkeys(names))
+        equations = main_effects(treatment, names), main_effects(outcome, names, treatment)
+        return cls(_formulas(*equations, (), families, priors, treated, event))
+
+    @classmethod
+    def from_formulas(
+        cls,
+        treatment: str,
+        outcome: str,
+        incomplete: Sequence[str] = (),
+        *,
+        families: Mapping[str, str] | None = None,
+        priors: Mapping[str, tuple[float, float]] | None = None,
+        treated: Any = None,
+        event: Any = None,
+    ) -> "Model":
+        """A model from R-style formulas. Formulas are code: use only ones that you trust.
+
+        Parameters
+        ----------
+        treatment, outcome
+            Such as `"A ~ x1 + x2"` and `"Y ~ A * (x1 + x2) + I(x2**2)"`.
+        incomplete
+            One formula for each incomplete confounder, given other confounders and auxiliary
+            variables. A confounder without one is regressed as in `from_columns`.
+        families
+            By column, such as `{"x2": "gamma"}`. By default a column with two values is Bernoulli,
+            text and categories are categorical, ordered categories ordinal, and the rest Gaussian.
+        priors
+            The mean and standard deviation of a normal prior, by parameter, such as
+            `{"Y: A": (0, 1)}`. `Model.priors` lists the defaults and their scales.
+        treated
+            The treated level. Required unless the treatment is 0/1, boolean or yes/no.
+        event
+            The level of a binary outcome whose probability is compared, with the same default.
+        """
+        formulas = [incomplete] if isinstance(incomplete, str) else incomplete or ()
+        others = tuple(parse(formula) for formula in formulas)
+        return cls(
+            _formulas(parse(treatment), parse(outcome), others, families, priors, treated, event)
+        )
+
+    @classmethod
+    def from_pymc(
+        cls,
+        graph: Any,
+        treatment: str,
+        outcome: str,
+        *,
+        outcome_mean: Any = None,
+        treated: Any = None,
+        event: Any = None,
+    ) -> "Model":
+        """A model from a generative PyMC graph, bound to a table by name.
+
+        A `pm.Data` named like a column is a complete covariate, a random variable named like a
+        column is that column, and the other random variables are parameters.
+
+        Parameters
+        ----------
+        graph
+            The `pm.Model`. It is not modified.
+        treatment, outcome
+            The names of their random variables.
+        outcome_mean
+            The outcome's mean given its parents, as a variable of the graph or the name of a
+            `pm.Deterministic`. Needed only where PyMC cannot derive it.
+        treated, event
+            As in `from_formulas`.
+        """
+        if not isinstance(graph, compat.pm.Model):
+            raise ModelError(f"graph must be a pm.Model, not {type(graph).__name__}.")
+        if isinstance(outcome_mean, str) and outcome_mean not in graph.named_vars:
+            raise ModelError(
+                f"The graph has no variable {outcome_mean!r} for outcome_mean. "
+                f"{suggest(outcome_mean, graph.named_vars)}"
+            )
+        if not (
+            outcome_mean is None or isinstance(outcome_mean, str) or hasattr(outcome_mean, "owner")
+        ):
+            raise ModelError("outcome_mean must be a variable of the graph, or the name of one.")
+        return cls(Graph(compat.extended(graph), treatment, outcome, outcome_mean, treated, event))
+
+    def priors(self, data: Any) -> pd.DataFrame:
+        """The priors that MI, and FI with `priors=True`, would use on this table."""
+        bound = read(self, as_frame(data), Limits()).bind(None)
+        return pd.DataFrame(bound.priors).set_index("parameter")
+
+    def __repr__(self) -> str:
+        lines = [*self._statement.describe(), "Fit it with pmfi.fit(model, data)."]
+        return "\n  ".join(["pmfi.Model", *lines])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+
+def read(model: Any, frame: pd.DataFrame, limits: Limits) -> Reading:
+    """Have a model read a table."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"model must be a pmfi.Model, not {type(model).__module__}.{type(model).__name__}. "
+            "Make one with pmfi.Model.from_columns, from_formulas or from_pymc."
+        )
+    return model._statement.read(frame, limits)
+
+
+def _formulas(
+    treatment: Equation,
+    outcome: Equation,
+    incomplete: tuple[Equation, ...],
+    families: Any,
+    priors: Any,
+    treated: Any,
+    event: Any,
+) -> Formulas:
+    for option, value in (("families", families), ("priors", priors)):
+        if value is not None and not isinstance(value, Mapping):
+            raise ModelError(f"{option}= takes a dictionary by name, not {type(value).__name__}.")
+    normals = {}
+    for label, prior in (priors or {}).items():
+        try:
+            mean, sd = (float(number) for number in prior)
+        except (TypeError, ValueError):
+            mean = sd = np.nan
+        if not (np.isfinite(mean) and 0 < sd < np.inf):
+            raise ModelError(
+                f"The prior of {label!r} must be a mean and a positive standard deviation, such as "
+                f"(0, 1), not {prior!r}. For other distributions use Model.from_pymc."
+            )
+        normals[label] = mean, sd
+    choices = {name: choose(family) for name, family in (families or {}).items()}
+    return Formulas(treatment, outcome, incomplete, choices, normals, treated, event)

@@ -1,0 +1,51 @@
+"""What is derived from a graph once, and shared by every table that it is fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pmfi.data.table import Table
+from pmfi.graph.joint import Joint
+from pmfi.model.bound import Bound
+from pmfi.model.calibration import Calibration
+from pmfi.model.missingness import Missingness
+from pmfi.model.regressions import Recipe, Regression
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A graph's row functions, with the regressions that pmfi wrote into it."""
+
+    joint: Joint
+    labels: Sequence[str]
+    recipes: Sequence[Recipe] = ()
+    regressions: Sequence[Regression] = ()
+
+    def bind(self, table: Table, missingness: Missingness | None, priors: Any = None) -> Bound:
+        """The structure with the settings that suit `table`. The caller supplies `graph`."""
+        indicators = {}
+        if missingness is not None:
+            indicators[missingness.indicator] = table[missingness.column].missing.astype(float)
+        calibration = Calibration(self.joint, table, table.values | indicators, priors or {})
+        joint = calibration.run(self.recipes, self.regressions)
+        if missingness is not None and missingness.coefficient is not None:
+            last = joint.layout.places[self.regressions[-1].slopes[0].key][0].stop - 1
+            calibration.held[last] = missingness.coefficient
+        start, free = joint.start(), np.ones(joint.layout.size, dtype=bool)
+        start[list(calibration.held)] = list(calibration.held.values())
+        free[list(calibration.held)] = False
+        submodels = {
+            item.equation.response: (item.equation.text, str(item.choice))
+            for item in self.regressions
+        }
+        bound = Bound(joint, table, start, free, list(self.labels), submodels, [], lambda: None)
+        return replace(
+            bound,
+            priors=calibration.priors,
+            indicators=indicators,
+            aliased=calibration.aliased,
+            explained=frozenset(calibration.explained),
+            warnings=calibration.warnings,
+        )

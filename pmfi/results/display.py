@@ -1,0 +1,173 @@
+"""A fit in words: what was estimated, how, from which rows, and whether to trust it."""
+
+from dataclasses import asdict
+from html import escape
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmfi.results.record import Record
+
+METHODS = {
+    "fi": "fractional imputation",
+    "mi": "multiple imputation",
+    "complete_case": "complete cases",
+    "mean": "mean imputation",
+}
+ESTIMAND_NAMES = {
+    "ate": "Average treatment effect",
+    "att": "Average effect among the treated",
+    "atc": "Average effect among the controls",
+    "ato": "Overlap-weighted effect",
+}
+_WIDTH = 100
+
+
+def facts(record: Record) -> dict[str, Any]:
+    """The description of a fit as plain values."""
+    completed = record.completed
+    missing = {
+        name: int(completed.table[name].missing.sum()) for name in completed.table.incomplete
+    }
+    return {
+        "treatment": completed.treatment,
+        "outcome": completed.outcome,
+        "rows": len(completed.table),
+        "rows_used": int(completed.used.sum()),
+        "missing": missing,
+        **asdict(record.about),
+    }
+
+
+def title(record: Record, effects: pd.DataFrame) -> str:
+    """What was estimated, and by which method."""
+    completed = record.completed
+    treatment, outcome = completed.table[completed.treatment], completed.table[completed.outcome]
+    control, treated = treatment.levels or (0, 1)
+    event = f" = {outcome.levels[1]}" if isinstance((outcome.levels or [0])[0], str) else ""  # type: ignore[index]
+    return (
+        f"{ESTIMAND_NAMES[effects.attrs['estimand']]} of {treatment.name} ({treated} vs {control}) "
+        f"on {outcome.name}{event}, by {METHODS[record.about.method]}"
+    )
+
+
+def formatted(effects: pd.DataFrame) -> pd.DataFrame:
+    """Estimates as text, rounded to three digits of the standard error."""
+    errors = effects["se"][effects["se"] > 0]
+    digits = 2 - int(np.floor(np.log10(errors.min()))) if len(errors) else 3
+    style = f"{{:.{max(digits, 0)}f}}" if -7 < digits < 9 else "{:.4g}"
+    text = effects[["estimate", "se", "lower", "upper"]].map(style.format)
+    if "missing_information" in effects:
+        text["MC error"] = effects["monte_carlo_error"].map(style.format)
+        text["missing info"] = effects["missing_information"].map("{:.0%}".format)
+    return text
+
+
+def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
+    """Labelled lines about the data, the models and the computation."""
+    about, completed, attrs = record.about, record.completed, effects.attrs
+    table, arm = completed.table, completed.table[completed.treatment].values
+    used = completed.used
+    lines = [
+        (
+            "Effect",
+            f"{attrs['scale'].replace('_', ' ')}, {100 * attrs['level']:g}% intervals, "
+            f"{attrs['variance']} variance" + (", Rubin's rules" if about.method == "mi" else ""),
+        ),
+        (
+            "Rows",
+            f"{used.sum():,} used of {len(table):,}: {np.sum(arm[used] == 1):,} treated, "
+            f"{np.sum(arm[used] == 0):,} controls",
+        ),
+    ]
+    if "clipped" in attrs:
+        low, high = attrs["clip"]
+        lines.append(
+            ("Clipped", f"{attrs['clipped']:g} rows' propensities, to {low:g} and {high:g}")
+        )
+    for name in table.incomplete:
+        missing = table[name].missing
+        shares = f"; {missing[arm == 1].mean():.1%} of treated, {missing[arm == 0].mean():.1%} of controls"
+        by_arm = "" if name == completed.treatment else shares
+        lines.append(
+            ("Missing", f"{name} in {missing.sum():,} rows ({missing.mean():.1%}{by_arm})")
+        )
+    lines += [("Model", f"{formula}  [{family}]") for formula, family in about.submodels.values()]
+    if levels := [
+        f"{name} ({len(column.levels)} levels)"
+        for name, column in table.columns.items()
+        if name in completed.confounders and column.levels is not None and len(column.levels) > 2
+    ]:
+        lines.append(("Factors", ", ".join(levels)))
+    if design := about.settings.get("design"):
+        lines.append(
+            ("Design", ", ".join(f"{role} {name}" for role, name in design.items() if name))
+        )
+    lines.append(("Fit", _computation(record)))
+    if about.aliased:
+        lines.append(("Aliased", ", ".join(about.aliased)))
+    return lines + [("Note", note) for note in about.notes]
+
+
+def _computation(record: Record) -> str:
+    about, details = record.about, record.about.details
+    parts = [
+        f"converged in {record.trace.sizes['iteration']} steps"
+        if about.converged
+        else "DID NOT CONVERGE"
+    ]
+    if about.method == "mi":
+        parts[0:1] = [] if about.converged else parts
+        parts += [f"{details['imputations']} imputations", details["sampler"]]
+    elif details.get("points"):
+        each = details["points"] / len(record.completed.support.units)
+        parts.append(
+            f"{each:.3g} {'draws' if record.completed.kind == 'draws' else 'points'} per incomplete row"
+        )
+        error = details["integration_error"]
+        size = "under 0.1%" if error < 0.001 else f"{error:.1%}"
+        parts.append(
+            "integration error unknown"
+            if np.isnan(error)
+            else f"integration error {size} of a standard error"
+        )
+    if about.settings.get("options", {}).get("priors"):
+        parts.append("priors as a penalty")
+    return ", ".join(parts)
+
+
+def as_text(record: Record, effects: pd.DataFrame) -> str:
+    """The fit with these effects, for a terminal."""
+    lines = [("WARNING", message) for message in record.about.warnings]
+    rest = [
+        fill(
+            text,
+            _WIDTH,
+            initial_indent=f"{label:<9}",
+            subsequent_indent=" " * 9,
+            break_on_hyphens=False,
+        )
+        for label, text in [*description(record, effects), *lines]
+    ]
+    table = formatted(effects).to_string(index_names=False)
+    return "\n".join([fill(title(record, effects), _WIDTH), "", table, "", *rest])
+
+
+def as_html(record: Record, effects: pd.DataFrame) -> str:
+    """The fit with these effects, for a notebook."""
+    cell = 'style="text-align:left;vertical-align:top"'
+    rows = "".join(
+        f"<tr><th {cell}>{label}</th><td {cell}>{escape(text)}</td></tr>"
+        for label, text in description(record, effects)
+    )
+    warnings = "".join(
+        f'<p style="border-left:4px solid #d55e00;padding-left:.6em"><b>Warning.</b> {escape(text)}</p>'
+        for text in record.about.warnings
+    )
+    # Jupyter would typeset text between two dollar signs as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title(record, effects))}</b></p>'
+        f"{formatted(effects).to_html(index_names=False, border=0)}{warnings}<table>{rows}</table></div>"
+    )

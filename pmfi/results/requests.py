@@ -1,0 +1,245 @@
+"""Answer a fit's questions about effects: from what is stored, or else by computing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pmfi.arrays import Array
+from pmfi.effects.equations import EstimatingEquation
+from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
+from pmfi.effects.pooling import SCALES, pool
+from pmfi.effects.resampling import Bootstrap, Jackknife, Resampling
+from pmfi.effects.sandwich import Estimates
+from pmfi.errors import (
+    ModelError,
+    OptionError,
+    require_between,
+    require_choice,
+    suggest,
+    warn,
+)
+from pmfi.progress import progress_bar
+from pmfi.results import tables
+from pmfi.results.record import Record, Request
+
+_MOST_GROUPS = 20
+
+
+class Engine(NamedTuple):
+    """What a fit needs to compute more. A loaded fit has none."""
+
+    bound: Any
+    analysis: Any
+    target: Any
+    progress: bool
+
+
+class Arms(NamedTuple):
+    """The answer to a request, cut down to the estimators that were asked for."""
+
+    estimates: Estimates
+    means: Array
+    covariance: Array
+    df: float
+    axes: dict[str, Any]
+    attrs: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Questions:
+    """The computations behind the methods of `Fit`."""
+
+    record: Record
+    engine: Engine | None
+
+    def live(self, what: str) -> Engine:
+        """The engine, or an error that says what a loaded fit cannot do."""
+        if self.engine is None:
+            raise OptionError(
+                f"A loaded fit holds results and no model, so it cannot give {what}. Fit again; "
+                "effects asked for before saving are kept."
+            )
+        return self.engine
+
+    def estimates(self, request: Request, resampling: Resampling | None = None) -> Estimates:
+        """The arms' means, computed once for each request."""
+        if request.key not in self.record.estimates:
+            engine = self.live("this effect")
+            groups = self._groups(request.by)[0] if request.by is not None else ()
+            target = replace(
+                engine.target,
+                estimand=request.estimand,
+                clip=request.clip,
+                by=request.by,
+                groups=groups,
+            )
+            with progress_bar(engine.progress) as report:
+                self.record.estimates[request.key] = engine.analysis.estimate(
+                    target, resampling, report
+                )
+        return self.record.estimates[request.key]
+
+    def _groups(self, by: str) -> tuple[list[float], list[Any]]:
+        """The coded values of a subgroup column, and their labels."""
+        completed = self.record.completed
+        if by not in completed.confounders:
+            raise OptionError(
+                f"by= takes a confounder of the model, and {by!r} is not one. Add it to the model, "
+                f"interacted with the treatment. {suggest(by, completed.confounders)}"
+            )
+        column = completed.table[by]
+        codes = np.unique(column.observed)
+        if column.levels is None and (
+            len(codes) > _MOST_GROUPS
+            or not np.isin(completed.support.values.get(by, codes), codes).all()
+        ):
+            raise OptionError(
+                f"{by!r} is continuous or a count, so it has no subgroups. Give it the family "
+                "'categorical', or write the subgroup's effect for fit.solve."
+            )
+        return codes.tolist(), np.asarray(column.decode(codes)).tolist()
+
+    def arms(
+        self, estimator: Any, estimand: str, by: Any, clip: Any, variance: Any, level: float
+    ) -> Arms:
+        """Check the arguments of a question about arm means, and answer it."""
+        about, names = self.record.about, tables.names_of(estimator)
+        for name in names:
+            self._require_estimator(name)
+        require_choice("estimand", estimand, ESTIMANDS)
+        require_between("level", level, 0, 1)
+        resampling, description = _resampling(variance)
+        request = Request(estimand, by, _bounds(clip), description)
+        labels = None if by is None else self._groups(by)[1]
+        estimates = self.estimates(request, resampling)
+        means, covariance = tables.arm_means(estimates, len(about.estimators))
+        picks = [about.estimators.index(name) for name in names]
+        attrs = {"estimand": estimand, **self._attrs(estimates, description, level)}
+        if request.clip is not None:
+            clipped = estimates.values[:, -1].mean()
+            attrs |= {"clip": list(request.clip), "clipped": round(float(clipped), 2)}
+        if by is not None:
+            attrs["by"] = by
+            self._warn_of_one_armed_groups(by, labels or [])
+        axes = {"group": labels, "estimator": estimator if isinstance(estimator, str) else names}
+        return Arms(
+            estimates, means[:, :, picks], covariance[:, :, picks], self._df(estimates), axes, attrs
+        )
+
+    def _warn_of_one_armed_groups(self, by: str, labels: list[Any]) -> None:
+        completed = self.record.completed
+        treatment, values = completed.table[completed.treatment].values, completed.table[by].values
+        for code, label in zip(self._groups(by)[0], labels, strict=True):
+            fewest = min(
+                np.sum(completed.used & (values == code) & (treatment == arm)) for arm in (0, 1)
+            )
+            if fewest < 5:
+                warn(
+                    f"The subgroup {label!r} of {by!r} has only {fewest} rows in one arm, so its "
+                    "effect and standard error cannot be trusted. Merge it with another."
+                )
+
+    def _require_estimator(self, name: str) -> None:
+        require_choice("estimator", name, ESTIMATORS)
+        if name not in self.record.about.estimators:
+            self._require_mean(name)
+
+    def _require_mean(self, what: str) -> None:
+        if "regression" not in self.record.about.estimators:
+            raise ModelError(
+                f"{what} needs the outcome's mean, which PyMC cannot derive from its distribution. "
+                "Give it as Model.from_pymc(..., outcome_mean=expression), or use 'hajek'."
+            )
+
+    def _df(self, estimates: Estimates) -> float:
+        rows = int(self.record.completed.used.sum())
+        return tables.complete_df(estimates, rows, self.record.about.details.get("coefficients", 0))
+
+    def _attrs(self, estimates: Estimates, variance: str, level: float) -> dict[str, Any]:
+        about = self.record.about
+        for message in estimates.warnings:
+            warn(message)
+        attrs = {"method": about.method, "variance": variance, "level": level}
+        if about.method == "fi":
+            attrs["integration_error"] = estimates.integration_error
+        if estimates.replicates:
+            attrs |= {
+                "replicates": estimates.replicates,
+                "failed_replicates": estimates.failed_replicates,
+            }
+        if concerns := [*about.warnings, *estimates.warnings]:
+            attrs["warnings"] = " ".join(dict.fromkeys(concerns))
+        return attrs
+
+    def solve(self, function: Any, start: Any, variance: Any, level: float) -> xr.Dataset:
+        """Solve a user's estimating equations."""
+        engine = self.live("a new estimating function's root")
+        require_between("level", level, 0, 1)
+        named = start if isinstance(start, dict) else dict(enumerate(np.atleast_1d(start).tolist()))
+        for value in named.values():
+            require_between("Each entry of start", value, -np.inf, np.inf)
+        if not named or not callable(function):
+            raise OptionError("Give a function (theta, rows, fitted) and a start for each unknown.")
+        coding = {
+            name: replace(item, values=np.zeros(0))
+            for name, item in engine.bound.table.columns.items()
+        }
+        units = engine.bound.outcome_units
+        target = EstimatingEquation(function, np.array([*named.values()], float), coding, units)
+        resampling, description = _resampling(variance)
+        with progress_bar(engine.progress) as report:
+            estimates = engine.analysis.estimate(target, resampling, report)
+        variances = np.diagonal(estimates.covariance, axis1=1, axis2=2)
+        columns = tables.labelled(
+            pool(estimates.values, variances, self._df(estimates)), estimates, level
+        )
+        return tables.dataset(
+            columns, {"parameter": list(named)}, self._attrs(estimates, description, level)
+        )
+
+    def posterior_effect(self, estimand: str, scale: str, level: float) -> xr.Dataset:
+        """The posterior of the g-formula."""
+        require_choice("estimand", estimand, ESTIMANDS)
+        require_choice("scale", scale, SCALES)
+        require_between("level", level, 0, 1)
+        if self.record.posterior is None:
+            raise OptionError("Only multiple imputation has a posterior. Fit with method='mi'.")
+        self._require_mean("The Bayesian effect")
+        if estimand not in (stored := self.record.posterior_means):
+            engine = self.live("this posterior effect")
+            with progress_bar(engine.progress) as report:
+                stored[estimand] = engine.analysis.g_formula(estimand, report)
+        attrs = {"estimand": estimand, "scale": scale, "level": level}
+        return tables.posterior_effect(stored[estimand], scale, level, attrs)
+
+
+def _resampling(variance: Any) -> tuple[Resampling | None, str]:
+    """The method that `variance` names, and its description."""
+    if not isinstance(variance, Jackknife | Bootstrap):
+        known = {"sandwich": None, "jackknife": Jackknife(), "bootstrap": Bootstrap()}
+        require_choice("variance", variance, known)
+        variance = known[variance]
+    if variance is None:
+        return None, "sandwich"
+    if isinstance(variance, Bootstrap):
+        return variance, f"bootstrap ({variance.replicates} replicates)"
+    size = (
+        f"leave {variance.leave_out} out"
+        if variance.leave_out
+        else f"up to {variance.groups} groups"
+    )
+    return variance, f"jackknife ({size})"
+
+
+def _bounds(clip: float | Sequence[float] | None) -> tuple[float, float] | None:
+    if clip is None:
+        return None
+    if not isinstance(clip, list | tuple):
+        require_between("clip", clip, 0, 0.5)
+        return float(clip), 1 - float(clip)  # type: ignore[arg-type]
+    if len(clip) != 2 or not 0 <= clip[0] < clip[1] <= 1:
+        raise OptionError(f"clip must be a number or (low, high) within 0 and 1, not {clip!r}.")
+    return float(clip[0]), float(clip[1])
