@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 from pmfi.errors import DataError, ModelError, OptionError, PmfiError, PmfiWarning
 
 if TYPE_CHECKING:
-    from pmfi import datasets
+    from pmfi import datasets, plot, study
+    from pmfi.comparison import compare
     from pmfi.data.design import Design
     from pmfi.data.files import read_table
     from pmfi.effects.resampling import Bootstrap, Jackknife
     from pmfi.fitting import fit
     from pmfi.limits import Limits
     from pmfi.methods.options import FI, MI, Draws
+    from pmfi.mnar import sensitivity
     from pmfi.model.missingness import Missingness
     from pmfi.model.specification import Model
-    from pmfi.results.fit import Fit
+    from pmfi.results.fit import Fit, load
 
 __version__ = "0.1.0"
 
@@ -33,8 +35,11 @@ _HOMES = {
     "MI": "methods.options",
     "Missingness": "model.missingness",
     "Model": "model.specification",
+    "compare": "comparison",
     "fit": "fitting",
+    "load": "results.fit",
     "read_table": "data.files",
+    "sensitivity": "mnar",
 }
 
 __all__ = [
@@ -53,15 +58,20 @@ __all__ = [
     "OptionError",
     "PmfiError",
     "PmfiWarning",
+    "compare",
     "datasets",
     "fit",
+    "load",
+    "plot",
     "read_table",
+    "sensitivity",
+    "study",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return import_module("pmfi.datasets")
+    if name in ("datasets", "plot", "study"):
+        return import_module(f"pmfi.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'pmfi' has no attribute {name!r}")
     return getattr(import_module(f"pmfi.{_HOMES[name]}"), name)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from pmfi.errors import OptionError, require_choice
 from pmfi.results import display, tables
 from pmfi.results.record import Record
 from pmfi.results.requests import Engine, Questions
+
+if TYPE_CHECKING:
+    from pmfi.results.checks import Diagnostics
 
 Clip = float | tuple[float, float] | None
 
@@ -140,6 +144,30 @@ class Fit:
             raise OptionError("format='mice' is for multiple imputation. Fit with method='mi'.")
         return completed.mice_frame()
 
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one netCDF file, which `pmfi.load` and xarray open.
+
+        It holds the completed data, the sandwich effects of every estimand, and any other effect
+        that was asked for before.
+        """
+        from pmfi.results.storage import write
+
+        self._questions.answer_standard()
+        write(self._record, path)
+
+    def report(self, path: str | PathLike[str], **options: Any) -> None:
+        """Write one self-contained HTML page. Takes the options of `effect`."""
+        from pmfi.results.report import write_report
+
+        write_report(self._record, self.summary(**options), self.diagnostics, path)
+
+    @cached_property
+    def diagnostics(self) -> "Diagnostics":
+        """Missingness, balance, overlap and the health of the imputations, as data and as plots."""
+        from pmfi.results.checks import Diagnostics
+
+        return Diagnostics(self._questions)
+
     @property
     def effects(self) -> xr.Dataset:
         """The average treatment effect by each estimator."""
@@ -195,3 +223,10 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return display.as_html(self._record, self.summary())
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a file that `Fit.save` wrote. No code in it is run."""
+    from pmfi.results.storage import read
+
+    return Fit(read(path))

@@ -82,6 +82,12 @@ class Questions:
                 )
         return self.record.estimates[request.key]
 
+    def answer_standard(self) -> None:
+        """Compute the effects that every saved fit holds."""
+        if self.engine is not None:
+            for estimand in ESTIMANDS:
+                self.estimates(Request(estimand))
+
     def _groups(self, by: str) -> tuple[list[float], list[Any]]:
         """The coded values of a subgroup column, and their labels."""
         completed = self.record.completed
