@@ -1,0 +1,206 @@
+"""Fit one model to one table by several methods, and set their effects side by side."""
+
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from inspect import Parameter, signature
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmfi.data.design import Design, apply_design
+from pmfi.data.table import as_frame
+from pmfi.diagnostics.collecting import collected
+from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
+from pmfi.effects.pooling import SCALES
+from pmfi.errors import OptionError, PmfiError, require_between, require_choice, warn
+from pmfi.fitting import Method, Seed, fit, resolve_method, seed_sequence
+from pmfi.limits import Limits
+from pmfi.methods.options import FI, MI
+from pmfi.model.bound import Reading, hot_deck
+from pmfi.model.specification import Model, read
+from pmfi.results.fit import Fit
+from pmfi.results.tables import names_of
+
+_SHARED = ("estimand", "scale", "variance", "level", "by", "clip")
+
+
+class _Run(NamedTuple):
+    """One method's result. Without `effects`, `error` says why."""
+
+    effects: xr.Dataset | None
+    seconds: float
+    rows: int
+    warnings: list[str]
+    error: PmfiError | None = None
+
+
+def compare(
+    model: Model,
+    data: Any,
+    methods: Method | Sequence[Method] | Mapping[str, Method] = (
+        "fi",
+        "mi",
+        "complete_case",
+        "mean",
+    ),
+    *,
+    estimators: str | Sequence[str] | None = None,
+    design: Design | None = None,
+    seed: Seed = None,
+    limits: Limits | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> xr.Dataset:
+    """The effect by several methods, each as `pmfi.fit` gives it with this seed.
+
+    Parameters
+    ----------
+    model, data, design, seed, limits, progress
+        As in `pmfi.fit`.
+    methods
+        Names, `FI` and `MI` objects, or a dictionary from your own labels to these.
+    estimators
+        By default, every one that the model allows.
+    options
+        Those of `Fit.effect`, such as `estimand`, `scale`, `variance` and `level`.
+
+    Returns
+    -------
+    Dataset
+        The variables of `Fit.effect` over `method` and `estimator`. By method: `seconds`,
+        `rows_used`, `warnings` (one on each line) and `failure`, the reason why a baseline has no
+        estimate. `pmfi.plot.forest` draws it.
+    """
+    chosen = _labelled(methods)
+    names = None if estimators is None else list(dict.fromkeys(names_of(estimators)))
+    if names == []:
+        raise OptionError("estimators is empty. Name at least one, or leave it out for all.")
+    require_effect_options(names or [], options)
+    if not isinstance(limits, Limits | None):
+        raise OptionError(f"limits must be a pmfi.Limits, not {limits!r}.")
+    frame, sequence = as_frame(data), seed_sequence(seed)
+    reading = read(model, frame, limits or Limits())
+    apply_design(design, frame)
+    _build_graphs(reading, list(chosen.values()))
+    settings = {"design": design, "seed": sequence, "limits": limits, "progress": progress}
+    runs = {
+        label: _run(model, frame, method, settings, names, options)
+        for label, method in chosen.items()
+    }
+    errors = [run.error for run in runs.values() if run.error is not None]
+    if len(errors) == len(runs):
+        raise errors[0]
+    result = _side_by_side(runs)
+    result.attrs |= dict(zip(("treatment", "outcome"), reading.responses, strict=True))
+    result.attrs |= {"rows": len(frame), **seed_attribute(sequence)}
+    for message in dict.fromkeys(message for run in runs.values() for message in run.warnings):
+        labels = ", ".join(label for label, run in runs.items() if message in run.warnings)
+        warn(f"[{labels}] {message}")
+    return result
+
+
+def require_effect_options(estimators: Sequence[str], options: Mapping[str, Any]) -> None:
+    """Raise for a mistake in the options of `Fit.effect`, before any time goes into fitting."""
+    parameters = signature(Fit.effect).parameters.values()
+    known = {item.name: item.default for item in parameters if item.kind is Parameter.KEYWORD_ONLY}
+    for name in options:
+        if name == "estimator":
+            raise OptionError("Unknown option 'estimator'. Did you mean 'estimators'?")
+        require_choice("option", name, known)
+    for name in estimators:
+        require_choice("estimator", name, ESTIMATORS)
+    given = known | dict(options)
+    require_choice("estimand", given["estimand"], ESTIMANDS)
+    require_choice("scale", given["scale"], SCALES)
+    require_between("level", given["level"], 0, 1)
+
+
+def seed_attribute(sequence: np.random.SeedSequence) -> dict[str, int]:
+    """The seed as an attribute, if one number that netCDF can hold repeats the result."""
+    entropy = sequence.entropy
+    whole = isinstance(entropy, int) and entropy < 2**63 and not sequence.spawn_key
+    return {"seed": entropy} if whole else {}  # type: ignore[dict-item]
+
+
+def _labelled(methods: Any) -> dict[str, Method]:
+    if isinstance(methods, Mapping):
+        pairs = [(str(label), method) for label, method in methods.items()]
+    else:
+        single = isinstance(methods, str | FI | MI) or not np.iterable(methods)
+        pairs = [(resolve_method(item)[0], item) for item in ([methods] if single else methods)]
+    if not pairs:
+        raise OptionError("methods is empty. Name at least one, such as 'fi'.")
+    chosen: dict[str, Method] = {}
+    for label, method in pairs:
+        resolve_method(method)
+        if label in chosen:
+            raise OptionError(
+                f"Two methods are both called {label!r}. Label them with a dictionary, such as "
+                "methods={'MI1': pmfi.MI(), 'MI2': pmfi.MI(outcome=False)}."
+            )
+        chosen[label] = method
+    return chosen
+
+
+def _is_baseline(method: Method) -> bool:
+    return resolve_method(method)[1] is None
+
+
+def _build_graphs(reading: Reading, methods: list[Method]) -> None:
+    """Build the graphs, which are cached, so that no method's time includes that."""
+    baselines = [_is_baseline(method) for method in methods]
+    if not all(baselines):
+        reading.bind(None)
+    if any(baselines):
+        table = reading.table
+        table = replace(table, columns={name: table[name] for name in reading.analysed})
+        # The baselines meet any error again, on their own rows.
+        with suppress(PmfiError):
+            reading.bind_analysis(table.with_values(hot_deck(table.values)))
+
+
+def _run(
+    model: Model,
+    frame: pd.DataFrame,
+    method: Method,
+    settings: dict[str, Any],
+    estimators: list[str] | None,
+    options: dict[str, Any],
+) -> _Run:
+    began = time.perf_counter()
+    with collected() as messages:
+        try:
+            fitted = fit(model, frame, method, **settings)
+            effects = fitted.effect(estimators or fitted.info["estimators"], **options)
+        except PmfiError as error:
+            if not _is_baseline(method):
+                raise
+            return _Run(None, np.nan, 0, [*messages, f"There is no estimate. {error}"], error)
+    return _Run(effects, time.perf_counter() - began, fitted.info["rows_used"], messages)
+
+
+def _side_by_side(runs: dict[str, _Run]) -> xr.Dataset:
+    found = [run.effects for run in runs.values() if run.effects is not None]
+    blank = xr.full_like(found[0]["estimate"], np.nan)
+    variables: dict[str, Any] = {}
+    for name in dict.fromkeys(str(name) for effects in found for name in effects.data_vars):
+        parts = [(run.effects or {}).get(name, blank).values for run in runs.values()]
+        variables[name] = ("method", *blank.dims), np.array(parts)
+    by_method: dict[str, list[Any]] = {
+        "seconds": [run.seconds for run in runs.values()],
+        "rows_used": [run.rows for run in runs.values()],
+        "warnings": ["\n".join(run.warnings) for run in runs.values()],
+        "failure": [str(run.error or "") for run in runs.values()],
+    }
+    for name in ("clipped", "failed_replicates"):
+        if name in found[0].attrs:
+            by_method[name] = [
+                np.nan if run.effects is None else run.effects.attrs[name] for run in runs.values()
+            ]
+    variables |= {name: ("method", values) for name, values in by_method.items()}
+    attrs = {name: found[0].attrs[name] for name in _SHARED if name in found[0].attrs}
+    return xr.Dataset(variables, {"method": list(runs), **blank.coords}, attrs)

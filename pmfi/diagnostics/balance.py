@@ -1,0 +1,106 @@
+"""Confounder balance between the arms, with the definitions of R's cobalt."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pmfi.arrays import Array
+from pmfi.diagnostics.tally import ARMS, WEIGHTINGS, Tally, levels_of, origin, tally
+from pmfi.imputation.completed import Completed
+
+BALANCED = 0.1  # The usual bound on a standardised mean difference.
+
+
+class Terms(NamedTuple):
+    """Each number, two-level column and level of another column, along the last axis.
+
+    `means` and `kurtosis` are indexed (weighting, arm, term), the others (weighting, term).
+    """
+
+    labels: list[str]
+    columns: list[str]
+    means: Array
+    smd: Array
+    variance_ratio: Array
+    kurtosis: Array
+
+
+def terms(completed: Completed, sums: Tally, estimand: str) -> Terms:
+    """The balance of each column in `sums`."""
+    labels, columns, origins, numeric = [], [], [], []
+    parts = [np.zeros((4, 2, 2, 0))]
+    with np.errstate(all="ignore"):
+        for name, found in sums.sums.items():
+            if (levels := levels_of(completed, name)) is None:
+                names, start = [name], origin(completed.table[name])
+                parts.append(np.moveaxis(found / sums.totals[..., None], -1, 0)[..., None])
+            else:
+                first, start = int(len(levels) == 2), 0.0
+                names = [name] if levels == (0, 1) else [f"{name} = {x}" for x in levels[first:]]
+                # Every power of an indicator is the indicator.
+                parts.append(np.array([(found / found.sum(-1, keepdims=True))[..., first:]] * 4))
+            labels += names
+            columns += [name] * len(names)
+            origins += [start] * len(names)
+            numeric += [levels is None] * len(names)
+        mean, second, third, fourth = np.concatenate(parts, axis=-1)
+        number = np.array(numeric, dtype=bool)
+        central = _variance(mean, second)
+        variance = central * _unbiasing(sums.effective_size, number)
+        spread = _spread(sums, estimand, mean, second, variance[0], number)
+        difference = mean[:, 1] - mean[:, 0]
+        kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / central**2
+        return Terms(
+            labels,
+            columns,
+            mean + np.array(origins),
+            np.where(difference == 0, 0.0, difference / spread),
+            np.where(number, variance[:, 1] / variance[:, 0], np.nan),
+            kurtosis,
+        )
+
+
+def _variance(mean: Array, second: Array) -> Array:
+    """The variance from two moments, which is zero if it is no more than their rounding."""
+    variance = second - mean**2
+    return np.where(variance <= 1e-12 * second, 0.0, variance)
+
+
+def _unbiasing(size: Array, number: Array) -> Array:
+    """n / (n - 1) for the variance of a number. An indicator's variance stays p (1 - p)."""
+    return np.where(number, (size / (size - 1))[..., None], 1.0)
+
+
+def _spread(
+    sums: Tally, estimand: str, mean: Array, second: Array, arms: Array, number: Array
+) -> Array:
+    """The standard deviation that scales a difference, the same before and after weighting."""
+    totals = sums.totals.sum(axis=1)
+    shares = (sums.totals / totals[:, None])[..., None]
+    whole = _variance((shares * mean).sum(axis=1), (shares * second).sum(axis=1))
+    whole *= _unbiasing(totals**2 / sums.squares.sum(axis=1), number)
+    chosen = {"ate": arms.mean(axis=0), "att": arms[1], "atc": arms[0], "ato": whole[1]}[estimand]
+    return np.sqrt(np.where(chosen > 0, chosen, whole[0]))
+
+
+def balance(completed: Completed, estimand: str) -> xr.Dataset:
+    """Standardised mean differences, variance ratios and the arms' means."""
+    found = terms(completed, tally(completed, estimand, completed.confounders), estimand)
+    incomplete = completed.table.incomplete
+    note = {} if found.labels else {"note": "The model has no confounders to balance."}
+    return xr.Dataset(
+        {
+            "smd": (("weighting", "term"), found.smd),
+            "variance_ratio": (("weighting", "term"), found.variance_ratio),
+            "average": (("weighting", "arm", "term"), found.means),
+        },
+        {
+            "weighting": WEIGHTINGS,
+            "arm": ARMS,
+            "term": np.array(found.labels, dtype=str),
+            "column": ("term", np.array(found.columns, dtype=str)),
+            "incomplete": ("term", np.array([x in incomplete for x in found.columns], dtype=bool)),
+        },
+        {"estimand": estimand, **note},
+    )

@@ -1,0 +1,73 @@
+"""An estimate against the number of values imputed for each incomplete row."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.effects.sandwich import Estimates, Sandwich
+from pmfi.effects.totals import Target
+from pmfi.errors import ModelError
+from pmfi.imputation.cells import Space
+from pmfi.imputation.placement import Resolution, points_needed
+from pmfi.imputation.support import Support, ranges
+from pmfi.methods.integration import Integrated, Integrator
+
+Step = tuple[float, Estimates]
+
+_MOST_STEPS = 60
+_HALVINGS = 5
+_FINEST_SMOOTH = 3
+
+
+def first_imputations(estimates: Estimates) -> Iterator[Step]:
+    """MI's estimates from its first two imputations, its first three, and so on."""
+    total = len(estimates.values)
+    for count in np.unique(np.linspace(2, total, _MOST_STEPS).round().astype(int)).tolist():
+        values, covariance = estimates.values[:count], estimates.covariance[:count]
+        yield count, replace(estimates, values=values, covariance=covariance)
+
+
+def refits(integrator: Integrator, fitted: Integrated, target: Target) -> Iterator[Step]:
+    """FI's estimates on other supports, by size. One that gives no maximum is left out."""
+    others = _fewer_draws if fitted.resolution is None else _other_resolutions
+    found = {}
+    for likelihood, solution, _ in others(integrator, fitted):
+        if solution.converged:
+            sandwich = Sandwich.of(likelihood, solution, target, integrator.task.sampling)
+            found[float(likelihood.support.counts.mean())] = sandwich.estimates()
+    yield from sorted(found.items())
+
+
+def _fewer_draws(integrator: Integrator, fitted: Integrated) -> Iterator[Integrated]:
+    support, start = fitted.likelihood.support, fitted.solution.parameters
+    most = int(support.counts.max())
+    for count in sorted({most >> k for k in range(1, _HALVINGS + 1)} - {0, 1}):
+        fewer = _first_points(support, np.minimum(support.counts, count))
+        try:
+            yield integrator.solve(fewer, start, integrator.options.max_iterations)
+        except ModelError:
+            continue  # Some unit has no possible value among so few draws.
+    yield fitted
+
+
+def _first_points(support: Support, counts: Array) -> Support:
+    kept = ranges(support.starts, counts)
+    values = {name: item[kept] for name, item in support.values.items()}
+    return Support(support.units, counts, values, support.log_base[kept])
+
+
+def _other_resolutions(integrator: Integrator, fitted: Integrated) -> Iterator[Integrated]:
+    assert fitted.resolution is not None
+    (own, smooth), start = fitted.resolution, fitted.solution.parameters
+    problem, task = integrator.problem, integrator.task
+    room = min(
+        2 * integrator.options.max_points * len(problem.incomplete),
+        task.limits.points / len(problem.missing),
+    )
+    for level in range(_FINEST_SMOOTH + 1) if smooth else range(max(own - 2, 0), own + 2):
+        needed = points_needed(Space(problem, start, level), problem.incomplete, smooth).sum()
+        if level < own or (level > own and needed <= room):
+            yield integrator.adapt(Resolution(level, smooth), start, task.rng("support"))
+    yield fitted

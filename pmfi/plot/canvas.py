@@ -1,0 +1,87 @@
+"""Figures that need no display and that pyplot does not keep, and the style that plots share."""
+
+from collections.abc import Iterable
+from functools import partial
+from io import BytesIO
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
+
+from pmfi.errors import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours. Series differ in marker or line style too.
+BLUE, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#666666"
+
+# For any text with a user's words in it, where a dollar sign must not start mathematics.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
+WIDTH, HEIGHT = 6.8, 3.8
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """An empty figure that a notebook can show."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((width, height), layout="constrained")
+    figure._repr_png_ = partial(_png, figure)  # type: ignore[attr-defined]
+    return figure
+
+
+def _png(figure: "Figure") -> bytes:
+    buffer = BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+def axes(ax: Any, height: float = HEIGHT) -> Any:
+    """The user's axes, or those of a new figure."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        return tidy(new_figure(WIDTH, height).add_subplot())
+    if not isinstance(ax, Axes):
+        raise OptionError(f"ax must be one Matplotlib Axes or None, not {type(ax).__name__}.")
+    return ax
+
+
+def tidy(ax: Any) -> Any:
+    """The axes without their top and right edges."""
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def label_rows(ax: Any, labels: Iterable[object]) -> None:
+    """Label the rows 0, 1, ... from the top."""
+    texts = [fill(str(label), 34) for label in labels]
+    ax.set_yticks(range(len(texts)), texts, **PLAIN)
+    ax.set_ylim(len(texts) - 0.5, -0.5)
+
+
+def legend(ax: Any, columns: int = 4) -> None:
+    """A legend above the axes, where it hides nothing."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+        columnspacing=1.2,
+    )
+
+
+def finish(ax: Any, x: str, y: str = "") -> "Figure":
+    """Label the axes, and return the whole figure that they are in."""
+    ax.set_xlabel(fill(x, 70), **PLAIN)
+    ax.set_ylabel(fill(y, 36), **PLAIN)
+    return ax.figure.figure
+
+
+def message(ax: Any, text: str) -> "Figure":
+    """Words in place of a plot that has nothing to show."""
+    ax = axes(ax, 1.0)
+    ax.set_axis_off()
+    ax.text(0.5, 0.5, fill(text, 70), ha="center", va="center", transform=ax.transAxes, **PLAIN)
+    return ax.figure.figure

@@ -1,0 +1,185 @@
+"""One plot for each dataset of `Fit.diagnostics`."""
+
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from pmfi.diagnostics.balance import BALANCED
+from pmfi.diagnostics.weights import RELIABLE_K
+from pmfi.errors import OptionError, listing, require_choice
+from pmfi.plot import canvas
+from pmfi.plot.canvas import BLUE, GREY, GUIDE, ORANGE, PLAIN
+
+_MOST_PATTERNS = 12
+_ARM_COLOURS = {"control": BLUE, "treated": ORANGE, "unknown": GREY}
+_COUNTED = {
+    "imputations": "Imputations pooled",
+    "draws": "Draws for each incomplete row",
+    "quadrature": "Support points for each incomplete row",
+}
+
+
+def missingness(data: xr.Dataset, ax: Any) -> Figure:
+    """The share of each arm that has each pattern."""
+    if not data.sizes["column"]:
+        return canvas.message(ax, data.attrs["note"])
+    names, rows = data["column"].values, data["rows"].values
+    labels = [_pattern(names[line].tolist()) for line in data["missing"].values]
+    if len(labels) > _MOST_PATTERNS:
+        kept = _MOST_PATTERNS - 1
+        labels = [*labels[:kept], f"{len(labels) - kept} other patterns"]
+        rows = np.vstack([rows[:kept], rows[kept:].sum(axis=0)])
+    arms = data["arm"].values.tolist()
+    ax, height = canvas.axes(ax, 1.2 + 0.24 * len(arms) * len(labels)), 0.8 / len(arms)
+    for k, (arm, counts) in enumerate(zip(arms, rows.T, strict=True)):
+        places = np.arange(len(labels)) - 0.4 + (k + 0.5) * height
+        label = f"{arm.capitalize()} ({counts.sum():,} rows)"
+        bars = ax.barh(places, counts / counts.sum(), height, color=_ARM_COLOURS[arm], label=label)
+        ax.bar_label(bars, [f"{count:,}" for count in counts], padding=3, fontsize="small")
+    canvas.label_rows(ax, labels)
+    ax.margins(x=0.1)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    canvas.legend(ax)
+    return canvas.finish(ax, "Share of the arm")
+
+
+def _pattern(names: list[str]) -> str:
+    more = f" and {len(names) - 4} more" if len(names) > 4 else ""
+    return f"Lacks {', '.join(names[:4])}{more}" if names else "Complete"
+
+
+def balance(data: xr.Dataset, ax: Any) -> Figure:
+    """A love plot."""
+    if not data.sizes["term"]:
+        return canvas.message(ax, data.attrs["note"])
+    data = data.isel(term=np.argsort(-np.abs(data["smd"].values[0]), kind="stable"))
+    before, after = data["smd"].values
+    ax, places = canvas.axes(ax, 1.4 + 0.26 * len(before)), np.arange(len(before))
+    ax.axvline(0, **GUIDE)
+    for bound in (-BALANCED, BALANCED):
+        ax.axvline(bound, linestyle="--", **GUIDE)
+    ax.hlines(places, before, after, color="#cccccc", linewidth=1, zorder=1)
+    ax.plot(before, places, "o", color=ORANGE, fillstyle="none", label="Before weighting")
+    ax.plot(after, places, "o", color=BLUE, label=f"Weighted for {data.attrs['estimand'].upper()}")
+    marks = np.where(data["incomplete"].values, " (incomplete)", "")
+    canvas.label_rows(ax, np.char.add(data["term"].values, marks))
+    canvas.legend(ax)
+    return canvas.finish(ax, "Standardised mean difference, treated minus control")
+
+
+def overlap(data: xr.Dataset, ax: Any) -> Figure:
+    """Mirrored histograms of the propensity."""
+    ax, centres = canvas.axes(ax), data["propensity"].values
+    width = centres[1] - centres[0]
+    for arm, sign in (("treated", 1), ("control", -1)):
+        part = data.sel(arm=arm)
+        size = part["effective_size"].sel(weighting="after").item()
+        label = f"{arm.capitalize()}: {part['rows'].item():,.0f} rows, worth {size:,.0f} weighted"
+        ax.bar(centres, sign * part["share"], 0.92 * width, color=_ARM_COLOURS[arm], label=label)
+    ax.axhline(0, **GUIDE)
+    ax.set_xlim(centres[0] - width, centres[-1] + width)
+    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):.3g}%")
+    canvas.legend(ax)
+    return canvas.finish(ax, "Propensity", "Share of the arm")
+
+
+def weights(data: xr.Dataset, ax: Any) -> Figure:
+    """The units' effective sizes, against Pareto k where there is one."""
+    if not data.sizes["unit"] or data.attrs["kind"] in ("imputations", "mean"):
+        return canvas.message(ax, data.attrs["note"])
+    ax, sizes = canvas.axes(ax), data["effective_size"].values
+    label = f"Effective number of a row's {data['points'].values.mean():.4g} points"
+    if "pareto_k" in data and np.isfinite(shapes := data["pareto_k"].values).any():
+        # An infinite k is the worst there is, and must not drop out of the picture.
+        top = max(1.0, shapes[np.isfinite(shapes)].max())
+        ax.plot(sizes, shapes.clip(max=top), ".", color=BLUE, alpha=0.6, rasterized=True)
+        bound = f"Unreliable above {RELIABLE_K}: {np.sum(shapes > RELIABLE_K):,} of {len(sizes):,}"
+        ax.axhline(RELIABLE_K, color=ORANGE, linestyle="--", label=bound)
+        ax.set_xlim(left=0)
+        canvas.legend(ax)
+        return canvas.finish(ax, label, "Pareto k")
+    ax.hist(sizes, np.linspace(1, max(data["points"].values.max(), 2) + 1e-9, 41), color=BLUE)
+    ax.set_title(fill(data.attrs.get("note", ""), 85), fontsize="small", loc="left")
+    return canvas.finish(ax, label, "Incomplete rows")
+
+
+def imputations(data: xr.Dataset, ax: Any, column: str | None = None) -> Figure:
+    """A panel for each imputed column."""
+    if not (names := data["column"].values.tolist()):
+        return canvas.message(ax, data.attrs["note"])
+    if column is not None:
+        require_choice("imputed column", column, names)
+        names = [column]
+    if len(names) == 1:
+        return _imputed_column(data, names[0], canvas.axes(ax))
+    if ax is not None:
+        raise OptionError(f"One ax holds one column. Choose column= from {listing(names, 20)}.")
+    across = 2 if len(names) < 5 else 3
+    down = -(-len(names) // across)
+    figure = canvas.new_figure(4.2 * across, 2.9 * down)
+    for k, name in enumerate(names):
+        _imputed_column(data, name, canvas.tidy(figure.add_subplot(down, across, k + 1)))
+    return figure
+
+
+def _imputed_column(data: xr.Dataset, name: str, ax: Any) -> Figure:
+    """Cumulative distributions, which stay true for weighted nodes where a density would not."""
+    part, own = data.sel(column=name), data["term_column"].values == name
+    for k, (source, colour, style) in enumerate(
+        (("Observed", BLUE, "-"), ("Imputed", ORANGE, "--"))
+    ):
+        label = f"{source} ({part['rows'].values[k]:,})"
+        if own.any():
+            places = np.arange(own.sum()) - 0.2 + 0.4 * k
+            ax.barh(places, data["share"].values[own, k], 0.4, color=colour, label=label)
+        else:
+            ax.plot(part["quantiles"][k], part["probability"], style, color=colour, label=label)
+    canvas.legend(ax)
+    if own.any():
+        canvas.label_rows(ax, data["level"].values[own])
+        ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+        return canvas.finish(ax, "Share", name)
+    ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    return canvas.finish(ax, name, "Share at or below")
+
+
+def convergence(data: xr.Dataset, ax: Any) -> Figure:
+    """For Markov chains, each parameter's R-hat; otherwise the approach to the maximum."""
+    ax = canvas.axes(ax)
+    if "r_hat" in data:
+        ax.plot(data["effective_size"], data["r_hat"], "o", color=BLUE, label="A parameter")
+        ax.axhline(1.01, color=ORANGE, linestyle="--", label="R-hat of 1.01")
+        ax.set_xlim(left=0)
+        canvas.legend(ax)
+        return canvas.finish(ax, "Effective number of posterior draws", "R-hat")
+    label = "Converged" if data["converged"].item() else "Did not converge"
+    ax.semilogy(data["iteration"], data["distance"].clip(min=1e-16), "o-", color=BLUE, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    canvas.legend(ax)
+    return canvas.finish(ax, "Iteration", "Distance to the maximum, in standard errors")
+
+
+def stability(data: xr.Dataset, ax: Any) -> Figure:
+    """The estimate and its interval against the number of imputations."""
+    if data.sizes["imputations"] < 2:
+        return canvas.message(ax, data.attrs.get("note", "There are too few imputations to vary."))
+    ax, counts, estimate = canvas.axes(ax), data["imputations"].values, data["estimate"].values
+    band: dict[str, Any] = {"color": BLUE, "linewidth": 0}
+    ax.plot(counts, estimate, ".-", color=BLUE, label="Estimate")
+    ax.fill_between(counts, data["lower"], data["upper"], alpha=0.15, label="95% interval", **band)
+    if "monte_carlo_error" in data:
+        error, label = 2 * data["monte_carlo_error"].values, "± 2 Monte Carlo errors"
+        ax.fill_between(counts, estimate - error, estimate + error, alpha=0.3, label=label, **band)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        ax.axvline(data.attrs["fitted"], linestyle="--", label="This fit", **GUIDE)
+        ax.set_xscale("log")
+        ax.set_xticks(counts, [f"{count:.4g}" for count in counts], **PLAIN)
+        ax.minorticks_off()
+    canvas.legend(ax)
+    effect = f"Average effect ({data.attrs['estimator']})"
+    return canvas.finish(ax, _COUNTED[data.attrs["kind"]], effect)

@@ -1,0 +1,111 @@
+"""Plots of effects: across methods, and across departures from missing at random."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from pmfi.effects.pooling import SCALES
+from pmfi.errors import OptionError
+from pmfi.plot import canvas
+from pmfi.plot.canvas import BLUE, GREEN, GREY, GUIDE, ORANGE, PINK
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_STYLES = {"aipw": (BLUE, "o"), "ipw": (ORANGE, "s"), "hajek": (GREEN, "D")}
+_LIMITS = ("estimate", "lower", "upper")
+
+
+def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
+    """Each method's estimates and intervals, from the result of `pmfi.compare`."""
+    _require(comparison, "method", "pmfi.compare")
+    if "group" in comparison.dims:
+        raise OptionError("A forest plot shows one subgroup. Pass comparison.sel(group=...).")
+    for name in ("method", "estimator"):
+        if name not in comparison.dims:
+            comparison = comparison.expand_dims(name)
+    methods, estimators = comparison["method"].values, comparison["estimator"].values
+    axes = canvas.axes(ax, 1.3 + len(methods) * (0.25 + 0.14 * len(estimators)))
+    step, places = 0.7 / len(estimators), np.arange(len(methods))
+    for k, name in enumerate(estimators):
+        estimate, lower, upper = (comparison[x].sel(estimator=name).values for x in _LIMITS)
+        colour, marker = _STYLES.get(name, (PINK, "^"))
+        heights = places - 0.35 + (k + 0.5) * step
+        axes.hlines(heights, lower, upper, color=colour)
+        axes.plot(estimate, heights, marker, color=colour, label=name)
+    failed = comparison["estimate"].isnull().all("estimator").values
+    across = axes.get_yaxis_transform()
+    for place in places[failed]:
+        axes.text(0.5, place, "no estimate", color=GREY, ha="center", va="center", transform=across)
+    for place in places[1:]:
+        axes.axhline(place - 0.5, color="#e5e5e5", linewidth=0.8, zorder=0)
+    warned = (comparison["warnings"] != "").broadcast_like(comparison["estimate"]).any("estimator")
+    marks = np.where(warned.values & ~failed, " (see warnings)", "")
+    canvas.label_rows(axes, [f"{name}{mark}" for name, mark in zip(methods, marks, strict=True)])
+    axes.axvline(_null(comparison), linestyle="--", **GUIDE)
+    if _null(comparison):
+        axes.set_xscale("log")
+        _plain_numbers(axes.xaxis)
+    canvas.legend(axes)
+    return canvas.finish(axes, _effect_label(comparison))
+
+
+def sensitivity(result: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
+    """The effect and its interval along the grid of `pmfi.sensitivity`, with tipping points."""
+    _require(result, "coefficient", "pmfi.sensitivity")
+    axes, grid = canvas.axes(ax, 4.2), np.atleast_1d(result["coefficient"].values)
+    estimate, lower, upper = (np.atleast_1d(result[name].values) for name in _LIMITS)
+    axes.fill_between(grid, lower, upper, color=BLUE, alpha=0.15, linewidth=0)
+    axes.vlines(grid, lower, upper, color=BLUE, alpha=0.3, linewidth=1)
+    axes.plot(grid, estimate, "o-", color=BLUE, label=f"Estimate ({result.attrs['estimator']})")
+    axes.axhline(_null(result), linestyle="--", **GUIDE)
+    axes.axvline(0, linestyle=":", label="Missing at random", **GUIDE)
+    for name, colour, marker, label in (
+        ("interval_tipping_point", ORANGE, "D", "Interval meets the null"),
+        ("estimate_tipping_point", GREEN, "s", "Estimate meets the null"),
+    ):
+        points = np.atleast_1d(result[name].values)
+        if len(points := points[np.isfinite(points)]):
+            heights = np.full(len(points), _null(result))
+            label += " at " + " and ".join(f"{point:.3g}" for point in points)
+            axes.plot(points, heights, marker, color=colour, label=label)
+    if _null(result):
+        axes.set_yscale("log")
+        _plain_numbers(axes.yaxis)
+    canvas.legend(axes, 2)
+    label = f"Log odds ratio of being missing, {result.attrs['contrast']}"
+    return canvas.finish(axes, label, _effect_label(result))
+
+
+def _require(result: Any, coordinate: str, maker: str) -> None:
+    if not (
+        isinstance(result, xr.Dataset)
+        and all(name in result.variables for name in (coordinate, "warnings", *_LIMITS))
+        and "scale" in result.attrs
+    ):
+        raise OptionError(f"This plot takes the dataset that {maker} returns. Pass that.")
+
+
+def _null(result: xr.Dataset) -> float:
+    return float(SCALES[result.attrs["scale"]].logarithmic)
+
+
+def _plain_numbers(axis: Any) -> None:
+    """Label a logarithmic axis with 0.5, 1 and 2, not with powers of ten."""
+    from matplotlib.ticker import LogLocator, MaxNLocator
+
+    low, high = axis.get_view_interval()
+    steps = (1, 2, 5) if high < 1000 * low else (1,)
+    axis.set_major_locator(MaxNLocator(6) if high < 8 * low else LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")
+
+
+def _effect_label(result: xr.Dataset) -> str:
+    attrs = result.attrs
+    return (
+        f"{attrs['estimand'].upper()} of {attrs['treatment']} on {attrs['outcome']}: "
+        f"{attrs['scale'].replace('_', ' ')}, {100 * attrs['level']:g}% interval"
+    )
