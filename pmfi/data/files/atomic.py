@@ -21,14 +21,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(os.path.realpath(named))
     temporary = target.parent / f".pmfi-{secrets.token_hex(6)}{named.suffix}"
     try:
-        if not target.parent.is_dir():
-            raise DataError(
-                f"Cannot write {path}: the folder {target.parent} does not exist. Create it first."
-            )
-        if target.exists() and not target.is_file():
-            raise DataError(f"Cannot write {path}: it is a folder or a device. Name a file.")
-        if target.exists() and not os.access(target, os.W_OK):
-            raise DataError(f"Cannot write {path}: the file is read-only. Choose another name.")
+        require_writable(path)
         temporary.touch(exist_ok=False)
         if target.exists():
             shutil.copymode(target, temporary)
@@ -37,10 +30,32 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(written.fileno())
         temporary.replace(target)
     except OSError as error:
-        raise DataError(
-            f"Cannot write {path}: {error.strerror or error}. Check that the folder is writable "
-            "and has room, and that no other program has the file open."
-        ) from error
+        raise _refusal(path, error) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def require_writable(path: str | os.PathLike[str]) -> None:
+    """Raise if `path` cannot be written. Nothing is created."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    try:
+        if not target.parent.is_dir():
+            raise DataError(
+                f"Cannot write {path}: the folder {target.parent} does not exist. Create it first."
+            )
+        if target.exists() and not target.is_file():
+            raise DataError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise DataError(f"Cannot write {path}: the file is read-only. Choose another name.")
+        if not os.access(target.parent, os.W_OK | os.X_OK):
+            raise DataError(f"Cannot write {path}: the folder is not writable. Choose another.")
+    except OSError as error:
+        raise _refusal(path, error) from error
+
+
+def _refusal(path: str | os.PathLike[str], error: OSError) -> DataError:
+    return DataError(
+        f"Cannot write {path}: {error.strerror or error}. Check that the folder is writable "
+        "and has room, and that no other program has the file open."
+    )

@@ -80,7 +80,10 @@ class Options:
             require_choice("decimal", decimal, [".", ","])
         by_column: dict[str | None, tuple[str, ...]]
         if isinstance(na, Mapping):
-            by_column = {tidy(str(name)): _as_text(markers) for name, markers in na.items()}
+            by_column = {
+                None if name is None else tidy(str(name)): _as_text(markers)
+                for name, markers in na.items()
+            }
         else:
             by_column = {None: _as_text(() if na is None else na)}
         return cls(by_column, encoding, separator, decimal, None if sheet is None else str(sheet))

@@ -57,7 +57,8 @@ def read_table(
         A file on this computer.
     na
         Words, numeric codes or value labels that mean missing, beyond the usual markers. A list
-        applies to every column; a mapping such as ``{"income": [77, 99]}`` to the columns named.
+        applies to every column; a mapping such as ``{"income": [77, 99]}`` to the columns named,
+        and under the key None to every column.
     encoding
         The encoding of a file that does not declare one, such as ``"cp1250"``.
     separator

@@ -22,25 +22,37 @@ from pmfi.errors import DataError, listing
 
 _FORMULA = re.compile(r"\s*[-+=@]\s*\S|[\t\r]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_LIBRARIES = {".xlsx": ("openpyxl", "Excel"), ".parquet": ("pyarrow", "Parquet")}
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 1_048_575, 16_384, 32_767
 
 
-def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str], *, missing: str = "") -> None:
     """Write the columns of `frame`, without its index, as .csv, .tsv, .xlsx or .parquet.
 
     The file is replaced completely or not at all. In CSV and TSV files, text that a spreadsheet
     would take for a formula gets a leading apostrophe. The other formats keep it unchanged.
+    `missing` is what CSV and TSV files hold for a missing value.
     """
-    write = _WRITERS.get(Path(path).suffix.lower())
-    if write is None:
-        raise DataError(f"Cannot write {path}: the name must end in one of {listing(_WRITERS)}.")
+    require_table_format(path)
+    write = _WRITERS[suffix := Path(path).suffix.lower()]
+    if suffix in (".csv", ".tsv"):
+        write = partial(write, missing=missing)
     names = [str(name) for name in frame.columns]
     require_distinct(names)
     with atomic_path(path) as temporary:
         write(frame.set_axis(names, axis="columns").reset_index(drop=True), temporary)
 
 
-def _write_text(separator: str, frame: pd.DataFrame, path: Path) -> None:
+def require_table_format(path: str | os.PathLike[str]) -> None:
+    """Raise unless the extension names a format that can be written with what is installed."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _WRITERS:
+        raise DataError(f"Cannot write {path}: the name must end in one of {listing(_WRITERS)}.")
+    if suffix in _LIBRARIES:
+        require(*_LIBRARIES[suffix])
+
+
+def _write_text(separator: str, frame: pd.DataFrame, path: Path, missing: str) -> None:
     columns = {
         name: column if is_numeric_dtype(column) else column.astype(object).map(_inert)
         for name, column in frame.items()
@@ -48,7 +60,13 @@ def _write_text(separator: str, frame: pd.DataFrame, path: Path) -> None:
     header = [_inert(name) for name in columns]
     # With this line end, the writer quotes text that holds either kind of line break.
     pd.DataFrame(columns).to_csv(
-        path, sep=separator, header=header, index=False, encoding="utf-8", lineterminator="\r\n"
+        path,
+        sep=separator,
+        na_rep=missing,
+        header=header,
+        index=False,
+        encoding="utf-8",
+        lineterminator="\r\n",
     )
 
 
@@ -114,7 +132,7 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
         ) from error
 
 
-_WRITERS: dict[str, Callable[[pd.DataFrame, Path], None]] = {
+_WRITERS: dict[str, Callable[..., None]] = {
     ".csv": partial(_write_text, ","),
     ".tsv": partial(_write_text, "\t"),
     ".xlsx": _write_excel,

@@ -1,0 +1,198 @@
+"""The commands. Each imports what it needs when it runs, which keeps `--help` instant."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import pmfi
+from pmfi.cli import messages
+from pmfi.cli.flags import (
+    DataFile,
+    DesignFlags,
+    EffectFlags,
+    FileFlags,
+    FitEffectFlags,
+    Format,
+    MethodFlags,
+    Methods,
+    ModelFlags,
+    OneMethod,
+    OutputFlags,
+    Style,
+    output,
+)
+from pmfi.cli.lists import split
+from pmfi.cli.model import build, require_one_statement
+from pmfi.errors import warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NHEFS_TERMS = (
+    "sex + race + age + I(age**2) + education + smokeintensity + I(smokeintensity**2) + smokeyrs "
+    "+ I(smokeyrs**2) + exercise + active + wt71 + I(wt71**2) + income + cholesterol"
+)
+_NHEFS_BEFORE = """\
+Does quitting smoking (qsmk) change weight (wt82_71, in kg)? The data are NHEFS and the confounders
+those of Hernán and Robins's Causal Inference: What If, plus income and cholesterol, which have
+missing values. As in the book, people with no weight in 1982 are left out.
+"""
+_NHEFS_AFTER = """
+Next:
+  pmfi example --report nhefs.html     this analysis with balance, overlap and a methods paragraph
+  pmfi estimate FILE --treatment COLUMN --outcome COLUMN --confounders COLUMN,COLUMN
+  pmfi estimate --help                 formulas, survey designs, multiple imputation and exports"""
+
+
+def example(*, style: Format = Style.table, outputs: OutputFlags) -> None:
+    """Analyse real data that need no download: quitting smoking and weight gain."""
+    from pmfi.cli import destinations, results
+
+    destinations.check(vars(outputs), [])
+    results.require_exportable("fi", outputs)
+    with messages.working() as warnings:
+        model = pmfi.Model.from_formulas(
+            f"qsmk ~ {_NHEFS_TERMS}", f"wt82_71 ~ qsmk + qsmk:smokeintensity + {_NHEFS_TERMS}"
+        )
+        fit = pmfi.fit(model, pmfi.datasets.nhefs().dropna(subset="wt82_71"), seed=1)
+        effects = fit.summary()
+    if style is Style.table:
+        print(_NHEFS_BEFORE)
+    _finish(fit, effects, style, outputs, warnings)
+    if style is Style.table:
+        print(_NHEFS_AFTER)
+
+
+def estimate(
+    file: DataFile,
+    *,
+    statement: ModelFlags,
+    reading: FileFlags,
+    question: FitEffectFlags,
+    design: DesignFlags,
+    method: OneMethod = "fi",
+    options: MethodFlags,
+    style: Format = Style.table,
+    outputs: OutputFlags,
+) -> None:
+    """Estimate a treatment effect from a file in which confounders have missing values.
+
+    \b
+    Name the columns:
+      pmfi estimate study.csv --treatment smoking --outcome lead \\
+          --confounders age,male,education,race,income
+    Write the models, and get a report:
+      pmfi estimate study.csv --treatment-formula 'A ~ x1 + x2' \\
+          --outcome-formula 'Y ~ A * (x1 + x2) + I(x2**2)' --report out.html
+    A risk ratio from a survey, with numeric codes for race and for refusals:
+      pmfi estimate survey.xpt --treatment A --outcome Y --scale ratio \\
+          --confounders age,race,income --categorical race --na income=77,99 \\
+          --weights w --cluster psu --strata stratum --format json
+
+    Exit status: 0 for a result, 2 for bad input, 3 if the fit did not converge.
+    """
+    require_one_statement(statement)
+    from pmfi.cli import destinations, table
+
+    destinations.check(vars(outputs), [file, statement.model])
+    with messages.working() as warnings:
+        data = table.read(file, reading)
+        of_the_file = list(warnings)
+        from pmfi.cli import results, settings
+
+        (chosen,) = settings.methods([method], options)
+        results.require_exportable(method, outputs)
+        estimators, request = settings.estimators(question), settings.effect(question)
+        fit = pmfi.fit(build(statement, data.columns), data, chosen, **_shared(design, options))
+        results.remember(fit, of_the_file)
+        effects = results.effects_of(fit, estimators, request)
+    _finish(fit, effects, style, outputs, warnings)
+
+
+def show(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved fit.", readable=False)],
+    *,
+    question: FitEffectFlags,
+    style: Format = Style.table,
+    outputs: OutputFlags,
+) -> None:
+    """Print, export or report a saved fit.
+
+    Any estimand, scale and level can be shown. Subgroups, clipping and resampling variances can be
+    shown if they were asked for before saving.
+
+    \b
+      pmfi show fit.nc --estimand att --report out.html
+    """
+    from pmfi.cli import destinations, results, settings
+
+    destinations.check(vars(outputs), [file])
+    estimators, request = settings.estimators(question), settings.effect(question)
+    with messages.working() as warnings:
+        fit = pmfi.load(file)
+        results.require_exportable(fit.info["method"], outputs)
+        for message in fit.warnings:
+            warn(message)
+        effects = results.effects_of(fit, estimators, request)
+    _finish(fit, effects, style, outputs, warnings)
+
+
+def compare(
+    file: DataFile,
+    *,
+    statement: ModelFlags,
+    reading: FileFlags,
+    question: EffectFlags,
+    design: DesignFlags,
+    methods: Methods = None,
+    options: MethodFlags,
+    style: Format = Style.table,
+    plot: Annotated[Path | None, output("FILE", "A forest plot, as .png, .pdf or .svg.")] = None,
+    export_effects: Annotated[
+        Path | None, output("FILE", "Write the effects as .csv, .tsv, .xlsx or .parquet.")
+    ] = None,
+) -> None:
+    """Set fractional and multiple imputation beside complete cases and mean imputation.
+
+    \b
+      pmfi compare study.csv --treatment smoking --outcome lead \\
+          --confounders age,male,education,race,income --plot forest.png
+    """
+    require_one_statement(statement)
+    from pmfi.cli import destinations, table
+
+    destinations.check({"plot": plot, "export_effects": export_effects}, [file, statement.model])
+    with messages.working() as warnings:
+        data = table.read(file, reading)
+        from pmfi.cli import comparison, settings
+
+        names = split("--methods", methods or ["fi,mi,complete_case,mean"])
+        chosen = settings.methods(names, options)
+        estimators, request = settings.estimators(question), settings.effect(question)
+        model = build(statement, data.columns)
+        result = pmfi.compare(model, data, methods=chosen, **_shared(design, options), **request)
+        result = comparison.of_estimators(result, estimators)
+    print(comparison.printed(result, style, warnings), flush=True)
+    comparison.write(result, plot, export_effects)
+    messages.require_convergence(comparison.converged(result))
+
+
+def _shared(design: DesignFlags, options: MethodFlags) -> dict[str, Any]:
+    """The arguments that `fit` and `compare` have in common."""
+    from pmfi.cli import settings
+
+    sampled = pmfi.Design(**vars(design)) if design != DesignFlags() else None
+    return {"design": sampled, "seed": options.seed, "limits": settings.limits(options)}
+
+
+def _finish(
+    fit: "pmfi.Fit", effects: "pd.DataFrame", style: Style, outputs: OutputFlags, said: list[str]
+) -> None:
+    """Print the result first, so that a file which cannot be written does not lose it."""
+    from pmfi.cli import results
+
+    print(results.printed(fit, effects, style, said), flush=True)
+    with messages.working(said):
+        results.write(fit, effects, outputs, said)
+    messages.require_convergence(fit.converged)

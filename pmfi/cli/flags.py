@@ -1,0 +1,197 @@
+"""The flags, in groups that several commands share."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from enum import StrEnum
+from functools import partial, wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _flag(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(
+        *names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False
+    )
+
+
+_model, _file, _design, _method, _effect, output = (
+    partial(_flag, panel) for panel in ("Model", "File", "Design", "Method", "Effect", "Output")
+)
+
+
+class Style(StrEnum):
+    """How a result is printed."""
+
+    table = "table"
+    json = "json"
+
+
+Format = Annotated[Style, output("table|json", "What to print. Default: table.", "--format")]
+DataFile = Annotated[
+    Path,
+    typer.Argument(
+        metavar="FILE", help="A CSV, text, Excel, Parquet, Stata, SPSS or SAS file.", readable=False
+    ),
+]
+OneMethod = Annotated[str, _method("NAME", "fi (default), mi, complete_case or mean.")]
+Methods = Annotated[
+    list[str] | None, _method("NAMES", "Some of fi, mi, complete_case and mean. Default: all.")
+]
+
+
+@dataclass(frozen=True)
+class ModelFlags:
+    """The model, by columns, by formulas or from a Python file."""
+
+    treatment: Annotated[str | None, _model("COLUMN", "The treatment, with two values.")] = None
+    outcome: Annotated[str | None, _model("COLUMN", "The outcome.")] = None
+    confounders: Annotated[
+        list[str] | None, _model("COLUMNS", "Separated by commas. They may have missing values.")
+    ] = None
+    treatment_formula: Annotated[
+        str | None, _model("FORMULA", "In place of columns, such as 'A ~ x1 + x2'. It is code.")
+    ] = None
+    outcome_formula: Annotated[str | None, _model("FORMULA", "Such as 'Y ~ A * (x1 + x2)'.")] = None
+    incomplete_formula: Annotated[
+        list[str] | None, _model("FORMULA", "For an incomplete confounder. Repeat for each.")
+    ] = None
+    model: Annotated[
+        Path | None, _model("FILE.py", "Run this Python file and use its `model`, a pmfi.Model.")
+    ] = None
+    family: Annotated[
+        list[str] | None,
+        _model("COLUMN=NAME", "A distribution, such as gamma, poisson or student_t. Repeatable."),
+    ] = None
+    treated: Annotated[
+        str | None, _model("LEVEL", "The treated level, unless the column is 0/1 or yes/no.")
+    ] = None
+    event: Annotated[str | None, _model("LEVEL", "The same for a binary outcome.")] = None
+
+
+@dataclass(frozen=True)
+class FileFlags:
+    """How to read the table."""
+
+    categorical: Annotated[
+        list[str] | None, _file("COLUMNS", "Columns whose numbers are codes of categories.")
+    ] = None
+    ordinal: Annotated[
+        list[str] | None,
+        _file("COLUMN=LEVELS", "Levels from low to high. Numbers need only COLUMN. Repeatable."),
+    ] = None
+    na: Annotated[
+        list[str] | None,
+        _file("COLUMN=CODES", "Codes for missing; CODES alone apply to every column. Repeatable."),
+    ] = None
+    encoding: Annotated[str | None, _file("NAME", "Such as cp1250, if it is not UTF-8.")] = None
+    separator: Annotated[str | None, _file("CHAR", "One character, tab or whitespace.")] = None
+    decimal: Annotated[str | None, _file("CHAR", "The decimal mark: '.' or ','.")] = None
+    sheet: Annotated[str | None, _file("NAME", "The sheet of an Excel workbook.")] = None
+
+
+@dataclass(frozen=True)
+class DesignFlags:
+    """How the rows were sampled."""
+
+    weights: Annotated[str | None, _design("COLUMN", "Sampling weights.")] = None
+    cluster: Annotated[str | None, _design("COLUMN", "Primary sampling units.")] = None
+    strata: Annotated[str | None, _design("COLUMN", "Sampling strata.")] = None
+
+
+@dataclass(frozen=True)
+class MethodFlags:
+    """The options of the methods. None leaves the library's default."""
+
+    imputations: Annotated[int | None, _method("N", "MI: data sets. Default: 100.")] = None
+    sampler: Annotated[
+        str | None, _method("NAME", "MI: nuts (default), pymc, or the much faster laplace.")
+    ] = None
+    draws: Annotated[
+        int | None,
+        _method("N", "FI: random draws per row, in place of quadrature. MI: draws per chain."),
+    ] = None
+    priors: Annotated[
+        bool, _method(None, "FI: keep the priors as a penalty, against separation.", "--priors")
+    ] = False
+    max_iterations: Annotated[int | None, _method("N", "FI: most steps. Default: 200.")] = None
+    seed: Annotated[int | None, _method("N", "For every random choice. Default: a new one.")] = None
+    limit_points: Annotated[
+        int | None, _method("N", "Most imputed values to hold. Default: 50 million.")
+    ] = None
+    limit_levels: Annotated[
+        int | None, _method("N", "Most levels of a categorical column. Default: 50.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class EffectFlags:
+    """Which effect, and how its uncertainty is measured."""
+
+    estimator: Annotated[
+        list[str] | None, _effect("NAMES", "Some of ipw, hajek, aipw and regression. Default: all.")
+    ] = None
+    estimand: Annotated[str, _effect("NAME", "ate (default), att, atc or ato.")] = "ate"
+    scale: Annotated[str, _effect("NAME", "difference (default), ratio or odds_ratio.")] = (
+        "difference"
+    )
+    level: Annotated[float, _effect("P", "The intervals' coverage. Default: 0.95.")] = 0.95
+    variance: Annotated[str, _effect("NAME", "sandwich (default), jackknife or bootstrap.")] = (
+        "sandwich"
+    )
+    replicates: Annotated[
+        int | None, _effect("N", "The jackknife's groups, or the bootstrap's samples.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class FitEffectFlags(EffectFlags):
+    """The further choices that a single fit offers."""
+
+    by: Annotated[str | None, _effect("COLUMN", "Subgroups of a discrete confounder.")] = None
+    clip: Annotated[
+        str | None, _effect("LOW,HIGH", "Bounds on the propensity, or one number for both tails.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class OutputFlags:
+    """The files to write from a fit."""
+
+    report: Annotated[Path | None, output("FILE.html", "Write a self-contained report.")] = None
+    save: Annotated[Path | None, output("FILE.nc", "Save the fit, for `pmfi show`.")] = None
+    export_effects: Annotated[
+        Path | None, output("FILE", "Write the effects as .csv, .tsv, .xlsx or .parquet.")
+    ] = None
+    export_imputed: Annotated[
+        Path | None, output("FILE", "Write the completed data, long, with weights.")
+    ] = None
+    export_mice: Annotated[
+        Path | None, output("FILE", "MI: write the data sets for R's mice::as.mids.")
+    ] = None
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as Typer needs it, with each group of flags replaced by its fields."""
+    groups, parameters = {}, list[inspect.Parameter]()
+    for name, parameter in inspect.signature(command).parameters.items():
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
+            members = inspect.signature(parameter.annotation).parameters
+            groups[name] = parameter.annotation, list(members)
+            parameters += members.values()
+        else:
+            parameters.append(parameter)
+
+    @wraps(command)
+    def run(**given: Any) -> None:
+        for name, (group, members) in groups.items():
+            values = {member: given.pop(member) for member in members}
+            given[name] = group(**values)
+        command(**given)
+
+    parameters = [item.replace(kind=item.KEYWORD_ONLY) for item in parameters]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {item.name: item.annotation for item in parameters}
+    return run

@@ -1,0 +1,43 @@
+"""Flags that hold several names, any of which may contain a comma, a space or an equals sign."""
+
+import csv
+import unicodedata
+from collections.abc import Collection, Iterable
+
+from pmfi.errors import OptionError
+
+
+def split(flag: str, texts: Iterable[str] | None, known: Collection[str] = ()) -> list[str]:
+    """The items of comma-separated lists. Double quotes, or being `known`, keep an item whole."""
+    items = []
+    for text in texts or ():
+        try:
+            parts = next(csv.reader([text], skipinitialspace=True), [])
+        except csv.Error as error:
+            raise OptionError(f"Write {flag} on one line, not as {text!r}.") from error
+        parts = [spelt(part, known) for part in parts if part.strip()]
+        if (whole := spelt(text, known)) in known:
+            if len(parts) > 1 and all(part in known for part in parts):
+                raise OptionError(
+                    f"{flag} {text!r} could be one name or {len(parts)}. Put double quotes round "
+                    f"it for one ('\"{text}\"'), or repeat {flag} for each."
+                )
+            parts = [whole]
+        if not parts:
+            raise OptionError(f"{flag} is empty. Give it a value, or leave it out.")
+        items += parts
+    return list(dict.fromkeys(items))
+
+
+def spelt(text: str, known: Collection[str]) -> str:
+    """A typed name as the readers would spell it, unless it is known as it is."""
+    return text if text in known else unicodedata.normalize("NFC", text.strip())
+
+
+def assignment(text: str, columns: Collection[str]) -> tuple[str, str | None]:
+    """The two sides of `column=value`. The value is None where only a column is named."""
+    cuts = [place for place, letter in enumerate(text) if letter == "="]
+    if not cuts or spelt(text, columns) in columns:
+        return spelt(text, columns), None
+    cut = max((k for k in cuts if spelt(text[:k], columns) in columns), default=cuts[0])
+    return spelt(text[:cut], columns), text[cut + 1 :].strip()

@@ -1,0 +1,98 @@
+"""A fit's results as text, as JSON and as files."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from pmfi import __version__
+from pmfi.cli import messages
+from pmfi.cli.flags import OutputFlags, Style
+from pmfi.data.files import write_table
+from pmfi.errors import OptionError
+from pmfi.results import display
+from pmfi.results.fit import Fit
+from pmfi.results.record import Record
+from pmfi.results.storage.plain import strict
+
+_LABELS = ("estimand", "scale", "level", "variance", "by")
+
+
+def require_exportable(method: str, outputs: OutputFlags) -> None:
+    """Raise if the method has nothing for one of the exports."""
+    if outputs.export_mice is not None and method != "mi":
+        raise OptionError(
+            "--export-mice is for multiple imputation. Fit with --method mi, or use "
+            "--export-imputed."
+        )
+
+
+def effects_of(fit: Fit, estimators: list[str], options: Mapping[str, Any]) -> pd.DataFrame:
+    """The table of `Fit.summary`, for these estimators or else for all."""
+    effects = fit.effect(estimators or fit.info["estimators"], **options)
+    frame = effects.to_dataframe()
+    frame.attrs.update(effects.attrs)
+    return frame
+
+
+def tidy(effects: pd.DataFrame) -> pd.DataFrame:
+    """A row for each effect, which says by itself what it is."""
+    rows = effects.reset_index()
+    for name in ("method", *_LABELS):
+        if name in effects.attrs and name not in rows:
+            rows[name] = effects.attrs[name]
+    first = [name for name in ("method", "estimator", *_LABELS, "group") if name in rows]
+    return rows[[*first, *rows.columns.drop(first)]]
+
+
+def as_json(rows: pd.DataFrame, converged: bool, warnings: list[str], **more: Any) -> str:
+    """One strict JSON object, with null for any number that is not finite."""
+    result = {"effects": rows.to_dict("records"), "converged": converged, "warnings": warnings}
+    return json.dumps(strict({**result, **more, "version": __version__}), indent=2, allow_nan=False)
+
+
+def pointer(warnings: list[str]) -> list[str]:
+    """A line by which a redirected table still shows that there were warnings."""
+    count = f"{len(warnings)} warning{'s' * (len(warnings) > 1)}"
+    return [f"Read the {count} on standard error before using this result."] * bool(warnings)
+
+
+def printed(fit: Fit, effects: pd.DataFrame, style: Style, warnings: list[str]) -> str:
+    """What goes to standard output."""
+    if style is Style.json:
+        facts = {key: x for key, x in fit.info.items() if key not in ("converged", "warnings")}
+        request = {key: x for key, x in effects.attrs.items() if key != "warnings"}
+        return as_json(tidy(effects), fit.converged, warnings, request=request, fit=facts)
+    text = display.as_text(_warning_of(fit, pointer(warnings)), effects)
+    return messages.printable(f"{text}\n{'Seed':<9}{fit.info['settings']['seed']}")
+
+
+def write(fit: Fit, effects: pd.DataFrame, outputs: OutputFlags, warnings: list[str]) -> None:
+    """Write each file that was asked for."""
+    if outputs.save is not None:
+        fit.save(outputs.save)
+    if outputs.export_effects is not None:
+        write_table(tidy(effects).assign(converged=fit.converged), outputs.export_effects)
+    if outputs.export_imputed is not None:
+        write_table(fit.imputed(), outputs.export_imputed)
+    if outputs.export_mice is not None:
+        # R reads an empty field of text as a level, not as missing.
+        write_table(fit.imputed("mice"), outputs.export_mice, missing="NA")
+    if outputs.report is not None:
+        from pmfi.results.report import write_report
+
+        write_report(_warning_of(fit, list(warnings)), effects, fit.diagnostics, outputs.report)
+    for path in filter(None, vars(outputs).values()):
+        messages.say("Wrote", str(path))
+
+
+def remember(fit: Fit, warnings: list[str]) -> None:
+    """Add the warnings from reading the file to the fit's own, so that a saved fit has them."""
+    own = fit._record.about.warnings
+    own[:] = dict.fromkeys([*warnings, *own])
+
+
+def _warning_of(fit: Fit, warnings: list[str]) -> Record:
+    return replace(fit._record, about=replace(fit._record.about, warnings=warnings))

@@ -1,0 +1,94 @@
+"""The flags as the library's arguments, checked before any fit begins."""
+
+from typing import Any
+
+import pmfi
+from pmfi.cli.flags import EffectFlags, FitEffectFlags, MethodFlags
+from pmfi.cli.lists import split
+from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
+from pmfi.effects.pooling import SCALES
+from pmfi.errors import OptionError, require_between, require_choice, require_count
+from pmfi.results.display import METHODS
+
+_OPTIONS = {
+    "fi": ("draws", "priors", "max_iterations"),
+    "mi": ("imputations", "sampler", "draws"),
+}
+
+
+def methods(names: list[str], flags: MethodFlags) -> list[Any]:
+    """Each method with its options. An option that none of them takes is an error."""
+    for name in names:
+        require_choice("--method", name, METHODS)
+    given = {key: x for key, x in vars(flags).items() if x is not None and x is not False}
+    for option in given:
+        takers = [name for name, options in _OPTIONS.items() if option in options]
+        chosen, flag = [name for name in takers if name in names], option.replace("_", "-")
+        if takers and not chosen:
+            raise OptionError(
+                f"--{flag} is an option of {' and '.join(takers)}. Leave it out, or choose the "
+                f"method {takers[0]}."
+            )
+        if len(chosen) > 1:
+            raise OptionError(
+                f"--{flag} means different things for fi and mi. Leave it out, or one of them."
+            )
+    if flags.sampler == "laplace" and flags.draws is not None:
+        raise OptionError("--sampler laplace has no chains, so leave out --draws.")
+    kinds = {"fi": pmfi.FI, "mi": pmfi.MI}
+    return [
+        kinds[name](**{key: given[key] for key in _OPTIONS[name] if key in given})
+        if name in kinds
+        else name
+        for name in names
+    ]
+
+
+def limits(flags: MethodFlags) -> "pmfi.Limits":
+    """The size limits."""
+    given = {"points": flags.limit_points, "levels": flags.limit_levels}
+    return pmfi.Limits(**{name: value for name, value in given.items() if value is not None})
+
+
+def estimators(flags: EffectFlags) -> list[str]:
+    """The estimators asked for. None means all that the model allows."""
+    names = split("--estimator", flags.estimator)
+    for name in names:
+        require_choice("--estimator", name, ESTIMATORS)
+    return names
+
+
+def effect(flags: EffectFlags) -> dict[str, Any]:
+    """The keyword arguments of `Fit.effect`."""
+    require_choice("--estimand", flags.estimand, ESTIMANDS)
+    require_choice("--scale", flags.scale, SCALES)
+    require_between("--level", flags.level, 0, 1)
+    options = {"estimand": flags.estimand, "scale": flags.scale, "level": flags.level}
+    if isinstance(flags, FitEffectFlags):
+        options |= {"by": flags.by, "clip": None if flags.clip is None else _clip(flags.clip)}
+    return {**options, "variance": _variance(flags)}
+
+
+def _variance(flags: EffectFlags) -> Any:
+    require_choice("--variance", flags.variance, ("sandwich", "jackknife", "bootstrap"))
+    if flags.replicates is None:
+        return flags.variance
+    if flags.variance == "sandwich":
+        raise OptionError("--replicates needs --variance jackknife or bootstrap. Add one of them.")
+    require_count("--replicates", flags.replicates, 2)
+    return (pmfi.Jackknife if flags.variance == "jackknife" else pmfi.Bootstrap)(flags.replicates)
+
+
+def _clip(text: str) -> float | tuple[float, float]:
+    try:
+        bounds = [float(part) for part in text.split(",")]
+    except ValueError:
+        bounds = []
+    if len(bounds) == 1 and 0 < bounds[0] < 0.5:
+        return bounds[0]
+    # "0,01" is a decimal comma, not the bounds 0 and 1.
+    if len(bounds) == 2 and 0 <= bounds[0] < bounds[1] <= 1 and bounds != [0, 1]:
+        return bounds[0], bounds[1]
+    raise OptionError(
+        f"--clip takes a number under 0.5, such as 0.01, or bounds such as 0.01,0.95, not {text!r}."
+    )
