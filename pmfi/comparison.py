@@ -18,6 +18,7 @@ from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError, PmfiError, require_between, require_choice, warn
 from pmfi.fitting import Method, Seed, fit, resolve_method, seed_sequence
+from pmfi.graph.compat import smooth_importance
 from pmfi.limits import Limits
 from pmfi.methods.options import FI, MI
 from pmfi.model.bound import Reading, hot_deck
@@ -85,7 +86,7 @@ def compare(
     frame, sequence = as_frame(data), seed_sequence(seed)
     reading = read(model, frame, limits or Limits())
     apply_design(design, frame)
-    _build_graphs(reading, list(chosen.values()))
+    _warm_up(reading, list(chosen.values()))
     settings = {"design": design, "seed": sequence, "limits": limits, "progress": progress}
     runs = {
         label: _run(model, frame, method, settings, names, options)
@@ -150,8 +151,10 @@ def _is_baseline(method: Method) -> bool:
     return resolve_method(method)[1] is None
 
 
-def _build_graphs(reading: Reading, methods: list[Method]) -> None:
-    """Build the graphs, which are cached, so that no method's time includes that."""
+def _warm_up(reading: Reading, methods: list[Method]) -> None:
+    """Build the graphs, which are cached, and load ArviZ, so that no method's time has either."""
+    if any(resolve_method(item)[0] == "mi" or getattr(item, "draws", None) for item in methods):
+        smooth_importance(np.linspace(0, 1, 50))
     baselines = [_is_baseline(method) for method in methods]
     if not all(baselines):
         reading.bind(None)

@@ -16,7 +16,9 @@ from pmfi.imputation.completed import Completed
 _ARMS = ("controls", "treated")
 _MOSTLY_MISSING = 0.9
 _EXTREME_SHARE = 0.02
-_KEPT_SIZE = 0.25  # Of an arm's effective size, after weighting.
+# Weighting must keep a tenth of an arm's effective size, or a quarter if few rows then dominate.
+_KEPT_SIZE, _KEPT_SIZE_IF_FEW = 0.1, 0.25
+_FEW_ROWS, _DOMINANT_SHARE = 50, 0.1
 _VARIANCE_RATIO = 2.0
 _FALSE_ALARMS = 0.005  # The chance that noise alone unbalances any term.
 _FEW_DRAWS, _FEW_DRAWS_SHARE = 5.0, 0.5
@@ -53,7 +55,10 @@ def _mostly_missing(completed: Completed) -> list[str]:
 
 def _overlap(completed: Completed, sums: Tally) -> list[str]:
     before, after = sums.effective_size
-    worst = int(np.argmin(after / before))
+    shares = sums.largest[1] / sums.totals[1]
+    few = (after < _FEW_ROWS) | (shares > _DOMINANT_SHARE)
+    needed = before * np.where(few, _KEPT_SIZE_IF_FEW, _KEPT_SIZE)
+    worst = int(np.argmin(after / needed))
     if sums.extreme > _EXTREME_SHARE:
         low, high = extreme_bounds(completed)
         digits = int(max(2, 1 - np.log10(max(min(low, 1 - high), 1e-12))))
@@ -61,11 +66,10 @@ def _overlap(completed: Completed, sums: Tally) -> list[str]:
             f"{sums.extreme:.0%} of the sample has a propensity below {low:.{digits}f} or above "
             f"{high:.{digits}f}, and so almost no counterparts in the other arm"
         )
-    elif after[worst] < _KEPT_SIZE * before[worst]:
-        share = sums.largest[1, worst] / sums.totals[1, worst]
+    elif after[worst] < needed[worst]:
         problem = (
             f"weighting cuts the effective number of {_ARMS[worst]} from {before[worst]:,.0f} to "
-            f"{after[worst]:,.0f}, and one row has {share:.0%} of their weight"
+            f"{after[worst]:,.0f}, and one row has {shares[worst]:.0%} of their weight"
         )
     else:
         return []
