@@ -86,12 +86,12 @@ LABELS: dict[str, Kind] = {
     ),
     "datetime_index": Kind(
         pd.DatetimeIndex,
-        lambda x: [x.values.view(np.int64), x.unit, _zone(x.tz), _frequency(x), x.name],
+        lambda x: [x.asi8, x.unit, _zone(x.tz), _frequency(x), x.name],
         _datetimes,
     ),
     "timedelta_index": Kind(
         pd.TimedeltaIndex,
-        lambda x: [x.values.view(np.int64), x.unit, _frequency(x), x.name],
+        lambda x: [x.asi8, x.unit, _frequency(x), x.name],
         lambda ticks, unit, frequency, name: pd.TimedeltaIndex(
             ticks.view(f"m8[{unit}]"), freq=frequency, name=name
         ),

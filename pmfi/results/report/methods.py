@@ -1,0 +1,197 @@
+"""A methods paragraph in which each sentence follows from what the fit recorded."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from pmfi.results.record import Record
+
+REFERENCE = (
+    "Corder N, Yang S (2020). Estimating average treatment effects utilizing fractional imputation "
+    "when confounders are subject to missingness. Journal of Causal Inference 8(1), 249–271. "
+    "doi:10.1515/jci-2019-0024."
+)
+ESTIMATORS = {
+    "ipw": "inverse probability weighting",
+    "hajek": "normalised (Hájek) inverse probability weighting",
+    "aipw": "augmented inverse probability weighting",
+    "regression": "standardisation over the outcome model",
+}
+_ESTIMANDS = {
+    "ate": "the average effect",
+    "att": "the average effect among the treated",
+    "atc": "the average effect among the controls",
+    "ato": "the overlap-weighted average effect",
+}
+_SCALES = {
+    "difference": "a difference of means",
+    "ratio": "a ratio of means",
+    "odds_ratio": "a marginal odds ratio",
+}
+_DESIGN = {"weights": "sampling weights", "cluster": "clusters", "strata": "strata"}
+
+
+def paragraph(record: Record, effects: pd.DataFrame) -> str:
+    """What was done, in the words of a paper."""
+    parts = (
+        _question(record, effects),
+        _missing_values(record),
+        _estimation(record, effects),
+        _uncertainty(record, effects),
+        _software(record),
+    )
+    return " ".join(sentence for part in parts for sentence in part)
+
+
+def is_fractional(record: Record) -> bool:
+    """Whether any value was fractionally imputed."""
+    return record.about.method == "fi" and bool(record.completed.table.incomplete)
+
+
+def _series(items: Iterable[str]) -> str:
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _question(record: Record, effects: pd.DataFrame) -> Iterator[str]:
+    completed, attrs = record.completed, effects.attrs
+    control, treated = completed.table[completed.treatment].levels or (0, 1)
+    levels = completed.table[completed.outcome].levels
+    outcome = completed.outcome
+    if levels is not None and len(levels) == 2:
+        outcome = f"the probability that {outcome} = {levels[1]}"
+    within = f", within each level of {attrs['by']}" if "by" in attrs else ""
+    yield (
+        f"We estimated {_ESTIMANDS[attrs['estimand']]} of {completed.treatment} ({treated} versus "
+        f"{control}) on {outcome}, as {_SCALES[attrs['scale']]}{within}, from "
+        f"{completed.used.sum():,} observations."
+    )
+    if completed.confounders:
+        yield (
+            f"We adjusted for {_series(completed.confounders)}, assuming no other confounding and "
+            "positivity."
+        )
+    else:
+        yield "We adjusted for no confounders."
+
+
+def _missing_values(record: Record) -> Iterator[str]:
+    about, completed = record.about, record.completed
+    table = completed.table
+    if not table.incomplete:
+        yield "No values were missing, so none were imputed."
+        return
+    counts = (
+        f"{name} ({table[name].missing.sum():,}; {table[name].missing.mean():.1%})"
+        for name in table.incomplete
+    )
+    yield f"Of {len(table):,} observations, some lacked {_series(counts)}."
+    if left_out := len(table) - completed.used.sum():
+        how = " (a complete-case analysis)" * (about.method == "complete_case")
+        yield f"We left out {left_out:,} incomplete observations{how}."
+    if completed.kind == "mean":
+        yield (
+            f"We replaced missing values of {_series(completed.support.values)} by the mean, or "
+            "the mode if discrete, and treated them as observed."
+        )
+    if about.method in ("fi", "mi"):
+        yield _mechanism(record)
+        yield _fractional(record) if about.method == "fi" else _multiple(record)
+
+
+def _mechanism(record: Record) -> str:
+    stated = record.about.settings.get("missingness")
+    if stated is None:
+        return "We assumed that values were missing at random."
+    coefficient, column = stated["coefficient"], stated["column"]
+    how = "estimated" if coefficient is None else f"fixed at {coefficient:g}"
+    text = (
+        f"In a logistic selection model, we let missingness of {column} depend on its own value, "
+        f"with the log odds ratio {how}"
+    )
+    if stated["independent_of"]:
+        text += f", assuming no further dependence on {_series(stated['independent_of'])}"
+    others = len(record.completed.table.incomplete) > 1
+    return text + "; other values were assumed missing at random" * others + "."
+
+
+def _fractional(record: Record) -> str:
+    completed = record.completed
+    points = (
+        "draws from a proposal distribution" if completed.kind == "draws" else "integration points"
+    )
+    return (
+        "We used fractional imputation (Corder and Yang, 2020): each incomplete observation was "
+        f"represented by {points} ({completed.support.counts.mean():,.1f} on average), weighted "
+        "by their conditional probability given its observed values under a joint model of the "
+        "incomplete variables, the treatment and the outcome."
+    )
+
+
+def _multiple(record: Record) -> str:
+    about = record.about
+    modelled = (
+        "the incomplete variables, the treatment and the outcome"
+        if about.settings["options"]["outcome"]
+        else "the incomplete variables and the treatment, without the outcome"
+    )
+    return (
+        f"We used multiple imputation, drawing {about.details['imputations']} completed data sets "
+        f"from the posterior predictive distribution of a joint model of {modelled}. The "
+        f"posterior was sampled by {about.details['sampler']}."
+    )
+
+
+def _estimation(record: Record, effects: pd.DataFrame) -> Iterator[str]:
+    about, attrs = record.about, effects.attrs
+    models = (f"{formula} ({family})" for formula, family in about.submodels.values())
+    yield f"The models were {_series(models)}."
+    if about.method != "mi":
+        penalty = ", penalised by their priors" * bool(about.settings["options"].get("priors"))
+        weighted = "weighted " * bool(about.settings.get("design", {}).get("weights"))
+        yield f"Their parameters were estimated by {weighted}maximum likelihood{penalty}."
+    if not about.converged:
+        yield "THE FIT DID NOT CONVERGE."
+    names = effects.index.get_level_values("estimator").unique()
+    each = "In each completed data set, the" if about.method == "mi" else "The"
+    yield f"{each} effect was estimated by {_series(ESTIMATORS[name] for name in names)}."
+    if "clip" in attrs:
+        low, high = attrs["clip"]
+        yield (
+            f"Propensities were clipped to between {low:g} and {high:g}, which affected "
+            f"{attrs['clipped']:g} observations."
+        )
+
+
+def _uncertainty(record: Record, effects: pd.DataFrame) -> Iterator[str]:
+    about, attrs = record.about, effects.attrs
+    design = {role: name for role, name in about.settings.get("design", {}).items() if name}
+    if design:
+        parts = (f"{_DESIGN[role]} ({name})" for role, name in design.items())
+        yield f"The analysis accounted for {_series(parts)}."
+    subject = "Variances within each data set" if about.method == "mi" else "Standard errors"
+    if attrs["variance"] == "sandwich":
+        how = "a sandwich estimator that accounts for the estimation of the models' parameters"
+    else:
+        how = f"the {attrs['variance']}, with the models refitted in each replicate"
+    yield f"{subject} came from {how}."
+    if failed := attrs.get("failed_replicates"):
+        yield f"Of {attrs['replicates']:,} replicates, {failed:,} failed and were left out."
+    reference = "the normal distribution"
+    if about.method == "mi":
+        yield "Estimates and variances were pooled by Rubin's rules."
+        reference = "the t distribution with Barnard–Rubin degrees of freedom"
+    elif np.isfinite(df := effects["df"].iloc[0]):
+        reference = f"the t distribution with {df:g} degrees of freedom"
+    scale = " on the log scale" * (attrs["scale"] != "difference")
+    yield f"The {100 * attrs['level']:g}% confidence intervals used {reference}{scale}."
+
+
+def _software(record: Record) -> Iterator[str]:
+    versions, settings = record.about.versions, record.about.settings
+    stream = f" (stream {settings['spawn_key']})" if "spawn_key" in settings else ""
+    yield (
+        f"We used pmfi {versions['pmfi']} with PyMC {versions['pymc']} and Python "
+        f"{versions['python']}, and the random seed {settings['seed']}{stream}."
+    )

@@ -1,0 +1,144 @@
+"""The sections of the report."""
+
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pmfi.data.files import atomic_path
+from pmfi.diagnostics.balance import BALANCED
+from pmfi.results import display
+from pmfi.results.record import Record
+from pmfi.results.report import methods
+from pmfi.results.report.markup import definitions, document, element, image, table
+
+if TYPE_CHECKING:
+    from pmfi.results.checks import Diagnostics
+
+_HEADINGS = {
+    "estimate": "Estimate",
+    "se": "Standard error",
+    "MC error": "Monte Carlo error",
+    "missing info": "Missing information",
+}
+
+
+def write_report(
+    record: Record, effects: pd.DataFrame, diagnostics: "Diagnostics", path: str | os.PathLike[str]
+) -> None:
+    """Write the page for these `effects`, which are as `Fit.summary` gives them."""
+    estimand = effects.attrs["estimand"]
+    sections = {
+        "Warnings": _warnings(record, effects),
+        "Estimates": _estimates(effects),
+        "Data and model": [definitions(display.description(record, effects))],
+        "Missing values": _missingness(record, diagnostics),
+        "Balance": _balance(diagnostics, effects),
+        "Overlap": _overlap(diagnostics, estimand),
+        "Methods, to adapt for a paper": _methods(record, effects),
+    }
+    with atomic_path(path) as temporary:
+        parts = [part for name, body in sections.items() for part in (element("h2", name), *body)]
+        page = document(display.title(record, effects), parts)
+        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
+    messages = list(record.about.warnings)
+    # The effects' attribute joins the fit's warnings and those of this request.
+    rest = effects.attrs.get("warnings", "")
+    for message in messages:
+        rest = rest.replace(message, "")
+    messages += [rest.strip()] * bool(rest.strip())
+    if not record.about.converged:
+        messages.insert(0, "The fit DID NOT CONVERGE. Do not use these estimates.")
+    for message in messages:
+        yield element("p", message, "warning")
+    if not messages:
+        yield element("p", "None. No check can detect a confounder that was not measured.")
+
+
+def _estimates(effects: pd.DataFrame) -> Iterator[str]:
+    attrs, text = effects.attrs, display.formatted(effects)
+    level = f"{100 * attrs['level']:g}%"
+    headings = {**_HEADINGS, "lower": f"Lower {level}", "upper": f"Upper {level}"}
+    headings["estimate"] = attrs["scale"].replace("_", " ").capitalize()
+    labels = effects.index.to_frame(index=False)
+    header = [attrs["by"] if name == "group" else "Estimator" for name in labels]
+    rows = np.hstack([labels.to_numpy(object), text.to_numpy(object)]).tolist()
+    yield table([*header, *(headings.get(name, name) for name in text)], rows, len(header))
+    legend = (f"{name}: {methods.ESTIMATORS[name]}" for name in labels["estimator"].unique())
+    yield element("p", "; ".join(legend) + ".", "note")
+
+
+def _missingness(record: Record, diagnostics: "Diagnostics") -> Iterator[str]:
+    data = diagnostics.missingness()
+    if "note" in data.attrs:
+        yield element("p", data.attrs["note"])
+        return
+    rows = [
+        [name, *(f"{count:,} ({share:.1%})" for count, share in zip(counts, shares, strict=True))]
+        for name, counts, shares in zip(
+            data["column"].values,
+            data["missing_rows"].values,
+            data["missing_share"].values,
+            strict=True,
+        )
+    ]
+    yield table(["Rows missing", *(arm.capitalize() for arm in data["arm"].values)], rows)
+    yield image(diagnostics.plot("missingness"), "Patterns of missing values in each arm")
+    if len(record.completed.support.units):
+        yield image(diagnostics.plot("imputations"), "Observed and imputed values")
+
+
+def _balance(diagnostics: "Diagnostics", effects: pd.DataFrame) -> Iterator[str]:
+    estimand = effects.attrs["estimand"]
+    data = diagnostics.balance(estimand=estimand)
+    if "note" in data.attrs:
+        yield element("p", data.attrs["note"])
+        return
+    caveat = " Balance and overlap are for the whole sample, with no clipping." * bool(
+        {"by", "clip"} & effects.attrs.keys()
+    )
+    yield element(
+        "p",
+        "Standardised mean differences (SMD) and variance ratios of treated against controls, "
+        f"before and after weighting. An SMD within ±{BALANCED} is usually taken as balanced."
+        + caveat,
+    )
+    yield image(diagnostics.plot("balance", estimand=estimand), "Standardised mean differences")
+    columns = np.vstack([data["smd"].values, data["variance_ratio"].values]).T
+    rows = [
+        [term, *("" if np.isnan(x) else f"{x:z.3f}" for x in values)]
+        for term, values in zip(data["term"].values, columns, strict=True)
+    ]
+    header = ["Confounder", "SMD before", "SMD after", "Variance ratio before", "Ratio after"]
+    yield table(header, rows)
+
+
+def _overlap(diagnostics: "Diagnostics", estimand: str) -> Iterator[str]:
+    data = diagnostics.overlap(estimand=estimand)
+    yield image(diagnostics.plot("overlap", estimand=estimand), "The propensity in each arm")
+    weighted, rows = data.isel(weighting=-1), []
+    for name in data["arm"].values:
+        arm = weighted.sel(arm=name)
+        low, high = arm["quantiles"].sel(probability=[0.01, 0.99]).values
+        rows.append(
+            [
+                name.capitalize(),
+                f"{arm['rows'].item():,.0f}",
+                f"{arm['effective_size'].item():,.0f}",
+                f"{arm['largest_share'].item():.1%}",
+                f"{low:.3g} to {high:.3g}",
+            ]
+        )
+    header = ["Arm", "Rows", "Effective size", "Heaviest row's share", "Propensity, 1% to 99%"]
+    yield table(header, rows)
+
+
+def _methods(record: Record, effects: pd.DataFrame) -> Iterator[str]:
+    yield element("p", methods.paragraph(record, effects))
+    if methods.is_fractional(record):
+        yield element("p", methods.REFERENCE, "note")
