@@ -1,0 +1,171 @@
+"""Ready-made studies: the paper's, and four that show when the choice of method matters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import expit
+
+from pmfi.datasets import simulate
+from pmfi.errors import require_choice
+from pmfi.methods.options import MI
+from pmfi.model.specification import Model
+from pmfi.results.fit import Fit
+from pmfi.study.replicate import FULL_DATA
+from pmfi.study.specification import Study
+
+
+def _paper_sample(rng: np.random.Generator, n: int = 1000, full: bool = False) -> pd.DataFrame:
+    frame = simulate(n, seed=rng, full=full)
+    missing = frame["x2"].isna()
+    for arm, name in enumerate(("control", "treated")):
+        frame.attrs[f"complete_{name}"] = float((~missing & (frame["A"] == arm)).mean())
+        frame.attrs[f"missing_{name}"] = float((missing & (frame["A"] == arm)).mean())
+    return frame
+
+
+def _mostly_missing_sample(rng: np.random.Generator, full: bool = False) -> pd.DataFrame:
+    frame = simulate(seed=rng, full=True)
+    x1, x3, treatment, outcome = (frame[name].to_numpy() for name in ("x1", "x3", "A", "Y"))
+    # The paper's mechanism, with the intercept that deletes 60%.
+    logit = -1.286 + 0.25 * x1 - 0.6 * x3 + 0.5 * treatment + 0.4 * outcome
+    return _deleted(frame, logit, rng, full)
+
+
+def _nonlinear_sample(rng: np.random.Generator, full: bool = False, n: int = 1000) -> pd.DataFrame:
+    x1, noise, residual = rng.standard_normal((3, n))
+    x2 = 0.5 * x1 + np.sqrt(0.75) * noise
+    treatment = rng.binomial(1, expit(-0.5 + 0.2 * x1 + 0.3 * x2 + 0.3 * x2**2))
+    outcome = 2 * treatment + x1 + x2 + 0.75 * x2**2 + residual
+    frame = pd.DataFrame({"x1": x1, "x2": x2, "A": treatment, "Y": outcome})
+    frame.attrs.update(sample_effect=2.0, population_effect=2.0)
+    return _deleted(frame, 0.1 + 0.25 * x1 + 0.5 * treatment + 0.3 * outcome, rng, full)
+
+
+def _linear_sample(rng: np.random.Generator, full: bool = False, n: int = 1000) -> pd.DataFrame:
+    x1, noise, residual = rng.standard_normal((3, n))
+    x2 = 0.5 * x1 + np.sqrt(0.75) * noise
+    treatment = rng.binomial(1, expit(0.2 * x1 + 0.4 * x2))
+    outcome = 2 * treatment + x1 + 2 * x2 + residual
+    frame = pd.DataFrame({"x1": x1, "x2": x2, "A": treatment, "Y": outcome})
+    frame.attrs.update(sample_effect=2.0, population_effect=2.0)
+    return _deleted(frame, -0.25 + 0.5 * treatment - 0.3 * x1, rng, full)
+
+
+def _deleted(frame: pd.DataFrame, logit: Any, rng: np.random.Generator, full: bool) -> pd.DataFrame:
+    """Keep each x2 with these log-odds."""
+    if not full:
+        frame.loc[rng.random(len(frame)) >= expit(logit), "x2"] = np.nan
+    return frame
+
+
+def _subgroup_equations(theta: Any, rows: pd.DataFrame, fitted: Any) -> list[Any]:
+    """Least squares of Y on A, x1 and x2, among those with x1 over 1."""
+    terms = [np.ones(len(rows)), *(rows[name].to_numpy(float) for name in ("A", "x1", "x2"))]
+    residual = rows["Y"].to_numpy() - sum(b * x for b, x in zip(theta, terms, strict=True))
+    return [(terms[2] > 1) * residual * term for term in terms]
+
+
+def _subgroup_effect(fit: Fit) -> xr.Dataset:
+    start = dict.fromkeys(("intercept", "A", "x1", "x2"), 0.0)
+    return fit.solve(_subgroup_equations, start).sel(parameter="A")
+
+
+def _paper_model() -> Model:
+    return Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+
+
+def _linear_model() -> Model:
+    return Model.from_formulas("A ~ x1 + x2", "Y ~ A + x1 + x2", ["x2 ~ x1"])
+
+
+def _nonlinear_models() -> dict[str, Model]:
+    terms = "x1 + x2 + I(x2**2)"
+    quadratic = Model.from_formulas(f"A ~ {terms}", f"Y ~ A + {terms}", ["x2 ~ x1"])
+    return {"quadratic": quadratic, "linear": _linear_model()}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A design, with a number of replicates that takes about three minutes on one core."""
+
+    description: str
+    replicates: int
+    generate: Callable[..., pd.DataFrame]
+    models: Callable[[], Any]
+    estimators: dict[str, Any] = field(default_factory=lambda: {"ipw": "ipw", "aipw": "aipw"})
+
+
+RECIPES = {
+    "paper": Recipe(
+        "The design of Corder and Yang: 1,000 rows, with 32% of one confounder missing at random.",
+        100,
+        _paper_sample,
+        _paper_model,
+    ),
+    "uncongenial": Recipe(
+        "The imputation model rightly assumes one linear outcome model for all 1,000 rows, half "
+        "of which lack a strong confounder. The subgroup analysis assumes less: it fits its own "
+        "regression to the 16% with x1 over 1. AIPW on everyone is shown for contrast.",
+        200,
+        _linear_sample,
+        _linear_model,
+        {"subgroup": _subgroup_effect, "aipw": "aipw"},
+    ),
+    "nonlinear": Recipe(
+        "Treatment and outcome are quadratic in the confounder, which a third of 1,000 rows lack. "
+        "Each method is run with the right, quadratic model and with a wrong, linear one.",
+        100,
+        _nonlinear_sample,
+        _nonlinear_models,
+        {"aipw": "aipw"},
+    ),
+    "mostly_missing": Recipe(
+        "The paper's design with 60% of the confounder missing.",
+        200,
+        _mostly_missing_sample,
+        _paper_model,
+    ),
+    "small_sample": Recipe(
+        "The paper's design with 200 rows.", 300, partial(_paper_sample, n=200), _paper_model
+    ),
+}
+
+DESIGNS = MappingProxyType({name: recipe.description for name, recipe in RECIPES.items()})
+
+
+def design(name: str, *, imputations: int = 100, seed: int = 0) -> Study:
+    """A ready-made study of FI, MI, complete cases and the full data.
+
+    MI imputes from the same model as FI, by the Laplace sampler. Change any part of the study
+    with `dataclasses.replace`.
+
+    Parameters
+    ----------
+    name
+        One of `DESIGNS`, which describes each.
+    imputations
+        For MI.
+    seed
+        The study's seed.
+    """
+    require_choice("design", name, RECIPES)
+    recipe = RECIPES[name]
+    imputed = {"MI": MI(imputations, sampler="laplace")}
+    if name == "paper":
+        imputed = {"MI1": imputed["MI"], "MI2": MI(imputations, outcome=False, sampler="laplace")}
+    methods: dict[str, Any] = {
+        "FI": "fi",
+        **imputed,
+        "Complete cases": "complete_case",
+        "Full data": FULL_DATA,
+    }
+    estimators = dict(recipe.estimators)
+    return Study(
+        recipe.generate, recipe.models(), methods, estimators, seed=seed, truth="population_effect"
+    )

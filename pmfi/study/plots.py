@@ -1,0 +1,133 @@
+"""Draw a study's summary, with its Monte Carlo uncertainty."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from pmfi.errors import OptionError, require_choice
+from pmfi.study.summary import STATISTICS, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MARKERS = "osD^vP*X"
+_REACH = 1.96
+
+
+def plot(
+    summary: xr.Dataset,
+    statistics: str | Sequence[str] = ("bias", "mse", "coverage"),
+    *,
+    x: str | None = None,
+) -> "Figure":
+    """A panel for each statistic and a colour for each method, with 95% Monte Carlo intervals.
+
+    Parameters
+    ----------
+    summary
+        From `summarise`, or any selection of it. A study's results are summarised first.
+    statistics
+        Any of the summary's statistics.
+    x
+        A dimension to draw curves along, such as a setting. The others then get a row of panels
+        for each combination.
+    """
+    import matplotlib.pyplot as plt
+
+    names = [statistics] if isinstance(statistics, str) else list(statistics)
+    for name in names or [""]:
+        require_choice("statistic", name, STATISTICS)
+    if isinstance(summary, xr.Dataset) and "replicate" in summary.dims:
+        summary = summarise(summary)
+    if not isinstance(summary, xr.Dataset) or any(f"{n}_mcse" not in summary for n in names):
+        raise OptionError("plot takes the dataset from Study.run or from summarise.")
+    if "method" not in summary.dims:
+        summary = summary.expand_dims("method")
+    others = [str(dim) for dim in summary["failed"].dims if dim != "method"]
+    if x is not None:
+        require_choice("x", x, others)
+        others.remove(x)
+    cells = [
+        dict(zip(others, labels, strict=True))
+        for labels in product(*(summary[dim].values.tolist() for dim in others))
+    ]
+    rows = 1 if x is None else len(cells)
+    height = (
+        1.6 + 0.2 * len(cells) * (summary.sizes["method"] + 1) if x is None else 0.7 + 2.6 * rows
+    )
+    figure, axes = plt.subplots(
+        rows,
+        len(names),
+        figsize=(1 + 3.2 * len(names), height),
+        squeeze=False,
+        layout="constrained",
+        sharey=x is None,
+    )
+    for column, name in zip(axes.T, names, strict=True):
+        if x is None:
+            _dots(column[0], summary, name, cells)
+        else:
+            for axis, cell in zip(column, cells, strict=True):
+                _curves(axis, summary.sel(cell), name, x)
+                axis.set_title(_label(cell), fontsize="medium")
+    handles, labels = axes[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
+    if failed := int(summary["failed"].sum()):
+        figure.supxlabel(f"Leaves out {failed:,} failed estimates.", fontsize="small")
+    return figure
+
+
+def _dots(axis: Any, summary: xr.Dataset, name: str, cells: list[dict[str, Any]]) -> None:
+    count = summary.sizes["method"]
+    for k, method in enumerate(summary["method"].values):
+        parts = [summary.isel(method=k).sel(cell) for cell in cells]
+        axis.errorbar(
+            [float(part[name]) for part in parts],
+            np.arange(len(cells)) + (k - (count - 1) / 2) / (count + 1),
+            xerr=[_REACH * float(part[f"{name}_mcse"]) for part in parts],
+            linestyle="none",
+            **_style(k, method),
+        )
+    for k in range(1, len(cells), 2):
+        axis.axhspan(k - 0.5, k + 0.5, color="0.95", zorder=0)
+    axis.set_yticks(range(len(cells)), [_label(cell) for cell in cells])
+    axis.set(xlabel=STATISTICS[name], ylim=(len(cells) - 0.5, -0.5))
+    axis.locator_params(axis="x", nbins=5)
+    _finish(axis, axis.axvline, summary, name)
+
+
+def _curves(axis: Any, summary: xr.Dataset, name: str, x: str) -> None:
+    numeric = summary[x].dtype.kind in "iuf"
+    summary = summary.sortby(x) if numeric else summary
+    values = summary[x].values
+    places = values if numeric else np.arange(len(values))
+    for k, method in enumerate(summary["method"].values):
+        part = summary.isel(method=k)
+        reach = _REACH * part[f"{name}_mcse"].values
+        axis.errorbar(places, part[name].values, reach, capsize=2, **_style(k, method))
+    if numeric and 0 < 10 * values[0] <= values[-1]:
+        axis.set_xscale("log")
+        axis.minorticks_off()
+    if len(values) <= 10 or not numeric:
+        axis.set_xticks(places, [f"{value:g}" if numeric else str(value) for value in values])
+    axis.set(xlabel=x, ylabel=STATISTICS[name])
+    _finish(axis, axis.axhline, summary, name)
+
+
+def _finish(axis: Any, line: Any, summary: xr.Dataset, name: str) -> None:
+    ideal = {"bias": 0.0, "coverage": summary.attrs.get("level")}.get(name)
+    if ideal is not None:
+        line(ideal, color="0.4", linewidth=0.8, linestyle="--", zorder=1)
+    axis.spines[["top", "right"]].set_visible(False)
+
+
+def _style(k: int, method: Any) -> dict[str, Any]:
+    marker = _MARKERS[k % len(_MARKERS)]
+    return {"label": str(method), "color": f"C{k}", "marker": marker, "markersize": 4, "lw": 1.2}
+
+
+def _label(cell: dict[str, Any]) -> str:
+    return ", ".join(v if isinstance(v, str) else f"{k} = {v}" for k, v in cell.items())

@@ -1,0 +1,201 @@
+"""What a study is: a generator, and the analyses to apply to each of its samples."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from itertools import product
+from numbers import Real
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmfi.data.design import Design
+from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
+from pmfi.effects.pooling import SCALES
+from pmfi.effects.resampling import Bootstrap, Jackknife
+from pmfi.errors import OptionError, require_between, require_choice, require_count
+from pmfi.methods.options import FI, MI
+from pmfi.model.missingness import Missingness
+from pmfi.model.specification import Model
+from pmfi.results.fit import Fit
+from pmfi.study.collection import RESERVED
+from pmfi.study.replicate import FULL_DATA, Plan
+from pmfi.study.running import run
+
+_METHODS = ("fi", "mi", "complete_case", "mean", FULL_DATA)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Every model, method and estimator, applied to the same samples in each cell of a grid.
+
+    Parameters
+    ----------
+    generate
+        `generate(rng, **settings)` returns a pandas data frame, with the truth in its `attrs`.
+        All its randomness must come from `rng`.
+    models
+        A `Model`, or a dictionary of them by label, which adds the dimension `model`.
+    methods
+        A list of names, or a dictionary of names, `FI` and `MI` by label. `"full_data"` analyses
+        `generate(rng, full=True, **settings)`, which must be the same sample before deletion.
+    estimators
+        A list of names, or a dictionary by label of names and of functions. A function takes the
+        `Fit` and returns a dataset with one `estimate`, `se`, `lower` and `upper`.
+    settings
+        For each argument of `generate`, the numbers or words to try. Each becomes a dimension.
+    seed
+        With a replicate's place, this decides all its random numbers.
+    truth
+        The entry of `attrs` to score against: a number, or a dictionary by estimator. For the
+        average effect as a difference the default is `"population_effect"`. Anything else must
+        name its truth, so that it is never scored against another estimand's.
+    estimand, scale, variance, level
+        As in `Fit.effect`, for the estimators given by name.
+    design, missingness
+        As in `pmfi.fit`.
+    """
+
+    generate: Callable[..., pd.DataFrame]
+    models: Model | Mapping[str, Model]
+    methods: Sequence[str] | Mapping[str, str | FI | MI] = ("fi",)
+    estimators: Sequence[str] | Mapping[str, str | Callable[[Fit], xr.Dataset]] = ("aipw",)
+    settings: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    _: KW_ONLY
+    seed: int = 0
+    truth: str | None = None
+    estimand: str = "ate"
+    scale: str = "difference"
+    variance: str | Jackknife | Bootstrap = "sandwich"
+    level: float = 0.95
+    design: Design | None = None
+    missingness: Missingness | None = None
+
+    def __post_init__(self) -> None:
+        _plan(self)
+
+    def run(
+        self,
+        replicates: int,
+        *,
+        workers: int | None = None,
+        scheduler: Any = None,
+        checkpoint: str | PathLike[str] | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Run the replicates, and return every one of them. `summarise` takes the result.
+
+        Parameters
+        ----------
+        replicates
+            The number of samples in each cell of the grid.
+        workers
+            Local processes, by default one for each core. With 1, the work is done in this process.
+        scheduler
+            A Dask client or a scheduler's address, in place of local processes.
+        checkpoint
+            A file that keeps each replicate as it ends. The replicates that it holds are not run
+            again, so the same call resumes a study and a larger `replicates` extends it.
+        progress
+            Show progress on standard error.
+        """
+        require_count("replicates", replicates)
+        if workers is not None:
+            require_count("workers", workers)
+            if scheduler is not None:
+                raise OptionError(
+                    "Give workers for local processes or scheduler for Dask, not both."
+                )
+        return run(_plan(self), int(replicates), workers, scheduler, checkpoint, progress)
+
+
+def _plan(study: Study) -> Plan:
+    """Check a study, and put its parts in one form."""
+    if not callable(study.generate):
+        raise OptionError("generate must be a function (rng, **settings) that returns a table.")
+    require_count("seed", study.seed, 0)
+    require_choice("estimand", study.estimand, ESTIMANDS)
+    require_choice("scale", study.scale, SCALES)
+    require_between("level", study.level, 0, 1)
+    if not isinstance(study.variance, Jackknife | Bootstrap):
+        require_choice("variance", study.variance, ("sandwich", "jackknife", "bootstrap"))
+    for option, kind in (("design", Design), ("missingness", Missingness)):
+        if not isinstance(value := getattr(study, option), kind | None):
+            raise OptionError(f"{option} must be a pmfi.{kind.__name__}, not {value!r}.")
+    several = isinstance(study.models, Mapping)
+    models: dict[str, Any] = (
+        _labelled("models", study.models) if several else {"model": study.models}
+    )
+    if not all(isinstance(model, Model) for model in models.values()):
+        raise OptionError("models must be a pmfi.Model, or a dictionary of them by label.")
+    methods = _labelled("methods", study.methods)
+    for method in methods.values():
+        if not isinstance(method, FI | MI):
+            require_choice("method", method, _METHODS)
+    estimators = _labelled("estimators", study.estimators)
+    for estimator in estimators.values():
+        if not callable(estimator):
+            require_choice("estimator", estimator, ESTIMATORS)
+    grid = _grid(study.settings)
+    return Plan(
+        generate=study.generate,
+        models=models,
+        several_models=several,
+        methods=methods,
+        estimators=estimators,
+        grid=grid,
+        cells=[dict(zip(grid, values, strict=True)) for values in product(*grid.values())],
+        seed=int(study.seed),
+        truth=_truth(study, estimators),
+        fit_options={"design": study.design, "missingness": study.missingness},
+        effect_options={
+            name: getattr(study, name) for name in ("estimand", "scale", "variance", "level")
+        },
+    )
+
+
+def _labelled(option: str, given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        names = list(given) if isinstance(given, list | tuple) else [given]
+        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise OptionError(
+                f"{option} takes a list of distinct names. Give anything else in a dictionary, "
+                "under a label of your choice."
+            )
+        given = dict(zip(names, names, strict=True))
+    if not given or not all(isinstance(label, str) for label in given):
+        raise OptionError(f"{option} needs at least one entry, and text for each label.")
+    return dict(given)
+
+
+def _grid(settings: Any) -> dict[str, list[Any]]:
+    if not isinstance(settings, Mapping):
+        raise OptionError("settings must be a dictionary of lists, such as {'n': [200, 1000]}.")
+    grid = {}
+    for name, given in settings.items():
+        if not isinstance(name, str) or name in {*RESERVED, "full"}:
+            raise OptionError(f"A setting cannot be called {name!r}. Rename the argument.")
+        listed = isinstance(given, list | tuple | range) or np.ndim(given) == 1
+        values = [x.item() if isinstance(x, np.generic) else x for x in (given if listed else [])]
+        alike = any(all(isinstance(x, kind) and x == x for x in values) for kind in (Real, str))
+        if not values or not alike or len(set(values)) < len(values):
+            raise OptionError(
+                f"The setting {name!r} must be a list of distinct numbers or of distinct words, "
+                f"not {given!r}. Fix any other argument with functools.partial."
+            )
+        grid[name] = values
+    return grid
+
+
+def _truth(study: Study, estimators: Mapping[str, Any]) -> str:
+    if isinstance(study.truth, str):
+        return study.truth
+    usual = (study.estimand, study.scale) == ("ate", "difference")
+    if study.truth is None and usual and not any(map(callable, estimators.values())):
+        return "population_effect"
+    raise OptionError(
+        "Give truth= the name of the entry in the table's attrs that holds the true value. Only "
+        "the average effect as a difference, by a named estimator, has a default."
+    )

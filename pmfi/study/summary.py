@@ -1,0 +1,85 @@
+"""How well each method did over a study's replicates, and how sure the study is of it."""
+
+import numpy as np
+import xarray as xr
+
+from pmfi.errors import OptionError, suggest
+
+STATISTICS = {
+    "bias": "Bias",
+    "mean_absolute_error": "Mean absolute error",
+    "mse": "MSE",
+    "mean_se": "Mean SE",
+    "empirical_se": "Empirical SE",
+    "coverage": "Coverage",
+    "width": "Interval width",
+    "seconds": "CPU seconds",
+}
+COUNTS = ("replicates", "failed", "warned")
+_RESULTS = ("estimate", "se", "lower", "upper", "seconds", "failed", "warned", "failure", "warning")
+
+
+def summarise(results: xr.Dataset, truth: str | None = None) -> xr.Dataset:
+    """Score a study's results, or any selection of them, over `replicate`.
+
+    The statistics are `bias`, `mean_absolute_error`, `mse`, `mean_se`, `empirical_se`, `coverage`,
+    `width` and `seconds`. Each has its Monte Carlo standard error, as in `bias_mcse`. They leave
+    out the replicates that failed and include those that gave a warning; `replicates` counts all,
+    and `failed` and `warned` those two kinds.
+
+    Parameters
+    ----------
+    results
+        From `Study.run`.
+    truth
+        The entry of the samples' `attrs` to score against. By default, the study's own.
+    """
+    if not (
+        isinstance(results, xr.Dataset)
+        and "replicate" in results.dims
+        and all(name in results for name in _RESULTS)
+    ):
+        raise OptionError("summarise takes the dataset from Study.run, with its replicates.")
+    name = results.attrs.get("truth") if truth is None else truth
+    known = [item for item in results.data_vars if item not in _RESULTS]
+    if name not in known:
+        raise OptionError(f"The results hold no truth {name!r}. {suggest(name, known)}")
+    target, failed = results[name], results["failed"].astype(bool)
+    if (~np.isfinite(target) & ~failed).any():
+        raise OptionError(f"Some samples have no finite attrs[{name!r}]. Set it in every sample.")
+    estimate, lower, upper = (results[item] for item in ("estimate", "lower", "upper"))
+    error = estimate - target
+    terms = {
+        "bias": error,
+        "mean_absolute_error": abs(error),
+        "mse": error**2,
+        "mean_se": results["se"],
+        "empirical_se": estimate,
+        "coverage": (lower <= target) & (target <= upper),
+        "width": upper - lower,
+        "seconds": results["seconds"].broadcast_like(estimate),
+    }
+    count = (~failed).sum("replicate")
+    several = count.where(count > 1)
+
+    def mean_and_error(term: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+        kept = term.where(~failed)
+        mean = kept.sum("replicate") / count.where(count > 0)
+        return mean, (((kept - mean) ** 2).sum("replicate") / (several - 1) / several) ** 0.5
+
+    summary: dict[str, xr.DataArray] = {}
+    for statistic, term in terms.items():
+        value, mcse = mean_and_error(term)
+        if statistic == "empirical_se":
+            # By the delta method, which unlike the usual formula does not assume normal estimates.
+            variance, mcse = mean_and_error((term - value) ** 2 * several / (several - 1))
+            value = (variance**0.5).where(count > 1)
+            mcse = mcse / (2 * value.where(value > 0))
+        summary |= {statistic: value, f"{statistic}_mcse": mcse}
+    summary |= {
+        "replicates": xr.full_like(count, results.sizes["replicate"]),
+        "failed": failed.sum("replicate"),
+        "warned": results["warned"].sum("replicate"),
+    }
+    dims = [dim for dim in estimate.dims if dim != "replicate"]
+    return xr.Dataset(summary, attrs=results.attrs | {"truth": name}).transpose(*dims)
