@@ -253,3 +253,32 @@ def test_a_failed_write_keeps_the_earlier_file(fits, tmp_path, monkeypatch):
         fits["fi"].save(path)
     assert path.read_text() == "earlier"
     assert os.listdir(tmp_path) == ["fit.nc"]
+
+
+# These two files are never rewritten: they stand for the files that users hold. The numbers are
+# what the fits gave before they were saved, one under PyMC 5 and the other under PyMC 6.
+def test_an_fi_file_of_format_1_still_loads():
+    fit = pmfi.load(DATA / "format1_fi.nc")
+    for estimator, expected in EXPECTED["gaussian_1000.csv"]["fi"].items():
+        assert fit.effect(estimator)["estimate"] == pytest.approx(expected["estimate"], abs=0.0015)
+    assert fit.effect(estimand="att")["estimate"] == pytest.approx(1.8336348382544736, rel=1e-12)
+    groups = fit.effect(by="x3")
+    assert groups["group"].values.tolist() == ["no", "sí"]
+    np.testing.assert_allclose(groups["se"], [0.07981253417291465, 0.19726331981383555], rtol=1e-12)
+    imputed = fit.imputed()
+    assert (len(imputed), imputed.index[0]) == (2276, ("s0", pd.Timestamp("2020-01-01")))
+    assert fit.info["versions"]["pymc"].startswith("5.")
+
+
+def test_an_mi_file_of_format_1_still_loads_and_keeps_its_versions(tmp_path):
+    pmfi.load(DATA / "format1_mi.nc").save(tmp_path / "again.nc")
+    fit = pmfi.load(tmp_path / "again.nc")
+    np.testing.assert_allclose(
+        fit.summary().loc["aipw", ["estimate", "se", "lower", "df"]],
+        [0.12284120406859658, 0.03639035576164849, 0.048774498515059786, 32.65220344926032],
+        rtol=1e-9,
+    )
+    assert fit.posterior_effect()["estimate"] == pytest.approx(0.12345286654784449, rel=1e-12)
+    assert fit.imputed("mice")[".imp"].max() == 10
+    assert fit.info["settings"]["design"] == {"weights": "weight", "cluster": "psu", "strata": None}
+    assert fit.info["versions"]["pymc"].startswith("6.")
