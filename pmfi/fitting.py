@@ -1,7 +1,9 @@
 """Fit a model to a table by any method."""
 
+import platform
 import time
 from dataclasses import asdict, fields, replace
+from importlib import import_module
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +12,7 @@ import xarray as xr
 
 from pmfi.data.design import Design, apply_design
 from pmfi.data.table import as_frame
+from pmfi.diagnostics.concerns import concerns
 from pmfi.effects.totals import log_propensity
 from pmfi.errors import OptionError, require_choice, warn
 from pmfi.imputation.completed import Completed
@@ -95,8 +98,9 @@ def fit(
         converged=solution.converged,
         seconds=0.0,
         aliased=bound.aliased,
+        versions=_versions(),
         notes=[*bound.notes, *outcome.notes, *_notes(task)],
-        warnings=list(dict.fromkeys([*bound.warnings, *outcome.warnings])),
+        warnings=list(dict.fromkeys([*bound.warnings, *outcome.warnings, *concerns(completed)])),
     )
     about = replace(about, seconds=time.perf_counter() - began)
     steps = np.array(solution.trace).T
@@ -176,6 +180,12 @@ def _settings(task: Task, options: FI | MI | None, design: Design | None) -> dic
         if value is not None:
             settings[name] = {key: _plain(item) for key, item in asdict(value).items()}
     return settings
+
+
+def _versions() -> dict[str, str]:
+    names = ("pmfi", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray")
+    found = {name: import_module(name).__version__ for name in names}
+    return found | {"python": platform.python_version()}
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,9 @@
+import json
 import os
+import runpy
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -16,3 +19,25 @@ def shared():
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+@pytest.fixture(scope="session")
+def expected():
+    """Estimates and standard errors from a separate implementation on a dense grid."""
+    return json.loads((ROOT / "tests" / "data" / "expected.json").read_text())
+
+
+@pytest.fixture
+def gaussian():
+    return pd.read_csv(ROOT / "tests" / "data" / "gaussian_1000.csv")
+
+
+@pytest.fixture
+def binary():
+    return pd.read_csv(ROOT / "tests" / "data" / "binary_800.csv")
+
+
+@pytest.fixture(scope="session")
+def model_file():
+    """Runs a file of models/ without its demonstration, and gives its variables."""
+    return lambda name: runpy.run_path(str(ROOT / "models" / f"{name}.py"))

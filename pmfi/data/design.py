@@ -79,6 +79,8 @@ class Sampling:
                 total += part @ part.T
                 mean += part.sum(axis=1) / size
             return (total - size * np.outer(mean, mean)) * size / (size - 1)
+        if not len(influence):
+            return np.zeros((0, 0))
         clusters = len(self.stratum)
         totals = np.array(
             [np.bincount(self.cluster, x * self.weights, clusters) for x in influence]

@@ -15,7 +15,7 @@ from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target, total
 from pmfi.errors import ModelError, OptionError, require_count
 from pmfi.imputation.likelihood import Likelihood
-from pmfi.imputation.solvers import newton
+from pmfi.imputation.solvers import maximise
 from pmfi.progress import Report
 
 _WORTH_WORKERS = 10.0  # Seconds of serial work that repay starting worker processes.
@@ -131,8 +131,7 @@ def _replicates(source: Source, target: Target, plan: Plan, numbers: range, size
         likelihood, start = source()
         for line, number in zip(found, numbers, strict=True):
             weights = likelihood.problem.weights * plan.multipliers(number)
-            objective = partial(likelihood, weights=weights)
-            solution = newton(objective, start, likelihood.problem.free, _TOLERANCE, 50)
+            solution = maximise(likelihood, start, _TOLERANCE, 50, weights=weights)
             if solution.converged:
                 totals = partial(total, likelihood, solution.parameters, weights)
                 try:

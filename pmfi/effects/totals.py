@@ -90,12 +90,13 @@ def _lines(values: Sequence[Any], size: int, dead: Array | None) -> Array:
 
 @dataclass(frozen=True)
 class Linearisation:
-    """Each unit's V̄ and S̄, indexed (quantity, unit), with the totals and G."""
+    """Each unit's V̄ and S̄, indexed (quantity, unit), with the totals, G and the points' weights."""
 
     means: Array
     scores: Array
     totals: Array
     slope: Array
+    fractional_weights: Array
 
 
 def linearise(
@@ -104,12 +105,14 @@ def linearise(
     """One pass over the rows. Without a function, only the scores are found."""
     joint, weights = likelihood.problem.joint, likelihood.problem.weights
     precision = np.float32 if len(weights) >= _SINGLE_PRECISION_FROM else np.float64
-    scores = np.empty((len(parameters), len(weights)), precision)
+    # Units are written in scattered order, so each one's numbers lie together.
+    scores, shares = np.empty((len(weights), len(parameters)), precision).T, []
     means, slope, totals = np.zeros((0, len(weights))), np.zeros((0, len(parameters))), np.zeros(0)
     for block, density, fractional, _, dead in likelihood.weighed(parameters, 1):
         lines = block.rows.line_scores(density, 0, fractional)
         unit_scores = block.rows.scatter @ block.gather(lines)
-        scores[:, block.units] = unit_scores
+        scores.T[block.units] = unit_scores.T
+        shares.append(fractional[block.complete :])
         if function is None:
             continue
         by_unit = weights[block.units]
@@ -122,9 +125,9 @@ def linearise(
             values = _lines([value_of(item) for item in found], len(by_row), dead)
             unit_means = block.gather(values * fractional)
             if not len(means):
-                means = np.empty((len(values), len(weights)))
+                means = np.empty((len(weights), len(values))).T
                 slope, totals = np.zeros((len(values), len(parameters))), np.zeros(len(values))
-            means[:, block.units] = unit_means
+            means.T[block.units] = unit_means.T
             totals += unit_means @ by_unit
             for key, (rows, source) in enumerate(sources):
                 used = [
@@ -137,7 +140,7 @@ def linearise(
                 tail = slice(block.complete, None)
                 centred = values[:, tail] - np.repeat(unit_means[:, tail], block.counts, axis=1)
                 slope += ((centred * by_row[tail]) @ lines[:, tail].T) @ block.rows.scatter.T
-    return Linearisation(means, scores, totals, slope)
+    return Linearisation(means, scores, totals, slope, np.concatenate(shares))
 
 
 def _differentiable(

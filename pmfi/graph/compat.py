@@ -84,7 +84,7 @@ def split_by_missing(graph: Any, name: str) -> tuple[Any, list[Any]] | None:
         if source and type(source.op).__name__.startswith("AdvancedSubtensor"):
             argument = source.inputs[0]
         whole.append(argument)
-    return node.op(*whole), parts
+    return node.op.make_node(node.inputs[0], None, *whole).default_output(), parts
 
 
 def outcome_expectation(variable: Any) -> Any | None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,10 @@ from pmfi.errors import ModelError
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.domains import declared_domain, is_smooth
-from pmfi.graph.joint import Factor, Joint
-from pmfi.graph.program import Program
+from pmfi.graph.joint import ROWS, Factor, Joint
+from pmfi.graph.prior import Prior
 from pmfi.graph.rows import Expression, Layout
-from pmfi.graph.surgery import linear_predictors, rough_columns, substitute
+from pmfi.graph.surgery import irregularities, linear_predictors, substitute
 from pmfi.graph.translate import is_float, kind, translate
 
 _PROBE_ROWS = 37
@@ -80,7 +79,7 @@ class _Extraction:
 
     def _read(self, variable: Any, name: Any) -> Any:
         if isinstance(name, tuple):
-            ones = pt.ones_like(self._column(self.roles.treatment))
+            ones = self._column(ROWS)
             parts = [self._column(part) if isinstance(part, str) else part * ones for part in name]
             column = pt.stack(parts, axis=1)
         else:
@@ -91,12 +90,11 @@ class _Extraction:
         roles = self.roles
         factors, mean = {}, None
         for name, original in roles.random.items():
-            node = original.owner
-            inputs = substitute(node.inputs, self.replacements)
-            variable = node.op.make_node(*inputs).outputs[node.outputs.index(original)]
+            # Resizing comes first: a pm.CustomDist goes back to its original arguments in it.
+            resized = change_dist_size(original, (self._column(ROWS).shape[0],))
+            [variable] = substitute([resized], self.replacements)
             predictors, cut = self._cut(variable)
             value = self._read(original, name)
-            cut = change_dist_size(cut, (value.shape[0],))
             try:
                 log_density = pm.logp(cut, value, warn_rvs=False)
             except NotImplementedError as error:
@@ -116,7 +114,6 @@ class _Extraction:
             predictors, cut = self._cut(substitute([roles.outcome_mean], self.replacements)[0])
             mean = self._expression(cut, predictors)
         natural = translate(substitute(roles.reported, self.replacements), self.names)
-        prior = _Prior(self.graph, roles.parameters, self.names)
         return Joint(
             factors,
             roles.treatment,
@@ -125,8 +122,28 @@ class _Extraction:
             self.layout,
             self.initial,
             natural,
-            prior,
+            self._prior(),
             self.settings,
+        )
+
+    def _prior(self) -> Prior:
+        graph, parameters = self.graph, self.roles.parameters
+        normal = {}
+        for item in parameters:
+            if compat.distribution_name(item) == "Normal" and not graph.rvs_to_transforms[item]:
+                moments = item.owner.op.dist_params(item.owner)
+                if set(parameters).isdisjoint(ancestors(moments)):
+                    normal[item] = moments
+        terms = [*(item for item in parameters if item not in normal), *graph.potentials]
+        plain, whole = (
+            graph.logp(terms, jacobian=flag) if terms else pt.constant(0.0)
+            for flag in (False, True)
+        )
+        return Prior(
+            self.layout,
+            [self.names[graph.rvs_to_values[item]] for item in normal],
+            translate([moment for pair in normal.values() for moment in pair], self.names),
+            translate([plain, whole - plain], self.names),
         )
 
     def _cut(self, variable: Any) -> tuple[dict[Any, Any], Any]:
@@ -156,9 +173,10 @@ class _Extraction:
 
     def _factor(self, name: str, variable: Any, density: Expression) -> Factor:
         read = {*density.predictors.inputs, *density.head.inputs}
-        parents = frozenset(read & self.columns.keys() - {name})
+        parents = frozenset(read & self.columns.keys() - {name, ROWS})
         slices = [where for key, (where, _) in self.layout.places.items() if key in read]
         columns = {item: column for column, item in self.columns.items()}
+        rough, kinked = irregularities(variable, columns, self.values)
         smooth = is_smooth(variable)
         return Factor(
             column=name,
@@ -169,9 +187,8 @@ class _Extraction:
             domain=declared_domain(
                 variable, self.graph.rvs_to_transforms.get(self.roles.random[name])
             ),
-            rough=frozenset(
-                rough_columns(variable, columns, self.values) if smooth else parents | {name}
-            ),
+            rough=frozenset(rough if smooth else parents | {name}),
+            smooth=smooth and not kinked,
         )
 
 
@@ -184,22 +201,3 @@ def _unchecked(log_density: Any) -> Any:
     }:
         [log_density] = substitute([log_density], checks)
     return log_density
-
-
-@dataclass
-class _Prior:
-    """The log prior and the transforms' log Jacobian, derived only if a fit asks for them."""
-
-    graph: Any
-    parameters: Sequence[Any]
-    names: Mapping[Any, Any]
-
-    @cached_property
-    def program(self) -> Program:
-        terms = [*self.parameters, *self.graph.potentials]
-        with compat.without_compiler():
-            plain, whole = (self.graph.logp(terms, jacobian=flag) for flag in (False, True))
-        return translate([plain, whole - plain], self.names)
-
-    def __call__(self) -> Program:
-        return self.program

@@ -9,9 +9,12 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.jet import Jet, value_of
+from pmfi.graph.jet import value_of
+from pmfi.graph.prior import Normals, Prior
 from pmfi.graph.program import Program
 from pmfi.graph.rows import Expression, Layout
+
+ROWS = "\0rows"  # A column of ones, from which a graph reads the number of rows.
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,8 @@ class Factor:
     """One column's conditional distribution.
 
     `domain` is None where its limits are not constants. `rough` holds the columns in which the
-    density may have a step, a kink or several modes.
+    density may have a step, a kink or several modes. Unless `smooth`, it may have kinks in the
+    parameters too.
     """
 
     column: str
@@ -67,6 +71,7 @@ class Factor:
     parameters: Array
     domain: Domain | None
     rough: frozenset[str]
+    smooth: bool
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,7 @@ class Joint:
     layout: Layout
     initial: Program
     natural: Program
-    prior: Any  # Builds, when first called, the program of the log prior and the log Jacobian.
+    prior: Prior
     settings: Mapping[Any, Array] = field(default_factory=dict)
 
     def only(self, columns: Iterable[str]) -> "Joint":
@@ -98,7 +103,8 @@ class Joint:
 
     def inputs(self, columns: Columns) -> Columns:
         """Program inputs for these rows."""
-        return {**self.settings, **columns}
+        size = len(next(iter(columns.values())))
+        return {**self.settings, **columns, ROWS: np.ones(size)}
 
     def log_density(self, columns: Columns, parameters: Array) -> Array:
         """The joint log-density of each row, -inf where it is not defined."""
@@ -116,17 +122,15 @@ class Joint:
             float
         )
 
-    def log_prior(self, parameters: Array, order: int, jacobian: bool) -> tuple[Any, Array, Array]:
-        """The log prior with its gradient and Hessian, which are zero beyond `order`."""
-        density, stretch = self.prior()({**self.settings, **self.layout.split(parameters, order)})
-        total = density + stretch if jacobian else density
-        gradient, hessian = np.zeros(len(parameters)), np.zeros((len(parameters),) * 2)
-        if type(total) is Jet:
-            for position, slope in total.first.items():
-                gradient[position] = slope
-            for (k, m), bend in (total.second or {}).items():
-                hessian[k, m] = hessian[m, k] = bend
-        return float(value_of(total)), gradient, hessian
+    @cached_property
+    def _normals(self) -> Normals:
+        return self.prior.normals(self.settings)
+
+    def log_prior(
+        self, parameters: Array, order: int, jacobian: bool
+    ) -> tuple[float, Array, Array]:
+        """The log prior with its gradient and Hessian, which are valid up to `order`."""
+        return self.prior(self.settings, self._normals, parameters, order, jacobian)
 
     def reported(self, parameters: Array, order: int = 1) -> tuple[Array, Array]:
         """The parameters in the user's units, and their Jacobian unless `order` is zero."""

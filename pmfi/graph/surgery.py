@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -58,6 +59,11 @@ def _remade(node: Any, inputs: list[Variable]) -> list[Any]:
     if isinstance(op, DimShuffle) and inputs[0].ndim > node.inputs[0].ndim:
         # A column that was declared without a shape is a scalar, and here becomes the row axis.
         return [inputs[0].dimshuffle(0, *op.new_order[1:])]
+    if isinstance(op, OpFromGraph) and getattr(op, "rv_op", None) is None:
+        # This cannot be rebuilt for other types. A `Program` ignores the shapes that this claims.
+        inputs = [
+            old.type.filter_variable(new) for old, new in zip(node.inputs, inputs, strict=True)
+        ]
     return op.make_node(*inputs).outputs
 
 
@@ -101,11 +107,16 @@ def _is_affine(node: Any, moved: list[int]) -> bool:
     return 0 not in moved if name == "Switch" else name in _ADDITIVE
 
 
-def rough_columns(output: Any, columns: Mapping[Any, str], parameters: Collection[Any]) -> set[str]:
-    """The columns that reach `output` through a step, a kink or a function that turns back."""
+def irregularities(
+    output: Any, columns: Mapping[Any, str], parameters: Collection[Any]
+) -> tuple[set[str], bool]:
+    """The columns that reach `output` through a step, a kink or a function that turns back.
+
+    Also whether the parameters move any such step or kink.
+    """
     carried: dict[Any, set[str]] = {variable: {name} for variable, name in columns.items()}
     bent: dict[Any, set[str]] = {}
-    varying = set(parameters)
+    varying, kinked = set(parameters), False
     for node in toposort([output]):
         name = kind(node)
         if name in SHAPE_ONLY:
@@ -117,11 +128,11 @@ def rough_columns(output: Any, columns: Mapping[Any, str], parameters: Collectio
         if any(source in varying for source in sources):
             varying.update(node.outputs)
             if name in _STEPS:
-                rough |= through
+                rough, kinked = rough | through, kinked or bool(through)
         elif name in ("Mul", "TrueDiv"):
             rough |= {column for column in through if sum(column in part for part in each) > 1}
         elif name not in _ADDITIVE | _MONOTONE or not is_float(node.outputs[0]):
             rough |= through
         for variable in node.outputs:
             carried[variable], bent[variable] = through, rough
-    return bent.get(output, set())
+    return bent.get(output, set()), kinked

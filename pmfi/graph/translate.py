@@ -79,7 +79,12 @@ def translate(outputs: Sequence[Any], inputs: Mapping[Any, Hashable]) -> Program
     constants: list[Any] = []
     names: dict[Hashable, int] = {}
 
+    # PyMC clones shared variables when it rewrites a graph, and a clone keeps the name.
+    shared = {item.name: item for item in inputs if isinstance(item, SharedVariable)}
+
     def slot(variable: Any) -> int:
+        if isinstance(variable, SharedVariable):
+            variable = shared.get(variable.name, variable)
         if variable in inputs and inputs[variable] in names:
             slots[variable] = names[inputs[variable]]
         elif variable not in slots:
@@ -96,18 +101,32 @@ def translate(outputs: Sequence[Any], inputs: Mapping[Any, Hashable]) -> Program
     differentiated, read = set(outputs), set(results)
     steps: list[Step] = []
     nodes = list(toposort(outputs, blockers=list(inputs)))
+    infinite = _infinite(nodes)
     for node in reversed(nodes):
         sources = [slot(source) for source in _sources(node)]
         for place, output in enumerate(node.outputs):
             if slots.get(output) not in read:
                 continue
-            smooth = output in differentiated and is_float(output)
+            smooth = output in differentiated and is_float(output) and output not in infinite
             if smooth:
                 differentiated.update(_sources(node))
             finished = tuple(set(sources) - read)
             read.update(sources)
             steps.append(Step(_kernel(node, place), tuple(sources), slot(output), smooth, finished))
     return Program(names, tuple(constants), tuple(reversed(steps)), results)
+
+
+def _infinite(nodes: Sequence[Any]) -> set[Any]:
+    """Values such as (inf - mu) / sigma, from an absent limit, whose derivative would be NaN."""
+    found = set()
+    for node in nodes:
+        name = kind(node)
+        if name in ("Add", "Sub", "Mul", "TrueDiv", "Neg", "Sqr", "DimShuffle", "Alloc", "Cast"):
+            for source in node.inputs[:1] if name == "TrueDiv" else node.inputs:
+                fixed = isinstance(source, Constant) and is_float(source) and source.data.size > 0
+                if source in found or (fixed and np.isinf(source.data).all()):
+                    found.update(node.outputs)
+    return found
 
 
 def _constant(variable: Any) -> Any:

@@ -23,7 +23,8 @@ class Problem:
     """What to maximise, apart from the support.
 
     `columns` have NaN for missing values, and `weights` are the units' sampling weights.
-    `prior` adds the log prior as a "penalty", or with its Jacobian as a "density".
+    `prior` adds the log prior as a "penalty", or with its Jacobian as a "density". A `kinked`
+    likelihood has no Hessian, and the outer product of the units' scores takes its place.
     """
 
     joint: Joint
@@ -31,6 +32,7 @@ class Problem:
     weights: Array
     free: Array
     prior: Literal["penalty", "density"] | None = None
+    kinked: bool = False
 
     @cached_property
     def missing(self) -> dict[str, Array]:
@@ -194,7 +196,11 @@ class Likelihood:
                     continue
                 by_row = block.spread(by_unit) * fractional
                 gradient += block.rows.pull_back(density, by_row)
-                if order == 2:
+                if order == 2 and self.problem.kinked:
+                    lines = block.gather(block.rows.line_scores(density, 0, fractional))
+                    scores = block.rows.scatter @ lines
+                    complete -= (scores * by_unit) @ scores.T
+                elif order == 2:
                     complete += block.rows.hessian(density, by_row)
                     if len(block.counts) and held is None:
                         lost += _score_variance(block, density, by_row, by_unit)

@@ -16,6 +16,8 @@ Objective = Callable[[Array, int], State]
 
 _FLAT = 1e-12  # The smallest eigenvalue of the scaled information that is taken at face value.
 _START_ROWS = 30_000
+_KINKED_STEPS = 60
+_FAR = 25.0
 
 
 class Iteration(NamedTuple):
@@ -99,6 +101,10 @@ def newton(
         trace.append(Iteration(state.value, curvature.distance))
         report("Newton steps", len(trace), None)
         close = curvature.distance < tolerance
+        if len(trace) > 1 and curvature.distance < 1 and trace[-2].distance > _FAR:
+            # Only a vast table closes in this fast. Its steps shrink quadratically, so the next
+            # can be foreseen without another pass.
+            close = close or curvature.distance**3 / trace[-2].distance ** 2 < tolerance
         if close and len(trace) >= min(min_iterations, max_iterations):
             return Solution(parameters + curvature.step(), curvature, earlier, True, tuple(trace))
         found = (
@@ -109,6 +115,36 @@ def newton(
         if found is None:
             return Solution(parameters, curvature, earlier, close, tuple(trace))
         (parameters, state), earlier = found, curvature
+
+
+def maximise(
+    likelihood: Likelihood,
+    start: Array,
+    tolerance: float,
+    max_iterations: int,
+    min_iterations: int = 1,
+    report: Report = silent,
+    weights: Array | None = None,
+) -> Solution:
+    """Maximise a likelihood, under other unit `weights` if they are given."""
+    objective, free = partial(likelihood, weights=weights), likelihood.problem.free
+    if not likelihood.problem.kinked:
+        return newton(objective, start, free, tolerance, max_iterations, min_iterations, report)
+    near = newton(objective, start, free, 0.5, max_iterations, report=report)
+    if near.curvature is None:
+        return near
+    # The slope never vanishes at a kink. Shrinking steps close in, and their mean slope does.
+    parameters, trace, root, slopes = near.parameters, list(near.trace), near.root, []
+    for k in range(_KINKED_STEPS):
+        state = objective(parameters, 1)
+        if state.value == -np.inf:
+            return replace(near, converged=False)
+        slopes.append(state.gradient @ root)
+        parameters = parameters + root @ slopes[-1] / (1 + k / 3)
+        trace.append(
+            Iteration(state.value, float(np.linalg.norm(np.mean(slopes[k // 2 :], axis=0))))
+        )
+    return Solution(parameters, near.curvature, None, trace[-1].distance < 0.1, tuple(trace))
 
 
 def _uphill(
@@ -137,27 +173,32 @@ def expectation_maximisation(
     free, parameters = likelihood.problem.free, start
     trace: list[Iteration] = []
     curvature = earlier = None
-    while len(trace) < max_iterations and not (trace and trace[-1].distance < tolerance):
+    converged = False
+    while len(trace) < max_iterations and not converged:
         expected = partial(likelihood, held=weights)
         parameters = newton(expected, parameters, free, min(tolerance, 1e-3), 100).parameters
-        weights = likelihood.fractional_weights(parameters)
+        before, weights = weights, likelihood.fractional_weights(parameters)
         if (state := likelihood(parameters, 2)).value == -np.inf:
             break
         earlier, curvature = curvature, Curvature(state, free)
         trace.append(Iteration(state.value, curvature.distance))
         report("EM steps", len(trace), None)
-    converged = bool(trace) and trace[-1].distance < tolerance
+        # Under separation, standard errors are vast and the weights are the stricter test.
+        change = np.abs(weights - before).max(initial=0.0)
+        converged = curvature.distance < tolerance and change < tolerance / 1000
     return Solution(parameters, curvature, earlier, converged, tuple(trace))
 
 
-def starting_values(problem: Problem, filled: Columns, start: Array, every_row: set[str]) -> Array:
-    """Fit each factor alone to the rows that have its column.
+def starting_values(
+    problem: Problem, filled: Columns, start: Array, every_row: set[str]
+) -> tuple[Array, bool]:
+    """Fit each factor alone to the rows that have its column, and say if one has kinks.
 
     A row that lacks one of the factor's parents has a stand-in from `filled` and little weight,
     unless the column is in `every_row`. So this is close to a complete-case fit, yet needs none.
     """
     stride = -(-len(problem.weights) // _START_ROWS)
-    parameters = start
+    parameters, kinked = start, False
     for name, factor in problem.joint.factors.items():
         rows = np.flatnonzero(~np.isnan(problem.columns[name]))[::stride]
         weights = problem.weights[rows]
@@ -173,6 +214,13 @@ def starting_values(problem: Problem, filled: Columns, start: Array, every_row: 
         part = replace(
             problem, joint=joint, columns=columns, weights=weights, free=free, prior=prior
         )
-        if free.any():
-            parameters = newton(Likelihood(part, Support()), parameters, free, 3e-3, 300).parameters
-    return parameters
+        if not free.any():
+            continue
+        if not factor.smooth:
+            blunt = Likelihood(replace(part, kinked=True), Support())
+            parameters = newton(blunt, parameters, free, 0.5, 100).parameters
+        found = newton(
+            Likelihood(part, Support()), parameters, free, 3e-3, 300 if factor.smooth else 60
+        )
+        parameters, kinked = found.parameters, kinked or not (factor.smooth or found.converged)
+    return parameters, kinked

@@ -1,6 +1,6 @@
 """The contract that every method meets, and the parts that they share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -72,6 +72,15 @@ class Outcome:
     posterior: xr.DataArray | None = None
 
 
+def kink_notes(problem: Problem) -> list[str]:
+    """What a result must say about a likelihood without a Hessian."""
+    note = (
+        "The likelihood has kinks, so the sandwich uses the information identity and needs the "
+        "model to be right. variance='bootstrap' does not."
+    )
+    return [note] if problem.kinked else []
+
+
 def main_target(bound: Bound) -> ArmMeans:
     """The average effect by every estimator that the model allows."""
     joint = bound.joint
@@ -79,9 +88,11 @@ def main_target(bound: Bound) -> ArmMeans:
     return ArmMeans(joint.treatment, joint.outcome, names, bound.outcome_units)
 
 
-def first_guess(problem: Problem, bound: Bound) -> Array:
-    """Starting values for the parameters."""
-    return starting_values(problem, hot_deck(problem.columns), bound.start, {*bound.indicators})
+def first_guess(problem: Problem, bound: Bound) -> tuple[Problem, Array]:
+    """The problem, marked if its likelihood has kinks, and starting values for it."""
+    filled = hot_deck(problem.columns)
+    start, kinked = starting_values(problem, filled, bound.start, {*bound.indicators})
+    return replace(problem, kinked=True) if kinked else problem, start
 
 
 def require_identified(bound: Bound) -> None:
@@ -135,7 +146,14 @@ def inspect_maximum(bound: Bound, solution: Solution, jacobian: Array) -> tuple[
     if solution.earlier is not None and solution.trace[-2].distance < 0.1:
         # Under separation each Newton step moves one logit, and multiplies the variance by e.
         infinite = parts.sum(axis=1) > 2 * np.square(jacobian @ solution.earlier.root).sum(axis=1)
-    if news := [label for label in labels[infinite].tolist() if label not in bound.explained]:
+    # A parameter that settles at a limit of its range, such as nu for Gaussian data, is no fault.
+    further = (
+        bound.joint.reported(solution.parameters + solution.curvature.step())[1]
+        if infinite.any()
+        else jacobian
+    )
+    runaway = infinite & (np.abs(further).sum(axis=1) > 0.7 * np.abs(jacobian).sum(axis=1))
+    if news := [label for label in labels[runaway].tolist() if label not in bound.explained]:
         treatment = bound.joint.factors[bound.joint.treatment]
         overlap = jacobian[np.ix_(np.isin(labels, news), treatment.parameters)].any()
         cause = (

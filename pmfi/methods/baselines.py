@@ -9,7 +9,7 @@ from pmfi.data.table import Table
 from pmfi.errors import DataError, OptionError, listing
 from pmfi.imputation.support import Support
 from pmfi.methods.analysis import Outcome, Task
-from pmfi.methods.fractional import maximise
+from pmfi.methods.fractional import fit_bound
 from pmfi.methods.options import FI
 from pmfi.progress import Report
 
@@ -67,7 +67,7 @@ def _on_rows(task: Task, table: Table, needed: list[str], report: Report) -> Out
     kept = table.take(used)
     kept = replace(kept, columns={name: kept[name] for name in task.reading.analysed})
     bound = task.reading.bind_analysis(kept)
-    outcome = maximise(replace(task, sampling=task.sampling.take(used)), bound, FI(), report)
+    outcome = fit_bound(replace(task, sampling=task.sampling.take(used)), bound, FI(), report)
     lacking = listing(name for name in needed if name in table.incomplete)
     notes = [f"{(~used).sum():,} rows that lack {lacking} are left out."] * (not used.all())
-    return replace(outcome, used=used, notes=notes, details={})
+    return replace(outcome, used=used, notes=outcome.notes + notes, details={})

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from pmfi.effects.resampling import Resampling, resample
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target
@@ -12,8 +10,8 @@ from pmfi.imputation.likelihood import Problem
 from pmfi.methods import analysis
 from pmfi.methods.analysis import Outcome, Task
 from pmfi.methods.draws import drawn_support
-from pmfi.methods.integration import Integrated, Integrator, inaccuracy
-from pmfi.methods.options import FI, Draws
+from pmfi.methods.integration import Integrated, Integrator, inaccuracy, require_room
+from pmfi.methods.options import FI
 from pmfi.model.bound import Bound
 from pmfi.progress import Report
 
@@ -37,10 +35,10 @@ class _Fractional:
 
 def fractional(task: Task, options: FI, report: Report) -> Outcome:
     """Fit by fractional imputation."""
-    return maximise(task, task.reading.bind(task.missingness), options, report)
+    return fit_bound(task, task.reading.bind(task.missingness), options, report)
 
 
-def maximise(task: Task, bound: Bound, options: FI, report: Report) -> Outcome:
+def fit_bound(task: Task, bound: Bound, options: FI, report: Report) -> Outcome:
     """Maximise a bound model's observed-data likelihood, and estimate the main effects."""
     if not options.priors:
         analysis.require_identified(bound)
@@ -48,35 +46,31 @@ def maximise(task: Task, bound: Bound, options: FI, report: Report) -> Outcome:
     problem = Problem(
         bound.joint, bound.columns, weights, bound.free, "penalty" if options.priors else None
     )
+    require_room(task, problem, options)
+    problem, start = analysis.first_guess(problem, bound)
     integrator = Integrator(task, problem, options, report)
     kind: Kind = "quadrature" if problem.missing else "none"
     if options.draws is None or not problem.missing:
-        integrator.require_room()
-        assessed = integrator.fit(analysis.first_guess(problem, bound), target)
+        assessed = integrator.fit(start, target)
     else:
-        if not isinstance(options.draws, Draws):
-            needed = options.draws * len(problem.incomplete) * len(problem.missing)
-            task.limits.require_points(needed, "Use fewer draws, or the default support")
-        kind, start = "draws", analysis.first_guess(problem, bound)
-        support = drawn_support(task, problem, options, start)
+        kind, support = "draws", drawn_support(task, problem, options, start)
         integrated = integrator.solve(support, start, options.max_iterations, equal=True)
         assessed = integrator.refined(integrated, target)
     (likelihood, solution, _), sandwich, error = assessed
     parameters, warnings = analysis.describe_maximum(bound, solution, sandwich)
     effects = sandwich.estimates(error)
     support = likelihood.support
-    fractional_weights = (
-        likelihood.fractional_weights(solution.parameters) if problem.missing else np.zeros(0)
-    )
+
     return Outcome(
         bound,
         _Fractional(task, options, assessed.integrated),
         effects,
         kind,
         support,
-        fractional_weights,
+        sandwich.linearisation.fractional_weights,
         solution,
         parameters,
         warnings + inaccuracy(error, options),
+        analysis.kink_notes(problem),
         details={"integration_error": error, "points": len(support.log_base)},
     )

@@ -14,16 +14,15 @@ from pmfi.errors import ModelError
 from pmfi.imputation.cells import Space
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place, points_needed
-from pmfi.imputation.solvers import Solution, expectation_maximisation, newton
+from pmfi.imputation.solvers import Solution, expectation_maximisation, maximise
 from pmfi.imputation.support import Support
 from pmfi.methods.analysis import Task
-from pmfi.methods.options import FI
+from pmfi.methods.options import FI, Draws
 from pmfi.progress import Report
 
 _LADDER = (*(Resolution(k) for k in range(3)), *(Resolution(k, False) for k in range(2, 10)))
-_CHECKED_UNITS, _CHECKED_POINTS = 4000, 200_000
+_CHECKED_UNITS, _CHECKED_POINTS = (200, 4000), (40_000, 200_000)
 _STEPS_PER_PLACEMENT = 15
-_PARAMETER_ALLOWANCE = 2.5  # Nuisance parameters may err by this many times the tolerance.
 
 
 class Integrated(NamedTuple):
@@ -62,8 +61,7 @@ class Integrator:
                 likelihood, start, weights, options.tolerance, steps, self.report
             )
         else:
-            free = self.problem.free
-            solution = newton(likelihood, start, free, options.tolerance, steps, 2, self.report)
+            solution = maximise(likelihood, start, options.tolerance, steps, 2, self.report)
         if solution.curvature is None:
             rows = likelihood.impossible(solution.parameters)
             where = f" to {first_rows(self.task.reading.table.index, rows)}" if rows.any() else ""
@@ -72,16 +70,6 @@ class Integrator:
                 "Check these values, the families, and any draws that you supplied."
             )
         return Integrated(likelihood, solution, None)
-
-    def _needed(self, resolution: Resolution) -> int:
-        space = Space(self.problem, np.zeros(0), resolution.level)
-        return int(points_needed(space, self.problem.incomplete, resolution.smooth).sum())
-
-    def require_room(self) -> None:
-        """Raise if even the coarsest support is over the size limit."""
-        if self.problem.missing:
-            needed = self._needed(_LADDER[0]) * len(self.problem.missing)
-            self.task.limits.require_points(needed, "Use fewer rows or fewer incomplete columns")
 
     def adapt(self, resolution: Resolution, start: Array, rng: np.random.Generator) -> Integrated:
         """Place the support and maximise; place it again if the parameters travel far."""
@@ -116,17 +104,17 @@ class Integrator:
             sandwich = Sandwich.of(likelihood, solution, target, self.task.sampling)
             error, nuisance = self._errors(integrated, sandwich, rng)
             # Aiming at half the tolerance keeps the difference between two seeds within it.
-            accurate = max(error, nuisance / _PARAMETER_ALLOWANCE) <= tolerance / 2
+            accurate = max(error, nuisance) <= tolerance / 2
             assessed = Assessed(integrated, sandwich, error if target else nuisance)
             if accurate or resolution in (None, _LADDER[-1]) or not solution.converged:
                 return assessed
             assert resolution is not None
             # Points placed at the starting values may only need to follow the parameters.
-            if not (
-                may_repeat and solution.trace[0].distance > 0.3 * len(self.problem.weights) ** 0.5
-            ):
+            if not may_repeat:
                 resolution = _LADDER[_LADDER.index(resolution) + 1]
-                if self._needed(resolution) > min(budget, self.task.limits.points / columns):
+                if _needed(self.problem, resolution) > min(
+                    budget, self.task.limits.points / columns
+                ):
                     return assessed
             may_repeat = False
             likelihood.release()
@@ -147,7 +135,8 @@ class Integrator:
         level, smooth = integrated.resolution or Resolution(1, smooth=False)
         space = Space(problem, integrated.solution.parameters, level + 1)
         each = points_needed(space, units, smooth).mean()
-        count = int(np.clip(_CHECKED_POINTS / each, 200, _CHECKED_UNITS))
+        points = np.clip(len(integrated.likelihood.support.log_base), *_CHECKED_POINTS)
+        count = int(np.clip(points / each, *_CHECKED_UNITS))
         some = units if count >= len(units) else np.sort(rng.choice(units, count, replace=False))
         support = replace(place(space, some, smooth, rng), units=np.arange(len(some)))
         columns = {name: values[some] for name, values in problem.columns.items()}
@@ -162,6 +151,22 @@ class Integrator:
             moves = sandwich.influence(fine.means - coarse.means[:, some], scores)
             error = worst(moves, np.diag(sandwich.covariance))
             return error, worst(root @ root.T @ scores, np.square(root).sum(axis=1))
+
+
+def _needed(problem: Problem, resolution: Resolution) -> int:
+    space = Space(problem, np.zeros(0), resolution.level)
+    return int(points_needed(space, problem.incomplete, resolution.smooth).sum())
+
+
+def require_room(task: Task, problem: Problem, options: FI) -> None:
+    """Raise if the support, at its coarsest, would be over the size limit."""
+    columns, draws = len(problem.missing), options.draws
+    if columns and draws is None:
+        remedy = "Use fewer rows or fewer incomplete columns"
+        task.limits.require_points(_needed(problem, _LADDER[0]) * columns, remedy)
+    elif draws is not None and not isinstance(draws, Draws):
+        remedy = "Use fewer draws, or the default support"
+        task.limits.require_points(int(draws) * len(problem.incomplete) * columns, remedy)
 
 
 def _worst_shift(weights: Array, expansion: float, moves: Array, variances: Array) -> float:

@@ -16,11 +16,11 @@ from pmfi.imputation import posterior
 from pmfi.imputation.cells import Space, most_cells
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Proposal, proposals
-from pmfi.imputation.solvers import Solution, newton
+from pmfi.imputation.solvers import Solution, maximise
 from pmfi.imputation.support import Support, choose, normalise
 from pmfi.methods import analysis
 from pmfi.methods.analysis import Outcome, Task
-from pmfi.methods.integration import Integrated, Integrator, inaccuracy
+from pmfi.methods.integration import Integrated, Integrator, inaccuracy, require_room
 from pmfi.methods.options import FI, MI
 from pmfi.model.bound import Bound
 from pmfi.progress import Report
@@ -140,15 +140,20 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
     whole = Problem(joint, columns, task.sampling.weights, bound.free, "density")
     needed = count * len(whole.incomplete) * len(whole.missing)
     task.limits.require_points(needed, "Use fewer imputations")
+    require_room(task, whole, FI())
+    whole, guess = analysis.first_guess(whole, bound)
     problem = whole if options.outcome else _without_outcome(whole, task)
-    integrator = Integrator(task, problem, FI(), report)
-    integrator.require_room()
-    fitted, _, error = integrator.fit(analysis.first_guess(whole, bound), None)
+    fitted, _, error = Integrator(task, problem, FI(), report).fit(guess, None)
     sampled = _sample(fitted, options, task.rng("posterior"), report)
 
     models = joint.only([joint.treatment, joint.outcome])
-    prior = "penalty" if bound.unidentified else None
-    within = Problem(models, columns, whole.weights, bound.free & models.in_use, prior)  # type: ignore[arg-type]
+    within = replace(
+        whole,
+        joint=models,
+        free=bound.free & models.in_use,
+        prior="penalty" if bound.unidentified else None,
+        kinked=whole.kinked and not all(factor.smooth for factor in models.factors.values()),
+    )
     imputer, target = _Imputer(fitted, task.rng("imputations")), analysis.main_target(bound)
     pool = sampled.draws.reshape(-1, len(bound.start))
     imputations, solutions, parts = [], [], []
@@ -157,13 +162,13 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
         start = solutions[0].parameters if solutions else fitted.solution.parameters
         likelihood, _ = _source(within, imputations[-1], start)
         tolerance, least = (_TOLERANCE, 1) if solutions else (1e-3, 2)
-        solutions.append(newton(likelihood, start, within.free, tolerance, 200, least))
+        solutions.append(maximise(likelihood, start, tolerance, 200, least))
         if solutions[-1].curvature is None:
             raise ModelError("The model gives no density to an imputed table. Check its families.")
         parts.append(Sandwich.of(likelihood, solutions[-1], target, task.sampling).estimates())
         report("Imputations", k + 1, count)
 
-    warnings = [*sampled.warnings, *inaccuracy(error / 2.5, FI())]
+    warnings = [*sampled.warnings, *inaccuracy(error, FI())]
     for solution in (fitted.solution, solutions[0]):
         jacobian = joint.reported(solution.parameters)[1]
         warnings += analysis.inspect_maximum(bound, solution, jacobian)[1]
@@ -193,7 +198,8 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
         replace(fitted.solution, parameters=centre, converged=converged),
         table,
         warnings,
-        [] if options.outcome else ["Imputations ignore the outcome, which biases the effect."],
+        analysis.kink_notes(within)
+        + ([] if options.outcome else ["Imputations ignore the outcome, which biases the effect."]),
         {"imputations": count, "sampler": sampled.sampler, **sampled.checks},
         posterior=draws,
     )

@@ -54,8 +54,8 @@ class Calibration:
 
     def _learn(self, recipe: Recipe) -> None:
         names = [name for name in self.columns if name in recipe.source.inputs]
-        rows = self.table.complete_in(names)
-        inputs = self.settings | {name: self.columns[name][rows] for name in names}
+        rows = self.table.complete_in(names or [self.joint.treatment])
+        inputs = self._inputs(self.columns, rows)
         values = np.array(recipe.source(inputs), dtype=float)
         values = values[:, np.isfinite(values).all(axis=0)]
         if values.shape[1] < 2:
@@ -65,8 +65,11 @@ class Calibration:
             )
         self.settings[recipe.key] = np.asarray(recipe.summary(values))
 
+    def _inputs(self, columns: Columns, rows: Any) -> Columns:
+        return self.joint.inputs({name: x[rows] for name, x in columns.items()}) | self.settings
+
     def _design(self, regression: Regression, columns: Columns, rows: Any = slice(None)) -> Array:
-        inputs = self.settings | {name: values[rows] for name, values in columns.items()}
+        inputs = self._inputs(columns, rows)
         size = len(inputs[self.joint.treatment])
         return np.array(regression.design(inputs), dtype=float).reshape(-1, size)
 

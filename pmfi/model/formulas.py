@@ -253,7 +253,7 @@ class _Plan:
     def build(self) -> Builder:
         """Write the graph."""
         symbols = dict(self.symbols)
-        builder = Builder(pm.Model(model=None, check_bounds=False), symbols, self.treatment)
+        builder = Builder(pm.Model(model=None, check_bounds=False), symbols)
         responses = {equation.response for equation, _ in self.modelled}
         used = {name: 0 for equation, _ in self.modelled for name in self.parents(equation)}
         with without_compiler():

@@ -198,7 +198,7 @@ class _Reading:
             name: Symbol(table[name].levels, bool(table[name].levels)) for name in equation.columns
         }
         symbols |= dict.fromkeys([roles.treatment, equation.response], Symbol((0, 1)))
-        builder = Builder(compat.extended(self.statement.graph), symbols, roles.treatment)
+        builder = Builder(compat.extended(self.statement.graph), symbols)
         named = builder.graph.named_vars
         for name in equation.columns:
             if name in named and named[name] in roles.reads and named[name].ndim == 1:
@@ -231,7 +231,7 @@ class _Reading:
 
     def _derive(self, response: Equation | None) -> Structure:
         graph = self.statement.graph
-        builder, roles = Builder(graph, {}, ""), self.roles
+        builder, roles = Builder(graph, {}), self.roles
         if response is not None:
             builder, roles = self._with_response(response)
         with vetting.rowwise(self.roles, self.unbound):

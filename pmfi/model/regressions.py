@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from pmfi.arrays import Array, Columns
 from pmfi.graph.compat import pm
 from pmfi.graph.extract import setting_key
+from pmfi.graph.joint import ROWS
 from pmfi.graph.program import Program
 from pmfi.graph.translate import translate
 from pmfi.model.equations import Equation
@@ -59,8 +60,8 @@ class Regression:
 class Builder:
     """Adds columns and regressions to `graph`, and keeps the books on them."""
 
-    def __init__(self, graph: Any, symbols: Mapping[str, Symbol], treatment: str) -> None:
-        self.graph, self.symbols, self._treatment = graph, symbols, treatment
+    def __init__(self, graph: Any, symbols: Mapping[str, Symbol]) -> None:
+        self.graph, self.symbols = graph, symbols
         self.variables: dict[str, Any] = {}
         self.random: dict[str, Any] = {}
         self.settings: list[Any] = []
@@ -121,17 +122,18 @@ class Builder:
         return pt.ones(self._rows.shape)
 
     def reads(self) -> dict[Any, str]:
-        """The column that each variable holds. The one that counts rows holds the treatment."""
+        """The column that each variable holds."""
         reads = {variable: name for name, variable in self.variables.items()}
-        return reads if self._rows is None else reads | {self._rows: self._treatment}
+        return reads if self._rows is None else reads | {self._rows: ROWS}
 
     def load(self, settings: Mapping[Any, Array], columns: Columns) -> None:
         """Put a table's settings and complete columns into the graph."""
         for setting in self.settings:
             setting.set_value(settings[setting_key(setting)])
+        columns = {**columns, ROWS: np.ones(len(next(iter(columns.values()))))}
         for variable, name in self.reads().items():
             if variable in self._data:
-                variable.set_value(np.nan_to_num(columns[name]))
+                variable.set_value(columns[name])
 
     def add_data(self, name: str) -> None:
         """Add a complete column."""

@@ -76,7 +76,7 @@ def _expand(text: str, value: Any, contrasts: bool) -> list[tuple[str, Any]]:
         return [
             (f"{text}[{level}]", pt.eq(value.code, k).astype("float64"))
             for k, level in enumerate(value.levels)
-            if not (contrasts and k == value.reference)
+            if not (contrasts and k == value.reference and len(value.levels) > 1)
         ]
     if isinstance(value, list):
         return [(f"{text}[{k}]", item) for k, item in enumerate(value, 1)]

@@ -30,6 +30,7 @@ class About:
     aliased: list[str]
     notes: list[str]
     warnings: list[str]
+    versions: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Answer a fit's questions about effects: from what is stored, or else by computing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -121,6 +121,8 @@ class Questions:
         request = Request(estimand, by, _bounds(clip), description)
         labels = None if by is None else self._groups(by)[1]
         estimates = self.estimates(request, resampling)
+        if by is not None:
+            estimates = replace(estimates, warnings=(*estimates.warnings, *self._thin_groups(by)))
         means, covariance = tables.arm_means(estimates, len(about.estimators))
         picks = [about.estimators.index(name) for name in names]
         attrs = {"estimand": estimand, **self._attrs(estimates, description, level)}
@@ -129,21 +131,20 @@ class Questions:
             attrs |= {"clip": list(request.clip), "clipped": round(float(clipped), 2)}
         if by is not None:
             attrs["by"] = by
-            self._warn_of_one_armed_groups(by, labels or [])
         axes = {"group": labels, "estimator": estimator if isinstance(estimator, str) else names}
         return Arms(
             estimates, means[:, :, picks], covariance[:, :, picks], self._df(estimates), axes, attrs
         )
 
-    def _warn_of_one_armed_groups(self, by: str, labels: list[Any]) -> None:
+    def _thin_groups(self, by: str) -> Iterator[str]:
         completed = self.record.completed
         treatment, values = completed.table[completed.treatment].values, completed.table[by].values
-        for code, label in zip(self._groups(by)[0], labels, strict=True):
+        for code, label in zip(*self._groups(by), strict=True):
             fewest = min(
                 np.sum(completed.used & (values == code) & (treatment == arm)) for arm in (0, 1)
             )
             if fewest < 5:
-                warn(
+                yield (
                     f"The subgroup {label!r} of {by!r} has only {fewest} rows in one arm, so its "
                     "effect and standard error cannot be trusted. Merge it with another."
                 )

@@ -1,0 +1,138 @@
+"""Bias and coverage in repeated samples. Prints the tables of docs/validation.md.
+
+python benchmarks/intervals.py [mixed | estimands | robustness] [replicates]
+"""
+
+import sys
+import warnings
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.special import expit, logit, softmax
+
+import pmfi
+
+ESTIMATORS = ["ipw", "hajek", "aipw", "regression"]
+LINKS = {"difference": lambda x: x, "ratio": np.log, "odds_ratio": logit}
+
+
+def mixed_table(rng, n=1000):
+    """Two continuous, a binary and a categorical confounder, all incomplete, as is the outcome."""
+    z = rng.normal(size=n)
+    u = rng.normal(0.5 * z)
+    v = rng.normal(0.3 * z - 0.4 * u)
+    b = rng.binomial(1, expit(0.5 * u + 0.3 * v - 0.3))
+    chances = softmax(np.c_[0 * z, 0.4 * z + 0.5 * b - 0.3, 0.4 * v - 0.3 * u], axis=1)
+    g = (rng.random((n, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    a = rng.binomial(1, expit(0.3 * z + 0.3 * u - 0.3 * v + 0.4 * b + 0.3 * (g == 2) - 0.3))
+    y = z + 0.8 * u - 0.5 * v + b + 0.7 * (g == 1) + a * (1 + 0.4 * u) + rng.normal(size=n)
+    frame = pd.DataFrame(
+        {"z": z, "u": u, "v": v, "b": b, "g": np.array([*"pqr"])[g], "A": a, "Y": y}
+    )
+    # Missing at random: the confounders' missingness depends on the outcome where that is seen.
+    frame["Y"] = frame.Y.mask(rng.random(n) < expit(-2 + 0.5 * z + 0.4 * a))
+    for name in "uvbg":
+        chance = expit(-1.6 + 0.3 * z - 0.5 * a + 0.25 * frame.Y.fillna(0))
+        frame[name] = frame[name].mask(rng.random(n) < chance)
+    return frame
+
+
+def mixed(rng):
+    model = pmfi.Model.from_columns("A", "Y", [*"zuvbg"])
+    effects = pmfi.fit(model, mixed_table(rng), seed=rng, progress=False).summary()
+    return {
+        (name,): (*row[["estimate", "se", "lower", "upper"]], 1.0)
+        for name, row in effects.iterrows()
+    }
+
+
+def binary_law(x1, x2):
+    """The propensity and the two arms' risks."""
+    control = -0.8 + 0.5 * x1 + 0.6 * x2
+    return expit(-0.3 + 0.5 * x1 + 0.4 * x2), expit(control), expit(control + 0.7 + 0.4 * x2)
+
+
+def estimands(rng, n=1000):
+    x1 = rng.normal(size=n)
+    x2 = rng.normal(0.4 * x1)
+    e, *risks = binary_law(x1, x2)
+    a = rng.binomial(1, e)
+    y = rng.binomial(1, np.choose(a, risks))
+    x2[rng.random(n) < expit(-1 + 0.4 * x1 - 0.5 * a + 0.8 * y)] = np.nan
+    data = pd.DataFrame({"x1": x1, "x2": x2, "A": a, "Y": y})
+    fit = pmfi.fit(pmfi.Model.from_columns("A", "Y", ["x1", "x2"]), data, seed=rng, progress=False)
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    e, *risks = binary_law(nodes[:, None], 0.4 * nodes[:, None] + nodes)
+    tilts = {"ate": 1, "att": e, "atc": 1 - e, "ato": e * (1 - e)}
+    found = {}
+    for (estimand, tilt), (scale, link) in product(tilts.items(), LINKS.items()):
+        control, treated = (
+            np.average(risk, weights=tilt * np.outer(weights, weights)) for risk in risks
+        )
+        effects = fit.effect(ESTIMATORS, estimand=estimand, scale=scale)
+        estimate, lower, upper = (effects[name].values for name in ("estimate", "lower", "upper"))
+        se = effects["se" if scale == "difference" else "log_se"].values
+        if scale != "difference":
+            estimate, lower, upper = np.log([estimate, lower, upper])
+        for name, *values in zip(ESTIMATORS, estimate, se, lower, upper, strict=True):
+            found[estimand, scale, name] = (*values, link(treated) - link(control))
+    return found
+
+
+def robustness(rng, n=1000):
+    """Both true models have a square, of the complete x1 or of the incomplete x2."""
+    found = {}
+    for bent in ("x1", "x2"):
+        x1 = rng.normal(size=n)
+        full = pd.DataFrame({"x1": x1, "x2": rng.normal(0.4 * x1, 0.9)})
+        square = full[bent] ** 2 - 1
+        a = rng.binomial(1, expit(0.3 * full.x1 + 0.3 * full.x2 - 0.15 * square))
+        full = full.assign(A=a, Y=full.x1 + full.x2 + 0.5 * square + a + rng.normal(size=n))
+        data = full.assign(x2=full.x2.mask(rng.random(n) < expit(-0.9 - 0.5 * a + 0.3 * full.Y)))
+        right, wrong = f"x1 + x2 + I({bent}**2)", "x1 + x2"
+        for name, propensity, outcome, table in (
+            ("both right", right, right, data),
+            ("propensity wrong", wrong, right, data),
+            ("outcome wrong", right, wrong, data),
+            ("outcome wrong, nothing missing", right, wrong, full),
+            ("both wrong", wrong, wrong, data),
+        ):
+            model = pmfi.Model.from_formulas(f"A ~ {propensity}", f"Y ~ A + {outcome}")
+            effect = pmfi.fit(model, table, seed=rng, progress=False).effect()
+            found[f"square of {bent}", name] = (
+                *map(float, effect[["estimate", "se", "lower", "upper"]].values()),
+                1.0,
+            )
+    return found
+
+
+def replicate(design, number):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pmfi.PmfiWarning)
+        found = design(np.random.default_rng([2026, number]))
+    return found, any(item.category is pmfi.PmfiWarning for item in caught)
+
+
+def summarise(design, count):
+    results, warned = zip(
+        *Parallel(-1)(delayed(replicate)(design, k) for k in range(count)), strict=True
+    )
+    print(f"{design.__name__}: {count} replicates, {sum(warned)} with a warning\n")
+    print(
+        "| Case | Bias | Its Monte Carlo error | Mean SE | Empirical SE | Coverage |\n|---|---|---|---|---|---|"
+    )
+    for key in results[0]:
+        estimate, se, lower, upper, truth = np.array([result[key] for result in results]).T
+        spread, covered = estimate.std(ddof=1), np.mean((lower <= truth) & (truth <= upper))
+        figures = [np.mean(estimate - truth), spread / np.sqrt(count), se.mean(), spread]
+        print(f"| {', '.join(key)} | {' | '.join(f'{x:.4f}' for x in figures)} | {covered:.1%} |")
+    print(flush=True)
+
+
+if __name__ == "__main__":
+    names = sys.argv[1:2] or ["mixed", "estimands", "robustness"]
+    for name in names:
+        summarise(globals()[name], int(sys.argv[2]) if sys.argv[2:] else 1000)
