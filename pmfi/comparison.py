@@ -74,7 +74,8 @@ def compare(
     Dataset
         The variables of `Fit.effect` over `method` and `estimator`. By method: `seconds`,
         `rows_used`, `warnings` (one on each line) and `failure`, the reason why a baseline has no
-        estimate. `pmfi.plot.forest` draws it.
+        estimate. `pmfi.plot.forest` draws it. Pick a method with `.sel({"method": "fi"})`: xarray
+        reads `.sel(method="fi")` as an option of its own.
     """
     chosen = _labelled(methods)
     names = None if estimators is None else list(dict.fromkeys(names_of(estimators)))

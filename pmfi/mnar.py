@@ -11,7 +11,6 @@ from scipy.optimize import brentq
 
 from pmfi.arrays import Array
 from pmfi.comparison import require_effect_options, seed_attribute
-from pmfi.data.coding import Column
 from pmfi.data.design import Design
 from pmfi.data.table import as_frame
 from pmfi.diagnostics.collecting import collected
@@ -120,7 +119,7 @@ def sensitivity(
         "treatment": completed.treatment,
         "outcome": completed.outcome,
         "column": column,
-        "contrast": _contrast(completed.table[column]),
+        "contrast": _contrast(reference, column),
         "sd": spread,
         "estimator": estimator,
         **{name: effect.attrs[name] for name in shared if name in effect.attrs},
@@ -147,16 +146,30 @@ def _default_grid(column: str, spread: float) -> list[float]:
     return [float(f"{k * step:.4g}") for k in range(-_STEPS, _STEPS + 1)]
 
 
-def _moments(fitted: Fit, name: str, source: Callable[..., tuple[Array, Array]]) -> Any:
-    """The mean and standard deviation of a column's values, in the units of its coefficient."""
+def _numbers(fitted: Fit, name: str) -> Array | None:
+    """The numbers behind a column's two codes, if its coefficient is per unit of those."""
     completed = fitted._record.completed
-    return moments(*source(completed, name))
+    column, label = completed.table[name], fitted.parameters["parameter"].values[-1]
+    if column.levels is None or name in (completed.treatment, completed.outcome):
+        return None
+    by_level = label.endswith(f"[{column.levels[-1]}]") or not column.has_number_levels
+    return None if by_level else np.array(column.levels, dtype=float)
 
 
-def _contrast(column: Column) -> str:
-    if column.levels is None:
-        return f"per unit of {column.name}"
-    return f"for {column.name} = {column.levels[-1]} against {column.levels[0]}"
+def _moments(
+    fitted: Fit, name: str, source: Callable[..., tuple[Array, Array]]
+) -> tuple[float, float]:
+    """The mean and standard deviation of a column's values, in the units of its coefficient."""
+    values, weights = source(fitted._record.completed, name)
+    numbers = _numbers(fitted, name)
+    return moments(values if numbers is None else numbers[values.astype(np.intp)], weights)
+
+
+def _contrast(fitted: Fit, name: str) -> str:
+    levels = fitted._record.completed.table[name].levels
+    if levels is None or _numbers(fitted, name) is not None:
+        return f"per unit of {name}"
+    return f"for {name} = {levels[-1]} against {levels[0]}"
 
 
 def _along(grid: list[float], at: Callable[[float], _Point], names: list[str]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """What the completed data say against a fit, in plain words.
 
-Every fit runs these checks, so they use NumPy alone and take one pass over the long rows.
+Every fit runs these checks, so they take one pass over the long rows and load ArviZ only for draws.
 """
 
 import numpy as np
@@ -121,7 +121,7 @@ def _draws(completed: Completed) -> list[str]:
     problem = None
     for bound, most in ((_FEW_DRAWS, _FEW_DRAWS_SHARE), (_ONE_DRAW, _ONE_DRAW_SHARE)):
         if (share := np.mean(sizes < bound)) > most:
-            problem = f"the {count} draws are worth fewer than {bound:g} in {share:.0%}"
+            problem = f"the effective number of draws is under {bound:g} in {share:.0%}"
     if problem is None and count >= _DRAWS_FOR_K:
         some = positions[:: -(-len(positions) // _UNITS_FOR_K)]
         if (

@@ -81,4 +81,4 @@ def predictors(completed: Completed) -> list[str]:
         totals = np.bincount(codes, weights)
         explained[name] = np.sum(np.bincount(codes, weights * score) ** 2 / totals.clip(1e-300))
     ranked = sorted(explained, key=explained.__getitem__, reverse=True)
-    return [name for name in ranked[:3] if explained[name] > explained[ranked[0]] / 2]
+    return [name for name in ranked[:3] if explained[name] > 0.7 * explained[ranked[0]]]

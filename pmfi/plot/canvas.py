@@ -75,7 +75,7 @@ def legend(ax: Any, columns: int = 4) -> None:
 def finish(ax: Any, x: str, y: str = "") -> "Figure":
     """Label the axes, and return the whole figure that they are in."""
     ax.set_xlabel(fill(x, 70), **PLAIN)
-    ax.set_ylabel(fill(y, 36), **PLAIN)
+    ax.set_ylabel("\n".join(fill(line, 40) for line in y.split("\n")), **PLAIN)
     return ax.figure.figure
 
 

@@ -160,7 +160,7 @@ def convergence(data: xr.Dataset, ax: Any) -> Figure:
     ax.semilogy(data["iteration"], data["distance"].clip(min=1e-16), "o-", color=BLUE, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     canvas.legend(ax)
-    return canvas.finish(ax, "Iteration", "Distance to the maximum, in standard errors")
+    return canvas.finish(ax, "Iteration", "Distance to the maximum\n(standard errors)")
 
 
 def stability(data: xr.Dataset, ax: Any) -> Figure:

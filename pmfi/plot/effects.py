@@ -44,9 +44,13 @@ def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     warned = (comparison["warnings"] != "").broadcast_like(comparison["estimate"]).any("estimator")
     marks = np.where(warned.values & ~failed, " (see warnings)", "")
     canvas.label_rows(axes, [f"{name}{mark}" for name, mark in zip(methods, marks, strict=True)])
-    axes.axvline(_null(comparison), linestyle="--", **GUIDE)
-    if _null(comparison):
+    if null := _null(comparison):
         axes.set_xscale("log")
+    # A distant null would squeeze out the differences that the plot is there to show.
+    low, high = np.log(axes.get_xlim()) if null else axes.get_xlim()
+    if 2 * low - high < 0 < 2 * high - low:
+        axes.axvline(null, linestyle="--", **GUIDE)
+    if null:
         _plain_numbers(axes.xaxis)
     canvas.legend(axes)
     return canvas.finish(axes, _effect_label(comparison))
@@ -106,6 +110,6 @@ def _plain_numbers(axis: Any) -> None:
 def _effect_label(result: xr.Dataset) -> str:
     attrs = result.attrs
     return (
-        f"{attrs['estimand'].upper()} of {attrs['treatment']} on {attrs['outcome']}: "
+        f"{attrs['estimand'].upper()} of {attrs['treatment']} on {attrs['outcome']}:\n"
         f"{attrs['scale'].replace('_', ' ')}, {100 * attrs['level']:g}% interval"
     )
