@@ -1,0 +1,188 @@
+"""The same results from one process, several, Dask, and after an interruption."""
+
+import os
+import runpy
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from types import SimpleNamespace
+
+import psutil
+import pytest
+import xarray as xr
+from distributed import Client
+
+import pmfi
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
+
+# As in a notebook: everything is defined in the main module, with no guard. While the folder named
+# by GATE holds "closed", replicates from the fifth on wait there, each leaving its process's id.
+SCRIPT = """
+import os, pathlib, sys, time
+import pymc as pm
+import pmfi
+from pmfi.study import Study
+
+ROWS = {"small": 300, "unused": 0}
+NAMES = {"x1", "x2", "x3", "A", "Y"}
+
+def generate(rng):
+    replicate = rng.bit_generator.seed_seq.spawn_key[1]
+    if "GATE" in os.environ:
+        gate = pathlib.Path(os.environ["GATE"])
+        (gate / f"began-{replicate}-{os.getpid()}").touch()
+        while replicate >= 4 and (gate / "closed").exists():
+            (gate / f"waiting-{os.getpid()}").touch()
+            time.sleep(0.05)
+    data = pmfi.datasets.simulate(ROWS["small"], seed=rng)
+    return data[[name for name in data if name in {"x1", "x2", "A", "Y"} & NAMES]]
+
+with pm.Model() as graph:
+    x1 = pm.Data("x1", [0.0, 1.0])
+    a, t, b = (pm.Normal(name, 0, 10, shape=k) for name, k in [("a", 2), ("t", 3), ("b", 4)])
+    x2 = pm.Normal("x2", a[0] + a[1] * x1, pm.HalfNormal("s", 5))
+    A = pm.Bernoulli("A", logit_p=t[0] + t[1] * x1 + t[2] * x2)
+    pm.Normal("Y", b[0] + b[1] * x1 + b[2] * x2 + b[3] * A, pm.HalfNormal("r", 5))
+
+models = {
+    "columns": pmfi.Model.from_columns("A", "Y", ["x1", "x2"]),
+    "graph": pmfi.Model.from_pymc(graph, "A", "Y"),
+}
+study = Study(generate, models, {"FI": "fi", "drawn": pmfi.FI(draws=20)}, seed=3)
+if sys.argv[1:2] == ["run"]:
+    study.run(8, workers=2, checkpoint=sys.argv[2])
+"""
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    script = tmp_path_factory.mktemp("study") / "script.py"
+    script.write_text(SCRIPT)
+    study = runpy.run_path(str(script))["study"]
+    return SimpleNamespace(script=script, study=study, results=study.run(8, workers=1))
+
+
+@pytest.fixture
+def gate(tmp_path, monkeypatch):
+    monkeypatch.setenv("GATE", str(tmp_path))
+    (tmp_path / "closed").touch()
+    return tmp_path
+
+
+def assert_same(found, expected):
+    assert not expected["failed"].any()
+    xr.testing.assert_identical(found.drop_vars("seconds"), expected.drop_vars("seconds"))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 300
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the condition never came to hold"
+        time.sleep(0.05)
+    return found
+
+
+def waiting(gate):
+    return [int(path.name.split("-")[1]) for path in gate.glob("waiting-*")]
+
+
+def alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+@contextmanager
+def python(*arguments, **options):
+    process = subprocess.Popen([sys.executable, *arguments], start_new_session=True, **options)
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+
+
+def test_two_workers_give_the_results_of_one(unbroken):
+    changed = replace(unbroken.study, methods={"MI": pmfi.MI(3, sampler="laplace"), "FI": "fi"})
+    changed = replace(changed, models={"columns": changed.models["columns"]})
+    found = changed.run(3, workers=2)
+    assert_same(found, changed.run(3, workers=1))
+    shared = {"method": ["FI"], "model": ["columns"], "replicate": [0, 1, 2]}
+    assert_same(found.sel(shared), unbroken.results.sel(shared))
+
+
+@pytest.mark.parametrize("ending", ["kill", "ctrl-c"])
+def test_an_ended_study_leaves_no_workers_and_resumes(unbroken, gate, ending):
+    checkpoint = gate / "study.sqlite"
+
+    def kept():
+        database = sqlite3.connect(checkpoint, timeout=60)
+        count = database.execute("SELECT count(*) FROM replicates").fetchone()[0]
+        database.close()
+        return count
+
+    with python(unbroken.script, "run", checkpoint, stderr=subprocess.PIPE) as process:
+        wait_for(lambda: process.poll() is not None or (len(waiting(gate)) == 2 and kept() == 4))
+        assert process.poll() is None, process.stderr.read().decode()
+        children = psutil.Process(process.pid).children(recursive=True)
+        assert set(waiting(gate)) <= {child.pid for child in children}
+        if ending == "kill":
+            process.kill()
+        else:
+            os.killpg(process.pid, signal.SIGINT)
+        assert process.wait(300) == -(signal.SIGKILL if ending == "kill" else signal.SIGINT)
+        wait_for(lambda: not any(map(alive, children)))
+        assert process.stderr.read().count(b"Traceback") == (ending == "ctrl-c")
+
+    (gate / "closed").unlink()
+    assert_same(unbroken.study.run(8, workers=1, checkpoint=checkpoint), unbroken.results)
+    # The first sample is always drawn again, to check the generator.
+    began = sorted(int(path.name.split("-")[1]) for path in gate.glob(f"began-*-{os.getpid()}"))
+    assert began == [0, 4, 5, 6, 7]
+
+
+def test_dask_survives_the_loss_of_a_worker(unbroken, gate):
+    local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    shared = "--scheduler-file", gate / "scheduler.json"
+    worker = "-m", "dask", "worker", *local, *shared, "--no-nanny", "--nthreads", "1"
+    worker += "--local-directory", gate
+    with (
+        ThreadPoolExecutor(1) as background,
+        python("-m", "dask", "scheduler", *local, *shared, "--port", "0"),
+        python(*worker) as first,
+        python(*worker) as second,
+        Client(scheduler_file=str(shared[1]), timeout=300, set_as_default=False) as client,
+    ):
+        client.wait_for_workers(2, timeout=300)
+        running = background.submit(unbroken.study.run, 8, scheduler=client.scheduler.address)
+        wait_for(lambda: running.done() or len(waiting(gate)) == 2)
+        assert not running.done(), running.result()
+        assert set(waiting(gate)) == {first.pid, second.pid}
+        first.kill()
+        first.wait()
+        (gate / "closed").unlink()
+        assert_same(running.result(300), unbroken.results)
+        assert_same(
+            unbroken.study.run(2, scheduler=client), unbroken.results.isel(replicate=[0, 1])
+        )
+        assert client.status == "running"
+
+
+def test_a_dead_local_worker_is_an_error(unbroken):
+    parent = os.getpid()
+
+    def generate(rng):
+        if os.getpid() != parent:
+            os._exit(1)
+        return pmfi.datasets.simulate(300, seed=rng)
+
+    study = pmfi.study.Study(generate, unbroken.study.models["columns"])
+    with pytest.raises(pmfi.PmfiError, match="A worker died"):
+        study.run(2, workers=2)
