@@ -37,6 +37,7 @@ class _Run(NamedTuple):
     rows: int
     warnings: list[str]
     error: PmfiError | None = None
+    converged: bool = True
 
 
 def compare(
@@ -73,9 +74,10 @@ def compare(
     -------
     Dataset
         The variables of `Fit.effect` over `method` and `estimator`. By method: `seconds`,
-        `rows_used`, `warnings` (one on each line) and `failure`, the reason why a baseline has no
-        estimate. `pmfi.plot.forest` draws it. Pick a method with `.sel({"method": "fi"})`: xarray
-        reads `.sel(method="fi")` as an option of its own.
+        `rows_used`, `warnings` (one on each line), `failure`, the reason why a baseline has no
+        estimate, and `converged`, which is False only for an estimate that did not converge.
+        `pmfi.plot.forest` draws it. Pick a method with `.sel({"method": "fi"})`: xarray reads
+        `.sel(method="fi")` as an option of its own.
     """
     chosen = _labelled(methods)
     names = None if estimators is None else list(dict.fromkeys(names_of(estimators)))
@@ -184,7 +186,8 @@ def _run(
             if not _is_baseline(method):
                 raise
             return _Run(None, np.nan, 0, [*messages, f"There is no estimate. {error}"], error)
-    return _Run(effects, time.perf_counter() - began, fitted.info["rows_used"], messages)
+    seconds = time.perf_counter() - began
+    return _Run(effects, seconds, fitted.info["rows_used"], messages, converged=fitted.converged)
 
 
 def _side_by_side(runs: dict[str, _Run]) -> xr.Dataset:
@@ -198,6 +201,7 @@ def _side_by_side(runs: dict[str, _Run]) -> xr.Dataset:
         "seconds": [run.seconds for run in runs.values()],
         "rows_used": [run.rows for run in runs.values()],
         "warnings": ["\n".join(run.warnings) for run in runs.values()],
+        "converged": [run.converged for run in runs.values()],
         "failure": [str(run.error or "") for run in runs.values()],
     }
     for name in ("clipped", "failed_replicates"):

@@ -152,7 +152,7 @@ def convergence(data: xr.Dataset, ax: Any) -> Figure:
     ax = canvas.axes(ax)
     if "r_hat" in data:
         ax.plot(data["effective_size"], data["r_hat"], "o", color=BLUE, label="A parameter")
-        ax.axhline(1.01, color=ORANGE, linestyle="--", label="R-hat of 1.01")
+        ax.axhline(1.05, color=ORANGE, linestyle="--", label="pmfi warns above 1.05")
         ax.set_xlim(left=0)
         canvas.legend(ax)
         return canvas.finish(ax, "Effective number of posterior draws", "R-hat")
