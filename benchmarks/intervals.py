@@ -122,7 +122,8 @@ def summarise(design, count):
     )
     print(f"{design.__name__}: {count} replicates, {sum(warned)} with a warning\n")
     print(
-        "| Case | Bias | Its Monte Carlo error | Mean SE | Empirical SE | Coverage |\n|---|---|---|---|---|---|"
+        "| Case | Bias | Its Monte Carlo error | Mean SE | Empirical SE | Coverage |\n"
+        "|---|---|---|---|---|---|"
     )
     for key in results[0]:
         estimate, se, lower, upper, truth = np.array([result[key] for result in results]).T

@@ -249,7 +249,7 @@ def million():
 def several():
     data = tables.gaussian(5000, 8, 5, 0.2)
     ours, peer = timed_fi(default(data), data, 3), peers.mice(data, 50, 10)
-    case = "n = 5,000, five of eight confounders 20% missing, against mice with 50 imputations and 10 iterations"
+    case = "n = 5,000, five of eight confounders 20% missing, against mice (50 × 10 iterations)"
     row(
         case,
         answer(ours),

@@ -1,4 +1,4 @@
-"""Quitting smoking and weight gain in NHEFS: the model of Hernán and Robins, with two more confounders.
+"""Quitting smoking and weight gain in NHEFS: the model of Hernán and Robins, extended.
 
 Income, cholesterol and the outcome each have missing values, and all 1,629 rows are used.
 """

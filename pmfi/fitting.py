@@ -204,6 +204,6 @@ def _notes(task: Task) -> list[str]:
         coefficient = missingness.coefficient
         how = "estimated" if coefficient is None else f"fixed at {coefficient:g}"
         notes.append(
-            f"Missingness of {missingness.column!r} may depend on its value: the coefficient is {how}."
+            f"{missingness.column!r} may be missing not at random: the coefficient is {how}."
         )
     return notes

@@ -277,3 +277,12 @@ def test_non_convergence_is_loud(gaussian):
 def test_oversized_requests_are_refused(gaussian, method, limits):
     with pytest.raises(pmfi.OptionError, match=r"pmfi.Limits\(points="):
         pmfi.fit(pmfi.Model.from_columns("A", "Y", ["x1", "x2"]), gaussian, method, limits=limits)
+
+
+def test_a_model_that_the_observed_values_barely_identify_is_loud():
+    data = pmfi.datasets.simulate(600, seed=0, full=True)
+    data.loc[::2, "x1"] = data.loc[1::2, "x2"] = np.nan
+    model = pmfi.Model.from_formulas("A ~ x1 + x2", "Y ~ A + x1 + x2", ["x1 ~ x3", "x2 ~ x3"])
+    with pytest.warns(pmfi.PmfiWarning) as caught:
+        pmfi.fit(model, data, seed=1)
+    assert any("do not use" in str(item.message).lower() for item in caught)

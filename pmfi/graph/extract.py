@@ -172,8 +172,8 @@ class _Extraction:
         )
 
     def _factor(self, name: str, variable: Any, density: Expression) -> Factor:
-        read = {*density.predictors.inputs, *density.head.inputs}
-        parents = frozenset(read & self.columns.keys() - {name, ROWS})
+        read: set[Any] = {*density.predictors.inputs, *density.head.inputs}
+        parents = frozenset(read.intersection(self.columns) - {name, ROWS})
         slices = [where for key, (where, _) in self.layout.places.items() if key in read]
         columns = {item: column for column, item in self.columns.items()}
         rough, kinked = irregularities(variable, columns, self.values)

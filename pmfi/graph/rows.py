@@ -25,7 +25,7 @@ class Layout(NamedTuple):
 
     def split(self, vector: Array, order: int = 0, only: Any = None) -> dict[Any, Any]:
         """Program inputs for `vector`, as jets of the given order keyed by flat position."""
-        inputs = {}
+        inputs: dict[Any, Any] = {}
         for name, (where, shape) in self.places.items():
             if only is None or name in only:
                 inputs[name] = vector[where].reshape(shape)

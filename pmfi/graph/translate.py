@@ -263,7 +263,7 @@ def _structural(node: Any, place: int) -> Function:
     op, name = node.op, kind(node)
     if isinstance(op, DimShuffle):
         order = [*op.shuffle, *op.drop]
-        pick = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        pick: tuple[Any, ...] = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         pick += (0,) * len(op.drop) + (...,)
         return lambda item: np.asarray(item).transpose(order)[pick]
     if name == "Alloc":

@@ -152,7 +152,7 @@ class Space:
 
 
 def _count_edges(seen: Array, domain: Domain, level: int) -> Array:
-    """Edges of runs of integers that reach well beyond the observed ones, and further each level."""
+    """Edges of runs of integers that reach beyond the observed ones, and further each level."""
     low, high = seen.min(), seen.max()
     reach = np.ceil((8 + 0.5 * (high - low)) * (1 + level))
     low, high = max(domain.lower, low - reach), min(domain.upper, high + reach)

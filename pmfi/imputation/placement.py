@@ -115,7 +115,7 @@ class Proposal:
         return _assembled(self.space, self.cells, self.groups, parts)
 
     def draws(self, count: int, rng: np.random.Generator) -> Support:
-        """Independent draws: a cell by its approximate probability, then t(4) for its open values."""
+        """Independent draws: a cell by its approximate probability, then t(4) within it."""
         logs, (starts, counts) = self.cells.log_base.copy(), self.cells.runs()
         for group in self.groups:
             logs[group.members] += group.log_density(group.location[:, None])[:, 0]

@@ -141,6 +141,9 @@ class _Evaluate(Op):
         value, gradient = self.target(inputs[0])
         outputs[0][0], outputs[1][0] = np.asarray(value), gradient
 
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[False, False]]
+
 
 def _pymc(target: _Whitened, chains: int, tune: int, draws: int, seed: int) -> tuple[Array, int]:
     pm, logger = compat.pm, logging.getLogger("pymc")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -210,7 +210,7 @@ def starting_values(
         columns = {key: filled[key][rows] for key in read}
         free = problem.free & joint.in_use
         # A thinned table can lack a rare level, whose coefficient a prior keeps finite.
-        prior = "penalty" if stride > 1 or problem.prior else None
+        prior: Any = "penalty" if stride > 1 or problem.prior else None
         part = replace(
             problem, joint=joint, columns=columns, weights=weights, free=free, prior=prior
         )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -62,7 +63,7 @@ def batches(sizes: Array, limit: int) -> list[slice]:
     pieces = max(1, round(ends[-1] / limit))
     cuts = np.searchsorted(ends, np.arange(1, pieces) * (ends[-1] / pieces), side="right")
     edges = np.unique(np.r_[0, cuts, len(sizes)]).tolist()
-    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def normalise(log_weights: Array, starts: Array, counts: Array) -> tuple[Array, Array]:

@@ -29,8 +29,8 @@ def mean(task: Task, report: Report) -> Outcome:
     for name in names:
         column, weights = table[name], task.sampling.weights[~table[name].missing]
         if name in discrete:
-            values, codes = np.unique(column.observed, return_inverse=True)
-            centre = values[np.bincount(codes, weights).argmax()]
+            distinct, codes = np.unique(column.observed, return_inverse=True)
+            centre = distinct[np.bincount(codes, weights).argmax()]
         else:
             centre = np.average(column.observed, weights=weights)
         filled[name] = np.where(column.missing, centre, column.values)
@@ -40,8 +40,8 @@ def mean(task: Task, report: Report) -> Outcome:
     units = np.flatnonzero(outcome.used & ~table.complete_in(names))
     values = {name: column[units] for name, column in filled.items()}
     note = (
-        f"Missing values of {listing(names)} are set to the mean, or the mode if discrete. Standard "
-        "errors treat them as observed."
+        f"Missing values of {listing(names)} are set to the mean, or the mode if discrete. "
+        "Standard errors treat them as observed."
     )
     return replace(
         outcome,

@@ -22,7 +22,7 @@ def drawn_support(task: Task, problem: Problem, options: FI, start: Array) -> Su
     units, rng, draws = problem.incomplete, task.rng("support"), options.draws
     if isinstance(draws, int | np.integer):
         if options.proposal is None:
-            # The paper proposes from the incomplete columns' own models, near their complete-case fit.
+            # The paper proposes from the incomplete columns' own models.
             space = Space(replace(problem, joint=problem.joint.only(problem.missing)), start, 0)
             return Support.joined(
                 [item.draws(draws, rng) for item in proposals(space, units, True, rng)]

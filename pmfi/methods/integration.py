@@ -23,6 +23,8 @@ from pmfi.progress import Report
 _LADDER = (*(Resolution(k) for k in range(3)), *(Resolution(k, False) for k in range(2, 10)))
 _CHECKED_UNITS, _CHECKED_POINTS = (200, 4000), (40_000, 200_000)
 _STEPS_PER_PLACEMENT = 15
+_ROUGH_ALLOWANCE = 4.0  # Where accuracy is dear, nuisance parameters may err this much more.
+_HOPELESS = 0.5  # An error this large after two refinements comes from the model, not the rule.
 
 
 class Integrated(NamedTuple):
@@ -98,20 +100,29 @@ class Integrator:
         rng = self.task.rng("support").spawn(1)[0]
         tolerance, columns = self.options.integration_tolerance, len(self.problem.missing)
         budget = self.options.max_points * len(self.problem.incomplete)
-        may_repeat = integrated.solution.trace[0].distance > 1
+        factors = self.problem.joint.factors
+        rough = any(
+            name in factor.rough and not getattr(factors[name].domain, "discrete", False)
+            for name in self.problem.missing
+            for factor in factors.values()
+        )
+        may_repeat = not rough and integrated.solution.trace[0].distance > 1
         while True:
             likelihood, solution, resolution = integrated
             sandwich = Sandwich.of(likelihood, solution, target, self.task.sampling)
             error, nuisance = self._errors(integrated, sandwich, rng)
             # Aiming at half the tolerance keeps the difference between two seeds within it.
-            accurate = max(error, nuisance) <= tolerance / 2
+            accurate = max(error, nuisance / (_ROUGH_ALLOWANCE if rough else 1)) <= tolerance / 2
             assessed = Assessed(integrated, sandwich, error if target else nuisance)
             if accurate or resolution in (None, _LADDER[-1]) or not solution.converged:
                 return assessed
             assert resolution is not None
+            if resolution.level >= 2 and assessed.error > _HOPELESS:
+                return assessed
             # Points placed at the starting values may only need to follow the parameters.
             if not may_repeat:
-                resolution = _LADDER[_LADDER.index(resolution) + 1]
+                finer = _LADDER[_LADDER.index(resolution) + 1 :]
+                resolution = finer[rough and finer[0].level == resolution.level]
                 if _needed(self.problem, resolution) > min(
                     budget, self.task.limits.points / columns
                 ):
@@ -179,7 +190,12 @@ def _worst_shift(weights: Array, expansion: float, moves: Array, variances: Arra
 
 def inaccuracy(error: float, options: FI) -> list[str]:
     """A warning if an integration error, in standard errors, is too large to ignore."""
-    if options.draws is None and error > options.integration_tolerance:
+    if options.draws is None and error > _HOPELESS:
+        remedy = (
+            "Do not use it: the observed values barely identify the model, as when columns are "
+            "never seen together or a variance is near zero. Simplify it, or use FI(priors=True)"
+        )
+    elif options.draws is None and error > options.integration_tolerance:
         remedy = "Raise pmfi.FI(max_points=), or smooth any steps in the incomplete variables"
     elif options.draws is not None and error > max(0.25, options.integration_tolerance):
         remedy = "Use more draws, or the default support"

@@ -20,12 +20,13 @@ from pmfi.imputation.solvers import Solution, maximise
 from pmfi.imputation.support import Support, choose, normalise
 from pmfi.methods import analysis
 from pmfi.methods.analysis import Outcome, Task
-from pmfi.methods.integration import Integrated, Integrator, inaccuracy, require_room
+from pmfi.methods.integration import Integrated, Integrator, require_room
 from pmfi.methods.options import FI, MI
 from pmfi.model.bound import Bound
 from pmfi.progress import Report
 
 _FEWEST_PROPOSALS = 400
+_INTEGRATION = FI(integration_tolerance=0.1)  # About the Monte Carlo error of the posterior's mean.
 _TOLERANCE = 0.02  # Of each completed table's fit, whose last Newton step is still taken.
 
 
@@ -143,7 +144,7 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
     require_room(task, whole, FI())
     whole, guess = analysis.first_guess(whole, bound)
     problem = whole if options.outcome else _without_outcome(whole, task)
-    fitted, _, error = Integrator(task, problem, FI(), report).fit(guess, None)
+    fitted, _, error = Integrator(task, problem, _INTEGRATION, report).fit(guess, None)
     sampled = _sample(fitted, options, task.rng("posterior"), report)
 
     models = joint.only([joint.treatment, joint.outcome])
@@ -156,7 +157,8 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
     )
     imputer, target = _Imputer(fitted, task.rng("imputations")), analysis.main_target(bound)
     pool = sampled.draws.reshape(-1, len(bound.start))
-    imputations, solutions, parts = [], [], []
+    imputations, parts = [], []
+    solutions: list[Solution] = []
     for k in range(count):
         imputations.append(imputer(pool[(2 * k + 1) * len(pool) // (2 * count)]))
         start = solutions[0].parameters if solutions else fitted.solution.parameters
@@ -168,7 +170,12 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
         parts.append(Sandwich.of(likelihood, solutions[-1], target, task.sampling).estimates())
         report("Imputations", k + 1, count)
 
-    warnings = [*sampled.warnings, *inaccuracy(error, FI())]
+    warnings = list(sampled.warnings)
+    if error > _INTEGRATION.integration_tolerance:
+        warnings.append(
+            f"The posterior has an integration error of about {error:.0%} of its standard "
+            "deviation. Smooth any steps in the incomplete variables, or simplify the model."
+        )
     for solution in (fitted.solution, solutions[0]):
         jacobian = joint.reported(solution.parameters)[1]
         warnings += analysis.inspect_maximum(bound, solution, jacobian)[1]

@@ -15,7 +15,7 @@ from pmfi.arrays import Array
 from pmfi.errors import ModelError, require_count
 
 # learn(sources, summary, shape) gives a graph constant that is `summary` of the sources' values.
-Learn = Callable[[Sequence[Any], Callable[[Array], Array], tuple[int, ...]], Any]
+Learn = Callable[[Sequence[Any], Callable[[Array], Any], tuple[int, ...]], Any]
 
 
 def center(learn: Learn, x: Any) -> Any:

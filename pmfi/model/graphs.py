@@ -48,7 +48,8 @@ class Graph:
         for role, name in (("treatment", self.treatment), ("outcome", self.outcome)):
             if name not in names:
                 raise ModelError(
-                    f"The graph has no random variable {name!r} for the {role}. {suggest(name, names)}"
+                    f"The graph has no random variable {name!r} for the {role}. "
+                    f"{suggest(name, names)}"
                 )
         if self.treatment == self.outcome:
             raise ModelError("The treatment and the outcome must be different variables.")
@@ -60,7 +61,8 @@ class Graph:
     def read(self, frame: pd.DataFrame, limits: Limits) -> "_Reading":
         """Give each variable its role, and code the columns that the graph reads."""
         graph, labels = self.graph, [name for name in frame.columns if isinstance(name, str)]
-        random, reads, parameters = {}, {}, []
+        random, parameters = {}, []
+        reads: dict[Any, Any] = {}
         for variable in graph.basic_RVs:
             name = _whole_name(graph, variable.name)
             if name in labels or name in (self.treatment, self.outcome):

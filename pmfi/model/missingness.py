@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmfi.arrays import Array
 from pmfi.data.table import Table
 from pmfi.errors import ModelError, listing, require_between, suggest
 from pmfi.model.equations import Equation, main_effects
+
+_WEAK = 10.0  # The customary threshold of the F statistic for a weak instrument.
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,8 @@ class Missingness:
     column
         An incomplete column that is numeric or has two levels.
     coefficient
-        The log odds ratio of being missing for each unit of `column`. Zero is missing at random.
+        The log odds ratio of being missing for each unit of `column`; for labels or a binary
+        outcome, of the second level against the first. Zero is missing at random.
     independent_of
         Complete columns on which missingness does not depend, given the others and the value
         itself. The coefficient is then estimated.
@@ -81,3 +85,40 @@ class Missingness:
             )
         kept = [name for name in complete if name not in self.independent_of]
         return main_effects(self.indicator, [*kept, self.column])
+
+    def weakness(self, table: Table) -> list[str]:
+        """A warning if the columns of `independent_of` say little about the value."""
+        if self.coefficient is not None:
+            return []
+        seen = np.flatnonzero(~table[self.column].missing)[:100_000]
+        complete = [name for name in table.columns if name not in table.incomplete]
+        kept = [name for name in complete if name not in self.independent_of]
+        target = table[self.column].values[seen]
+        (before, fewer), (after, rank) = (_fit(target, table, x, seen) for x in (kept, complete))
+        if rank == fewer:
+            raise ModelError(
+                f"{listing(self.independent_of)} is constant or follows from the other columns, "
+                "so this restriction identifies nothing. Name another column, or fix coefficient=."
+            )
+        strength = (before - after) / (rank - fewer) / (after / max(len(seen) - rank, 1))
+        if strength >= _WEAK:
+            return []
+        return [
+            f"{listing(self.independent_of)} hardly predicts {self.column!r} given the other "
+            f"columns (F = {strength:.1f}), so the coefficient of missingness rests on the shape "
+            "of the assumed distributions. Name a stronger column, or use pmfi.sensitivity."
+        ]
+
+
+def _fit(target: Array, table: Table, names: list[str], rows: Array) -> tuple[float, int]:
+    """The residual sum of squares and the rank of a linear regression."""
+    lines = [np.ones(len(rows))]
+    for column in (table[name] for name in names):
+        values = column.values[rows]
+        if column.levels is None:
+            lines.append((values - values.mean()) / (values.std() or 1.0))
+        else:
+            lines += [values == code for code in range(1, len(column.levels))]
+    design = np.array(lines, dtype=float).T
+    coefficients, _, rank, _ = np.linalg.lstsq(design, target, rcond=1e-6)
+    return float(np.square(target - design @ coefficients).sum()), int(rank)

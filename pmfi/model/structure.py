@@ -1,7 +1,7 @@
 """What is derived from a graph once, and shared by every table that it is fitted to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,17 @@ class Structure:
             indicators[missingness.indicator] = table[missingness.column].missing.astype(float)
         calibration = Calibration(self.joint, table, table.values | indicators, priors or {})
         joint = calibration.run(self.recipes, self.regressions)
-        if missingness is not None and missingness.coefficient is not None:
-            last = joint.layout.places[self.regressions[-1].slopes[0].key][0].stop - 1
-            calibration.held[last] = missingness.coefficient
+        if missingness is not None:
+            response = self.regressions[-1]
+            calibration.warnings += missingness.weakness(table)
+            # Where a value is never missing, these run to infinity and do no harm.
+            calibration.explained |= {
+                *response.slopes[0].labels[:-1],
+                f"{missingness.indicator}: Intercept",
+            }
+            if missingness.coefficient is not None:
+                last = joint.layout.places[response.slopes[0].key][0].stop - 1
+                calibration.held[last] = missingness.coefficient
         start, free = joint.start(), np.ones(joint.layout.size, dtype=bool)
         start[list(calibration.held)] = list(calibration.held.values())
         free[list(calibration.held)] = False
@@ -40,10 +48,15 @@ class Structure:
             item.equation.response: (item.equation.text, str(item.choice))
             for item in self.regressions
         }
-        bound = Bound(joint, table, start, free, list(self.labels), submodels, [], lambda: None)
-        return replace(
-            bound,
-            priors=calibration.priors,
+        return Bound(
+            joint,
+            table,
+            start,
+            free,
+            list(self.labels),
+            submodels,
+            calibration.priors,
+            graph=lambda: None,
             indicators=indicators,
             aliased=calibration.aliased,
             explained=frozenset(calibration.explained),

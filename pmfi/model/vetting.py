@@ -86,7 +86,7 @@ def require_causal_order(joint: Joint) -> None:
     factors, treatment, outcome = joint.factors, joint.treatment, joint.outcome
     if treatment not in factors[outcome].parents:
         raise ModelError(f"The distribution of {outcome!r} must depend on {treatment!r}. Add it.")
-    if factors[treatment].domain is None or not factors[treatment].domain.discrete:
+    if (domain := factors[treatment].domain) is None or not domain.discrete:
         raise ModelError(f"The treatment {treatment!r} must be binary. Make it a pm.Bernoulli.")
     later = {treatment}
     for name, factor in factors.items():

@@ -89,7 +89,9 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
         )
     for name in table.incomplete:
         missing = table[name].missing
-        shares = f"; {missing[arm == 1].mean():.1%} of treated, {missing[arm == 0].mean():.1%} of controls"
+        shares = "; {:.1%} of treated, {:.1%} of controls".format(
+            *(missing[arm == k].mean() for k in (1, 0))
+        )
         by_arm = "" if name == completed.treatment else shares
         lines.append(
             ("Missing", f"{name} in {missing.sum():,} rows ({missing.mean():.1%}{by_arm})")
@@ -123,9 +125,8 @@ def _computation(record: Record) -> str:
         parts += [f"{details['imputations']} imputations", details["sampler"]]
     elif details.get("points"):
         each = details["points"] / len(record.completed.support.units)
-        parts.append(
-            f"{each:.3g} {'draws' if record.completed.kind == 'draws' else 'points'} per incomplete row"
-        )
+        unit = "draws" if record.completed.kind == "draws" else "points"
+        parts.append(f"{each:.4g} {unit} per incomplete row")
         error = details["integration_error"]
         size = "under 0.1%" if error < 0.001 else f"{error:.1%}"
         parts.append(
@@ -163,11 +164,13 @@ def as_html(record: Record, effects: pd.DataFrame) -> str:
         for label, text in description(record, effects)
     )
     warnings = "".join(
-        f'<p style="border-left:4px solid #d55e00;padding-left:.6em"><b>Warning.</b> {escape(text)}</p>'
+        f'<p style="border-left:4px solid #d55e00;padding-left:.6em">'
+        f"<b>Warning.</b> {escape(text)}</p>"
         for text in record.about.warnings
     )
     # Jupyter would typeset text between two dollar signs as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title(record, effects))}</b></p>'
-        f"{formatted(effects).to_html(index_names=False, border=0)}{warnings}<table>{rows}</table></div>"
+        f"{formatted(effects).to_html(index_names=False, border=0)}"
+        f"{warnings}<table>{rows}</table></div>"
     )

@@ -175,7 +175,7 @@ class Fit:
 
     @property
     def parameters(self) -> xr.Dataset:
-        """The model's parameters in the data's units, with 95% intervals. For MI, the posterior's."""
+        """The parameters in the data's units, with 95% intervals. For MI, the posterior's."""
         return self._record.parameters.copy(deep=True)
 
     @property
@@ -188,7 +188,7 @@ class Fit:
 
     @property
     def trace(self) -> xr.Dataset:
-        """By iteration, the `log_likelihood` and the `distance` to its maximum in standard errors."""
+        """Each step's `log_likelihood`, and `distance` to the maximum in standard errors."""
         return self._record.trace.copy(deep=True)
 
     @property
