@@ -205,6 +205,23 @@ def test_a_restriction_that_identifies_nothing_is_refused():
         pmfi.fit(model, sample(), missingness=missingness_of(None))
 
 
+def test_a_restriction_on_an_uninformative_column():
+    model, data = pmfi.Model.from_columns("A", "Y", ["z", "u", "x"]), sample()
+    missingness = pmfi.Missingness("x", independent_of=["u"])
+    for copy in (1.0, 2 * data["z"]):
+        with pytest.raises(pmfi.ModelError, match="identifies nothing"):
+            pmfi.fit(model, data.assign(u=copy), missingness=missingness)
+    with pytest.warns(pmfi.PmfiWarning) as caught:
+        pmfi.fit(model, data.assign(u=data["w"]), missingness=missingness, seed=1)
+    assert any("hardly predicts 'x'" in str(item.message) for item in caught)
+
+
+def test_a_column_missing_only_among_controls():
+    data = sample().query("A == 0 or x == x")
+    found = pmfi.fit(MODEL, data, missingness=pmfi.Missingness("x", 0), seed=1).effect()
+    assert_allclose(numbers(found), numbers(pmfi.fit(MODEL, data, seed=1).effect()), atol=1e-4)
+
+
 def test_three_levels_are_refused():
     data = sample()
     with pytest.raises(pmfi.ModelError, match="more than two levels"):
