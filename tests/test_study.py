@@ -210,7 +210,7 @@ def test_plots_show_the_summary(results):
     [
         ("paper", 1000, 0.317),
         ("uncongenial", 1000, 0.5),
-        ("nonlinear", 1000, 0.35),
+        ("nonlinear", 500, 0.35),
         ("mostly_missing", 1000, 0.6),
         ("small_sample", 200, 0.317),
     ],

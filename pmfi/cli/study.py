@@ -84,7 +84,11 @@ def paper(
     folder = (output or Path("pmfi-paper-quick" if quick else "pmfi-paper")).expanduser()
     run = Run(folder, chosen(imputations, 100, 20), seed, workers, scheduler, progress)
     if not design:
-        counts = chosen(replicates, 2000, 60), chosen(jackknife, 200, 20), chosen(appendix, 100, 4)
+        counts = (
+            chosen(replicates, RECIPES["paper"].replicates, 60),
+            chosen(jackknife, 200, 20),
+            chosen(appendix, 100, 4),
+        )
         typer.echo(paper_report(run, *counts, sorted(set(size or _SIZES))))
         return
     if jackknife is not None or appendix is not None or size:
@@ -93,4 +97,4 @@ def paper(
     for name in design:
         require_choice("design", name, [*others, "all"])
     for name in others if "all" in design else dict.fromkeys(design):
-        typer.echo(design_report(run, name, chosen(replicates, RECIPES[name].replicates, 30)))
+        typer.echo(design_report(run, name, chosen(replicates, RECIPES[name].replicates, 20)))

@@ -37,7 +37,7 @@ def _mostly_missing_sample(rng: np.random.Generator, full: bool = False) -> pd.D
     return _deleted(frame, logit, rng, full)
 
 
-def _nonlinear_sample(rng: np.random.Generator, full: bool = False, n: int = 1000) -> pd.DataFrame:
+def _nonlinear_sample(rng: np.random.Generator, full: bool = False, n: int = 500) -> pd.DataFrame:
     x1, noise, residual = rng.standard_normal((3, n))
     x2 = 0.5 * x1 + np.sqrt(0.75) * noise
     treatment = rng.binomial(1, expit(-0.5 + 0.2 * x1 + 0.3 * x2 + 0.3 * x2**2))
@@ -92,7 +92,7 @@ def _nonlinear_models() -> dict[str, Model]:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A design, with a number of replicates that takes about three minutes on one core."""
+    """A design, with the number of replicates that the command runs by default."""
 
     description: str
     replicates: int
@@ -104,7 +104,7 @@ class Recipe:
 RECIPES = {
     "paper": Recipe(
         "The design of Corder and Yang: 1,000 rows, with 32% of one confounder missing at random.",
-        100,
+        2000,
         _paper_sample,
         _paper_model,
     ),
@@ -112,27 +112,27 @@ RECIPES = {
         "The imputation model rightly assumes one linear outcome model for all 1,000 rows, half "
         "of which lack a strong confounder. The subgroup analysis assumes less: it fits its own "
         "regression to the 16% with x1 over 1. AIPW on everyone is shown for contrast.",
-        200,
+        100,
         _linear_sample,
         _linear_model,
         {"subgroup": _subgroup_effect, "aipw": "aipw"},
     ),
     "nonlinear": Recipe(
-        "Treatment and outcome are quadratic in the confounder, which a third of 1,000 rows lack. "
+        "Treatment and outcome are quadratic in the confounder, which a third of 500 rows lack. "
         "Each method is run with the right, quadratic model and with a wrong, linear one.",
-        100,
+        40,
         _nonlinear_sample,
         _nonlinear_models,
         {"aipw": "aipw"},
     ),
     "mostly_missing": Recipe(
         "The paper's design with 60% of the confounder missing.",
-        200,
+        150,
         _mostly_missing_sample,
         _paper_model,
     ),
     "small_sample": Recipe(
-        "The paper's design with 200 rows.", 300, partial(_paper_sample, n=200), _paper_model
+        "The paper's design with 200 rows.", 250, partial(_paper_sample, n=200), _paper_model
     ),
 }
 

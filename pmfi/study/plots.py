@@ -97,6 +97,8 @@ def _dots(axis: Any, summary: xr.Dataset, name: str, cells: list[dict[str, Any]]
     axis.set(xlabel=STATISTICS[name], ylim=(len(cells) - 0.5, -0.5))
     axis.locator_params(axis="x", nbins=5)
     _finish(axis, axis.axvline, summary, name)
+    if name == "coverage":
+        axis.set_xlim(right=min(axis.get_xlim()[1], 1.01))
 
 
 def _curves(axis: Any, summary: xr.Dataset, name: str, x: str) -> None:
@@ -115,6 +117,8 @@ def _curves(axis: Any, summary: xr.Dataset, name: str, x: str) -> None:
         axis.set_xticks(places, [f"{value:g}" if numeric else str(value) for value in values])
     axis.set(xlabel=x, ylabel=STATISTICS[name])
     _finish(axis, axis.axhline, summary, name)
+    if name == "coverage":
+        axis.set_ylim(top=min(axis.get_ylim()[1], 1.005))
 
 
 def _finish(axis: Any, line: Any, summary: xr.Dataset, name: str) -> None:

@@ -28,7 +28,6 @@ _LOST = (
     "A worker died, perhaps for lack of memory. Use fewer workers; a checkpoint holds the "
     "replicates that had finished."
 )
-_local_parcel = b""
 
 
 def execute(
@@ -70,11 +69,12 @@ def _on_processes(parcel: bytes, places: list[Place], workers: int) -> Iterator[
     pool = ProcessPoolExecutor(
         workers,
         initializer=_start_process,
-        initargs=(lifeline, parcel),
+        initargs=(lifeline,),
         env=dict.fromkeys(_THREAD_VARIABLES, "1"),
     )
     try:
-        futures = [pool.submit(_run_in_process, place) for place in places]
+        # As an argument of the initializer, a large parcel would make the workers start in turn.
+        futures = [pool.submit(_run_in_process, parcel, place) for place in places]
         yield (future.result() for future in as_completed(futures))
     except BrokenExecutor as error:
         raise PmfiError(_LOST) from error
@@ -83,9 +83,7 @@ def _on_processes(parcel: bytes, places: list[Place], workers: int) -> Iterator[
             pool.shutdown(kill_workers=True)
 
 
-def _start_process(lifeline: Any, parcel: bytes) -> None:
-    global _local_parcel
-    _local_parcel = parcel
+def _start_process(lifeline: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     threading.Thread(target=_exit_with_parent, args=[lifeline], daemon=True).start()
 
@@ -97,8 +95,8 @@ def _exit_with_parent(lifeline: Any) -> None:
     os._exit(1)
 
 
-def _run_in_process(place: Place) -> tuple[Place, Record]:
-    return place, run_replicate(_unpack(_local_parcel), place)
+def _run_in_process(parcel: bytes, place: Place) -> tuple[Place, Record]:
+    return place, run_replicate(_unpack(parcel), place)
 
 
 @contextmanager
@@ -143,5 +141,4 @@ def _on_dask(parcel: bytes, places: list[Place], scheduler: Any) -> Iterator[Fin
 def _run_on_dask(cell: int, replicate: int, parcel: bytes, version: str) -> tuple[Place, Record]:
     if version != pmfi.__version__:
         raise OptionError(f"A worker has pmfi {pmfi.__version__}. Install {version} on every one.")
-    place = Place(cell, replicate)
-    return place, run_replicate(_unpack(parcel), place)
+    return _run_in_process(parcel, Place(cell, replicate))
