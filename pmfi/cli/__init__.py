@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pmfi import __version__
-from pmfi.cli import commands, messages
+from pmfi.cli import commands, messages, study
 from pmfi.cli.flags import flattened
 from pmfi.errors import PmfiError
 
@@ -44,6 +44,7 @@ def _pmfi(
 
 for _command in (commands.example, commands.estimate, commands.compare, commands.show):
     app.command()(flattened(_command))
+app.command()(messages.each_warning_once()(study.paper))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

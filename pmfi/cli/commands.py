@@ -12,7 +12,6 @@ from pmfi.cli.flags import (
     DesignFlags,
     EffectFlags,
     FileFlags,
-    FitEffectFlags,
     Format,
     MethodFlags,
     Methods,
@@ -24,7 +23,7 @@ from pmfi.cli.flags import (
 )
 from pmfi.cli.lists import split
 from pmfi.cli.model import build, require_one_statement
-from pmfi.errors import warn
+from pmfi.errors import OptionError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,10 +57,10 @@ def example(*, style: Format = Style.table, outputs: OutputFlags) -> None:
         fit = pmfi.fit(model, pmfi.datasets.nhefs().dropna(subset="wt82_71"), seed=1)
         effects = fit.summary()
     if style is Style.table:
-        print(_NHEFS_BEFORE)
+        messages.deliver(_NHEFS_BEFORE)
     _finish(fit, effects, style, outputs, warnings)
     if style is Style.table:
-        print(_NHEFS_AFTER)
+        messages.deliver(_NHEFS_AFTER)
 
 
 def estimate(
@@ -69,7 +68,7 @@ def estimate(
     *,
     statement: ModelFlags,
     reading: FileFlags,
-    question: FitEffectFlags,
+    question: EffectFlags,
     design: DesignFlags,
     method: OneMethod = "fi",
     options: MethodFlags,
@@ -97,7 +96,7 @@ def estimate(
 
     destinations.check(vars(outputs), [file, statement.model])
     with messages.working() as warnings:
-        data = table.read(file, reading)
+        data = table.read(file, reading, question.by)
         of_the_file = list(warnings)
         from pmfi.cli import results, settings
 
@@ -113,7 +112,7 @@ def estimate(
 def show(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved fit.", readable=False)],
     *,
-    question: FitEffectFlags,
+    question: EffectFlags,
     style: Format = Style.table,
     outputs: OutputFlags,
 ) -> None:
@@ -160,21 +159,24 @@ def compare(
           --confounders age,male,education,race,income --plot forest.png
     """
     require_one_statement(statement)
+    if plot is not None and question.by is not None:
+        raise OptionError("A forest plot has no subgroups. Leave out --plot or --by.")
     from pmfi.cli import destinations, table
 
     destinations.check({"plot": plot, "export_effects": export_effects}, [file, statement.model])
     with messages.working() as warnings:
-        data = table.read(file, reading)
+        data = table.read(file, reading, question.by)
         from pmfi.cli import comparison, settings
 
         names = split("--methods", methods or ["fi,mi,complete_case,mean"])
         chosen = settings.methods(names, options)
         estimators, request = settings.estimators(question), settings.effect(question)
         model = build(statement, data.columns)
-        result = pmfi.compare(model, data, methods=chosen, **_shared(design, options), **request)
-        result = comparison.of_estimators(result, estimators)
-    print(comparison.printed(result, style, warnings), flush=True)
-    comparison.write(result, plot, export_effects)
+        request |= {"estimators": estimators or None, **_shared(design, options)}
+        result = pmfi.compare(model, data, chosen, **request)
+    messages.deliver(comparison.printed(result, style, warnings))
+    with messages.working(warnings):
+        comparison.write(result, plot, export_effects)
     messages.require_convergence(comparison.converged(result))
 
 
@@ -192,7 +194,7 @@ def _finish(
     """Print the result first, so that a file which cannot be written does not lose it."""
     from pmfi.cli import results
 
-    print(results.printed(fit, effects, style, said), flush=True)
+    messages.deliver(results.printed(fit, effects, style, said))
     with messages.working(said):
         results.write(fit, effects, outputs, said)
     messages.require_convergence(fit.converged)

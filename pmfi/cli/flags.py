@@ -144,12 +144,6 @@ class EffectFlags:
     replicates: Annotated[
         int | None, _effect("N", "The jackknife's groups, or the bootstrap's samples.")
     ] = None
-
-
-@dataclass(frozen=True)
-class FitEffectFlags(EffectFlags):
-    """The further choices that a single fit offers."""
-
     by: Annotated[str | None, _effect("COLUMN", "Subgroups of a discrete confounder.")] = None
     clip: Annotated[
         str | None, _effect("LOW,HIGH", "Bounds on the propensity, or one number for both tails.")

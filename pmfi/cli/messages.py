@@ -1,6 +1,7 @@
-"""What the command line says on standard error, and its exit statuses."""
+"""What the command line says on its two streams, and its exit statuses."""
 
 import io
+import os
 import re
 import shutil
 import sys
@@ -24,6 +25,7 @@ _FLAGS = {
     r"\bmethod=": "--method",
     r"\bpriors=True": "--priors",
     r"\bmax_iterations\b": "--max-iterations",
+    r"\bdraws=": "--draws",
     r"\bsampler=": "--sampler",
     r"Limits\(points": "--limit-points",
     r"Limits\(levels": "--limit-levels",
@@ -41,6 +43,15 @@ def tolerate_narrow_encodings() -> None:
     """Escape a character that the output's encoding lacks, rather than lose the result."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def deliver(text: str) -> None:
+    """Print a result. A reader that stops early, as `head` does, must not cancel the files."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 def say(label: str, message: str) -> None:

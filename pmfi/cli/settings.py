@@ -3,7 +3,7 @@
 from typing import Any
 
 import pmfi
-from pmfi.cli.flags import EffectFlags, FitEffectFlags, MethodFlags
+from pmfi.cli.flags import EffectFlags, MethodFlags
 from pmfi.cli.lists import split
 from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
 from pmfi.effects.pooling import SCALES
@@ -63,10 +63,9 @@ def effect(flags: EffectFlags) -> dict[str, Any]:
     require_choice("--estimand", flags.estimand, ESTIMANDS)
     require_choice("--scale", flags.scale, SCALES)
     require_between("--level", flags.level, 0, 1)
-    options = {"estimand": flags.estimand, "scale": flags.scale, "level": flags.level}
-    if isinstance(flags, FitEffectFlags):
-        options |= {"by": flags.by, "clip": None if flags.clip is None else _clip(flags.clip)}
-    return {**options, "variance": _variance(flags)}
+    plain = {name: getattr(flags, name) for name in ("estimand", "scale", "level", "by")}
+    clip = None if flags.clip is None else _clip(flags.clip)
+    return {**plain, "clip": clip, "variance": _variance(flags)}
 
 
 def _variance(flags: EffectFlags) -> Any:

@@ -13,7 +13,7 @@ from pmfi.data.table import pick
 from pmfi.errors import DataError, OptionError, listing
 
 
-def read(path: Path, flags: FileFlags) -> pd.DataFrame:
+def read(path: Path, flags: FileFlags, by: str | None) -> pd.DataFrame:
     """Read a file, and make categories of the columns that the flags name."""
     frame = read_table(
         path,
@@ -23,6 +23,8 @@ def read(path: Path, flags: FileFlags) -> pd.DataFrame:
         decimal=flags.decimal,
         sheet=flags.sheet,
     )
+    if by is not None:
+        pick(frame, by)  # The library would find a misspelling only after the fit.
     unordered = split("--categorical", flags.categorical, frame.columns)
     for name in unordered:
         frame[name] = _categories(pick(frame, name)).cat.as_unordered()

@@ -1,0 +1,73 @@
+"""The result of `pmfi.compare` as text, as JSON and as files."""
+
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+import pmfi
+from pmfi.cli import messages, results
+from pmfi.cli.flags import Style
+from pmfi.data.files import atomic_path, write_table
+from pmfi.results import display
+
+
+def converged(result: xr.Dataset) -> bool:
+    """Whether every method that gave an estimate converged."""
+    return bool(_methods(result)["converged"].all())
+
+
+def _effects(result: xr.Dataset) -> pd.DataFrame:
+    names = [name for name in result.data_vars if "estimator" in result[name].dims]
+    frame = result[names].to_dataframe(result["estimate"].dims)
+    frame.attrs.update(result.attrs)
+    return frame
+
+
+def _methods(result: xr.Dataset) -> pd.DataFrame:
+    names = [name for name in result.data_vars if result[name].dims == ("method",)]
+    methods = result[names].to_dataframe()
+    methods["converged"] = ~methods.pop("warnings").str.contains("did not converge")
+    return methods
+
+
+def printed(result: xr.Dataset, style: Style, warnings: list[str]) -> str:
+    """What goes to standard output."""
+    effects, methods, attrs = _effects(result), _methods(result), result.attrs
+    if style is Style.json:
+        more = {"request": attrs, "methods": methods.reset_index().to_dict("records")}
+        return results.as_json(results.tidy(effects), converged(result), warnings, **more)
+    table = display.formatted(effects[["estimate", "se", "lower", "upper"]])
+    estimand = display.ESTIMAND_NAMES[attrs["estimand"]]
+    lines = [
+        f"{estimand} of {attrs['treatment']} on {attrs['outcome']}",
+        "",
+        table.to_string(index_names=False),
+        "",
+        f"{'Effect':<15}{attrs['scale'].replace('_', ' ')}, {100 * attrs['level']:g}% intervals, "
+        f"{attrs['variance']} variance",
+        *(f"{name:<15}{_account(row)}" for name, row in methods.iterrows()),
+        *(f"{'WARNING':<15}{text}" for text in results.pointer(warnings)),
+        *([f"{'Seed':<15}{attrs['seed']}"] if "seed" in attrs else []),
+    ]
+    return messages.printable("\n".join(lines))
+
+
+def _account(method: pd.Series) -> str:
+    if method["failure"]:
+        return f"no estimate: {method['failure']}"
+    clipped = f", {method['clipped']:g} clipped" if "clipped" in method else ""
+    text = f"{method['rows_used']:,} rows{clipped}, {method['seconds']:.2f} s"
+    return text if method["converged"] else f"{text}, DID NOT CONVERGE"
+
+
+def write(result: xr.Dataset, plot: Path | None, effects: Path | None) -> None:
+    """Write each file that was asked for."""
+    if effects is not None:
+        rows = results.tidy(_effects(result)).join(_methods(result), on="method")
+        write_table(rows, effects)
+        messages.say("Wrote", str(effects))
+    if plot is not None:
+        with atomic_path(plot) as temporary:
+            pmfi.plot.forest(result).savefig(temporary, dpi=200)
+        messages.say("Wrote", str(plot))
