@@ -14,7 +14,7 @@ from pmfi.results import display
 
 def converged(result: xr.Dataset) -> bool:
     """Whether every method that gave an estimate converged."""
-    return bool(_methods(result)["converged"].all())
+    return bool(result["converged"].all())
 
 
 def _effects(result: xr.Dataset) -> pd.DataFrame:
@@ -26,9 +26,7 @@ def _effects(result: xr.Dataset) -> pd.DataFrame:
 
 def _methods(result: xr.Dataset) -> pd.DataFrame:
     names = [name for name in result.data_vars if result[name].dims == ("method",)]
-    methods = result[names].to_dataframe()
-    methods["converged"] = ~methods.pop("warnings").str.contains("did not converge")
-    return methods
+    return result[names].drop_vars("warnings").to_dataframe()
 
 
 def printed(result: xr.Dataset, style: Style, warnings: list[str]) -> str:
