@@ -5,12 +5,14 @@ python benchmarks/intervals.py [mixed | estimands | robustness] [replicates]
 
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy.special import expit, logit, softmax
+from threadpoolctl import threadpool_limits
 
 import pmfi
 
@@ -110,16 +112,15 @@ def robustness(rng, n=1000):
 
 
 def replicate(design, number):
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
         warnings.simplefilter("always", pmfi.PmfiWarning)
         found = design(np.random.default_rng([2026, number]))
     return found, any(item.category is pmfi.PmfiWarning for item in caught)
 
 
 def summarise(design, count):
-    results, warned = zip(
-        *Parallel(-1)(delayed(replicate)(design, k) for k in range(count)), strict=True
-    )
+    with ProcessPoolExecutor() as pool:
+        results, warned = zip(*pool.map(partial(replicate, design), range(count)), strict=True)
     print(f"{design.__name__}: {count} replicates, {sum(warned)} with a warning\n")
     print(
         "| Case | Bias | Its Monte Carlo error | Mean SE | Empirical SE | Coverage |\n"

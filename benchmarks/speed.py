@@ -2,11 +2,10 @@
 
     python benchmarks/speed.py [case ...]
 
-Needs R with mice, and the NHANES sample (see pmfi.datasets.nhanes).
+Needs Linux, R with mice, and the NHANES sample (see pmfi.datasets.nhanes).
 """
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -212,9 +211,8 @@ def _measure(make, arguments, seeds):
     began = time.perf_counter()
     effects = [aipw(default(data), data, seed=seed) for seed in seeds]
     each = (time.perf_counter() - began) / len(seeds)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+    # Linux's own figure, in kB: getrusage would count the parent process too.
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     return each, peak, float(abs(effects[0].estimate - effects[-1].estimate) / effects[0].se)
 
 

@@ -1,6 +1,8 @@
 """Estimands, scales, subgroups, designs and variances, against other implementations."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -286,3 +288,21 @@ def test_estimating_functions_that_cannot_be_solved(gaussian, function, message)
 def test_bad_options(gaussian, options, message):
     with pytest.raises(pmfi.OptionError, match=message):
         pmfi.fit(MODEL, gaussian).effect(**options)
+
+
+def test_workers_take_functions_from_a_script(tmp_path):
+    script = tmp_path / "analysis.py"
+    script.write_text(
+        "import multiprocessing\n"
+        "from scipy.special import expit\n"
+        "import pmfi\n"
+        "model = pmfi.Model.from_columns('A', 'Y', ['x1', 'x2'])\n"
+        "fit = pmfi.fit(model, pmfi.datasets.simulate(300, seed=0), seed=1)\n"
+        "for k in (1, 2):\n"
+        "    variance = pmfi.Jackknife(groups=4, workers=k)\n"
+        "    result = fit.solve(lambda t, rows, _: rows.A - expit(t[0]), 0, variance=variance)\n"
+        "    print(result.se.item())\n"
+    )
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
+    serial, parallel = map(float, done.stdout.split())
+    assert serial == parallel > 0

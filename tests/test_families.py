@@ -181,3 +181,11 @@ def test_a_family_at_its_limit_gives_the_simpler_familys_answer(family, limit):
         float(simple.estimate), abs=0.01 * float(simple.se)
     )
     assert float(ours.se) == pytest.approx(float(simple.se), rel=0.01)
+
+
+@pytest.mark.parametrize("logit", [-300.0, 300.0])
+def test_the_logistic_density_is_exact_far_in_both_tails(logit):
+    data = pd.DataFrame({"A": [0.0, 1.0] * 4, "Y": np.arange(8.0)})
+    bound = read(pmfi.Model.from_columns("A", "Y", []), data, Limits()).bind(None)
+    found = bound.joint.only(["A"]).log_density(bound.columns, np.full(len(bound.start), logit))
+    np.testing.assert_allclose(found, -np.logaddexp(0, logit * (1 - 2 * data.A)), rtol=1e-12)

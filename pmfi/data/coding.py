@@ -115,7 +115,7 @@ def code_column(name: str, series: pd.Series) -> Column:
             "values or set them to missing."
         )
     if column.missing.all():
-        raise DataError(f"Column {name!r} is missing in every row. Leave it out of the model.")
+        raise DataError(f"Column {name!r} is missing in every row. Check it, or use another.")
     return column
 
 

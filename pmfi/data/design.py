@@ -74,8 +74,8 @@ class Sampling:
         if self.cluster is None or self.stratum is None:
             size, total = len(self.weights), np.zeros((len(influence),) * 2)
             mean = np.zeros(len(influence))
-            for start in range(0, size, 50_000):
-                part = influence[:, start : start + 50_000] * self.weights[start : start + 50_000]
+            for start in range(0, size, 4000):
+                part = influence[:, start : start + 4000] * self.weights[start : start + 4000]
                 total += part @ part.T
                 mean += part.sum(axis=1) / size
             return (total - size * np.outer(mean, mean)) * size / (size - 1)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from pmfi import parcels
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.effects.sandwich import Estimates
@@ -151,7 +152,11 @@ def _run(tasks: Sequence[Callable[[], Array]], workers: int | None) -> Iterator[
     if workers is None:
         long = (time.perf_counter() - began) * len(tasks) > _WORTH_WORKERS
         workers = cpu_count() if long else 1
-    yield from Parallel(workers, return_as="generator")(delayed(task)() for task in tasks[1:])
+    if workers == 1:
+        yield from (task() for task in tasks[1:])
+    else:
+        calls = (delayed(parcels.run)(parcels.pack(task)) for task in tasks[1:])
+        yield from Parallel(workers, return_as="generator")(calls)
 
 
 def resample(

@@ -56,11 +56,11 @@ class Sandwich:
     def influence(self, means: Array, scores: Array) -> Array:
         """What units with these mean values and scores add to each estimate."""
         through_parameters = self.jacobian @ self.linearisation.slope @ self.root @ self.root.T
-        influence = self.jacobian @ means
-        for start in range(0, scores.shape[1], 50_000):
-            part = slice(start, start + 50_000)
-            influence[:, part] += through_parameters @ scores[:, part]
-        return influence
+        influence = means.T @ self.jacobian.T
+        for start in range(0, len(influence), 2000):
+            part = slice(start, start + 2000)
+            influence[part] += scores.T[part].astype(float, copy=False) @ through_parameters.T
+        return influence.T
 
     @cached_property
     def covariance(self) -> Array:

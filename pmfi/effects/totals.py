@@ -110,8 +110,8 @@ def linearise(
     means, slope, totals = np.zeros((0, len(weights))), np.zeros((0, len(parameters))), np.zeros(0)
     for block, density, fractional, _, dead in likelihood.weighed(parameters, 1):
         lines = block.rows.line_scores(density, 0, fractional)
-        unit_scores = block.rows.scatter @ block.gather(lines)
-        scores.T[block.units] = unit_scores.T
+        unit_scores = block.gather(lines).T @ block.rows.scatter.T
+        scores.T[block.units] = unit_scores
         shares.append(fractional[block.complete :])
         if function is None:
             continue

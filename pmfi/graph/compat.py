@@ -35,6 +35,8 @@ def without_compiler() -> Iterator[None]:
 def stabilised(variable: Any) -> Any:
     """The same function with forms such as log(sigmoid(x)) made safe far in the tails."""
     graph = FunctionGraph(outputs=[variable], clone=True, copy_inputs=False)
+    # PyTensor 2 no longer recognises log1p(-sigmoid(x)) once it is in canonical form.
+    rewrite_graph(graph, include=("stabilize",))
     rewrite_graph(graph, include=("canonicalize", "stabilize"))
     return graph.outputs[0]
 

@@ -75,6 +75,11 @@ def _second(shape: Any, item: Any) -> Any:
     return ADD(np.zeros(np.shape(value_of(shape))), item)
 
 
+LOG_SIGMOID = _unary(
+    lambda x: np.minimum(x, 0.0) - np.log1p(np.exp(-np.abs(x))),
+    lambda out, x: np.exp(out - x),
+    lambda out, x: -np.exp(2.0 * out - x),
+)
 EXP = _unary(np.exp, lambda out, x: out, lambda out, x: out)
 
 RULES: dict[str, Function] = {

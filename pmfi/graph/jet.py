@@ -171,9 +171,22 @@ def linear(function: Function, inputs: Sequence[Any], places: Sequence[int]) -> 
     return out
 
 
+@dataclass(frozen=True)
+class Linear:
+    """A function that is jointly linear in the inputs at `places`."""
+
+    function: Function
+    places: Sequence[int]
+
+    def __call__(self, *inputs: Any) -> Any:
+        return linear(self.function, inputs, self.places)
+
+
 def _full(tangent: Any, value: Any) -> Any:
     if type(tangent) is np.ndarray and tangent.shape == np.shape(value):
         return tangent
+    if np.ndim(value) == 0:
+        return np.asarray(tangent)
     return np.broadcast_to(tangent, np.shape(value))
 
 
@@ -202,8 +215,8 @@ def _picked(tangent: Any, other: Any, place: int) -> Any:
     """A tangent's product with a matrix: a view, where it only picks one coefficient's column."""
     is_vector = tangent.ndim == 1 or (tangent.ndim == 2 and tangent.shape[place] == 1)
     if is_vector and other.ndim == 2:
-        where = np.flatnonzero(tangent)
-        if len(where) == 1 and tangent.flat[where[0]] == 1:
+        [where] = tangent.ravel().nonzero()
+        if len(where) == 1 and tangent.item(where[0]) == 1:
             pick = where[0] if tangent.ndim == 1 else slice(where[0], where[0] + 1)
             return other[pick] if place == 0 else other[:, pick]
     return tangent @ other if place == 0 else other @ tangent

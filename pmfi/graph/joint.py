@@ -22,6 +22,7 @@ class Domain:
     """The values that a column can take.
 
     `atoms` are point masses of a continuous column, and `absent` are levels that never occur.
+    A half-line is mapped by a logarithm, or with `knee` by a function that is linear beyond it.
     """
 
     discrete: bool = False
@@ -29,14 +30,19 @@ class Domain:
     upper: float = np.inf
     atoms: tuple[float, ...] = ()
     absent: tuple[float, ...] = ()
+    knee: float | None = None
 
     def to_line(self, values: Array) -> Array:
         """Map the interior of the domain onto the real line."""
         if np.isfinite(self.lower) and np.isfinite(self.upper):
             return logit((values - self.lower) / (self.upper - self.lower))
-        if np.isfinite(self.lower):
-            return np.log(values - self.lower)
-        return -np.log(self.upper - values) if np.isfinite(self.upper) else values
+        if not (np.isfinite(self.lower) or np.isfinite(self.upper)):
+            return values
+        side, edge = (1, self.lower) if np.isfinite(self.lower) else (-1, self.upper)
+        distance = side * (values - edge)
+        if self.knee is None:
+            return side * np.log(distance)
+        return side * (distance / self.knee + np.log(-np.expm1(-distance / self.knee)))
 
     def from_line(self, line: Array) -> tuple[Array, Any]:
         """The inverse of `to_line`, and the log of its derivative."""
@@ -48,7 +54,11 @@ class Domain:
             stretch = np.log(width) + log_expit(line) + log_expit(-line)
         else:
             stretch = line if np.isfinite(self.lower) else -line
-            distance = np.exp(np.minimum(stretch, 150.0))
+            if self.knee is None:
+                distance = np.exp(np.minimum(stretch, 150.0))
+            else:
+                bent = np.maximum(stretch, 0.0) + np.log1p(np.exp(-np.abs(stretch)))
+                distance, stretch = self.knee * bent, np.log(self.knee) + stretch - bent
             values = self.lower + distance if np.isfinite(self.lower) else self.upper - distance
         # Rounding must not land a far point on the boundary, where an atom may sit.
         inside = np.nextafter([self.lower, self.upper], [np.inf, -np.inf])

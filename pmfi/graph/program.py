@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfi.graph.jet import Function, Jet
+from pmfi.graph.jet import Function, Jet, value_of
 
 
 class Step(NamedTuple):
-    """One call: it reads some slots and fills one."""
+    """One call: it reads some slots and fills one. `plain` is for inputs with no jet among them."""
 
     function: Function
+    plain: Function
     inputs: tuple[int, ...]
     output: int
     carries_derivatives: bool
@@ -34,11 +35,14 @@ class Program:
             slots[slot] = inputs[name]
         # A log-density evaluates both sides of each switch, so invalid values are routine here.
         with np.errstate(all="ignore"):
-            for function, sources, target, carries_derivatives, finished in self.steps:
+            for function, plain, sources, target, carries_derivatives, finished in self.steps:
                 arguments = [slots[source] for source in sources]
-                if not carries_derivatives:
-                    arguments = [item.value if type(item) is Jet else item for item in arguments]
-                slots[target] = function(*arguments)
+                if Jet not in map(type, arguments):
+                    slots[target] = plain(*arguments)
+                elif carries_derivatives:
+                    slots[target] = function(*arguments)
+                else:
+                    slots[target] = plain(*map(value_of, arguments))
                 for source in finished:
                     slots[source] = None
         return [slots[slot] for slot in self.outputs]

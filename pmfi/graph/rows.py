@@ -8,6 +8,7 @@ Hessians are then matrix products of the design with the head's derivatives.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +50,8 @@ class Expression:
         """The value alone, without a design matrix: the quick way for rows that are used once."""
         split = self.layout.split(parameters, only=self.predictors.inputs)
         predictors = dict(enumerate(self.predictors(inputs | split)))
-        return np.broadcast_to(self.head(inputs | predictors)[0], size)
+        [values] = self.head(inputs | predictors)
+        return values if np.shape(values) == (size,) else np.broadcast_to(values, size)
 
     @cached_property
     def origin(self) -> dict[Any, Any]:
@@ -97,22 +99,24 @@ class Rows:
         offset = np.asarray(value_of(item))
         by_row = by_row and offset.shape[:1] == (self.size,)
         shape = offset.shape[1:] if by_row else offset.shape
-        width = int(np.prod(shape))
+        width = prod(shape)
         first = getattr(item, "first", {})
-        if offset.ndim > 1 or not by_row:
+        if offset.ndim > by_row:
             first = {
                 position: np.broadcast_to(tangent, offset.shape).reshape(-1, width)
                 for position, tangent in first.items()
             }
         tangents: dict[int, Any] = {}
-        for component, unit in enumerate(np.eye(width)):
+        for component in range(width):
             start = len(lines)
             for position in sorted(first):
                 line = first[position]
-                line = line[:, component] if np.ndim(line) == 2 else line
+                line = line[:, component] if offset.ndim > by_row else line
                 if width == 1 or line.any():
                     lines.append((position, line))
-            tangents[len(self.bands)] = 1.0 if width == 1 else unit.reshape(shape)
+            tangents[len(self.bands)] = (
+                1.0 if width == 1 else np.eye(width)[component].reshape(shape)
+            )
             self.bands.append(slice(start, len(lines)))
         return _Predictor(offset if offset.any() else None, offset.shape, by_row, tangents)
 
@@ -159,6 +163,7 @@ class Rows:
         """Each row's weighted derivative for each line of the design, from row `start` on."""
         scores = np.empty((len(self.matrix), self.size - start))
         for key, band in enumerate(self.bands):
-            slope = np.broadcast_to(item.first.get(key, 0.0), self.size)
-            np.multiply(self.matrix[band, start:], slope[start:] * weights, out=scores[band])
+            slope = item.first.get(key, 0.0)
+            slope = slope[start:] if np.size(slope) == self.size > 1 else slope
+            np.multiply(self.matrix[band, start:], slope * weights, out=scores[band])
         return scores

@@ -18,10 +18,12 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.subtensor import Subtensor, get_constant_idx
 
 from pmfi.errors import ModelError
 from pmfi.graph import jet
 from pmfi.graph.elementwise import EXP, RULES, by_differences
+from pmfi.graph.idioms import recognise
 from pmfi.graph.jet import Function
 from pmfi.graph.program import Program, Step
 
@@ -103,16 +105,20 @@ def translate(outputs: Sequence[Any], inputs: Mapping[Any, Hashable]) -> Program
     nodes = list(toposort(outputs, blockers=list(inputs)))
     infinite = _infinite(nodes)
     for node in reversed(nodes):
-        sources = [slot(source) for source in _sources(node)]
+        idiom = recognise(node)
+        arguments = idiom.sources if idiom else _sources(node)
+        sources = [slot(source) for source in arguments]
         for place, output in enumerate(node.outputs):
             if slots.get(output) not in read:
                 continue
             smooth = output in differentiated and is_float(output) and output not in infinite
             if smooth:
-                differentiated.update(_sources(node))
+                differentiated.update(arguments)
             finished = tuple(set(sources) - read)
             read.update(sources)
-            steps.append(Step(_kernel(node, place), tuple(sources), slot(output), smooth, finished))
+            function = idiom.function if idiom else _kernel(node, place)
+            plain = getattr(function, "function", function)
+            steps.append(Step(function, plain, tuple(sources), slot(output), smooth, finished))
     return Program(names, tuple(constants), tuple(reversed(steps)), results)
 
 
@@ -187,7 +193,7 @@ def _kernel(node: Any, place: int) -> Function:
     function = _structural(node, place)
     if name in LINEAR or (name == "CumOp" and op.mode == "add"):
         places = [i for i, source in enumerate(node.inputs) if is_float(source)]
-        return lambda *items: jet.linear(function, items, places)
+        return jet.Linear(function, places)
 
     def without_derivative(*items: Any) -> Any:
         if any(type(item) is jet.Jet for item in items):
@@ -202,6 +208,8 @@ def _kernel(node: Any, place: int) -> Function:
 
 def _elementwise(node: Any) -> Function:
     scalar, name, dtype = node.op.scalar_op, kind(node), node.outputs[0].dtype
+    if name in ("Add", "Mul") and len(node.inputs) == 2 and all(map(is_float, node.inputs)):
+        return jet.ADD if name == "Add" else jet.MULTIPLY
     if name == "Cast":
         return _as_float if is_float(node.outputs[0]) else partial(np.asarray, dtype=dtype)
     if is_float(node.outputs[0]):
@@ -273,6 +281,9 @@ def _structural(node: Any, place: int) -> Function:
     if name in SHAPE_ONLY:
         axis = getattr(op, "i", slice(None))
         return lambda item: np.array(np.shape(item), dtype=np.int64)[axis]
+    if isinstance(op, Subtensor) and all(isinstance(item, Constant) for item in node.inputs[1:]):
+        index = (*get_constant_idx(op.idx_list, node.inputs), ...)
+        return lambda item, *_: item[index]
     bare = node.clone_with_new_inputs([source.type() for source in node.inputs])
 
     def perform(*items: Any) -> Any:

@@ -1,6 +1,6 @@
 """Split each unit's missing values into cells: fixed discrete values, and open continuous ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +11,9 @@ from pmfi.errors import ModelError
 from pmfi.graph.joint import Domain
 from pmfi.imputation.likelihood import BLOCK_ROWS, Problem
 from pmfi.imputation.support import normalise
+
+# A logarithm would squeeze the upper tail of these, and skew them the other way.
+_LIGHT_TAILED = frozenset(["Gamma", "Exponential", "HalfNormal", "TruncatedNormal", "Truncated", "Censored"])
 
 
 def most_cells(level: int) -> int:
@@ -67,7 +70,8 @@ class Space:
         ]
 
     def _axis(self, name: str) -> Axis:
-        domain = self.problem.joint.factors[name].domain
+        factor = self.problem.joint.factors[name]
+        domain = factor.domain
         if domain is None:
             raise ModelError(
                 f"pmfi cannot place points for {name!r}, whose point masses or censoring limits "
@@ -79,7 +83,11 @@ class Space:
             options, widths = edges[:-1], np.diff(edges)
             kept = ~np.isin(options, domain.absent) | (widths > 1)
             return Axis(name, domain, options[kept], widths[kept], 0, 1, np.floor(np.median(seen)))
-        line = domain.to_line(seen[~np.isin(seen, domain.atoms)] if domain.atoms else seen)
+        seen = seen[~np.isin(seen, domain.atoms)] if domain.atoms else seen
+        limits = [limit for limit in (domain.lower, domain.upper) if np.isfinite(limit)]
+        if len(limits) == 1 and len(seen) and factor.distribution in _LIGHT_TAILED:
+            domain = replace(domain, knee=np.abs(seen - limits[0]).mean() / 3)
+        line = domain.to_line(seen)
         centre, spread = (line.mean(), line.std() or 1.0) if len(line) else (0.0, 1.0)
         options = np.array([np.nan, *domain.atoms])
         typical = float(domain.from_line(np.array(centre))[0])

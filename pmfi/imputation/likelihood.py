@@ -66,8 +66,15 @@ class Block(NamedTuple):
         """Sum the last axis over each unit's rows."""
         if not len(self.counts):
             return by_row
-        tail = np.add.reduceat(by_row[..., self.complete :], self.starts, axis=-1)
+        tail = self.over_points(by_row[..., self.complete :])
         return np.concatenate([by_row[..., : self.complete], tail], axis=-1)
+
+    def over_points(self, by_point: Array) -> Array:
+        """Sum the last axis over each incomplete unit's points."""
+        if (self.counts == self.counts[0]).all():
+            shape = (*by_point.shape[:-1], len(self.counts), self.counts[0])
+            return by_point.reshape(shape) @ np.ones(self.counts[0])
+        return np.add.reduceat(by_point, self.starts, axis=-1)
 
 
 class Weighed(NamedTuple):
@@ -225,6 +232,6 @@ def _score_variance(block: Block, density: Any, by_row: Array, by_unit: Array) -
     scores = block.rows.line_scores(density, block.complete, root)
     spread = scores @ scores.T
     scores *= root
-    totals = np.add.reduceat(scores, block.starts, axis=1)
+    totals = block.over_points(scores)
     totals /= np.sqrt(np.maximum(by_unit[block.complete :], 1e-300))
     return block.rows.scatter @ (spread - totals @ totals.T) @ block.rows.scatter.T

@@ -28,14 +28,14 @@ class Resolution(NamedTuple):
 class Group:
     """Cells with equally many open values, and a location and scale for those in each.
 
-    `members` are positions among the cells, and `axes` is indexed (member, dimension).
+    `rule` suits their shape. `members` are positions among the cells, and `axes` is indexed (member, dimension).
     """
 
     space: Space
     members: Array
     cells: Cells
     axes: Array
-    smooth: bool
+    rule: rules.Rule
     location: Array
     scale: Array
 
@@ -106,7 +106,7 @@ class Proposal:
         """Quadrature points; or if `random`, fresh points that cover the posterior evenly."""
         parts = [
             group.points(
-                rules.gaussian if group.smooth and not random else rules.stratified,
+                _random_rule(group) if random else group.rule,
                 self.space.level,
                 rng,
             )
@@ -131,6 +131,12 @@ class Proposal:
             groups.append(replace(drawn, members=places))
             parts.append((values, base - np.log(count * chances[picks[places]])[:, None]))
         return _assembled(self.space, self.cells.take(picks), groups, parts)
+
+
+def _random_rule(group: Group) -> rules.Rule:
+    if group.rule is not rules.gaussian:
+        return group.rule
+    return rules.trapezoid if group.axes.shape[1] == 1 else rules.stratified
 
 
 def _assembled(
@@ -158,7 +164,7 @@ def _rough_axes(space: Space) -> Array:
 
 
 def points_needed(space: Space, units: Array, smooth: bool) -> Array:
-    """An upper bound on each unit's number of points, found without placing any."""
+    """Each unit's approximate number of points, found without placing any."""
     cells, dimensions = space.extent(units)
     rough = np.full(len(units), not smooth)
     for axis, flag in zip(space.axes, _rough_axes(space), strict=True):
@@ -182,19 +188,16 @@ def proposals(
             members, dimensions = np.flatnonzero(kinds == kind), kind // 2
             axes = np.nonzero(unknown[:, members].T)[1].reshape(len(members), dimensions)
             scale = np.tile(np.eye(dimensions), (len(members), 1, 1))
+            rule = rules.stratified if kind % 2 else rules.gaussian
             group = Group(
-                space,
-                members,
-                cells.take(members),
-                axes,
-                kind % 2 == 0,
-                np.zeros(axes.shape),
-                scale,
+                space, members, cells.take(members), axes, rule, np.zeros(axes.shape), scale
             )
             if dimensions:
-                _fit_quadratic(group, 15 if group.smooth else 3)
-                if not group.smooth:
+                _fit_quadratic(group, 3 if kind % 2 else 15)
+                if kind % 2:
                     _match_moments(group, rng)
+                elif dimensions == 1 and not _is_near_normal(group):
+                    group = replace(group, rule=rules.trapezoid)
             groups.append(group)
         yield Proposal(space, cells, groups)
 
@@ -252,6 +255,14 @@ def _fit_quadratic(group: Group, iterations: int) -> None:
         active = active[worse | moving.any(axis=1)]
         if not len(active):
             return
+
+
+def _is_near_normal(group: Group) -> bool:
+    """Whether the density of typical cells falls as a normal's does, at three deviations."""
+    some = group.take(np.arange(0, len(group.members), -(-len(group.members) // 200)))
+    logs = some.log_density(some.standardised(np.array([[[0.0], [-3.0], [3.0]]])))
+    with np.errstate(invalid="ignore"):
+        return bool(np.mean(np.abs(logs[:, 1:] - logs[:, :1] + 4.5) < 0.3) > 0.8)
 
 
 def _match_moments(group: Group, rng: np.random.Generator) -> None:

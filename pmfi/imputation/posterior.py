@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
@@ -141,8 +140,10 @@ class _Evaluate(Op):
         value, gradient = self.target(inputs[0])
         outputs[0][0], outputs[1][0] = np.asarray(value), gradient
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[False, False]]
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0] * outputs[1]]
+
+    L_op = pullback  # Its name in PyTensor 2.
 
 
 def _pymc(target: _Whitened, chains: int, tune: int, draws: int, seed: int) -> tuple[Array, int]:
@@ -152,10 +153,7 @@ def _pymc(target: _Whitened, chains: int, tune: int, draws: int, seed: int) -> t
     try:
         with compat.without_compiler(), pm.Model(model=None):
             point = pm.Flat("point", shape=target.size)
-            fixed = disconnected_grad(point)
-            value, gradient = _Evaluate(target)(fixed)
-            # Equal to `value`, with `gradient` as its derivative.
-            pm.Potential("posterior", value + pt.dot(gradient, point - fixed))
+            pm.Potential("posterior", _Evaluate(target)(point)[0])
             trace = pm.sample(
                 draws,
                 tune=tune,

@@ -16,6 +16,7 @@ from pmfi.arrays import Array
 Rule = Callable[[int, int, int, np.random.Generator], tuple[Array, Array]]
 
 _HERMITE_NODES = {1: (5, 8, 14, 24), 2: (3, 5, 8, 12), 3: (3, 4, 6, 8)}
+_STRETCH = 3.2  # The grid is t ↦ 3.2 sinh(t / 3.2): nine standard deviations at its coarsest.
 _T_SCALE, _LOGISTIC_SCALE = 0.85, 0.6  # These bring each closest to a standard normal.
 
 
@@ -62,6 +63,19 @@ def gaussian(
     points = np.linalg.solve(np.linalg.cholesky(points.T @ points / count), points.T).T
     turns = np.linalg.qr(rng.standard_normal((cells, dimensions, dimensions)))[0]
     return points @ turns, (-np.log(count) - _log_normal(points))[None]
+
+
+def trapezoid(
+    cells: int, dimensions: int, level: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """For a smooth integrand on a line, skewed or not: a grid that widens into the tails.
+
+    Each cell shifts it at random, so that the errors of different units cancel.
+    """
+    count, spacing = 12 << level, 0.95 * 2 ** (-level / 2)
+    growth = np.exp((np.arange(count) - count / 2 + rng.random((cells, 1))) * (spacing / _STRETCH))
+    inverse = 1 / growth
+    return (_STRETCH / 2 * (growth - inverse))[..., None], np.log(spacing / 2 * (growth + inverse))
 
 
 def stratified(

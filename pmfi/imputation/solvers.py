@@ -101,10 +101,12 @@ def newton(
         trace.append(Iteration(state.value, curvature.distance))
         report("Newton steps", len(trace), None)
         close = curvature.distance < tolerance
-        if len(trace) > 1 and curvature.distance < 1 and trace[-2].distance > _FAR:
-            # Only a vast table closes in this fast. Its steps shrink quadratically, so the next
-            # can be foreseen without another pass.
-            close = close or curvature.distance**3 / trace[-2].distance ** 2 < tolerance
+        if len(trace) > 1 and curvature.distance < 1:
+            # Steps shrink quadratically, so the next can be foreseen without another pass. That
+            # is for rough tolerances, and for a vast table, which alone closes in from afar.
+            before = max(trace[-2].distance, 1e-100)
+            foreseen = curvature.distance**3 / before**2
+            close |= foreseen < (1e-3 if tolerance > 0.01 else tolerance * (before > _FAR))
         if close and len(trace) >= min(min_iterations, max_iterations):
             return Solution(parameters + curvature.step(), curvature, earlier, True, tuple(trace))
         found = (

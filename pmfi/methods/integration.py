@@ -23,7 +23,7 @@ from pmfi.progress import Report
 _LADDER = (*(Resolution(k) for k in range(3)), *(Resolution(k, False) for k in range(2, 10)))
 _CHECKED_UNITS, _CHECKED_POINTS = (200, 4000), (40_000, 200_000)
 _STEPS_PER_PLACEMENT = 15
-_ROUGH_ALLOWANCE = 4.0  # Where accuracy is dear, nuisance parameters may err this much more.
+_ALLOWANCE = 5.0  # Nuisance parameters may err this much more, before points are added for them.
 _HOPELESS = 0.5  # An error this large after two refinements comes from the model, not the rule.
 
 
@@ -106,13 +106,13 @@ class Integrator:
             for name in self.problem.missing
             for factor in factors.values()
         )
-        may_repeat = not rough and integrated.solution.trace[0].distance > 1
+        may_repeat = not rough and integrated.solution.trace[0].distance > 2
         while True:
             likelihood, solution, resolution = integrated
             sandwich = Sandwich.of(likelihood, solution, target, self.task.sampling)
             error, nuisance = self._errors(integrated, sandwich, rng)
             # Aiming at half the tolerance keeps the difference between two seeds within it.
-            accurate = max(error, nuisance / (_ROUGH_ALLOWANCE if rough else 1)) <= tolerance / 2
+            accurate = max(error, nuisance / (1 if may_repeat else _ALLOWANCE)) <= tolerance / 2
             assessed = Assessed(integrated, sandwich, error if target else nuisance)
             if accurate or resolution in (None, _LADDER[-1]) or not solution.converged:
                 return assessed

@@ -25,7 +25,7 @@ from pmfi.methods.options import FI, MI
 from pmfi.model.bound import Bound
 from pmfi.progress import Report
 
-_FEWEST_PROPOSALS = 400
+_FEWEST_PROPOSALS = 200
 _INTEGRATION = FI(integration_tolerance=0.1)  # About the Monte Carlo error of the posterior's mean.
 _TOLERANCE = 0.02  # Of each completed table's fit, whose last Newton step is still taken.
 
@@ -235,7 +235,7 @@ def _sample(
 ) -> posterior.Posterior:
     likelihood, mode, _ = fitted
     if options.sampler == "laplace":
-        count = max(_FEWEST_PROPOSALS, 4 * options.imputations)
+        count = max(_FEWEST_PROPOSALS, 2 * options.imputations)
         return posterior.laplace(likelihood, mode, count, rng, report)
     draws = max(options.draws, -(-options.imputations // options.chains))
     shape = options.chains, options.tune, draws

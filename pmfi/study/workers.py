@@ -16,6 +16,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 
 import pmfi
 from pmfi.errors import OptionError, PmfiError
+from pmfi.parcels import pack
 from pmfi.study.replicate import Place, Plan, Record, run_replicate
 
 Finished = Iterator[tuple[Place, Record]]
@@ -43,7 +44,7 @@ def execute(
 
 def _pack(plan: Plan) -> bytes:
     try:
-        return cloudpickle.dumps(plan)
+        return pack(plan)
     except Exception as error:
         raise OptionError(
             f"The study cannot be sent to workers ({error}). Keep open files and locks out of its "

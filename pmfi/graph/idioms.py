@@ -1,0 +1,71 @@
+"""Chains of operations that PyTensor writes for one NumPy call, which is far quicker as one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.tensor.basic import Join
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import Dot
+
+from pmfi.graph import jet
+from pmfi.graph.elementwise import LOG_SIGMOID
+
+
+class Idiom(NamedTuple):
+    """A call that gives a node's output straight from `sources`."""
+
+    function: jet.Function
+    sources: list[Any]
+
+
+def recognise(node: Any) -> Idiom | None:
+    """A vector-matrix product, a stack of vectors or a logistic log-density that `node` ends."""
+    if _arguments(node.outputs[0], "Switch"):
+        condition, yes, no = node.inputs
+        against, logit = (_inside(item, "Neg", "Softplus") for item in (yes, no))
+        if logit is not None and against is not None and _inside(against, "Neg") is logit:
+            return Idiom(_log_logistic, [condition, logit])
+    if isinstance(node.op, DimShuffle) and node.outputs[0].ndim == 1:
+        product = node.inputs[0].owner
+        if product and isinstance(product.op, Dot) and node.inputs[0].ndim == 2:
+            left, right = product.inputs
+            if node.op.new_order == (1,) and (vector := _lifted(left, ("x", 0))) is not None:
+                return Idiom(jet.matrix_product, [vector, right])
+            if node.op.new_order == (0,) and (vector := _lifted(right, (0, "x"))) is not None:
+                return Idiom(jet.matrix_product, [left, vector])
+    if isinstance(node.op, Join):
+        vectors = [_lifted(part, ("x", 0)) for part in node.inputs if part.ndim]
+        if all(vector is not None for vector in vectors) and _join_axis(node) == 0:
+            return Idiom(jet.Linear(lambda *lines: np.array(lines), range(len(vectors))), vectors)
+    return None
+
+
+def _arguments(variable: Any, operation: str) -> list[Any]:
+    scalar = getattr(variable.owner and variable.owner.op, "scalar_op", None)
+    return variable.owner.inputs if type(scalar).__name__ == operation else []
+
+
+def _inside(variable: Any, *operations: str) -> Any:
+    """The argument of these nested functions, if they are what computes `variable`."""
+    for operation in operations:
+        if not (arguments := _arguments(variable, operation)):
+            return None
+        variable = arguments[0]
+    return variable
+
+
+def _log_logistic(condition: Any, logit: Any) -> Any:
+    return LOG_SIGMOID(jet.MULTIPLY(logit, np.where(jet.value_of(condition), 1.0, -1.0)))
+
+
+def _lifted(variable: Any, order: tuple[Any, ...]) -> Any:
+    node = variable.owner
+    if node and isinstance(node.op, DimShuffle) and node.inputs[0].ndim == 1:
+        return node.inputs[0] if tuple(node.op.new_order) == order else None
+    return None
+
+
+def _join_axis(node: Any) -> Any:
+    first = node.inputs[0]
+    return getattr(node.op, "axis", first.data if isinstance(first, Constant) else None)
