@@ -9,6 +9,11 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
+def pytest_configure():
+    # Parallel test processes inherit this, and so do not compete for the cores.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder with the NHANES files, which may not be redistributed with the project."""

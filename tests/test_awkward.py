@@ -282,3 +282,15 @@ def test_failed_replicates_are_counted(data):
     assert any(
         f"{effect.attrs['failed_replicates']} of 60 resampling" in str(w.message) for w in caught
     )
+
+
+def test_a_column_computed_from_the_treatment_is_a_warning(data):
+    model = pmfi.Model.from_formulas("A ~ x1 + x2", "Y ~ A + x1 + x2 + product")
+    with pytest.warns(pmfi.PmfiWarning) as caught:
+        pmfi.fit(model, data.assign(product=data.A * data.x1))
+    assert "'product' has one value among the controls" in str(caught[0].message)
+
+
+def test_a_term_lost_to_rounding_is_a_warning(data):
+    with pytest.warns(pmfi.PmfiWarning, match="'A:x1' .* nearly but not exactly"):
+        fit(data.assign(x1=data.x1 + 1e8))

@@ -282,6 +282,7 @@ def test_estimating_functions_that_cannot_be_solved(gaussian, function, message)
         ({"by": "x2"}, "no subgroups"),
         ({"by": "Y"}, "takes a confounder"),
         ({"clip": (0.9, 0.1)}, "clip must"),
+        ({"clip": (None, 0.9)}, "clip must"),
         ({"variance": "robust"}, "sandwich"),
     ],
 )

@@ -39,6 +39,7 @@ def natural(x, knots):
             "A * I(x2 > 0.5) + I(g == 'v') + I(k != 5)",
         ),
         ("A + I(0 < x1 <= 1) + maximum(x2, 0)", "A + I((0 < x1) & (x1 <= 1)) + np.maximum(x2, 0)"),
+        ("A + I((x1 > 0) + (x2 > 0) - (x3 == 1))", "A + I(1 * (x1 > 0) + (x2 > 0) - x3)"),
         ("A * poly(x2, 3)", "A * (x2 + I(x2**2) + I(x2**3))"),
         ("A * bs(x2, df=5)", None),
         ("A + bs(x2, knots=[0, 1], degree=2)", None),

@@ -341,6 +341,7 @@ def potential(x1, x2, treated):
         (hierarchy, "cannot identify 'spread'"),
         (potential, "potential 'extra'"),
         (lambda x1, x2, a: pm.Bernoulli("switch", 0.5), "'switch' is discrete"),
+        (lambda x1, x2, a: pm.Normal("x3") * x1**2, "'x3' looks like a parameter"),
         (lambda x1, x2, a: pm.Normal("x_2", x1), "'x_2' depends on the column"),
         (lambda x1, x2, a: pm.Bernoulli("x3", logit_p=pm.Normal("c") * a), "'x3' .* mediator"),
     ],
@@ -375,7 +376,7 @@ def test_tables_that_do_not_suit_the_graph(gaussian, change, message):
     ("variable", "message"),
     [
         (lambda n, m, s: pm.Poisson(n, s * pt.exp(m)), "whole numbers"),
-        (lambda n, m, s: pm.LogNormal(n, m, s), "values above 0"),
+        (lambda n, m, s: pm.LogNormal(n, m, s), "values from 0"),
     ],
 )
 def test_values_outside_a_distribution(gaussian, variable, message):
@@ -406,3 +407,92 @@ def test_the_fitted_graph_of_formulas_has_the_same_likelihood(gaussian):
     chance = expit(p["A: Intercept"] + data[["x1", "x2"]].to_numpy() @ slopes)
     found = pm.logp(fixed["A"], data.A.values).eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(found, stats.bernoulli.logpmf(data.A, chance))
+
+
+@pytest.mark.parametrize(
+    "change", [{"Y": lambda d: d.Y / 2}, {"A": lambda d: 1 - d.A}, {"x2": lambda d: d.x2 - 1}]
+)
+def test_observed_values_that_recode_a_column_are_refused(gaussian, change):
+    with pytest.raises(
+        pmfi.ModelError, match=f"observed= of '{next(iter(change))}' holds a recoding"
+    ):
+        pmfi.fit(build(gaussian.assign(**change), observed=True), gaussian)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "change", "mean"),
+    [
+        (lambda n, m, s: pm.LogNormal(n, m, s), lambda y: np.exp(y / 3), "mean"),
+        (
+            lambda n, m, s: pm.Censored(n, pm.Normal.dist(m, s), 1, None),
+            lambda y: y.clip(1),
+            "mean",
+        ),
+        (normal, lambda y: y, "r"),
+        (normal, lambda y: y, "Y"),
+    ],
+)
+def test_a_wrong_outcome_mean_is_refused(gaussian, outcome, change, mean):
+    data = gaussian.assign(Y=change(gaussian.Y))
+    with pytest.raises(pmfi.ModelError, match="outcome_mean"):
+        pmfi.fit(build(data, outcome=outcome, outcome_mean=mean), data)
+
+
+def test_a_treatment_that_could_be_two_is_refused(gaussian):
+    with pm.Model() as graph:
+        pm.Normal("Y", pm.Normal("b") * pm.Poisson("A", pm.HalfNormal("rate")))
+    with pytest.raises(pmfi.ModelError, match="must be 0 or 1"):
+        pmfi.fit(pmfi.Model.from_pymc(graph, "A", "Y"), gaussian)
+
+
+@pytest.mark.parametrize(
+    "slopes",
+    [
+        lambda: pm.ZeroSumNormal("u", 10, shape=3) + pm.Normal("level", 0, 10),
+        lambda: pm.MvNormal("u", np.zeros(3), 50 * np.eye(3) + 50),
+        lambda: pm.Normal("u", 0, 10, shape=3, initval="prior"),
+    ],
+)
+def test_priors_of_any_shape_in_a_named_model(gaussian, slopes):
+    with pm.Model("study") as graph:
+        x1, b = pm.Data("x1", gaussian.x1), slopes()
+        treated = pm.Bernoulli("A", logit_p=pm.Flat("t0") + pm.Flat("t1") * x1)
+        pm.Normal("Y", b[0] + b[1] * x1 + b[2] * treated, pm.HalfNormal("r", 5))
+    fit = pmfi.fit(pmfi.Model.from_pymc(graph, "A", "Y"), gaussian, pmfi.FI(priors=True))
+    assert_same(fit, pmfi.fit(pmfi.Model.from_formulas("A ~ x1", "Y ~ x1 + A"), gaussian))
+
+
+def test_a_censoring_limit_is_not_rounded_anew(gaussian):
+    days = np.random.default_rng(0).integers(2, 12, len(gaussian))
+    data = gaussian.assign(days=days, limit=days / 3, Y=np.minimum(gaussian.Y, days / 3))
+    limits = (lambda: pm.Data("days", 1.0 * days) / 3, lambda: pm.Data("limit", days / 3))
+    computed, stored = (
+        pmfi.fit(
+            build(
+                data, outcome=lambda n, m, s, f=f: pm.Censored(n, pm.Normal.dist(m, s), None, f())
+            ),
+            data,
+        )
+        for f in limits
+    )
+    np.testing.assert_allclose(computed.parameters.estimate, stored.parameters.estimate, atol=1e-8)
+
+
+def test_a_mixture_with_unknown_weights_finds_both_components():
+    data = table(lambda mean, rng: rng.normal(4.0 * (rng.random(len(mean)) < 0.7), 0.5))
+
+    def mixture(name, mean, sigma):
+        centres = pm.Normal("centre", 0, 5, shape=2)
+        return pm.NormalMixture(name, pm.Dirichlet("w", np.ones(2)), centres, sigma)
+
+    fit = pmfi.fit(build(data, mixture), data, pmfi.FI(priors=True), seed=1)
+    found = fit.parameters.sel(parameter=["centre[0]", "centre[1]"]).sortby("estimate")
+    assert (np.abs(found.estimate - [0, 4]) < 4 * found.se).all()
+
+
+def test_a_value_on_a_closed_limit_is_allowed():
+    data = table(lambda mean, rng: rng.exponential(np.exp(mean)).round(1))
+    model = build(data, lambda n, m, s: pm.Exponential(n, pt.exp(-m)))
+    found = pmfi.fit(model, data, pmfi.FI(priors=True), seed=1).parameters.sel(parameter="a[0]")
+    assert (data.x2 == 0).any()
+    assert abs(found.estimate - 0.7) < 4 * found.se

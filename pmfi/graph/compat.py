@@ -16,6 +16,7 @@ with warnings.catch_warnings():
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 _MAPPINGS = (
@@ -46,6 +47,11 @@ def is_random(node: Any) -> bool:
     return isinstance(node.op, RandomVariable | pm.SymbolicRandomVariable)
 
 
+def random_ancestors(variable: Any) -> list[Any]:
+    """The random variables in a variable's graph, itself included."""
+    return [item for item in ancestors([variable]) if item.owner and is_random(item.owner)]
+
+
 def distribution_name(variable: Any) -> str:
     """The name of a random variable's distribution, such as `Normal`."""
     return type(variable.owner.op).__name__.strip("_").removesuffix("RV")
@@ -63,13 +69,15 @@ def extended(graph: Any) -> Any:
 
 def initial_values(graph: Any, parameters: Sequence[Any]) -> list[Any]:
     """Each parameter's starting value on the unconstrained scale, as an expression."""
-    strategies = {variable: graph.rvs_to_initial_values.get(variable) for variable in parameters}
-    return make_initial_point_expression(
+    given = {variable: graph.rvs_to_initial_values.get(variable) for variable in parameters}
+    starts = make_initial_point_expression(
         free_rvs=list(parameters),
         rvs_to_transforms=graph.rvs_to_transforms,
-        initval_strategies=strategies,
+        initval_strategies={k: None if isinstance(v, str) else v for k, v in given.items()},
         return_transformed=True,
     )
+    # Some distributions' starts read the shape of a draw, which only evaluation resolves.
+    return [pytensor.tensor.constant(x.eval()) if random_ancestors(x) else x for x in starts]
 
 
 def split_by_missing(graph: Any, name: str) -> tuple[Any, list[Any]] | None:

@@ -7,7 +7,7 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pmfi.graph.compat import distribution_name, is_random
+from pmfi.graph.compat import distribution_name, random_ancestors
 from pmfi.graph.joint import Domain
 from pmfi.graph.translate import is_float, translate
 
@@ -47,7 +47,7 @@ _SMOOTH = frozenset(
 
 def is_smooth(variable: Any) -> bool:
     """Whether a distribution, and any that it wraps, is known to be smooth and unimodal."""
-    nodes = (item for item in ancestors([variable]) if item.owner and is_random(item.owner))
+    nodes = random_ancestors(variable)
     return all(distribution_name(item) in _SMOOTH for item in nodes)
 
 
@@ -85,7 +85,7 @@ def declared_domain(variable: Any, transform: Any = None) -> Domain | None:
 
 
 def _has_point_mass(variable: Any) -> bool:
-    nodes = (item for item in ancestors([variable]) if item.owner and is_random(item.owner))
+    nodes = random_ancestors(variable)
     return any(distribution_name(item) in ("DiracDelta", "Censored", "Hurdle") for item in nodes)
 
 

@@ -16,7 +16,7 @@ from pmfi.graph.domains import declared_domain, is_smooth
 from pmfi.graph.joint import ROWS, Factor, Joint
 from pmfi.graph.prior import Prior
 from pmfi.graph.rows import Expression, Layout
-from pmfi.graph.surgery import irregularities, linear_predictors, substitute
+from pmfi.graph.surgery import irregularities, linear_predictors, row_constants, substitute
 from pmfi.graph.translate import is_float, kind, translate
 
 _PROBE_ROWS = 37
@@ -95,6 +95,12 @@ class _Extraction:
             [variable] = substitute([resized], self.replacements)
             predictors, cut = self._cut(variable)
             value = self._read(original, name)
+            # Rewriting must not round a limit such as days / 7 otherwise than the user did.
+            shields = {
+                item: item.type()
+                for item in row_constants(cut, self.columns.values(), predictors.values())
+            }
+            [cut], restore = substitute([cut], shields), {v: k for k, v in shields.items()}
             try:
                 log_density = pm.logp(cut, value, warn_rvs=False)
             except NotImplementedError as error:
@@ -104,12 +110,16 @@ class _Extraction:
                 ) from error
             if not self.graph.check_bounds:
                 log_density = _unchecked(log_density)
-            density = self._expression(compat.stabilised(log_density), predictors)
+            density = self._expression(
+                substitute([compat.stabilised(log_density)], restore)[0], predictors
+            )
             factors[name] = self._factor(name, variable, density)
             if name == roles.outcome and roles.outcome_mean is None:
                 expectation = compat.outcome_expectation(cut)
                 if expectation is not None:
-                    mean = self._expression(compat.stabilised(expectation), predictors)
+                    mean = self._expression(
+                        substitute([compat.stabilised(expectation)], restore)[0], predictors
+                    )
         if roles.outcome_mean is not None:
             predictors, cut = self._cut(substitute([roles.outcome_mean], self.replacements)[0])
             mean = self._expression(cut, predictors)

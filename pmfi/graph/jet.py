@@ -6,6 +6,7 @@ one derivative per predictor is cheap however many coefficients there are.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -188,6 +189,43 @@ def _full(tangent: Any, value: Any) -> Any:
     if np.ndim(value) == 0:
         return np.asarray(tangent)
     return np.broadcast_to(tangent, np.shape(value))
+
+
+def by_directions(function: Function, *inputs: Any) -> Any:
+    """Apply any other smooth function of arrays, with differences along each tangent."""
+    values = [value_of(item) for item in inputs]
+    result = function(*values)
+    jets = {place: item for place, item in enumerate(inputs) if type(item) is Jet}
+    if not jets:
+        return result
+
+    def along(inner: Function, order: str, key: Any) -> Function:
+        moves = {
+            p: getattr(jet, order)[key] for p, jet in jets.items() if key in getattr(jet, order)
+        }
+        rates = [
+            np.abs(move).max() / max(np.abs(values[p]).max(), 1e-2) for p, move in moves.items()
+        ]
+        step = 1e-4 / max(*rates, 1e-100)
+
+        def derivative(*at: Any) -> Any:
+            up, down = (
+                inner(*(x + shift * moves[p] if p in moves else x for p, x in enumerate(at)))
+                for shift in (step, -step)
+            )
+            return (up - down) / (2 * step)
+
+        return derivative
+
+    out = _blank(result, jets)
+    slopes = {key: along(function, "first", key) for jet in jets.values() for key in jet.first}
+    out.first = {key: slope(*values) for key, slope in slopes.items()}
+    if out.second is not None:
+        for k, m in combinations_with_replacement(sorted(slopes), 2):
+            out.second[k, m] = along(slopes[k], "first", m)(*values)
+        for pair in {pair for jet in jets.values() for pair in jet.second or ()}:
+            _accumulate(out.second, pair, along(function, "second", pair)(*values))
+    return out
 
 
 def matrix_product(left: Any, right: Any) -> Any:

@@ -1,6 +1,6 @@
 """Rewriting of PyTensor graphs: substitution, and the cut at the linear predictors."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from pytensor.compile.builders import OpFromGraph
@@ -93,6 +93,20 @@ def linear_predictors(
             found[variable] = None
         elif node is not None:
             pending.extend(reversed(node.inputs))
+    return list(found)
+
+
+def row_constants(output: Any, columns: Iterable[Any], parameters: Iterable[Any]) -> list[Any]:
+    """The largest real vectors in `output`'s graph that are computed from columns alone."""
+    by_row, moving, found = set(columns), set(parameters), {}
+    for node in toposort([output]):
+        if is_random(node) or not moving.isdisjoint(node.inputs):
+            moving.update(node.outputs)
+            found |= {
+                x: 0 for x in node.inputs if x in by_row and x.owner and is_float(x) and x.ndim == 1
+            }
+        elif kind(node) not in SHAPE_ONLY and not by_row.isdisjoint(node.inputs):
+            by_row.update(node.outputs)
     return list(found)
 
 

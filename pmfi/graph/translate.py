@@ -194,16 +194,7 @@ def _kernel(node: Any, place: int) -> Function:
     if name in LINEAR or (name == "CumOp" and op.mode == "add"):
         places = [i for i, source in enumerate(node.inputs) if is_float(source)]
         return jet.Linear(function, places)
-
-    def without_derivative(*items: Any) -> Any:
-        if any(type(item) is jet.Jet for item in items):
-            raise ModelError(
-                f"pmfi cannot differentiate the operation {name} in this graph. Write the "
-                "likelihood with elementwise functions, sums, indexing and matrix products."
-            )
-        return function(*items)
-
-    return without_derivative
+    return partial(jet.by_directions, function)
 
 
 def _elementwise(node: Any) -> Function:

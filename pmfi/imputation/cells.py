@@ -13,7 +13,7 @@ from pmfi.imputation.likelihood import BLOCK_ROWS, Problem
 from pmfi.imputation.support import normalise
 
 # A logarithm would squeeze the upper tail of these, and skew them the other way.
-_LIGHT_TAILED = frozenset(["Gamma", "Exponential", "HalfNormal", "TruncatedNormal", "Truncated", "Censored"])
+_LIGHT_TAILED = ("Gamma", "Exponential", "HalfNormal", "TruncatedNormal", "Truncated", "Censored")
 
 
 def most_cells(level: int) -> int:
@@ -83,7 +83,7 @@ class Space:
             options, widths = edges[:-1], np.diff(edges)
             kept = ~np.isin(options, domain.absent) | (widths > 1)
             return Axis(name, domain, options[kept], widths[kept], 0, 1, np.floor(np.median(seen)))
-        seen = seen[~np.isin(seen, domain.atoms)] if domain.atoms else seen
+        seen = seen[(domain.lower < seen) & (seen < domain.upper)]
         limits = [limit for limit in (domain.lower, domain.upper) if np.isfinite(limit)]
         if len(limits) == 1 and len(seen) and factor.distribution in _LIGHT_TAILED:
             domain = replace(domain, knee=np.abs(seen - limits[0]).mean() / 3)

@@ -211,9 +211,10 @@ class Likelihood:
                     complete += block.rows.hessian(density, by_row)
                     if len(block.counts) and held is None:
                         lost += _score_variance(block, density, by_row, by_unit)
-        if not (np.isfinite(value) and np.isfinite(gradient.sum() + complete.sum() + lost.sum())):
-            value = -np.inf
-        return State(float(value), gradient, complete + lost, np.abs(np.diag(complete)))
+            hessian = complete + lost
+            if not np.isfinite(value + gradient.sum() + hessian.sum()):
+                value = -np.inf
+        return State(float(value), gradient, hessian, np.abs(np.diag(complete)))
 
 
 def without(item: Any, dead: Array | None) -> Any:

@@ -28,7 +28,8 @@ class Resolution(NamedTuple):
 class Group:
     """Cells with equally many open values, and a location and scale for those in each.
 
-    `rule` suits their shape. `members` are positions among the cells, and `axes` is indexed (member, dimension).
+    `rule` suits their shape. `members` are positions among the cells, and
+    `axes` is indexed (member, dimension).
     """
 
     space: Space

@@ -1,21 +1,19 @@
-"""Newton's method, the paper's EM algorithm, and starting values that need no complete cases."""
+"""Newton's method and the paper's EM algorithm."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
-from pmfi.imputation.likelihood import Likelihood, Problem, State
-from pmfi.imputation.support import Support
+from pmfi.arrays import Array
+from pmfi.imputation.likelihood import Likelihood, State
 from pmfi.progress import Report, silent
 
 Objective = Callable[[Array, int], State]
 
 _FLAT = 1e-12  # The smallest eigenvalue of the scaled information that is taken at face value.
-_START_ROWS = 30_000
 _KINKED_STEPS = 60
 _FAR = 25.0
 
@@ -189,40 +187,3 @@ def expectation_maximisation(
         change = np.abs(weights - before).max(initial=0.0)
         converged = curvature.distance < tolerance and change < tolerance / 1000
     return Solution(parameters, curvature, earlier, converged, tuple(trace))
-
-
-def starting_values(
-    problem: Problem, filled: Columns, start: Array, every_row: set[str]
-) -> tuple[Array, bool]:
-    """Fit each factor alone to the rows that have its column, and say if one has kinks.
-
-    A row that lacks one of the factor's parents has a stand-in from `filled` and little weight,
-    unless the column is in `every_row`. So this is close to a complete-case fit, yet needs none.
-    """
-    stride = -(-len(problem.weights) // _START_ROWS)
-    parameters, kinked = start, False
-    for name, factor in problem.joint.factors.items():
-        rows = np.flatnonzero(~np.isnan(problem.columns[name]))[::stride]
-        weights = problem.weights[rows]
-        lacking = [problem.missing[p][rows] for p in factor.parents if p in problem.missing]
-        if lacking and name not in every_row:
-            weights = np.where(np.any(lacking, axis=0), 0.01 * weights, weights)
-        joint = problem.joint.only([name])
-        read = {*factor.parents, name, joint.treatment}
-        columns = {key: filled[key][rows] for key in read}
-        free = problem.free & joint.in_use
-        # A thinned table can lack a rare level, whose coefficient a prior keeps finite.
-        prior: Any = "penalty" if stride > 1 or problem.prior else None
-        part = replace(
-            problem, joint=joint, columns=columns, weights=weights, free=free, prior=prior
-        )
-        if not free.any():
-            continue
-        if not factor.smooth:
-            blunt = Likelihood(replace(part, kinked=True), Support())
-            parameters = newton(blunt, parameters, free, 0.5, 100).parameters
-        found = newton(
-            Likelihood(part, Support()), parameters, free, 3e-3, 300 if factor.smooth else 60
-        )
-        parameters, kinked = found.parameters, kinked or not (factor.smooth or found.converged)
-    return parameters, kinked

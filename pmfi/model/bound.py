@@ -29,7 +29,8 @@ class Bound:
     Parameters outside `free` stay at `start`. `labels` name what `joint.reported` returns.
     `explained` are the labels that a warning already covers, and `unidentified` those that only
     a prior determines. The outcome in the user's units is `outcome_units` (shift, scale) of its
-    coded value. `indicators` are modelled columns that are not in the table.
+    coded value. `indicators` are modelled columns that are not in the table. `stated_mean`
+    says that the outcome's mean is the user's and not derived.
     """
 
     joint: Joint
@@ -44,6 +45,7 @@ class Bound:
     indicators: Columns = field(default_factory=dict)
     aliased: list[str] = field(default_factory=list)
     explained: frozenset[str] = frozenset()
+    stated_mean: bool = False
     unidentified: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -71,7 +73,7 @@ class Reading(Protocol):
 
     @property
     def discrete(self) -> list[str]:
-        """The columns whose values are labels, so that their mean is no value."""
+        """The columns for which the model cannot take a mean as a value."""
 
     def bind(self, missingness: Missingness | None) -> Bound:
         """The whole model on the table."""
@@ -99,10 +101,15 @@ def require_within(name: str, values: Array, index: pd.Index, domain: Domain, la
         outside = (values <= domain.lower) | (values >= domain.upper)
         wrong = outside & ~np.isin(values, domain.atoms)
     if wrong.any():
-        allowed = "whole numbers" if domain.discrete else "values"
-        for limit, words in ((domain.lower, ("above", "from")), (domain.upper, ("below", "up to"))):
-            if np.isfinite(limit):
-                allowed += f" {words[domain.discrete or limit in domain.atoms]} {limit:g}"
+        limits = " and ".join(
+            f"{words[domain.discrete or limit in domain.atoms]} {limit:g}"
+            for limit, words in (
+                (domain.lower, ("above", "from")),
+                (domain.upper, ("below", "up to")),
+            )
+            if np.isfinite(limit)
+        )
+        allowed = f"{'whole numbers' if domain.discrete else 'values'} {limits}".strip()
         raise DataError(
             f"Column {name!r} is modelled as {law}, which takes {allowed}, but it has "
             f"{values[wrong][0]:g} ({first_rows(index, wrong)}). Correct these values or choose "

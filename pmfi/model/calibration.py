@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.coding import first_rows
+from pmfi.data.coding import Column, first_rows
 from pmfi.data.table import Table
 from pmfi.errors import DataError, ModelError, listing
 from pmfi.graph.joint import Joint
@@ -113,6 +113,23 @@ class Calibration:
             self.explained.update(regression.intercepts.labels)
         if dependent.any():
             self._warn_of_extrapolation(regression, filled, dependent, touched)
+            self._warn_if_only_nearly_aliased(regression, design, dependent)
+
+    def _warn_if_only_nearly_aliased(
+        self, regression: Regression, design: Array, dependent: Array
+    ) -> None:
+        lines = np.vstack([np.ones(design.shape[1]), design])[:, :_SAMPLE]
+        lines /= np.abs(lines).max(axis=1, keepdims=True, initial=1e-300)
+        kept, dropped = lines[np.r_[True, ~dependent]].T, lines[1:][dependent].T
+        basis = np.linalg.qr(kept)[0]
+        inexact = np.abs(dropped - basis @ (basis.T @ dropped)).max(axis=0) > 1e-12
+        if inexact.any():
+            terms = listing(np.array(regression.labels)[dependent][inexact].tolist())
+            self.warnings.append(
+                f"{terms} in the model of {regression.equation.response!r} is left out, being "
+                "nearly but not exactly a combination of other terms. If it is no duplicate, "
+                "subtract a typical value from its columns."
+            )
 
     def _set_prior(self, coefficients: Coefficients, mean: Any, sd: Any, scale: str = "") -> None:
         size = len(coefficients.labels)
@@ -152,6 +169,7 @@ class Calibration:
         found = set()
         for column in (self.table[name] for name in self.table.columns if name in confounders):
             if column.levels is None and not column.has_two_values():
+                self._warn_if_fixed_in_an_arm(column)
                 continue
             column = column if column.levels else column.as_levels()
             known = ~(column.missing | np.isnan(arm))
@@ -168,6 +186,17 @@ class Calibration:
                         "another, or leave these rows out."
                     )
         return found
+
+    def _warn_if_fixed_in_an_arm(self, column: Column) -> None:
+        arm = self.columns[self.joint.treatment]
+        parts = [column.values[(arm == k) & ~column.missing] for k in (0, 1)]
+        fixed = [np.ptp(part) == 0 for part in parts if len(part) > 5]
+        if sum(fixed) == 1 and len(fixed) == 2:
+            self.warnings.append(
+                f"{column.name!r} has one value among the {'controls' if fixed[0] else 'treated'}, "
+                "so it has no overlap or is computed from the treatment. pmfi holds it fixed when "
+                "it compares the arms, so the effect is wrong. Write an interaction in the model."
+            )
 
     def _require_defined(self, regression: Regression, filled: Columns) -> None:
         if all(piece.code is None for term in regression.equation.terms for piece in term):

@@ -157,6 +157,16 @@ class _Rewriter(ast.NodeTransformer):
             ast.Name(name), [*map(self.visit, node.args)], [*map(self.visit, node.keywords)]
         )
 
+    def visit_BinOp(self, node: ast.BinOp | ast.UnaryOp) -> ast.AST:
+        # As in R, true is 1 in a sum. NumPy would take the sum for "or".
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub | ast.USub):
+            side = "left" if isinstance(node, ast.BinOp) else "operand"
+            setattr(node, side, ast.Call(ast.Name("_number"), [getattr(node, side)], []))
+        return node
+
+    visit_UnaryOp = visit_BinOp
+
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         sides = [self.visit(side) for side in (node.left, *node.comparators)]
         tests = [

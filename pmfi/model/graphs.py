@@ -1,17 +1,13 @@
 """Models stated as a user's own PyMC graph: bind its variables to columns by name."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 from uuid import uuid4
 
 import numpy as np
 import pandas as pd
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
 
-from pmfi.data.coding import Column, as_binary, code_column, first_rows
+from pmfi.data.coding import Column, as_binary, first_rows
 from pmfi.data.table import Table, read_columns, require_few_levels
 from pmfi.errors import DataError, ModelError, suggest
 from pmfi.graph import compat
@@ -23,7 +19,9 @@ from pmfi.model.bound import Bound, Prior
 from pmfi.model.equations import Equation
 from pmfi.model.formulas import BERNOULLI, NAME_EVENT, NAME_TREATED
 from pmfi.model.missingness import Missingness
+from pmfi.model.probing import with_domains
 from pmfi.model.regressions import Builder
+from pmfi.model.roles import assign_roles, column_name
 from pmfi.model.structure import Structure
 from pmfi.model.terms import Symbol
 
@@ -33,8 +31,12 @@ _CACHE_SIZE = 32
 
 @dataclass(frozen=True)
 class Graph:
-    """A user's graph. `token` lets a worker process recognise a copy that it has seen before."""
+    """A user's graph `original`, and as `graph` the variables that it had when it was given.
 
+    `token` lets a worker process recognise a copy that it has seen before.
+    """
+
+    original: Any
     graph: Any
     treatment: str
     outcome: str
@@ -44,7 +46,7 @@ class Graph:
     token: str = field(default_factory=lambda: uuid4().hex)
 
     def __post_init__(self) -> None:
-        names = [_whole_name(self.graph, item.name) for item in self.graph.basic_RVs]
+        names = [column_name(self.graph, item) for item in self.graph.basic_RVs]
         for role, name in (("treatment", self.treatment), ("outcome", self.outcome)):
             if name not in names:
                 raise ModelError(
@@ -60,27 +62,10 @@ class Graph:
 
     def read(self, frame: pd.DataFrame, limits: Limits) -> "_Reading":
         """Give each variable its role, and code the columns that the graph reads."""
-        graph, labels = self.graph, [name for name in frame.columns if isinstance(name, str)]
-        random, parameters = {}, []
-        reads: dict[Any, Any] = {}
-        for variable in graph.basic_RVs:
-            name = _whole_name(graph, variable.name)
-            if name in labels or name in (self.treatment, self.outcome):
-                random[name], parts = compat.split_by_missing(graph, name) or (variable, [])
-                reads |= dict.fromkeys([graph[name], *parts], name)
-            elif variable in graph.observed_RVs:
-                raise ModelError(
-                    f"The graph observes {name!r}, and the table has no such column. "
-                    f"{suggest(name, labels)}"
-                )
-            else:
-                parameters.append(variable)
-        leaves = _leaves(random, [*reads, *parameters])
-        for leaf in leaves:
-            if isinstance(leaf, SharedVariable) and leaf.name in labels:
-                reads[leaf] = leaf.name
-            elif (found := _equal_columns(_stored(leaf), frame, labels)) is not None:
-                reads[leaf] = found
+        roles, unbound = assign_roles(
+            self.graph, self.treatment, self.outcome, self.outcome_mean, frame
+        )
+        random, reads = roles.random, roles.reads
         names = [n for item in reads.values() for n in (item if type(item) is tuple else [item])]
         columns = read_columns(frame, {name: 0 for name in names if isinstance(name, str)})
         for name, column in columns.items():
@@ -92,16 +77,10 @@ class Graph:
                     "the graph takes it as fixed data. Make it a random variable with a "
                     "distribution of its own."
                 )
-        for leaf in leaves:
-            if isinstance(leaf, SharedVariable) and leaf.name in columns:
-                vetting.require_same_coding(leaf, columns[leaf.name], frame.index)
-        vetting.require_plain_variables(graph, random, reads, parameters)
-        settings = [item for item in graph.data_vars if item not in reads]
-        mean = graph[self.outcome_mean] if type(self.outcome_mean) is str else self.outcome_mean
-        roles = Roles(
-            self.treatment, self.outcome, random, reads, parameters, parameters, mean, settings
-        )
-        unbound = [leaf for leaf in leaves if leaf not in reads]
+        for variable, name in reads.items():
+            if isinstance(name, str):
+                vetting.require_same_coding(self.graph, variable, columns[name], frame.index)
+        vetting.require_plain_variables(self.graph, roles, len(frame))
         return _Reading(self, roles, Table(columns, frame.index), unbound)
 
     def _coded(self, column: Column, variable: Any) -> Column:
@@ -116,47 +95,6 @@ class Graph:
         if column.name == self.outcome and len(column.levels) == 2:
             return as_binary(column, None, NAME_EVENT)
         return column
-
-
-def _whole_name(graph: Any, name: str) -> str:
-    """The name that the user gave a variable, before PyMC split it at its missing values."""
-    whole, _, part = name.rpartition("_")
-    split = part in ("observed", "unobserved") and f"{whole}_unobserved" in graph.named_vars
-    return whole if split else name
-
-
-def _leaves(random: Mapping[str, Any], blockers: list[Any]) -> list[Any]:
-    """The stored arrays that the columns' distributions read directly."""
-    inputs = [source for variable in random.values() for source in variable.owner.inputs]
-    return [
-        item
-        for item in ancestors(inputs, blockers=blockers)
-        if isinstance(item, SharedVariable | Constant) and getattr(item, "ndim", 0) > 0
-    ]
-
-
-def _stored(leaf: Any) -> Any:
-    return leaf.get_value() if isinstance(leaf, SharedVariable) else leaf.data
-
-
-def _equal_columns(values: Any, frame: pd.DataFrame, labels: list[str]) -> Any:
-    """The column that an unnamed array equals; for a matrix, a column or constant for each."""
-    if values.ndim > 2 or len(values) != len(frame):
-        return None
-    candidates = {}
-    for name in labels:
-        try:
-            column = code_column(name, frame[name])
-        except (DataError, AttributeError):
-            continue  # A column that cannot be coded is not the one that the graph holds.
-        candidates[name] = (column.as_numbers() if column.has_number_levels else column).values
-    found = []
-    for line in values.reshape(len(values), -1).T:
-        equal = [name for name, column in candidates.items() if np.array_equal(column, line)]
-        if not equal and not (values.ndim == 2 and (line == line[0]).all()):
-            return None
-        found.append(equal[0] if equal else float(line[0]))
-    return found[0] if values.ndim == 1 else tuple(found)
 
 
 def _labels(graph: Any, variable: Any, shape: tuple[int, ...]) -> list[str]:
@@ -188,10 +126,7 @@ class _Reading:
 
     @property
     def discrete(self) -> list[str]:
-        factors = self._structure().joint.factors.values()
-        return [
-            item.column for item in factors if item.distribution in ("Bernoulli", "Categorical")
-        ]
+        return [name for name, item in self.roles.random.items() if not is_float(item)]
 
     def _with_response(self, equation: Equation) -> tuple[Builder, Roles]:
         """The graph with one more regression, for the indicator of missingness."""
@@ -201,10 +136,10 @@ class _Reading:
         }
         symbols |= dict.fromkeys([roles.treatment, equation.response], Symbol((0, 1)))
         builder = Builder(compat.extended(self.statement.graph), symbols)
-        named = builder.graph.named_vars
+        holders = {name: item for item, name in reversed([*roles.reads.items()]) if item.name}
         for name in equation.columns:
-            if name in named and named[name] in roles.reads and named[name].ndim == 1:
-                builder.variables[name] = named[name]
+            if name in holders and holders[name].ndim == 1:
+                builder.variables[name] = holders[name]
             else:
                 builder.add_data(name)
         builder.add_regression(equation, BERNOULLI)
@@ -266,10 +201,11 @@ class _Reading:
         return self._vetted(replace(bound, free=joint.in_use))
 
     def _vetted(self, bound: Bound) -> Bound:
-        graph = self.statement.graph
+        graph = self.statement.original
         with vetting.rowwise(self.roles, self.unbound):
             vetting.require_independent_rows(bound)
-        bound = vetting.with_domains(bound)
+        vetting.require_binary_treatment(bound)
+        bound = with_domains(bound)
         submodels = {
             name: (f"{name} | {', '.join(sorted(factor.parents))}".strip("| "), factor.distribution)
             for name, factor in bound.joint.factors.items()
@@ -283,5 +219,6 @@ class _Reading:
             graph=lambda: graph,
             submodels={**submodels, **bound.submodels},
             priors=priors + bound.priors,
+            stated_mean=self.roles.outcome_mean is not None,
             unidentified=vetting.unidentified(bound),
         )

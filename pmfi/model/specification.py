@@ -133,7 +133,9 @@ class Model:
             outcome_mean is None or isinstance(outcome_mean, str) or hasattr(outcome_mean, "owner")
         ):
             raise ModelError("outcome_mean must be a variable of the graph, or the name of one.")
-        return cls(Graph(compat.extended(graph), treatment, outcome, outcome_mean, treated, event))
+        return cls(
+            Graph(graph, compat.extended(graph), treatment, outcome, outcome_mean, treated, event)
+        )
 
     def priors(self, data: Any) -> pd.DataFrame:
         """The priors that MI, and FI with `priors=True`, would use on this table."""

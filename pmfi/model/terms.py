@@ -166,6 +166,7 @@ _FUNCTIONS: dict[str, Any] = {
     "cut": _cut,
     "pi": np.pi,
     "inf": np.inf,
+    "_number": lambda x: x.astype("float64") if getattr(x, "dtype", None) == "bool" else x,
     "_compare": _compare,
     "_all": lambda *tests: reduce(pt.and_, tests),
 }

@@ -1,6 +1,6 @@
 """Answer a fit's questions about effects: from what is stored, or else by computing."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -241,12 +241,15 @@ def _resampling(variance: Any) -> tuple[Resampling | None, str]:
     return variance, f"jackknife ({size})"
 
 
-def _bounds(clip: float | Sequence[float] | None) -> tuple[float, float] | None:
+def _bounds(clip: Any) -> tuple[float, float] | None:
     if clip is None:
         return None
-    if not isinstance(clip, list | tuple):
-        require_between("clip", clip, 0, 0.5)
-        return float(clip), 1 - float(clip)  # type: ignore[arg-type]
-    if len(clip) != 2 or not 0 <= clip[0] < clip[1] <= 1:
-        raise OptionError(f"clip must be a number or (low, high) within 0 and 1, not {clip!r}.")
-    return float(clip[0]), float(clip[1])
+    try:
+        low, high = np.array(clip if np.ndim(clip) else [clip, 1 - clip], dtype=float)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 <= low < high <= 1:
+        raise OptionError(
+            f"clip must be a number under 0.5, or (low, high) within 0 and 1, not {clip!r}."
+        )
+    return float(low), float(high)

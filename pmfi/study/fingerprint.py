@@ -94,7 +94,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, cached_property):
         return [value.func]
     if isinstance(value, Graph):
-        stated = {k: v for k, v in vars(value).items() if k not in ("graph", "token")}
+        stated = {k: v for k, v in vars(value).items() if k not in ("original", "graph", "token")}
         return [stated, *_model(value.graph)]
     if isinstance(value, Variable):
         return _graph([value])
