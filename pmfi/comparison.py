@@ -195,7 +195,9 @@ def _side_by_side(runs: dict[str, _Run]) -> xr.Dataset:
     blank = xr.full_like(found[0]["estimate"], np.nan)
     variables: dict[str, Any] = {}
     for name in dict.fromkeys(str(name) for effects in found for name in effects.data_vars):
-        parts = [(run.effects or {}).get(name, blank).values for run in runs.values()]
+        parts = [
+            blank if run.effects is None else run.effects.get(name, blank) for run in runs.values()
+        ]
         variables[name] = ("method", *blank.dims), np.array(parts)
     by_method: dict[str, list[Any]] = {
         "seconds": [run.seconds for run in runs.values()],

@@ -13,8 +13,9 @@ import xarray as xr
 from pmfi.data.design import Design, apply_design
 from pmfi.data.table import as_frame
 from pmfi.diagnostics.concerns import concerns
+from pmfi.diagnostics.sparsity import ARMS, informative, thin_arms
 from pmfi.effects.totals import log_propensity
-from pmfi.errors import OptionError, require_choice, warn
+from pmfi.errors import DataError, OptionError, require_choice, warn
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.likelihood import BLOCK_ROWS
 from pmfi.limits import Limits
@@ -29,6 +30,7 @@ from pmfi.progress import progress_bar
 from pmfi.results.fit import Fit
 from pmfi.results.record import About, Record, Request
 from pmfi.results.requests import Engine
+from pmfi.threads import single_thread
 
 Method = str | FI | MI
 Seed = int | np.random.SeedSequence | np.random.Generator | None
@@ -79,7 +81,15 @@ def fit(
     frame, limits = as_frame(data), limits or Limits()
     reading = read(model, frame, limits)
     task = Task(reading, apply_design(design, frame), missingness, seed_sequence(seed), limits)
-    with progress_bar(progress) as report:
+    treatment, response = (reading.table[name].values for name in reading.responses)
+    arms = informative(treatment, response, task.sampling)
+    for label, rows in zip(ARMS, arms, strict=True):
+        if not rows.any():
+            raise DataError(
+                f"None of the {label} has both an outcome and a positive weight, so there is "
+                "nothing to compare. Check the outcome and the design."
+            )
+    with single_thread(), progress_bar(progress) as report:
         if isinstance(options, FI):
             outcome = fractional(task, options, report)
         elif isinstance(options, MI):
@@ -88,6 +98,8 @@ def fit(
             outcome = _BASELINES[name](task, report)
     bound, solution, completed = outcome.bound, outcome.solution, _completed(task, outcome)
     target = main_target(bound)
+    arms = [rows & completed.used for rows in arms]
+    thin = thin_arms(arms, task.sampling, "the rows used", "More data are needed.")
     about = About(
         method=name,
         estimators=list(target.estimators),
@@ -100,7 +112,9 @@ def fit(
         aliased=bound.aliased,
         versions=_versions(),
         notes=[*bound.notes, *outcome.notes, *_notes(task)],
-        warnings=list(dict.fromkeys([*bound.warnings, *outcome.warnings, *concerns(completed)])),
+        warnings=list(
+            dict.fromkeys([*bound.warnings, *outcome.warnings, *concerns(completed), *thin])
+        ),
     )
     about = replace(about, seconds=time.perf_counter() - began)
     steps = np.array(solution.trace).T
@@ -112,7 +126,7 @@ def fit(
     record = Record(about, completed, outcome.parameters, trace, estimates, outcome.posterior)
     for message in about.warnings:
         warn(message)
-    return Fit(record, Engine(bound, outcome.analysis, target, progress))
+    return Fit(record, Engine(bound, outcome.analysis, target, progress, task.sampling))
 
 
 def resolve_method(method: Method) -> tuple[str, FI | MI | None]:

@@ -14,8 +14,8 @@ class _Pickler(cloudpickle.Pickler):
         # SciPy's ufuncs name no module, and pickle may settle on the script that imported one.
         if isinstance(item, np.ufunc):
             for module in ("numpy", "scipy.special", "scipy.special._ufuncs"):
-                if getattr(sys.modules.get(module), item.__name__, None) is item:
-                    return _attribute, (module, item.__name__)
+                if getattr(sys.modules.get(module), name := item.__name__, False) is item:
+                    return _attribute, (module, name)
         return super().reducer_override(item)
 
 

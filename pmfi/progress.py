@@ -9,6 +9,7 @@ from typing import Any
 Report = Callable[[str, int, int | None], None]
 
 _DELAY = 2.0
+_REDRAW = 0.2
 _LOG_INTERVAL = 10.0
 
 
@@ -23,28 +24,45 @@ def progress_bar(enabled: bool) -> Iterator[Report]:
     try:
         yield display if enabled else silent
     finally:
-        if display.bar is not None:
-            display.bar.stop()
+        display.close()
 
 
 class _Display:
     def __init__(self) -> None:
         self.due = time.monotonic() + _DELAY
         self.bar: Any = None
+        self.cell: Any = None
         self.stage = ""
 
     def __call__(self, stage: str, done: int, total: int | None) -> None:
         if time.monotonic() < self.due:
             return
         from rich.console import Console
+
+        console, text = Console(stderr=True), f"{stage}: {done}" + (f" of {total}" if total else "")
+        self.due = time.monotonic() + _REDRAW
+        if console.is_jupyter:
+            self._in_notebook(text, f'value="{done}" max="{total}"' if total else "")
+        elif console.is_terminal:
+            self._in_terminal(console, stage, done, total)
+        else:
+            console.out(text, highlight=False)
+            self.due += _LOG_INTERVAL
+
+    def _in_notebook(self, text: str, state: str) -> None:
+        # Rich's own bar would need ipywidgets.
+        from IPython.display import display
+
+        page = {"text/html": f"<progress {state}></progress> {text}", "text/plain": text}
+        if self.cell is None:
+            self.cell = display(page, raw=True, display_id=True)
+        else:
+            self.cell.update(page, raw=True)
+
+    def _in_terminal(self, console: Any, stage: str, done: int, total: int | None) -> None:
         from rich.progress import Progress
 
         if self.bar is None:
-            console = Console(stderr=True)
-            if not (console.is_terminal or console.is_jupyter):
-                console.out(f"{stage}: {done}" + (f" of {total}" if total else ""), highlight=False)
-                self.due = time.monotonic() + _LOG_INTERVAL
-                return
             self.bar = Progress(console=console, transient=True, redirect_stdout=False)
             self.bar.start()
         if stage != self.stage:
@@ -53,3 +71,9 @@ class _Display:
             self.bar.add_task(stage, total=total)
             self.stage = stage
         self.bar.update(self.bar.task_ids[0], completed=done)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.stop()
+        if self.cell is not None:
+            self.cell.update({"text/html": "", "text/plain": ""}, raw=True)

@@ -294,3 +294,53 @@ def test_a_column_computed_from_the_treatment_is_a_warning(data):
 def test_a_term_lost_to_rounding_is_a_warning(data):
     with pytest.warns(pmfi.PmfiWarning, match="'A:x1' .* nearly but not exactly"):
         fit(data.assign(x1=data.x1 + 1e8))
+
+
+def test_an_outcome_coded_one_and_two_needs_its_event(binary):
+    survey = binary.assign(Y=2 - binary.Y)
+    with pytest.raises(pmfi.DataError, match="event="):
+        fit(survey, ["x1", "x2"])
+    assert_same(named := fit(survey, ["x1", "x2"], event=1), fit(binary, ["x1", "x2"]))
+    assert "The event is 'Y' = 1" in repr(named)
+
+
+def warnings_of(call):
+    with pytest.warns(pmfi.PmfiWarning) as caught:
+        call()
+    return " ".join(str(item.message) for item in caught)
+
+
+def test_arms_too_thin_for_a_standard_error(data):
+    crude = pmfi.Model.from_columns("A", "Y", [])
+    few = data[(data.A == 0) | (data.index < 6)]
+    assert "treated with an outcome number only" in warnings_of(lambda: pmfi.fit(crude, few))
+    sites = data.assign(site=np.where(data.A == 1, 0, data.index % 20))
+    design = pmfi.Design(cluster="site")
+    assert "only 1 of the design's" in warnings_of(lambda: pmfi.fit(crude, sites, design=design))
+    sites = data.assign(site=data.index % 5)
+    result = pmfi.fit(pmfi.Model.from_columns("A", "Y", ["site"]), sites, design=design)
+    assert "subgroup 0.0 of 'site'" in warnings_of(lambda: result.effect(by="site"))
+    with pytest.raises(pmfi.DataError, match="None of the treated"):
+        fit(data.assign(Y=data.Y.mask(data.A == 1)))
+
+
+def test_subgroups_without_an_interaction_are_a_warning(data):
+    result = pmfi.fit(pmfi.Model.from_formulas("A ~ x1 + x3", "Y ~ A + x1 + x3"), data)
+    assert "does not interact the treatment with 'x3'" in warnings_of(
+        lambda: result.effect(by="x3")
+    )
+
+
+def test_columns_never_observed_together_are_a_warning(data):
+    apart = data.assign(Y=data.Y.where(data.x2.isna()))
+    assert "'Y' and 'x2' are observed together in 0" in warnings_of(
+        lambda: fit(apart, ["x1", "x2"])
+    )
+
+
+def test_codes_imputed_as_continuous_cannot_be_compared(data):
+    data["k"] = data.g.map({"east": 1, "north": 2, "west": 3})
+    with pytest.raises(pmfi.ModelError, match="'k' is imputed as continuous"):
+        pmfi.fit(pmfi.Model.from_formulas("A ~ 1", "Y ~ A + I(k == 2)"), data)
+    threshold = pmfi.Model.from_formulas("A ~ 1", "Y ~ A + I(k >= 2)")
+    assert "has few values" in warnings_of(lambda: pmfi.fit(threshold, data))

@@ -410,7 +410,13 @@ def test_the_fitted_graph_of_formulas_has_the_same_likelihood(gaussian):
 
 
 @pytest.mark.parametrize(
-    "change", [{"Y": lambda d: d.Y / 2}, {"A": lambda d: 1 - d.A}, {"x2": lambda d: d.x2 - 1}]
+    "change",
+    [
+        {"Y": lambda d: d.Y / 2},
+        {"A": lambda d: 1 - d.A},
+        {"x2": lambda d: d.x2 - 1},
+        {"Y": lambda d: d.Y - d.x1},
+    ],
 )
 def test_observed_values_that_recode_a_column_are_refused(gaussian, change):
     with pytest.raises(
@@ -496,3 +502,36 @@ def test_a_value_on_a_closed_limit_is_allowed():
     found = pmfi.fit(model, data, pmfi.FI(priors=True), seed=1).parameters.sel(parameter="a[0]")
     assert (data.x2 == 0).any()
     assert abs(found.estimate - 0.7) < 4 * found.se
+
+
+def test_a_derived_mean_is_right_or_withheld():
+    data, rng = table(lambda mean, rng: rng.normal(mean), 1500), np.random.default_rng(1)
+    data["Y"] = rng.normal(size=1500) + rng.exponential(1 + 2 * data.A)
+    with pm.Model() as graph:
+        treated = pm.Bernoulli("A", pm.Beta("e", 1, 1))
+        tail = pm.HalfNormal("v", 5) + pm.HalfNormal("w", 5) * treated
+        pm.ExGaussian("Y", mu=pm.Normal("m"), sigma=pm.HalfNormal("r", 2), nu=tail)
+    effects = pmfi.fit(pmfi.Model.from_pymc(graph, "A", "Y"), data).summary()
+    assert (np.abs(effects.estimate - 2) < 4 * effects.se).all()
+
+
+def test_a_right_mean_of_a_heavy_tailed_outcome_is_accepted(gaussian):
+    model = build(
+        gaussian, outcome=lambda n, m, s: pm.StudentT(n, nu=2, mu=m, sigma=s), outcome_mean="mean"
+    )
+    fit = pmfi.fit(model, gaussian, seed=1)
+    slope = fit.parameters.estimate.sel(parameter="b[3]")
+    assert float(fit.effect("regression").estimate) == pytest.approx(float(slope))
+
+
+def test_a_top_coded_count_stays_a_count():
+    data = table(lambda mean, rng: np.minimum(rng.poisson(np.exp(mean)), 3))
+    model = build(data, lambda n, m, s: pm.Censored(n, pm.Poisson.dist(pt.exp(m)), None, 3))
+    assert set(pmfi.fit(model, data, pmfi.FI(priors=True)).imputed().x2) == {0, 1, 2, 3}
+
+
+def test_an_outcome_of_unordered_labels_is_refused(gaussian):
+    model = build(gaussian, outcome=lambda n, m, s: pm.OrderedLogistic(n, eta=m, cutpoints=[0, 2]))
+    labels = np.array(["low", "mid", "high"])[np.digitize(gaussian.Y, [0, 2])]
+    with pytest.raises(pmfi.DataError, match="needs an order for 'Y'"):
+        pmfi.fit(model, gaussian.assign(Y=labels))

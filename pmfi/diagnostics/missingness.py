@@ -21,8 +21,8 @@ def missingness(completed: Completed) -> xr.Dataset:
     first = np.unique(which, return_index=True)[1]
     patterns = np.array([table[name].missing[first] for name in names], dtype=bool)
     patterns = patterns.reshape(len(names), len(first)).T
-    rows = np.bincount(which * len(arms) + arm, minlength=len(first) * len(arms))
-    rows = rows.reshape(-1, len(arms))
+    cells = np.bincount(which * len(arms) + arm, minlength=len(first) * len(arms))
+    rows = cells.reshape(-1, len(arms))
     order = np.argsort(-rows.sum(axis=1), kind="stable")
     patterns, rows = patterns[order], rows[order]
     counts = patterns.T.astype(np.intp) @ rows

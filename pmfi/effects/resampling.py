@@ -3,11 +3,10 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from pmfi import parcels
 from pmfi.arrays import Array
@@ -18,6 +17,7 @@ from pmfi.errors import ModelError, OptionError, require_count
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import maximise
 from pmfi.progress import Report
+from pmfi.threads import single_thread
 
 _WORTH_WORKERS = 10.0  # Seconds of serial work that repay starting worker processes.
 _TOLERANCE = 0.03  # The last Newton step is taken, which leaves an error of about its square.
@@ -119,16 +119,10 @@ Resampling = Jackknife | Bootstrap
 Source = Callable[[], tuple[Likelihood, Array]]
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def _replicates(source: Source, target: Target, plan: Plan, numbers: range, size: int) -> Array:
     """The estimates of some replicates, with NaN for one that failed."""
     found = np.full((len(numbers), size), np.nan)
-    # One thread makes the arithmetic, and so the result, the same in every process.
-    with _thread_pools().limit(limits=1):
+    with single_thread():
         likelihood, start = source()
         for line, number in zip(found, numbers, strict=True):
             weights = likelihood.problem.weights * plan.multipliers(number)

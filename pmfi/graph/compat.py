@@ -23,6 +23,7 @@ _MAPPINGS = (
     "named_vars named_vars_to_dims values_to_rvs rvs_to_values rvs_to_transforms "
     "rvs_to_initial_values _coords _dim_lengths"
 )
+_WRONG_MEANS_IN_PYMC_5 = ("ExGaussian", "Rice", "SkewStudentT", "Wald")
 _LISTS = "free_RVs observed_RVs deterministics potentials data_vars"
 
 
@@ -55,6 +56,13 @@ def random_ancestors(variable: Any) -> list[Any]:
 def distribution_name(variable: Any) -> str:
     """The name of a random variable's distribution, such as `Normal`."""
     return type(variable.owner.op).__name__.strip("_").removesuffix("RV")
+
+
+def is_discrete(variable: Any) -> bool:
+    """Whether a random variable takes whole numbers. PyMC 5 types a censored count as a float."""
+    if distribution_name(variable) == "Censored":
+        variable = variable.owner.inputs[0]
+    return not variable.dtype.startswith("float")
 
 
 def extended(graph: Any) -> Any:
@@ -102,6 +110,9 @@ def outcome_expectation(variable: Any) -> Any | None:
     from pymc.distributions.moments.means import mean
     from pymc.exceptions import UndefinedMomentException
 
+    names = {distribution_name(item) for item in random_ancestors(variable)}
+    if pm.__version__.startswith("5.") and not names.isdisjoint(_WRONG_MEANS_IN_PYMC_5):
+        return None
     try:
         return mean(variable)
     except (NotImplementedError, UndefinedMomentException):

@@ -7,9 +7,9 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pmfi.graph.compat import distribution_name, random_ancestors
+from pmfi.graph.compat import distribution_name, is_discrete, random_ancestors
 from pmfi.graph.joint import Domain
-from pmfi.graph.translate import is_float, translate
+from pmfi.graph.translate import translate
 
 # Unimodal and smooth inside their domains, so Gaussian quadrature is worth trying.
 _SMOOTH = frozenset(
@@ -53,7 +53,7 @@ def is_smooth(variable: Any) -> bool:
 
 def declared_domain(variable: Any, transform: Any = None) -> Domain | None:
     """The domain that PyMC declares: the whole line if it is silent, None if point masses move."""
-    if not is_float(variable):
+    if is_discrete(variable):
         return Domain(discrete=True)
     node, name = variable.owner, distribution_name(variable)
     if name == "Censored":

@@ -1,6 +1,7 @@
 """Rewriting of PyTensor graphs: substitution, and the cut at the linear predictors."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 from pytensor.compile.builders import OpFromGraph
@@ -64,6 +65,13 @@ def _remade(node: Any, inputs: list[Variable]) -> list[Any]:
         inputs = [
             old.type.filter_variable(new) for old, new in zip(node.inputs, inputs, strict=True)
         ]
+    elif isinstance(op, OpFromGraph) and any(
+        getattr(old, "ndim", 0) != getattr(new, "ndim", 0)
+        for old, new in zip(node.inputs, inputs, strict=True)
+    ):
+        # PyMC 5 does not rebuild such a distribution by itself.
+        stand_in = SimpleNamespace(inputs=inputs)
+        return op.rv_op(*op.dist_params(stand_in), size=op.size_param(stand_in)).owner.outputs
     return op.make_node(*inputs).outputs
 
 
@@ -98,7 +106,8 @@ def linear_predictors(
 
 def row_constants(output: Any, columns: Iterable[Any], parameters: Iterable[Any]) -> list[Any]:
     """The largest real vectors in `output`'s graph that are computed from columns alone."""
-    by_row, moving, found = set(columns), set(parameters), {}
+    by_row, moving = set(columns), set(parameters)
+    found: dict[Any, int] = {}
     for node in toposort([output]):
         if is_random(node) or not moving.isdisjoint(node.inputs):
             moving.update(node.outputs)

@@ -167,7 +167,10 @@ def _count_edges(seen: Array, domain: Domain, level: int) -> Array:
     if high - low < most_cells(level) or (high == domain.upper and high - low < 256):
         return np.arange(low, high + 2)
     count = most_cells(level) // 3
+    spikes = np.array([seen.min(), seen.max()])  # Where inflation or censoring puts extra mass.
     edges = np.r_[
+        spikes,
+        spikes + 1,
         np.quantile(seen, np.linspace(0, 1, count)),
         np.linspace(low, high + 1, count),
         low - 1 + np.geomspace(1, high - low + 2, count),

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.effects.estimators import ESTIMATORS, ArmMeans
 from pmfi.effects.pooling import pool
@@ -14,14 +14,13 @@ from pmfi.effects.resampling import Resampling
 from pmfi.effects.sandwich import Estimates, Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError, listing
-from pmfi.imputation.cells import Space
 from pmfi.imputation.completed import Kind
-from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.placement import place
+from pmfi.imputation.likelihood import Problem
 from pmfi.imputation.solvers import Solution
 from pmfi.imputation.starts import starting_values
 from pmfi.imputation.support import Support
 from pmfi.limits import Limits
+from pmfi.methods.outcome_mean import require_true_mean
 from pmfi.model.bound import Bound, Reading, hot_deck
 from pmfi.model.missingness import Missingness
 from pmfi.progress import Report
@@ -95,42 +94,9 @@ def first_guess(problem: Problem, bound: Bound) -> tuple[Problem, Array]:
     """The problem, marked if its likelihood has kinks, and starting values for it."""
     filled = hot_deck(problem.columns)
     start, kinked = starting_values(problem, filled, bound.start, {*bound.indicators})
-    if bound.stated_mean:
-        _require_true_mean(problem, filled, start)
+    if bound.unproven_mean:
+        require_true_mean(problem, filled, start)
     return replace(problem, kinked=True) if kinked else problem, start
-
-
-def _require_true_mean(problem: Problem, filled: Columns, parameters: Array) -> None:
-    """Compare the user's outcome mean with the integral of the outcome's density, in some rows."""
-    joint, name = problem.joint.only([problem.joint.outcome]), problem.joint.outcome
-    if joint.factors[name].domain is None or joint.outcome_mean is None:
-        return
-    size = len(problem.weights)
-    kept, tried = (np.arange(0, size, -(-size // count)) for count in (2000, 40))
-    columns = {key: values[np.r_[kept, tried]] for key, values in filled.items()}
-    columns[name][len(kept) :] = np.nan
-    part = Problem(joint, columns, np.ones(len(kept) + len(tried)), problem.free)
-    support = place(Space(part, parameters, 3), part.incomplete, False, np.random.default_rng(0))
-    weights = Likelihood(part, support).fractional_weights(parameters)
-    true, size = (
-        np.add.reduceat(weights * x, support.starts)
-        for x in (
-            support.values[name],
-            np.abs(support.values[name] - columns[name][: len(kept)].mean()),
-        )
-    )
-    rows = {key: values[tried] for key, values in filled.items()}
-    stated = joint.outcome_mean(joint.inputs(rows), parameters, len(tried))
-    if (
-        not np.median(np.abs(stated - true) / size) < 0.03
-        or not np.abs(stated - true).mean() < 0.1 * size.mean()
-    ):
-        worst = np.argmax(np.abs(stated - true))
-        raise ModelError(
-            f"outcome_mean is not the mean of {name!r}: in one row it is {stated[worst]:.4g}, and "
-            f"the distribution's mean is {true[worst]:.4g}. Give the mean of the recorded value, "
-            "after any link, censoring or truncation. A custom logp must be -inf off its support."
-        )
 
 
 def require_identified(bound: Bound) -> None:

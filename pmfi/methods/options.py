@@ -70,6 +70,7 @@ class FI:
         require_between("integration_tolerance", self.integration_tolerance, 0, np.inf)
         require_count("max_iterations", self.max_iterations)
         require_count("max_points", self.max_points)
+        _require_flag("priors", self.priors)
         if self.proposal is not None and not callable(self.proposal):
             raise OptionError("proposal must be a function (rows, draws, rng) that returns Draws.")
         if self.proposal is not None or not isinstance(self.draws, Draws | None):
@@ -102,5 +103,11 @@ class MI:
 
     def __post_init__(self) -> None:
         require_choice("sampler", self.sampler, ("nuts", "pymc", "laplace"))
+        _require_flag("outcome", self.outcome)
         for option, least in (("imputations", 2), ("chains", 2), ("tune", 1), ("draws", 4)):
             require_count(option, getattr(self, option), least)
+
+
+def _require_flag(option: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{option} must be True or False, not {value!r}.")

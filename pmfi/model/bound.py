@@ -29,8 +29,9 @@ class Bound:
     Parameters outside `free` stay at `start`. `labels` name what `joint.reported` returns.
     `explained` are the labels that a warning already covers, and `unidentified` those that only
     a prior determines. The outcome in the user's units is `outcome_units` (shift, scale) of its
-    coded value. `indicators` are modelled columns that are not in the table. `stated_mean`
-    says that the outcome's mean is the user's and not derived.
+    coded value. `indicators` are modelled columns that are not in the table. An
+    `unproven_mean` of the outcome needs checking. `modifiers` are the columns that the outcome
+    model interacts with the treatment, where that is known.
     """
 
     joint: Joint
@@ -45,7 +46,8 @@ class Bound:
     indicators: Columns = field(default_factory=dict)
     aliased: list[str] = field(default_factory=list)
     explained: frozenset[str] = frozenset()
-    stated_mean: bool = False
+    unproven_mean: bool = False
+    modifiers: frozenset[str] | None = None
     unidentified: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.coding import Column, first_rows
+from pmfi.data.coding import first_rows
 from pmfi.data.table import Table
 from pmfi.errors import DataError, ModelError, listing
 from pmfi.graph.joint import Joint
+from pmfi.model import coverage
 from pmfi.model.bound import Prior, hot_deck
 from pmfi.model.regressions import Coefficients, Recipe, Regression
 
@@ -39,10 +40,12 @@ class Calibration:
         for recipe in recipes:
             self._learn(recipe)
         filled = hot_deck(self.columns)
-        one_armed = self._one_armed_levels()
+        lacking = coverage.one_armed(self.joint, self.table)
+        self.warnings += [message for messages in lacking.values() for message in messages]
+        self.warnings += coverage.never_together(self.joint, self.table)
         factors = dict(self.joint.factors)
         for regression in regressions:
-            self._calibrate(regression, filled, one_armed)
+            self._calibrate(regression, filled, set(lacking))
             name, domain = regression.equation.response, regression.choice.family.domain
             if name in self.table.columns and (levels := self.table[name].levels):
                 domain = replace(domain, upper=len(levels) - 1)
@@ -50,6 +53,7 @@ class Calibration:
         joint = replace(self.joint, factors=factors, settings=self.settings)
         for regression in regressions:
             self._require_defined_where_imputed(joint, regression, filled)
+            self._check_comparisons(joint, regression)
         return joint
 
     def _learn(self, recipe: Recipe) -> None:
@@ -161,43 +165,6 @@ class Calibration:
                 "guesses. Merge rare levels or drop the term."
             )
 
-    def _one_armed_levels(self) -> set[str]:
-        """Warn of each confounder level that one arm lacks, and return those confounders."""
-        treatment, outcome = self.joint.treatment, self.joint.outcome
-        factors, arm = self.joint.factors, self.columns[treatment]
-        confounders = factors[treatment].parents | factors[outcome].parents - {treatment}
-        found = set()
-        for column in (self.table[name] for name in self.table.columns if name in confounders):
-            if column.levels is None and not column.has_two_values():
-                self._warn_if_fixed_in_an_arm(column)
-                continue
-            column = column if column.levels else column.as_levels()
-            known = ~(column.missing | np.isnan(arm))
-            cells = (2 * column.values[known] + arm[known]).astype(int)
-            counts = np.bincount(cells, minlength=2 * len(column.levels or ())).reshape(-1, 2)
-            for level, (controls, treated) in zip(column.levels or (), counts, strict=True):
-                if (controls == 0) != (treated == 0):
-                    found.add(column.name)
-                    absent = "treated" if treated == 0 else "a control"
-                    self.warnings.append(
-                        f"No overlap at level {level!r} of {column.name!r}: none of its "
-                        f"{controls + treated} rows is {absent}, so their "
-                        "effect is not identified and is extrapolated. Merge the level with "
-                        "another, or leave these rows out."
-                    )
-        return found
-
-    def _warn_if_fixed_in_an_arm(self, column: Column) -> None:
-        arm = self.columns[self.joint.treatment]
-        parts = [column.values[(arm == k) & ~column.missing] for k in (0, 1)]
-        fixed = [np.ptp(part) == 0 for part in parts if len(part) > 5]
-        if sum(fixed) == 1 and len(fixed) == 2:
-            self.warnings.append(
-                f"{column.name!r} has one value among the {'controls' if fixed[0] else 'treated'}, "
-                "so it has no overlap or is computed from the treatment. pmfi holds it fixed when "
-                "it compares the arms, so the effect is wrong. Write an interaction in the model."
-            )
-
     def _require_defined(self, regression: Regression, filled: Columns) -> None:
         if all(piece.code is None for term in regression.equation.terms for piece in term):
             return
@@ -211,6 +178,23 @@ class Calibration:
                     f"The term {label} is infinite or undefined in "
                     f"{first_rows(self.table.index, rows)}. Correct these values or the formula."
                 )
+
+    def _check_comparisons(self, joint: Joint, regression: Regression) -> None:
+        """A column of codes that is imputed as continuous lands between its codes."""
+        for piece in (piece for term in regression.equation.terms for piece in term):
+            for name in piece.columns if piece.has_thresholds else ():
+                domain = joint.factors[name].domain if name in self.table.incomplete else None
+                if domain is None or domain.discrete:
+                    continue
+                cause = f"{name!r} is imputed as continuous"
+                remedy = f"Give it a discrete family, such as families={{{name!r}: 'ordinal'}}."
+                if name in piece.equated and not domain.atoms:
+                    raise ModelError(f"{cause}, so {piece.text} would miss its values. {remedy}")
+                if len(np.unique(self.table[name].observed[:_SAMPLE])) <= 10:
+                    self.warnings.append(
+                        f"{cause} and has few values, so {piece.text} splits its imputed values "
+                        f"otherwise than its observed ones. {remedy}"
+                    )
 
     def _require_defined_where_imputed(
         self, joint: Joint, regression: Regression, filled: Columns

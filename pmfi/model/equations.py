@@ -29,6 +29,17 @@ class Piece:
         """Whether this is `C(column)`."""
         return bool(self.code and re.match(r"C\(_0[,)]", self.code))
 
+    @property
+    def equated(self) -> list[str]:
+        """The columns that are tested for equality."""
+        found = re.findall(r"_compare\('(?:Eq|NotEq|In|NotIn)', _(\d+),", self.code or "")
+        return [self.columns[int(place)] for place in found]
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether this compares or cuts its columns."""
+        return bool(re.search(r"\b(_compare|cut)\(", self.code or ""))
+
 
 Term = tuple[Piece, ...]
 

@@ -128,6 +128,10 @@ class Formulas:
             require_within(
                 column.name, column.values, frame.index, choice.family.domain, str(choice)
             )
+        levels = columns[outcome].levels
+        if levels is not None and levels != (0, 1):
+            coded = f"The event is {outcome!r} = {levels[1]}."
+            notes.append(coded if units == (0, 1) else f"Effects are in the units of {outcome!r}.")
         plan = _Plan(treatment, outcome, tuple(symbols.items()), modelled)
         return _Reading(plan, Table(columns, frame.index), units, self.priors, notes)
 
@@ -149,7 +153,8 @@ class Formulas:
             return column.as_numbers(), choice, (0.0, 1.0)
         if self.event is None and column.levels is None and column.has_two_values():
             low, high = column.observed.min(), column.observed.max()
-            return column.as_levels(), choice, (low, high - low)
+            if (low, high) != (1, 2):  # Surveys write 1 for yes and 2 for no.
+                return column.as_levels(), choice, (low, high - low)
         return as_binary(column, self.event, NAME_EVENT), choice, (0.0, 1.0)
 
     def _confounder_equations(

@@ -12,7 +12,6 @@ from pmfi.data.table import Table, read_columns, require_few_levels
 from pmfi.errors import DataError, ModelError, suggest
 from pmfi.graph import compat
 from pmfi.graph.extract import Roles, extract, setting_key
-from pmfi.graph.translate import is_float
 from pmfi.limits import Limits
 from pmfi.model import vetting
 from pmfi.model.bound import Bound, Prior
@@ -27,6 +26,7 @@ from pmfi.model.terms import Symbol
 
 _STRUCTURES: dict[Any, Structure] = {}
 _CACHE_SIZE = 32
+_PLAIN_MEANS = ("Normal", "StudentT", "LogNormal", "Gamma", "Bernoulli", "Poisson", "NegBinomial")
 
 
 @dataclass(frozen=True)
@@ -90,10 +90,17 @@ class Graph:
             return as_binary(column, self.event, NAME_EVENT)
         if column.levels is None or column.has_number_levels:
             return column.as_numbers()
-        if variable is not None and is_float(variable):
+        if variable is not None and not compat.is_discrete(variable):
             return column.as_numbers()
         if column.name == self.outcome and len(column.levels) == 2:
             return as_binary(column, None, NAME_EVENT)
+        # PyMC's ordered distributions are categorical ones with a deterministic of this name.
+        ranked = column.name == self.outcome or f"{column.name}_probs" in self.graph.named_vars
+        if ranked and not column.ordered:
+            raise DataError(
+                f"The model needs an order for {column.name!r}, and its labels have none. Make it "
+                "an ordered categorical, or code it 0, 1, 2, …"
+            )
         return column
 
 
@@ -126,7 +133,7 @@ class _Reading:
 
     @property
     def discrete(self) -> list[str]:
-        return [name for name, item in self.roles.random.items() if not is_float(item)]
+        return [name for name, item in self.roles.random.items() if compat.is_discrete(item)]
 
     def _with_response(self, equation: Equation) -> tuple[Builder, Roles]:
         """The graph with one more regression, for the indicator of missingness."""
@@ -206,6 +213,7 @@ class _Reading:
             vetting.require_independent_rows(bound)
         vetting.require_binary_treatment(bound)
         bound = with_domains(bound)
+        law = bound.joint.factors[bound.joint.outcome].distribution
         submodels = {
             name: (f"{name} | {', '.join(sorted(factor.parents))}".strip("| "), factor.distribution)
             for name, factor in bound.joint.factors.items()
@@ -219,6 +227,6 @@ class _Reading:
             graph=lambda: graph,
             submodels={**submodels, **bound.submodels},
             priors=priors + bound.priors,
-            stated_mean=self.roles.outcome_mean is not None,
+            unproven_mean=self.roles.outcome_mean is not None or law not in _PLAIN_MEANS,
             unidentified=vetting.unidentified(bound),
         )

@@ -48,6 +48,10 @@ class Structure:
             item.equation.response: (item.equation.text, str(item.choice))
             for item in self.regressions
         }
+        modifiers = None
+        for item in self.regressions:
+            if item.equation.response == joint.outcome:
+                modifiers = frozenset().union(*(x for x in item.columns if joint.treatment in x))
         return Bound(
             joint,
             table,
@@ -58,6 +62,7 @@ class Structure:
             calibration.priors,
             graph=lambda: None,
             indicators=indicators,
+            modifiers=modifiers,
             aliased=calibration.aliased,
             explained=frozenset(calibration.explained),
             warnings=calibration.warnings,

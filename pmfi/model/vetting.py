@@ -76,11 +76,15 @@ def require_same_coding(graph: Any, variable: Any, column: Column, index: pd.Ind
     steps, ties = np.diff(stored[order].astype(float)), np.diff(values[order]) == 0
     monotone = (steps >= 0).all() or (steps <= 0).all()
     recoded = steps.any() and not steps[ties].any() and (monotone or ties.mean() > 0.5)
+    if steps.any() and not ties.all() and variable in graph.observed_RVs:
+        # Another sample would be unrelated row by row. A change score, say, is not.
+        recoded |= abs(np.corrcoef(stored, values)[0, 1]) > max(0.3, 5 / np.sqrt(len(values)))
     if recoded and not np.allclose(stored, values, rtol=1e-6, atol=0):
         raise ModelError(
             f"{source} holds a recoding of the column, and pmfi would replace it by the column "
-            "itself. Put the recoded values in the table, or transform inside the graph. Text is "
-            "coded 0, 1, … alphabetically, and categories in their own order."
+            "itself. Put the recoded values in the table, or transform inside the graph; for "
+            "another sample, leave out observed=. Text is coded 0, 1, … alphabetically, and "
+            "categories in their own order."
         )
 
 
@@ -151,7 +155,7 @@ def rowwise(roles: Roles, unbound: Sequence[Any]) -> Iterator[None]:
         raise ModelError(
             f"The graph cannot be evaluated on rows taken apart ({error}). {cause}Rows must be "
             "independent given the parameters: no parameter may belong to a row, each covariate "
-            "must be a pm.Data named like its column, and a column used in indexing needs shape=."
+            "must be a pm.Data named like its column, and a column may need shape=len(data)."
         ) from error
 
 

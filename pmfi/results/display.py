@@ -126,7 +126,7 @@ def _computation(record: Record) -> str:
     elif details.get("points"):
         each = details["points"] / len(record.completed.support.units)
         unit = "draws" if record.completed.kind == "draws" else "points"
-        parts.append(f"{each:.4g} {unit} per incomplete row")
+        parts.append(f"{round(each, 1):g} {unit} per incomplete row")
         error = details["integration_error"]
         size = "under 0.1%" if error < 0.001 else f"{error:.1%}"
         parts.append(
@@ -172,5 +172,5 @@ def as_html(record: Record, effects: pd.DataFrame) -> str:
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title(record, effects))}</b></p>'
         f"{formatted(effects).to_html(index_names=False, border=0)}"
-        f"{warnings}<table>{rows}</table></div>"
+        f"{warnings}<br><table>{rows}</table></div>"
     )

@@ -67,7 +67,7 @@ class Fit:
         level
             The interval's coverage.
         """
-        require_choice("scale", scale, SCALES)
+        self._questions.require_scale(scale)
         arms = self._questions.arms(estimator, estimand, by, clip, variance, level)
         pooled = tables.effect_columns(arms.means, arms.covariance, scale, arms.df)
         columns = tables.labelled(pooled, arms.estimates, level, SCALES[scale].logarithmic)

@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
+from pmfi.data.design import Sampling
+from pmfi.diagnostics.sparsity import informative, thin_arms
 from pmfi.effects.equations import EstimatingEquation
 from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
 from pmfi.effects.pooling import SCALES, pool
@@ -24,6 +26,7 @@ from pmfi.errors import (
 from pmfi.progress import progress_bar
 from pmfi.results import tables
 from pmfi.results.record import Record, Request
+from pmfi.threads import single_thread
 
 _MOST_GROUPS = 20
 
@@ -35,6 +38,7 @@ class Engine(NamedTuple):
     analysis: Any
     target: Any
     progress: bool
+    sampling: Sampling
 
 
 class Arms(NamedTuple):
@@ -76,10 +80,12 @@ class Questions:
                 by=request.by,
                 groups=groups,
             )
-            with progress_bar(engine.progress) as report:
-                self.record.estimates[request.key] = engine.analysis.estimate(
-                    target, resampling, report
-                )
+            with single_thread(), progress_bar(engine.progress) as report:
+                found = engine.analysis.estimate(target, resampling, report)
+            if request.by is not None:
+                doubts = self._doubts_about_groups(request.by, engine)
+                found = replace(found, warnings=(*found.warnings, *doubts))
+            self.record.estimates[request.key] = found
         return self.record.estimates[request.key]
 
     def answer_standard(self) -> None:
@@ -121,8 +127,6 @@ class Questions:
         request = Request(estimand, by, _bounds(clip), description)
         labels = None if by is None else self._groups(by)[1]
         estimates = self.estimates(request, resampling)
-        if by is not None:
-            estimates = replace(estimates, warnings=(*estimates.warnings, *self._thin_groups(by)))
         means, covariance = tables.arm_means(estimates, len(about.estimators))
         picks = [about.estimators.index(name) for name in names]
         attrs = {"estimand": estimand, **self._attrs(estimates, description, level)}
@@ -136,18 +140,29 @@ class Questions:
             estimates, means[:, :, picks], covariance[:, :, picks], self._df(estimates), axes, attrs
         )
 
-    def _thin_groups(self, by: str) -> Iterator[str]:
-        completed = self.record.completed
-        treatment, values = completed.table[completed.treatment].values, completed.table[by].values
-        for code, label in zip(*self._groups(by), strict=True):
-            fewest = min(
-                np.sum(completed.used & (values == code) & (treatment == arm)) for arm in (0, 1)
+    def _doubts_about_groups(self, by: str, engine: Engine) -> Iterator[str]:
+        completed, modifiers = self.record.completed, engine.bound.modifiers
+        if modifiers is not None and by not in modifiers:
+            yield (
+                f"The outcome model does not interact the treatment with {by!r}, so it pulls the "
+                "subgroups' effects together, the regression estimator's most. Add that term."
             )
-            if fewest < 5:
-                yield (
-                    f"The subgroup {label!r} of {by!r} has only {fewest} rows in one arm, so its "
-                    "effect and standard error cannot be trusted. Merge it with another."
-                )
+        values = completed.table.values
+        arms = informative(values[completed.treatment], values[completed.outcome], engine.sampling)
+        for code, label in zip(*self._groups(by), strict=True):
+            inside = [rows & completed.used & (values[by] == code) for rows in arms]
+            where = f"the subgroup {label!r} of {by!r}"
+            yield from thin_arms(inside, engine.sampling, where, "Merge it with another.")
+
+    def require_scale(self, scale: str) -> None:
+        """Raise unless `scale` is known and suits the outcome."""
+        require_choice("scale", scale, SCALES)
+        outcome = self.record.completed.table[self.record.completed.outcome]
+        if scale == "odds_ratio" and not 0 <= outcome.observed.min() <= outcome.observed.max() <= 1:
+            raise OptionError(
+                f"An odds ratio needs an outcome between 0 and 1, and {outcome.name!r} is not. "
+                "Use scale='difference' or 'ratio'."
+            )
 
     def _require_estimator(self, name: str) -> None:
         require_choice("estimator", name, ESTIMATORS)
@@ -197,7 +212,7 @@ class Questions:
         units = engine.bound.outcome_units
         target = EstimatingEquation(function, np.array([*named.values()], float), coding, units)
         resampling, description = _resampling(variance)
-        with progress_bar(engine.progress) as report:
+        with single_thread(), progress_bar(engine.progress) as report:
             estimates = engine.analysis.estimate(target, resampling, report)
         variances = np.diagonal(estimates.covariance, axis1=1, axis2=2)
         columns = tables.labelled(
@@ -210,14 +225,14 @@ class Questions:
     def posterior_effect(self, estimand: str, scale: str, level: float) -> xr.Dataset:
         """The posterior of the g-formula."""
         require_choice("estimand", estimand, ESTIMANDS)
-        require_choice("scale", scale, SCALES)
+        self.require_scale(scale)
         require_between("level", level, 0, 1)
         if self.record.posterior is None:
             raise OptionError("Only multiple imputation has a posterior. Fit with method='mi'.")
         self._require_mean("The Bayesian effect")
         if estimand not in (stored := self.record.posterior_means):
             engine = self.live("this posterior effect")
-            with progress_bar(engine.progress) as report:
+            with single_thread(), progress_bar(engine.progress) as report:
                 stored[estimand] = engine.analysis.g_formula(estimand, report)
         attrs = {"estimand": estimand, "scale": scale, "level": level}
         return tables.posterior_effect(stored[estimand], scale, level, attrs)

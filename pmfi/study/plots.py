@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.errors import OptionError, require_choice
+from pmfi.plot.canvas import new_figure
 from pmfi.study.summary import STATISTICS, summarise
 
 if TYPE_CHECKING:
@@ -35,8 +36,6 @@ def plot(
         A dimension to draw curves along, such as a setting. The others then get a row of panels
         for each combination.
     """
-    import matplotlib.pyplot as plt
-
     names = [statistics] if isinstance(statistics, str) else list(statistics)
     for name in names or [""]:
         require_choice("statistic", name, STATISTICS)
@@ -58,14 +57,8 @@ def plot(
     height = (
         1.6 + 0.2 * len(cells) * (summary.sizes["method"] + 1) if x is None else 0.7 + 2.6 * rows
     )
-    figure, axes = plt.subplots(
-        rows,
-        len(names),
-        figsize=(1 + 3.2 * len(names), height),
-        squeeze=False,
-        layout="constrained",
-        sharey=x is None,
-    )
+    figure = new_figure(1 + 3.2 * len(names), height)
+    axes = figure.subplots(rows, len(names), squeeze=False, sharey=x is None)
     for column, name in zip(axes.T, names, strict=True):
         if x is None:
             _dots(column[0], summary, name, cells)

@@ -52,12 +52,9 @@ class Run:
 
     def figure(self, name: str, caption: str, *arguments: Any, **options: Any) -> str:
         """Save a plot, and return the Markdown that shows it."""
-        import matplotlib.pyplot as plt
-
         figure = plot(*arguments, **options)
         with atomic_path(self.folder / f"{name}.png") as path:
             figure.savefig(path, dpi=130)
-        plt.close(figure)
         return f"![{caption}]({name}.png)"
 
     def page(self, name: str, blocks: Sequence[str]) -> str:

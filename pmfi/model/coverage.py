@@ -1,0 +1,66 @@
+"""Warnings about combinations of values that a model needs and the table lacks."""
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.data.coding import Column
+from pmfi.data.table import Table
+from pmfi.graph.joint import Joint
+
+_FEW = 5
+
+
+def one_armed(joint: Joint, table: Table) -> dict[str, list[str]]:
+    """Warnings, by confounder, of values that occur in one arm only."""
+    treatment, factors = joint.treatment, joint.factors
+    confounders = factors[treatment].parents | factors[joint.outcome].parents - {treatment}
+    found = {}
+    for column in (table[name] for name in table.columns if name in confounders):
+        by_level = column.levels is not None or column.has_two_values()
+        check = _absent_levels if by_level else _fixed_in_an_arm
+        if messages := check(column, table[treatment].values):
+            found[column.name] = messages
+    return found
+
+
+def _absent_levels(column: Column, arm: Array) -> list[str]:
+    column = column if column.levels else column.as_levels()
+    levels, known = column.levels or (), ~(column.missing | np.isnan(arm))
+    cells = (2 * column.values[known] + arm[known]).astype(int)
+    counts = np.bincount(cells, minlength=2 * len(levels)).reshape(-1, 2)
+    return [
+        f"No overlap at level {level!r} of {column.name!r}: none of its {controls + treated} rows "
+        f"is {'a control' if treated else 'treated'}, so their effect is not identified and is "
+        "extrapolated. Merge the level with another, or leave these rows out."
+        for level, (controls, treated) in zip(levels, counts, strict=True)
+        if (controls == 0) != (treated == 0)
+    ]
+
+
+def _fixed_in_an_arm(column: Column, arm: Array) -> list[str]:
+    parts = [column.values[(arm == k) & ~column.missing] for k in (0, 1)]
+    fixed = [np.ptp(part) == 0 for part in parts if len(part) > _FEW]
+    if len(fixed) < 2 or sum(fixed) != 1:
+        return []
+    return [
+        f"{column.name!r} has one value among the {'controls' if fixed[0] else 'treated'}, so it "
+        "has no overlap or is computed from the treatment. pmfi holds it fixed when it compares "
+        "the arms, so the effect is wrong. Write an interaction in the model."
+    ]
+
+
+def never_together(joint: Joint, table: Table) -> list[str]:
+    """Warnings of a column and one of its parents that are hardly ever observed in one row."""
+    incomplete = [name for name in table.incomplete if name in joint.factors]
+    pairs = [
+        (name, other)
+        for name in incomplete
+        for other in incomplete
+        if other in joint.factors[name].parents
+    ]
+    return [
+        f"{name!r} and {other!r} are observed together in {count} rows, so their relation rests "
+        "on the model's form and not on data. Leave one out, or find rows that have both."
+        for name, other in pairs
+        if (count := table.complete_in([name, other]).sum()) < _FEW
+    ]
