@@ -188,4 +188,6 @@ def test_the_logistic_density_is_exact_far_in_both_tails(logit):
     data = pd.DataFrame({"A": [0.0, 1.0] * 4, "Y": np.arange(8.0)})
     bound = read(pmfi.Model.from_columns("A", "Y", []), data, Limits()).bind(None)
     found = bound.joint.only(["A"]).log_density(bound.columns, np.full(len(bound.start), logit))
+    steps = bound.joint.factors["A"].density.head.steps
+    assert "_log_logistic" in [getattr(step.function, "__name__", "") for step in steps]
     np.testing.assert_allclose(found, -np.logaddexp(0, logit * (1 - 2 * data.A)), rtol=1e-12)

@@ -180,3 +180,11 @@ def test_r_reads_the_export(exported, tmp_path):
     )
     wanted = [3, 112, long[long[".imp"] == 2].x2.mean()]
     np.testing.assert_allclose([float(word) for word in printed.stdout.split()], wanted, rtol=1e-6)
+
+
+def test_the_posterior_is_refined_until_it_needs_no_warning():
+    study = pmfi.study.design("nonlinear")
+    for seed in range(12):
+        data = study.generate(np.random.default_rng(seed))
+        fit = pmfi.fit(study.models["quadratic"], data, pmfi.MI(2, sampler="laplace"), seed=seed)
+        assert fit.warnings == []

@@ -49,7 +49,12 @@ def _arguments(variable: Any, operation: str) -> list[Any]:
 def _inside(variable: Any, *operations: str) -> Any:
     """The argument of these nested functions, if they are what computes `variable`."""
     for operation in operations:
-        if not (arguments := _arguments(variable, operation)):
+        arguments = _arguments(variable, operation)
+        if operation == "Neg" and len(factors := _arguments(variable, "Mul")) == 2:
+            # The canonical form of -x is -1 * x.
+            negated = isinstance(factors[0], Constant) and np.all(factors[0].data == -1)
+            arguments = factors[1:] if negated else []
+        if not arguments:
             return None
         variable = arguments[0]
     return variable

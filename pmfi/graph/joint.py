@@ -147,7 +147,7 @@ class Joint:
         parts = self.natural({**self.settings, **self.layout.split(parameters, order)})
         values = np.concatenate([np.ravel(value_of(part)) for part in parts])
         jacobian, start = np.zeros((len(values), len(parameters))), 0
-        for part in parts:
+        for part in parts if order else ():
             shape = np.shape(value_of(part))
             stop = start + int(np.prod(shape))
             for position, tangent in getattr(part, "first", {}).items():

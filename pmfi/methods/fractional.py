@@ -25,7 +25,13 @@ class _Fractional:
     def estimate(self, target: Target, resampling: Resampling | None, report: Report) -> Estimates:
         integrator = Integrator(self.task, self.integrated.likelihood.problem, self.options, report)
         (likelihood, solution, _), sandwich, error = integrator.refined(self.integrated, target)
-        estimates = sandwich.estimates(error, inaccuracy(error, self.options))
+        warnings = inaccuracy(error, self.options)
+        if self.integrated.solution.converged and not solution.converged:
+            warnings.append(
+                "This estimate needs a finer support, on which the fit did not converge, so do not "
+                "use it. Simplify the model, or use pmfi.FI(priors=True)."
+            )
+        estimates = sandwich.estimates(error, warnings)
         if resampling is None:
             return estimates
         plan = resampling.plan(self.task.sampling, self.task.stream("resampling"))

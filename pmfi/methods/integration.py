@@ -112,7 +112,8 @@ class Integrator:
             sandwich = Sandwich.of(likelihood, solution, target, self.task.sampling)
             error, nuisance = self._errors(integrated, sandwich, rng)
             # Aiming at half the tolerance keeps the difference between two seeds within it.
-            accurate = max(error, nuisance / (1 if may_repeat else _ALLOWANCE)) <= tolerance / 2
+            allowance = 1 if may_repeat or target is None else _ALLOWANCE
+            accurate = max(error, nuisance / allowance) <= tolerance / 2
             assessed = Assessed(integrated, sandwich, error if target else nuisance)
             if accurate or resolution in (None, _LADDER[-1]) or not solution.converged:
                 return assessed

@@ -159,15 +159,16 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
     pool = sampled.draws.reshape(-1, len(bound.start))
     imputations, parts = [], []
     solutions: list[Solution] = []
+    centre = fitted.solution.parameters
     for k in range(count):
         imputations.append(imputer(pool[(2 * k + 1) * len(pool) // (2 * count)]))
-        start = solutions[0].parameters if solutions else fitted.solution.parameters
-        likelihood, _ = _source(within, imputations[-1], start)
+        likelihood, _ = _source(within, imputations[-1], centre)
         tolerance, least = (_TOLERANCE, 1) if solutions else (1e-3, 2)
-        solutions.append(maximise(likelihood, start, tolerance, 200, least))
+        solutions.append(maximise(likelihood, centre, tolerance, 200, least))
         if solutions[-1].curvature is None:
             raise ModelError("The model gives no density to an imputed table. Check its families.")
         parts.append(Sandwich.of(likelihood, solutions[-1], target, task.sampling).estimates())
+        centre = centre + (solutions[-1].parameters - centre) / (k + 1)
         report("Imputations", k + 1, count)
 
     warnings = list(sampled.warnings)
@@ -193,7 +194,6 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
         np.zeros(stack.shape[1]),
     )
     table, draws = _describe_posterior(bound, problem, sampled.draws)
-    centre = np.mean([solution.parameters for solution in solutions], axis=0)
     converged = fitted.solution.converged and all(solution.converged for solution in solutions)
     return Outcome(
         bound,

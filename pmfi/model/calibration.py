@@ -170,10 +170,8 @@ class Calibration:
             return
         wrong = ~np.isfinite(self._design(regression, filled))
         for label, used, rows in zip(regression.labels, regression.columns, wrong, strict=True):
-            if (
-                rows := rows
-                & self.table.complete_in(used & self.columns.keys() or [self.joint.treatment])
-            ).any():
+            rows &= self.table.complete_in(used & self.columns.keys() or [self.joint.treatment])
+            if rows.any():
                 raise DataError(
                     f"The term {label} is infinite or undefined in "
                     f"{first_rows(self.table.index, rows)}. Correct these values or the formula."
