@@ -103,7 +103,7 @@ class EstimatingEquation:
             noise = np.sqrt(found[1])
             if previous == np.inf:
                 yardstick = np.where(noise > 0, noise, 1.0)
-            distance = np.linalg.norm(found[0] / yardstick)
+            distance = float(np.linalg.norm(found[0] / yardstick))
             if not distance <= previous * (1 + 1e-9) + 1e-12 and move.any():
                 move = move / 2
                 theta = theta - move

@@ -17,14 +17,21 @@ from pmfi.progress import Report
 
 
 @dataclass(frozen=True)
-class _Fractional:
+class Fractional:
+    """A fitted support, which is refined for any target that needs it."""
+
     task: Task
     options: FI
     integrated: Integrated
 
+    def integrator(self, report: Report) -> Integrator:
+        """What fits this problem on other supports."""
+        return Integrator(self.task, self.integrated.likelihood.problem, self.options, report)
+
     def estimate(self, target: Target, resampling: Resampling | None, report: Report) -> Estimates:
-        integrator = Integrator(self.task, self.integrated.likelihood.problem, self.options, report)
-        (likelihood, solution, _), sandwich, error = integrator.refined(self.integrated, target)
+        """Estimate on a support that is fine enough for the target."""
+        assessed = self.integrator(report).refined(self.integrated, target)
+        (likelihood, solution, _), sandwich, error = assessed
         warnings = inaccuracy(error, self.options)
         if self.integrated.solution.converged and not solution.converged:
             warnings.append(
@@ -69,7 +76,7 @@ def fit_bound(task: Task, bound: Bound, options: FI, report: Report) -> Outcome:
 
     return Outcome(
         bound,
-        _Fractional(task, options, assessed.integrated),
+        Fractional(task, options, assessed.integrated),
         effects,
         kind,
         support,

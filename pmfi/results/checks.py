@@ -12,11 +12,12 @@ from pmfi.diagnostics.convergence import convergence
 from pmfi.diagnostics.stability import Step
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.errors import OptionError, require_choice, suggest
-from pmfi.methods.integration import Integrator
+from pmfi.methods.fractional import Fractional
 from pmfi.progress import progress_bar
 from pmfi.results import tables
 from pmfi.results.record import Request
 from pmfi.results.requests import Questions
+from pmfi.threads import single_thread
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,10 +127,10 @@ class Diagnostics:
     def _refitted(self) -> list[Step]:
         if self._refits is None:
             engine = self._questions.live("refits on other supports")
-            analysis, fitted = engine.analysis, engine.analysis.integrated
-            with progress_bar(engine.progress) as report:
-                problem = fitted.likelihood.problem
-                integrator = Integrator(analysis.task, problem, analysis.options, report)
+            analysis = engine.analysis
+            assert isinstance(analysis, Fractional)
+            with single_thread(), progress_bar(engine.progress) as report:
+                integrator, fitted = analysis.integrator(report), analysis.integrated
                 self._refits = list(stability.refits(integrator, fitted, engine.target))
         return self._refits
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,7 @@ from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.diagnostics.sparsity import informative, thin_arms
 from pmfi.effects.equations import EstimatingEquation
-from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
+from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS, ArmMeans
 from pmfi.effects.pooling import SCALES, pool
 from pmfi.effects.resampling import Bootstrap, Jackknife, Resampling
 from pmfi.effects.sandwich import Estimates
@@ -28,15 +28,20 @@ from pmfi.results import tables
 from pmfi.results.record import Record, Request
 from pmfi.threads import single_thread
 
+if TYPE_CHECKING:
+    from pmfi.methods.analysis import Analysis
+    from pmfi.methods.multiple import Multiple
+    from pmfi.model.bound import Bound
+
 _MOST_GROUPS = 20
 
 
 class Engine(NamedTuple):
     """What a fit needs to compute more. A loaded fit has none."""
 
-    bound: Any
-    analysis: Any
-    target: Any
+    bound: "Bound"
+    analysis: "Analysis"
+    target: ArmMeans
     progress: bool
     sampling: Sampling
 
@@ -233,7 +238,7 @@ class Questions:
         if estimand not in (stored := self.record.posterior_means):
             engine = self.live("this posterior effect")
             with single_thread(), progress_bar(engine.progress) as report:
-                stored[estimand] = engine.analysis.g_formula(estimand, report)
+                stored[estimand] = cast("Multiple", engine.analysis).g_formula(estimand, report)
         attrs = {"estimand": estimand, "scale": scale, "level": level}
         return tables.posterior_effect(stored[estimand], scale, level, attrs)
 
