@@ -13,7 +13,7 @@ import xarray as xr
 from pmfi.data.design import Design, apply_design
 from pmfi.data.table import as_frame
 from pmfi.diagnostics.concerns import concerns
-from pmfi.diagnostics.sparsity import ARMS, informative, thin_arms
+from pmfi.diagnostics.sparsity import MEMBERS, informative, thin_arms
 from pmfi.effects.totals import log_propensity
 from pmfi.errors import DataError, OptionError, require_choice, warn
 from pmfi.imputation.completed import Completed
@@ -83,7 +83,7 @@ def fit(
     task = Task(reading, apply_design(design, frame), missingness, seed_sequence(seed), limits)
     treatment, response = (reading.table[name].values for name in reading.responses)
     arms = informative(treatment, response, task.sampling)
-    for label, rows in zip(ARMS, arms, strict=True):
+    for label, rows in zip(MEMBERS, arms, strict=True):
         if not rows.any():
             raise DataError(
                 f"None of the {label} has both an outcome and a positive weight, so there is "

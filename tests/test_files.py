@@ -2,7 +2,6 @@ import base64
 import csv
 import lzma
 import os
-import re
 import sys
 from datetime import datetime
 from decimal import Decimal
@@ -230,7 +229,7 @@ def test_what_cannot_be_opened(read, tmp_path):
 
 def test_a_missing_library_names_the_extra(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(DataError, match=re.escape("pmfi[files]")):
+    with pytest.raises(DataError, match=r"pip install (openpyxl|pyarrow|pyreadstat)$"):
         read(b"<stata_dta>", "table.dta")
 
 

@@ -9,11 +9,11 @@ from scipy.special import ndtri
 from pmfi.diagnostics import weights
 from pmfi.diagnostics.balance import BALANCED, terms
 from pmfi.diagnostics.overlap import predictors
+from pmfi.diagnostics.sparsity import MEMBERS
 from pmfi.diagnostics.tally import Tally, extreme_bounds, tally
 from pmfi.errors import listing
 from pmfi.imputation.completed import Completed
 
-_ARMS = ("controls", "treated")
 _MOSTLY_MISSING = 0.9
 _EXTREME_SHARE = 0.02
 # Weighting must keep a tenth of an arm's effective size, or a quarter if few rows then dominate.
@@ -68,7 +68,7 @@ def _overlap(completed: Completed, sums: Tally) -> list[str]:
         )
     elif after[worst] < needed[worst]:
         problem = (
-            f"weighting cuts the effective number of {_ARMS[worst]} from {before[worst]:,.0f} to "
+            f"weighting cuts the effective number of {MEMBERS[worst]} from {before[worst]:,.0f} to "
             f"{after[worst]:,.0f}, and one row has {shares[worst]:.0%} of their weight"
         )
     else:

@@ -6,7 +6,7 @@ from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 
 _FEW_ROWS, _FEW_CLUSTERS = 10, 4
-ARMS = ("controls", "treated")
+MEMBERS = ("controls", "treated")
 
 
 def informative(treatment: Array, outcome: Array, sampling: Sampling) -> list[Array]:
@@ -16,7 +16,7 @@ def informative(treatment: Array, outcome: Array, sampling: Sampling) -> list[Ar
 
 def thin_arms(arms: list[Array], sampling: Sampling, where: str, remedy: str) -> list[str]:
     """A warning for the first of these arms that is too thin. `where` names their population."""
-    for name, rows in zip(ARMS, arms, strict=True):
+    for name, rows in zip(MEMBERS, arms, strict=True):
         problem = f"number only {rows.sum()}" if rows.sum() < _FEW_ROWS else None
         if problem is None and sampling.cluster is not None and sampling.stratum is not None:
             clusters = len(np.unique(sampling.cluster[rows]))

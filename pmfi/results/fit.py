@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmfi.diagnostics.tally import ARMS
 from pmfi.effects.pooling import SCALES, pool
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice
@@ -87,7 +88,7 @@ class Fit:
         arms = self._questions.arms(estimator, estimand, by, clip, variance, level)
         pooled = pool(arms.means, np.diagonal(arms.covariance, axis1=-2, axis2=-1), arms.df)
         columns = tables.labelled(pooled, arms.estimates, level, test=False)
-        return tables.dataset(columns, {**arms.axes, "arm": tables.ARMS}, arms.attrs)
+        return tables.dataset(columns, {**arms.axes, "arm": ARMS}, arms.attrs)
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """The effect by every estimator that the model allows. Takes the options of `effect`."""

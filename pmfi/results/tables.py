@@ -12,8 +12,6 @@ from pmfi.effects.pooling import SCALES, Pooled, contrast, pool
 from pmfi.effects.sandwich import Estimates
 from pmfi.errors import OptionError
 
-ARMS = ["control", "treated"]
-
 
 def arm_means(estimates: Estimates, estimators: int) -> tuple[Array, Array]:
     """Means (imputation, group, estimator, arm), and their covariance over the last axis."""

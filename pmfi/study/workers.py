@@ -105,7 +105,7 @@ def _on_dask(parcel: bytes, places: list[Place], scheduler: Any) -> Iterator[Fin
     try:
         import distributed
     except ImportError as error:
-        raise OptionError("scheduler= needs Dask. Run: pip install 'pmfi[dask]'") from error
+        raise OptionError("scheduler= needs Dask. Run: pip install distributed") from error
     with ExitStack() as stack:
         client = scheduler
         if isinstance(scheduler, str):

@@ -13,8 +13,9 @@ def require(library: str, kind: str) -> ModuleType:
     try:
         return import_module(library)
     except ImportError as error:
+        library = library.partition(".")[0]
         raise DataError(
-            f"{kind} files need the {library} library. Install it with: pip install 'pmfi[files]'"
+            f"{kind} files need the {library} library. Install it with: pip install {library}"
         ) from error
 
 

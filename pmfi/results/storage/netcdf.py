@@ -121,7 +121,7 @@ def _require_sound(file: BinaryIO) -> None:
     if version > FORMAT:
         raise DataError(
             f"It has format {version}, from a newer pmfi, and pmfi {__version__} reads format "
-            f"{FORMAT}. Run: pip install --upgrade pmfi"
+            f"{FORMAT}. Upgrade pmfi to open it."
         )
     if not intact:
         raise damaged
