@@ -227,7 +227,7 @@ def test_what_cannot_be_opened(read, tmp_path):
         read(CLEAN, na={"incom": 99})
 
 
-def test_a_missing_library_names_the_extra(read, monkeypatch):
+def test_a_missing_library_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(DataError, match=r"pip install (openpyxl|pyarrow|pyreadstat)$"):
         read(b"<stata_dta>", "table.dta")
