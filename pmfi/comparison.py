@@ -16,7 +16,14 @@ from pmfi.data.table import as_frame
 from pmfi.diagnostics.collecting import collected
 from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
 from pmfi.effects.pooling import SCALES
-from pmfi.errors import OptionError, PmfiError, require_between, require_choice, warn
+from pmfi.errors import (
+    OptionError,
+    PmfiError,
+    require_between,
+    require_choice,
+    require_optional,
+    warn,
+)
 from pmfi.fitting import Method, Seed, fit, resolve_method, seed_sequence
 from pmfi.graph.compat import smooth_importance
 from pmfi.limits import Limits
@@ -84,8 +91,7 @@ def compare(
     if names == []:
         raise OptionError("estimators is empty. Name at least one, or leave it out for all.")
     require_effect_options(names or [], options)
-    if not isinstance(limits, Limits | None):
-        raise OptionError(f"limits must be a pmfi.Limits, not {limits!r}.")
+    require_optional("limits", limits, Limits)
     frame, sequence = as_frame(data), seed_sequence(seed)
     reading = read(model, frame, limits or Limits())
     apply_design(design, frame)

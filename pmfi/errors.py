@@ -69,3 +69,9 @@ def require_between(option: str, value: object, low: float, high: float) -> None
     """Raise unless `value` is a number strictly between `low` and `high`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         raise OptionError(f"{option} must be a number between {low} and {high}, not {value!r}.")
+
+
+def require_optional(option: str, value: object, kind: type) -> None:
+    """Raise unless `value` is None or one of pmfi's objects of this kind."""
+    if value is not None and not isinstance(value, kind):
+        raise OptionError(f"{option} must be a pmfi.{kind.__name__}, not {value!r}.")

@@ -15,7 +15,7 @@ from pmfi.data.table import as_frame
 from pmfi.diagnostics.concerns import concerns
 from pmfi.diagnostics.sparsity import MEMBERS, informative, thin_arms
 from pmfi.effects.totals import log_propensity
-from pmfi.errors import DataError, OptionError, require_choice, warn
+from pmfi.errors import DataError, OptionError, require_choice, require_optional, warn
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.likelihood import BLOCK_ROWS
 from pmfi.limits import Limits
@@ -72,12 +72,8 @@ def fit(
     """
     began = time.perf_counter()
     name, options = resolve_method(method)
-    for option, value, kind in (
-        ("missingness", missingness, Missingness),
-        ("limits", limits, Limits),
-    ):
-        if not isinstance(value, kind | None):
-            raise OptionError(f"{option} must be a pmfi.{kind.__name__}, not {value!r}.")
+    require_optional("missingness", missingness, Missingness)
+    require_optional("limits", limits, Limits)
     frame, limits = as_frame(data), limits or Limits()
     reading = read(model, frame, limits)
     task = Task(reading, apply_design(design, frame), missingness, seed_sequence(seed), limits)
@@ -100,6 +96,7 @@ def fit(
     target = main_target(bound)
     arms = [rows & completed.used for rows in arms]
     thin = thin_arms(arms, task.sampling, "the rows used", "More data are needed.")
+    warnings = [*bound.warnings, *outcome.warnings, *concerns(completed), *thin]
     about = About(
         method=name,
         estimators=list(target.estimators),
@@ -108,15 +105,12 @@ def fit(
         settings=_settings(task, options, design),
         details={**outcome.details, "coefficients": _coefficients(outcome)},
         converged=solution.converged,
-        seconds=0.0,
+        seconds=time.perf_counter() - began,
         aliased=bound.aliased,
         versions=_versions(),
         notes=[*bound.notes, *outcome.notes, *_notes(task)],
-        warnings=list(
-            dict.fromkeys([*bound.warnings, *outcome.warnings, *concerns(completed), *thin])
-        ),
+        warnings=list(dict.fromkeys(warnings)),
     )
-    about = replace(about, seconds=time.perf_counter() - began)
     steps = np.array(solution.trace).T
     trace = xr.Dataset(
         {"log_likelihood": ("iteration", steps[0]), "distance": ("iteration", steps[1])},

@@ -12,7 +12,7 @@ from pmfi.cli import messages
 from pmfi.cli.flags import OutputFlags, Style
 from pmfi.data.files import write_table
 from pmfi.errors import OptionError
-from pmfi.results import display
+from pmfi.results import display, tables
 from pmfi.results.fit import Fit
 from pmfi.results.record import Record
 from pmfi.results.storage.plain import strict
@@ -31,10 +31,7 @@ def require_exportable(method: str, outputs: OutputFlags) -> None:
 
 def effects_of(fit: Fit, estimators: list[str], options: Mapping[str, Any]) -> pd.DataFrame:
     """The table of `Fit.summary`, for these estimators or else for all."""
-    effects = fit.effect(estimators or fit.info["estimators"], **options)
-    frame = effects.to_dataframe()
-    frame.attrs.update(effects.attrs)
-    return frame
+    return tables.as_frame(fit.effect(estimators or fit.info["estimators"], **options))
 
 
 def tidy(effects: pd.DataFrame) -> pd.DataFrame:

@@ -160,9 +160,7 @@ def _differentiable(
     rows, logs = sources[0]
     propensity = np.exp(logs.value)
     sources[0] = rows, logs.map(lambda tangent: tangent * propensity, propensity)
-    control, treated = [Jet(item.value, {k: 1.0}) for k, (_, item) in enumerate(sources)][1:] or (
-        None,
-        None,
-    )
+    means = [Jet(item.value, {key: 1.0}) for key, (_, item) in enumerate(sources[1:], 1)]
+    control, treated = means or (None, None)
     complement = Jet(-np.expm1(logs.value), {0: -1.0})
     return Predictions(Jet(propensity, {0: 1.0}), complement, control, treated), sources

@@ -16,7 +16,8 @@ def _unary(function: Function, slope: Function, bend: Function | None = None) ->
     return Rule(function, [slope], {} if bend is None else {(0, 0): bend})
 
 
-def _softplus(x: Any) -> Any:
+def softplus(x: Any) -> Any:
+    """log(1 + exp(x)), without overflow."""
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 
@@ -106,7 +107,7 @@ RULES: dict[str, Function] = {
         lambda out, x: _logistic_density(x) * (1.0 - 2.0 * out),
     ),
     "Softplus": _unary(
-        _softplus, lambda out, x: np.exp(x - out), lambda out, x: np.exp(x - 2.0 * out)
+        softplus, lambda out, x: np.exp(x - out), lambda out, x: np.exp(x - 2.0 * out)
     ),
     "Tanh": _unary(np.tanh, lambda out, x: 1 - out * out, lambda out, x: 2 * out * (out * out - 1)),
     "GammaLn": _unary(special.gammaln, lambda _, x: special.digamma(x), lambda _, x: _trigamma(x)),

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from pmfi.arrays import Array, Columns
+from pmfi.graph.elementwise import softplus
 from pmfi.graph.jet import value_of
 from pmfi.graph.prior import Normals, Prior
 from pmfi.graph.program import Program
@@ -57,7 +58,7 @@ class Domain:
             if self.knee is None:
                 distance = np.exp(np.minimum(stretch, 150.0))
             else:
-                bent = np.maximum(stretch, 0.0) + np.log1p(np.exp(-np.abs(stretch)))
+                bent = softplus(stretch)
                 distance, stretch = self.knee * bent, np.log(self.knee) + stretch - bent
             values = self.lower + distance if np.isfinite(self.lower) else self.upper - distance
         # Rounding must not land a far point on the boundary, where an atom may sit.

@@ -41,6 +41,14 @@ class Problem:
         return {name: mask for name, mask in masks.items() if mask.any()}
 
     @cached_property
+    def rough(self) -> set[str]:
+        """The continuous incomplete columns in which the density may have steps, kinks or modes."""
+        factors = self.joint.factors
+        marked = {name for factor in factors.values() for name in factor.rough}
+        domains = {name: factors[name].domain for name in self.missing if name in marked}
+        return {name for name, domain in domains.items() if not (domain and domain.discrete)}
+
+    @cached_property
     def incomplete(self) -> Array:
         """The positions of the units that lack some value."""
         return np.flatnonzero(np.any([*self.missing.values()], axis=0))

@@ -160,8 +160,7 @@ def _assembled(
 
 
 def _rough_axes(space: Space) -> Array:
-    rough = {name for factor in space.problem.joint.factors.values() for name in factor.rough}
-    return np.array([axis.name in rough and not axis.domain.discrete for axis in space.axes])
+    return np.array([axis.name in space.problem.rough for axis in space.axes])
 
 
 def points_needed(space: Space, units: Array, smooth: bool) -> Array:

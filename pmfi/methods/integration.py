@@ -100,12 +100,7 @@ class Integrator:
         rng = self.task.rng("support").spawn(1)[0]
         tolerance, columns = self.options.integration_tolerance, len(self.problem.missing)
         budget = self.options.max_points * len(self.problem.incomplete)
-        factors = self.problem.joint.factors
-        rough = any(
-            name in factor.rough and not getattr(factors[name].domain, "discrete", False)
-            for name in self.problem.missing
-            for factor in factors.values()
-        )
+        rough = bool(self.problem.rough)
         may_repeat = not rough and integrated.solution.trace[0].distance > 2
         while True:
             likelihood, solution, resolution = integrated

@@ -92,10 +92,7 @@ class Fit:
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """The effect by every estimator that the model allows. Takes the options of `effect`."""
-        effects = self.effect(self._record.about.estimators, **options)
-        frame = effects.to_dataframe()
-        frame.attrs.update(effects.attrs)
-        return frame
+        return tables.as_frame(self.effect(self._record.about.estimators, **options))
 
     def solve(
         self,

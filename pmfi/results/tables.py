@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import ndtr, stdtr
 
@@ -73,6 +74,13 @@ def dataset(columns: dict[str, Array], axes: dict[str, Any], attrs: dict[str, An
     shape = [len(axes[name]) for name in dims]
     variables = {name: (dims, np.reshape(values, shape)) for name, values in columns.items()}
     return xr.Dataset(variables, {k: v for k, v in axes.items() if v is not None}, attrs)
+
+
+def as_frame(effects: xr.Dataset) -> pd.DataFrame:
+    """A dataset as a data frame that keeps its attributes."""
+    frame = effects.to_dataframe()
+    frame.attrs.update(effects.attrs)
+    return frame
 
 
 def posterior_effect(means: Array, scale: str, level: float, attrs: dict[str, Any]) -> xr.Dataset:

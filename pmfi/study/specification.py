@@ -15,7 +15,13 @@ from pmfi.data.design import Design
 from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
 from pmfi.effects.pooling import SCALES
 from pmfi.effects.resampling import Bootstrap, Jackknife
-from pmfi.errors import OptionError, require_between, require_choice, require_count
+from pmfi.errors import (
+    OptionError,
+    require_between,
+    require_choice,
+    require_count,
+    require_optional,
+)
 from pmfi.methods.options import FI, MI
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
@@ -121,9 +127,8 @@ def _plan(study: Study) -> Plan:
     require_between("level", study.level, 0, 1)
     if not isinstance(study.variance, Jackknife | Bootstrap):
         require_choice("variance", study.variance, ("sandwich", "jackknife", "bootstrap"))
-    for option, kind in (("design", Design), ("missingness", Missingness)):
-        if not isinstance(value := getattr(study, option), kind | None):
-            raise OptionError(f"{option} must be a pmfi.{kind.__name__}, not {value!r}.")
+    require_optional("design", study.design, Design)
+    require_optional("missingness", study.missingness, Missingness)
     several = isinstance(study.models, Mapping)
     models: dict[str, Any] = (
         _labelled("models", study.models) if several else {"model": study.models}
