@@ -1,0 +1,92 @@
+"""Each release's interface, answers and stored files, as `releases/record.py` recorded them."""
+
+import json
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pmfi
+
+HOME = Path(__file__).parent / "releases"
+RECORD = runpy.run_path(str(HOME / "record.py"))
+FITS = RECORD["fits"]()
+
+pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
+
+
+@pytest.fixture(params=sorted(path.name for path in HOME.glob("*.*.*")))
+def release(request):
+    return HOME / request.param
+
+
+def recorded(path):
+    return json.loads(path.read_text())
+
+
+def assert_agree(then, now, **tolerance):
+    """Everything recorded is still there. A later release may add to it."""
+    for name, values in then.items():
+        if isinstance(values, dict):
+            assert_agree(values, now[name], **tolerance)
+        elif values and isinstance(values[0], float):
+            np.testing.assert_allclose(now[name], values, err_msg=name, **tolerance)
+        else:
+            assert now[name] == values, name
+
+
+def test_released_calls_still_bind_and_new_arguments_are_optional_keywords(release):
+    now = RECORD["interface"]()
+    for name, arguments in recorded(release / "interface.json").items():
+        assert name in now
+        if arguments is not None:
+            assert [item for item in now[name] if item in arguments] == arguments, name
+            for added, kind, default in (item for item in now[name] if item not in arguments):
+                assert kind == "KEYWORD_ONLY" and default is not None, (name, added)
+
+
+def test_released_flags_keep_their_defaults(release):
+    now = RECORD["flags"]()
+    for command, flags in recorded(release / "flags.json").items():
+        assert {flag: now[command].get(flag) for flag in flags} == flags
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_released_file_opens_whole_and_survives_saving_again(release, name, tmp_path):
+    then, loaded = recorded(release / f"{name}.json"), pmfi.load(release / f"{name}.nc")
+    loaded.save(tmp_path / "again.nc")
+    for fit in (loaded, pmfi.load(tmp_path / "again.nc")):
+        assert_agree(then, RECORD["answers"](fit, FITS[name][1]), rtol=1e-9, atol=1e-12)
+        assert fit.info["versions"]["pmfi"] == release.name
+    assert "aipw" in repr(loaded)
+    loaded.report(tmp_path / "report.html")
+    assert "Balance" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_released_program_gives_the_same_answers(release, name):
+    make, questions = FITS[name]
+    then, now = recorded(release / f"{name}.json"), RECORD["answers"](make(), questions)
+    if name != "mi":
+        assert_agree(then, now, rtol=1e-3, atol=2e-4)
+        return
+    # Random streams differ between versions of the libraries, so MI agrees within its own noise.
+    for key in (key for key in then if key.startswith("effect")):
+        noise = np.hypot(then[key]["monte_carlo_error"], now[key]["monte_carlo_error"])
+        assert (np.abs(np.subtract(then[key]["estimate"], now[key]["estimate"])) <= 4 * noise).all()
+    assert now["parameters"]["parameter"] == then["parameters"]["parameter"]
+
+
+def test_a_released_checkpoint_resumes_without_running_its_replicates_again(release, tmp_path):
+    path = release / RECORD["CHECKPOINT"]
+    if not path.exists():
+        pytest.skip("a checkpoint belongs to one version of Python, and none has this one's")
+    count, copy = RECORD["REPLICATES"], shutil.copy(path, tmp_path)
+    results = RECORD["study"]().run(count + 1, workers=1, checkpoint=copy, progress=False)
+    kept = results.isel(replicate=slice(count))
+    # Times differ in each run, so equal ones were read and not computed.
+    now = RECORD["numbers"](kept) | {"seconds": kept["seconds"].values.ravel().tolist()}
+    assert_agree(recorded(path.with_suffix(".json")), now, rtol=1e-12)
+    assert not results["failed"].any()
