@@ -141,7 +141,7 @@ def _labelled(methods: Any) -> dict[str, Method]:
         pairs = [(str(label), method) for label, method in methods.items()]
     else:
         single = isinstance(methods, str | FI | MI) or not np.iterable(methods)
-        pairs = [(resolve_method(item)[0], item) for item in ([methods] if single else methods)]
+        pairs = [(_label(item), item) for item in ([methods] if single else methods)]
     if not pairs:
         raise OptionError("methods is empty. Name at least one, such as 'fi'.")
     chosen: dict[str, Method] = {}
@@ -156,6 +156,10 @@ def _labelled(methods: Any) -> dict[str, Method]:
     return chosen
 
 
+def _label(method: Method) -> str:
+    return "robust_mi" if isinstance(method, MI) and method.robust else resolve_method(method)[0]
+
+
 def _is_baseline(method: Method) -> bool:
     return resolve_method(method)[1] is None
 
@@ -164,13 +168,16 @@ def _warm_up(reading: Reading, methods: list[Method]) -> None:
     """Build the graphs, which are cached, and load ArviZ, so that no method's time has either."""
     if any(resolve_method(item)[0] == "mi" or getattr(item, "draws", None) for item in methods):
         smooth_importance(np.linspace(0, 1, 50))
-    baselines = [_is_baseline(method) for method in methods]
-    if not all(baselines):
+    options = [resolve_method(method)[1] for method in methods]
+    widened = [item.robust for item in options if item is not None]
+    if not all(widened):
         reading.bind(None)
-    if any(baselines):
+    if any(widened):
+        reading.bind_wide()
+    if any(widened) or None in options:
         table = reading.table
         table = replace(table, columns={name: table[name] for name in reading.analysed})
-        # The baselines meet any error again, on their own rows.
+        # The methods meet any error again, on their own rows.
         with suppress(PmfiError):
             reading.bind_analysis(table.with_values(hot_deck(table.values)))
 

@@ -71,6 +71,12 @@ def require_between(option: str, value: object, low: float, high: float) -> None
         raise OptionError(f"{option} must be a number between {low} and {high}, not {value!r}.")
 
 
+def require_flag(option: str, value: object) -> None:
+    """Raise unless `value` is Python's or NumPy's True or False."""
+    if type(value).__name__ != "bool":
+        raise OptionError(f"{option} must be True or False, not {value!r}.")
+
+
 def require_optional(option: str, value: object, kind: type) -> None:
     """Raise unless `value` is None or one of pmfi's objects of this kind."""
     if value is not None and not isinstance(value, kind):

@@ -3,6 +3,7 @@
 import platform
 import time
 from dataclasses import asdict, fields, replace
+from functools import partial
 from importlib import import_module
 from numbers import Integral
 from typing import Any
@@ -13,7 +14,11 @@ import xarray as xr
 from pmfi.data.design import Design, apply_design
 from pmfi.data.table import as_frame
 from pmfi.diagnostics.concerns import concerns
+from pmfi.diagnostics.imputations import range_notes
+from pmfi.diagnostics.models import model_checks
+from pmfi.diagnostics.overimputation import overimputation
 from pmfi.diagnostics.sparsity import MEMBERS, informative, thin_arms
+from pmfi.effects.caps import cap
 from pmfi.effects.totals import log_propensity
 from pmfi.errors import DataError, OptionError, require_choice, require_optional, warn
 from pmfi.imputation.completed import Completed
@@ -24,6 +29,7 @@ from pmfi.methods.analysis import Outcome, Task, main_target
 from pmfi.methods.fractional import fractional
 from pmfi.methods.multiple import multiple
 from pmfi.methods.options import FI, MI
+from pmfi.methods.robust import robust
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model, read
 from pmfi.progress import progress_bar
@@ -35,6 +41,7 @@ from pmfi.threads import single_thread
 Method = str | FI | MI
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
+_NAMED: dict[str, FI | MI] = {"fi": FI(), "robust": FI(robust=True), "mi": MI()}
 _BASELINES = {"complete_case": baselines.complete_case, "mean": baselines.mean}
 
 
@@ -58,7 +65,8 @@ def fit(
     data
         A pandas or Polars data frame. It is not modified.
     method
-        `"fi"`, `"mi"`, `"complete_case"` or `"mean"`; or an `FI` or `MI` with options.
+        `"fi"`, `"robust"`, `"mi"`, `"complete_case"` or `"mean"`; or an `FI` or `MI` with options.
+        Use `"robust"` on real tables. Plain `"fi"` needs the whole joint model to be right.
     design
         Survey weights, clusters and strata.
     missingness
@@ -87,28 +95,31 @@ def fit(
             )
     with single_thread(), progress_bar(progress) as report:
         if isinstance(options, FI):
-            outcome = fractional(task, options, report)
+            outcome = (robust if options.robust else fractional)(task, options, report)
         elif isinstance(options, MI):
             outcome = multiple(task, options, report)
         else:
             outcome = _BASELINES[name](task, report)
-    bound, solution, completed = outcome.bound, outcome.solution, _completed(task, outcome)
-    target = main_target(bound)
+        bound, solution, completed = outcome.bound, outcome.solution, _completed(task, outcome)
+        doubts, checked = model_checks(task, outcome, completed, options)
+    target, imputation = main_target(bound), outcome.imputation or bound
     arms = [rows & completed.used for rows in arms]
     thin = thin_arms(arms, task.sampling, "the rows used", "More data are needed.")
-    warnings = [*bound.warnings, *outcome.warnings, *concerns(completed), *thin]
+    warnings = [*bound.warnings, *outcome.warnings, *concerns(completed), *doubts, *thin]
+    submodels = {**imputation.submodels, **bound.submodels}
+    notes = [*bound.notes, *outcome.notes, *_notes(task), *range_notes(completed)]
     about = About(
         method=name,
         estimators=list(target.estimators),
-        submodels={column: list(parts) for column, parts in bound.submodels.items()},
+        submodels={column: list(parts) for column, parts in submodels.items()},
         priors=dict(bound.priors),
         settings=_settings(task, options, design),
-        details={**outcome.details, "coefficients": _coefficients(outcome)},
+        details={**outcome.details, **checked, "coefficients": _coefficients(outcome)},
         converged=solution.converged,
         seconds=time.perf_counter() - began,
         aliased=bound.aliased,
         versions=_versions(),
-        notes=[*bound.notes, *outcome.notes, *_notes(task)],
+        notes=notes,
         warnings=list(dict.fromkeys(warnings)),
     )
     steps = np.array(solution.trace).T
@@ -120,15 +131,19 @@ def fit(
     record = Record(about, completed, outcome.parameters, trace, estimates, outcome.posterior)
     for message in about.warnings:
         warn(message)
-    return Fit(record, Engine(bound, outcome.analysis, target, progress, task.sampling))
+    hide = partial(overimputation, completed, outcome.imputed, task.rng("checks"))
+    engine = Engine(bound, imputation, outcome.analysis, target, progress, task.sampling, hide)
+    return Fit(record, engine)
 
 
 def resolve_method(method: Method) -> tuple[str, FI | MI | None]:
     """A method's name, and its options if it takes any."""
-    if isinstance(method, FI | MI):
-        return type(method).__name__.lower(), method
-    require_choice("method", method, ("fi", "mi", *_BASELINES))
-    return method, {"fi": FI(), "mi": MI()}.get(method)  # type: ignore[return-value]
+    if isinstance(method, FI):
+        return "robust" if method.robust else "fi", method
+    if isinstance(method, MI):
+        return "mi", method
+    require_choice("method", method, (*_NAMED, *_BASELINES))
+    return method, _NAMED.get(method)
 
 
 def seed_sequence(seed: Seed) -> np.random.SeedSequence:
@@ -167,13 +182,17 @@ def _completed(task: Task, outcome: Outcome) -> Completed:
         )
         for k in range(0, len(completed.units), BLOCK_ROWS)
     ]
-    return replace(completed, propensity=np.exp(np.concatenate(parts)))
+    propensity = np.exp(np.concatenate(parts))
+    if outcome.floors is not None:
+        propensity = cap(columns[joint.treatment], propensity, outcome.floors)
+    return replace(completed, propensity=propensity)
 
 
 def _coefficients(outcome: Outcome) -> int:
-    """The outcome model's number of free parameters."""
+    """The outcome model's number of free parameters that are not shrunk."""
     bound = outcome.bound
-    return int(bound.free[bound.joint.factors[bound.joint.outcome].parameters].sum())
+    counted = bound.free & (bound.joint.ridge == 0)
+    return int(counted[bound.joint.factors[bound.joint.outcome].parameters].sum())
 
 
 def _settings(task: Task, options: FI | MI | None, design: Design | None) -> dict[str, Any]:

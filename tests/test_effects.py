@@ -159,6 +159,7 @@ def test_resampling_follows_the_design(stratified, method):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The imputation model")  # It lacks x3.
 def test_the_jackknife_refits_the_nuisance_parameters(gaussian):
     rows = gaussian[:60]
     model = pmfi.Model.from_formulas("A ~ x2", "Y ~ A + x1 + x2")

@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from contextlib import nullcontext
 from pathlib import Path
 
 import arviz as az
@@ -99,7 +100,8 @@ def test_discrete_imputations_follow_the_posterior_predictive():
 def test_leaving_out_the_outcome_cuts_its_tie_to_the_imputations(gaussian):
     slopes = {}
     for outcome in (True, False):
-        long = pmfi.fit(MODEL, gaussian, pmfi.MI(20, outcome, "laplace"), seed=1).imputed()
+        with nullcontext() if outcome else pytest.warns(pmfi.PmfiWarning, match="outcome=True"):
+            long = pmfi.fit(MODEL, gaussian, pmfi.MI(20, outcome, "laplace"), seed=1).imputed()
         rows = long[long.weight < 1]
         design = np.c_[np.ones(len(rows)), rows[["Y", "x1", "x3", "A"]]]
         slopes[outcome] = np.linalg.lstsq(design, rows.x2)[0][1]
@@ -120,7 +122,8 @@ def test_priors_are_scaled_printed_and_overridden(gaussian):
     )
     assert abs(scaled.effect().estimate / 1e4 - plain.estimate) < 6 * plain.monte_carlo_error
     firm = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"], priors={"x2: x1": (1, 0.001)})
-    fit = pmfi.fit(firm, gaussian, method, seed=1)
+    with pytest.warns(pmfi.PmfiWarning, match="imputation model"):  # The true slope is near -0.5.
+        fit = pmfi.fit(firm, gaussian, method, seed=1)
     assert fit.info["priors"]["x2: x1"] == "Normal(1, 0.001)"
     assert float(fit.parameters.estimate.sel(parameter="x2: x1")) == pytest.approx(1, abs=0.003)
 

@@ -46,7 +46,7 @@ def test_the_page_is_complete_and_self_contained(data, tmp_path):
     assert f"{missing.sum()} ({missing.mean():.1%})" in page.texts
     assert "doi:10.1515/jci-2019-0024" in page.text
     sources = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
-    assert len(sources) == 4
+    assert len(sources) == 5
     for source in sources:
         assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[:4] == b"\x89PNG"
 
@@ -113,6 +113,7 @@ def test_non_convergence_comes_before_the_estimates(data, tmp_path):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The imputation model does not reproduce.*outcome=True")
 def test_the_methods_paragraph_is_true_of_the_fit(data, fitting, request_, true, false):
     fit = pmfi.fit(MODEL, data, seed=1, **fitting)
     text = paragraph(fit._record, fit.summary(**request_))

@@ -38,7 +38,7 @@ def _pmfi(
       pmfi example
     Then analyse your own file:
       pmfi estimate study.csv --treatment smoking --outcome lead \\
-          --confounders age,male,education,race,income
+          --confounders age,male,education,race,income --method robust
     """
 
 

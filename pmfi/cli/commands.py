@@ -36,11 +36,14 @@ _NHEFS_BEFORE = """\
 Does quitting smoking (qsmk) change weight (wt82_71, in kg)? The data are NHEFS and the confounders
 those of Hernán and Robins's Causal Inference: What If, plus income and cholesterol, which have
 missing values. As in the book, people with no weight in 1982 are left out.
+
+Use --method robust, as here, on real tables: it needs no column to have a particular shape. Use
+plain FI, the paper's method and the default, when you trust the whole joint model.
 """
 _NHEFS_AFTER = """
 Next:
   pmfi example --report nhefs.html     this analysis with balance, overlap and a methods paragraph
-  pmfi estimate FILE --treatment COLUMN --outcome COLUMN --confounders COLUMN,COLUMN
+  pmfi estimate FILE --treatment COLUMN --outcome COLUMN --confounders COLUMN,COLUMN --method robust
   pmfi estimate --help                 formulas, survey designs, multiple imputation and exports"""
 
 
@@ -49,12 +52,12 @@ def example(*, style: Format = Style.table, outputs: OutputFlags) -> None:
     from pmfi.cli import destinations, results
 
     destinations.check(vars(outputs), [])
-    results.require_exportable("fi", outputs)
+    results.require_exportable("robust", outputs)
     with messages.working() as warnings:
         model = pmfi.Model.from_formulas(
             f"qsmk ~ {_NHEFS_TERMS}", f"wt82_71 ~ qsmk + qsmk:smokeintensity + {_NHEFS_TERMS}"
         )
-        fit = pmfi.fit(model, pmfi.datasets.nhefs().dropna(subset="wt82_71"), seed=1)
+        fit = pmfi.fit(model, pmfi.datasets.nhefs().dropna(subset="wt82_71"), "robust", seed=1)
         effects = fit.summary()
     if style is Style.table:
         messages.deliver(_NHEFS_BEFORE)
@@ -80,7 +83,7 @@ def estimate(
     \b
     Name the columns:
       pmfi estimate study.csv --treatment smoking --outcome lead \\
-          --confounders age,male,education,race,income
+          --confounders age,male,education,race,income --method robust
     Write the models, and get a report:
       pmfi estimate study.csv --treatment-formula 'A ~ x1 + x2' \\
           --outcome-formula 'Y ~ A * (x1 + x2) + I(x2**2)' --report out.html

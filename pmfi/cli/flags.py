@@ -36,9 +36,12 @@ DataFile = Annotated[
         metavar="FILE", help="A CSV, text, Excel, Parquet, Stata, SPSS or SAS file.", readable=False
     ),
 ]
-OneMethod = Annotated[str, _method("NAME", "fi (default), mi, complete_case or mean.")]
+OneMethod = Annotated[
+    str, _method("NAME", "fi (default), robust (for real tables), mi, complete_case or mean.")
+]
 Methods = Annotated[
-    list[str] | None, _method("NAMES", "Some of fi, mi, complete_case and mean. Default: all.")
+    list[str] | None,
+    _method("NAMES", "Some of fi, robust, mi, complete_case and mean. Default: all but robust."),
 ]
 
 
@@ -65,6 +68,9 @@ class ModelFlags:
         list[str] | None,
         _model("COLUMN=NAME", "A distribution, such as gamma, poisson or student_t. Repeatable."),
     ] = None
+    flexible: Annotated[
+        bool, _model(None, "With columns: add shrunken splines and interactions.", "--flexible")
+    ] = False
     treated: Annotated[
         str | None, _model("LEVEL", "The treated level, unless the column is 0/1 or yes/no.")
     ] = None
@@ -115,6 +121,9 @@ class MethodFlags:
     ] = None
     priors: Annotated[
         bool, _method(None, "FI: keep the priors as a penalty, against separation.", "--priors")
+    ] = False
+    robust: Annotated[
+        bool, _method(None, "MI: draw observed values from a wide model.", "--robust")
     ] = False
     max_iterations: Annotated[int | None, _method("N", "FI: most steps. Default: 200.")] = None
     seed: Annotated[int | None, _method("N", "For every random choice. Default: a new one.")] = None

@@ -18,12 +18,12 @@ _FORMULAS = ("treatment_formula", "outcome_formula")
 
 def require_one_statement(flags: ModelFlags) -> None:
     """Raise unless the flags state a model completely, and in just one way."""
-    given = [name for name, value in vars(flags).items() if value not in (None, [])]
+    given = [name for name, value in vars(flags).items() if value not in (None, [], False)]
     needed: tuple[str, ...]
     if "model" in given:
         needed, clashes = ("model",), [name for name in given if name != "model"]
     elif any(name.endswith("_formula") for name in given):
-        needed, clashes = _FORMULAS, [name for name in given if name in _COLUMNS]
+        needed, clashes = _FORMULAS, [name for name in given if name in (*_COLUMNS, "flexible")]
     else:
         needed, clashes = _COLUMNS, []
     ways = (
@@ -57,7 +57,9 @@ def build(flags: ModelFlags, columns: Collection[str]) -> "pmfi.Model":
         return pmfi.Model.from_formulas(*formulas, **options)
     treatment, outcome = (spelt(name or "", columns) for name in (flags.treatment, flags.outcome))
     confounders = split("--confounders", flags.confounders, columns)
-    return pmfi.Model.from_columns(treatment, outcome, confounders, **options)
+    return pmfi.Model.from_columns(
+        treatment, outcome, confounders, flexible=flags.flexible, **options
+    )
 
 
 def _from_file(path: Path) -> "pmfi.Model":

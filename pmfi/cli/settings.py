@@ -1,5 +1,6 @@
 """The flags as the library's arguments, checked before any fit begins."""
 
+from functools import partial
 from typing import Any
 
 import pmfi
@@ -12,7 +13,8 @@ from pmfi.results.display import METHODS
 
 _OPTIONS = {
     "fi": ("draws", "priors", "max_iterations"),
-    "mi": ("imputations", "sampler", "draws"),
+    "robust": ("priors", "max_iterations"),
+    "mi": ("imputations", "sampler", "draws", "robust"),
 }
 
 
@@ -20,6 +22,8 @@ def methods(names: list[str], flags: MethodFlags) -> list[Any]:
     """Each method with its options. An option that none of them takes is an error."""
     for name in names:
         require_choice("--method", name, METHODS)
+    if flags.robust and "mi" not in names:
+        raise OptionError("--robust is an option of mi. For robust FI, write --method robust.")
     given = {key: x for key, x in vars(flags).items() if x is not None and x is not False}
     for option in given:
         takers = [name for name, options in _OPTIONS.items() if option in options]
@@ -29,13 +33,13 @@ def methods(names: list[str], flags: MethodFlags) -> list[Any]:
                 f"--{flag} is an option of {' and '.join(takers)}. Leave it out, or choose the "
                 f"method {takers[0]}."
             )
-        if len(chosen) > 1:
+        if {"fi", "mi"} <= {*chosen}:
             raise OptionError(
                 f"--{flag} means different things for fi and mi. Leave it out, or one of them."
             )
     if flags.sampler == "laplace" and flags.draws is not None:
         raise OptionError("--sampler laplace has no chains, so leave out --draws.")
-    kinds = {"fi": pmfi.FI, "mi": pmfi.MI}
+    kinds: dict[str, Any] = {"fi": pmfi.FI, "robust": partial(pmfi.FI, robust=True), "mi": pmfi.MI}
     return [
         kinds[name](**{key: given[key] for key in _OPTIONS[name] if key in given})
         if name in kinds

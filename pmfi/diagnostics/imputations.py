@@ -1,14 +1,19 @@
 """Observed against imputed values."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
+from pmfi.data.coding import Column
 from pmfi.diagnostics.missingness import nothing_imputed
 from pmfi.diagnostics.tally import codes_of, levels_of
 from pmfi.imputation.completed import Completed
 
 _PROBABILITIES = np.arange(1, 100) / 100
+_NOTED, _NOTED_SHARE = 4, 0.0005  # Columns that a note names, and a share that prints as 0.1%.
 
 
 def observed(completed: Completed, name: str) -> tuple[Array, Array]:
@@ -35,21 +40,57 @@ def moments(values: Array, weights: Array) -> tuple[float, float]:
     return float(mean), float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))
 
 
+def outside_share(column: Column, values: Array, weights: Array) -> float:
+    """The share of these weighted values that lies outside the column's observed range."""
+    outside = (values < np.nanmin(column.values)) | (values > np.nanmax(column.values))
+    return float(weights @ outside / (weights.sum() or 1.0))
+
+
+def range_notes(completed: Completed) -> list[str]:
+    """A note of the share that is imputed outside each column's observed range."""
+    table = completed.table
+    names = [name for name in completed.support.values if table[name].levels is None]
+    shares = {name: outside_share(table[name], *imputed(completed, name)) for name in names}
+    parts = [
+        f"{shares[name]:.1%} for {name} ({np.nanmin(table[name].values):.4g} to "
+        f"{np.nanmax(table[name].values):.4g})"
+        for name in sorted(names, key=lambda name: -shares[name])
+        if shares[name] >= _NOTED_SHARE
+    ]
+    more = f", and less for {len(parts) - _NOTED} more columns" * (len(parts) > _NOTED)
+    note = f"Imputed outside the observed range: {', '.join(parts[:_NOTED])}{more}."
+    return [note] * bool(parts)
+
+
 def imputations(completed: Completed) -> xr.Dataset:
     """Weighted summaries: quantiles and moments of numbers, and shares of levels."""
     table = completed.table
     names = [name for name in table.incomplete if name in completed.support.values]
+    pairs = {name: (observed(completed, name), imputed(completed, name)) for name in names}
+    rows = [
+        [np.sum(completed.used & part) for part in (~table[name].missing, table[name].missing)]
+        for name in names
+    ]
+    found = side_by_side(completed, pairs, rows)
+    return found.assign_attrs(note=note) if (note := nothing_imputed(completed)) else found
+
+
+def side_by_side(
+    completed: Completed,
+    pairs: Mapping[str, Sequence[tuple[Array, Array]]],
+    rows: Sequence[Sequence[Any]],
+) -> xr.Dataset:
+    """Summaries of each column's observed and imputed (values, weights), from so many `rows`."""
+    table, names = completed.table, list(pairs)
     summaries = np.full((len(names), 2, 2), np.nan)
     quantiles = np.full((len(names), 2, len(_PROBABILITIES)), np.nan)
-    rows, shares, owners, labels = [], [np.zeros((0, 2))], [], []
+    shares, owners, labels = [np.zeros((0, 2))], [], []
     for k, name in enumerate(names):
         column, levels = table[name], levels_of(completed, name)
-        rows.append([np.sum(completed.used & part) for part in (~column.missing, column.missing)])
         owners += [name] * len(levels or ())
         labels += [str(level) for level in levels or ()]
         shares.append(np.full((len(levels or ()), 2), np.nan))
-        for source, read in enumerate((observed, imputed)):
-            values, weights = read(completed, name)
+        for source, (values, weights) in enumerate(pairs[name]):
             if not weights.any():
                 continue
             if levels:
@@ -60,7 +101,6 @@ def imputations(completed: Completed) -> xr.Dataset:
                 quantiles[k, source] = np.quantile(
                     values, _PROBABILITIES, weights=weights, method="inverted_cdf"
                 )
-    note = nothing_imputed(completed)
     return xr.Dataset(
         {
             "rows": (("column", "source"), np.array(rows, dtype=np.intp).reshape(-1, 2)),
@@ -77,5 +117,4 @@ def imputations(completed: Completed) -> xr.Dataset:
             "term_column": ("term", np.array(owners, dtype=str)),
             "level": ("term", np.array(labels, dtype=str)),
         },
-        {"note": note} if note else {},
     )

@@ -75,7 +75,9 @@ class EstimatingEquation:
                     self._evaluate(theta, rows, fitted._replace(**{name: part + shift}))
                     for shift in (step, -step)
                 )
-                slopes[key] = (up - down) / (2 * step) * (1.0 if key == 0 else self.units[1])
+                # A capped propensity does not move with the parameters.
+                scale = predictions.propensity.first[0] if key == 0 else self.units[1]
+                slopes[key] = (up - down) / (2 * step) * scale
         return [
             Jet(line, {key: slope[k] for key, slope in slopes.items()})
             for k, line in enumerate(values)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -115,25 +116,32 @@ class Bootstrap:
 
 
 Resampling = Jackknife | Bootstrap
-# Builds a likelihood, in whichever process needs it, and gives its fitted parameters.
-Source = Callable[[], tuple[Likelihood, Array]]
+# A target's estimates under multiples of the units' weights, or None if the fit fails.
+Refit = Callable[[Array, Target], Array | None]
+# Builds what refitting needs, in whichever process needs it.
+Source = Callable[[], Refit]
+
+
+def refit(likelihood: Likelihood, start: Array, multipliers: Array, target: Target) -> Array | None:
+    """A `Refit`, once it is given a likelihood and its fitted parameters."""
+    weights = likelihood.problem.weights * multipliers
+    solution = maximise(likelihood, start, _TOLERANCE, 50, weights=weights)
+    if not solution.converged:
+        return None
+    totals = partial(total, likelihood, solution.parameters, weights)
+    function, finish = target.prepare(totals)
+    return finish(totals(function))[0]
 
 
 def _replicates(source: Source, target: Target, plan: Plan, numbers: range, size: int) -> Array:
     """The estimates of some replicates, with NaN for one that failed."""
     found = np.full((len(numbers), size), np.nan)
     with single_thread():
-        likelihood, start = source()
+        replicate = source()
         for line, number in zip(found, numbers, strict=True):
-            weights = likelihood.problem.weights * plan.multipliers(number)
-            solution = maximise(likelihood, start, _TOLERANCE, 50, weights=weights)
-            if solution.converged:
-                totals = partial(total, likelihood, solution.parameters, weights)
-                try:
-                    function, finish = target.prepare(totals)
-                except ModelError:
-                    continue
-                line[:] = finish(totals(function))[0]
+            with suppress(ModelError):
+                if (values := replicate(plan.multipliers(number), target)) is not None:
+                    line[:] = values
     return found
 
 

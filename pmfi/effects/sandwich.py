@@ -39,6 +39,7 @@ class Sandwich:
     jacobian: Array
     root: Array
     sampling: Sampling
+    parameters: Array
 
     @classmethod
     def of(
@@ -48,10 +49,11 @@ class Sandwich:
         parameters = solution.parameters
         if target is None:
             found = linearise(likelihood, parameters, None)
-            return cls(None, found, np.zeros(0), np.zeros((0, 0)), solution.root, sampling)
+            nothing = np.zeros(0), np.zeros((0, 0))
+            return cls(None, found, *nothing, solution.root, sampling, parameters)
         function, finish = target.prepare(partial(total, likelihood, parameters, sampling.weights))
         found = linearise(likelihood, parameters, function)
-        return cls(function, found, *finish(found.totals), solution.root, sampling)
+        return cls(function, found, *finish(found.totals), solution.root, sampling, parameters)
 
     def influence(self, means: Array, scores: Array) -> Array:
         """What units with these mean values and scores add to each estimate."""
@@ -61,6 +63,19 @@ class Sandwich:
             part = slice(start, start + 2000)
             influence[part] += scores.T[part].astype(float, copy=False) @ through_parameters.T
         return influence.T
+
+    def moves(self, finer: Likelihood, units: Array) -> list[tuple[Array, Array]]:
+        """How these units would move the estimates on a finer support, and then the parameters.
+
+        Each comes with its variances.
+        """
+        fine, coarse = linearise(finer, self.parameters, self.function), self.linearisation
+        scores, root = fine.scores - coarse.scores[:, units], self.root
+        found = [(root @ root.T @ scores, np.square(root).sum(axis=1))]
+        if self.function is None:
+            return found
+        moves = self.influence(fine.means - coarse.means[:, units], scores)
+        return [(moves, np.diag(self.covariance)), *found]
 
     @cached_property
     def covariance(self) -> Array:

@@ -68,18 +68,19 @@ def total(
 ) -> Array:
     """The function's totals under the fractional weights and these unit weights."""
     found: Any = 0.0
-    for block, _, fractional, _, dead in likelihood.weighed(parameters, 0):
+    for block, fractional in likelihood.shares(parameters):
         by_row = block.spread(weights[block.units]) * fractional
-        dead = dead if by_row.all() else by_row == 0
+        dead = None if by_row.all() else by_row == 0
         with np.errstate(all="ignore"):
             values = function(
                 block.columns, predict(likelihood.problem.joint, block.columns, parameters)
             )
-            found = found + _lines(values, len(by_row), dead) @ by_row
+            found = found + as_lines(values, len(by_row), dead) @ by_row
     return found
 
 
-def _lines(values: Sequence[Any], size: int, dead: Array | None) -> Array:
+def as_lines(values: Sequence[Any], size: int, dead: Array | None) -> Array:
+    """A row function's values as one array, with zeros in the dead rows."""
     lines = np.empty((len(values), size))
     for line, value in zip(lines, values, strict=True):
         line[:] = value
@@ -90,12 +91,16 @@ def _lines(values: Sequence[Any], size: int, dead: Array | None) -> Array:
 
 @dataclass(frozen=True)
 class Linearisation:
-    """Each unit's V̄ and S̄, indexed (quantity, unit), with the totals, G and the points' weights."""
+    """Each unit's V̄ and S̄, indexed (quantity, unit), with the totals, G and the points' weights.
+
+    `direct` is the part of G that does not pass through the weights.
+    """
 
     means: Array
     scores: Array
     totals: Array
     slope: Array
+    direct: Array
     fractional_weights: Array
 
 
@@ -108,6 +113,7 @@ def linearise(
     # Units are written in scattered order, so each one's numbers lie together.
     scores, shares = np.empty((len(weights), len(parameters)), precision).T, []
     means, slope, totals = np.zeros((0, len(weights))), np.zeros((0, len(parameters))), np.zeros(0)
+    direct = slope
     for block, density, fractional, _, dead in likelihood.weighed(parameters, 1):
         lines = block.rows.line_scores(density, 0, fractional)
         unit_scores = block.gather(lines).T @ block.rows.scatter.T
@@ -122,25 +128,50 @@ def linearise(
         with np.errstate(all="ignore"):
             predictions, sources = _differentiable(joint, block.columns, parameters, dead)
             found = function(block.columns, predictions)
-            values = _lines([value_of(item) for item in found], len(by_row), dead)
+            values = as_lines([value_of(item) for item in found], len(by_row), dead)
             unit_means = block.gather(values * fractional)
             if not len(means):
                 means = np.empty((len(weights), len(values))).T
                 slope, totals = np.zeros((len(values), len(parameters))), np.zeros(len(values))
+                direct = slope.copy()
             means.T[block.units] = unit_means.T
             totals += unit_means @ by_unit
-            for key, (rows, source) in enumerate(sources):
-                used = [
-                    k for k, item in enumerate(found) if type(item) is Jet and key in item.first
-                ]
-                if used:
-                    tangents = _lines([found[k].first[key] for k in used], len(by_row), dead)
-                    slope[used] += rows.pull_back(source, tangents * (by_row * fractional)).T
+            direct += _pulled_back(found, sources, by_row * fractional, dead)
             if len(block.counts):
                 tail = slice(block.complete, None)
                 centred = values[:, tail] - np.repeat(unit_means[:, tail], block.counts, axis=1)
                 slope += ((centred * by_row[tail]) @ lines[:, tail].T) @ block.rows.scatter.T
-    return Linearisation(means, scores, totals, slope, np.concatenate(shares))
+    return Linearisation(means, scores, totals, slope + direct, direct, np.concatenate(shares))
+
+
+def direct_slope(
+    likelihood: Likelihood, parameters: Array, function: RowFunction
+) -> tuple[Array, Array]:
+    """The function's totals and their derivatives in the parameters, with the weights held."""
+    joint, weights = likelihood.problem.joint, likelihood.problem.weights
+    totals: Any = 0.0
+    slope: Any = 0.0
+    for block, fractional in likelihood.shares(parameters):
+        by_row = block.spread(weights[block.units]) * fractional
+        dead = None if by_row.all() else by_row == 0
+        with np.errstate(all="ignore"):
+            predictions, sources = _differentiable(joint, block.columns, parameters, dead)
+            found = function(block.columns, predictions)
+            totals += as_lines([value_of(item) for item in found], len(by_row), dead) @ by_row
+            slope += _pulled_back(found, sources, by_row, dead)
+    return totals, slope
+
+
+def _pulled_back(
+    found: Sequence[Any], sources: list[tuple[Rows, Jet]], weights: Array, dead: Array | None
+) -> Array:
+    slope = np.zeros((len(found), len(sources[0][0].scatter)))
+    for key, (rows, source) in enumerate(sources):
+        used = [k for k, item in enumerate(found) if type(item) is Jet and key in item.first]
+        if used:
+            tangents = as_lines([found[k].first[key] for k in used], len(weights), dead)
+            slope[used] += rows.pull_back(source, tangents * weights).T
+    return slope
 
 
 def _differentiable(

@@ -39,6 +39,7 @@ _SMOOTH = frozenset(
         "NegBinomial",
         "Categorical",
         "Geometric",
+        "Empirical",
         "Censored",
         "Truncated",
     ]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, log_expit, logit
@@ -24,6 +24,7 @@ class Domain:
 
     `atoms` are point masses of a continuous column, and `absent` are levels that never occur.
     A half-line is mapped by a logarithm, or with `knee` by a function that is linear beyond it.
+    A discrete column takes whole numbers, or else `values`, each of which stands for its `donors`.
     """
 
     discrete: bool = False
@@ -32,6 +33,15 @@ class Domain:
     atoms: tuple[float, ...] = ()
     absent: tuple[float, ...] = ()
     knee: float | None = None
+    values: tuple[float, ...] = ()
+    donors: tuple[Array, ...] = field(default=(), compare=False)
+
+    def donated(self, values: Array, rng: np.random.Generator) -> Array:
+        """For each of `values`, a random one of the observed values that it stands for."""
+        counts = np.array([len(pool) for pool in self.donors])
+        bins = np.searchsorted(self.values, values)
+        picks = (np.cumsum(counts) - counts)[bins] + rng.integers(counts[bins])
+        return np.concatenate(self.donors)[picks]
 
     def to_line(self, values: Array) -> Array:
         """Map the interior of the domain onto the real line."""
@@ -85,9 +95,24 @@ class Factor:
     smooth: bool
 
 
+class Shrunk(NamedTuple):
+    """Coefficients of one column's model, whose prior's standard deviations the data scale.
+
+    `sd` is the key of the setting that holds those, and they are at most `widest`.
+    """
+
+    column: str
+    positions: slice
+    sd: Any
+    widest: Array
+
+
 @dataclass(frozen=True)
 class Joint:
-    """The factors of a graph, parents first, with the values of the graph's other data."""
+    """The factors of a graph, parents first, with the values of the graph's other data.
+
+    The priors of `shrunk` coefficients are part of the model, and count where others do not.
+    """
 
     factors: Mapping[str, Factor]
     treatment: str
@@ -98,11 +123,22 @@ class Joint:
     natural: Program
     prior: Prior
     settings: Mapping[Any, Array] = field(default_factory=dict)
+    shrunk: tuple[Shrunk, ...] = ()
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""
         kept = set(columns)
-        return replace(self, factors={k: v for k, v in self.factors.items() if k in kept})
+        factors = {name: factor for name, factor in self.factors.items() if name in kept}
+        shrunk = tuple(group for group in self.shrunk if group.column in kept)
+        return replace(self, factors=factors, shrunk=shrunk)
+
+    @cached_property
+    def ridge(self) -> Array:
+        """The precision of each shrunk coefficient's prior, and zero for other parameters."""
+        ridge = np.zeros(self.layout.size)
+        for group in self.shrunk:
+            ridge[group.positions] = self.settings[group.sd] ** -2.0
+        return ridge
 
     @cached_property
     def in_use(self) -> Array:

@@ -148,6 +148,15 @@ class Rows:
             total[self.bands[key]] = self.matrix[self.bands[key]] @ (weights * slope).T
         return self.scatter @ total
 
+    def push_forward(self, item: Jet, directions: Array) -> Array:
+        """Each row's derivative along each line of `directions`, indexed (direction, row)."""
+        total, directions = np.zeros((len(directions), self.size)), directions[:, self.index]
+        for key, slope in item.first.items():
+            band = self.bands[key]
+            if directions[:, band].any():
+                total += directions[:, band] @ self.matrix[band] * slope
+        return total
+
     def hessian(self, item: Jet, weights: Array) -> Array:
         """The Hessian of the weighted sum over rows."""
         total = np.zeros((len(self.matrix),) * 2)

@@ -23,6 +23,7 @@ from pytensor.tensor.subtensor import Subtensor, get_constant_idx
 from pmfi.errors import ModelError
 from pmfi.graph import jet
 from pmfi.graph.elementwise import EXP, RULES, by_differences
+from pmfi.graph.empirical import RowOperation
 from pmfi.graph.idioms import recognise
 from pmfi.graph.jet import Function
 from pmfi.graph.program import Program, Step
@@ -174,6 +175,8 @@ def _kernel(node: Any, place: int) -> Function:
     op, name = node.op, kind(node)
     if isinstance(op, Elemwise):
         return _elementwise(node)
+    if isinstance(op, RowOperation):
+        return op.kernel
     if isinstance(op, CheckAndRaise):
         return _checked if type(op).__name__ == "CheckParameterValue" else lambda item, *_: item
     if name in IDENTITIES:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, Columns
 from pmfi.errors import ModelError
 from pmfi.graph.joint import Domain
 from pmfi.imputation.likelihood import BLOCK_ROWS, Problem
@@ -56,11 +56,15 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True)
 class Space:
-    """The missing values of a problem at a level of refinement, with their density."""
+    """The missing values of a problem at a level of refinement, with their density.
+
+    A column's observed values set its scale. They are taken from `reference`, if that is given.
+    """
 
     problem: Problem
     parameters: Array
     level: int
+    reference: Columns | None = None
 
     @cached_property
     def axes(self) -> list[Axis]:
@@ -77,7 +81,12 @@ class Space:
                 f"pmfi cannot place points for {name!r}, whose point masses or censoring limits "
                 "are not fixed numbers. Supply them with method=pmfi.FI(draws=200, proposal=...)."
             )
-        seen = self.problem.columns[name][~self.problem.missing[name]]
+        seen = (self.reference or self.problem.columns)[name]
+        seen = seen[~np.isnan(seen)]
+        if domain.values:
+            options = np.array(domain.values)
+            typical = options[np.abs(options - np.median(seen)).argmin()]
+            return Axis(name, domain, options, np.ones(len(options)), 0, 1, typical)
         if domain.discrete:
             edges = _count_edges(seen, domain, self.level)
             options, widths = edges[:-1], np.diff(edges)
@@ -114,6 +123,15 @@ class Space:
             cells[missing] *= len(axis.options)
             dimensions += missing & (not axis.domain.discrete)
         return cells, dimensions
+
+    def enumerates(self, units: Array) -> bool:
+        """Whether these units' cells are every value that the model allows, at any level."""
+        closed = all(
+            axis.domain.values
+            or (axis.domain.discrete and axis.domain.upper - axis.domain.lower < len(axis.options))
+            for axis in self.axes
+        )
+        return closed and bool(self.extent(units)[0].max() <= most_cells(self.level))
 
     def cells(self, units: Array, rng: np.random.Generator) -> Cells:
         """Every combination of the units' discrete missing values, or a weighted sample of them."""

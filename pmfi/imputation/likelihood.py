@@ -59,6 +59,7 @@ class Block(NamedTuple):
 
     units: Array
     complete: int
+    points: slice
     counts: Array
     starts: Array
     log_base: Array
@@ -66,9 +67,9 @@ class Block(NamedTuple):
     rows: Rows
 
     def spread(self, by_unit: Array) -> Array:
-        """A value for each row from a value for each unit."""
-        head, tail = by_unit[: self.complete], by_unit[self.complete :]
-        return np.concatenate([head, np.repeat(tail, self.counts)])
+        """A value for each row from a value for each unit, along the last axis."""
+        head, tail = by_unit[..., : self.complete], by_unit[..., self.complete :]
+        return np.concatenate([head, np.repeat(tail, self.counts, axis=-1)], axis=-1)
 
     def gather(self, by_row: Array) -> Array:
         """Sum the last axis over each unit's rows."""
@@ -96,16 +97,19 @@ class Weighed(NamedTuple):
 
 
 class State(NamedTuple):
-    """An objective with its derivatives. `curvature` is its diagonal had nothing been missing."""
+    """An objective with its derivatives. `complete` is its Hessian had nothing been missing."""
 
     value: float
     gradient: Array
     hessian: Array
-    curvature: Array
+    complete: Array
 
 
 class Likelihood:
-    """Σ log Σ base × density over units and their points, evaluated block by block."""
+    """Σ log Σ base × density over units and their points, evaluated block by block.
+
+    Once it is `holding` weights for the points, it is the weighted sum of their log-densities.
+    """
 
     def __init__(self, problem: Problem, support: Support) -> None:
         self.problem, self.support = problem, support
@@ -115,13 +119,26 @@ class Likelihood:
         self._complete = int(alone.sum())
         self._parts = batches(np.r_[np.ones(self._complete, int), support.counts], BLOCK_ROWS)
         self._cache: list[Block] = []
+        self.held: Array | None = None
+
+    def holding(self, weights: Array | None) -> "Likelihood":
+        """The same rows under fixed weights for the points, which may be negative."""
+        twin = object.__new__(Likelihood)
+        vars(twin).update(vars(self), held=weights)
+        return twin
+
+    def under(self, problem: Problem) -> "Likelihood":
+        """The same rows for a problem that differs only in its priors or its units' weights."""
+        twin = self.holding(self.held)
+        twin.problem = problem
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": []}
 
     def release(self) -> None:
         """Free the design matrices. They are rebuilt when needed."""
-        self._cache = []
+        self._cache.clear()
 
     def blocks(self) -> Iterator[Block]:
         """The blocks in order, of which the first are kept."""
@@ -149,39 +166,47 @@ class Likelihood:
         densities = [factor.density for factor in joint.factors.values()]
         rows = Rows(densities, joint.inputs(columns), len(owners))
         starts = np.cumsum(counts) - counts
-        return Block(units, complete, counts, starts, support.log_base[points], columns, rows)
+        log_base = support.log_base[points]
+        return Block(units, complete, points, counts, starts, log_base, columns, rows)
 
-    def weighed(
-        self, parameters: Array, order: int, held: Array | None = None
-    ) -> Iterator[Weighed]:
-        """Each block with its fractional weights, which `held` fixes for every support point."""
-        done = 0
+    def weighed(self, parameters: Array, order: int) -> Iterator[Weighed]:
+        """Each block with its fractional weights."""
+        return (self.weigh(block, parameters, order) for block in self.blocks())
+
+    def weigh(self, block: Block, parameters: Array, order: int) -> Weighed:
+        """One block with its fractional weights."""
+        with np.errstate(all="ignore"):
+            density = reduce(ADD, block.rows.evaluate(parameters, order))
+        logs = value_of(density)
+        logs = np.where(np.isfinite(logs), logs, -np.inf)
+        fractional, marginal, dead = np.ones(len(logs)), logs, None
+        if len(block.counts):
+            tail = logs[block.complete :]
+            if self.held is None:
+                shares, totals = normalise(tail + block.log_base, block.starts, block.counts)
+            else:
+                shares = np.where(tail > -np.inf, self.held[block.points], 0.0)
+                totals = np.add.reduceat(shares * np.where(shares != 0, tail, 0), block.starts)
+            fractional[block.complete :] = shares
+            marginal = np.concatenate([logs[: block.complete], totals])
+            if shares.min() < _NEGLIGIBLE and (tiny := abs(fractional) < _NEGLIGIBLE).any():
+                dead = tiny
+                fractional[dead] = 0.0
+                density = without(density, dead)
+        return Weighed(block, density, fractional, marginal, dead)
+
+    def shares(self, parameters: Array) -> Iterator[tuple[Block, Array]]:
+        """Each block with its rows' fractional weights, for which held ones need no density."""
         for block in self.blocks():
-            with np.errstate(all="ignore"):
-                density = reduce(ADD, block.rows.evaluate(parameters, order))
-            logs = value_of(density)
-            logs = np.where(np.isfinite(logs), logs, -np.inf)
-            fractional, marginal, dead = np.ones(len(logs)), logs, None
-            if len(block.counts):
-                tail = logs[block.complete :]
-                if held is None:
-                    shares, totals = normalise(tail + block.log_base, block.starts, block.counts)
-                else:
-                    shares, done = held[done : done + len(tail)], done + len(tail)
-                    shares = np.where(tail > -np.inf, shares, 0.0)
-                    totals = np.add.reduceat(shares * np.where(shares > 0, tail, 0), block.starts)
-                fractional[block.complete :] = shares
-                marginal = np.concatenate([logs[: block.complete], totals])
-                if shares.min() < _NEGLIGIBLE:
-                    dead = fractional < _NEGLIGIBLE
-                    fractional[dead] = 0.0
-                    density = without(density, dead)
-            yield Weighed(block, density, fractional, marginal, dead)
+            if self.held is None and len(block.counts):
+                yield block, self.weigh(block, parameters, 0).fractional
+            else:
+                tail = () if self.held is None else self.held[block.points]
+                yield block, np.concatenate([np.ones(block.complete), tail])
 
     def fractional_weights(self, parameters: Array) -> Array:
         """The weight of every support point."""
-        parts = [item.fractional[item.block.complete :] for item in self.weighed(parameters, 0)]
-        return np.concatenate(parts)
+        return np.concatenate([part[block.complete :] for block, part in self.shares(parameters)])
 
     def impossible(self, parameters: Array) -> Array:
         """Which units have no density."""
@@ -190,10 +215,8 @@ class Likelihood:
             found[item.block.units] = item.log_marginal == -np.inf
         return found
 
-    def __call__(
-        self, parameters: Array, order: int, weights: Array | None = None, held: Array | None = None
-    ) -> State:
-        """The log-likelihood, or with `held` fractional weights EM's expected one."""
+    def __call__(self, parameters: Array, order: int, weights: Array | None = None) -> State:
+        """The log-likelihood, under other `weights` for the units if they are given."""
         weights = self.problem.weights if weights is None else weights
         size = len(parameters)
         value, gradient = 0.0, np.zeros(size)
@@ -204,25 +227,32 @@ class Likelihood:
                 value, gradient, complete = self.problem.joint.log_prior(
                     parameters, order, jacobian
                 )
-            for block, density, fractional, marginal, _ in self.weighed(parameters, order, held):
+            elif self.problem.joint.shrunk:
+                ridge = self.problem.joint.ridge
+                value, gradient = -ridge @ parameters**2 / 2, -ridge * parameters
+                complete = np.diag(-ridge)
+            for block, density, fractional, marginal, _ in self.weighed(parameters, order):
                 by_unit = weights[block.units]
                 value += by_unit @ marginal
                 if order == 0:
                     continue
                 by_row = block.spread(by_unit) * fractional
                 gradient += block.rows.pull_back(density, by_row)
-                if order == 2 and self.problem.kinked:
+                if order == 2 and self.problem.kinked and self.held is not None:
+                    scores = block.rows.scatter @ block.rows.line_scores(density)
+                    complete -= (scores * by_row) @ scores.T
+                elif order == 2 and self.problem.kinked:
                     lines = block.gather(block.rows.line_scores(density, 0, fractional))
                     scores = block.rows.scatter @ lines
                     complete -= (scores * by_unit) @ scores.T
                 elif order == 2:
                     complete += block.rows.hessian(density, by_row)
-                    if len(block.counts) and held is None:
+                    if len(block.counts) and self.held is None:
                         lost += _score_variance(block, density, by_row, by_unit)
             hessian = complete + lost
             if not np.isfinite(value + gradient.sum() + hessian.sum()):
                 value = -np.inf
-        return State(float(value), gradient, hessian, np.abs(np.diag(complete)))
+        return State(float(value), gradient, hessian, complete)
 
 
 def without(item: Any, dead: Array | None) -> Any:

@@ -113,7 +113,12 @@ class Proposal:
             )
             for group in self.groups
         ]
-        return _assembled(self.space, self.cells, self.groups, parts)
+        support = _assembled(self.space, self.cells, self.groups, parts)
+        for axis in (axis for axis in self.space.axes if random and axis.domain.donors):
+            missing = self.space.problem.missing[axis.name][support.units]
+            values, lacking = support.values[axis.name], np.repeat(missing, support.counts)
+            values[lacking] = axis.domain.donated(values[lacking], rng)
+        return support
 
     def draws(self, count: int, rng: np.random.Generator) -> Support:
         """Independent draws: a cell by its approximate probability, then t(4) within it."""

@@ -29,8 +29,9 @@ class Curvature:
     """The information in coordinates where a complete table's would have a unit diagonal."""
 
     def __init__(self, state: State, free: Array) -> None:
-        self.free = free
-        self.scale = np.sqrt(np.where(state.curvature > 1e-290, state.curvature, 1.0))[free]
+        self.free, self.complete = free, state.complete
+        diagonal = np.abs(np.diag(state.complete))
+        self.scale = np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))[free]
         scaled = -state.hessian[free][:, free] / self.scale / self.scale[:, None]
         self.values, self.vectors = np.linalg.eigh(scaled)
         self.sizes = np.maximum(np.abs(self.values), _FLAT)
@@ -53,6 +54,13 @@ class Curvature:
         while np.linalg.norm(self.slopes / (self.sizes + damping)) > wanted:
             damping *= 2
         return damping
+
+    @property
+    def information(self) -> Array:
+        """The information, made positive definite; its rows are zero for held parameters."""
+        half = np.zeros((len(self.free), len(self.sizes)))
+        half[self.free] = self.vectors * np.sqrt(self.sizes) * self.scale[:, None]
+        return half @ half.T
 
     @property
     def root(self) -> Array:
@@ -175,7 +183,7 @@ def expectation_maximisation(
     curvature = earlier = None
     converged = False
     while len(trace) < max_iterations and not converged:
-        expected = partial(likelihood, held=weights)
+        expected = likelihood.holding(weights)
         parameters = newton(expected, parameters, free, min(tolerance, 1e-3), 100).parameters
         before, weights = weights, likelihood.fractional_weights(parameters)
         if (state := likelihood(parameters, 2)).value == -np.inf:

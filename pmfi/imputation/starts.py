@@ -7,6 +7,7 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.shrinkage import tuned, with_ridge
 from pmfi.imputation.solvers import Solution, newton
 from pmfi.imputation.support import Support
 
@@ -16,14 +17,16 @@ _RESTARTS = 6
 
 def starting_values(
     problem: Problem, filled: Columns, start: Array, every_row: set[str]
-) -> tuple[Array, bool]:
-    """Fit each factor alone to the rows that have its column, and say if one has kinks.
+) -> tuple[Problem, Array]:
+    """Fit each factor alone to the rows that have its column.
+
+    The problem comes back with a first choice of any shrinkage, and marked if it has kinks.
 
     A row that lacks one of the factor's parents has a stand-in from `filled` and little weight,
     unless the column is in `every_row`. So this is close to a complete-case fit, yet needs none.
     """
     stride = -(-len(problem.weights) // _START_ROWS)
-    parameters, kinked = start, False
+    parameters, kinked, ridge = start, False, problem.joint.ridge.copy()
     for name, factor in problem.joint.factors.items():
         rows = np.flatnonzero(~np.isnan(problem.columns[name]))[::stride]
         weights = problem.weights[rows]
@@ -41,6 +44,10 @@ def starting_values(
         )
         if not free.any():
             continue
+        if joint.shrunk:
+            likelihood, parameters = tuned(Likelihood(part, Support()), parameters, 100)
+            part = likelihood.problem
+            ridge[joint.in_use] = part.joint.ridge[joint.in_use]
         starts = [parameters]
         if factor.distribution == "Mixture":
             # Components that start out equal tend to collapse into one.
@@ -54,7 +61,9 @@ def starting_values(
             fits, key=lambda fit: (fit.converged, fit.trace[-1][0] if fit.trace else -np.inf)
         )
         parameters, kinked = found.parameters, kinked or not (factor.smooth or found.converged)
-    return parameters, kinked
+    if problem.joint.shrunk:
+        problem = with_ridge(problem, ridge)
+    return replace(problem, kinked=True) if kinked else problem, parameters
 
 
 def _fit_factor(problem: Problem, start: Array, smooth: bool) -> Solution:

@@ -9,14 +9,17 @@ import xarray as xr
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.effects.estimators import ESTIMATORS, ArmMeans
+from pmfi.effects.influence import Influence
 from pmfi.effects.pooling import pool
 from pmfi.effects.resampling import Resampling
 from pmfi.effects.sandwich import Estimates, Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError, listing
 from pmfi.imputation.completed import Kind
-from pmfi.imputation.likelihood import Problem
-from pmfi.imputation.solvers import Solution
+from pmfi.imputation.likelihood import Likelihood, Problem, State
+from pmfi.imputation.placement import Resolution
+from pmfi.imputation.shrinkage import effective_parameters
+from pmfi.imputation.solvers import Curvature, Solution
 from pmfi.imputation.starts import starting_values
 from pmfi.imputation.support import Support
 from pmfi.limits import Limits
@@ -25,7 +28,8 @@ from pmfi.model.bound import Bound, Reading, hot_deck
 from pmfi.model.missingness import Missingness
 from pmfi.progress import Report
 
-_STREAMS = ("support", "posterior", "imputations", "resampling", "bootstrap")
+_STREAMS = ("support", "posterior", "imputations", "resampling", "bootstrap", "probes", "checks")
+EFFECT = 2  # The place of the difference among one estimator's quantities.
 
 
 @dataclass(frozen=True)
@@ -56,8 +60,29 @@ class Analysis(Protocol):
 
 
 @dataclass(frozen=True)
+class Imputed:
+    """A fitted imputation model, as its checks need it.
+
+    `weights` are its support's, and `scores` its units'. `models` are the analysis models, in
+    which `influence` is that on the leading effect. A corrected estimate needs no such check.
+    """
+
+    likelihood: Likelihood
+    solution: Solution
+    resolution: Resolution | None
+    weights: Array
+    models: Problem
+    scores: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    influence: Influence | None = None
+
+
+@dataclass(frozen=True)
 class Outcome:
-    """What a method returns. `effects` are those of `main_target(bound)`."""
+    """What a method returns. `effects` are those of `main_target(bound)`.
+
+    `imputation` is the model that imputed, where that is not `bound`. `floors` are the least
+    chances of its own arm that a row is given, where those are capped.
+    """
 
     bound: Bound
     analysis: Analysis
@@ -72,6 +97,9 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     used: Array | None = None
     posterior: xr.DataArray | None = None
+    imputation: Bound | None = None
+    imputed: Imputed | None = None
+    floors: Array | None = None
 
 
 def kink_notes(problem: Problem) -> list[str]:
@@ -90,13 +118,57 @@ def main_target(bound: Bound) -> ArmMeans:
     return ArmMeans(joint.treatment, joint.outcome, names, bound.outcome_units)
 
 
+def leading_target(bound: Bound) -> ArmMeans:
+    """The estimator on which a fit's checks look: AIPW, or Hájek's if there is no outcome mean."""
+    return replace(main_target(bound), estimators=["aipw" if bound.joint.outcome_mean else "hajek"])
+
+
+def leading_place(bound: Bound) -> int:
+    """The place of the leading estimator's effect among the quantities of `main_target`."""
+    [name] = leading_target(bound).estimators
+    return 3 * main_target(bound).estimators.index(name) + EFFECT
+
+
+def analysis_models(problem: Problem) -> Problem:
+    """A joint model's treatment and outcome models alone."""
+    joint = problem.joint.only([problem.joint.treatment, problem.joint.outcome])
+    kinked = problem.kinked and not all(factor.smooth for factor in joint.factors.values())
+    return replace(problem, joint=joint, free=problem.free & joint.in_use, kinked=kinked)
+
+
+def leading_influence(
+    bound: Bound, models: Problem, solution: Solution, sandwich: Sandwich
+) -> Influence | None:
+    """A complete row's influence on the leading effect, from the sandwich of `main_target`."""
+    if solution.curvature is None or not solution.converged:
+        return None
+    place = leading_place(bound)
+    # An estimator has four totals, and the count of clipped rows comes last.
+    own = [*range(place // 3 * 4, place // 3 * 4 + 4), -1]
+    jacobian = sandwich.jacobian[[place]]
+    complete = solution.curvature.complete
+    root = Curvature(State(0.0, np.zeros(len(complete)), complete, complete), models.free).root
+    through = jacobian @ sandwich.linearisation.direct @ root @ root.T
+    function = leading_target(bound).prepare(np.asarray).function
+    return Influence(function, solution.parameters, jacobian[:, own], through)
+
+
+def shrinkage_notes(problem: Problem, solution: Solution) -> list[str]:
+    """What a result must say about the terms that `flexible=True` adds."""
+    if not problem.joint.shrunk or solution.curvature is None:
+        return []
+    sizes = effective_parameters(problem, solution)
+    parts = " and ".join(f"{size:.1f} for {name}" for name, size in sizes.items())
+    return [f"The splines and interactions are shrunk to effective degrees of freedom of {parts}."]
+
+
 def first_guess(problem: Problem, bound: Bound) -> tuple[Problem, Array]:
     """The problem, marked if its likelihood has kinks, and starting values for it."""
     filled = hot_deck(problem.columns)
-    start, kinked = starting_values(problem, filled, bound.start, {*bound.indicators})
+    problem, start = starting_values(problem, filled, bound.start, {*bound.indicators})
     if bound.unproven_mean:
         require_true_mean(problem, filled, start)
-    return replace(problem, kinked=True) if kinked else problem, start
+    return problem, start
 
 
 def require_identified(bound: Bound) -> None:
@@ -121,17 +193,15 @@ def parameter_table(bound: Bound, values: Array, errors: Array, limits: Any) -> 
 
 @np.errstate(all="ignore")
 def describe_maximum(
-    bound: Bound, solution: Solution, sandwich: Sandwich
+    bound: Bound, solution: Solution, values: Array, jacobian: Array, variances: Array, df: float
 ) -> tuple[xr.Dataset, list[str]]:
-    """The fitted parameters with sandwich errors, and what is wrong with the maximum."""
-    values, jacobian = bound.joint.reported(solution.parameters)
-    variances = np.einsum("ij,ij->i", jacobian @ sandwich.parameter_covariance, jacobian)
+    """The table of the reported parameters, and what is wrong with the maximum."""
     infinite, warnings = inspect_maximum(bound, solution, jacobian)
     held = ~jacobian[:, bound.free].any(axis=1)
     if not bound.joint.in_use.all():
         values = np.where(jacobian[:, bound.joint.in_use].any(axis=1), values, np.nan)
     variances = np.where(infinite | held, np.nan, variances)
-    pooled = pool(values[None], variances[None], sandwich.sampling.degrees_of_freedom)
+    pooled = pool(values[None], variances[None], df)
     return parameter_table(bound, values, pooled.se, pooled.interval(0.95)), warnings
 
 

@@ -1,14 +1,17 @@
 """Fractional imputation. A table with nothing missing is the case of one point for each unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
-from pmfi.effects.resampling import Resampling, resample
+import numpy as np
+
+from pmfi.effects.resampling import Resampling, refit, resample
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target
 from pmfi.imputation.completed import Kind
 from pmfi.imputation.likelihood import Problem
 from pmfi.methods import analysis
-from pmfi.methods.analysis import Outcome, Task
+from pmfi.methods.analysis import Imputed, Outcome, Task
 from pmfi.methods.draws import drawn_support
 from pmfi.methods.integration import Integrated, Integrator, inaccuracy, require_room
 from pmfi.methods.options import FI
@@ -30,7 +33,8 @@ class Fractional:
 
     def estimate(self, target: Target, resampling: Resampling | None, report: Report) -> Estimates:
         """Estimate on a support that is fine enough for the target."""
-        assessed = self.integrator(report).refined(self.integrated, target)
+        integrator = self.integrator(report)
+        assessed = integrator.refined(self.integrated, integrator.sandwich(target))
         (likelihood, solution, _), sandwich, error = assessed
         warnings = inaccuracy(error, self.options)
         if self.integrated.solution.converged and not solution.converged:
@@ -42,7 +46,7 @@ class Fractional:
         if resampling is None:
             return estimates
         plan = resampling.plan(self.task.sampling, self.task.stream("resampling"))
-        sources = [lambda: (likelihood, solution.parameters)]
+        sources = [lambda: partial(refit, likelihood, solution.parameters)]
         return resample(estimates, sources, target, plan, resampling.workers, report)
 
 
@@ -64,26 +68,37 @@ def fit_bound(task: Task, bound: Bound, options: FI, report: Report) -> Outcome:
     integrator = Integrator(task, problem, options, report)
     kind: Kind = "quadrature" if problem.missing else "none"
     if options.draws is None or not problem.missing:
-        assessed = integrator.fit(start, target)
+        assessed = integrator.fit(start, integrator.sandwich(target))
     else:
         kind, support = "draws", drawn_support(task, problem, options, start)
         integrated = integrator.solve(support, start, options.max_iterations, equal=True)
-        assessed = integrator.refined(integrated, target)
+        assessed = integrator.refined(integrator.retuned(integrated), integrator.sandwich(target))
     (likelihood, solution, _), sandwich, error = assessed
-    parameters, warnings = analysis.describe_maximum(bound, solution, sandwich)
+    bound = replace(bound, joint=likelihood.problem.joint)
+    values, jacobian = bound.joint.reported(solution.parameters)
+    with np.errstate(all="ignore"):
+        variances = np.einsum("ij,ij->i", jacobian @ sandwich.parameter_covariance, jacobian)
+    parameters, warnings = analysis.describe_maximum(
+        bound, solution, values, jacobian, variances, task.sampling.degrees_of_freedom
+    )
     effects = sandwich.estimates(error)
-    support = likelihood.support
-
+    support, weights = likelihood.support, sandwich.linearisation.fractional_weights
+    imputed, models = None, analysis.analysis_models(likelihood.problem)
+    if problem.missing:
+        influence = analysis.leading_influence(bound, models, solution, sandwich)
+        scores = sandwich.linearisation.scores
+        imputed = Imputed(*assessed.integrated, weights, models, scores, influence)
     return Outcome(
         bound,
         Fractional(task, options, assessed.integrated),
         effects,
         kind,
         support,
-        sandwich.linearisation.fractional_weights,
+        weights,
         solution,
         parameters,
         warnings + inaccuracy(error, options),
-        analysis.kink_notes(problem),
+        analysis.kink_notes(problem) + analysis.shrinkage_notes(likelihood.problem, solution),
         details={"integration_error": error, "points": len(support.log_base)},
+        imputed=imputed,
     )

@@ -1,19 +1,20 @@
 """Fit on a support, measure its error against a finer one, and refine until that is small."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.data.coding import first_rows
 from pmfi.effects.sandwich import Sandwich
-from pmfi.effects.totals import Target, linearise
+from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
 from pmfi.imputation.cells import Space
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place, points_needed
+from pmfi.imputation.shrinkage import retuned
 from pmfi.imputation.solvers import Solution, expectation_maximisation, maximise
 from pmfi.imputation.support import Support
 from pmfi.methods.analysis import Task
@@ -35,11 +36,24 @@ class Integrated(NamedTuple):
     resolution: Resolution | None
 
 
-class Assessed(NamedTuple):
-    """A fit with a target's sandwich, and its integration error in standard errors."""
+class Assessment(Protocol):
+    """Estimates on one support."""
+
+    def moves(self, finer: Likelihood, units: Array) -> list[tuple[Array, Array]]:
+        """How these units would move estimates on a finer support, with the estimates' variances.
+
+        The first entry is what was asked for, and any other is a nuisance.
+        """
+
+
+Found = TypeVar("Found", bound=Assessment)
+
+
+class Assessed(NamedTuple, Generic[Found]):
+    """A fit with its estimates, and their integration error in standard errors."""
 
     integrated: Integrated
-    sandwich: Sandwich
+    found: Found
     error: float
 
 
@@ -90,13 +104,32 @@ class Integrator:
                 return Integrated(likelihood, replace(solution, trace=trace), resolution)
             start = solution.parameters
 
-    def fit(self, start: Array, target: Target | None) -> Assessed:
-        """The coarsest fit that is accurate enough for `target`."""
-        rng = self.task.rng("support")
-        return self.refined(self.adapt(_LADDER[0], start, rng), target)
+    def sandwich(self, target: Target | None) -> Callable[[Integrated], Sandwich]:
+        """The usual assessment: a target's sandwich, or with None the parameters'."""
+        return lambda fit: Sandwich.of(fit.likelihood, fit.solution, target, self.task.sampling)
 
-    def refined(self, integrated: Integrated, target: Target | None) -> Assessed:
-        """`integrated` if it is accurate enough for `target`, or else a finer fit."""
+    def fit(self, start: Array, assess: Callable[[Integrated], Found]) -> Assessed[Found]:
+        """The coarsest fit that is accurate enough for what `assess` estimates."""
+        integrated = self.retuned(self.adapt(_LADDER[0], start, self.task.rng("support")))
+        return replace(self, problem=integrated.likelihood.problem).refined(integrated, assess)
+
+    def retuned(self, integrated: Integrated) -> Integrated:
+        """The fit with any shrinkage chosen again, now that the incomplete rows count."""
+        likelihood, solution, resolution = integrated
+        if not self.problem.joint.shrunk or not solution.converged:
+            return integrated
+        likelihood, options = retuned(likelihood, solution), self.options
+        again = maximise(
+            likelihood, solution.parameters, options.tolerance, options.max_iterations, 2
+        )
+        return Integrated(
+            likelihood, replace(again, trace=solution.trace + again.trace), resolution
+        )
+
+    def refined(
+        self, integrated: Integrated, assess: Callable[[Integrated], Found]
+    ) -> Assessed[Found]:
+        """`integrated` if it is accurate enough for what `assess` estimates, or a finer fit."""
         rng = self.task.rng("support").spawn(1)[0]
         tolerance, columns = self.options.integration_tolerance, len(self.problem.missing)
         budget = self.options.max_points * len(self.problem.incomplete)
@@ -104,12 +137,12 @@ class Integrator:
         may_repeat = not rough and integrated.solution.trace[0].distance > 2
         while True:
             likelihood, solution, resolution = integrated
-            sandwich = Sandwich.of(likelihood, solution, target, self.task.sampling)
-            error, nuisance = self._errors(integrated, sandwich, rng)
+            found = assess(integrated)
+            error, *nuisance = self._errors(integrated, found, rng)
             # Aiming at half the tolerance keeps the difference between two seeds within it.
-            allowance = 1 if may_repeat or target is None else _ALLOWANCE
-            accurate = max(error, nuisance / allowance) <= tolerance / 2
-            assessed = Assessed(integrated, sandwich, error if target else nuisance)
+            allowance = 1 if may_repeat else _ALLOWANCE
+            accurate = max([error, *(item / allowance for item in nuisance)]) <= tolerance / 2
+            assessed = Assessed(integrated, found, error)
             if accurate or resolution in (None, _LADDER[-1]) or not solution.converged:
                 return assessed
             assert resolution is not None
@@ -125,20 +158,24 @@ class Integrator:
                     return assessed
             may_repeat = False
             likelihood.release()
-            del assessed, sandwich
+            del assessed, found
             integrated = self.adapt(resolution, solution.parameters, rng)
             trace = solution.trace + integrated.solution.trace
             integrated = integrated._replace(solution=replace(integrated.solution, trace=trace))
 
     def _errors(
-        self, integrated: Integrated, sandwich: Sandwich, rng: np.random.Generator
-    ) -> tuple[float, float]:
-        """How far a finer support would move the estimates and the parameters."""
+        self, integrated: Integrated, found: Assessment, rng: np.random.Generator
+    ) -> list[float]:
+        """How far a finer support would move the estimates, and then any nuisance."""
         problem, units = self.problem, self.problem.incomplete
         if not len(units):
-            return 0.0, 0.0
+            return [0.0]
         if any(problem.joint.factors[name].domain is None for name in problem.missing):
-            return np.nan, np.nan
+            return [np.nan]
+        if integrated.resolution is not None:
+            own = Space(problem, integrated.solution.parameters, integrated.resolution.level)
+            if own.enumerates(units):
+                return [0.0]
         level, smooth = integrated.resolution or Resolution(1, smooth=False)
         space = Space(problem, integrated.solution.parameters, level + 1)
         each = points_needed(space, units, smooth).mean()
@@ -150,14 +187,9 @@ class Integrator:
         finer = Likelihood(
             replace(problem, columns=columns, weights=problem.weights[some]), support
         )
-        fine = linearise(finer, space.parameters, sandwich.function)
-        coarse, root = sandwich.linearisation, sandwich.root
-        scores = fine.scores - coarse.scores[:, some]
-        worst = partial(_worst_shift, problem.weights[some], len(units) / len(some))
+        weights, expansion = problem.weights[some], len(units) / len(some)
         with np.errstate(all="ignore"):
-            moves = sandwich.influence(fine.means - coarse.means[:, some], scores)
-            error = worst(moves, np.diag(sandwich.covariance))
-            return error, worst(root @ root.T @ scores, np.square(root).sum(axis=1))
+            return [_worst_shift(weights, expansion, *pair) for pair in found.moves(finer, some)]
 
 
 def _needed(problem: Problem, resolution: Resolution) -> int:

@@ -8,7 +8,8 @@ import xarray as xr
 
 from pmfi.arrays import Array, Columns
 from pmfi.effects.estimators import ESTIMANDS
-from pmfi.effects.resampling import Resampling, resample
+from pmfi.effects.pooling import pool
+from pmfi.effects.resampling import Refit, Resampling, refit, resample
 from pmfi.effects.sandwich import Estimates, Sandwich
 from pmfi.effects.totals import Target, predict
 from pmfi.errors import ModelError, OptionError
@@ -19,9 +20,10 @@ from pmfi.imputation.placement import Proposal, proposals
 from pmfi.imputation.solvers import Solution, maximise
 from pmfi.imputation.support import Support, choose, normalise
 from pmfi.methods import analysis
-from pmfi.methods.analysis import Outcome, Task
+from pmfi.methods.analysis import Imputed, Outcome, Task
 from pmfi.methods.integration import Integrated, Integrator, require_room
 from pmfi.methods.options import FI, MI
+from pmfi.methods.robust import require_at_random
 from pmfi.model.bound import Bound
 from pmfi.progress import Report
 
@@ -72,8 +74,12 @@ def _filled(problem: Problem, imputation: Array) -> Columns:
     return columns
 
 
-def _source(problem: Problem, imputation: Array, parameters: Array) -> tuple[Likelihood, Array]:
-    return Likelihood(replace(problem, columns=_filled(problem, imputation)), Support()), parameters
+def _table(problem: Problem, imputation: Array) -> Likelihood:
+    return Likelihood(replace(problem, columns=_filled(problem, imputation)), Support())
+
+
+def _source(problem: Problem, imputation: Array, parameters: Array) -> Refit:
+    return partial(refit, _table(problem, imputation), parameters)
 
 
 @dataclass(frozen=True)
@@ -95,8 +101,9 @@ class Multiple:
             for imputation, solution in zip(self.imputations, self.solutions, strict=True)
         ]
         parts = []
-        for source, solution in zip(sources, self.solutions, strict=True):
-            parts.append(Sandwich.of(source()[0], solution, target, self.task.sampling).estimates())
+        for imputation, solution in zip(self.imputations, self.solutions, strict=True):
+            table = _table(self.problem, imputation)
+            parts.append(Sandwich.of(table, solution, target, self.task.sampling).estimates())
             report("Analysing imputations", len(parts), len(sources))
         estimates = _stacked(parts)
         if resampling is None:
@@ -107,6 +114,11 @@ class Multiple:
     def g_formula(self, estimand: str, report: Report) -> Array:
         """Each arm's mean for each posterior draw, over a Bayesian bootstrap of the clusters."""
         joint, rng = self.bound.joint, self.task.rng("bootstrap")
+        if self.bound.weak_priors:
+            raise OptionError(
+                "The Bayesian effect needs the posterior of your own outcome model, and "
+                "MI(robust=True) samples a wider one. Use fit.effect, or MI(robust=False)."
+            )
         if joint.outcome not in self.fitted.likelihood.problem.joint.factors:
             raise OptionError("The Bayesian effect needs the outcome model. Use MI(outcome=True).")
         imputer = _Imputer(self.fitted, rng)
@@ -134,52 +146,60 @@ def _stacked(parts: list[Estimates]) -> Estimates:
 
 def multiple(task: Task, options: MI, report: Report) -> Outcome:
     """Fit by multiple imputation."""
-    bound = task.reading.bind(task.missingness)
-    joint, count = bound.joint, options.imputations
+    reading, count = task.reading, options.imputations
+    if options.robust:
+        require_at_random(task)
+    widened = options.robust and bool(reading.table.incomplete)
+    source = reading.bind_wide() if widened else reading.bind(task.missingness)
     # In the graph's order, which is also that of an imputation's lines.
-    columns = {name: bound.columns[name] for name in joint.factors} | bound.columns
-    whole = Problem(joint, columns, task.sampling.weights, bound.free, "density")
+    columns = {name: source.columns[name] for name in source.joint.factors} | source.columns
+    whole = Problem(source.joint, columns, task.sampling.weights, source.free, "density")
     needed = count * len(whole.incomplete) * len(whole.missing)
     task.limits.require_points(needed, "Use fewer imputations")
     require_room(task, whole, FI())
-    whole, guess = analysis.first_guess(whole, bound)
+    whole, guess = analysis.first_guess(whole, source)
     problem = whole if options.outcome else _without_outcome(whole, task)
-    fitted, _, error = Integrator(task, problem, _INTEGRATION, report).fit(guess, None)
+    integrator = Integrator(task, problem, _INTEGRATION, report)
+    fitted, scored, error = integrator.fit(guess, integrator.sandwich(None))
     sampled = _sample(fitted, options, task.rng("posterior"), report)
+    whole = replace(whole, joint=replace(whole.joint, settings=fitted[0].problem.joint.settings))
+    source = replace(source, joint=whole.joint)
 
-    models = joint.only([joint.treatment, joint.outcome])
-    within = replace(
-        whole,
-        joint=models,
-        free=bound.free & models.in_use,
-        prior="penalty" if bound.unidentified else None,
-        kinked=whole.kinked and not all(factor.smooth for factor in models.factors.values()),
-    )
-    imputer, target = _Imputer(fitted, task.rng("imputations")), analysis.main_target(bound)
-    pool = sampled.draws.reshape(-1, len(bound.start))
-    imputations, parts = [], []
-    solutions: list[Solution] = []
-    centre = fitted.solution.parameters
+    imputer = _Imputer(fitted, task.rng("imputations"))
+    flat = sampled.draws.reshape(-1, len(source.start))
+    imputations = []
     for k in range(count):
-        imputations.append(imputer(pool[(2 * k + 1) * len(pool) // (2 * count)]))
-        likelihood, _ = _source(within, imputations[-1], centre)
+        imputations.append(imputer(flat[(2 * k + 1) * len(flat) // (2 * count)]))
+        report("Imputations", k + 1, count)
+    separate = source.weak_priors
+    bound, within, centre = source, analysis.analysis_models(whole), fitted.solution.parameters
+    within = replace(within, prior="penalty" if bound.unidentified else None)
+    if separate:
+        bound, within, centre = _own_models(task, columns, imputations[0])
+    target, parts, spreads = analysis.main_target(bound), [], []
+    solutions: list[Solution] = []
+    for k, imputation in enumerate(imputations):
+        likelihood = _table(within, imputation)
         tolerance, least = (_TOLERANCE, 1) if solutions else (1e-3, 2)
         solutions.append(maximise(likelihood, centre, tolerance, 200, least))
         if solutions[-1].curvature is None:
             raise ModelError("The model gives no density to an imputed table. Check its families.")
-        parts.append(Sandwich.of(likelihood, solutions[-1], target, task.sampling).estimates())
+        sandwich = Sandwich.of(likelihood, solutions[-1], target, task.sampling)
+        parts.append(sandwich.estimates())
+        if separate:
+            spreads.append(sandwich.parameter_covariance)
         centre = centre + (solutions[-1].parameters - centre) / (k + 1)
-        report("Imputations", k + 1, count)
+        report("Analysing imputations", k + 1, count)
 
-    warnings = list(sampled.warnings)
+    warnings = [*sampled.warnings, *source.warnings]
     if error > _INTEGRATION.integration_tolerance:
         warnings.append(
             f"The posterior has an integration error of about {error:.0%} of its standard "
             "deviation. Smooth any steps in the incomplete variables, or simplify the model."
         )
-    for solution in (fitted.solution, solutions[0]):
-        jacobian = joint.reported(solution.parameters)[1]
-        warnings += analysis.inspect_maximum(bound, solution, jacobian)[1]
+    for model, solution in ((source, fitted.solution), (bound, solutions[0])):
+        jacobian = model.joint.reported(solution.parameters)[1]
+        warnings += analysis.inspect_maximum(model, solution, jacobian)[1]
     if failed := sum(not solution.converged for solution in solutions[1:]):
         warnings.append(
             f"The analysis did not converge in {failed} of {count} imputed tables, so do not use "
@@ -193,11 +213,23 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
         dict(zip(whole.missing, stack, strict=True)),
         np.zeros(stack.shape[1]),
     )
-    table, draws = _describe_posterior(bound, problem, sampled.draws)
+    table, draws = _describe_posterior(source, problem, sampled.draws)
+    if separate:
+        table = _pooled_parameters(bound, solutions, spreads, task)
+    imputed = None
+    if whole.missing:
+        found = scored.linearisation
+        influence = analysis.leading_influence(bound, within, solutions[-1], sandwich)
+        influence = influence and replace(influence, parameters=centre)
+        imputed = Imputed(*fitted, found.fractional_weights, within, found.scores, influence)
+        if not separate and influence and options.outcome:
+            at_mode = replace(influence, parameters=fitted.solution.parameters)
+            imputed = replace(imputed, influence=at_mode)
     converged = fitted.solution.converged and all(solution.converged for solution in solutions)
+    notes = analysis.kink_notes(within) + analysis.shrinkage_notes(within, solutions[0])
     return Outcome(
         bound,
-        Multiple(task, bound, fitted, sampled.draws, within, imputations, solutions),
+        Multiple(task, source, fitted, sampled.draws, within, imputations, solutions),
         _stacked(parts),
         "imputations",
         support,
@@ -205,11 +237,31 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
         replace(fitted.solution, parameters=centre, converged=converged),
         table,
         warnings,
-        analysis.kink_notes(within)
-        + ([] if options.outcome else ["Imputations ignore the outcome, which biases the effect."]),
+        notes
+        + ["Imputations ignore the outcome, which biases the effect."] * (not options.outcome),
         {"imputations": count, "sampler": sampled.sampler, **sampled.checks},
         posterior=draws,
+        imputation=source if separate else None,
+        imputed=imputed,
     )
+
+
+def _own_models(task: Task, columns: Columns, imputation: Array) -> tuple[Bound, Problem, Array]:
+    """The analysis models in a graph of their own, with any shrinkage chosen on one table."""
+    bound = task.reading.bind_analysis(task.reading.table)
+    models = Problem(bound.joint, columns, task.sampling.weights, bound.free)
+    filled, start = analysis.first_guess(_table(models, imputation).problem, bound)
+    return replace(bound, joint=filled.joint), replace(filled, columns=columns), start
+
+
+def _pooled_parameters(
+    bound: Bound, solutions: list[Solution], covariances: list[Array], task: Task
+) -> xr.Dataset:
+    """The analysis models' parameters by Rubin's rules."""
+    values, jacobians = zip(*(bound.joint.reported(x.parameters) for x in solutions), strict=True)
+    variances = [np.diag(x @ c @ x.T) for x, c in zip(jacobians, covariances, strict=True)]
+    pooled = pool(np.array(values), np.array(variances), task.sampling.degrees_of_freedom)
+    return analysis.parameter_table(bound, pooled.estimate, pooled.se, pooled.interval(0.95))
 
 
 def _without_outcome(problem: Problem, task: Task) -> Problem:

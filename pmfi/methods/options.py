@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmfi.errors import OptionError, require_between, require_choice, require_count
+from pmfi.errors import OptionError, require_between, require_choice, require_count, require_flag
+from pmfi.later import added_later
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,9 @@ class FI:
         The integration error to stay under, in standard errors.
     max_points
         The budget of refinement, as the mean number of points for each incomplete unit.
+    robust
+        Impute observed values from a wide model, and correct the estimate from the rows where a
+        value was seen. It is right if either that model or its model of missingness is.
     """
 
     draws: int | Draws | None = None
@@ -63,6 +67,7 @@ class FI:
     priors: bool = False
     integration_tolerance: float = 0.02
     max_points: int = 1024
+    robust: bool = added_later(False)
 
     def __post_init__(self) -> None:
         require_choice("algorithm", self.algorithm, ("newton", "em"))
@@ -70,7 +75,13 @@ class FI:
         require_between("integration_tolerance", self.integration_tolerance, 0, np.inf)
         require_count("max_iterations", self.max_iterations)
         require_count("max_points", self.max_points)
-        _require_flag("priors", self.priors)
+        require_flag("priors", self.priors)
+        require_flag("robust", self.robust)
+        if self.robust and self.draws is not None:
+            raise OptionError(
+                "Robust FI places its own points, also for values that were seen, so it takes no "
+                "draws or proposal. Leave them out, or use plain FI."
+            )
         if self.proposal is not None and not callable(self.proposal):
             raise OptionError("proposal must be a function (rows, draws, rng) that returns Draws.")
         if self.proposal is not None or not isinstance(self.draws, Draws | None):
@@ -92,6 +103,8 @@ class MI:
         `"laplace"`: a Laplace approximation with Pareto-smoothed resampling, which is much faster.
     chains, tune, draws
         For NUTS: the number of chains, and the tuning steps and draws of each.
+    robust
+        Draw observed values from the wide model of robust FI. There is no correction.
     """
 
     imputations: int = 100
@@ -100,14 +113,11 @@ class MI:
     chains: int = 4
     tune: int = 150
     draws: int = 250
+    robust: bool = added_later(False)
 
     def __post_init__(self) -> None:
         require_choice("sampler", self.sampler, ("nuts", "pymc", "laplace"))
-        _require_flag("outcome", self.outcome)
+        require_flag("outcome", self.outcome)
+        require_flag("robust", self.robust)
         for option, least in (("imputations", 2), ("chains", 2), ("tune", 1), ("draws", 4)):
             require_count(option, getattr(self, option), least)
-
-
-def _require_flag(option: str, value: object) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise OptionError(f"{option} must be True or False, not {value!r}.")

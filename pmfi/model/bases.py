@@ -17,6 +17,8 @@ from pmfi.errors import ModelError, require_count
 # learn(sources, summary, shape) gives a graph constant that is `summary` of the sources' values.
 Learn = Callable[[Sequence[Any], Callable[[Array], Any], tuple[int, ...]], Any]
 
+_SMOOTH_KNOTS = 8  # Enough for three turns. The penalty, not this number, sets the smoothness.
+
 
 def center(learn: Learn, x: Any) -> Any:
     """`x` less its mean."""
@@ -55,6 +57,33 @@ def ns(learn: Learn, x: Any, df: int | None = None, knots: Any = None) -> list[A
         for knot in (low, *inner)
     ]
     return _orthonormal(learn, [z, *(ramp - ramps[-1] for ramp in ramps[:-1])])
+
+
+def bends(learn: Learn, x: Any) -> list[Any]:
+    """A natural cubic spline less its straight part. A ridge on these penalises its curvature."""
+    z = scale(learn, x)
+    knots = learn([z], _spread_knots, (_SMOOTH_KNOTS,))
+    rotation = learn([z], _bend_rotation, (_SMOOTH_KNOTS - 2, _SMOOTH_KNOTS + 1))
+    distances = pt.abs(z[None, :] - knots[:, None])
+    basis = pt.dot(rotation, pt.concatenate([distances * distances * distances, z[None, :]]))
+    return [basis[k] for k in range(_SMOOTH_KNOTS - 2)]
+
+
+def _spread_knots(values: Array) -> Array:
+    distinct = np.unique(values)
+    if len(distinct) == 1:
+        distinct = distinct + np.arange(2)
+    return np.quantile(distinct, np.linspace(0, 1, _SMOOTH_KNOTS))
+
+
+def _bend_rotation(values: Array) -> Array:
+    """From |z - knot|³ and z to functions with orthonormal second derivatives and no trend."""
+    z, knots = values.ravel(), _spread_knots(values)
+    natural = np.linalg.svd(np.array([np.ones(len(knots)), knots]))[2][2:]
+    sizes, turns = np.linalg.eigh(natural @ np.abs(knots - knots[:, None]) ** 3 @ natural.T)
+    rotation = (turns / np.sqrt(sizes.clip(1e-12 * sizes.max()))).T @ natural
+    trends = rotation @ (np.abs(z - knots[:, None]) ** 3 @ z) / max(z @ z, 1.0)
+    return np.c_[rotation, -trends]
 
 
 def _knots(learn: Learn, x: Any, df: Any, knots: Any, least: int) -> tuple[Any, list[Any], Any]:

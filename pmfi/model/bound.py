@@ -31,7 +31,8 @@ class Bound:
     a prior determines. The outcome in the user's units is `outcome_units` (shift, scale) of its
     coded value. `indicators` are modelled columns that are not in the table. An
     `unproven_mean` of the outcome needs checking. `modifiers` are the columns that the outcome
-    model interacts with the treatment, where that is known.
+    model interacts with the treatment, where that is known. `graph(bound)` makes the `pm.Model`.
+    A model with `weak_priors` is always fitted with them as a penalty.
     """
 
     joint: Joint
@@ -41,7 +42,7 @@ class Bound:
     labels: list[str]
     submodels: Mapping[str, tuple[str, str]]
     priors: list[Prior]
-    graph: Callable[[], Any]
+    graph: Callable[["Bound"], Any]
     outcome_units: tuple[float, float] = (0.0, 1.0)
     indicators: Columns = field(default_factory=dict)
     aliased: list[str] = field(default_factory=list)
@@ -49,6 +50,7 @@ class Bound:
     unproven_mean: bool = False
     modifiers: frozenset[str] | None = None
     unidentified: list[str] = field(default_factory=list)
+    weak_priors: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -81,7 +83,10 @@ class Reading(Protocol):
         """The whole model on the table."""
 
     def bind_analysis(self, table: Table) -> Bound:
-        """The treatment and outcome models alone, on complete rows with the same coding."""
+        """The treatment and outcome models alone, on rows with the same coding."""
+
+    def bind_wide(self) -> Bound:
+        """The robust methods' imputation model, which widens whatever the user left open."""
 
 
 def hot_deck(columns: Columns) -> Columns:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from pmfi.arrays import Array, Columns
 from pmfi.data.coding import first_rows
 from pmfi.data.table import Table
 from pmfi.errors import DataError, ModelError, listing
-from pmfi.graph.joint import Joint
+from pmfi.graph.joint import Joint, Shrunk
 from pmfi.model import coverage
+from pmfi.model.bins import Bins
 from pmfi.model.bound import Prior, hot_deck
-from pmfi.model.regressions import Coefficients, Recipe, Regression
+from pmfi.model.regressions import Coefficients, Recipe, Regression, ShrunkSlopes
 
 _SAMPLE = 20_000  # Rows that suffice for centres and scales, and usually for full rank.
 _PRIOR_WIDTH = 2.5
@@ -49,12 +51,26 @@ class Calibration:
             name, domain = regression.equation.response, regression.choice.family.domain
             if name in self.table.columns and (levels := self.table[name].levels):
                 domain = replace(domain, upper=len(levels) - 1)
+            if regression.bins is not None:
+                width = self.settings[regression.bins].shape[1]
+                bins = Bins.of(self.table[name].observed, width)
+                self.settings[regression.bins], domain = bins.table(width), bins.domain
             factors[name] = replace(factors[name], domain=domain)
-        joint = replace(self.joint, factors=factors, settings=self.settings)
+        shrunk = tuple(
+            self._calibrate_shrunk(regression, item, filled)
+            for regression in regressions
+            for item in regression.shrunk
+        )
+        joint = replace(self.joint, factors=factors, settings=self.settings, shrunk=shrunk)
         for regression in regressions:
             self._require_defined_where_imputed(joint, regression, filled)
             self._check_comparisons(joint, regression)
         return joint
+
+    @cached_property
+    def _imputed(self) -> set[str]:
+        """The incomplete columns that this graph models."""
+        return self.joint.factors.keys() & self.table.incomplete
 
     def _learn(self, recipe: Recipe) -> None:
         names = [name for name in self.columns if name in recipe.source.inputs]
@@ -119,6 +135,28 @@ class Calibration:
             self._warn_of_extrapolation(regression, filled, dependent, touched)
             self._warn_if_only_nearly_aliased(regression, design, dependent)
 
+    def _calibrate_shrunk(
+        self, regression: Regression, item: ShrunkSlopes, filled: Columns
+    ) -> Shrunk:
+        """Give a group its centre and its widest prior, which fitting then narrows."""
+        response = regression.equation.response
+        rows = np.flatnonzero(~np.isnan(self.columns[response]))
+        design = np.array(item.design(self._inputs(filled, rows[:: -(-len(rows) // _SAMPLE)])))
+        self.settings[item.centre] = design.mean(axis=1)
+        # A spline's columns keep their relative sizes, which make the ridge one on curvature.
+        # Other terms are products of standard parts, so a rare cell is not scaled up.
+        width = np.ones(len(design))
+        if any(part.kind == "spline" for part in item.group.terms[0]):
+            totals = design.var(axis=1).reshape(len(item.group.terms), -1).sum(axis=1)
+            width = np.repeat(np.sqrt(totals).clip(1e-8), len(design) // len(totals))
+        spread = regression.choice.family.link(self.columns[response][rows])[1]
+        self.settings[item.slopes.mean] = np.zeros(len(design))
+        self.settings[item.slopes.sd] = _PRIOR_WIDTH * spread / width
+        label = item.slopes.labels[0].rpartition(": ")[0] + f": {item.group.name}"
+        self.priors.append(Prior(label, "Normal(0, a scale that the data choose)"))
+        positions = self.joint.layout.places[item.slopes.key][0]
+        return Shrunk(response, positions, item.slopes.sd, self.settings[item.slopes.sd])
+
     def _warn_if_only_nearly_aliased(
         self, regression: Regression, design: Array, dependent: Array
     ) -> None:
@@ -181,7 +219,7 @@ class Calibration:
         """A column of codes that is imputed as continuous lands between its codes."""
         for piece in (piece for term in regression.equation.terms for piece in term):
             for name in piece.columns if piece.has_thresholds else ():
-                domain = joint.factors[name].domain if name in self.table.incomplete else None
+                domain = joint.factors[name].domain if name in self._imputed else None
                 if domain is None or domain.discrete:
                     continue
                 cause = f"{name!r} is imputed as continuous"
@@ -199,7 +237,7 @@ class Calibration:
     ) -> None:
         """A Gaussian imputes negative values, whose logarithm would silently get no weight."""
         coded = [p for term in regression.equation.terms for p in term if p.code is not None]
-        for name in {name for piece in coded for name in piece.columns} & {*self.table.incomplete}:
+        for name in {name for piece in coded for name in piece.columns} & self._imputed:
             domain, seen = joint.factors[name].domain, self.table[name].observed
             if domain is None or self.table[name].levels:
                 continue

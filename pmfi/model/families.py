@@ -12,6 +12,7 @@ from scipy.special import logit
 from pmfi.arrays import Array
 from pmfi.errors import ModelError, suggest
 from pmfi.graph.compat import pm
+from pmfi.graph.empirical import Empirical
 from pmfi.graph.joint import Domain
 
 
@@ -28,7 +29,8 @@ class Family:
     """A regression family.
 
     `variable(name, predictor, **extras)` adds the column to the graph. `link` gives the observed
-    values' centre and spread on the predictor's scale, which set the default priors.
+    values' centre and spread on the predictor's scale, which set the default priors. A family
+    with several `predictors` names them, and the formula's terms enter the first.
     """
 
     variable: Callable[..., Any]
@@ -36,6 +38,7 @@ class Family:
     domain: Domain = field(default_factory=Domain)
     extras: Mapping[str, Extra] = field(default_factory=dict)
     options: tuple[str, ...] = ()
+    predictors: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,8 @@ class Choice:
     @property
     def family(self) -> Family:
         """The family, without the parameters that are fixed."""
+        if self.name == EMPIRICAL:
+            return _EMPIRICAL
         family, fixed = FAMILIES[self.name], dict(self.options)
         extras = {name: extra for name, extra in family.extras.items() if name not in fixed}
         if self.name != "censored_gaussian":
@@ -59,6 +64,9 @@ class Choice:
         limits = fixed.get("lower", -np.inf), fixed.get("upper", np.inf)
         atoms = tuple(limit for limit in limits if np.isfinite(limit))
         return replace(family, extras=extras, domain=Domain(False, *limits, atoms))
+
+
+BERNOULLI = Choice("bernoulli")
 
 
 def choose(text: Any) -> Choice:
@@ -192,5 +200,14 @@ FAMILIES: dict[str, Family] = {
         _censored, _identity, extras={"sigma": _SIGMA}, options=("lower", "upper")
     ),
 }
+
+# The robust methods' own family, whose one option is its number of `bins`. A tilt is a mean over a
+# variance, so it is large where a column is predicted closely, and its prior must allow that.
+EMPIRICAL = "empirical"
+_EMPIRICAL = Family(
+    lambda name, tilts, bins: Empirical(name, bins, *tilts),
+    lambda _: (0.0, 10.0),
+    predictors=("location", "spread", "value", "squared value", "skew"),
+)
 BY_LEVEL = frozenset({"bernoulli", "categorical", "ordinal"})
 NOT_FOR_OUTCOMES = frozenset({"categorical", "ordinal", "censored_gaussian"})

@@ -1,8 +1,7 @@
-"""Models stated by columns or formulas: choose the families and coding, and build the graph."""
+"""Models stated by columns or formulas: choose the families and the coding for a table."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -12,21 +11,18 @@ import pandas as pd
 from pmfi.data.coding import Column, as_binary
 from pmfi.data.table import Table, read_columns, refuse_identifier, require_few_levels
 from pmfi.errors import DataError, ModelError, listing, suggest
-from pmfi.graph.compat import pm, without_compiler
-from pmfi.graph.extract import Roles, extract
+from pmfi.later import added_later
 from pmfi.limits import Limits
-from pmfi.model.bound import Bound, require_within
+from pmfi.model import shrunk
+from pmfi.model.bound import require_within
 from pmfi.model.equations import Equation, main_effects
-from pmfi.model.families import BY_LEVEL, NOT_FOR_OUTCOMES, Choice
-from pmfi.model.missingness import Missingness
+from pmfi.model.families import BERNOULLI, BY_LEVEL, NOT_FOR_OUTCOMES, Choice
+from pmfi.model.plans import FormulaReading, Plan
 from pmfi.model.redundancy import exact_relation
-from pmfi.model.regressions import Builder
-from pmfi.model.structure import Structure
 from pmfi.model.terms import Symbol
 
 NAME_TREATED = "Name the treated level with treated= (--treated on the command line)."
 NAME_EVENT = "Name the level that is the event with event= (--event on the command line)."
-BERNOULLI = Choice("bernoulli")
 
 
 @dataclass(frozen=True)
@@ -40,6 +36,7 @@ class Formulas:
     priors: Mapping[str, tuple[float, float]]
     treated: Any = None
     event: Any = None
+    flexible: bool = added_later(False)
 
     def __post_init__(self) -> None:
         treatment, outcome = self.treatment.response, self.outcome.response
@@ -88,6 +85,8 @@ class Formulas:
                 BERNOULLI if equation is self.treatment else self.families.get(equation.response)
             )
             lines.append(f"{equation.text}  [{family or 'family chosen from the data'}]")
+        if self.flexible:
+            lines.append("Both also have shrunken splines and pairwise interactions.")
         modelled = {equation.response for equation in self.equations}
         lines += [
             f"{name}  [{item}]" for name, item in self.families.items() if name not in modelled
@@ -98,7 +97,7 @@ class Formulas:
         given = "".join(f"; {label} ~ Normal{prior}" for label, prior in self.priors.items())
         return [*lines, f"Priors, for MI: scaled to the data{given}. See model.priors(data)."]
 
-    def read(self, frame: pd.DataFrame, limits: Limits) -> "_Reading":
+    def read(self, frame: pd.DataFrame, limits: Limits) -> FormulaReading:
         """Code the table and settle every choice that depends on it."""
         treatment, outcome = self.treatment.response, self.outcome.response
         columns = read_columns(frame, self.columns)
@@ -132,8 +131,29 @@ class Formulas:
         if levels is not None and levels != (0, 1):
             coded = f"The event is {outcome!r} = {levels[1]}."
             notes.append(coded if units == (0, 1) else f"Effects are in the units of {outcome!r}.")
-        plan = _Plan(treatment, outcome, tuple(symbols.items()), modelled)
-        return _Reading(plan, Table(columns, frame.index), units, self.priors, notes)
+        plan = Plan(treatment, outcome, tuple(symbols.items()), modelled)
+        if self.flexible:
+            plan = replace(plan, shrunk=self._flexible_terms(columns, notes))
+        table, chosen = Table(columns, frame.index), frozenset(self.families)
+        return FormulaReading(plan, table, units, self.priors, notes, chosen)
+
+    def _flexible_terms(
+        self, columns: Mapping[str, Column], notes: list[str]
+    ) -> tuple[tuple[str, shrunk.Group], ...]:
+        treatment, outcome = self.treatment.response, self.outcome.response
+        confounders = [columns[name] for name in self.treatment.columns if name in columns]
+        responses = columns[treatment], columns[outcome]
+        paired = shrunk.most_predictive(confounders, responses, shrunk.PAIRED_COLUMNS)
+        if len(paired) < len(confounders):
+            notes.append(
+                "Interactions are among the confounders that best predict the treatment or the "
+                f"outcome: {listing(paired, len(paired))}."
+            )
+        return tuple(
+            (response, group)
+            for response, arm in ((treatment, None), (outcome, treatment))
+            for group in shrunk.flexible(confounders, paired, arm)
+        )
 
     def _outcome(self, column: Column) -> tuple[Column, Choice, tuple[float, float]]:
         choice = self.families.get(column.name)
@@ -236,108 +256,3 @@ def _confounder(
             "takes two. Choose the family 'categorical'."
         )
     return column, choice, Symbol(column.levels, nominal)
-
-
-@dataclass(frozen=True)
-class _Plan:
-    """All that determines a graph, and no data."""
-
-    treatment: str
-    outcome: str
-    symbols: tuple[tuple[str, Symbol], ...]
-    modelled: tuple[tuple[Equation, Choice], ...]
-
-    def parents(self, equation: Equation) -> list[str]:
-        """The stored columns that an equation reads."""
-        symbols, found = dict(self.symbols), []
-        for name in equation.columns:
-            derived = symbols[name].derived
-            found += [name] if derived is None else [part[0] for part in derived if part[0]]
-        return found
-
-    def build(self) -> Builder:
-        """Write the graph."""
-        symbols = dict(self.symbols)
-        builder = Builder(pm.Model(model=None, check_bounds=False), symbols)
-        responses = {equation.response for equation, _ in self.modelled}
-        used = {name: 0 for equation, _ in self.modelled for name in self.parents(equation)}
-        with without_compiler():
-            for name in used:
-                if name not in responses:
-                    builder.add_data(name)
-            for equation, choice in self.modelled:
-                builder.add_regression(equation, choice)
-        return builder
-
-
-@lru_cache(maxsize=64)
-def _structure(plan: _Plan) -> Structure:
-    builder = plan.build()
-    columns = set(builder.random.values())
-    roles = Roles(
-        plan.treatment,
-        plan.outcome,
-        builder.random,
-        builder.reads(),
-        [variable for variable in builder.graph.free_RVs if variable not in columns],
-        builder.reported,
-        settings=builder.settings,
-    )
-    joint = extract(builder.graph, roles)
-    return Structure(joint, builder.labels, builder.recipes, builder.regressions)
-
-
-def _fitted_graph(plan: _Plan, bound: Bound) -> Any:
-    builder = plan.build()
-    builder.load(bound.joint.settings, bound.columns)
-    return builder.graph
-
-
-@dataclass(frozen=True)
-class _Reading:
-    plan: _Plan
-    table: Table
-    outcome_units: tuple[float, float]
-    priors: Mapping[str, tuple[float, float]]
-    notes: list[str]
-
-    @property
-    def responses(self) -> tuple[str, str]:
-        return self.plan.treatment, self.plan.outcome
-
-    @property
-    def analysed(self) -> list[str]:
-        used = {
-            name for equation, _ in self.plan.modelled[-2:] for name in self.plan.parents(equation)
-        }
-        return [name for name in self.table.columns if name in used or name == self.plan.outcome]
-
-    @property
-    def discrete(self) -> list[str]:
-        return [name for name, column in self.table.columns.items() if column.levels is not None]
-
-    def bind(self, missingness: Missingness | None) -> Bound:
-        plan = self.plan
-        if missingness is not None:
-            parents = {equation.response: plan.parents(equation) for equation, _ in plan.modelled}
-            plan = replace(
-                plan,
-                symbols=(*plan.symbols, (missingness.indicator, Symbol((0, 1)))),
-                modelled=(*plan.modelled, (missingness.equation(self.table, parents), BERNOULLI)),
-            )
-        bound = self._bind(plan, self.table, missingness)
-        known = [prior.parameter for prior in bound.priors]
-        # A confounder that happens to be complete has no model, and then needs no prior.
-        idle = [name for name in self.table.columns if name not in bound.submodels]
-        for label in self.priors:
-            if label not in known and not any(label.startswith((f"{n}:", f"{n}[")) for n in idle):
-                raise ModelError(f"priors= names no parameter {label!r}. {suggest(label, known)}")
-        return bound
-
-    def bind_analysis(self, table: Table) -> Bound:
-        return self._bind(replace(self.plan, modelled=self.plan.modelled[-2:]), table, None)
-
-    def _bind(self, plan: _Plan, table: Table, missingness: Missingness | None) -> Bound:
-        bound = _structure(plan).bind(table, missingness, self.priors)
-        graph = partial(_fitted_graph, plan, bound)
-        return replace(bound, graph=graph, outcome_units=self.outcome_units, notes=self.notes)

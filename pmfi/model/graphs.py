@@ -16,7 +16,8 @@ from pmfi.limits import Limits
 from pmfi.model import vetting
 from pmfi.model.bound import Bound, Prior
 from pmfi.model.equations import Equation
-from pmfi.model.formulas import BERNOULLI, NAME_EVENT, NAME_TREATED
+from pmfi.model.families import BERNOULLI
+from pmfi.model.formulas import NAME_EVENT, NAME_TREATED
 from pmfi.model.missingness import Missingness
 from pmfi.model.probing import with_domains
 from pmfi.model.regressions import Builder
@@ -194,7 +195,7 @@ class _Reading:
         equation = missingness.equation(self.table, parents)
         bound = self._vetted(self._structure(equation).bind(self.table, missingness))
 
-        def graph() -> Any:
+        def graph(bound: Bound) -> Any:
             builder, _ = self._with_response(equation)
             builder.load(bound.joint.settings, bound.columns)
             return builder.graph
@@ -206,6 +207,9 @@ class _Reading:
         joint = structure.joint.only([self.roles.treatment, self.roles.outcome])
         bound = replace(structure, joint=joint).bind(table, None)
         return self._vetted(replace(bound, free=joint.in_use))
+
+    def bind_wide(self) -> Bound:
+        return self.bind(None)
 
     def _vetted(self, bound: Bound) -> Bound:
         graph = self.statement.original
@@ -224,7 +228,7 @@ class _Reading:
         ]
         return replace(
             bound,
-            graph=lambda: graph,
+            graph=lambda _: graph,
             submodels={**submodels, **bound.submodels},
             priors=priors + bound.priors,
             unproven_mean=self.roles.outcome_mean is not None or law not in _PLAIN_MEANS,

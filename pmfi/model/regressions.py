@@ -14,12 +14,14 @@ import pytensor.tensor as pt
 
 from pmfi.arrays import Array, Columns
 from pmfi.graph.compat import pm
+from pmfi.graph.empirical import SCORES
 from pmfi.graph.extract import setting_key
 from pmfi.graph.joint import ROWS
 from pmfi.graph.program import Program
 from pmfi.graph.translate import translate
 from pmfi.model.equations import Equation
-from pmfi.model.families import Choice, Extra
+from pmfi.model.families import EMPIRICAL, Choice, Extra
+from pmfi.model.shrunk import Group, Parts
 from pmfi.model.terms import Symbol, regressors
 
 Key = tuple[str, str]
@@ -42,9 +44,22 @@ class Coefficients(NamedTuple):
     labels: tuple[str, ...]
 
 
+class ShrunkSlopes(NamedTuple):
+    """A group of shrunk terms as it lies in the graph."""
+
+    group: Group
+    design: Program
+    centre: Key
+    slopes: Coefficients
+
+
 @dataclass(frozen=True)
 class Regression:
-    """One equation as it lies in the graph. There is one slope vector for each linear predictor."""
+    """One equation as it lies in the graph.
+
+    There is one slope vector for each linear predictor that has the equation's terms. `bins` is
+    the setting that holds an empirical family's table.
+    """
 
     equation: Equation
     choice: Choice
@@ -55,6 +70,8 @@ class Regression:
     intercepts: Coefficients | None
     slopes: tuple[Coefficients, ...]
     extras: tuple[tuple[Coefficients, Extra], ...]
+    shrunk: tuple[ShrunkSlopes, ...]
+    bins: Key | None
 
 
 class Builder:
@@ -71,6 +88,7 @@ class Builder:
         self.labels: list[str] = []
         self._data: set[Any] = set()
         self._rows: Any = None
+        self._parts = Parts(symbols, self._learn)
 
     def _name(self, wanted: str) -> str:
         """A name that PyMC accepts and that is not taken."""
@@ -141,18 +159,32 @@ class Builder:
             self.variables[name] = pm.Data(self._name(name), np.zeros(2))
         self._data.add(self.variables[name])
 
-    def add_regression(self, equation: Equation, choice: Choice) -> None:
+    def add_regression(
+        self, equation: Equation, choice: Choice, groups: Sequence[Group] = ()
+    ) -> None:
         """Add a column that is modelled, after all that it depends on."""
         with self.graph:
-            self._add_regression(equation, choice)
+            self._add_regression(equation, choice, groups)
 
-    def _add_regression(self, equation: Equation, choice: Choice) -> None:
+    def _add_shrunk(
+        self, owner: str, group: Group, codes: Mapping[str, Any]
+    ) -> tuple[ShrunkSlopes, Any, Any, Any]:
+        """A group's record, its slopes, what it adds to the predictor, and its shift of that."""
+        design = self._parts.regressors(group, codes)
+        values, name = [regressor.value for regressor in design], f"{owner} {group.name}"
+        centre = self._setting(f"{name}_centre", (len(design),))
+        slope, slopes = self._parameter(name, [f"{owner}: {item.label}" for item in design])
+        record = ShrunkSlopes(group, self._translate(values), setting_key(centre), slopes)
+        term = pt.dot(slope, pt.stack(values) - centre[:, None])
+        return record, slope, term, pt.sum(slope * centre)
+
+    def _add_regression(self, equation: Equation, choice: Choice, groups: Sequence[Group]) -> None:
         response, family = equation.response, choice.family
         codes = {name: self._code(name) for name in equation.columns}
         design = regressors(equation, self.symbols, codes, self._learn)
         values = [regressor.value for regressor in design]
         levels = self.symbols[response].levels or ()
-        owners = [response]
+        owners = [f"{response}[{name}]" for name in family.predictors] or [response]
         if choice.name == "categorical":
             owners = [f"{response}[{level}]" for level in levels[1:]]
 
@@ -164,23 +196,34 @@ class Builder:
             intercept, intercepts = self._parameter(f"{response}_at_centre", labels)
         if design:
             matrix = pt.stack(values) if centre is None else pt.stack(values) - centre[:, None]
-        predictors, slopes, shift = [], [], 0.0
+        predictors, slopes, shrunk, shift = [], [], [], 0.0
         for k, owner in enumerate(owners):
-            predictor = 0.0 if intercept is None else intercept[k]
-            if design:
+            terms, reports, shift = [], [], 0.0
+            if design and (k == 0 or not family.predictors):
                 labels = [f"{owner}: {regressor.label}" for regressor in design]
                 slope, coefficients = self._parameter(f"{owner}_slopes", labels)
                 slopes.append(coefficients)
                 shift = 0.0 if centre is None else pt.sum(slope * centre)
+                terms.append(pt.dot(slope, matrix))
+                reports.append((slope, labels))
+            for group in (group for group in groups if group.predictor == k):
+                record, slope, term, moved = self._add_shrunk(owner, group, codes)
+                shrunk.append(record)
+                shift += moved
+                terms.append(term)
+                reports.append((slope, list(record.slopes.labels)))
+            level = 0.0 if intercept is None else intercept[k]
             if intercept is not None:
-                self._report(predictor - shift, [f"{owner}: Intercept"])
-            if design:
-                self._report(slope, labels)
-            predictors.append(
-                predictor + pt.dot(slope, matrix) if design else predictor * self._ones()
-            )
+                self._report(level - shift, [f"{owner}: Intercept"])
+            for report in reports:
+                self._report(*report)
+            predictors.append(sum(terms, level) if terms else level * self._ones())
 
         arguments: dict[str, Any] = {name: np.float64(value) for name, value in choice.options}
+        bins = None
+        if choice.name == EMPIRICAL:
+            shape = 3 + SCORES, int(arguments["bins"])
+            bins = arguments["bins"] = self._setting(f"{response}_bins", shape)
         extras = []
         for name, extra in family.extras.items():
             labels = [f"{response}: {name}"]
@@ -203,8 +246,12 @@ class Builder:
                 intercepts,
                 tuple(slopes),
                 tuple(extras),
+                tuple(shrunk),
+                None if bins is None else setting_key(bins),
             )
         )
-        predictor = predictors if choice.name == "categorical" else predictors[0]
+        predictor = (
+            predictors if choice.name == "categorical" or family.predictors else predictors[0]
+        )
         variable = family.variable(self._name(response), predictor, **arguments)
         self.variables[response] = self.random[response] = variable

@@ -1,7 +1,7 @@
 """The public statement of a joint model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pmfi.data.table import as_frame
-from pmfi.errors import ModelError, listing, suggest
+from pmfi.errors import ModelError, listing, require_flag, suggest
 from pmfi.graph import compat
 from pmfi.limits import Limits
 from pmfi.model.bound import Reading
@@ -40,13 +40,18 @@ class Model:
         priors: Mapping[str, tuple[float, float]] | None = None,
         treated: Any = None,
         event: Any = None,
+        flexible: bool = False,
     ) -> "Model":
         """The default model for these columns.
 
         The propensity is logistic in the confounders, and the outcome model interacts the
         treatment with each of them. Each incomplete confounder is regressed on the complete ones
-        and on the incomplete ones listed before it. The other arguments are as in `from_formulas`.
+        and on the incomplete ones listed before it.
+
+        `flexible=True` adds splines and pairwise interactions to the treatment and outcome models,
+        shrunk by amounts that the data choose. The other arguments are as in `from_formulas`.
         """
+        require_flag("flexible", flexible)
         names = [confounders] if isinstance(confounders, str) else list(confounders)
         if wrong := [name for name in (treatment, outcome, *names) if not isinstance(name, str)]:
             raise ModelError(f"Columns are named by text, not by {listing(wrong, 2)}. Rename them.")
@@ -54,7 +59,8 @@ class Model:
             raise ModelError(f"Remove {listing(both)} from the confounders: it has another role.")
         names = list(dict.fromkeys(names))
         equations = main_effects(treatment, names), main_effects(outcome, names, treatment)
-        return cls(_formulas(*equations, (), families, priors, treated, event))
+        formulas = _formulas(*equations, (), families, priors, treated, event)
+        return cls(replace(formulas, flexible=bool(flexible)))
 
     @classmethod
     def from_formulas(

@@ -60,7 +60,7 @@ class Structure:
             list(self.labels),
             submodels,
             calibration.priors,
-            graph=lambda: None,
+            graph=lambda _: None,
             indicators=indicators,
             modifiers=modifiers,
             aliased=calibration.aliased,

@@ -14,7 +14,7 @@ from pmfi.errors import OptionError, listing, require_choice
 from pmfi.plot import canvas
 from pmfi.plot.canvas import BLUE, GREY, GUIDE, ORANGE, PLAIN
 
-_MOST_PATTERNS = 12
+_MOST_PATTERNS, _MOST_PANELS = 12, 4
 _ARM_COLOURS = {"control": BLUE, "treated": ORANGE, "unknown": GREY}
 _COUNTED = {
     "imputations": "Imputations pooled",
@@ -126,12 +126,46 @@ def imputations(data: xr.Dataset, ax: Any, column: str | None = None) -> Figure:
     return figure
 
 
-def _imputed_column(data: xr.Dataset, name: str, ax: Any) -> Figure:
+def overimputation(data: xr.Dataset, ax: Any, column: str | None = None) -> Figure:
+    """For each column, both distributions and the ranks. One `ax` holds the ranks alone."""
+    if not (names := data["column"].values.tolist()):
+        return canvas.message(ax, data.attrs["note"])
+    if column is not None:
+        require_choice("imputed column", column, names)
+        names = [column]
+    if ax is not None:
+        if len(names) > 1:
+            raise OptionError(f"One ax holds one column. Choose column= from {listing(names, 20)}.")
+        return _ranks(data, names[0], canvas.axes(ax))
+    unevenness = abs(data["rank_share"] - 1 / data.sizes["rank"]).sum(["arm", "rank"])
+    worst = sorted(names, key=lambda name: -unevenness.sel(column=name).item())[:_MOST_PANELS]
+    figure = canvas.new_figure(8.4, 2.9 * len(worst))
+    if len(worst) < len(names):
+        title = f"The {len(worst)} of {len(names)} columns that fit worst"
+        figure.suptitle(title, fontsize="medium")
+    for k, name in enumerate(name for name in names if name in worst):
+        left, right = (canvas.tidy(figure.add_subplot(len(worst), 2, 2 * k + j)) for j in (1, 2))
+        _imputed_column(data, name, left, "Imputed in their place")
+        _ranks(data, name, right)
+    return figure
+
+
+def _ranks(data: xr.Dataset, name: str, ax: Any) -> Figure:
+    shares = data["rank_share"].sel(column=name)
+    ax.axhline(1 / data.sizes["rank"], linestyle="--", label="A right model", **GUIDE)
+    for arm, style in (("control", "o-"), ("treated", "s-")):
+        line = shares.sel(arm=arm)
+        ax.plot(data["rank"], line, style, color=_ARM_COLOURS[arm], label=arm.capitalize(), ms=4)
+    ax.set(xlim=(0, 1), ylim=(0, max(0.2, 1.05 * shares.max().item())))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    canvas.legend(ax)
+    return canvas.finish(ax, f"Rank of observed {name} among its imputations", "Share of the arm")
+
+
+def _imputed_column(data: xr.Dataset, name: str, ax: Any, imputed: str = "Imputed") -> Figure:
     """Cumulative distributions, which stay true for weighted nodes where a density would not."""
     part, own = data.sel(column=name), data["term_column"].values == name
-    for k, (source, colour, style) in enumerate(
-        (("Observed", BLUE, "-"), ("Imputed", ORANGE, "--"))
-    ):
+    for k, (source, colour, style) in enumerate((("Observed", BLUE, "-"), (imputed, ORANGE, "--"))):
         label = f"{source} ({part['rows'].values[k]:,})"
         if own.any():
             places = np.arange(own.sum()) - 0.2 + 0.4 * k

@@ -23,7 +23,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-KINDS = ("missingness", "balance", "overlap", "weights", "imputations", "convergence", "stability")
+KINDS = (
+    "missingness",
+    "balance",
+    "overlap",
+    "weights",
+    "imputations",
+    "overimputation",
+    "convergence",
+    "stability",
+)
 
 
 class Diagnostics:
@@ -78,6 +87,16 @@ class Diagnostics:
         """
         return imputations.imputations(self._record.completed)
 
+    def overimputation(self) -> xr.Dataset:
+        """Observed values against what the model would have imputed, had they been missing.
+
+        It has the variables of `imputations`, for a sample of rows that have each `column`. Under
+        a right model the two sources agree, and a value's `rank` among its own imputations is
+        uniform: by `arm`, each `rank_share` is near 0.1 and the `coverage` of central 90%
+        intervals near 0.9. `outside` is the share imputed outside the observed range.
+        """
+        return self._questions.overimputation().copy(deep=True)
+
     def convergence(self) -> xr.Dataset:
         """By `iteration`: the `log_likelihood`, and the `distance` left in standard errors.
 
@@ -103,6 +122,8 @@ class Diagnostics:
             note = "Mean imputation has one value for each row, so there is nothing to vary."
         elif note is None and completed.kind == "imputations":
             steps = stability.first_imputations(self._questions.estimates(Request()))
+        elif note is None and about.method == "robust":
+            note = "Robust FI's correction also covers its support, so there is nothing to vary."
         elif note is None:
             steps = self._refitted()
         counts, rows, pick = [], [], about.estimators.index(estimator)
@@ -144,13 +165,13 @@ class Diagnostics:
         ax
             Axes to draw on. Without them, the figure is new and unknown to pyplot.
         options
-            Those of that method. `"imputations"` takes `column=` to draw just one.
+            Those of that method. `"imputations"` and `"overimputation"` take `column=`.
         """
         from pmfi.plot import checks
 
         require_choice("kind", kind, KINDS)
         compute = getattr(self, kind)
-        drawing = {"column": options.pop("column", None)} if kind == "imputations" else {}
+        drawing = {"column": options.pop("column", None)} if "imputation" in kind else {}
         known = [*signature(compute).parameters, *drawing]
         for name in options:
             if name not in known:

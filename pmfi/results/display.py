@@ -12,6 +12,7 @@ from pmfi.results.record import Record
 
 METHODS = {
     "fi": "fractional imputation",
+    "robust": "robust fractional imputation",
     "mi": "multiple imputation",
     "complete_case": "complete cases",
     "mean": "mean imputation",
@@ -47,9 +48,11 @@ def title(record: Record, effects: pd.DataFrame) -> str:
     treatment, outcome = completed.table[completed.treatment], completed.table[completed.outcome]
     control, treated = treatment.levels or (0, 1)
     event = f" = {outcome.levels[1]}" if isinstance((outcome.levels or [0])[0], str) else ""  # type: ignore[index]
+    about = record.about
+    wide = "robust " * (about.method == "mi" and about.settings["options"].get("robust", False))
     return (
         f"{ESTIMAND_NAMES[effects.attrs['estimand']]} of {treatment.name} ({treated} vs {control}) "
-        f"on {outcome.name}{event}, by {METHODS[record.about.method]}"
+        f"on {outcome.name}{event}, by {wide}{METHODS[about.method]}"
     )
 
 

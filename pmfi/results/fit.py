@@ -199,7 +199,8 @@ class Fit:
     @cached_property
     def graph(self) -> Any:
         """The `pm.Model` that was fitted."""
-        return self._questions.live("its graph").bound.graph()
+        bound = self._questions.live("its graph").imputation
+        return bound.graph(bound)
 
     @property
     def converged(self) -> bool:

@@ -54,7 +54,7 @@ class Record:
 
     `estimates` grows with each new request, by its key, and is laid out as `ArmMeans` says.
     `posterior` is indexed (chain, draw, parameter). `posterior_means` holds, by estimand, the
-    g-formula's draws indexed (chain, draw, arm).
+    g-formula's draws indexed (chain, draw, arm). `checks` holds diagnostics that need the model.
     """
 
     about: About
@@ -64,3 +64,4 @@ class Record:
     estimates: dict[str, Estimates]
     posterior: xr.DataArray | None = None
     posterior_means: dict[str, Array] = field(default_factory=dict)
+    checks: dict[str, xr.Dataset] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """Answer a fit's questions about effects: from what is stored, or else by computing."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -40,10 +40,12 @@ class Engine(NamedTuple):
     """What a fit needs to compute more. A loaded fit has none."""
 
     bound: "Bound"
+    imputation: "Bound"
     analysis: "Analysis"
     target: ArmMeans
     progress: bool
     sampling: Sampling
+    overimputation: Callable[[], xr.Dataset]
 
 
 class Arms(NamedTuple):
@@ -94,10 +96,18 @@ class Questions:
         return self.record.estimates[request.key]
 
     def answer_standard(self) -> None:
-        """Compute the effects that every saved fit holds."""
+        """Compute the effects and checks that every saved fit holds."""
         if self.engine is not None:
             for estimand in ESTIMANDS:
                 self.estimates(Request(estimand))
+            self.overimputation()
+
+    def overimputation(self) -> xr.Dataset:
+        """That diagnostic, computed once."""
+        if "overimputation" not in (stored := self.record.checks):
+            with single_thread():
+                stored["overimputation"] = self.live("this check").overimputation()
+        return stored["overimputation"]
 
     def _groups(self, by: str) -> tuple[list[float], list[Any]]:
         """The coded values of a subgroup column, and their labels."""
@@ -190,7 +200,7 @@ class Questions:
         for message in estimates.warnings:
             warn(message)
         attrs = {"method": about.method, "variance": variance, "level": level}
-        if about.method == "fi":
+        if about.method in ("fi", "robust"):
             attrs["integration_error"] = estimates.integration_error
         if estimates.replicates:
             attrs |= {

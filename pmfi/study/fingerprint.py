@@ -28,6 +28,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 
 from pmfi.errors import OptionError
+from pmfi.later import unused_options
 from pmfi.model.graphs import Graph
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes)
@@ -110,7 +111,7 @@ def _parts(value: Any) -> list[Any]:
 def _reduced(value: Any) -> list[Any]:
     try:
         reduce = dispatch_table.get(type(value))
-        reduced = reduce(value) if reduce else value.__reduce_ex__(4)
+        reduced: Any = reduce(value) if reduce else value.__reduce_ex__(4)
     except Exception as error:
         raise OptionError(
             f"The study refers to a {type(value).__name__}, which a checkpoint cannot compare "
@@ -118,6 +119,9 @@ def _reduced(value: Any) -> list[Any]:
         ) from error
     if isinstance(reduced, str):
         return [reduced]
+    if unused := unused_options(value):
+        state = {name: item for name, item in reduced[2].items() if name not in unused}
+        reduced = (*reduced[:2], state, *reduced[3:])
     return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
 

@@ -191,7 +191,7 @@ def _warm_up(plan: Plan, place: Place, frame: pd.DataFrame, model: str, method: 
     if method != FULL_DATA:
         kind, options = resolve_method(method)
         if isinstance(options, MI):
-            kind = kind, options.outcome, options.sampler
+            kind = kind, options.outcome, options.sampler, options.robust
             method = replace(options, imputations=2, tune=min(options.tune, 20), draws=4)
     if (model, kind) not in plan.warmed:
         # Any fault that is not due to the shortened sampler comes again in the fit that counts.

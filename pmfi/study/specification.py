@@ -30,7 +30,7 @@ from pmfi.study.collection import RESERVED
 from pmfi.study.replicate import FULL_DATA, Plan
 from pmfi.study.running import run
 
-_METHODS = ("fi", "mi", "complete_case", "mean", FULL_DATA)
+_METHODS = ("fi", "robust", "mi", "complete_case", "mean", FULL_DATA)
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,7 +46,7 @@ def paragraph(record: Record, effects: pd.DataFrame) -> str:
 
 def is_fractional(record: Record) -> bool:
     """Whether any value was fractionally imputed."""
-    return record.about.method == "fi" and bool(record.completed.table.incomplete)
+    return record.about.method in ("fi", "robust") and bool(record.completed.table.incomplete)
 
 
 def _series(items: Iterable[str]) -> str:
@@ -95,9 +95,23 @@ def _missing_values(record: Record) -> Iterator[str]:
             f"We replaced missing values of {_series(completed.support.values)} by the mean, or "
             "the mode if discrete, and treated them as observed."
         )
-    if about.method in ("fi", "mi"):
+    if about.method in ("fi", "robust", "mi"):
         yield _mechanism(record)
-        yield _fractional(record) if about.method == "fi" else _multiple(record)
+        yield _multiple(record) if about.method == "mi" else _fractional(record)
+    if any(family.startswith("observed values") for _, family in about.submodels.values()):
+        yield (
+            "Numeric variables were imputed from their own observed values, by exponential tilting "
+            "of their binned distributions, with penalised curves and interactions."
+        )
+    if "correction" in about.details:
+        yield (
+            "The estimating equations were augmented with the differences between observed values "
+            "and their imputations, weighted by the odds of being missing from a penalised "
+            "logistic model, so that the estimate is consistent if either that model or the "
+            "imputation model is correct. Imputed rows' inverse propensity weights were capped at "
+            f"the largest of any unit in their arm, and {about.details['damped_probes']:,} of "
+            f"{about.details['probes']:,} augmentation terms were bounded."
+        )
 
 
 def _mechanism(record: Record) -> str:
@@ -147,7 +161,9 @@ def _estimation(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     about, attrs = record.about, effects.attrs
     models = (f"{formula} ({family})" for formula, family in about.submodels.values())
     yield f"The models were {_series(models)}."
-    if about.method != "mi":
+    if "correction" in about.details:
+        yield "The treatment and outcome models were solved on the same augmented rows."
+    elif about.method != "mi":
         penalty = ", penalised by their priors" * bool(about.settings["options"].get("priors"))
         weighted = "weighted " * bool(about.settings.get("design", {}).get("weights"))
         yield f"Their parameters were estimated by {weighted}maximum likelihood{penalty}."

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from pmfi.data.files import atomic_path
 from pmfi.diagnostics.balance import BALANCED
+from pmfi.errors import OptionError
 from pmfi.results import display
 from pmfi.results.record import Record
 from pmfi.results.report import methods
@@ -91,6 +93,11 @@ def _missingness(record: Record, diagnostics: "Diagnostics") -> Iterator[str]:
     yield image(diagnostics.plot("missingness"), "Patterns of missing values in each arm")
     if len(record.completed.support.units):
         yield image(diagnostics.plot("imputations"), "Observed and imputed values")
+    # A fit that an earlier version saved lacks this check.
+    with suppress(OptionError):
+        if diagnostics.overimputation().sizes["column"]:
+            caption = "Observed values, and what the model would have imputed for them"
+            yield image(diagnostics.plot("overimputation"), caption)
 
 
 def _balance(diagnostics: "Diagnostics", effects: pd.DataFrame) -> Iterator[str]:

@@ -1,0 +1,179 @@
+"""How far does the imputation model's misfit move the effect? The check of plain FI and of MI.
+
+It is the correction of robust FI, to first order and on the fit's own imputation model. So it asks
+about the one thing that matters, and ignores departures from the model that leave the effect alone.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.effects.caps import ROUNDING, cap, capped
+from pmfi.effects.correction import analysing
+from pmfi.effects.influence import Influence, sweep
+from pmfi.effects.totals import as_lines, predict
+from pmfi.errors import listing
+from pmfi.imputation.completed import Completed
+from pmfi.imputation.hidden import probe
+from pmfi.imputation.placement import Resolution
+from pmfi.imputation.response import fit_responses
+from pmfi.methods.analysis import Imputed, Task
+
+MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
+_BEYOND_CHANCE = 3.0  # Standard errors of the shift itself: one false alarm in 370.
+# Extreme imputed rows also bend the fitted models, so their direct effect understates the harm.
+# Under a right model it is below a tenth of a standard error. They are also at fault if they have
+# some effect, and the standard error is so many times that of a complete table.
+_EXTREME, _PRESENT, _INFLATED = 0.25, 0.1, 1.5
+_ONE_ROW = 5.0  # In a small table, so many of one row's standard deviations are still chance.
+# Two probes for each missing value add little noise to the check, and little time to the fit.
+_PROBES_EACH, _FEWEST_PROBES = 2.0, 300
+# A large table gets this many probes, or one for each so many of the fit's own rows and points.
+_AMPLE_PROBES, _ROWS_PER_PROBE = 2500, 40
+
+
+class Misfit(NamedTuple):
+    """What correcting would add to the effect, by block of columns, and the sum's standard error.
+
+    `extreme` is what holding imputed rows to the observed ranges and weights would add.
+    """
+
+    shifts: dict[tuple[str, ...], float]
+    se: float
+    extreme: float
+    extreme_columns: list[str]
+    complete_se: float
+
+    @property
+    def shift(self) -> float:
+        """The sum over the blocks."""
+        return sum(self.shifts.values())
+
+
+def measure(task: Task, imputed: Imputed, completed: Completed, once: Columns) -> Misfit | None:
+    """Hide seen values and impute them again. None where pmfi cannot place points itself."""
+    likelihood, solution, sampling = imputed.likelihood, imputed.solution, task.sampling
+    problem, influence, table = likelihood.problem, imputed.influence, completed.table
+    if any(problem.joint.factors[name].domain is None for name in problem.missing):
+        return None
+    responses = fit_responses(table, once, sampling.weights, task.reading.responses, False)
+    if influence is None or not responses:
+        return None
+    floors = _floors(completed)
+    influence = replace(influence, function=capped(influence.function, completed.treatment, floors))
+    gaps = sum(int(item.lacking.sum()) for item in responses)
+    ample = max(_AMPLE_PROBES, (len(table) + len(imputed.weights)) / _ROWS_PER_PROBE)
+    budget = np.clip(_PROBES_EACH * gaps, _FEWEST_PROBES, ample), 2 * ample * _ROWS_PER_PROBE / 5
+    probes = probe(
+        likelihood,
+        solution.parameters,
+        imputed.weights,
+        imputed.resolution or Resolution(),
+        responses,
+        once,
+        budget,
+        task.rng("probes"),
+    )
+    stands_for = probes.shares(imputed.weights) * probes.odds(responses)
+    weights = stands_for * sampling.weights[probes.units]
+    hidden = probes.hidden.under(replace(probes.hidden.problem, weights=weights))
+    read = hidden
+    if imputed.models.joint.layout is not problem.joint.layout or not (
+        imputed.models.joint.factors.keys() <= problem.joint.factors.keys()
+    ):
+        shares = hidden.fractional_weights(solution.parameters)
+        read = analysing(hidden, imputed.models).holding(shares)
+    away = sweep(influence, read, hidden, solution.parameters)
+    terms = (influence.by_unit(analysing(probes.seen, imputed.models)) - away.sums)[0]
+    # The model was fitted to the same seen values, which takes most of the noise out of the sum.
+    contributions = np.bincount(probes.units, terms * stands_for, len(table))
+    through = away.slope[0] @ solution.root @ solution.root.T
+    contributions -= through.astype(imputed.scores.dtype) @ imputed.scores
+    shifts = {
+        item.block: float(terms[block] @ weights[block])
+        for item, block in zip(responses, probes.blocks, strict=True)
+    }
+    se = float(np.sqrt(sampling.covariance(contributions[None])[0, 0]))
+    extremes = _extremes(imputed, influence, completed, floors)
+    return Misfit(shifts, se, *extremes, _complete_se(task, imputed, influence, once))
+
+
+def _floors(completed: Completed) -> Array:
+    """For each arm, the least chance of being in it that one of its units has, on average."""
+    table, arms = completed.table, completed.column(completed.treatment)
+    own = np.where(arms == 1, completed.propensity, 1 - completed.propensity)
+    chances = np.bincount(completed.units, own * completed.weights, len(table))
+    counted = np.where(completed.sampling_weights > 0, table[completed.treatment].values, np.nan)
+    return np.array([chances[counted == arm].min(initial=1.0) for arm in (0, 1)]) * ROUNDING
+
+
+def _extremes(
+    imputed: Imputed, bounded: Influence, completed: Completed, floors: Array
+) -> tuple[float, list[str]]:
+    """What holding imputed rows to the observed ranges and weights adds, and in which columns."""
+    assert imputed.influence is not None
+    table, support, places = completed.table, completed.support, completed.points
+    ranges = {
+        name: (np.nanmin(table[name].values), np.nanmax(table[name].values))
+        for name in support.values
+    }
+    outside = {
+        name: (x < ranges[name][0]) | (x > ranges[name][1]) for name, x in support.values.items()
+    }
+    propensity = completed.propensity[places]
+    heavy = cap(completed.column(completed.treatment)[places], propensity, floors) != propensity
+    weights = completed.fractional_weights * completed.sampling_weights[completed.units[places]]
+    points = np.flatnonzero(np.any([heavy, *outside.values()], axis=0) & (weights > 0))
+    if not len(points):
+        return 0.0, []
+    units = completed.units[places[points]]
+    rows = {name: values[units] for name, values in table.values.items()}
+    rows |= {name: values[points] for name, values in support.values.items()}
+    held = rows | {name: rows[name].clip(*limits) for name, limits in ranges.items()}
+    before, after = (
+        influence.of_rows(imputed.models, columns)[0]
+        for influence, columns in ((imputed.influence, rows), (bounded, held))
+    )
+    moves = weights[points] * (after - before)
+    worst = np.argmax(np.abs(moves))
+    lacked = [name for name in ranges if np.isnan(table[name].values[units[worst]])]
+    return float(moves.sum()), [name for name in lacked if outside[name][points[worst]]] or lacked
+
+
+def _complete_se(task: Task, imputed: Imputed, bounded: Influence, once: Columns) -> float:
+    """The standard error of a complete table, which wild imputations cannot inflate."""
+    table, joint = task.reading.table, imputed.models.joint
+    columns = once | {
+        name: once[name].clip(np.nanmin(table[name].values), np.nanmax(table[name].values))
+        for name in table.incomplete
+    }
+    found = bounded.function(columns, predict(joint, columns, bounded.parameters))
+    values = bounded.jacobian @ as_lines(found, len(table), None)
+    return float(np.sqrt(task.sampling.covariance(values)[0, 0]))
+
+
+def warnings(found: Misfit, se: float, rows: int, remedy: str) -> list[str]:
+    """A warning if the misfit is both material and beyond chance. `se` is that of the effect."""
+    moved, inflation = abs(found.extreme) / min(se, found.complete_se), se / found.complete_se
+    least = max(_EXTREME, _ONE_ROW / np.sqrt(rows))
+    if not moved <= least or (moved > _PRESENT and inflation > _INFLATED):
+        also = f", whose standard error is {inflation:.1f} times a complete table's"
+        return [
+            f"The imputation model gives {listing(found.extreme_columns)} values beyond any that "
+            "were observed, or at which a row gets more inverse weight than any real row. These "
+            f"alone add about {-found.extreme:+.3g} to the effect{also * (inflation > _INFLATED)}. "
+            f"{remedy}"
+        ]
+    if not abs(found.shift) > max(MATERIAL * se, _BEYOND_CHANCE * found.se):
+        return []
+    ranked = sorted(found.shifts, key=lambda block: -found.shifts[block] / found.shift)
+    main = [ranked[0], *(x for x in ranked[1:] if found.shifts[x] / found.shift > 0.25)]
+    names = dict.fromkeys(name for block in main for name in block)
+    return [
+        f"The imputation model does not reproduce the observed values of {listing(names)}. That "
+        f"moves the effect by about {-found.shift:+.3g}, or {abs(found.shift) / se:.1f} standard "
+        f"errors, from what the full table would give. {remedy} See "
+        "fit.diagnostics.overimputation()."
+    ]

@@ -1,0 +1,80 @@
+"""Observed values against what the model would have imputed for them, had they been missing."""
+
+import numpy as np
+import xarray as xr
+
+from pmfi.arrays import Array
+from pmfi.diagnostics.imputations import outside_share, side_by_side
+from pmfi.diagnostics.missingness import nothing_imputed
+from pmfi.diagnostics.tally import ARMS
+from pmfi.imputation.cells import Space
+from pmfi.imputation.completed import Completed
+from pmfi.imputation.hidden import completed_once
+from pmfi.imputation.likelihood import Problem
+from pmfi.imputation.placement import proposals
+from pmfi.imputation.support import Support, normalise
+from pmfi.methods.analysis import Imputed
+
+_BINS = 10
+_ROWS, _FEWEST_ROWS = 6000, 500  # Hidden over all columns, and at least in each.
+
+
+def overimputation(
+    completed: Completed, imputed: Imputed | None, rng: np.random.Generator
+) -> xr.Dataset:
+    """Hide each incomplete column in rows that have it, and impute it from the rest of the row."""
+    names: list[str] = []
+    if imputed is not None:
+        problem = imputed.likelihood.problem
+        once = completed_once(imputed.likelihood, imputed.weights, rng)
+        placed = [name for name in problem.missing if problem.joint.factors[name].domain]
+        names = [name for name in completed.table.incomplete if name in placed]
+    pairs, counts, ranks = {}, [], np.full((len(names), 2, _BINS), np.nan)
+    inside, outside = np.full((len(names), 2), np.nan), np.zeros(len(names))
+    for k, name in enumerate(names):
+        assert imputed is not None
+        units = np.flatnonzero(~problem.missing[name] & (problem.weights > 0))
+        most = max(_ROWS // len(names), _FEWEST_ROWS)
+        units = np.sort(rng.choice(units, min(most, len(units)), replace=False))
+        rows = {key: values[units] for key, values in once.items()}
+        seen, weights = rows[name], problem.weights[units]
+        support, shares = _imputed_again(imputed, rows | {name: seen * np.nan}, rng)
+        values, whole = support.values[name], shares * np.repeat(weights, support.counts)
+        pairs[name] = (seen, weights), (values, whole)
+        counts.append([len(units)] * 2)
+        outside[k] = outside_share(completed.table[name], values, whole)
+        domain, own = problem.joint.factors[name].domain, np.repeat(seen, support.counts)
+        if domain is not None and domain.values:
+            edges = [pool[-1] for pool in domain.donors]
+            values, own = np.searchsorted(edges, values), np.searchsorted(edges, own)
+        below, tied = (
+            np.add.reduceat(shares * test, support.starts) for test in (values < own, values == own)
+        )
+        rank = (below + rng.random(len(units)) * tied).clip(0, 1)
+        for arm in (0, 1):
+            if (part := weights * (rows[completed.treatment] == arm)).any():
+                ranks[k, arm] = np.histogram(rank, _BINS, (0, 1), weights=part / part.sum())[0]
+                inside[k, arm] = np.average(np.abs(rank - 0.5) < 0.45, weights=part)
+    found = side_by_side(completed, pairs, counts).assign(
+        rank_share=(("column", "arm", "rank"), ranks),
+        coverage=(("column", "arm"), inside),
+        outside=("column", outside),
+    )
+    found = found.assign_coords(arm=ARMS, rank=(np.arange(_BINS) + 0.5) / _BINS)
+    if not names:
+        found.attrs["note"] = nothing_imputed(completed) or "This fit has no model to impute from."
+    return found
+
+
+def _imputed_again(
+    imputed: Imputed, rows: dict[str, Array], rng: np.random.Generator
+) -> tuple[Support, Array]:
+    """Evenly spread points, since quadrature nodes would not give a value's rank."""
+    problem, size = imputed.likelihood.problem, len(next(iter(rows.values())))
+    hiding = Problem(problem.joint, rows, np.ones(size), problem.free)
+    space = Space(hiding, imputed.solution.parameters, 1, problem.columns)
+    parts = [x.support(rng, random=True) for x in proposals(space, hiding.incomplete, False, rng)]
+    support = Support.joined(parts)
+    values = np.array([*support.values.values()])
+    logs = space.log_density(np.repeat(support.units, support.counts), values) + support.log_base
+    return support, normalise(logs, support.starts, support.counts)[0]

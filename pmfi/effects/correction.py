@@ -1,0 +1,203 @@
+"""Robust FI's estimates: the analysis solved on completed rows, plus seen rows less imputed ones.
+
+For any function V of a row, the corrected total is
+
+    Σ units V̄  +  Σ probes odds × (V in the row as seen − V̄ with its block hidden).
+
+The second sum has mean zero if the imputation model is right, and cancels the bias of the first if
+the odds are. Both are sums over weighted rows, so every target serves unchanged.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.design import Sampling
+from pmfi.effects.caps import capped, floors_of
+from pmfi.effects.influence import Influence, sweep
+from pmfi.effects.totals import RowFunction, Target, direct_slope, linearise, total
+from pmfi.imputation.hidden import Probes
+from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.response import Response
+from pmfi.imputation.solvers import Solution, maximise
+
+_STEPS, _TOLERANCE = 8, 0.03
+# Negative weights can cancel a sparse cell's information, of which this much is always kept.
+_LEAST_INFORMATION = 0.25
+
+
+def analysing(rows: Likelihood, models: Problem, penalised: bool = False) -> Likelihood:
+    """An imputation model's rows, as the analysis models read them."""
+    if not penalised:
+        models = replace(models, joint=replace(models.joint, shrunk=()), prior=None)
+    problem = replace(models, columns=rows.problem.columns, weights=rows.problem.weights)
+    return Likelihood(problem, rows.support)
+
+
+class Damping(NamedTuple):
+    """The factor, at most one, on each probe's seen row and on each hidden point.
+
+    Damping both alike keeps a probe's mean at zero under a right imputation model.
+    """
+
+    seen: Array
+    hidden: Array
+
+
+class Solved(NamedTuple):
+    """The analysis models on corrected rows.
+
+    `parts` are the completed rows, the probes as seen and their hidden points. `inverse` is that
+    of the information, and `remainder` the Newton step still to take, which counts linearly.
+    """
+
+    parts: Sequence[Likelihood]
+    parameters: Array
+    inverse: Array
+    remainder: Array
+    floors: Array
+
+    def total(self, function: RowFunction) -> Array:
+        """A function's corrected totals."""
+        function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
+        found = [total(x, self.parameters, x.problem.weights, function) for x in self.parts]
+        return np.sum(found, axis=0)
+
+    def estimate(self, target: Target) -> tuple[Array, Influence]:
+        """A target's values, and each row's influence on them."""
+        function, finish = target.prepare(self.total)
+        function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
+        found = [direct_slope(part, self.parameters, function) for part in self.parts]
+        values, jacobian = finish(np.sum([totals for totals, _ in found], axis=0))
+        slope = jacobian @ sum(slope for _, slope in found)
+        influence = Influence(function, self.parameters, jacobian, slope @ self.inverse)
+        return values + slope @ self.remainder, influence
+
+
+class Corrected(NamedTuple):
+    """Estimates with their covariance, and the variance that sampling the probes adds to it."""
+
+    values: Array
+    covariance: Array
+    noise: Array
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A fitted imputation model with its probes, and the analysis models to solve on both.
+
+    `parts` are as in `Solved`, and not yet weighted. `plain` is the uncorrected analysis.
+    """
+
+    imputing: Likelihood
+    imputed: Solution
+    weights: Array
+    completed: Columns
+    responses: Sequence[Response]
+    probes: Probes
+    damping: Damping
+    parts: Sequence[Likelihood]
+    plain: Solution
+    sampling: Sampling
+
+    @cached_property
+    def solved(self) -> Solved:
+        """The analysis on the sample itself."""
+        units, odds = self.sampling.weights, self.probes.odds(self.responses)
+        parts = self._weighted(self.imputed.parameters, self.weights, odds, units)
+        return _solve(parts, self.plain.parameters, self.plain.root)
+
+    @cached_property
+    def _scores(self) -> Array:
+        return linearise(self.imputing, self.imputed.parameters, None).scores
+
+    def _weighted(
+        self, parameters: Array, weights: Array, odds: Array, units: Array
+    ) -> list[Likelihood]:
+        probes, damping, support = self.probes, self.damping, self.probes.hidden.support
+        stands_for = units[probes.units] * probes.shares(weights) * odds
+        shares = probes.hidden.fractional_weights(parameters)
+        centring = damping.seen - np.add.reduceat(shares * damping.hidden, support.starts)
+        signed = -shares * (damping.hidden + np.repeat(centring, support.counts))
+        chosen = zip(
+            self.parts,
+            (units, stands_for * damping.seen, stands_for),
+            (weights, None, signed),
+            strict=True,
+        )
+        return [x.under(replace(x.problem, weights=w)).holding(held) for x, w, held in chosen]
+
+    def replicate(self, multipliers: Array, target: Target) -> Array | None:
+        """The estimates with every model refitted under multiples of the units' weights."""
+        units = self.sampling.weights * multipliers
+        imputed = maximise(self.imputing, self.imputed.parameters, 0.3, 50, weights=units)
+        responses = [item.refitted(self.completed, units) for item in self.responses]
+        if not imputed.converged:
+            return None
+        weights = self.imputing.fractional_weights(imputed.parameters)
+        parts = self._weighted(imputed.parameters, weights, self.probes.odds(responses), units)
+        solved = _solve(parts, self.solved.parameters, self.plain.root)
+        if np.linalg.norm(np.linalg.lstsq(self.plain.root, solved.remainder)[0]) > _TOLERANCE:
+            return solved.estimate(target)[0]
+        near = solved._replace(parameters=solved.parameters + solved.remainder)
+        near = near._replace(floors=floors_of(parts[0], near.parameters))
+        function, finish = target.prepare(near.total)
+        return finish(near.total(function))[0]
+
+    def estimate(self, target: Target, directions: Array | None = None) -> Corrected:
+        """A target's estimates, then those of these combinations of the analysis' parameters."""
+        solved = self.solved
+        values, influence = solved.estimate(target)
+        if directions is not None:
+            values = np.r_[values, directions @ (solved.parameters + solved.remainder)]
+            influence = replace(
+                influence,
+                jacobian=np.pad(influence.jacobian, ((0, len(directions)), (0, 0))),
+                through=np.vstack([influence.through, directions @ solved.inverse]),
+            )
+        contributions, terms = self._contributions(influence)
+        noise = np.square(terms) @ (1 - self.probes.chances)
+        with np.errstate(all="ignore"):
+            return Corrected(values, self.sampling.covariance(contributions), noise)
+
+    def _contributions(self, influence: Influence) -> tuple[Array, Array]:
+        """What each unit adds to the estimates, for each of its weight, and each probe's term."""
+        (rows, seen, hidden), probes = self.solved.parts, self.probes
+        parameters, weights = self.imputed.parameters, self.sampling.weights
+        away = sweep(influence, hidden, probes.hidden, parameters)
+        terms = influence.by_unit(seen) * seen.problem.weights + away.sums * hidden.problem.weights
+        home = sweep(influence, rows, self.imputing, parameters, (probes.points, terms))
+        found = home.sums
+        np.add.at(found.T, probes.units, (terms / weights[probes.units]).T)
+        root = self.imputed.root
+        found += (home.slope + away.slope) @ root @ root.T @ self._scores
+        for k, (response, block) in enumerate(zip(self.responses, probes.blocks, strict=True)):
+            slope = terms[:, block] @ response.design(probes.columns(k)).T
+            found += response.influence(self.completed, slope)
+        return found, terms
+
+
+def _solve(parts: Sequence[Likelihood], start: Array, root: Array) -> Solved:
+    """Newton's method from near the root, for as long as it brings the score nearer to zero.
+
+    `root` whitens the uncorrected information. A sparse cell may leave no exact root to find.
+    """
+    parameters, best, kept = start, np.inf, (start, root @ root.T, np.zeros(len(start)))
+    for _ in range(_STEPS):
+        states = [part(parameters, 2) for part in parts]
+        score = root.T @ sum(state.gradient for state in states)
+        distance = np.linalg.norm(score)
+        if not distance < best or any(state.value == -np.inf for state in states):
+            break
+        sizes, turns = np.linalg.eigh(-root.T @ sum(state.hessian for state in states) @ root)
+        inverse = (turns / sizes.clip(_LEAST_INFORMATION)) @ turns.T
+        step = root @ inverse @ score
+        best, kept = distance, (parameters, root @ inverse @ root.T, step)
+        if distance < _TOLERANCE:
+            break
+        parameters = parameters + step
+    return Solved(parts, *kept, floors_of(parts[0], kept[0]))

@@ -1,0 +1,216 @@
+"""The model of missingness: how many rows that lack a value does each row that has it stand for?
+
+Columns that go missing together form a block. A block's `odds` compare the rows that lack it with
+the rows that have all of it, by a logistic regression on the other columns.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.table import Table
+from pmfi.imputation.likelihood import State
+from pmfi.imputation.shrinkage import ROUGHLY, best_ridge
+from pmfi.imputation.solvers import Solution, newton
+
+# Two blocks merge if they are missing together in this many rows, and at least half way from what
+# chance gives to always.
+_TOGETHER_ROWS, _TOGETHER = 10, 0.5
+_LEADING = 4  # Columns that get curves and interactions, beside the treatment and the outcome.
+_WIDEST_PRECISION = 1 / 2.5**2
+_QUANTILES = (np.arange(50) + 0.5) / 50
+_RANKED_ROWS = 20_000
+_FURTHEST = 4.0  # Standard deviations, beyond which an outlier says no more about missingness.
+
+
+def blocks_of(missing: Mapping[str, Array]) -> dict[tuple[str, ...], Array]:
+    """Blocks of columns, each with the rows that lack it. Every gap belongs to just one."""
+    blocks: dict[tuple[str, ...], Array] = {(name,): rows for name, rows in missing.items()}
+    while len(blocks) > 1:
+        names, lacking = list(blocks), np.array(list(blocks.values()), dtype=np.float32)
+        both = (lacking @ lacking.T).astype(float)
+        counts = np.diag(both)
+        chance = np.outer(counts, counts) / lacking.shape[1]
+        excess = (both - chance) / (np.minimum.outer(counts, counts) - chance).clip(1e-9)
+        merit = np.triu(both * ((excess >= _TOGETHER) & (both >= _TOGETHER_ROWS)), 1)
+        for flat in np.argsort(-merit, axis=None, kind="stable")[: np.count_nonzero(merit)]:
+            first, second = (names[k] for k in divmod(flat, len(names)))
+            merged = tuple(name for name in missing if name in first + second)
+            if np.sum(~np.any([missing[name] for name in merged], axis=0)) >= _TOGETHER_ROWS:
+                break
+        else:
+            break
+        shared = blocks[first] & blocks[second]
+        blocks[merged] = blocks.get(merged, False) | shared
+        blocks[first], blocks[second] = blocks[first] & ~shared, blocks[second] & ~shared
+        blocks = {block: rows for block, rows in blocks.items() if rows.any()}
+    return blocks
+
+
+class Coding:
+    """Each column as bounded, centred predictors, whatever its units, skew and outliers."""
+
+    def __init__(self, table: Table) -> None:
+        self.shares: dict[str, Array] = {}
+        self.curves: dict[str, tuple[Array, Array, float, float]] = {}
+        for name, column in table.columns.items():
+            seen = column.observed
+            seen = seen[:: -(-len(seen) // _RANKED_ROWS)]
+            if column.levels is not None:
+                counts = np.bincount(seen.astype(np.intp), minlength=len(column.levels))
+                self.shares[name] = counts / len(seen)
+                continue
+            seen = np.sort(seen)
+            places = _QUANTILES * (len(seen) - 1)
+            knots = np.unique(seen[np.r_[np.floor(places), np.ceil(places)].astype(np.intp)])
+            ranks = np.searchsorted(seen, knots) + np.searchsorted(seen, knots, side="right")
+            self.curves[name] = knots, ranks / (2 * len(seen)), seen.mean(), seen.std() or 1.0
+
+    def plain(self, name: str, values: Array) -> Array:
+        """A number's standard score, or indicators of levels, indexed (line, row)."""
+        if name in self.curves:
+            mean, sd = self.curves[name][2:]
+            return np.clip((values - mean) / sd, -_FURTHEST, _FURTHEST)[None]
+        shares = self.shares[name]
+        lines = (values == np.arange(len(shares))[:, None]) - shares[:, None]
+        return lines[1:] if len(shares) == 2 else lines
+
+    def ranked(self, name: str, values: Array) -> Array:
+        """A number's rank, with a variance near one; otherwise as `plain`."""
+        if name not in self.curves:
+            return self.plain(name, values)
+        knots, ranks = self.curves[name][:2]
+        return np.interp(values, knots, np.sqrt(12) * (ranks - 0.5))[None]
+
+    def bends(self, name: str, values: Array) -> Array:
+        """What lets the log odds be linear in a number itself, or curved in it."""
+        knots, ranks = self.curves[name][:2]
+        score = np.interp(values, knots, ndtri(ranks))
+        return np.array([self.plain(name, values)[0], score, (score**2 - 1) / np.sqrt(2)])
+
+
+@dataclass(frozen=True)
+class Response:
+    """A block's fitted model. `lacking` and `donors` mark the units that lack it and that have it.
+
+    All `predictors` enter by rank or level. The `leading` ones also get curves and interactions.
+    """
+
+    block: tuple[str, ...]
+    lacking: Array
+    donors: Array
+    coding: Coding
+    predictors: Sequence[str]
+    leading: Sequence[str]
+    ridge: Array
+    solution: Solution
+
+    def groups(self, columns: Columns) -> list[Array]:
+        """The design, in groups: the intercept, each predictor, the curves and the products."""
+        size, coding = len(next(iter(columns.values()))), self.coding
+        ranked = {name: coding.ranked(name, columns[name]) for name in self.predictors}
+        curves = [coding.bends(x, columns[x]) for x in self.leading if x in coding.curves]
+        pairs = [ranked[a] * ranked[b] for a, b in combinations(self.leading, 2)]
+        added = [np.vstack(lines) for lines in (curves, pairs) if lines]
+        return [np.ones((1, size)), *ranked.values(), *added]
+
+    def design(self, columns: Columns) -> Array:
+        """The predictors of these rows, indexed (line, row)."""
+        return np.vstack(self.groups(columns))
+
+    def odds(self, columns: Columns) -> Array:
+        """How many rows that lack the block each of these rows stands for."""
+        return np.exp(np.minimum(self.solution.parameters @ self.design(columns), 30.0))
+
+    def refitted(self, completed: Columns, weights: Array) -> "Response":
+        """The same model under other weights for the units."""
+        return self._fitted(self.design(completed), weights, 0.03)
+
+    def _fitted(self, design: Array, weights: Array, tolerance: float) -> "Response":
+        objective = partial(
+            _logistic, design, self.lacking, weights * (self.lacking | self.donors), self.ridge
+        )
+        free = np.ones(len(design), dtype=bool)
+        return replace(
+            self, solution=newton(objective, self.solution.parameters, free, tolerance, 50)
+        )
+
+    def influence(self, completed: Columns, slope: Array) -> Array:
+        """What each unit adds, through this fit, to quantities with this slope in it."""
+        design, root = self.design(completed), self.solution.root
+        residuals = self.lacking - expit(self.solution.parameters @ design)
+        return (slope @ root @ root.T @ design) * (residuals * (self.lacking | self.donors))
+
+
+def fit_responses(
+    table: Table, completed: Columns, weights: Array, roles: Sequence[str], flexible: bool
+) -> list[Response]:
+    """Each block's model. `completed` has one imputed value in each gap of the table.
+
+    `roles` are the treatment and the outcome. Unless `flexible`, there are main effects only.
+    """
+    missing = {name: table[name].missing for name in table.incomplete}
+    coding, found = Coding(table), []
+    for block, lacking in blocks_of(missing).items():
+        donors = ~np.any([missing[name] for name in block], axis=0)
+        events, others = weights @ lacking, weights @ donors
+        if not events or not others:
+            continue
+        # Missingness cannot have depended on a value that is mostly missing in the same rows.
+        predictors = [
+            name
+            for name in table.columns
+            if name not in missing or missing[name][lacking].mean() < 0.5
+        ]
+        first = [name for name in roles if name in predictors]
+        predictors = [*first, *(name for name in predictors if name not in first)]
+        leading = []
+        if flexible:
+            contrast = weights * (lacking / events - donors / others)
+            lines = {name: coding.ranked(name, completed[name]) for name in predictors}
+            strength = {
+                name: abs(line[0] @ contrast) / (line.std() or 1.0)
+                for name, line in lines.items()
+                if len(line) == 1 and name not in first
+            }
+            leading = [*first, *sorted(strength, key=lambda name: -strength[name])[:_LEADING]]
+        blank = Solution(np.zeros(0), None, None, False, ())
+        response = Response(block, lacking, donors, coding, predictors, leading, np.zeros(0), blank)
+        groups = response.groups(completed)
+        design, edges = np.vstack(groups), np.cumsum([len(group) for group in groups])
+        start, least = np.zeros(len(design)), np.full(len(design), _WIDEST_PRECISION)
+        start[0], least[0] = np.log(events / others), 0.0
+        # The treatment and the outcome are never shrunk. At first the rest are, mildly: they may
+        # together move the log odds by about one.
+        cuts = np.unique(edges[[len(first), len(predictors), -2 if flexible else -1, -1]])
+        shrunk = np.split(np.arange(len(design)), cuts[cuts >= edges[len(first)]])[1:-1]
+        ridge = least.copy()
+        for group in shrunk:
+            ridge[group] = len(group)
+        response = replace(response, ridge=ridge, solution=replace(blank, parameters=start))
+        response = response._fitted(design, weights, ROUGHLY if flexible else 1.0)
+        if flexible:
+            if shrunk and (curvature := response.solution.curvature) is not None:
+                estimate = response.solution.parameters
+                ridge = best_ridge(curvature.information, estimate, ridge, least, shrunk)
+            response = replace(response, ridge=ridge)._fitted(design, weights, 1e-3)
+        found.append(response)
+    return found
+
+
+def _logistic(
+    design: Array, events: Array, weights: Array, ridge: Array, parameters: Array, order: int
+) -> State:
+    logits = parameters @ design
+    chances = expit(logits)
+    logs = np.log(np.where(events, chances, 1 - chances).clip(1e-300))
+    value = weights @ logs - ridge @ parameters**2 / 2
+    gradient = design @ (weights * (events - chances)) - ridge * parameters
+    scaled = design * np.sqrt(weights * chances * (1 - chances))
+    hessian = -scaled @ scaled.T - np.diag(ridge)
+    return State(float(value), gradient, hessian, hessian)

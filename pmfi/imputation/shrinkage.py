@@ -1,0 +1,104 @@
+"""Choose how far to shrink each group of coefficients, by the groups' marginal likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.solvers import Solution, maximise
+
+_STRONGEST = 1e8  # Times the widest prior's precision. A group is then as good as absent.
+_SETTLED = 0.05  # A change in any group's effective number of parameters that does not matter.
+_UPDATES = 40
+ROUGHLY = 0.3  # Standard errors. A fit that only serves to choose the shrinkage may stop here.
+
+
+def best_ridge(
+    information: Array, estimate: Array, ridge: Array, least: Array, groups: Sequence[Array]
+) -> Array:
+    """A multiple of `least` for each group, by the updates of Fellner and Schall.
+
+    `estimate` maximises a quadratic whose `information` includes the present `ridge`.
+    """
+    shrunk = np.concatenate(groups)
+    rest = np.setdiff1d(np.arange(len(estimate)), shrunk)
+    inner = information[np.ix_(shrunk, shrunk)]
+    if len(rest):
+        across = information[np.ix_(rest, shrunk)]
+        inner = inner - across.T @ np.linalg.solve(information[np.ix_(rest, rest)], across)
+    # In these units the widest prior is standard normal.
+    root = np.sqrt(least[shrunk])
+    pull = inner @ estimate[shrunk] / root
+    sizes, turns = np.linalg.eigh((inner - np.diag(ridge[shrunk])) / root / root[:, None])
+    data = (turns * sizes.clip(0)) @ turns.T
+    owner = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+    # The search starts with each group half shrunk, from where it can go either way.
+    factors = (np.bincount(owner, np.diag(data)) / np.bincount(owner)).clip(1, _STRONGEST)
+    earlier = np.full(len(groups), np.inf)
+    for _ in range(_UPDATES):
+        inverse = np.linalg.inv(data + np.diag(factors[owner]))
+        effective = np.bincount(owner, 1 - factors[owner] * np.diag(inverse)).clip(1e-12)
+        squares = np.bincount(owner, np.square(inverse @ pull)).clip(1e-300)
+        factors = (effective / squares).clip(1, _STRONGEST)
+        if np.abs(effective - earlier).max() < _SETTLED:
+            break
+        earlier = effective
+    chosen = ridge.copy()
+    chosen[shrunk] = least[shrunk] * factors[owner]
+    return chosen
+
+
+def with_ridge(problem: Problem, ridge: Array) -> Problem:
+    """The problem with these precisions written into its graph's priors."""
+    joint = problem.joint
+    chosen = {group.sd: ridge[group.positions] ** -0.5 for group in joint.shrunk}
+    return replace(problem, joint=replace(joint, settings={**joint.settings, **chosen}))
+
+
+def retuned(likelihood: Likelihood, solution: Solution) -> Likelihood:
+    """The likelihood under the shrinkage that suits its curvature at `solution`."""
+    problem, curvature = likelihood.problem, solution.curvature
+    if curvature is None:
+        return likelihood
+    joint, information = problem.joint, curvature.information
+    ridge, least, every = (
+        joint.ridge.copy(),
+        np.zeros(len(problem.free)),
+        np.arange(len(problem.free)),
+    )
+    for group in joint.shrunk:
+        least[group.positions] = group.widest**-2.0
+    for name, factor in joint.factors.items():
+        own = np.sort(factor.parameters[problem.free[factor.parameters]])
+        groups = [
+            np.searchsorted(own, every[g.positions]) for g in joint.shrunk if g.column == name
+        ]
+        if groups:
+            ridge[own] = best_ridge(
+                information[np.ix_(own, own)],
+                solution.parameters[own],
+                ridge[own],
+                least[own],
+                groups,
+            )
+    return likelihood.under(with_ridge(problem, ridge))
+
+
+def tuned(likelihood: Likelihood, start: Array, steps: int) -> tuple[Likelihood, Array]:
+    """The likelihood with its shrinkage chosen, and parameters near its maximum."""
+    for _ in range(2):
+        solution = maximise(likelihood, start, ROUGHLY, steps)
+        likelihood, start = retuned(likelihood, solution), solution.parameters
+    return likelihood, start
+
+
+def effective_parameters(problem: Problem, solution: Solution) -> dict[str, float]:
+    """For each column, how many free parameters its model's shrunk terms amount to."""
+    joint = problem.joint
+    shares = 1 - joint.ridge * np.square(solution.root).sum(axis=1)
+    found = dict.fromkeys((group.column for group in joint.shrunk), 0.0)
+    for group in joint.shrunk:
+        found[group.column] += float(shares[group.positions].clip(0).sum())
+    return found

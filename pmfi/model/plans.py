@@ -1,0 +1,167 @@
+"""From a formula model's settled choices to its graph, plain or widened, bound to a table."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any
+
+from pmfi.data.table import Table
+from pmfi.errors import ModelError, suggest
+from pmfi.graph.compat import pm, without_compiler
+from pmfi.graph.extract import Roles, extract
+from pmfi.model import coverage
+from pmfi.model.bins import CONFOUNDER_BINS, OUTCOME_BINS
+from pmfi.model.bound import Bound
+from pmfi.model.equations import Equation
+from pmfi.model.families import BERNOULLI, EMPIRICAL, Choice
+from pmfi.model.missingness import Missingness
+from pmfi.model.regressions import Builder
+from pmfi.model.shrunk import Group, wide
+from pmfi.model.structure import Structure
+from pmfi.model.terms import Symbol
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that determines a graph, and no data."""
+
+    treatment: str
+    outcome: str
+    symbols: tuple[tuple[str, Symbol], ...]
+    modelled: tuple[tuple[Equation, Choice], ...]
+    shrunk: tuple[tuple[str, Group], ...] = ()
+
+    def parents(self, equation: Equation) -> list[str]:
+        """The stored columns that an equation reads."""
+        symbols, found = dict(self.symbols), []
+        for name in equation.columns:
+            derived = symbols[name].derived
+            found += [name] if derived is None else [part[0] for part in derived if part[0]]
+        return found
+
+    def build(self) -> Builder:
+        """Write the graph."""
+        symbols = dict(self.symbols)
+        builder = Builder(pm.Model(model=None, check_bounds=False), symbols)
+        responses = {equation.response for equation, _ in self.modelled}
+        used = {name: 0 for equation, _ in self.modelled for name in self.parents(equation)}
+        with without_compiler():
+            for name in used:
+                if name not in responses:
+                    builder.add_data(name)
+            for equation, choice in self.modelled:
+                groups = [group for name, group in self.shrunk if name == equation.response]
+                builder.add_regression(equation, choice, groups)
+        return builder
+
+
+@lru_cache(maxsize=64)
+def _structure(plan: Plan) -> Structure:
+    builder = plan.build()
+    columns = set(builder.random.values())
+    roles = Roles(
+        plan.treatment,
+        plan.outcome,
+        builder.random,
+        builder.reads(),
+        [variable for variable in builder.graph.free_RVs if variable not in columns],
+        builder.reported,
+        settings=builder.settings,
+    )
+    joint = extract(builder.graph, roles)
+    return Structure(joint, builder.labels, builder.recipes, builder.regressions)
+
+
+def _fitted_graph(plan: Plan, bound: Bound) -> Any:
+    builder = plan.build()
+    builder.load(bound.joint.settings, bound.columns)
+    return builder.graph
+
+
+@dataclass(frozen=True)
+class FormulaReading:
+    """A `Reading` of formulas. `chosen` are the columns whose family the user named."""
+
+    plan: Plan
+    table: Table
+    outcome_units: tuple[float, float]
+    priors: Mapping[str, tuple[float, float]]
+    notes: list[str]
+    chosen: frozenset[str]
+
+    @property
+    def responses(self) -> tuple[str, str]:
+        return self.plan.treatment, self.plan.outcome
+
+    @property
+    def analysed(self) -> list[str]:
+        used = {
+            name for equation, _ in self.plan.modelled[-2:] for name in self.plan.parents(equation)
+        }
+        return [name for name in self.table.columns if name in used or name == self.plan.outcome]
+
+    @property
+    def discrete(self) -> list[str]:
+        return [name for name, column in self.table.columns.items() if column.levels is not None]
+
+    def bind(self, missingness: Missingness | None) -> Bound:
+        plan = self.plan
+        if missingness is not None:
+            parents = {equation.response: plan.parents(equation) for equation, _ in plan.modelled}
+            plan = replace(
+                plan,
+                symbols=(*plan.symbols, (missingness.indicator, Symbol((0, 1)))),
+                modelled=(*plan.modelled, (missingness.equation(self.table, parents), BERNOULLI)),
+            )
+        bound = self._bind(plan, self.table, missingness)
+        return self._with_known_priors(bound)
+
+    def _with_known_priors(self, bound: Bound, idle: Collection[str] = ()) -> Bound:
+        known = [prior.parameter for prior in bound.priors]
+        # A confounder that happens to be complete has no model, and then needs no prior.
+        idle = [*idle, *(name for name in self.table.columns if name not in bound.submodels)]
+        for label in self.priors:
+            if label not in known and not any(label.startswith((f"{n}:", f"{n}[")) for n in idle):
+                raise ModelError(f"priors= names no parameter {label!r}. {suggest(label, known)}")
+        return bound
+
+    def bind_analysis(self, table: Table) -> Bound:
+        return self._bind(replace(self.plan, modelled=self.plan.modelled[-2:]), table, None)
+
+    def bind_wide(self) -> Bound:
+        plan, table = self.plan, self.table
+        modelled, groups, binned = [], list(plan.shrunk), []
+        for equation, choice in plan.modelled:
+            name = equation.response
+            if name not in self.chosen and choice.name != "categorical":
+                if choice.name == "gaussian":
+                    count = OUTCOME_BINS if name == plan.outcome else CONFOUNDER_BINS
+                    choice = Choice(EMPIRICAL, (("bins", count),))
+                    equation = replace(equation, intercept=True)
+                    binned.append(name)
+                parents = [table[item] for item in equation.columns if item in table.columns]
+                arm = plan.treatment if name == plan.outcome else None
+                added = wide(table[name], parents, arm, choice.name == EMPIRICAL)
+                if any(owner == name for owner, _ in plan.shrunk):
+                    added = tuple(group for group in added if group.predictor)
+                groups += [(name, group) for group in added]
+            modelled.append((equation, choice))
+        widened = replace(plan, modelled=tuple(modelled), shrunk=tuple(groups))
+        bound = self._with_known_priors(self._bind(widened, table, None), binned)
+        # Its priors settle whatever else the data leave open, and the analysis has its own doubts.
+        return replace(
+            bound, warnings=coverage.never_together(bound.joint, table), weak_priors=True
+        )
+
+    def _bind(self, plan: Plan, table: Table, missingness: Missingness | None) -> Bound:
+        bound = _structure(plan).bind(table, missingness, self.priors)
+        graph = partial(_fitted_graph, plan)
+        submodels = dict(bound.submodels)
+        for equation, choice in plan.modelled:
+            name, text = equation.response, equation.text
+            text += " + shrunken terms" * any(owner == name for owner, _ in plan.shrunk)
+            domain = bound.joint.factors[name].domain
+            binned = domain and domain.values and f"observed values in {len(domain.values)} bins"
+            submodels[name] = text, binned or str(choice)
+        bound = replace(bound, submodels=submodels)
+        return replace(bound, graph=graph, outcome_units=self.outcome_units, notes=self.notes)
