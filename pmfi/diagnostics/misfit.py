@@ -4,6 +4,7 @@ It is the correction of robust FI, to first order and on the fit's own imputatio
 about the one thing that matters, and ignores departures from the model that leave the effect alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from pmfi.errors import listing
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.hidden import probe
 from pmfi.imputation.placement import Resolution
-from pmfi.imputation.response import fit_responses
+from pmfi.imputation.response import Response
 from pmfi.methods.analysis import Imputed, Task
 
 MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
@@ -52,13 +53,14 @@ class Misfit(NamedTuple):
         return sum(self.shifts.values())
 
 
-def measure(task: Task, imputed: Imputed, completed: Completed, once: Columns) -> Misfit | None:
+def measure(
+    task: Task, imputed: Imputed, completed: Completed, once: Columns, responses: Sequence[Response]
+) -> Misfit | None:
     """Hide seen values and impute them again. None where pmfi cannot place points itself."""
     likelihood, solution, sampling = imputed.likelihood, imputed.solution, task.sampling
     problem, influence, table = likelihood.problem, imputed.influence, completed.table
     if any(problem.joint.factors[name].domain is None for name in problem.missing):
         return None
-    responses = fit_responses(table, once, sampling.weights, task.reading.responses, False)
     if influence is None or not responses:
         return None
     floors = _floors(completed)

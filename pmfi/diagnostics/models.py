@@ -1,11 +1,14 @@
 """The checks of its models that every fit runs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pmfi.diagnostics import misfit, omitted
 from pmfi.effects.pooling import pool
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.hidden import completed_once
+from pmfi.imputation.response import Response, fit_responses
 from pmfi.methods import analysis
 from pmfi.methods.analysis import Outcome, Task
 from pmfi.methods.options import FI, MI
@@ -23,14 +26,17 @@ def model_checks(
     place = analysis.leading_place(bound)
     se = float(pool(effects.values[:, place], effects.covariance[:, place, place], np.inf).se)
     messages, details, once = [], {}, bound.columns
+    responses: Sequence[Response] = ()
     if imputed is not None:
         once = completed_once(imputed.likelihood, imputed.weights, task.rng("checks"))
-        if imputed.influence and (found := misfit.measure(task, imputed, completed, once)):
+        roles, weights = task.reading.responses, task.sampling.weights
+        responses = imputed.responses or fit_responses(completed.table, once, weights, roles, False)
+        if found := misfit.measure(task, imputed, completed, once, responses):
             messages += misfit.warnings(found, se, len(completed.table), _remedy(task, options))
             details = {"misfit": -(found.shift + found.extreme), "misfit_se": found.se}
     if not bound.joint.shrunk:
         weights = task.sampling.weights[completed.used]
-        term = omitted.strongest(bound, outcome.solution.parameters, once, weights, bound.table)
+        term = omitted.strongest(bound, outcome.solution.parameters, once, weights, responses)
         messages += omitted.warnings(term, se)
     return messages, details
 

@@ -4,7 +4,7 @@ AIPW moves by a product: the term's coefficient in the outcome model, times the 
 weighting leaves in it. Both are read from residuals, so nothing is refitted.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +15,11 @@ from pmfi.data.table import Table
 from pmfi.diagnostics.misfit import MATERIAL
 from pmfi.effects.totals import log_propensity
 from pmfi.graph.rows import Rows
+from pmfi.imputation.response import Response
 from pmfi.model.bound import Bound
 from pmfi.model.equations import quoted
 
 _FALSE_ALARMS = 0.01  # The chance that noise alone makes any term seem to predict the outcome.
-_IMBALANCED = 2.0  # Standard errors. With less, the propensity already allows for the term.
 _EXAMINED = 12  # Pairs that are looked at closely, after a rough ranking of them all.
 _MOST_ROWS = 50_000
 _FEWEST_IN_ARM = 30
@@ -33,26 +33,26 @@ class Omitted(NamedTuple):
 
 
 class _Arm(NamedTuple):
-    """An arm's outcome model in every row. `slope` is the mean's in its linear predictor.
-
-    `surprise` is the row's being in the arm, less its chance of that.
-    """
+    """An arm's outcome model in every row. `slope` is the mean's in its linear predictor."""
 
     design: Array
     slope: Array
     weights: Array
     residuals: Array
     imbalance: Array
-    surprise: Array
 
 
 def strongest(
-    bound: Bound, parameters: Array, columns: Columns, weights: Array, table: Table
+    bound: Bound, parameters: Array, columns: Columns, weights: Array, responses: Sequence[Response]
 ) -> Omitted | None:
-    """The term that would move AIPW most, among those whose move is beyond chance."""
-    joint = bound.joint
-    names = joint.factors[joint.treatment].parents | joint.factors[joint.outcome].parents
-    names = [name for name in table.columns if name in names - {joint.treatment}]  # type: ignore[assignment]
+    """The term that would move AIPW most, among those that clearly predict the outcome.
+
+    `columns` are completed. Imputed values follow the model and would hide what it lacks, so a
+    term is judged on the rows that have its columns, weighted up to stand for the rest.
+    """
+    joint, table = bound.joint, bound.table
+    read = joint.factors[joint.treatment].parents | joint.factors[joint.outcome].parents
+    names = [name for name in table.columns if name in read and name != joint.treatment]
     stride = -(-len(weights) // _MOST_ROWS)
     columns, weights = {k: x[::stride] for k, x in columns.items()}, weights[::stride]
     treated = np.count_nonzero(columns[joint.treatment] * weights)
@@ -60,29 +60,30 @@ def strongest(
     if joint.outcome_mean is None or not names or not enough:
         return None
     arms = list(_arms(bound, parameters, columns, weights / weights.sum()))
-    labels, terms, count = _candidates(table, list(names), columns, arms)
+    labels, terms, uses, count = _candidates(table, names, columns, arms)
     if not labels:
         return None
-    moves, evidence, curved = np.zeros(terms.shape), np.zeros(len(labels)), np.zeros(terms.shape)
+    seen, odds = np.ones(terms.shape), {item.block: item.odds(columns) for item in responses}
+    for line, used in zip(seen, uses, strict=True):
+        for name in used:
+            line *= ~np.isnan(table[name].values[::stride])
+        line *= 1 + sum(each for block, each in odds.items() if not set(used).isdisjoint(block))
+    shifts, evidence = np.zeros((2, len(labels)))
     for arm in arms:
-        weighted = arm.design * (arm.weights * arm.slope)
+        precision = arm.weights * arm.slope
+        weighted = arm.design * precision
         gram = weighted @ arm.design.T
         scale = np.sqrt(np.diag(gram)).clip(1e-150)
         gram = gram / scale / scale[:, None] + 1e-10 * np.eye(len(gram))
         fitted = np.linalg.solve(gram, weighted @ terms.T / scale[:, None]) / scale[:, None]
         left = terms - fitted.T @ arm.design
-        curved += left * arms[1].surprise
-        squares, scores = np.square(left), left @ arm.residuals
-        information = squares @ (arm.weights * arm.slope)
+        counted = left * seen
+        scores, information = counted @ arm.residuals, (counted * left) @ precision
         # A term that the model has already leaves nothing.
-        new = information > 1e-6 * np.square(terms) @ (arm.weights * arm.slope)
-        evidence += np.where(new, scores**2 / (squares @ arm.residuals**2), 0.0)
-        moves += np.where(new, scores / information, 0.0)[:, None] * left * arm.imbalance
-    shifts = moves.sum(axis=1)
+        new = information > 1e-6 * np.square(terms) @ precision
+        evidence += np.where(new, scores**2 / (np.square(counted) @ arm.residuals**2), 0.0)
+        shifts += np.where(new, scores / information, 0.0) * (counted @ arm.imbalance)
     clear = chdtrc(2, evidence) < _FALSE_ALARMS / count
-    # The term must predict the treatment too. The propensity's own score is the sharper test.
-    strengths = [np.abs(x.sum(axis=1)) / np.linalg.norm(x, axis=1) for x in (moves, curved)]
-    clear &= np.fmax(*strengths) > _IMBALANCED
     if not clear.any():
         return None
     # A plain square or product is named unless a spline would move the effect clearly more.
@@ -106,16 +107,15 @@ def _arms(bound: Bound, parameters: Array, columns: Columns, weights: Array) -> 
             design = rows.line_scores(mean)
         residuals = inside * weights * (columns[joint.outcome] - mean.value)
         imbalance = (2 * code - 1) * weights * slope * (1 - inside / chance.clip(1e-12))
-        yield _Arm(
-            design, slope, inside * weights, residuals, imbalance, weights * (inside - chance)
-        )
+        yield _Arm(design, slope, inside * weights, residuals, imbalance)
 
 
 def _candidates(
     table: Table, names: list[str], columns: Columns, arms: list[_Arm]
-) -> tuple[list[str], Array, int]:
-    """The terms worth a close look with their values, and the number that was considered."""
+) -> tuple[list[str], Array, list[tuple[str, ...]], int]:
+    """The terms worth a close look with their values and columns, and how many there were."""
     lines, owners, labels, terms = [], [], [], []
+    uses: list[tuple[str, ...]] = []
     for name in names:
         values, levels = columns[name], table[name].levels
         if levels is None:
@@ -123,6 +123,7 @@ def _candidates(
             square = score * score
             labels += [f"I({quoted(name)}**2)", *[f"ns({quoted(name)}, df=4)"] * 2]
             terms += [square, np.abs(score - np.median(score)), square * score]
+            uses += [(name,)] * 3
             found = [score]
         else:
             found = [(values == code) - 0.0 for code in range(len(levels) == 2, len(levels))]
@@ -142,7 +143,8 @@ def _candidates(
     labels += [
         f"{quoted(owners[j])}:{quoted(owners[k])}" for j, k in zip(first, second, strict=True)
     ]
-    return labels, np.vstack([*terms, matrix[first] * matrix[second]]), count
+    uses += [(owners[j], owners[k]) for j, k in zip(first, second, strict=True)]
+    return labels, np.vstack([*terms, matrix[first] * matrix[second]]), uses, count
 
 
 def warnings(found: Omitted | None, se: float) -> list[str]:

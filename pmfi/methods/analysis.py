@@ -1,5 +1,6 @@
 """The contract that every method meets, and the parts that they share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -18,6 +19,7 @@ from pmfi.errors import ModelError, listing
 from pmfi.imputation.completed import Kind
 from pmfi.imputation.likelihood import Likelihood, Problem, State
 from pmfi.imputation.placement import Resolution
+from pmfi.imputation.response import Response
 from pmfi.imputation.shrinkage import effective_parameters
 from pmfi.imputation.solvers import Curvature, Solution
 from pmfi.imputation.starts import starting_values
@@ -64,7 +66,8 @@ class Imputed:
     """A fitted imputation model, as its checks need it.
 
     `weights` are its support's, and `scores` its units'. `models` are the analysis models, in
-    which `influence` is that on the leading effect. A corrected estimate needs no such check.
+    which `influence` is that on the leading effect. A corrected estimate needs no check of that, and
+    has its models of missingness, `responses`, already.
     """
 
     likelihood: Likelihood
@@ -74,6 +77,7 @@ class Imputed:
     models: Problem
     scores: Array = field(default_factory=lambda: np.zeros((0, 0)))
     influence: Influence | None = None
+    responses: Sequence[Response] = ()
 
 
 @dataclass(frozen=True)

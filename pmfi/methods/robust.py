@@ -181,7 +181,7 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
         ],
         details,
         imputation=replace(wide, joint=imputed.likelihood.problem.joint),
-        imputed=Imputed(*imputed, correction.weights, models),
+        imputed=Imputed(*imputed, correction.weights, models, responses=correction.responses),
         floors=solved.floors,
     )
 
