@@ -107,7 +107,9 @@ def fit(
     thin = thin_arms(arms, task.sampling, "the rows used", "More data are needed.")
     warnings = [*bound.warnings, *outcome.warnings, *concerns(completed), *doubts, *thin]
     submodels = {**imputation.submodels, **bound.submodels}
-    notes = [*bound.notes, *outcome.notes, *_notes(task), *range_notes(completed)]
+    notes = [*bound.notes, *outcome.notes, *_notes(task)]
+    if outcome.imputed is not None:
+        notes += range_notes(completed, outcome.imputed.likelihood.problem)
     about = About(
         method=name,
         estimators=list(target.estimators),

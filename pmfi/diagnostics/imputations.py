@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr
 
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.diagnostics.missingness import nothing_imputed
 from pmfi.diagnostics.tally import codes_of, levels_of
+from pmfi.graph.joint import Domain
 from pmfi.imputation.completed import Completed
+from pmfi.imputation.likelihood import Problem
 
 _PROBABILITIES = np.arange(1, 100) / 100
 _NOTED, _NOTED_SHARE = 4, 0.0005  # Columns that a note names, and a share that prints as 0.1%.
@@ -46,15 +49,35 @@ def outside_share(column: Column, values: Array, weights: Array) -> float:
     return float(weights @ outside / (weights.sum() or 1.0))
 
 
-def range_notes(completed: Completed) -> list[str]:
+def _outside_by_normals(completed: Completed, name: str, domain: Domain) -> float:
+    """The share outside the range, from each unit's mean and spread on the domain's real line."""
+    support, column = completed.support, completed.table[name]
+    line, shares = domain.to_line(support.values[name]), completed.fractional_weights
+    means = np.add.reduceat(shares * line, support.starts)
+    squares = shares * np.square(line - np.repeat(means, support.counts))
+    spreads = np.sqrt(np.add.reduceat(squares, support.starts)).clip(1e-300)
+    low, high = domain.to_line(np.array([np.nanmin(column.values), np.nanmax(column.values)]))
+    weights = (completed.sampling_weights * column.missing)[support.units]
+    outside = ndtr((low - means) / spreads) + ndtr((means - high) / spreads)
+    return float(weights @ outside / (weights.sum() or 1.0))
+
+
+@np.errstate(all="ignore")
+def range_notes(completed: Completed, problem: Problem) -> list[str]:
     """A note of the share that is imputed outside each column's observed range."""
-    table = completed.table
-    names = [name for name in completed.support.values if table[name].levels is None]
-    shares = {name: outside_share(table[name], *imputed(completed, name)) for name in names}
+    table, shares = completed.table, {}
+    for name in (name for name in completed.support.values if table[name].levels is None):
+        domain = problem.joint.factors[name].domain
+        # A few quadrature nodes give moments well, and the share beyond a limit badly.
+        nodes = completed.kind == "quadrature" and name not in problem.rough
+        if nodes and domain is not None and not (domain.discrete or domain.atoms):
+            shares[name] = _outside_by_normals(completed, name, domain)
+        else:
+            shares[name] = outside_share(table[name], *imputed(completed, name))
     parts = [
         f"{shares[name]:.1%} for {name} ({np.nanmin(table[name].values):.4g} to "
         f"{np.nanmax(table[name].values):.4g})"
-        for name in sorted(names, key=lambda name: -shares[name])
+        for name in sorted(shares, key=lambda name: -shares[name])
         if shares[name] >= _NOTED_SHARE
     ]
     more = f", and less for {len(parts) - _NOTED} more columns" * (len(parts) > _NOTED)

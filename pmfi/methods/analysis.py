@@ -66,8 +66,8 @@ class Imputed:
     """A fitted imputation model, as its checks need it.
 
     `weights` are its support's, and `scores` its units'. `models` are the analysis models, in
-    which `influence` is that on the leading effect. A corrected estimate needs no check of that, and
-    has its models of missingness, `responses`, already.
+    which `influence` is that on the leading effect. A corrected estimate has none, and has its
+    models of missingness, `responses`, already.
     """
 
     likelihood: Likelihood

@@ -28,6 +28,7 @@ from pmfi.model.bound import Bound
 from pmfi.progress import Report
 
 _FEWEST_PROPOSALS = 200
+_PROPOSALS_EACH = 10  # For each parameter of a wide model, whose posterior is further from normal.
 _INTEGRATION = FI(integration_tolerance=0.1)  # About the Monte Carlo error of the posterior's mean.
 _TOLERANCE = 0.02  # Of each completed table's fit, whose last Newton step is still taken.
 
@@ -287,7 +288,8 @@ def _sample(
 ) -> posterior.Posterior:
     likelihood, mode, _ = fitted
     if options.sampler == "laplace":
-        count = max(_FEWEST_PROPOSALS, 2 * options.imputations)
+        wide = _PROPOSALS_EACH * int(likelihood.problem.free.sum()) * options.robust
+        count = max(_FEWEST_PROPOSALS, 2 * options.imputations, wide)
         return posterior.laplace(likelihood, mode, count, rng, report)
     draws = max(options.draws, -(-options.imputations // options.chains))
     shape = options.chains, options.tune, draws
