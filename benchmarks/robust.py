@@ -18,7 +18,7 @@ from worlds import levis as levis_sample
 import pmfi
 from pmfi.imputation.response import Response
 
-WORDS = {"misfit": "imputation model", "term": "both lack the term"}
+WORDS = {"misfit": "imputation model", "term": "models lack the term"}
 
 
 def aipw(model, table, method, truth):

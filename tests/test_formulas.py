@@ -48,7 +48,7 @@ def natural(x, knots):
         ("A * center(x1) + scale(x2) + C(g, reference='w')", "A * x1 + x2 + g"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The treatment and outcome models both lack")
+@pytest.mark.filterwarnings("ignore:The models lack")
 def test_the_outcome_model_is_statsmodels(data, ours, theirs):
     fit = pmfi.fit(pmfi.Model.from_formulas("A ~ x1 + x2 + x3", f"Y ~ {ours}"), data)
     peer = smf.ols(f"Y ~ {theirs or ours}", data).fit()
@@ -59,7 +59,7 @@ def test_the_outcome_model_is_statsmodels(data, ours, theirs):
     assert fit.info["aliased"] == []
 
 
-@pytest.mark.filterwarnings("ignore:The treatment and outcome models both lack")
+@pytest.mark.filterwarnings("ignore:The models lack")
 def test_parameters_have_names_and_the_datas_units(data):
     data["x1"] = 1000 + 50 * data.x1
     fit = pmfi.fit(pmfi.Model.from_formulas("A ~ x1", "Y ~ A * x1 + C(g, reference='v')"), data)

@@ -136,6 +136,7 @@ def dense_grid(data, name, grid, log_weights=0.0):
         ("ns(x, df=4)", lambda x: 2 * np.sin(2 * x)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The models lack")
 def test_steps_kinks_and_two_modes_are_noticed(term, shape):
     rng, n = np.random.default_rng(0), 400
     x = rng.normal(size=n)
@@ -220,14 +221,14 @@ def test_missing_treatments_and_outcomes_are_integrated_and_counted(gaussian):
     assert fit.info["missing"] == {name: data[name].isna().sum() for name in "AY"}
 
 
-@pytest.mark.filterwarnings("ignore:The treatment and outcome models both lack")
+@pytest.mark.filterwarnings("ignore:The models lack")
 def test_a_spent_budget_is_a_warning(gaussian):
     model = pmfi.Model.from_formulas("A ~ x1", "Y ~ A + x1 + I(x2 > 0)")
     with pytest.warns(pmfi.PmfiWarning, match="integration error is about"):
         pmfi.fit(model, gaussian, pmfi.FI(max_points=32, integration_tolerance=0.001), seed=1)
 
 
-@pytest.mark.filterwarnings("ignore:The treatment and outcome models both lack")
+@pytest.mark.filterwarnings("ignore:The models lack")
 def test_reported_error_describes_the_seeds(gaussian):
     model = pmfi.Model.from_formulas("A ~ x1", "Y ~ A + x1 + I(x2 > 0)")
     fits = [

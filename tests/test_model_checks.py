@@ -106,7 +106,7 @@ def test_overimputation_of_a_right_model_is_uniform_and_of_a_baseline_empty():
 )
 def test_an_omitted_term_is_named_and_flexible_terms_repair_it(bend, term):
     gaps, full = tables(2500, bend=bend)
-    [message] = [text for text in quietly(MODEL, gaps).warnings if "both lack" in text]
+    [message] = [text for text in quietly(MODEL, gaps).warnings if "models lack" in text]
     assert f"the term {term}," in message
     richer = pmfi.Model.from_formulas(f"A ~ z + x + {term}", f"Y ~ A * (z + x + {term})")
     move = aipw(quietly(richer, full)).estimate - aipw(quietly(MODEL, full)).estimate
@@ -115,7 +115,7 @@ def test_an_omitted_term_is_named_and_flexible_terms_repair_it(bend, term):
     for method in ("fi", "robust"):
         fit = quietly(FLEXIBLE, gaps, method)
         assert aipw(fit).lower < 1 < aipw(fit).upper
-        assert not any("both lack" in text for text in fit.warnings)
+        assert not any("models lack" in text for text in fit.warnings)
 
 
 def test_flexible_terms_shrink_away_where_the_truth_is_linear():

@@ -28,6 +28,7 @@ _BEYOND_CHANCE = 3.0  # Standard errors of the shift itself: one false alarm in 
 # Under a right model it is below a tenth of a standard error. They are also at fault if they have
 # some effect, and the standard error is so many times that of a complete table.
 _EXTREME, _PRESENT, _INFLATED = 0.25, 0.1, 1.5
+_EXTREME_POINTS = 4000  # Of more, the heaviest so many are taken, and a sample of the rest.
 _ONE_ROW = 5.0  # In a small table, so many of one row's standard deviations are still chance.
 # Two probes for each missing value add little noise to the check, and little time to the fit.
 _PROBES_EACH, _FEWEST_PROBES = 2.0, 300
@@ -130,6 +131,13 @@ def _extremes(
     points = np.flatnonzero(np.any([heavy, *outside.values()], axis=0) & (weights > 0))
     if not len(points):
         return 0.0, []
+    if len(points) > _EXTREME_POINTS:
+        merit = (weights / (propensity * (1 - propensity)).clip(1e-12))[points]
+        chances = np.minimum(_EXTREME_POINTS * weights[points] / weights[points].sum(), 1.0)
+        chances[np.argsort(-merit)[:_EXTREME_POINTS]] = 1.0
+        kept = np.diff(np.floor(np.cumsum(chances)), prepend=0) > 0
+        weights[points[kept]] /= chances[kept]
+        points = points[kept]
     units = completed.units[places[points]]
     rows = {name: values[units] for name, values in table.values.items()}
     rows |= {name: values[points] for name, values in support.values.items()}

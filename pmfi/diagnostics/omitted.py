@@ -89,7 +89,13 @@ def strongest(
     # A plain square or product is named unless a spline would move the effect clearly more.
     sizes = np.where(clear, np.abs(shifts), 0) * [1 - 0.3 * x.startswith("ns(") for x in labels]
     best = int(np.argmax(sizes))
-    return Omitted(labels[best], float(shifts[best] * bound.outcome_units[1]))
+    term = labels[best]
+    if (
+        term.startswith("ns(")
+        and f"s({quoted(uses[best][0])}," in bound.submodels[joint.outcome][0]
+    ):
+        term = f"ns({quoted(uses[best][0])}, df=10)"
+    return Omitted(term, float(shifts[best] * bound.outcome_units[1]))
 
 
 def _arms(bound: Bound, parameters: Array, columns: Columns, weights: Array) -> Iterator[_Arm]:
@@ -100,11 +106,11 @@ def _arms(bound: Bound, parameters: Array, columns: Columns, weights: Array) -> 
         inputs = joint.inputs(columns | {joint.treatment: np.full(size, float(code))})
         rows = Rows([joint.outcome_mean], inputs, size)
         [mean] = rows.evaluate(parameters, 1)
-        inside, slope, design = columns[joint.treatment] == code, np.ones(size), rows.matrix
+        inside, slope, design = columns[joint.treatment] == code, np.ones(size), rows.regressors()
         if len(mean.first) == 1:
             slope = np.abs(slope * next(iter(mean.first.values())))
         else:
-            design = rows.line_scores(mean)
+            design = rows.row_scores(mean)
         residuals = inside * weights * (columns[joint.outcome] - mean.value)
         imbalance = (2 * code - 1) * weights * slope * (1 - inside / chance.clip(1e-12))
         yield _Arm(design, slope, inside * weights, residuals, imbalance)
@@ -152,7 +158,8 @@ def warnings(found: Omitted | None, se: float) -> list[str]:
     if found is None or not abs(found.shift) > MATERIAL * se:
         return []
     return [
-        f"The treatment and outcome models both lack the term {found.term}, which would move the "
-        f"effect by about {found.shift:+.3g}, or {abs(found.shift) / se:.1f} standard errors. Add "
-        "it to both, or use Model.from_columns(..., flexible=True) (--flexible)."
+        f"The models lack the term {found.term}, which predicts the outcome and is unbalanced "
+        f"after weighting. It would move the effect by about {found.shift:+.3g}, or "
+        f"{abs(found.shift) / se:.1f} standard errors. Add it to the treatment and outcome models, "
+        "or use Model.from_columns(..., flexible=True) (--flexible)."
     ]

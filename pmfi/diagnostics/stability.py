@@ -9,7 +9,6 @@ from pmfi.arrays import Array
 from pmfi.effects.sandwich import Estimates, Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
-from pmfi.imputation.cells import Space
 from pmfi.imputation.placement import Resolution, points_needed
 from pmfi.imputation.support import Support, ranges
 from pmfi.methods.integration import Integrated, Integrator
@@ -60,14 +59,16 @@ def _first_points(support: Support, counts: Array) -> Support:
 
 def _other_resolutions(integrator: Integrator, fitted: Integrated) -> Iterator[Integrated]:
     assert fitted.resolution is not None
-    (own, smooth), start = fitted.resolution, fitted.solution.parameters
+    (own, smooth, sparse), start = fitted.resolution, fitted.solution.parameters
     problem, task = integrator.problem, integrator.task
     room = min(
         2 * integrator.options.max_points * len(problem.incomplete),
         task.limits.points / len(problem.missing),
     )
-    for level in range(_FINEST_SMOOTH + 1) if smooth else range(max(own - 2, 0), own + 2):
-        needed = points_needed(Space(problem, start, level), problem.incomplete, smooth).sum()
+    every = smooth and not sparse
+    for level in range(_FINEST_SMOOTH + 1) if every else range(max(own - 2, 0), own + 2):
+        resolution = Resolution(level, smooth, sparse)
+        needed = points_needed(resolution.space(problem, start), problem.incomplete, smooth).sum()
         if level < own or (level > own and needed <= room):
-            yield integrator.adapt(Resolution(level, smooth), start, task.rng("support"))
+            yield integrator.adapt(resolution, start, task.rng("support"))
     yield fitted

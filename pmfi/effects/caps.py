@@ -24,7 +24,7 @@ def floors_of(rows: Likelihood, parameters: Array) -> Array:
     for block, fractional in rows.shares(parameters):
         logs = log_propensity(joint, block.columns, parameters)
         own = np.where(block.columns[joint.treatment] == 1, np.exp(logs), -np.expm1(logs))
-        chances = block.gather(np.where(fractional > 0, own, 0.0) * fractional)
+        chances = block.runs.gather(np.where(fractional > 0, own, 0.0) * fractional)
         arms, counted = problem.columns[joint.treatment][block.units], problem.weights[block.units]
         for arm in (0, 1):
             floors[arm] = chances[(arms == arm) & (counted > 0)].min(initial=floors[arm])

@@ -33,7 +33,7 @@ _LEAST_INFORMATION = 0.25
 def analysing(rows: Likelihood, models: Problem, penalised: bool = False) -> Likelihood:
     """An imputation model's rows, as the analysis models read them."""
     if not penalised:
-        models = replace(models, joint=replace(models.joint, shrunk=()), prior=None)
+        models = replace(models, joint=replace(models.joint, shrunk=(), steadied=()), prior=None)
     problem = replace(models, columns=rows.problem.columns, weights=rows.problem.weights)
     return Likelihood(problem, rows.support)
 
@@ -187,13 +187,14 @@ def _solve(parts: Sequence[Likelihood], start: Array, root: Array) -> Solved:
     `root` whitens the uncorrected information. A sparse cell may leave no exact root to find.
     """
     parameters, best, kept = start, np.inf, (start, root @ root.T, np.zeros(len(start)))
+    inner = root[parts[0].problem.free]
     for _ in range(_STEPS):
         states = [part(parameters, 2) for part in parts]
         score = root.T @ sum(state.gradient for state in states)
         distance = np.linalg.norm(score)
         if not distance < best or any(state.value == -np.inf for state in states):
             break
-        sizes, turns = np.linalg.eigh(-root.T @ sum(state.hessian for state in states) @ root)
+        sizes, turns = np.linalg.eigh(-inner.T @ sum(state.hessian for state in states) @ inner)
         inverse = (turns / sizes.clip(_LEAST_INFORMATION)) @ turns.T
         step = root @ inverse @ score
         best, kept = distance, (parameters, root @ inverse @ root.T, step)

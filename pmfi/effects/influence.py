@@ -49,7 +49,7 @@ class Influence:
         """Each unit's weighted sum of φ, indexed (quantity, unit)."""
         sums = np.empty((len(self.jacobian), len(analysing.problem.weights)))
         for item, values in self.by_block(analysing):
-            sums[:, item.block.units] = item.block.gather(values * item.fractional)
+            sums[:, item.block.units] = item.block.runs.gather(values * item.fractional)
         return sums
 
 
@@ -84,20 +84,20 @@ def sweep(
     blocks = imputing.blocks()
     for item, values in influence.by_block(analysing):
         block = item.block if analysing is imputing else next(blocks)
-        sums[:, block.units] = block.gather(values * item.fractional)
-        if not len(block.counts):
+        sums[:, block.units] = block.runs.gather(values * item.fractional)
+        if not len(block.runs.counts):
             means[:, block.units] = values
             continue
         weighed = item if analysing is imputing else imputing.weigh(block, parameters, 1)
         density, fractional = weighed.density, weighed.fractional
-        means[:, block.units] = centres = block.gather(values * fractional)
-        terms = (values - block.spread(centres)) * (
-            item.fractional * block.spread(weights[block.units])
+        means[:, block.units] = centres = block.runs.gather(values * fractional)
+        terms = (values - block.runs.spread(centres)) * (
+            item.fractional * block.runs.spread(weights[block.units])
         )
         if carried is not None:
             places = carried[0] - block.points.start
-            inside = (places >= 0) & (places < block.counts.sum())
-            np.add.at(terms.T, block.complete + places[inside], carried[1].T[inside])
-        terms -= fractional * block.spread(block.gather(terms))
+            inside = (places >= 0) & (places < block.runs.counts.sum())
+            np.add.at(terms.T, block.runs.complete + places[inside], carried[1].T[inside])
+        terms -= fractional * block.runs.spread(block.runs.gather(terms))
         slope += block.rows.pull_back(density, terms).T
     return Swept(sums, means, slope)

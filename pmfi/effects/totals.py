@@ -15,7 +15,7 @@ from pmfi.arrays import Array, Columns
 from pmfi.graph.jet import Jet, value_of
 from pmfi.graph.joint import Joint
 from pmfi.graph.rows import Rows
-from pmfi.imputation.likelihood import Likelihood, without
+from pmfi.imputation.likelihood import Block, Likelihood, without
 
 _SINGLE_PRECISION_FROM = 200_000  # Units. Halves the memory, and moves a variance by about 1e-7.
 
@@ -69,7 +69,7 @@ def total(
     """The function's totals under the fractional weights and these unit weights."""
     found: Any = 0.0
     for block, fractional in likelihood.shares(parameters):
-        by_row = block.spread(weights[block.units]) * fractional
+        by_row = block.runs.spread(weights[block.units]) * fractional
         dead = None if by_row.all() else by_row == 0
         with np.errstate(all="ignore"):
             values = function(
@@ -115,21 +115,19 @@ def linearise(
     means, slope, totals = np.zeros((0, len(weights))), np.zeros((0, len(parameters))), np.zeros(0)
     direct = slope
     for block, density, fractional, _, dead in likelihood.weighed(parameters, 1):
-        lines = block.rows.line_scores(density, 0, fractional)
-        unit_scores = block.gather(lines).T @ block.rows.scatter.T
-        scores.T[block.units] = unit_scores
-        shares.append(fractional[block.complete :])
+        scores.T[block.units] = block.rows.unit_scores(density, fractional).T
+        shares.append(fractional[block.runs.complete :])
         if function is None:
             continue
         by_unit = weights[block.units]
-        by_row = block.spread(by_unit)
+        by_row = block.runs.spread(by_unit)
         if not by_unit.all():
             dead = by_row * fractional == 0
         with np.errstate(all="ignore"):
-            predictions, sources = _differentiable(joint, block.columns, parameters, dead)
+            predictions, sources = _differentiable(joint, block, parameters, dead)
             found = function(block.columns, predictions)
             values = as_lines([value_of(item) for item in found], len(by_row), dead)
-            unit_means = block.gather(values * fractional)
+            unit_means = block.runs.gather(values * fractional)
             if not len(means):
                 means = np.empty((len(weights), len(values))).T
                 slope, totals = np.zeros((len(values), len(parameters))), np.zeros(len(values))
@@ -137,10 +135,10 @@ def linearise(
             means.T[block.units] = unit_means.T
             totals += unit_means @ by_unit
             direct += _pulled_back(found, sources, by_row * fractional, dead)
-            if len(block.counts):
-                tail = slice(block.complete, None)
-                centred = values[:, tail] - np.repeat(unit_means[:, tail], block.counts, axis=1)
-                slope += ((centred * by_row[tail]) @ lines[:, tail].T) @ block.rows.scatter.T
+            if len(block.runs.counts):
+                values -= block.runs.spread(unit_means)
+                values *= by_row * fractional
+                slope += block.rows.pull_back(density, values).T
     return Linearisation(means, scores, totals, slope + direct, direct, np.concatenate(shares))
 
 
@@ -152,10 +150,10 @@ def direct_slope(
     totals: Any = 0.0
     slope: Any = 0.0
     for block, fractional in likelihood.shares(parameters):
-        by_row = block.spread(weights[block.units]) * fractional
+        by_row = block.runs.spread(weights[block.units]) * fractional
         dead = None if by_row.all() else by_row == 0
         with np.errstate(all="ignore"):
-            predictions, sources = _differentiable(joint, block.columns, parameters, dead)
+            predictions, sources = _differentiable(joint, block, parameters, dead)
             found = function(block.columns, predictions)
             totals += as_lines([value_of(item) for item in found], len(by_row), dead) @ by_row
             slope += _pulled_back(found, sources, by_row, dead)
@@ -165,7 +163,7 @@ def direct_slope(
 def _pulled_back(
     found: Sequence[Any], sources: list[tuple[Rows, Jet]], weights: Array, dead: Array | None
 ) -> Array:
-    slope = np.zeros((len(found), len(sources[0][0].scatter)))
+    slope = np.zeros((len(found), sources[0][0].scatter.shape[0]))
     for key, (rows, source) in enumerate(sources):
         used = [k for k, item in enumerate(found) if type(item) is Jet and key in item.first]
         if used:
@@ -175,17 +173,20 @@ def _pulled_back(
 
 
 def _differentiable(
-    joint: Joint, columns: Columns, parameters: Array, dead: Array | None
+    joint: Joint, block: Block, parameters: Array, dead: Array | None
 ) -> tuple[Predictions, list[tuple[Rows, Jet]]]:
     """The predictions as jets of themselves, and each one's own derivative in the parameters."""
-    size = len(columns[joint.treatment])
+    columns, size = block.columns, block.rows.size
     wanted = [(joint.factors[joint.treatment].density, 1.0)]
     if joint.outcome_mean is not None:
         wanted += [(joint.outcome_mean, 0.0), (joint.outcome_mean, 1.0)]
     sources = []
     for expression, arm in wanted:
         rows = Rows(
-            [expression], joint.inputs(columns | {joint.treatment: np.full(size, arm)}), size
+            [expression],
+            joint.inputs(columns | {joint.treatment: np.full(size, arm)}),
+            size,
+            block.runs,
         )
         sources.append((rows, without(rows.evaluate(parameters, 1)[0], dead)))
     rows, logs = sources[0]

@@ -30,7 +30,7 @@ _LISTS = "free_RVs observed_RVs deterministics potentials data_vars"
 @contextmanager
 def without_compiler() -> Iterator[None]:
     """Keep constant folding and `eval` from starting a compiler or computing test values."""
-    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE", traceback__limit=0):
         yield
 
 

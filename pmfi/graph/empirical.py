@@ -9,14 +9,12 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 from pytensor.tensor.random.op import RandomVariable
 
 from pmfi.arrays import Array
 from pmfi.graph.compat import pm
-from pmfi.graph.jet import Jet, Rule, value_of
+from pmfi.graph.jet import Jet, value_of
+from pmfi.graph.operations import RowOperation, chained
 
 SCORES = 5
 _PAIRS = list(combinations_with_replacement(range(SCORES), 2))
@@ -55,37 +53,11 @@ def _log_density(value: Array, table: Array, *tilts: Any) -> Any:
     if jets[0].second is not None:
         products = np.array([scores[i] * scores[j] for i, j in _PAIRS]) @ shares / totals
         bends = {(i, j): means[i] * means[j] - products[k] for k, (i, j) in enumerate(_PAIRS)}
-    return Rule(
-        lambda *_: result,
-        [lambda *_, slope=slope: slope for slope in slopes],
-        {pair: lambda *_, bend=bend: bend for pair, bend in bends.items()},
-    )(*tilts)
-
-
-class RowOperation(Op):
-    """An operation whose `kernel` gives a number for each row, from arrays or from jets."""
-
-    __props__ = ()
-    kernel: Any
-
-    def make_node(self, *inputs: Any) -> Any:
-        return Apply(self, [pt.as_tensor_variable(item) for item in inputs], [pt.dvector()])
-
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        outputs[0][0] = self.kernel(*inputs)
+    return chained(result, slopes, bends, tilts)
 
 
 class _LogDensity(RowOperation):
     kernel = staticmethod(_log_density)
-
-
-class Interpolate(RowOperation):
-    """The broken line through points indexed ([x, y], point), which is level beyond its ends."""
-
-    @staticmethod
-    def kernel(x: Array, points: Array) -> Array:
-        """The line's height at `x`."""
-        return np.interp(x, *points)
 
 
 class EmpiricalRV(RandomVariable):

@@ -13,9 +13,10 @@ from pmfi.errors import ModelError
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.domains import declared_domain, is_smooth
+from pmfi.graph.expression import Expression, Layout
 from pmfi.graph.joint import ROWS, Factor, Joint
+from pmfi.graph.operations import categorical_log_density
 from pmfi.graph.prior import Prior
-from pmfi.graph.rows import Expression, Layout
 from pmfi.graph.surgery import irregularities, linear_predictors, row_constants, substitute
 from pmfi.graph.translate import is_float, kind, translate
 
@@ -102,7 +103,9 @@ class _Extraction:
             }
             [cut], restore = substitute([cut], shields), {v: k for k, v in shields.items()}
             try:
-                log_density = pm.logp(cut, value, warn_rvs=False)
+                log_density = categorical_log_density(cut, value)
+                if log_density is None:
+                    log_density = pm.logp(cut, value, warn_rvs=False)
             except NotImplementedError as error:
                 raise ModelError(
                     f"PyMC cannot derive the log-density of {name!r}. Give its pm.CustomDist a "
@@ -175,7 +178,7 @@ class _Extraction:
     def _expression(self, head: Any, predictors: dict[Any, Any]) -> Expression:
         names = self.names | {item: k for k, item in enumerate(predictors.values())}
         return Expression(
-            translate(list(predictors), self.names),
+            translate(list(predictors), self.names, [*self.columns.values(), *self.roles.settings]),
             tuple(self._by_row(item) for item in predictors),
             translate([head], names),
             self.layout,

@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from pytensor.graph.basic import Constant
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
+from pmfi.arrays import Array
 from pmfi.graph import jet
 from pmfi.graph.elementwise import LOG_SIGMOID
 
@@ -31,14 +33,61 @@ def recognise(node: Any) -> Idiom | None:
         if product and isinstance(product.op, Dot) and node.inputs[0].ndim == 2:
             left, right = product.inputs
             if node.op.new_order == (1,) and (vector := _lifted(left, ("x", 0))) is not None:
+                parts = _arguments(right, "Sub")
+                if parts and (lines := stacked(parts[0], 0)):
+                    centres = _lifted(parts[1], (0, "x"))
+                    if centres is not None and centres.owner is None:
+                        return Idiom(_combination, [vector, centres, *lines])
                 return Idiom(jet.matrix_product, [vector, right])
             if node.op.new_order == (0,) and (vector := _lifted(right, (0, "x"))) is not None:
                 return Idiom(jet.matrix_product, [left, vector])
-    if isinstance(node.op, Join):
-        vectors = [_lifted(part, ("x", 0)) for part in node.inputs if part.ndim]
-        if all(vector is not None for vector in vectors) and _join_axis(node) == 0:
-            return Idiom(jet.Linear(lambda *lines: np.array(lines), range(len(vectors))), vectors)
+    if (vectors := stacked(node.outputs[0], 0)) is not None:
+        return Idiom(jet.Linear(lambda *lines: np.array(lines), range(len(vectors))), vectors)
     return None
+
+
+def stacked(variable: Any, axis: int) -> list[Any] | None:
+    """The vectors that a matrix stacks along `axis`, if that is how it is made."""
+    node = variable.owner
+    if node is None or not isinstance(node.op, Join) or _join_axis(node) != axis:
+        return None
+    vectors = [_lifted(part, (0, "x") if axis else ("x", 0)) for part in node.inputs if part.ndim]
+    return vectors if all(vector is not None for vector in vectors) else None
+
+
+class Centred(NDArrayOperatorsMixin):
+    """`values - centre`, left undone so that a design can see which regressors are the same."""
+
+    def __init__(self, values: Array, centre: float) -> None:
+        self.values, self.centre = values, centre
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return self.values - self.centre
+
+    def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        plain = (np.asarray(item) if type(item) is Centred else item for item in inputs)
+        return getattr(function, method)(*plain, **options)
+
+
+def _combination(slopes: Any, centres: Any, *lines: Any) -> Any:
+    """`slopes @ (stack(lines) - centres[:, None])`, which is how formulas write a regression."""
+    if jet.Jet in map(type, (centres, *lines)) or getattr(slopes, "second", None):
+        matrix = jet.linear(lambda *parts: np.array(parts), lines, range(len(lines)))
+        column = jet.linear(lambda part: part[:, None], [centres], [0])
+        return jet.matrix_product(slopes, jet.SUBTRACT(matrix, column))
+    values = jet.value_of(slopes)
+    total = values @ np.array(lines) - values @ centres if values.any() else np.zeros(len(lines[0]))
+    if type(slopes) is not jet.Jet:
+        return total
+    first = {}
+    for key, tangent in slopes.first.items():
+        tangent = np.broadcast_to(tangent, len(lines)) if np.size(tangent) < len(lines) else tangent
+        [where] = np.nonzero(tangent)
+        if len(where) == 1 and tangent[where[0]] == 1:
+            first[key] = Centred(lines[where[0]], centres[where[0]])
+        else:
+            first[key] = tangent @ (np.array(lines) - centres[:, None])
+    return jet.Jet(total, first, None if slopes.second is None else {})
 
 
 def _arguments(variable: Any, operation: str) -> list[Any]:

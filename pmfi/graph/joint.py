@@ -10,10 +10,10 @@ from scipy.special import expit, log_expit, logit
 
 from pmfi.arrays import Array, Columns
 from pmfi.graph.elementwise import softplus
+from pmfi.graph.expression import Expression, Layout
 from pmfi.graph.jet import value_of
-from pmfi.graph.prior import Normals, Prior
-from pmfi.graph.program import Program
-from pmfi.graph.rows import Expression, Layout
+from pmfi.graph.prior import Bends, Normals, Prior
+from pmfi.graph.program import SHARED, Program
 
 ROWS = "\0rows"  # A column of ones, from which a graph reads the number of rows.
 
@@ -111,7 +111,8 @@ class Shrunk(NamedTuple):
 class Joint:
     """The factors of a graph, parents first, with the values of the graph's other data.
 
-    The priors of `shrunk` coefficients are part of the model, and count where others do not.
+    The priors of `shrunk` coefficients are part of the model, and count where others do not. So
+    do those of the parameters at the positions `steadied`, which would else run to infinity.
     """
 
     factors: Mapping[str, Factor]
@@ -124,13 +125,16 @@ class Joint:
     prior: Prior
     settings: Mapping[Any, Array] = field(default_factory=dict)
     shrunk: tuple[Shrunk, ...] = ()
+    steadied: tuple[int, ...] = ()
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""
         kept = set(columns)
         factors = {name: factor for name, factor in self.factors.items() if name in kept}
         shrunk = tuple(group for group in self.shrunk if group.column in kept)
-        return replace(self, factors=factors, shrunk=shrunk)
+        own = {k for factor in factors.values() for k in factor.parameters.tolist()}
+        steadied = tuple(k for k in self.steadied if k in own)
+        return replace(self, factors=factors, shrunk=shrunk, steadied=steadied)
 
     @cached_property
     def ridge(self) -> Array:
@@ -148,10 +152,10 @@ class Joint:
             used[factor.parameters] = True
         return used
 
-    def inputs(self, columns: Columns) -> Columns:
+    def inputs(self, columns: Columns) -> dict[Any, Any]:
         """Program inputs for these rows."""
         size = len(next(iter(columns.values())))
-        return {**self.settings, **columns, ROWS: np.ones(size)}
+        return {**self.settings, **columns, ROWS: np.ones(size), SHARED: {}}
 
     def log_density(self, columns: Columns, parameters: Array) -> Array:
         """The joint log-density of each row, -inf where it is not defined."""
@@ -170,14 +174,27 @@ class Joint:
         )
 
     @cached_property
-    def _normals(self) -> Normals:
+    def normals(self) -> Normals:
+        """The priors that are plainly normal."""
         return self.prior.normals(self.settings)
 
     def log_prior(
         self, parameters: Array, order: int, jacobian: bool
-    ) -> tuple[float, Array, Array]:
+    ) -> tuple[float, Array, Bends]:
         """The log prior with its gradient and Hessian, which are valid up to `order`."""
-        return self.prior(self.settings, self._normals, parameters, order, jacobian)
+        return self.prior(self.settings, self.normals, parameters, order, jacobian)
+
+    def log_penalty(self, parameters: Array) -> tuple[float, Array, Bends]:
+        """The same for just the priors that always count."""
+        precision, distance = self.ridge, parameters
+        if self.steadied:
+            precision, places = precision.copy(), list(self.steadied)
+            precision[places], distance = (
+                self.normals.precision[places],
+                parameters - self.normals.mean,
+            )
+        gradient = -precision * distance
+        return float(gradient @ distance / 2), gradient, Bends(-precision, {})
 
     def reported(self, parameters: Array, order: int = 1) -> tuple[Array, Array]:
         """The parameters in the user's units, and their Jacobian unless `order` is zero."""

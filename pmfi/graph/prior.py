@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array
+from pmfi.graph.expression import Layout
 from pmfi.graph.jet import Jet, value_of
 from pmfi.graph.program import Program
-from pmfi.graph.rows import Layout
 
 
 class Normals(NamedTuple):
@@ -17,6 +17,25 @@ class Normals(NamedTuple):
 
     mean: Array
     precision: Array
+
+
+class Bends(NamedTuple):
+    """A Hessian as its diagonal and any further entries, each pair of positions once."""
+
+    diagonal: Array
+    entries: Mapping[tuple[int, int], Any]
+
+    def among(self, positions: Array) -> Array:
+        """The matrix for the parameters at these positions."""
+        matrix = np.diag(self.diagonal[positions])
+        places = (
+            {position: k for k, position in enumerate(positions.tolist())} if self.entries else {}
+        )
+        for (k, m), bend in self.entries.items():
+            if k in places and m in places:
+                k, m = places[k], places[m]
+                matrix[k, m] = matrix[m, k] = matrix[k, m] + bend
+        return matrix
 
 
 @dataclass(frozen=True)
@@ -50,10 +69,10 @@ class Prior:
         parameters: Array,
         order: int,
         jacobian: bool,
-    ) -> tuple[float, Array, Array]:
+    ) -> tuple[float, Array, Bends]:
         """The value with its gradient and Hessian, which are valid up to `order`."""
         distance = parameters - normals.mean
-        gradient, hessian = -normals.precision * distance, np.diag(-normals.precision)
+        gradient, entries = -normals.precision * distance, {}
         value = distance @ gradient / 2
         density, stretch = self.rest(
             {**settings, **self.layout.split(parameters, order, self.rest.inputs)}
@@ -62,6 +81,5 @@ class Prior:
         if type(total) is Jet:
             for position, slope in total.first.items():
                 gradient[position] += slope
-            for (k, m), bend in (total.second or {}).items():
-                hessian[k, m] = hessian[m, k] = hessian[k, m] + bend
-        return float(value + value_of(total)), gradient, hessian
+            entries = total.second or {}
+        return float(value + value_of(total)), gradient, Bends(-normals.precision, entries)

@@ -8,9 +8,14 @@ import numpy as np
 
 from pmfi.graph.jet import Function, Jet, value_of
 
+SHARED = "\0shared"  # An input in which programs on the same rows keep their common results.
+
 
 class Step(NamedTuple):
-    """One call: it reads some slots and fills one. `plain` is for inputs with no jet among them."""
+    """One call: it reads some slots and fills one. `plain` is for inputs with no jet among them.
+
+    `digest` names a result that depends on the data alone, and is the same in any program.
+    """
 
     function: Function
     plain: Function
@@ -18,6 +23,7 @@ class Step(NamedTuple):
     output: int
     carries_derivatives: bool
     last_use_of: tuple[int, ...]
+    digest: bytes | None
 
 
 @dataclass(frozen=True)
@@ -30,16 +36,19 @@ class Program:
     outputs: tuple[int, ...]
 
     def __call__(self, inputs: Mapping[Any, Any]) -> list[Any]:
-        slots = list(self.constants)
+        slots, shared = list(self.constants), inputs.get(SHARED, {})
         for name, slot in self.inputs.items():
             slots[slot] = inputs[name]
         # A log-density evaluates both sides of each switch, so invalid values are routine here.
         with np.errstate(all="ignore"):
-            for function, plain, sources, target, carries_derivatives, finished in self.steps:
-                arguments = [slots[source] for source in sources]
-                if Jet not in map(type, arguments):
+            for function, plain, sources, target, smooth, finished, digest in self.steps:
+                if digest is not None:
+                    if digest not in shared:
+                        shared[digest] = plain(*[slots[source] for source in sources])
+                    slots[target] = shared[digest]
+                elif Jet not in map(type, arguments := [slots[source] for source in sources]):
                     slots[target] = plain(*arguments)
-                elif carries_derivatives:
+                elif smooth:
                     slots[target] = function(*arguments)
                 else:
                     slots[target] = plain(*map(value_of, arguments))

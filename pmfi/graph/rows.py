@@ -1,178 +1,216 @@
-"""Functions of a row and the parameters, evaluated on many rows.
+"""Expressions evaluated on fixed rows, with their scores and Hessians.
 
-Each function is cut where it stops being affine in the parameters. Below the cut lies a design
-matrix, which is built once for a set of rows. Above it lies a small elementwise head. Scores and
-Hessians are then matrix products of the design with the head's derivatives.
+The design is built once. Each derivative is then a matrix product of it with the derivatives of
+the expressions' heads, which are jets keyed as the design's predictors are.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from math import prod
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
+from pmfi.graph.design import Design, Part
+from pmfi.graph.expression import Expression
 from pmfi.graph.jet import ADD, Jet, value_of
-from pmfi.graph.program import Program
+from pmfi.graph.program import SHARED
+from pmfi.graph.runs import Runs
 
-
-class Layout(NamedTuple):
-    """Where each of the graph's parameters lies in the flat, unconstrained vector."""
-
-    places: Mapping[tuple[str, str], tuple[slice, tuple[int, ...]]]
-    size: int
-
-    def split(self, vector: Array, order: int = 0, only: Any = None) -> dict[Any, Any]:
-        """Program inputs for `vector`, as jets of the given order keyed by flat position."""
-        inputs: dict[Any, Any] = {}
-        for name, (where, shape) in self.places.items():
-            if only is None or name in only:
-                inputs[name] = vector[where].reshape(shape)
-                if order:
-                    basis = np.eye(where.stop - where.start).reshape(-1, *shape)
-                    first = dict(enumerate(basis, where.start))
-                    inputs[name] = Jet(inputs[name], first, {} if order == 2 else None)
-        return inputs
-
-
-@dataclass(frozen=True)
-class Expression:
-    """A function of a row: `head` of the predictors that `predictors` computes."""
-
-    predictors: Program
-    by_row: tuple[bool, ...]
-    head: Program
-    layout: Layout
-
-    def __call__(self, inputs: Columns, parameters: Array, size: int) -> Array:
-        """The value alone, without a design matrix: the quick way for rows that are used once."""
-        split = self.layout.split(parameters, only=self.predictors.inputs)
-        predictors = dict(enumerate(self.predictors(inputs | split)))
-        [values] = self.head(inputs | predictors)
-        return values if np.shape(values) == (size,) else np.broadcast_to(values, size)
-
-    @cached_property
-    def origin(self) -> dict[Any, Any]:
-        """Zero parameters with unit tangents, from which the design is read."""
-        return self.layout.split(np.zeros(self.layout.size), 1, self.predictors.inputs)
-
-
-class _Predictor(NamedTuple):
-    offset: Array | None
-    shape: tuple[int, ...]
-    by_row: bool
-    tangents: dict[int, Any]
+_BATCH_ENTRIES = 2_000_000  # Of the units' covariance matrices that are held at once.
 
 
 class Rows:
-    """The design of some expressions on fixed rows.
+    """Some expressions on fixed rows. `runs` says which rows are one unit's; by default, each."""
 
-    Each scalar component of a predictor has a key, and owns a band of `matrix`: one line for each
-    parameter that it depends on, one column for each row of data.
-    """
+    def __init__(
+        self,
+        expressions: Sequence[Expression],
+        inputs: Columns,
+        size: int,
+        runs: Runs | None = None,
+    ) -> None:
+        self.expressions, self.size = expressions, size
+        self.design = Design(expressions, inputs, size, runs)
+        self.inputs = {name: item for name, item in inputs.items() if name != SHARED}
+        self.runs = runs or Runs(size, np.zeros(0, dtype=np.intp))
+        self.fixed, self.moving, self.scatter = (
+            self.design.fixed,
+            self.design.moving,
+            self.design.scatter,
+        )
 
-    def __init__(self, expressions: Sequence[Expression], inputs: Columns, size: int) -> None:
-        self.expressions, self.inputs, self.size = expressions, inputs, size
-        self.bands: list[slice] = []
-        self._predictors: list[list[_Predictor]] = []
-        lines: list[tuple[int, Any]] = []
-        for expression in expressions:
-            found = expression.predictors(inputs | expression.origin)
-            pairs = zip(found, expression.by_row, strict=True)
-            self._predictors.append([self._read(*pair, lines) for pair in pairs])
-        self.index = np.array([position for position, _ in lines], dtype=np.intp)
-        self.matrix = np.empty((len(lines), size))
-        for line, (_, values) in zip(self.matrix, lines, strict=True):
-            line[:] = values
-        self.undefined = None
-        with np.errstate(all="ignore"):
-            if not np.isfinite(self.matrix.sum()):
-                self.undefined = ~np.isfinite(self.matrix).all(axis=0)
-                self.matrix[:, self.undefined] = 0.0
-        # Multiplying by this adds up the lines that belong to the same parameter.
-        self.scatter = np.zeros((expressions[0].layout.size, len(lines)))
-        self.scatter[self.index, np.arange(len(lines))] = 1.0
-
-    def _read(self, item: Any, by_row: bool, lines: list[tuple[int, Any]]) -> _Predictor:
-        offset = np.asarray(value_of(item))
-        by_row = by_row and offset.shape[:1] == (self.size,)
-        shape = offset.shape[1:] if by_row else offset.shape
-        width = prod(shape)
-        first = getattr(item, "first", {})
-        if offset.ndim > by_row:
-            first = {
-                position: np.broadcast_to(tangent, offset.shape).reshape(-1, width)
-                for position, tangent in first.items()
-            }
-        tangents: dict[int, Any] = {}
-        for component in range(width):
-            start = len(lines)
-            for position in sorted(first):
-                line = first[position]
-                line = line[:, component] if offset.ndim > by_row else line
-                if width == 1 or line.any():
-                    lines.append((position, line))
-            tangents[len(self.bands)] = (
-                1.0 if width == 1 else np.eye(width)[component].reshape(shape)
-            )
-            self.bands.append(slice(start, len(lines)))
-        return _Predictor(offset if offset.any() else None, offset.shape, by_row, tangents)
+    @property
+    def nbytes(self) -> int:
+        """The memory that the design takes."""
+        return sum(part.matrix.nbytes for part in (self.fixed, self.moving) if part is not None)
 
     def evaluate(self, parameters: Array, order: int) -> list[Any]:
-        """Each expression's value in every row: a jet keyed by band, unless `order` is zero."""
-        coefficients = parameters[self.index]
+        """Each expression's value in every row: a jet, unless `order` is zero."""
+        coefficients = parameters @ self.scatter
+        values = self._combined(self.moving, coefficients)
+        if self.fixed is not None:
+            values += self.runs.spread(self._combined(self.fixed, coefficients))
         results = []
-        for expression, predictors in zip(self.expressions, self._predictors, strict=True):
+        for expression, predictors in zip(self.expressions, self.design.predictors, strict=True):
             inputs: dict[Any, Any] = dict(self.inputs)
             for place, (offset, shape, by_row, tangents) in enumerate(predictors):
-                matrix = self.matrix if by_row else self.matrix[:, :1]
-                parts = [coefficients[self.bands[k]] @ matrix[self.bands[k]] for k in tangents]
-                value = (parts[0] if len(parts) == 1 else np.stack(parts, axis=-1)).reshape(shape)
-                if offset is not None:
-                    value = value + offset
+                first = next(iter(tangents), 0)
+                value = values[first : first + len(tangents), : None if by_row else 1]
+                value = (
+                    value.T.reshape(shape) if offset is None else value.T.reshape(shape) + offset
+                )
                 inputs[place] = Jet(value, tangents, {} if order == 2 else None) if order else value
             [result] = expression.head(inputs)
             if np.shape(value_of(result)) != (self.size,):
                 result = ADD(result, np.zeros(self.size))
-            if self.undefined is not None:
-                result = ADD(result, np.where(self.undefined, np.nan, 0.0))
+            if self.design.undefined is not None:
+                result = ADD(result, np.where(self.design.undefined, np.nan, 0.0))
             results.append(Jet(result, {}, {}) if order and type(result) is not Jet else result)
         return results
 
+    def _combined(self, part: Part, coefficients: Array) -> Array:
+        by_key = np.zeros((self.design.count, len(part.matrix)))
+        by_key[part.keys, part.sources] = coefficients[part.lines]
+        return by_key @ part.matrix
+
+    def _slopes(self, item: Jet, weights: Any, start: int = 0) -> Array:
+        """The weighted derivatives from row `start` on, indexed (key, row)."""
+        slopes = np.empty((self.design.count, self.size - start))
+        for key, line in enumerate(slopes):
+            slope = item.first.get(key, 0.0)
+            np.multiply(slope[start:] if np.size(slope) > 1 else slope, weights, out=line)
+        return slopes
+
+    def _by_line(self, slopes: Array, start: int = 0) -> Array:
+        """The moving lines' derivatives, indexed (line, row), from those of their keys."""
+        part, first = self.moving, self.moving.lines.start
+        scores = np.empty((len(part.keys), slopes.shape[1]))
+        for slope, pick, band in zip(slopes, part.picks, part.bands, strict=True):
+            out = scores[band.start - first : band.stop - first]
+            np.multiply(part.matrix[pick, start:], slope, out=out)
+        return scores
+
+    def regressors(self) -> Array:
+        """The distinct regressors, indexed (regressor, row)."""
+        if self.fixed is None:
+            return self.moving.matrix[np.unique(self.moving.sources)]
+        return np.vstack([self.runs.spread(self.fixed.matrix), self.moving.matrix])
+
     def pull_back(self, item: Jet, weights: Array) -> Array:
         """The gradient of the weighted sum over rows; one for each line of 2-D `weights`."""
-        total = np.zeros((len(self.matrix), *weights.shape[:-1]))
+        fixed, moving = self.fixed, self.moving
+        total = np.zeros((moving.lines.stop, *weights.shape[:-1]))
+        if weights.ndim == 1 or len(weights) == 1:
+            slopes, flat = self._slopes(item, weights.ravel()), total.reshape(-1)
+            flat[moving.lines] = (slopes @ moving.matrix.T)[moving.keys, moving.sources]
+            if fixed is not None:
+                sums = self.runs.gather(slopes) @ fixed.matrix.T
+                flat[fixed.lines] = sums[fixed.keys, fixed.sources]
+            return self.scatter @ total
         for key, slope in item.first.items():
-            total[self.bands[key]] = self.matrix[self.bands[key]] @ (weights * slope).T
+            lines, weighted = moving.matrix[moving.picks[key]], None
+            if fixed is not None:
+                weighted = weights * slope
+                sums = self.runs.gather(weighted)
+                total[fixed.bands[key]] = fixed.matrix[fixed.picks[key]] @ sums.T
+            elif len(lines) < len(weights):
+                lines, weighted = lines * slope, weights
+            total[moving.bands[key]] = lines @ (weights * slope if weighted is None else weighted).T
         return self.scatter @ total
 
     def push_forward(self, item: Jet, directions: Array) -> Array:
         """Each row's derivative along each line of `directions`, indexed (direction, row)."""
-        total, directions = np.zeros((len(directions), self.size)), directions[:, self.index]
+        total, directions = np.zeros((len(directions), self.size)), directions @ self.scatter
         for key, slope in item.first.items():
-            band = self.bands[key]
-            if directions[:, band].any():
-                total += directions[:, band] @ self.matrix[band] * slope
+            parts = [part for part in (self.moving, self.fixed) if part is not None]
+            if any(directions[:, part.bands[key]].any() for part in parts):
+                moves = [directions[:, x.bands[key]] @ x.matrix[x.picks[key]] for x in parts]
+                if self.fixed is not None:
+                    moves[0] += self.runs.spread(moves[1])
+                moves[0] *= slope
+                total += moves[0]
         return total
 
-    def hessian(self, item: Jet, weights: Array) -> Array:
-        """The Hessian of the weighted sum over rows."""
-        total = np.zeros((len(self.matrix),) * 2)
-        for (k, m), bend in (item.second or {}).items():
-            left, right = self.bands[k], self.bands[m]
-            if left.stop - left.start > right.stop - right.start:
-                left, right = right, left
-            total[left, right] = (self.matrix[left] * (weights * bend)) @ self.matrix[right].T
-            total[right, left] = total[left, right].T
-        return self.scatter @ total @ self.scatter.T
+    def row_scores(self, item: Jet) -> Array:
+        """Each row's gradient, indexed (parameter, row)."""
+        slopes, fixed = self._slopes(item, 1.0), self.fixed
+        lines = self._by_line(slopes)
+        if fixed is not None:
+            still = self.runs.spread(fixed.matrix)[fixed.sources] * slopes[fixed.keys]
+            lines = np.vstack([still, lines])
+        return self.scatter @ lines
 
-    def line_scores(self, item: Jet, start: int = 0, weights: Any = 1.0) -> Array:
-        """Each row's weighted derivative for each line of the design, from row `start` on."""
-        scores = np.empty((len(self.matrix), self.size - start))
-        for key, band in enumerate(self.bands):
-            slope = item.first.get(key, 0.0)
-            slope = slope[start:] if np.size(slope) == self.size > 1 else slope
-            np.multiply(self.matrix[band, start:], slope * weights, out=scores[band])
-        return scores
+    def unit_scores(self, item: Jet, weights: Array) -> Array:
+        """The gradient of each unit's weighted sum over its rows, indexed (parameter, unit)."""
+        slopes, fixed = self._slopes(item, weights), self.fixed
+        lines = self.runs.gather(self._by_line(slopes))
+        if fixed is not None:
+            still = fixed.matrix[fixed.sources] * self.runs.gather(slopes)[fixed.keys]
+            lines = np.vstack([still, lines])
+        return self.scatter @ lines
+
+    def _by_parameter(self, by_line: Array, free: Array) -> Array:
+        scatter = self.scatter if len(free) == self.scatter.shape[0] else self.scatter[free]
+        return scatter @ np.ascontiguousarray((scatter @ by_line).T)
+
+    def hessian(self, item: Jet, weights: Array, free: Array) -> Array:
+        """The Hessian of the weighted sum over rows, in the parameters at the positions `free`."""
+        fixed, moving, gather = self.fixed, self.moving, self.runs.gather
+        total = np.zeros((moving.lines.stop,) * 2)
+
+        def put(left: slice, right: slice, block: Array) -> None:
+            total[left, right], total[right, left] = block, block.T
+
+        lines = [moving.matrix[pick] for pick in moving.picks]
+        still = [] if fixed is None else [fixed.matrix[pick] for pick in fixed.picks]
+        for (k, m), bend in (item.second or {}).items():
+            if len(lines[k]) > len(lines[m]):
+                k, m = m, k
+            by_row = weights * bend
+            weighted = lines[k] * by_row
+            put(moving.bands[k], moving.bands[m], weighted @ lines[m].T)
+            if fixed is not None:
+                put(fixed.bands[k], fixed.bands[m], (still[k] * gather(by_row)) @ still[m].T)
+                put(moving.bands[k], fixed.bands[m], gather(weighted) @ still[m].T)
+                if k != m:
+                    put(moving.bands[m], fixed.bands[k], gather(lines[m] * by_row) @ still[k].T)
+        return self._by_parameter(total, free)
+
+    def score_variance(self, item: Jet, shares: Array, by_unit: Array, free: Array) -> Array:
+        """The weighted sum over incomplete units of the score's variance among their points.
+
+        `shares` are the points' fractional weights, and `by_unit` those units' weights.
+        """
+        runs, fixed = self.runs, self.fixed
+        root = np.sqrt(shares * np.repeat(by_unit, runs.counts))
+        slopes = self._slopes(item, root, runs.complete)
+        scores = self._by_line(slopes, runs.complete)
+        if fixed is None:
+            spread = scores @ scores.T
+            scores *= root
+            totals = runs.over_points(scores)
+            totals /= np.sqrt(np.maximum(by_unit, 1e-300))
+            return self._by_parameter(spread - totals @ totals.T, free)
+
+        # A fixed line's score is its regressor times its key's slope, so each unit needs only the
+        # covariances of the keys' slopes with one another and with the moving lines' scores.
+        count, terms = len(slopes), np.vstack([slopes, scores])
+        means = runs.over_points(terms * root) / np.maximum(by_unit, 1e-300)
+        terms -= np.repeat(means, runs.counts, axis=1) * root
+        total = np.zeros((self.moving.lines.stop,) * 2)
+        total[self.moving.lines, self.moving.lines] = terms[count:] @ terms[count:].T
+        terms, step = np.ascontiguousarray(terms.T), max(_BATCH_ENTRIES // (count * len(terms)), 1)
+        for start in range(0, len(runs.counts), step):
+            counts, starts = runs.counts[start : start + step], runs.starts[start : start + step]
+            covariances = np.empty((len(counts), count, terms.shape[1]))
+            for size in np.unique(counts):
+                alike = np.flatnonzero(counts == size)
+                points = terms[starts[alike, None] + np.arange(size)]
+                covariances[alike] = points[:, :, :count].transpose(0, 2, 1) @ points
+            units = slice(runs.complete + start, runs.complete + start + step)
+            still = fixed.matrix[fixed.sources, units]
+            for key, band in enumerate(fixed.bands):
+                later, own = slice(band.start, fixed.lines.stop), covariances[:, key].T.copy()
+                total[band, later] += still[band] @ (still[later] * own[fixed.keys[later]]).T
+                total[band, self.moving.lines] += still[band] @ own[count:].T
+        return self._by_parameter(np.triu(total) + np.triu(total, 1).T, free)

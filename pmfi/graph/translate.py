@@ -4,8 +4,9 @@ Compiling a model takes PyTensor's backends half a minute from an empty cache, a
 linker loops over elements. Running each operation as one NumPy call needs neither.
 """
 
+import hashlib
 import importlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial, reduce
 from operator import itemgetter
 from typing import Any
@@ -23,9 +24,9 @@ from pytensor.tensor.subtensor import Subtensor, get_constant_idx
 from pmfi.errors import ModelError
 from pmfi.graph import jet
 from pmfi.graph.elementwise import EXP, RULES, by_differences
-from pmfi.graph.empirical import RowOperation
 from pmfi.graph.idioms import recognise
 from pmfi.graph.jet import Function
+from pmfi.graph.operations import RowOperation
 from pmfi.graph.program import Program, Step
 
 # Operations that are linear in their floating-point inputs, taken together.
@@ -76,8 +77,13 @@ def is_float(variable: Any) -> bool:
     return str(getattr(variable.type, "dtype", "")).startswith("float")
 
 
-def translate(outputs: Sequence[Any], inputs: Mapping[Any, Hashable]) -> Program:
-    """The program that computes `outputs`. `inputs` gives each input variable its name."""
+def translate(
+    outputs: Sequence[Any], inputs: Mapping[Any, Hashable], data: Collection[Any] = ()
+) -> Program:
+    """The program that computes `outputs`. `inputs` gives each input variable its name.
+
+    What it computes from the inputs in `data` alone, it shares with other programs.
+    """
     slots: dict[Any, int] = {}
     constants: list[Any] = []
     names: dict[Hashable, int] = {}
@@ -105,6 +111,7 @@ def translate(outputs: Sequence[Any], inputs: Mapping[Any, Hashable]) -> Program
     steps: list[Step] = []
     nodes = list(toposort(outputs, blockers=list(inputs)))
     infinite = _infinite(nodes)
+    digests = _digests(nodes, {variable: inputs[variable] for variable in data})
     for node in reversed(nodes):
         idiom = recognise(node)
         arguments = idiom.sources if idiom else _sources(node)
@@ -119,8 +126,45 @@ def translate(outputs: Sequence[Any], inputs: Mapping[Any, Hashable]) -> Program
             read.update(sources)
             function = idiom.function if idiom else _kernel(node, place)
             plain = getattr(function, "function", function)
-            steps.append(Step(function, plain, tuple(sources), slot(output), smooth, finished))
+            steps.append(
+                Step(
+                    function,
+                    plain,
+                    tuple(sources),
+                    slot(output),
+                    smooth,
+                    finished,
+                    digests.get(output),
+                )
+            )
     return Program(names, tuple(constants), tuple(reversed(steps)), results)
+
+
+def _digests(nodes: Sequence[Any], data: Mapping[Any, Hashable]) -> dict[Any, bytes]:
+    """Names for the results of PyTensor's plainest operations on data and constants."""
+    found = {variable: repr(name).encode() for variable, name in data.items()}
+    for node in nodes if data else ():
+        op = getattr(node.op, "scalar_op", node.op)
+        plain = type(op).__module__.startswith("pytensor.scalar") and kind(node) != "Composite"
+        if not (
+            plain
+            or isinstance(op, DimShuffle | Subtensor | RowOperation)
+            or kind(node) in ("Dot", "Join")
+        ):
+            continue
+        parts = [
+            repr((item.dtype, item.data.tolist())).encode()
+            if isinstance(item, Constant)
+            and np.size(item.data) == 1
+            and hasattr(item.data, "tolist")
+            else found.get(item)
+            for item in node.inputs
+        ]
+        if None not in parts:
+            settings = [getattr(op, name) for name in getattr(op, "__props__", ())]
+            name = repr([kind(node), settings, node.outputs[0].dtype, parts])
+            found[node.outputs[0]] = hashlib.sha256(name.encode()).digest()
+    return found
 
 
 def _infinite(nodes: Sequence[Any]) -> set[Any]:

@@ -73,11 +73,14 @@ def probe(
     `weights` are the support's fractional weights. `budget` limits the probes and their points.
     """
     problem, support = likelihood.problem, likelihood.support
+    if resolution.sparse:
+        # The noise of a probe's points is less than that of having fewer probes.
+        resolution = resolution._replace(level=min(resolution.level, 1))
     alone = np.setdiff1d(np.arange(len(problem.weights)), support.units, assume_unique=True)
     owners = np.r_[alone, np.repeat(support.units, support.counts)]
     mass = np.r_[np.ones(len(alone)), weights]
     demands = [problem.weights * item.donors * item.odds(completed) for item in responses]
-    space = Space(problem, parameters, resolution.level)
+    space = resolution.space(problem, parameters)
     costs = [_points_of(space, item.block, resolution.smooth) for item in responses]
     rate = _rate(demands, owners, mass, costs, budget)
 
@@ -99,9 +102,9 @@ def probe(
     for item, block in zip(responses, blocks, strict=True):
         for name in item.block:
             gaps[name][block] = np.nan
-    joint, ones = replace(problem.joint, shrunk=()), np.ones(len(units))
+    joint, ones = replace(problem.joint, shrunk=(), steadied=()), np.ones(len(units))
     hiding = Problem(joint, gaps, ones, problem.free)
-    space = Space(hiding, parameters, resolution.level, problem.columns)
+    space = resolution.space(hiding, parameters, problem.columns)
     return Probes(
         units,
         points,
@@ -116,7 +119,7 @@ def _points_of(space: Space, block: Sequence[str], smooth: bool) -> int:
     """The number of points for a row that lacks just this block."""
     problem = space.problem
     row = {name: np.array([np.nan if name in block else 0.0]) for name in problem.columns}
-    one = Space(replace(problem, columns=row), space.parameters, space.level, problem.columns)
+    one = replace(space, problem=replace(problem, columns=row), reference=problem.columns)
     return int(points_needed(one, np.zeros(1, dtype=np.intp), smooth)[0])
 
 

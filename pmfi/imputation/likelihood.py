@@ -11,6 +11,7 @@ from pmfi.arrays import Array, Columns
 from pmfi.graph.jet import ADD, value_of
 from pmfi.graph.joint import Joint
 from pmfi.graph.rows import Rows
+from pmfi.graph.runs import Runs
 from pmfi.imputation.support import Support, batches, normalise
 
 BLOCK_ROWS = 16_384  # Small enough for a block's intermediate arrays to stay in the CPU cache.
@@ -55,35 +56,14 @@ class Problem:
 
 
 class Block(NamedTuple):
-    """Some units and their rows: one row for each of the first `complete`, then support points."""
+    """Some units and their rows, as `runs` lays them out. `points` are theirs in the support."""
 
     units: Array
-    complete: int
+    runs: Runs
     points: slice
-    counts: Array
-    starts: Array
     log_base: Array
     columns: Columns
     rows: Rows
-
-    def spread(self, by_unit: Array) -> Array:
-        """A value for each row from a value for each unit, along the last axis."""
-        head, tail = by_unit[..., : self.complete], by_unit[..., self.complete :]
-        return np.concatenate([head, np.repeat(tail, self.counts, axis=-1)], axis=-1)
-
-    def gather(self, by_row: Array) -> Array:
-        """Sum the last axis over each unit's rows."""
-        if not len(self.counts):
-            return by_row
-        tail = self.over_points(by_row[..., self.complete :])
-        return np.concatenate([by_row[..., : self.complete], tail], axis=-1)
-
-    def over_points(self, by_point: Array) -> Array:
-        """Sum the last axis over each incomplete unit's points."""
-        if (self.counts == self.counts[0]).all():
-            shape = (*by_point.shape[:-1], len(self.counts), self.counts[0])
-            return by_point.reshape(shape) @ np.ones(self.counts[0])
-        return np.add.reduceat(by_point, self.starts, axis=-1)
 
 
 class Weighed(NamedTuple):
@@ -97,7 +77,10 @@ class Weighed(NamedTuple):
 
 
 class State(NamedTuple):
-    """An objective with its derivatives. `complete` is its Hessian had nothing been missing."""
+    """An objective with its gradient, and its Hessian in the free parameters.
+
+    `complete` is that Hessian had nothing been missing.
+    """
 
     value: float
     gradient: Array
@@ -147,7 +130,7 @@ class Likelihood:
                 yield self._cache[place]
                 continue
             block = self._block(part)
-            size = (len(block.rows.matrix) + len(block.columns)) * block.rows.size * 8
+            size = block.rows.nbytes + len(block.columns) * block.rows.size * 8
             if place == len(self._cache) and size * place < _CACHED_BYTES:
                 self._cache.append(block)
             yield block
@@ -164,10 +147,9 @@ class Likelihood:
         for name, values in support.values.items():
             columns[name][complete:] = values[points]
         densities = [factor.density for factor in joint.factors.values()]
-        rows = Rows(densities, joint.inputs(columns), len(owners))
-        starts = np.cumsum(counts) - counts
-        log_base = support.log_base[points]
-        return Block(units, complete, points, counts, starts, log_base, columns, rows)
+        runs = Runs(complete, counts)
+        rows = Rows(densities, joint.inputs(columns), len(owners), runs)
+        return Block(units, runs, points, support.log_base[points], columns, rows)
 
     def weighed(self, parameters: Array, order: int) -> Iterator[Weighed]:
         """Each block with its fractional weights."""
@@ -180,15 +162,17 @@ class Likelihood:
         logs = value_of(density)
         logs = np.where(np.isfinite(logs), logs, -np.inf)
         fractional, marginal, dead = np.ones(len(logs)), logs, None
-        if len(block.counts):
-            tail = logs[block.complete :]
+        if len(block.runs.counts):
+            tail = logs[block.runs.complete :]
             if self.held is None:
-                shares, totals = normalise(tail + block.log_base, block.starts, block.counts)
+                shares, totals = normalise(
+                    tail + block.log_base, block.runs.starts, block.runs.counts
+                )
             else:
                 shares = np.where(tail > -np.inf, self.held[block.points], 0.0)
-                totals = np.add.reduceat(shares * np.where(shares != 0, tail, 0), block.starts)
-            fractional[block.complete :] = shares
-            marginal = np.concatenate([logs[: block.complete], totals])
+                totals = np.add.reduceat(shares * np.where(shares != 0, tail, 0), block.runs.starts)
+            fractional[block.runs.complete :] = shares
+            marginal = np.concatenate([logs[: block.runs.complete], totals])
             if shares.min() < _NEGLIGIBLE and (tiny := abs(fractional) < _NEGLIGIBLE).any():
                 dead = tiny
                 fractional[dead] = 0.0
@@ -198,15 +182,17 @@ class Likelihood:
     def shares(self, parameters: Array) -> Iterator[tuple[Block, Array]]:
         """Each block with its rows' fractional weights, for which held ones need no density."""
         for block in self.blocks():
-            if self.held is None and len(block.counts):
+            if self.held is None and len(block.runs.counts):
                 yield block, self.weigh(block, parameters, 0).fractional
             else:
                 tail = () if self.held is None else self.held[block.points]
-                yield block, np.concatenate([np.ones(block.complete), tail])
+                yield block, np.concatenate([np.ones(block.runs.complete), tail])
 
     def fractional_weights(self, parameters: Array) -> Array:
         """The weight of every support point."""
-        return np.concatenate([part[block.complete :] for block, part in self.shares(parameters)])
+        return np.concatenate(
+            [part[block.runs.complete :] for block, part in self.shares(parameters)]
+        )
 
     def impossible(self, parameters: Array) -> Array:
         """Which units have no density."""
@@ -218,37 +204,37 @@ class Likelihood:
     def __call__(self, parameters: Array, order: int, weights: Array | None = None) -> State:
         """The log-likelihood, under other `weights` for the units if they are given."""
         weights = self.problem.weights if weights is None else weights
-        size = len(parameters)
-        value, gradient = 0.0, np.zeros(size)
+        problem, free = self.problem, np.flatnonzero(self.problem.free)
+        size = len(free) if order == 2 else 0
         complete, lost = np.zeros((size, size)), np.zeros((size, size))
         with np.errstate(all="ignore"):
-            if self.problem.prior is not None:
-                jacobian = self.problem.prior == "density"
-                value, gradient, complete = self.problem.joint.log_prior(
-                    parameters, order, jacobian
-                )
-            elif self.problem.joint.shrunk:
-                ridge = self.problem.joint.ridge
-                value, gradient = -ridge @ parameters**2 / 2, -ridge * parameters
-                complete = np.diag(-ridge)
+            if problem.prior is None:
+                value, gradient, bends = problem.joint.log_penalty(parameters)
+            else:
+                jacobian = problem.prior == "density"
+                value, gradient, bends = problem.joint.log_prior(parameters, order, jacobian)
+            if order == 2:
+                complete += bends.among(free)
             for block, density, fractional, marginal, _ in self.weighed(parameters, order):
                 by_unit = weights[block.units]
                 value += by_unit @ marginal
                 if order == 0:
                     continue
-                by_row = block.spread(by_unit) * fractional
+                by_row = block.runs.spread(by_unit) * fractional
                 gradient += block.rows.pull_back(density, by_row)
                 if order == 2 and self.problem.kinked and self.held is not None:
-                    scores = block.rows.scatter @ block.rows.line_scores(density)
+                    scores = block.rows.row_scores(density)[free]
                     complete -= (scores * by_row) @ scores.T
                 elif order == 2 and self.problem.kinked:
-                    lines = block.gather(block.rows.line_scores(density, 0, fractional))
-                    scores = block.rows.scatter @ lines
+                    scores = block.rows.unit_scores(density, fractional)[free]
                     complete -= (scores * by_unit) @ scores.T
                 elif order == 2:
-                    complete += block.rows.hessian(density, by_row)
-                    if len(block.counts) and self.held is None:
-                        lost += _score_variance(block, density, by_row, by_unit)
+                    complete += block.rows.hessian(density, by_row, free)
+                    if len(block.runs.counts) and self.held is None:
+                        tail = slice(block.runs.complete, None)
+                        lost += block.rows.score_variance(
+                            density, fractional[tail], by_unit[tail], free
+                        )
             hessian = complete + lost
             if not np.isfinite(value + gradient.sum() + hessian.sum()):
                 value = -np.inf
@@ -263,14 +249,3 @@ def without(item: Any, dead: Array | None) -> Any:
     return (
         item.map(lambda part: np.where(dead, 0.0, part), value) if hasattr(item, "map") else value
     )
-
-
-def _score_variance(block: Block, density: Any, by_row: Array, by_unit: Array) -> Array:
-    """The information lost to missing values: the variance of the score within each unit."""
-    root = np.sqrt(by_row[block.complete :])
-    scores = block.rows.line_scores(density, block.complete, root)
-    spread = scores @ scores.T
-    scores *= root
-    totals = block.over_points(scores)
-    totals /= np.sqrt(np.maximum(by_unit[block.complete :], 1e-300))
-    return block.rows.scatter @ (spread - totals @ totals.T) @ block.rows.scatter.T

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, Columns
 from pmfi.imputation import rules
 from pmfi.imputation.cells import Cells, Space, most_cells
+from pmfi.imputation.likelihood import Problem
 from pmfi.imputation.support import Support, batches, choose, normalise, ranges
 
 _BATCH_POINTS = 300_000
@@ -18,10 +20,18 @@ _WIDEST = 4.0  # In the column's own standard deviations.
 
 
 class Resolution(NamedTuple):
-    """How finely to integrate. Unless `smooth`, no cell gets Gaussian quadrature."""
+    """How finely to integrate. Unless `smooth`, no cell gets Gaussian quadrature.
+
+    A `sparse` support is for tables in which many units lack several values.
+    """
 
     level: int = 0
     smooth: bool = True
+    sparse: bool = False
+
+    def space(self, problem: Problem, parameters: Array, reference: Columns | None = None) -> Space:
+        """A problem's missing values at this resolution."""
+        return Space(problem, parameters, self.level, reference, self.sparse)
 
 
 @dataclass(frozen=True)
@@ -168,9 +178,24 @@ def _rough_axes(space: Space) -> Array:
     return np.array([axis.name in space.problem.rough for axis in space.axes])
 
 
+def _cross_levels(space: Space, cells: Array) -> Array:
+    """A level doubles a unit's points: by more cells while it has more, and then within each."""
+    return (space.level - np.ceil(np.log2(cells))).clip(0).astype(np.intp)
+
+
+def _cross(
+    level: int, cells: int, dimensions: int, _: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    return rules.cross(cells, dimensions, level, rng)
+
+
 def points_needed(space: Space, units: Array, smooth: bool) -> Array:
     """Each unit's approximate number of points, found without placing any."""
     cells, dimensions = space.extent(units)
+    if space.sparse:
+        kept = np.where(dimensions, space.most, 2 * space.most)
+        cells = np.where(space.sampled(units), kept, cells)
+        return (cells * rules.cross_size(dimensions, _cross_levels(space, cells))).astype(np.int64)
     rough = np.full(len(units), not smooth)
     for axis, flag in zip(space.axes, _rough_axes(space), strict=True):
         rough |= flag & space.problem.missing[axis.name][units]
@@ -184,8 +209,12 @@ def proposals(
 ) -> Iterator[Proposal]:
     """Fit a proposal to each batch of units."""
     crowd = np.minimum(space.extent(units)[0], most_cells(space.level) ** 2)
-    for part in batches(np.maximum(points_needed(space, units, smooth), crowd), _BATCH_POINTS):
+    needed = points_needed(space, units, smooth)
+    for part in batches(needed if space.sparse else np.maximum(needed, crowd), _BATCH_POINTS):
         cells = space.cells(units[part], rng)
+        if space.sparse:
+            yield Proposal(space, cells, list(_sparse_groups(space, cells)))
+            continue
         unknown = np.isnan(cells.values)
         kinds = 2 * unknown.sum(axis=0) + (unknown[_rough_axes(space)].any(axis=0) | (not smooth))
         groups = []
@@ -205,6 +234,33 @@ def proposals(
                     group = replace(group, rule=rules.trapezoid)
             groups.append(group)
         yield Proposal(space, cells, groups)
+
+
+def _sparse_groups(space: Space, cells: Cells) -> Iterator[Group]:
+    """Groups in which a unit's cells share one scale, and each takes one step to its location."""
+    unknown, (_, counts) = np.isnan(cells.values), cells.runs()
+    dimensions = unknown.sum(axis=0)
+    levels = _cross_levels(space, np.repeat(counts, counts))
+    for level, count in np.unique([levels, dimensions], axis=1).T.tolist():
+        members = np.flatnonzero((levels == level) & (dimensions == count))
+        axes = np.nonzero(unknown[:, members].T)[1].reshape(len(members), count)
+        scale, rule = np.tile(np.eye(count), (len(members), 1, 1)), partial(_cross, level)
+        group = Group(space, members, cells.take(members), axes, rule, np.zeros(axes.shape), scale)
+        if count:
+            leads = np.diff(np.c_[group.cells.units, axes], axis=0, prepend=-1).any(axis=1)
+            leaders, follows = group.take(np.flatnonzero(leads)), np.cumsum(leads) - 1
+            _fit_quadratic(leaders, 15)
+            group.location[:], group.scale[:] = leaders.location[follows], leaders.scale[follows]
+            if not leads.all():
+                others = group.take(np.flatnonzero(~leads))
+                stencil = np.vstack([np.eye(count), -np.eye(count)])[None]
+                logs = others.log_density(others.standardised(stencil))
+                with np.errstate(invalid="ignore"):
+                    moves = np.nan_to_num((logs[:, :count] - logs[:, count:]) / 2).clip(
+                        -_WIDEST, _WIDEST
+                    )
+                group.location[~leads] = others.standardised(moves[:, None])[:, 0]
+        yield group
 
 
 def place(space: Space, units: Array, smooth: bool, rng: np.random.Generator) -> Support:

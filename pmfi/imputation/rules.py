@@ -7,6 +7,7 @@ points indexed (cell, point, dimension) and their log weights; the first axis ma
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.special import logit, ndtri
@@ -63,6 +64,26 @@ def gaussian(
     points = np.linalg.solve(np.linalg.cholesky(points.T @ points / count), points.T).T
     turns = np.linalg.qr(rng.standard_normal((cells, dimensions, dimensions)))[0]
     return points @ turns, (-np.log(count) - _log_normal(points))[None]
+
+
+def cross_size(dimensions: Any, level: Any) -> Any:
+    """The number of points that `cross` gives a cell."""
+    return np.where(dimensions == 1, 3 + 2 * level, 1 + (2 * dimensions << level))
+
+
+def cross(cells: int, dimensions: int, level: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The fewest points for a near-normal integrand: its centre, and the ends of crossed axes.
+
+    It is exact for cubics. Each cell turns the axes at random, which makes it exact on average for
+    quintics too, and so for the information about a variance.
+    """
+    if dimensions == 1:
+        return _hermite(int(cross_size(1, level)), 1)
+    turns = np.linalg.qr(rng.standard_normal((cells, 1 << level, dimensions, dimensions)))[0]
+    ends = np.sqrt(dimensions + 2) * turns.transpose(0, 1, 3, 2).reshape(cells, -1, dimensions)
+    points = np.concatenate([np.zeros((cells, 1, dimensions)), ends, -ends], axis=1)
+    weights = np.r_[2.0, np.full(2 * ends.shape[1], 0.5 / (1 << level))] / (dimensions + 2)
+    return points, np.log(weights) - _log_normal(points[:1])
 
 
 def trapezoid(

@@ -70,6 +70,7 @@ def retuned(likelihood: Likelihood, solution: Solution) -> Likelihood:
     )
     for group in joint.shrunk:
         least[group.positions] = group.widest**-2.0
+    places = np.cumsum(problem.free) - 1
     for name, factor in joint.factors.items():
         own = np.sort(factor.parameters[problem.free[factor.parameters]])
         groups = [
@@ -77,7 +78,7 @@ def retuned(likelihood: Likelihood, solution: Solution) -> Likelihood:
         ]
         if groups:
             ridge[own] = best_ridge(
-                information[np.ix_(own, own)],
+                information[np.ix_(places[own], places[own])],
                 solution.parameters[own],
                 ridge[own],
                 least[own],

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from pmfi.arrays import Array
 from pmfi.imputation.likelihood import Likelihood, State
@@ -16,6 +17,8 @@ Objective = Callable[[Array, int], State]
 _FLAT = 1e-12  # The smallest eigenvalue of the scaled information that is taken at face value.
 _KINKED_STEPS = 60
 _FAR = 25.0
+_THRIFTY_FROM = 150  # Parameters, from which a Hessian over support points costs many gradients.
+_GRADIENT_STEPS = 15  # Which cost about as much as two Hessians.
 
 
 class Iteration(NamedTuple):
@@ -31,8 +34,8 @@ class Curvature:
     def __init__(self, state: State, free: Array) -> None:
         self.free, self.complete = free, state.complete
         diagonal = np.abs(np.diag(state.complete))
-        self.scale = np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))[free]
-        scaled = -state.hessian[free][:, free] / self.scale / self.scale[:, None]
+        self.scale = np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))
+        scaled = -state.hessian / self.scale / self.scale[:, None]
         self.values, self.vectors = np.linalg.eigh(scaled)
         self.sizes = np.maximum(np.abs(self.values), _FLAT)
         self.slopes = self.vectors.T @ (state.gradient[free] / self.scale)
@@ -57,12 +60,11 @@ class Curvature:
 
     @property
     def information(self) -> Array:
-        """The information, made positive definite; its rows are zero for held parameters."""
-        half = np.zeros((len(self.free), len(self.sizes)))
-        half[self.free] = self.vectors * np.sqrt(self.sizes) * self.scale[:, None]
+        """The information in the free parameters, made positive definite."""
+        half = self.vectors * np.sqrt(self.sizes) * self.scale[:, None]
         return half @ half.T
 
-    @property
+    @cached_property
     def root(self) -> Array:
         """A matrix R with R Rᵀ the inverse information; its rows are zero for held parameters."""
         root = np.zeros((len(self.free), len(self.sizes)))
@@ -95,8 +97,13 @@ def newton(
     max_iterations: int,
     min_iterations: int = 1,
     report: Report = silent,
+    thrifty: Array | None = None,
 ) -> Solution:
-    """Maximise, until the next step is shorter than `tolerance` standard errors, and take it."""
+    """Maximise, until the next step is shorter than `tolerance` standard errors, and take it.
+
+    Where Hessians cost many gradients, a `thrifty` search goes on from each as far as it can. It
+    is given precisions, which keep it from leaping along flat directions while it is far away.
+    """
     parameters, state = start, objective(start, 2)
     if state.value == -np.inf:
         return Solution(start, None, None, False, ())
@@ -115,11 +122,15 @@ def newton(
             close |= foreseen < (1e-3 if tolerance > 0.01 else tolerance * (before > _FAR))
         if close and len(trace) >= min(min_iterations, max_iterations):
             return Solution(parameters + curvature.step(), curvature, earlier, True, tuple(trace))
-        found = (
-            None
-            if len(trace) >= max_iterations
-            else _uphill(objective, parameters, state, curvature)
-        )
+        found = None
+        if thrifty is not None and len(trace) < max_iterations:
+            damping = thrifty * min(curvature.distance**2, 1.0)
+            ahead, _ = _by_gradients(
+                objective, parameters, state, curvature, tolerance / 3, damping
+            )
+            found = None if ahead is parameters else (ahead, objective(ahead, 2))
+        if found is None and len(trace) < max_iterations:
+            found = _uphill(objective, parameters, state, curvature)
         if found is None:
             return Solution(parameters, curvature, earlier, close, tuple(trace))
         (parameters, state), earlier = found, curvature
@@ -137,7 +148,10 @@ def maximise(
     """Maximise a likelihood, under other unit `weights` if they are given."""
     objective, free = partial(likelihood, weights=weights), likelihood.problem.free
     if not likelihood.problem.kinked:
-        return newton(objective, start, free, tolerance, max_iterations, min_iterations, report)
+        costly = free.sum() >= _THRIFTY_FROM and len(likelihood.support.log_base) > 0
+        thrifty = likelihood.problem.joint.normals.precision if costly else None
+        steps = max_iterations, min_iterations
+        return newton(objective, start, free, tolerance, *steps, report, thrifty)
     near = newton(objective, start, free, 0.5, max_iterations, report=report)
     if near.curvature is None:
         return near
@@ -153,6 +167,60 @@ def maximise(
             Iteration(state.value, float(np.linalg.norm(np.mean(slopes[k // 2 :], axis=0))))
         )
     return Solution(parameters, near.curvature, None, trace[-1].distance < 0.1, tuple(trace))
+
+
+def _by_gradients(
+    objective: Objective,
+    parameters: Array,
+    state: State,
+    curvature: Curvature,
+    tolerance: float,
+    damping: Array,
+    steps: int = _GRADIENT_STEPS,
+) -> tuple[Array, Iteration]:
+    """Quasi-Newton (BFGS) steps from one Hessian, with `damping` added to its diagonal."""
+    free, scale = curvature.free, curvature.scale
+    information = (curvature.information + np.diag(damping[free])) / scale / scale[:, None]
+    factor = cho_factor(information + _FLAT * len(scale) * np.eye(len(scale)))
+    slope, value, distance = state.gradient[free] / scale, state.value, np.inf
+    history: list[tuple[Array, Array]] = []
+    for _ in range(steps):
+        step, shares = slope, []
+        for moved, change in reversed(history):
+            shares.append(moved @ step / (moved @ change))
+            step = step - shares[-1] * change
+        step = cho_solve(factor, step)
+        for (moved, change), share in zip(history, reversed(shares), strict=True):
+            step = step + (share - change @ step / (moved @ change)) * moved
+        if (distance := float(np.sqrt(abs(slope @ step)))) < tolerance:
+            break
+        for _ in range(4):
+            ahead = parameters.copy()
+            ahead[free] += step / scale
+            if (trial := objective(ahead, 1)).value >= value:
+                break
+            step = step / 4
+        else:
+            break
+        change = slope - trial.gradient[free] / scale
+        parameters, slope, value = ahead, slope - change, trial.value
+        if step @ change > 0:
+            history.append((step, change))
+    return parameters, Iteration(value, distance)
+
+
+def polished(likelihood: Likelihood, near: Solution, tolerance: float) -> Solution | None:
+    """The maximum by gradients alone, if the curvature at a `near` one on other points serves."""
+    state = likelihood(near.parameters, 1)
+    if near.curvature is None or state.value == -np.inf:
+        return None
+    damping = tolerance * likelihood.problem.joint.normals.precision
+    parameters, last = _by_gradients(
+        likelihood, near.parameters, state, near.curvature, tolerance, damping, 2 * _GRADIENT_STEPS
+    )
+    return (
+        replace(near, parameters=parameters, trace=(last,)) if last.distance < tolerance else None
+    )
 
 
 def _uphill(

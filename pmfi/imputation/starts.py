@@ -13,6 +13,10 @@ from pmfi.imputation.support import Support
 
 _START_ROWS = 30_000
 _RESTARTS = 6
+_ROWS_EACH = 30  # With fewer complete rows for each parameter, noise is worse than stand-ins.
+# A cell with one row gives a standard error near 1.5 logits. An empty one multiplies it by 1.6 at
+# each step, soon past this many of the prior's standard deviations, which are 2.5 logits.
+_RUNAWAY, _SEPARATING_STEPS = 2.0, 10
 
 
 def starting_values(
@@ -20,19 +24,23 @@ def starting_values(
 ) -> tuple[Problem, Array]:
     """Fit each factor alone to the rows that have its column.
 
-    The problem comes back with a first choice of any shrinkage, and marked if it has kinks.
+    The problem comes back with a first choice of any shrinkage, with the imputation models
+    steadied where they separate, and marked if it has kinks.
 
     A row that lacks one of the factor's parents has a stand-in from `filled` and little weight,
     unless the column is in `every_row`. So this is close to a complete-case fit, yet needs none.
     """
     stride = -(-len(problem.weights) // _START_ROWS)
     parameters, kinked, ridge = start, False, problem.joint.ridge.copy()
+    steadied: list[int] = []
     for name, factor in problem.joint.factors.items():
         rows = np.flatnonzero(~np.isnan(problem.columns[name]))[::stride]
         weights = problem.weights[rows]
         lacking = [problem.missing[p][rows] for p in factor.parents if p in problem.missing]
         if lacking and name not in every_row:
-            weights = np.where(np.any(lacking, axis=0), 0.01 * weights, weights)
+            stood_in = np.any(lacking, axis=0)
+            enough = np.sum(~stood_in) >= min(_ROWS_EACH * len(factor.parameters), len(rows) / 2)
+            weights = np.where(stood_in & enough, 0.01 * weights, weights)
         joint = problem.joint.only([name])
         read = {*factor.parents, name, joint.treatment}
         columns = {key: filled[key][rows] for key in read}
@@ -48,6 +56,10 @@ def starting_values(
             likelihood, parameters = tuned(Likelihood(part, Support()), parameters, 100)
             part = likelihood.problem
             ridge[joint.in_use] = part.joint.ridge[joint.in_use]
+        imputes = name in problem.missing and name not in (joint.treatment, joint.outcome)
+        if imputes and not problem.prior and factor.domain and factor.domain.discrete:
+            part, parameters = _steadied(part, parameters)
+            steadied += part.joint.steadied
         starts = [parameters]
         if factor.distribution == "Mixture":
             # Components that start out equal tend to collapse into one.
@@ -61,9 +73,23 @@ def starting_values(
             fits, key=lambda fit: (fit.converged, fit.trace[-1][0] if fit.trace else -np.inf)
         )
         parameters, kinked = found.parameters, kinked or not (factor.smooth or found.converged)
+    if steadied:
+        problem = replace(problem, joint=replace(problem.joint, steadied=tuple(steadied)))
     if problem.joint.shrunk:
         problem = with_ridge(problem, ridge)
     return replace(problem, kinked=True) if kinked else problem, parameters
+
+
+def _steadied(problem: Problem, start: Array) -> tuple[Problem, Array]:
+    """A discrete column's model, with its priors kept if any coefficient runs to infinity."""
+    found = newton(Likelihood(problem, Support()), start, problem.free, 3e-3, _SEPARATING_STEPS)
+    if found.curvature is None:
+        return problem, start
+    spread = np.square(found.root).sum(axis=1) * problem.joint.normals.precision
+    if spread.max() <= _RUNAWAY**2:
+        return problem, found.parameters
+    places = np.flatnonzero(problem.free)
+    return replace(problem, joint=replace(problem.joint, steadied=(*places.tolist(),))), start
 
 
 def _fit_factor(problem: Problem, start: Array, smooth: bool) -> Solution:

@@ -150,8 +150,9 @@ def leading_influence(
     # An estimator has four totals, and the count of clipped rows comes last.
     own = [*range(place // 3 * 4, place // 3 * 4 + 4), -1]
     jacobian = sandwich.jacobian[[place]]
-    complete = solution.curvature.complete
-    root = Curvature(State(0.0, np.zeros(len(complete)), complete, complete), models.free).root
+    free = models.free[solution.curvature.free]
+    complete = solution.curvature.complete[np.ix_(free, free)]
+    root = Curvature(State(0.0, 0 * solution.parameters, complete, complete), models.free).root
     through = jacobian @ sandwich.linearisation.direct @ root @ root.T
     function = leading_target(bound).prepare(np.asarray).function
     return Influence(function, solution.parameters, jacobian[:, own], through)

@@ -11,11 +11,10 @@ from pmfi.data.coding import first_rows
 from pmfi.effects.sandwich import Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
-from pmfi.imputation.cells import Space
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place, points_needed
 from pmfi.imputation.shrinkage import retuned
-from pmfi.imputation.solvers import Solution, expectation_maximisation, maximise
+from pmfi.imputation.solvers import Solution, expectation_maximisation, maximise, polished
 from pmfi.imputation.support import Support
 from pmfi.methods.analysis import Task
 from pmfi.methods.options import FI, Draws
@@ -23,6 +22,10 @@ from pmfi.progress import Report
 
 _LADDER = (*(Resolution(k) for k in range(3)), *(Resolution(k, False) for k in range(2, 10)))
 _CHECKED_UNITS, _CHECKED_POINTS = (200, 4000), (40_000, 200_000)
+_SPARSE = tuple(Resolution(k, sparse=True) for k in range(8))
+_SPARSE_FROM = 3e6  # Points × parameters, below which the dense support takes about a second.
+# A sparse support's error is noise, which so many points or so many units show well enough.
+_CHECKED_SPARSE, _FEWEST_CHECKED = 15_000, 60
 _STEPS_PER_PLACEMENT = 15
 _ALLOWANCE = 5.0  # Nuisance parameters may err this much more, before points are added for them.
 _HOPELESS = 0.5  # An error this large after two refinements comes from the model, not the rule.
@@ -87,22 +90,44 @@ class Integrator:
             )
         return Integrated(likelihood, solution, None)
 
-    def adapt(self, resolution: Resolution, start: Array, rng: np.random.Generator) -> Integrated:
-        """Place the support and maximise; place it again if the parameters travel far."""
+    def adapt(
+        self,
+        resolution: Resolution,
+        start: Array,
+        rng: np.random.Generator,
+        near: Solution | None = None,
+    ) -> Integrated:
+        """Place the support and maximise; place it again if the parameters travel far.
+
+        A sparse support keeps the curvature of a `near` solution, if that leads to its maximum.
+        """
         problem, left = self.problem, self.options.max_iterations
         if not problem.missing:
             return self.solve(Support(), start, left)
         trace: tuple = ()
         while True:
             self.report("Placing support points", resolution.level + 1, None)
-            space = Space(problem, start, resolution.level)
+            space = resolution.space(problem, start)
             support = place(space, problem.incomplete, resolution.smooth, rng)
+            if near is not None and resolution.sparse and self.options.algorithm == "newton":
+                likelihood = Likelihood(problem, support)
+                if (found := polished(likelihood, near, self._tolerance(resolution))) is not None:
+                    return Integrated(likelihood, found, resolution)
+                near = None
             steps = left if self.options.algorithm == "em" else min(left, _STEPS_PER_PLACEMENT)
-            likelihood, solution, _ = self.solve(support, start, steps)
+            solver = replace(
+                self, options=replace(self.options, tolerance=self._tolerance(resolution))
+            )
+            likelihood, solution, _ = solver.solve(support, start, steps)
             trace, left = trace + solution.trace, left - len(solution.trace)
             if solution.converged or left <= 0 or len(solution.trace) < steps:
                 return Integrated(likelihood, replace(solution, trace=trace), resolution)
             start = solution.parameters
+
+    def _tolerance(self, resolution: Resolution | None) -> float:
+        """No maximum need be found more exactly than a sparse support defines it."""
+        options, sparse = self.options, resolution is not None and resolution.sparse
+        return max(options.tolerance, min(options.integration_tolerance, 0.02) * sparse)
 
     def sandwich(self, target: Target | None) -> Callable[[Integrated], Sandwich]:
         """The usual assessment: a target's sandwich, or with None the parameters'."""
@@ -110,7 +135,9 @@ class Integrator:
 
     def fit(self, start: Array, assess: Callable[[Integrated], Found]) -> Assessed[Found]:
         """The coarsest fit that is accurate enough for what `assess` estimates."""
-        integrated = self.retuned(self.adapt(_LADDER[0], start, self.task.rng("support")))
+        integrated = self.retuned(
+            self.adapt(_coarsest(self.problem), start, self.task.rng("support"))
+        )
         return replace(self, problem=integrated.likelihood.problem).refined(integrated, assess)
 
     def retuned(self, integrated: Integrated) -> Integrated:
@@ -120,7 +147,7 @@ class Integrator:
             return integrated
         likelihood, options = retuned(likelihood, solution), self.options
         again = maximise(
-            likelihood, solution.parameters, options.tolerance, options.max_iterations, 2
+            likelihood, solution.parameters, self._tolerance(resolution), options.max_iterations, 2
         )
         return Integrated(
             likelihood, replace(again, trace=solution.trace + again.trace), resolution
@@ -142,16 +169,22 @@ class Integrator:
             # Aiming at half the tolerance keeps the difference between two seeds within it.
             allowance = 1 if may_repeat else _ALLOWANCE
             accurate = max([error, *(item / allowance for item in nuisance)]) <= tolerance / 2
+            if resolution is not None and resolution.sparse:
+                # The worst of hundreds of coefficients would set the cost, so the estimates do.
+                accurate, may_repeat = error <= tolerance, False
             assessed = Assessed(integrated, found, error)
-            if accurate or resolution in (None, _LADDER[-1]) or not solution.converged:
+            if accurate or resolution in (None, _LADDER[-1], _SPARSE[-1]) or not solution.converged:
                 return assessed
             assert resolution is not None
             if resolution.level >= 2 and assessed.error > _HOPELESS:
                 return assessed
             # Points placed at the starting values may only need to follow the parameters.
             if not may_repeat:
-                finer = _LADDER[_LADDER.index(resolution) + 1 :]
-                resolution = finer[rough and finer[0].level == resolution.level]
+                ladder = _SPARSE if resolution.sparse else _LADDER
+                finer = ladder[ladder.index(resolution) + 1 :]
+                # A sparse level divides the error by less than two, so one may be skipped.
+                far = resolution.sparse and error > 1.7 * tolerance and len(finer) > 1
+                resolution = finer[far or (rough and finer[0].level == resolution.level)]
                 if _needed(self.problem, resolution) > min(
                     budget, self.task.limits.points / columns
                 ):
@@ -159,7 +192,7 @@ class Integrator:
             may_repeat = False
             likelihood.release()
             del assessed, found
-            integrated = self.adapt(resolution, solution.parameters, rng)
+            integrated = self.adapt(resolution, solution.parameters, rng, solution)
             trace = solution.trace + integrated.solution.trace
             integrated = integrated._replace(solution=replace(integrated.solution, trace=trace))
 
@@ -173,28 +206,51 @@ class Integrator:
         if any(problem.joint.factors[name].domain is None for name in problem.missing):
             return [np.nan]
         if integrated.resolution is not None:
-            own = Space(problem, integrated.solution.parameters, integrated.resolution.level)
+            own = integrated.resolution.space(problem, integrated.solution.parameters)
             if own.enumerates(units):
                 return [0.0]
-        level, smooth = integrated.resolution or Resolution(1, smooth=False)
-        space = Space(problem, integrated.solution.parameters, level + 1)
+        level, smooth, sparse = integrated.resolution or Resolution(1, smooth=False)
+        finer_level = Resolution(level + 1, smooth, sparse)
+        space = finer_level.space(problem, integrated.solution.parameters)
         each = points_needed(space, units, smooth).mean()
         points = np.clip(len(integrated.likelihood.support.log_base), *_CHECKED_POINTS)
         count = int(np.clip(points / each, *_CHECKED_UNITS))
+        if sparse:
+            count = int(max(_CHECKED_SPARSE / each, _FEWEST_CHECKED))
         some = units if count >= len(units) else np.sort(rng.choice(units, count, replace=False))
         support = replace(place(space, some, smooth, rng), units=np.arange(len(some)))
         columns = {name: values[some] for name, values in problem.columns.items()}
         finer = Likelihood(
             replace(problem, columns=columns, weights=problem.weights[some]), support
         )
+        # A sparse support's error is nearly all noise, which in a sample can pass for a bias.
+        doubt = 9.0 if sparse else 1.0
         weights, expansion = problem.weights[some], len(units) / len(some)
         with np.errstate(all="ignore"):
-            return [_worst_shift(weights, expansion, *pair) for pair in found.moves(finer, some)]
+            return [
+                _worst_shift(weights, expansion, doubt, *pair) for pair in found.moves(finer, some)
+            ]
 
 
 def _needed(problem: Problem, resolution: Resolution) -> int:
-    space = Space(problem, np.zeros(0), resolution.level)
+    space = resolution.space(problem, np.zeros(0))
     return int(points_needed(space, problem.incomplete, resolution.smooth).sum())
+
+
+def _coarsest(problem: Problem) -> Resolution:
+    """Where refinement starts. A support is sparse if that saves much, and the density allows."""
+    # Few points hold only near the parameters at which they were placed. The observed values of a
+    # column that is mostly missing cannot keep the fit there.
+    mostly = any(
+        rows.mean() > 0.5
+        and not ((domain := problem.joint.factors[name].domain) and domain.discrete)
+        for name, rows in problem.missing.items()
+    )
+    if len(problem.missing) < 2 or problem.rough or mostly:
+        return _LADDER[0]
+    dense = _needed(problem, _LADDER[0])
+    costly = dense * problem.free.sum() > _SPARSE_FROM
+    return _SPARSE[0] if costly and dense > 1.3 * _needed(problem, _SPARSE[0]) else _LADDER[0]
 
 
 def require_room(task: Task, problem: Problem, options: FI) -> None:
@@ -202,17 +258,21 @@ def require_room(task: Task, problem: Problem, options: FI) -> None:
     columns, draws = len(problem.missing), options.draws
     if columns and draws is None:
         remedy = "Use fewer rows or fewer incomplete columns"
-        task.limits.require_points(_needed(problem, _LADDER[0]) * columns, remedy)
+        task.limits.require_points(_needed(problem, _coarsest(problem)) * columns, remedy)
     elif draws is not None and not isinstance(draws, Draws):
         remedy = "Use fewer draws, or the default support"
         task.limits.require_points(int(draws) * len(problem.incomplete) * columns, remedy)
 
 
-def _worst_shift(weights: Array, expansion: float, moves: Array, variances: Array) -> float:
+def _worst_shift(
+    weights: Array, expansion: float, doubt: float, moves: Array, variances: Array
+) -> float:
     """The largest of the units' summed moves, or of their noise where they happen to cancel."""
     moves = moves * weights
     noise = expansion * np.square(moves).sum(axis=1)
-    squares = np.maximum(np.square(expansion * moves.sum(axis=1)) - (expansion - 1) * noise, noise)
+    squares = np.maximum(
+        np.square(expansion * moves.sum(axis=1)) - doubt * (expansion - 1) * noise, noise
+    )
     return float(np.sqrt(np.nan_to_num(squares / variances)[variances > 0].max(initial=0.0)))
 
 

@@ -16,7 +16,7 @@ from pmfi.errors import ModelError, OptionError
 from pmfi.imputation import posterior
 from pmfi.imputation.cells import Space, most_cells
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.placement import Proposal, proposals
+from pmfi.imputation.placement import Proposal, Resolution, proposals
 from pmfi.imputation.solvers import Solution, maximise
 from pmfi.imputation.support import Support, choose, normalise
 from pmfi.methods import analysis
@@ -38,7 +38,9 @@ class _Imputer:
 
     def __init__(self, fitted: Integrated, rng: np.random.Generator) -> None:
         self.problem, self.rng = fitted.likelihood.problem, rng
-        level, self.smooth = fitted.resolution or (0, True)
+        # Resampling needs many points to choose from, which a sparse support does not have.
+        resolution = fitted.resolution or Resolution()
+        level, self.smooth, _ = Resolution() if resolution.sparse else resolution
         self.space = Space(self.problem, fitted.solution.parameters, level)
         self.kept: list[Proposal] | None = None
         # Sampled cells must be sampled again for each imputation; enumerated ones can be kept.

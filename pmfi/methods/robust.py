@@ -29,8 +29,9 @@ from pmfi.progress import Report
 # No probe may move the effect by more than this many standard errors. In a row's own standard
 # deviations that grows with the root of the sample's size, so the bias that it brings fades.
 _LARGEST_TERM = 0.5
-# Points for all probes together: this many for each missing value, or what any small table may use.
-_PROBE_POINTS_EACH, _PROBE_POINTS = 64, 300_000
+# Points × parameters for all probes together: what any small table may use, which takes a fraction
+# of a second, or so much for each missing value. That gets at least two probes of sixteen points.
+_PROBE_WORK, _PROBE_WORK_EACH, _PROBE_POINTS_EACH = 2.5e7, 1e4, 32
 _NOISY = 0.25  # Standard errors of Monte Carlo error, which widen an interval by 3%.
 # Rows that lack a block at odds of over 20 to 1 have next to no donors like them.
 _LONE_ODDS, _LONE_SHARE = 20.0, 0.05
@@ -194,7 +195,8 @@ def _correction(task: Task, imputed: Integrated, plain: _Uncorrected, options: F
     reading = task.reading
     responses = fit_responses(reading.table, completed, problem.weights, reading.responses, True)
     gaps = sum(rows.sum() for rows in problem.missing.values())
-    budget = max(_PROBE_POINTS, _PROBE_POINTS_EACH * gaps) * options.max_points / FI.max_points
+    budget = max(_PROBE_WORK, _PROBE_WORK_EACH * gaps) / problem.free.sum()
+    budget = max(budget, _PROBE_POINTS_EACH * gaps) * options.max_points / FI.max_points
     budget = min(budget, task.limits.points / len(problem.missing))
     probes = probe(
         likelihood,

@@ -28,7 +28,7 @@ class Extra(NamedTuple):
 class Family:
     """A regression family.
 
-    `variable(name, predictor, **extras)` adds the column to the graph. `link` gives the observed
+    `variable(name, predictor, size=, **extras)` adds the column to the graph. `link` gives the
     values' centre and spread on the predictor's scale, which set the default priors. A family
     with several `predictors` names them, and the formula's terms enter the first.
     """
@@ -122,21 +122,25 @@ def _positive(guess: Callable[[Array], float]) -> Extra:
     return Extra("log", pt.exp, lambda values: (np.log(guess(values)), 2.0))
 
 
-def _gamma(name: str, predictor: Any, shape: Any) -> Any:
-    return pm.Gamma(name, alpha=shape, beta=shape * pt.exp(-predictor))
+def _gamma(name: str, predictor: Any, shape: Any, size: Any) -> Any:
+    return pm.Gamma(name, alpha=shape, beta=shape * pt.exp(-predictor), size=size)
 
 
-def _beta(name: str, predictor: Any, precision: Any) -> Any:
-    return pm.Beta(name, precision * pt.sigmoid(predictor), precision * pt.sigmoid(-predictor))
+def _beta(name: str, predictor: Any, precision: Any, size: Any) -> Any:
+    return pm.Beta(
+        name, precision * pt.sigmoid(predictor), precision * pt.sigmoid(-predictor), size=size
+    )
 
 
-def _categorical(name: str, predictors: list[Any]) -> Any:
+def _categorical(name: str, predictors: list[Any], size: Any) -> Any:
     logits = pt.stack([pt.zeros_like(predictors[0]), *predictors], axis=1)
-    return pm.Categorical(name, logit_p=logits)
+    return pm.Categorical(name, logit_p=logits, size=size)
 
 
-def _censored(name: str, predictor: Any, sigma: Any, lower: Any = None, upper: Any = None) -> Any:
-    return pm.Censored(name, pm.Normal.dist(predictor, sigma), lower=lower, upper=upper)
+def _censored(
+    name: str, predictor: Any, sigma: Any, size: Any, lower: Any = None, upper: Any = None
+) -> Any:
+    return pm.Censored(name, pm.Normal.dist(predictor, sigma, size=size), lower=lower, upper=upper)
 
 
 _SIGMA = _positive(lambda values: values.std() or 1.0)
@@ -178,19 +182,23 @@ FAMILIES: dict[str, Family] = {
         {"precision": _positive(lambda v: v.mean() * (1 - v.mean()) / (v.var() or 1.0))},
     ),
     "bernoulli": Family(
-        lambda name, predictor: pm.Bernoulli(name, logit_p=predictor), _logit, Domain(True, 0, 1)
+        lambda name, predictor, size: pm.Bernoulli(name, logit_p=predictor, size=size),
+        _logit,
+        Domain(True, 0, 1),
     ),
-    "poisson": Family(lambda name, predictor: pm.Poisson(name, pt.exp(predictor)), _log, _COUNTS),
+    "poisson": Family(
+        lambda name, predictor, size: pm.Poisson(name, pt.exp(predictor), size=size), _log, _COUNTS
+    ),
     "negative_binomial": Family(
-        lambda name, predictor, alpha: pm.NegativeBinomial(name, mu=pt.exp(predictor), alpha=alpha),
+        lambda name, predictor, **rest: pm.NegativeBinomial(name, mu=pt.exp(predictor), **rest),
         _log,
         _COUNTS,
         {"alpha": _ALPHA},
     ),
     "categorical": Family(_categorical, _log_odds_of_levels, _COUNTS),
     "ordinal": Family(
-        lambda name, predictor, cutpoint: pm.OrderedLogistic(
-            name, eta=predictor, cutpoints=cutpoint, compute_p=False
+        lambda name, predictor, cutpoint, size: pm.OrderedLogistic(
+            name, eta=predictor, cutpoints=cutpoint, compute_p=False, size=size
         ),
         lambda _: (0.0, 1.0),
         _COUNTS,
@@ -205,7 +213,7 @@ FAMILIES: dict[str, Family] = {
 # variance, so it is large where a column is predicted closely, and its prior must allow that.
 EMPIRICAL = "empirical"
 _EMPIRICAL = Family(
-    lambda name, tilts, bins: Empirical(name, bins, *tilts),
+    lambda name, tilts, bins, size: Empirical(name, bins, *tilts, size=size),
     lambda _: (0.0, 10.0),
     predictors=("location", "spread", "value", "squared value", "skew"),
 )

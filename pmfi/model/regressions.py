@@ -134,10 +134,13 @@ class Builder:
         return total if self.symbols[name].levels is None else pt.floor(total + 0.5)
 
     def _ones(self) -> Any:
+        return pt.ones(self._size())
+
+    def _size(self) -> Any:
         if self._rows is None:
             self._rows = pm.Data(self._name("rows"), np.ones(2))
             self._data.add(self._rows)
-        return pt.ones(self._rows.shape)
+        return self._rows.shape
 
     def reads(self) -> dict[Any, str]:
         """The column that each variable holds."""
@@ -253,5 +256,7 @@ class Builder:
         predictor = (
             predictors if choice.name == "categorical" or family.predictors else predictors[0]
         )
-        variable = family.variable(self._name(response), predictor, **arguments)
+        # Left to infer the size, PyMC would walk every earlier regression again for each column.
+        size = self._size()
+        variable = family.variable(self._name(response), predictor, size=size, **arguments)
         self.variables[response] = self.random[response] = variable

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
-from pmfi.graph.empirical import Interpolate
+from pmfi.graph.operations import Interpolate
 from pmfi.model import bases
 from pmfi.model.bins import CONFOUNDER_BINS, normal_score_line
 from pmfi.model.terms import Regressor, Symbol

@@ -201,7 +201,7 @@ def unidentified(bound: Bound) -> list[str]:
             [factor.density], joint.inputs({k: v[keep] for k, v in filled.items()}), len(keep)
         )
         with np.errstate(all="ignore"):
-            scores = rows.scatter @ rows.line_scores(rows.evaluate(parameters, 1)[0])
+            scores = rows.row_scores(rows.evaluate(parameters, 1)[0])
         scores = scores[:, np.isfinite(scores).all(axis=0)]
         information += scores @ scores.T
     scale = np.sqrt(np.maximum(np.diag(information)[free], 1e-300))

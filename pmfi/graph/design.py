@@ -1,0 +1,166 @@
+"""The design of some expressions' linear predictors on fixed rows.
+
+Regressions of one table mostly share their regressors, and most regressors are the same at all of
+a unit's points. So each is stored once, and where that pays, once for each unit.
+"""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pmfi.arrays import Array, Columns
+from pmfi.graph.expression import Expression
+from pmfi.graph.idioms import Centred
+from pmfi.graph.jet import value_of
+from pmfi.graph.runs import Runs
+
+# Sums by unit repay their overhead from so many lines, if at least half of those are fixed.
+_SPLIT_FROM = 60
+_SPARSE_FROM = 150  # Lines, beyond which a sparse product with `scatter` beats a dense one.
+_PADDING = 1.3  # A band takes in this many times its regressors, if they are then a mere view.
+
+
+class Predictor(NamedTuple):
+    """A linear predictor: its value at zero parameters, and its scalar components' tangents."""
+
+    offset: Array | None
+    shape: tuple[int, ...]
+    by_row: bool
+    tangents: dict[int, Any]
+
+
+class Part(NamedTuple):
+    """Regressors, as the lines of `matrix`, with each key's `picks` of them and `bands` of lines.
+
+    `keys` and `sources` give the key and the regressor of each of the part's `lines`.
+    """
+
+    matrix: Array
+    picks: list[Any]
+    bands: list[slice]
+    lines: slice
+    keys: Array
+    sources: Array
+
+
+class Design:
+    """Each scalar component of a predictor has a key. A line is one regressor of one key.
+
+    `moving` regressors have a column for each row, and `fixed` ones for each unit. The lines'
+    coefficients are `scatter.T @ parameters`. In `undefined` rows some regressor is not finite.
+    """
+
+    def __init__(
+        self, expressions: Sequence[Expression], inputs: Columns, size: int, runs: Runs | None
+    ) -> None:
+        self._size = size
+        self._regressors: list[tuple[Any, float]] = [(1.0, 0.0)]
+        self._known: dict[int, int] = {}
+        # For each key, by regressor: the parameters that multiply it, and by how much.
+        self._entries: list[dict[int, list[tuple[int, float]]]] = []
+        self.predictors: list[list[Predictor]] = []
+        for expression in expressions:
+            found = expression.predictors(inputs | expression.origin)
+            pairs = zip(found, expression.by_row, strict=True)
+            self.predictors.append([self._read(*pair) for pair in pairs])
+        self.count = len(self._entries)
+
+        matrix = np.empty((len(self._regressors), size))
+        self.undefined = None
+        with np.errstate(all="ignore"):
+            for line, (values, centre) in zip(matrix, self._regressors, strict=True):
+                np.subtract(values, centre, out=line)
+            if not np.isfinite(matrix.sum()):
+                self.undefined = ~np.isfinite(matrix).all(axis=0)
+                matrix[1:, self.undefined] = 0.0
+        triples: list[tuple[int, int, float]] = []
+        self.fixed = None
+        if runs is not None and (still := self._still(matrix, runs)) is not None:
+            self.fixed = self._part(matrix[np.ix_(still, runs.firsts)], still, 0, triples)
+            self.moving = self._part(matrix[~still], ~still, self.fixed.lines.stop, triples)
+        else:
+            self.moving = self._part(matrix, np.ones(len(matrix), dtype=bool), 0, triples)
+        shape = expressions[0].layout.size, self.moving.lines.stop
+        positions, lines, amounts = np.array(triples).reshape(-1, 3).T
+        places = positions.astype(np.intp), lines.astype(np.intp)
+        if shape[1] > _SPARSE_FROM:
+            self.scatter: Any = csr_array((amounts, places), shape)
+        else:
+            self.scatter = np.zeros(shape)
+            np.add.at(self.scatter, places, amounts)
+        del self._regressors, self._known, self._entries
+
+    def _read(self, item: Any, by_row: bool) -> Predictor:
+        offset = np.asarray(value_of(item))
+        by_row = by_row and offset.shape[:1] == (self._size,)
+        shape = offset.shape[1:] if by_row else offset.shape
+        width, first, vector = prod(shape), getattr(item, "first", {}), offset.ndim > by_row
+        if vector:
+            first = {
+                position: np.broadcast_to(tangent, offset.shape).reshape(-1, width)
+                for position, tangent in first.items()
+            }
+        tangents: dict[int, Any] = {}
+        for component in range(width):
+            entries: dict[int, list[tuple[int, float]]] = {}
+            for position, tangent in first.items():
+                line = tangent[:, component] if vector else tangent
+                if width == 1 or line.any():
+                    self._enter(entries, position, line)
+            tangents[len(self._entries)] = (
+                1.0 if width == 1 else np.eye(width)[component].reshape(shape)
+            )
+            self._entries.append(entries)
+        return Predictor(offset if offset.any() else None, offset.shape, by_row, tangents)
+
+    def _enter(self, entries: dict[int, list[tuple[int, float]]], position: int, line: Any) -> None:
+        values, centre = (line.values, line.centre) if type(line) is Centred else (line, 0.0)
+        if np.size(values) == 1:
+            entries.setdefault(0, []).append((position, np.asarray(values).item() - centre))
+            return
+        # The centre of a regressor's first use keeps its digits. Later uses differ by a constant.
+        source = self._known.setdefault(id(values), len(self._regressors))
+        if source == len(self._regressors):
+            self._regressors.append((values, centre))
+        entries.setdefault(source, []).append((position, 1.0))
+        if shift := self._regressors[source][1] - centre:
+            entries.setdefault(0, []).append((position, shift))
+
+    def _still(self, matrix: Array, runs: Runs) -> Array | None:
+        """The regressors that do not vary within any unit, if it pays to keep them apart."""
+        sources = [source for entries in self._entries for source in entries]
+        if len(sources) < _SPLIT_FROM or 2 * len(runs.firsts) > self._size:
+            return None
+        steps = matrix[:, 1:] != matrix[:, :-1]
+        steps[:, runs.firsts[1:] - 1] = False
+        still = ~steps.any(axis=1)
+        return still if still[sources].mean() >= 0.5 else None
+
+    def _part(
+        self, matrix: Array, own: Array, start: int, triples: list[tuple[int, int, float]]
+    ) -> Part:
+        places = np.where(own, np.cumsum(own) - 1, -1).tolist()
+        picks: list[Any] = []
+        bands, keys, sources = [], [], []
+        for key, entries in enumerate(self._entries):
+            used = {places[source]: item for source, item in entries.items() if places[source] >= 0}
+            taken = sorted(used)
+            low, high = (taken[0], taken[-1] + 1) if taken else (0, 0)
+            if high - low <= _PADDING * len(taken):
+                taken = list(range(low, high))
+                picks.append(slice(low, high))
+            else:
+                picks.append(np.array(taken))
+            first = start + len(keys)
+            for line, source in enumerate(taken, first):
+                triples += [(position, line, amount) for position, amount in used.get(source, ())]
+            bands.append(slice(first, first + len(taken)))
+            keys += [key] * len(taken)
+            sources += taken
+        lines = slice(start, start + len(keys))
+        return Part(
+            matrix, picks, bands, lines, np.array(keys, np.intp), np.array(sources, np.intp)
+        )

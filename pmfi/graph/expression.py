@@ -1,0 +1,57 @@
+"""Functions of a row and the parameters.
+
+Each function is cut where it stops being affine in the parameters. Below the cut lie its linear
+predictors, and above it a small elementwise head.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.graph.jet import Jet
+from pmfi.graph.program import Program
+
+
+class Layout(NamedTuple):
+    """Where each of the graph's parameters lies in the flat, unconstrained vector."""
+
+    places: Mapping[tuple[str, str], tuple[slice, tuple[int, ...]]]
+    size: int
+
+    def split(self, vector: Array, order: int = 0, only: Any = None) -> dict[Any, Any]:
+        """Program inputs for `vector`, as jets of the given order keyed by flat position."""
+        inputs: dict[Any, Any] = {}
+        for name, (where, shape) in self.places.items():
+            if only is None or name in only:
+                inputs[name] = vector[where].reshape(shape)
+                if order:
+                    basis = np.eye(where.stop - where.start).reshape(-1, *shape)
+                    first = dict(enumerate(basis, where.start))
+                    inputs[name] = Jet(inputs[name], first, {} if order == 2 else None)
+        return inputs
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A function of a row: `head` of the predictors that `predictors` computes."""
+
+    predictors: Program
+    by_row: tuple[bool, ...]
+    head: Program
+    layout: Layout
+
+    def __call__(self, inputs: Columns, parameters: Array, size: int) -> Array:
+        """The value alone, without a design matrix: the quick way for rows that are used once."""
+        split = self.layout.split(parameters, only=self.predictors.inputs)
+        predictors = dict(enumerate(self.predictors(inputs | split)))
+        [values] = self.head(inputs | predictors)
+        return values if np.shape(values) == (size,) else np.broadcast_to(values, size)
+
+    @cached_property
+    def origin(self) -> dict[Any, Any]:
+        """Zero parameters with unit tangents, from which the design is read."""
+        return self.layout.split(np.zeros(self.layout.size), 1, self.predictors.inputs)

@@ -1,0 +1,51 @@
+"""Which consecutive rows belong to one unit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pmfi.arrays import Array
+
+
+@dataclass(frozen=True)
+class Runs:
+    """One row for each of the first `complete` units, then `counts[i]` points for each other."""
+
+    complete: int
+    counts: Array
+
+    @cached_property
+    def starts(self) -> Array:
+        """Each incomplete unit's first point, counted from the first of them all."""
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def firsts(self) -> Array:
+        """Each unit's first row."""
+        return np.concatenate([np.arange(self.complete), self.complete + self.starts])
+
+    @cached_property
+    def _ones(self) -> Array | None:
+        return np.ones(self.counts[0]) if (self.counts == self.counts[0]).all() else None
+
+    def spread(self, by_unit: Array) -> Array:
+        """A value for each row from a value for each unit, along the last axis."""
+        tail = np.repeat(by_unit[..., self.complete :], self.counts, axis=-1)
+        return np.concatenate([by_unit[..., : self.complete], tail], -1) if self.complete else tail
+
+    def gather(self, by_row: Array) -> Array:
+        """Sum the last axis over each unit's rows."""
+        if not len(self.counts):
+            return by_row
+        tail = self.over_points(by_row[..., self.complete :])
+        return np.concatenate([by_row[..., : self.complete], tail], -1) if self.complete else tail
+
+    def over_points(self, by_point: Array) -> Array:
+        """Sum the last axis over each incomplete unit's points."""
+        if self._ones is None:
+            return np.add.reduceat(by_point, self.starts, axis=-1)
+        shape = (*by_point.shape[:-1], len(self.counts))
+        if by_point.flags.c_contiguous:
+            return (by_point.reshape(-1, len(self._ones)) @ self._ones).reshape(shape)
+        return by_point.reshape(*shape, len(self._ones)) @ self._ones
