@@ -1,8 +1,10 @@
 """Sizes beyond which a request is refused before it takes memory."""
 
 from dataclasses import dataclass
+from math import ceil
 
-from pmfi.errors import OptionError, require_count
+from pmfi.errors import OptionError, require_between, require_count
+from pmfi.later import added_later
 
 
 @dataclass(frozen=True)
@@ -16,14 +18,43 @@ class Limits:
         Each takes about 30 bytes at the peak.
     levels
         Levels of one categorical column.
+    parameters
+        Parameters of the joint model. Time grows with their cube.
+    gigabytes
+        Memory, by pmfi's own estimate of the peak.
     """
 
     points: int = 50_000_000
     levels: int = 50
+    parameters: int = added_later(5000)
+    gigabytes: float = added_later(8.0)
 
     def __post_init__(self) -> None:
         require_count("Limits.points", self.points)
         require_count("Limits.levels", self.levels, 2)
+        require_count("Limits.parameters", self.parameters)
+        require_between("Limits.gigabytes", self.gigabytes, 0, float("inf"))
+
+    def require_parameters(self, needed: int) -> None:
+        """Raise unless a model with so many parameters is within the limit."""
+        if needed > self.parameters:
+            raise OptionError(
+                f"The model has about {needed:,} parameters, and the limit is {self.parameters:,}. "
+                "Most come from regressing each level of an incomplete column on each level of the "
+                "others. Merge levels, make a column ordered, or give it a smaller incomplete= "
+                f"formula; or pass limits=pmfi.Limits(parameters={needed})."
+            )
+
+    def require_memory(self, rows: int, parameters: int, values: int) -> None:
+        """Raise unless a fit of this size, with so many imputed values, is within the limit."""
+        # About ten copies of the Hessian, each row's scores, and what each imputed value takes.
+        needed = (80 * parameters**2 + 8 * rows * parameters + 30 * values) / 1e9
+        if needed > self.gigabytes:
+            raise OptionError(
+                f"{rows:,} rows with {parameters:,} parameters and {values:,} imputed values need "
+                f"about {needed:.2g} GB, and the limit is {self.gigabytes:g}. Use fewer rows or a "
+                f"smaller model, or pass limits=pmfi.Limits(gigabytes={ceil(needed)})."
+            )
 
     def require_points(self, needed: int, remedy: str) -> None:
         """Raise unless `needed` imputed values are within the limit."""

@@ -33,13 +33,24 @@ class _Display:
         self.bar: Any = None
         self.cell: Any = None
         self.stage = ""
+        self.timed = (
+            "",
+            0,
+            0.0,
+        )  # The stage, and its steps done and the time when it was first seen.
 
     def __call__(self, stage: str, done: int, total: int | None) -> None:
-        if time.monotonic() < self.due:
+        now = time.monotonic()
+        if stage != self.timed[0] or done < self.timed[1]:
+            self.timed = stage, done, now
+        if now < self.due:
             return
         from rich.console import Console
 
         console, text = Console(stderr=True), f"{stage}: {done}" + (f" of {total}" if total else "")
+        _, first, began = self.timed
+        if total and first < done < total:
+            text += f", about {(now - began) * (total - done) / (done - first):.0f} s left"
         self.due = time.monotonic() + _REDRAW
         if console.is_jupyter:
             self._in_notebook(text, f'value="{done}" max="{total}"' if total else "")
@@ -70,7 +81,7 @@ class _Display:
                 self.bar.remove_task(task)
             self.bar.add_task(stage, total=total)
             self.stage = stage
-        self.bar.update(self.bar.task_ids[0], completed=done)
+        self.bar.update(self.bar.task_ids[0], completed=done, total=total)
 
     def close(self) -> None:
         if self.bar is not None:

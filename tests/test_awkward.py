@@ -134,8 +134,8 @@ def test_redundant_confounders_are_aliased(data, extra):
 
 def test_a_full_set_of_incomplete_dummies(data):
     dummies = pd.get_dummies(data.g, dtype=float).mask(data.g.isna(), axis=0)
-    with pytest.warns(pmfi.PmfiWarning, match="'north: east'"):
-        result = fit(data.join(dummies), ["x1", "x2", "x3", *dummies])
+    result = fit(data.join(dummies), ["x1", "x2", "x3", *dummies])
+    assert any("levels of 'north'" in note for note in result.info["notes"])
     assert "A: west" in result.info["aliased"]
     # Two logistic models stand in for one multinomial, so the answer is close and not equal.
     assert abs(result.effect().estimate - fit(data).effect().estimate) < 0.02 * result.effect().se
@@ -179,10 +179,20 @@ def test_a_perfectly_predicted_treatment(data, rule, method):
     assert "WARNING" in repr(result)
 
 
+def test_separation_on_which_the_effect_depends_is_a_warning_with_counts(binary):
+    binary["site"] = np.where(binary.index < 200, "far", "near")
+    # Two treated rows decide the risk under treatment for a quarter of the table.
+    binary.loc[binary.site == "far", "A"] = 0
+    binary.loc[[0, 1], ["A", "Y"]] = 1, 0
+    with pytest.warns(pmfi.PmfiWarning) as caught:
+        fit(binary, ["x1", "x2", "site"])
+    assert any("0 in all 2 treated rows with 'site' = far" in str(x.message) for x in caught)
+
+
 def test_priors_tame_separation(binary):
     binary["rare"] = (binary.index < 30) & (binary.Y == 1)
-    with pytest.warns(pmfi.PmfiWarning, match="separation.*'Y: rare'"):
-        fit(binary, ["x1", "x2", "rare"])
+    counts = f"'Y' is 1 in all {binary.rare.sum()} rows with 'rare' = True"
+    assert any(counts in note for note in fit(binary, ["x1", "x2", "rare"]).info["notes"])
     tamed = fit(binary, ["x1", "x2", "rare"], pmfi.FI(priors=True))
     assert 1 < tamed.parameters.estimate.sel(parameter="Y: rare") < 6
 

@@ -4,6 +4,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -376,3 +377,22 @@ def test_the_published_nhanes_file_opens_as_it_is(run, shared):
     effects = run(f"estimate {shlex.quote(str(path))} {flags}").effects
     for estimator, expected in EXPECTED["nhanes_lead.csv"]["mean"].items():
         assert effects.loc[estimator, "estimate"] == pytest.approx(expected["estimate"], abs=0.004)
+
+
+def test_the_robust_and_flexible_flags_reach_the_fit(tmp_path):
+    table, saved = DATA / "gaussian_1000.csv", tmp_path / "fit.nc"
+    command = ["estimate", str(table), "--treatment", "A", "--outcome", "Y", "--save", str(saved)]
+    command += ["--confounders", "x1,x2,x3", "--seed", "1"]
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"], flexible=True)
+    imputing = ["--method", "mi", "--robust", "--imputations", "3", "--sampler", "laplace"]
+    for flags, method in (
+        (["--method", "robust"], "robust"),
+        (imputing, pmfi.MI(3, sampler="laplace", robust=True)),
+    ):
+        with pytest.raises(SystemExit, match="0"):
+            main([*command, "--flexible", *flags])
+        with warnings.catch_warnings(action="ignore"):
+            wanted = pmfi.fit(model, pmfi.read_table(table), method, seed=1).summary()
+            assert pmfi.load(saved).summary().equals(wanted)
+    with pytest.raises(SystemExit, match="2"):
+        main([*command, "--robust"])

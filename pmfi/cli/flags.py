@@ -133,6 +133,8 @@ class MethodFlags:
     limit_levels: Annotated[
         int | None, _method("N", "Most levels of a categorical column. Default: 50.")
     ] = None
+    limit_parameters: Annotated[int | None, _method("N", "Most parameters. Default: 5,000.")] = None
+    limit_gigabytes: Annotated[float | None, _method("N", "Most memory. Default: 8.")] = None
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,10 @@ def methods(names: list[str], flags: MethodFlags) -> list[Any]:
 
 def limits(flags: MethodFlags) -> "pmfi.Limits":
     """The size limits."""
-    given = {"points": flags.limit_points, "levels": flags.limit_levels}
+    given = {
+        name: getattr(flags, f"limit_{name}")
+        for name in ("points", "levels", "parameters", "gigabytes")
+    }
     return pmfi.Limits(**{name: value for name, value in given.items() if value is not None})
 
 

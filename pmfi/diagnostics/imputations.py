@@ -75,8 +75,8 @@ def range_notes(completed: Completed, problem: Problem) -> list[str]:
         else:
             shares[name] = outside_share(table[name], *imputed(completed, name))
     parts = [
-        f"{shares[name]:.1%} for {name} ({np.nanmin(table[name].values):.4g} to "
-        f"{np.nanmax(table[name].values):.4g})"
+        f"{shares[name]:.1%} for {name} ({np.nanmin(table[name].values):g} to "
+        f"{np.nanmax(table[name].values):g})"
         for name in sorted(shares, key=lambda name: -shares[name])
         if shares[name] >= _NOTED_SHARE
     ]

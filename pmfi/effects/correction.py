@@ -90,10 +90,12 @@ class Corrected(NamedTuple):
 class Correction:
     """A fitted imputation model with its probes, and the analysis models to solve on both.
 
+    `imputed` maximises `fitting`, which is `imputing` or the same on fewer points.
     `parts` are as in `Solved`, and not yet weighted. `plain` is the uncorrected analysis.
     """
 
     imputing: Likelihood
+    fitting: Likelihood
     imputed: Solution
     weights: Array
     completed: Columns
@@ -113,7 +115,7 @@ class Correction:
 
     @cached_property
     def _scores(self) -> Array:
-        return linearise(self.imputing, self.imputed.parameters, None).scores
+        return linearise(self.fitting, self.imputed.parameters, None).scores
 
     def _weighted(
         self, parameters: Array, weights: Array, odds: Array, units: Array
@@ -134,7 +136,7 @@ class Correction:
     def replicate(self, multipliers: Array, target: Target) -> Array | None:
         """The estimates with every model refitted under multiples of the units' weights."""
         units = self.sampling.weights * multipliers
-        imputed = maximise(self.imputing, self.imputed.parameters, 0.3, 50, weights=units)
+        imputed = maximise(self.fitting, self.imputed.parameters, 0.3, 50, weights=units)
         responses = [item.refitted(self.completed, units) for item in self.responses]
         if not imputed.converged:
             return None

@@ -144,7 +144,8 @@ class Design:
     ) -> Part:
         places = np.where(own, np.cumsum(own) - 1, -1).tolist()
         picks: list[Any] = []
-        bands, keys, sources = [], [], []
+        keys: list[int] = []
+        bands, sources = [], []
         for key, entries in enumerate(self._entries):
             used = {places[source]: item for source, item in entries.items() if places[source] >= 0}
             taken = sorted(used)

@@ -112,7 +112,9 @@ def newton(
     while True:
         curvature = Curvature(state, free)
         trace.append(Iteration(state.value, curvature.distance))
-        report("Newton steps", len(trace), None)
+        # The distance is taken to fall tenfold at each step, which is typical of a whole search.
+        left = np.ceil(np.log10(max(curvature.distance / tolerance, 1.0)))
+        report("Newton steps", len(trace), len(trace) + int(left) if np.isfinite(left) else None)
         close = curvature.distance < tolerance
         if len(trace) > 1 and curvature.distance < 1:
             # Steps shrink quadratically, so the next can be foreseen without another pass. That

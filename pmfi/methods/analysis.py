@@ -25,6 +25,7 @@ from pmfi.imputation.solvers import Curvature, Solution
 from pmfi.imputation.starts import starting_values
 from pmfi.imputation.support import Support
 from pmfi.limits import Limits
+from pmfi.methods.maximum import Faults
 from pmfi.methods.outcome_mean import require_true_mean
 from pmfi.model.bound import Bound, Reading, hot_deck
 from pmfi.model.missingness import Missingness
@@ -198,59 +199,12 @@ def parameter_table(bound: Bound, values: Array, errors: Array, limits: Any) -> 
 
 @np.errstate(all="ignore")
 def describe_maximum(
-    bound: Bound, solution: Solution, values: Array, jacobian: Array, variances: Array, df: float
-) -> tuple[xr.Dataset, list[str]]:
-    """The table of the reported parameters, and what is wrong with the maximum."""
-    infinite, warnings = inspect_maximum(bound, solution, jacobian)
+    bound: Bound, values: Array, jacobian: Array, variances: Array, faults: Faults, df: float
+) -> xr.Dataset:
+    """The table of the reported parameters at a maximum."""
     held = ~jacobian[:, bound.free].any(axis=1)
     if not bound.joint.in_use.all():
         values = np.where(jacobian[:, bound.joint.in_use].any(axis=1), values, np.nan)
-    variances = np.where(infinite | held, np.nan, variances)
+    variances = np.where(faults.undetermined | held, np.nan, variances)
     pooled = pool(values[None], variances[None], df)
-    return parameter_table(bound, values, pooled.se, pooled.interval(0.95)), warnings
-
-
-@np.errstate(all="ignore")
-def inspect_maximum(bound: Bound, solution: Solution, jacobian: Array) -> tuple[Array, list[str]]:
-    """Which reported parameters have no finite or no unique estimate, and warnings that say so."""
-    labels, warnings = np.array(bound.labels), []
-    infinite = np.zeros(len(labels), dtype=bool)
-    if not solution.converged:
-        return infinite, [
-            f"The fit did not converge: after {len(solution.trace)} steps the parameters are still "
-            f"{solution.trace[-1].distance:.2g} standard errors from a maximum, so do not use the "
-            "estimates. Simplify the model; in a graph, give initvals and write hierarchical "
-            "priors in non-centred form. With FI, try priors=True or more max_iterations."
-        ]
-    assert solution.curvature is not None
-    parts = np.square(jacobian @ solution.root)
-    if solution.earlier is not None and solution.trace[-2].distance < 0.1:
-        # Under separation each Newton step moves one logit, and multiplies the variance by e.
-        infinite = parts.sum(axis=1) > 2 * np.square(jacobian @ solution.earlier.root).sum(axis=1)
-    # A parameter that settles at a limit of its range, such as nu for Gaussian data, is no fault.
-    further = (
-        bound.joint.reported(solution.parameters + solution.curvature.step())[1]
-        if infinite.any()
-        else jacobian
-    )
-    runaway = infinite & (np.abs(further).sum(axis=1) > 0.7 * np.abs(jacobian).sum(axis=1))
-    if news := [label for label in labels[runaway].tolist() if label not in bound.explained]:
-        treatment = bound.joint.factors[bound.joint.treatment]
-        overlap = jacobian[np.ix_(np.isin(labels, news), treatment.parameters)].any()
-        cause = (
-            "The treatment is perfectly predicted in some rows, so there is no overlap and the "
-            "effect there is not identified"
-            if overlap
-            else "A discrete variable is perfectly predicted in some rows (separation)"
-        )
-        warnings.append(
-            f"{cause}: the estimate of {listing(news)} runs to infinity. Merge rare levels, drop "
-            "the term, or use pmfi.FI(priors=True)."
-        )
-    flat = parts[:, solution.curvature.values < 1e-9].sum(axis=1) > 0.5 * parts.sum(axis=1)
-    if news := [x for x in labels[flat & ~infinite].tolist() if x not in bound.explained]:
-        warnings.append(
-            f"The observed values cannot identify {listing(news)}, so effects that depend on them "
-            "are arbitrary. Drop these terms, or use pmfi.FI(priors=True)."
-        )
-    return infinite | flat, warnings
+    return parameter_table(bound, values, pooled.se, pooled.interval(0.95))

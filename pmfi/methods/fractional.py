@@ -14,6 +14,7 @@ from pmfi.methods import analysis
 from pmfi.methods.analysis import Imputed, Outcome, Task
 from pmfi.methods.draws import drawn_support
 from pmfi.methods.integration import Integrated, Integrator, inaccuracy, require_room
+from pmfi.methods.maximum import Dependent, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI
 from pmfi.model.bound import Bound
 from pmfi.progress import Report
@@ -35,7 +36,7 @@ class Fractional:
         """Estimate on a support that is fine enough for the target."""
         integrator = self.integrator(report)
         assessed = integrator.refined(self.integrated, integrator.sandwich(target))
-        (likelihood, solution, _), sandwich, error = assessed
+        (likelihood, solution, *_), sandwich, error = assessed
         warnings = inaccuracy(error, self.options)
         if self.integrated.solution.converged and not solution.converged:
             warnings.append(
@@ -73,21 +74,21 @@ def fit_bound(task: Task, bound: Bound, options: FI, report: Report) -> Outcome:
         kind, support = "draws", drawn_support(task, problem, options, start)
         integrated = integrator.solve(support, start, options.max_iterations, equal=True)
         assessed = integrator.refined(integrator.retuned(integrated), integrator.sandwich(target))
-    (likelihood, solution, _), sandwich, error = assessed
+    (likelihood, solution, *_), sandwich, error = assessed
     bound = replace(bound, joint=likelihood.problem.joint)
     values, jacobian = bound.joint.reported(solution.parameters)
     with np.errstate(all="ignore"):
         variances = np.einsum("ij,ij->i", jacobian @ sandwich.parameter_covariance, jacobian)
-    parameters, warnings = analysis.describe_maximum(
-        bound, solution, values, jacobian, variances, task.sampling.degrees_of_freedom
-    )
-    effects = sandwich.estimates(error)
+    effects, df = sandwich.estimates(error), task.sampling.degrees_of_freedom
+    faults = inspect_maximum(bound, solution, jacobian, Dependent(likelihood, target, effects))
+    parameters = analysis.describe_maximum(bound, values, jacobian, variances, faults, df)
+    notes = [*faults.notes, *steadying_notes(bound), *analysis.kink_notes(problem)]
     support, weights = likelihood.support, sandwich.linearisation.fractional_weights
     imputed, models = None, analysis.analysis_models(likelihood.problem)
     if problem.missing:
         influence = analysis.leading_influence(bound, models, solution, sandwich)
         scores = sandwich.linearisation.scores
-        imputed = Imputed(*assessed.integrated, weights, models, scores, influence)
+        imputed = Imputed(*assessed.integrated[:3], weights, models, scores, influence)
     return Outcome(
         bound,
         Fractional(task, options, assessed.integrated),
@@ -97,8 +98,8 @@ def fit_bound(task: Task, bound: Bound, options: FI, report: Report) -> Outcome:
         weights,
         solution,
         parameters,
-        warnings + inaccuracy(error, options),
-        analysis.kink_notes(problem) + analysis.shrinkage_notes(likelihood.problem, solution),
+        faults.warnings + inaccuracy(error, options),
+        notes + analysis.shrinkage_notes(likelihood.problem, solution),
         details={"integration_error": error, "points": len(support.log_base)},
         imputed=imputed,
     )

@@ -32,11 +32,15 @@ _HOPELESS = 0.5  # An error this large after two refinements comes from the mode
 
 
 class Integrated(NamedTuple):
-    """A fit on one support. `resolution` is None for draws, which are never refined."""
+    """A fit on one support. `resolution` is None for draws, which are never refined.
+
+    `coarse` is the likelihood that `solution` maximises, where that has fewer points.
+    """
 
     likelihood: Likelihood
     solution: Solution
     resolution: Resolution | None
+    coarse: Likelihood | None = None
 
 
 class Assessment(Protocol):
@@ -62,25 +66,31 @@ class Assessed(NamedTuple, Generic[Found]):
 
 @dataclass(frozen=True)
 class Integrator:
-    """Fits one problem."""
+    """Fits one problem. Unless it `refits`, a sparse support is refined at the first parameters."""
 
     task: Task
     problem: Problem
     options: FI
     report: Report
+    refits: bool = True
 
     def solve(self, support: Support, start: Array, steps: int, equal: bool = False) -> Integrated:
         """Maximise on a support. With `equal`, EM starts from equal weights, as in the paper."""
         likelihood, options = Likelihood(self.problem, support), self.options
+        size = f"({len(support.log_base):,} points, {self.problem.free.sum():,} parameters)"
+
+        def report(stage: str, done: int, total: int | None) -> None:
+            self.report(f"{stage} {size}", done, total)
+
         if options.algorithm == "em":
             weights = 1 / np.repeat(support.counts, support.counts)
             if not equal:
                 weights = likelihood.fractional_weights(start)
             solution = expectation_maximisation(
-                likelihood, start, weights, options.tolerance, steps, self.report
+                likelihood, start, weights, options.tolerance, steps, report
             )
         else:
-            solution = maximise(likelihood, start, options.tolerance, steps, 2, self.report)
+            solution = maximise(likelihood, start, options.tolerance, steps, 2, report)
         if solution.curvature is None:
             rows = likelihood.impossible(solution.parameters)
             where = f" to {first_rows(self.task.reading.table.index, rows)}" if rows.any() else ""
@@ -118,7 +128,7 @@ class Integrator:
             solver = replace(
                 self, options=replace(self.options, tolerance=self._tolerance(resolution))
             )
-            likelihood, solution, _ = solver.solve(support, start, steps)
+            likelihood, solution, *_ = solver.solve(support, start, steps)
             trace, left = trace + solution.trace, left - len(solution.trace)
             if solution.converged or left <= 0 or len(solution.trace) < steps:
                 return Integrated(likelihood, replace(solution, trace=trace), resolution)
@@ -142,7 +152,7 @@ class Integrator:
 
     def retuned(self, integrated: Integrated) -> Integrated:
         """The fit with any shrinkage chosen again, now that the incomplete rows count."""
-        likelihood, solution, resolution = integrated
+        likelihood, solution, resolution, _ = integrated
         if not self.problem.joint.shrunk or not solution.converged:
             return integrated
         likelihood, options = retuned(likelihood, solution), self.options
@@ -163,7 +173,7 @@ class Integrator:
         rough = bool(self.problem.rough)
         may_repeat = not rough and integrated.solution.trace[0].distance > 2
         while True:
-            likelihood, solution, resolution = integrated
+            likelihood, solution, resolution, coarse = integrated
             found = assess(integrated)
             error, *nuisance = self._errors(integrated, found, rng)
             # Aiming at half the tolerance keeps the difference between two seeds within it.
@@ -192,6 +202,14 @@ class Integrator:
             may_repeat = False
             likelihood.release()
             del assessed, found
+            if resolution.sparse and not self.refits:
+                self.report("Placing support points", resolution.level + 1, None)
+                space = resolution.space(self.problem, solution.parameters)
+                finer_points = Likelihood(
+                    self.problem, place(space, self.problem.incomplete, True, rng)
+                )
+                integrated = Integrated(finer_points, solution, resolution, coarse or likelihood)
+                continue
             integrated = self.adapt(resolution, solution.parameters, rng, solution)
             trace = solution.trace + integrated.solution.trace
             integrated = integrated._replace(solution=replace(integrated.solution, trace=trace))
@@ -254,14 +272,17 @@ def _coarsest(problem: Problem) -> Resolution:
 
 
 def require_room(task: Task, problem: Problem, options: FI) -> None:
-    """Raise if the support, at its coarsest, would be over the size limit."""
-    columns, draws = len(problem.missing), options.draws
+    """Raise if the model, or its support at the coarsest, would be over a size limit."""
+    columns, draws, limits = len(problem.missing), options.draws, task.limits
+    limits.require_parameters(len(problem.free))
+    values = 0
     if columns and draws is None:
-        remedy = "Use fewer rows or fewer incomplete columns"
-        task.limits.require_points(_needed(problem, _coarsest(problem)) * columns, remedy)
+        values = _needed(problem, _coarsest(problem)) * columns
+        limits.require_points(values, "Use fewer rows or fewer incomplete columns")
     elif draws is not None and not isinstance(draws, Draws):
-        remedy = "Use fewer draws, or the default support"
-        task.limits.require_points(int(draws) * len(problem.incomplete) * columns, remedy)
+        values = int(draws) * len(problem.incomplete) * columns
+        limits.require_points(values, "Use fewer draws, or the default support")
+    limits.require_memory(len(problem.weights), len(problem.free), values)
 
 
 def _worst_shift(

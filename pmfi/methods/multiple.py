@@ -22,6 +22,7 @@ from pmfi.imputation.support import Support, choose, normalise
 from pmfi.methods import analysis
 from pmfi.methods.analysis import Imputed, Outcome, Task
 from pmfi.methods.integration import Integrated, Integrator, require_room
+from pmfi.methods.maximum import Dependent, inspect_maximum
 from pmfi.methods.options import FI, MI
 from pmfi.methods.robust import require_at_random
 from pmfi.model.bound import Bound
@@ -200,9 +201,11 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
             f"The posterior has an integration error of about {error:.0%} of its standard "
             "deviation. Smooth any steps in the incomplete variables, or simplify the model."
         )
-    for model, solution in ((source, fitted.solution), (bound, solutions[0])):
+    first, notes = Dependent(_table(within, imputations[0]), target, parts[0]), list[str]()
+    for model, solution, dependent in ((source, fitted[1], None), (bound, solutions[0], first)):
         jacobian = model.joint.reported(solution.parameters)[1]
-        warnings += analysis.inspect_maximum(model, solution, jacobian)[1]
+        faults = inspect_maximum(model, solution, jacobian, dependent)
+        warnings, notes = warnings + faults.warnings, notes + faults.notes
     if failed := sum(not solution.converged for solution in solutions[1:]):
         warnings.append(
             f"The analysis did not converge in {failed} of {count} imputed tables, so do not use "
@@ -224,12 +227,12 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
         found = scored.linearisation
         influence = analysis.leading_influence(bound, within, solutions[-1], sandwich)
         influence = influence and replace(influence, parameters=centre)
-        imputed = Imputed(*fitted, found.fractional_weights, within, found.scores, influence)
+        imputed = Imputed(*fitted[:3], found.fractional_weights, within, found.scores, influence)
         if not separate and influence and options.outcome:
             at_mode = replace(influence, parameters=fitted.solution.parameters)
             imputed = replace(imputed, influence=at_mode)
     converged = fitted.solution.converged and all(solution.converged for solution in solutions)
-    notes = analysis.kink_notes(within) + analysis.shrinkage_notes(within, solutions[0])
+    notes += analysis.kink_notes(within) + analysis.shrinkage_notes(within, solutions[0])
     return Outcome(
         bound,
         Multiple(task, source, fitted, sampled.draws, within, imputations, solutions),
@@ -288,7 +291,7 @@ def _without_outcome(problem: Problem, task: Task) -> Problem:
 def _sample(
     fitted: Integrated, options: MI, rng: np.random.Generator, report: Report
 ) -> posterior.Posterior:
-    likelihood, mode, _ = fitted
+    likelihood, mode, *_ = fitted
     if options.sampler == "laplace":
         wide = _PROPOSALS_EACH * int(likelihood.problem.free.sum()) * options.robust
         count = max(_FEWEST_PROPOSALS, 2 * options.imputations, wide)

@@ -22,6 +22,7 @@ from pmfi.methods import analysis
 from pmfi.methods.analysis import Imputed, Outcome, Task
 from pmfi.methods.fractional import fractional
 from pmfi.methods.integration import Integrated, Integrator, inaccuracy, require_room
+from pmfi.methods.maximum import Dependent, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI
 from pmfi.model.bound import Bound
 from pmfi.progress import Report
@@ -134,7 +135,9 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
     models, start = analysis.first_guess(problems[0], bound)
     problem, guess = analysis.first_guess(problems[1], wide)
     assess = partial(_uncorrected, task, bound, models, start, options)
-    imputed, plain, error = Integrator(task, problem, options, report).fit(guess, assess)
+    # The correction holds at any parameters of the imputation model, so a first fit serves.
+    integrator = Integrator(task, problem, options, report, refits=False)
+    imputed, plain, error = integrator.fit(guess, assess)
     report("Correcting", 1, None)
     correction = _correction(task, imputed, plain, options)
 
@@ -144,12 +147,16 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
     values, covariance, noise = correction.estimate(analysis.main_target(bound), jacobian)
     own, df = slice(len(values) - len(jacobian)), task.sampling.degrees_of_freedom
     variances = np.diag(covariance)
-    parameters, warnings = analysis.describe_maximum(
-        bound, plain.solution, reported, jacobian, variances[own.stop :], df
+    effects = Estimates(values[None, own], covariance[None, own, own], df, error)
+    dependent = Dependent(plain.rows, analysis.main_target(bound), effects)
+    faults = inspect_maximum(bound, plain.solution, jacobian, dependent)
+    parameters = analysis.describe_maximum(
+        bound, reported, jacobian, variances[own.stop :], faults, df
     )
+    wide, warnings = replace(wide, joint=imputed.likelihood.problem.joint), faults.warnings
     if not imputed.solution.converged or not wide.weak_priors:
         found = wide.joint.reported(imputed.solution.parameters)[1]
-        warnings += analysis.inspect_maximum(wide, imputed.solution, found)[1]
+        warnings += inspect_maximum(wide, imputed.solution, found).warnings
     effect = analysis.leading_place(bound)
     details = {
         "integration_error": error,
@@ -164,7 +171,7 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
     return Outcome(
         bound,
         Robust(task, correction, error),
-        Estimates(values[None, own], covariance[None, own, own], df, error),
+        effects,
         "quadrature",
         support,
         correction.weights,
@@ -176,19 +183,21 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
         parameters,
         [*wide.warnings, *warnings, *inaccuracy(error, options), *_doubts(correction, details)],
         [
+            *faults.notes,
+            *steadying_notes(wide),
             *analysis.kink_notes(models),
             *analysis.shrinkage_notes(plain.rows.problem, plain.solution),
             _correction_note(details, bound),
         ],
         details,
-        imputation=replace(wide, joint=imputed.likelihood.problem.joint),
-        imputed=Imputed(*imputed, correction.weights, models, responses=correction.responses),
+        imputation=wide,
+        imputed=Imputed(*imputed[:3], correction.weights, models, responses=correction.responses),
         floors=solved.floors,
     )
 
 
 def _correction(task: Task, imputed: Integrated, plain: _Uncorrected, options: FI) -> Correction:
-    likelihood, solution, resolution = imputed
+    likelihood, solution, resolution, coarse = imputed
     assert resolution is not None and plain.rows.held is not None
     problem, weights, rng = likelihood.problem, plain.rows.held, task.rng("probes")
     completed = completed_once(likelihood, weights, rng)
@@ -213,6 +222,7 @@ def _correction(task: Task, imputed: Integrated, plain: _Uncorrected, options: F
     stands_for = problem.weights[probes.units] * probes.odds(responses) * np.maximum(shares, 1)
     return Correction(
         likelihood,
+        coarse or likelihood,
         solution,
         weights,
         completed,

@@ -19,6 +19,7 @@ from pmfi.model.regressions import Coefficients, Recipe, Regression, ShrunkSlope
 
 _SAMPLE = 20_000  # Rows that suffice for centres and scales, and usually for full rank.
 _PRIOR_WIDTH = 2.5
+_USUAL_INFLATION = 100.0  # A variance inflation that squares and interactions often have.
 
 
 @dataclass
@@ -114,6 +115,8 @@ class Calibration:
             self._set_prior(regression.intercepts, location, _PRIOR_WIDTH * spread, "at the means")
         indicator = ((design == 0) | (design == 1)).all(axis=1)
         width = np.where(indicator | (np.ptp(design, axis=1) == 0), 1.0, design.std(axis=1))
+        if regression.shrunk:
+            width *= _unshared(design)
         for slopes in regression.slopes:
             self._set_prior(slopes, 0.0, _PRIOR_WIDTH * spread / width)
         for coefficients, extra in regression.extras:
@@ -256,6 +259,18 @@ class Calibration:
                         f"{name} = {probe:.3g}, which the family of {name!r} can impute. Choose a "
                         f"family that excludes it, such as families={{{name!r}: 'lognormal'}}."
                     )
+
+
+def _unshared(design: Array) -> Array:
+    """Below one for a line that the others nearly repeat, whose prior must then be wider.
+
+    The treatment and its product with a calendar year, say, have vast coefficients that cancel.
+    """
+    kept, shares = ~dependent_lines(design, True), np.ones(len(design))
+    if kept.sum() > 1:
+        inflation = np.diag(np.linalg.inv(np.corrcoef(design[kept])))
+        shares[kept] = np.minimum(np.sqrt(_USUAL_INFLATION / np.abs(inflation)), 1.0)
+    return shares
 
 
 def dependent_lines(matrix: Array, centred: bool, tolerance: float = 1e-11) -> Array:

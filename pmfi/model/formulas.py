@@ -135,7 +135,7 @@ class Formulas:
         if self.flexible:
             plan = replace(plan, shrunk=self._flexible_terms(columns, notes))
         table, chosen = Table(columns, frame.index), frozenset(self.families)
-        return FormulaReading(plan, table, units, self.priors, notes, chosen)
+        return FormulaReading(plan, table, units, self.priors, notes, chosen, limits)
 
     def _flexible_terms(
         self, columns: Mapping[str, Column], notes: list[str]

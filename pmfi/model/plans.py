@@ -3,12 +3,14 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from math import prod
 from typing import Any
 
 from pmfi.data.table import Table
 from pmfi.errors import ModelError, suggest
 from pmfi.graph.compat import pm, without_compiler
 from pmfi.graph.extract import Roles, extract
+from pmfi.limits import Limits
 from pmfi.model import coverage
 from pmfi.model.bins import CONFOUNDER_BINS, OUTCOME_BINS
 from pmfi.model.bound import Bound
@@ -38,6 +40,22 @@ class Plan:
             derived = symbols[name].derived
             found += [name] if derived is None else [part[0] for part in derived if part[0]]
         return found
+
+    def fewest_parameters(self) -> int:
+        """A count that needs no graph. It takes a spline for one column."""
+        symbols, count = dict(self.symbols), 0
+        widths = {
+            name: max(len(item.levels or ()) - 1, 1) if item.nominal else 1
+            for name, item in symbols.items()
+        }
+        for equation, choice in self.modelled:
+            terms = (
+                prod(1 if piece.code else widths[piece.columns[0]] for piece in term)
+                for term in equation.terms
+            )
+            each = len(symbols[equation.response].levels or ()) - 1
+            count += (1 + sum(terms)) * (each if choice.name == "categorical" else 1)
+        return count
 
     def build(self) -> Builder:
         """Write the graph."""
@@ -88,6 +106,7 @@ class FormulaReading:
     priors: Mapping[str, tuple[float, float]]
     notes: list[str]
     chosen: frozenset[str]
+    limits: Limits
 
     @property
     def responses(self) -> tuple[str, str]:
@@ -154,6 +173,7 @@ class FormulaReading:
         )
 
     def _bind(self, plan: Plan, table: Table, missingness: Missingness | None) -> Bound:
+        self.limits.require_parameters(plan.fewest_parameters())
         bound = _structure(plan).bind(table, missingness, self.priors)
         graph = partial(_fitted_graph, plan)
         submodels = dict(bound.submodels)

@@ -145,7 +145,7 @@ def overimputation(data: xr.Dataset, ax: Any, column: str | None = None) -> Figu
         figure.suptitle(title, fontsize="medium")
     for k, name in enumerate(name for name in names if name in worst):
         left, right = (canvas.tidy(figure.add_subplot(len(worst), 2, 2 * k + j)) for j in (1, 2))
-        _imputed_column(data, name, left, "Imputed in their place")
+        _imputed_column(data, name, left, "Imputed again")
         _ranks(data, name, right)
     return figure
 
@@ -159,7 +159,7 @@ def _ranks(data: xr.Dataset, name: str, ax: Any) -> Figure:
     ax.set(xlim=(0, 1), ylim=(0, max(0.2, 1.05 * shares.max().item())))
     ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
     canvas.legend(ax)
-    return canvas.finish(ax, f"Rank of observed {name} among its imputations", "Share of the arm")
+    return canvas.finish(ax, "Rank among its own imputations", "Share of the arm")
 
 
 def _imputed_column(data: xr.Dataset, name: str, ax: Any, imputed: str = "Imputed") -> Figure:

@@ -1,5 +1,7 @@
 """A fit in words: what was estimated, how, from which rows, and whether to trust it."""
 
+import re
+from collections import Counter
 from dataclasses import asdict
 from html import escape
 from textwrap import fill
@@ -24,6 +26,7 @@ ESTIMAND_NAMES = {
     "ato": "Overlap-weighted effect",
 }
 _WIDTH = 100
+_LISTED, _MOST_TERMS = 5, 20  # Lines of one kind, and terms in one line, before they are cut.
 
 
 def facts(record: Record) -> dict[str, Any]:
@@ -90,7 +93,9 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
         lines.append(
             ("Clipped", f"{attrs['clipped']:g} rows' propensities, to {low:g} and {high:g}")
         )
-    for name in table.incomplete:
+    counts = {name: int(table[name].missing.sum()) for name in table.incomplete}
+    rest = sorted(counts, key=lambda name: -counts[name])[_LISTED - 1 :] * (len(counts) > _LISTED)
+    for name in (name for name in counts if name not in rest):
         missing = table[name].missing
         shares = "; {:.1%} of treated, {:.1%} of controls".format(
             *(missing[arm == k].mean() for k in (1, 0))
@@ -99,21 +104,47 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
         lines.append(
             ("Missing", f"{name} in {missing.sum():,} rows ({missing.mean():.1%}{by_arm})")
         )
-    lines += [("Model", f"{formula}  [{family}]") for formula, family in about.submodels.values()]
+    if rest:
+        sizes = f"{counts[rest[-1]]:,} to {counts[rest[0]]:,}"
+        lines.append(("Missing", f"{len(rest)} more columns, in {sizes} rows each"))
+    lines += [("Model", f"{formula}  [{family}]") for formula, family in models(record)]
     if levels := [
         f"{name} ({len(column.levels)} levels)"
         for name, column in table.columns.items()
         if name in completed.confounders and column.levels is not None and len(column.levels) > 2
     ]:
-        lines.append(("Factors", ", ".join(levels)))
+        lines.append(("Factors", shortened(levels, ", ")))
     if design := about.settings.get("design"):
         lines.append(
             ("Design", ", ".join(f"{role} {name}" for role, name in design.items() if name))
         )
     lines.append(("Fit", _computation(record)))
     if about.aliased:
-        lines.append(("Aliased", ", ".join(about.aliased)))
+        lines.append(("Aliased", shortened(about.aliased, ", ")))
     return lines + [("Note", note) for note in about.notes]
+
+
+def shortened(items: list[str], separator: str) -> str:
+    """The items joined, or of many just the first. `Fit.info` has them all."""
+    if len(items) <= _MOST_TERMS:
+        return separator.join(items)
+    return separator.join([*items[:_LISTED], f"… {len(items) - _LISTED} more"])
+
+
+def models(record: Record) -> list[tuple[str, str]]:
+    """Each model's formula and family, with long formulas cut and many imputation models merged."""
+    completed, found = record.completed, dict(record.about.submodels)
+    imputing = [name for name in found if name not in (completed.treatment, completed.outcome)]
+    lines = []
+    if len(imputing) > _LISTED:
+        kinds = Counter(re.sub(r" in \d+ bins", "", found.pop(name)[1]) for name in imputing)
+        families = ", ".join(f"{count} {family}" for family, count in kinds.items())
+        lines.append((f"{len(imputing)} regressions of one confounder on others", families))
+    for formula, family in found.values():
+        stated, added, _ = formula.partition(" + shrunken terms")
+        text = shortened(stated.split(" + "), " + ")
+        lines.append((text + ")" * (text.count("(") - text.count(")")) + added, family))
+    return lines
 
 
 def _computation(record: Record) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from pmfi.results import display
 from pmfi.results.record import Record
 
 REFERENCE = (
@@ -159,7 +160,7 @@ def _multiple(record: Record) -> str:
 
 def _estimation(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     about, attrs = record.about, effects.attrs
-    models = (f"{formula} ({family})" for formula, family in about.submodels.values())
+    models = (f"{formula} ({family})" for formula, family in display.models(record))
     yield f"The models were {_series(models)}."
     if "correction" in about.details:
         yield "The treatment and outcome models were solved on the same augmented rows."

@@ -11,6 +11,7 @@ import pandas as pd
 from pmfi.data.files import atomic_path
 from pmfi.diagnostics.balance import BALANCED
 from pmfi.errors import OptionError
+from pmfi.plot import checks
 from pmfi.results import display
 from pmfi.results.record import Record
 from pmfi.results.report import methods
@@ -19,6 +20,7 @@ from pmfi.results.report.markup import definitions, document, element, image, ta
 if TYPE_CHECKING:
     from pmfi.results.checks import Diagnostics
 
+_MOST_TERMS, _MOST_COLUMNS = 20, 6
 _HEADINGS = {
     "estimate": "Estimate",
     "se": "Standard error",
@@ -92,7 +94,11 @@ def _missingness(record: Record, diagnostics: "Diagnostics") -> Iterator[str]:
     yield table(["Rows missing", *(arm.capitalize() for arm in data["arm"].values)], rows)
     yield image(diagnostics.plot("missingness"), "Patterns of missing values in each arm")
     if len(record.completed.support.units):
-        yield image(diagnostics.plot("imputations"), "Observed and imputed values")
+        found, caption = diagnostics.imputations(), "Observed and imputed values"
+        if found.sizes["column"] > _MOST_COLUMNS:
+            most = np.argsort(-found["rows"].values[:, 1], kind="stable")[:_MOST_COLUMNS]
+            found, caption = found.isel(column=most), f"{caption} of the most incomplete columns"
+        yield image(checks.imputations(found, None), caption)
     # A fit that an earlier version saved lacks this check.
     with suppress(OptionError):
         if diagnostics.overimputation().sizes["column"]:
@@ -115,7 +121,17 @@ def _balance(diagnostics: "Diagnostics", effects: pd.DataFrame) -> Iterator[str]
         f"before and after weighting. An SMD within ±{BALANCED} is usually taken as balanced."
         + caveat,
     )
-    yield image(diagnostics.plot("balance", estimand=estimand), "Standardised mean differences")
+    if (count := data.sizes["term"]) > _MOST_TERMS:
+        # Half the room goes to what weighting left unbalanced, and the rest to what it found.
+        before, after = np.argsort(-np.abs(data["smd"].values), axis=1, kind="stable")
+        order = dict.fromkeys([*after[: _MOST_TERMS // 2], *before])
+        data = data.isel(term=sorted([*order][:_MOST_TERMS]))
+        yield element(
+            "p",
+            f"These are the {_MOST_TERMS} least balanced of {count} terms, before or after "
+            "weighting. fit.diagnostics.balance() has them all.",
+        )
+    yield image(checks.balance(data, None), "Standardised mean differences")
     columns = np.vstack([data["smd"].values, data["variance_ratio"].values]).T
     rows = [
         [term, *("" if np.isnan(x) else f"{x:z.3f}" for x in values)]

@@ -1,0 +1,193 @@
+"""What is wrong with a maximum, and whether the effect depends on it."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.effects.sandwich import Estimates
+from pmfi.effects.totals import Target, total
+from pmfi.errors import listing
+from pmfi.imputation.likelihood import Likelihood
+from pmfi.imputation.solvers import Solution
+from pmfi.model.bound import Bound
+
+# In units of a weak prior's standard deviation, which is 2.5 logits for an indicator: a standard
+# error that only an empty cell gives, and the sizes to which such a coefficient is brought back.
+_ENDLESS, _WAYS_BACK = 10.0, (0.5, 1.0, 2.0, 4.0)
+_COMPATIBLE = 2.0  # A fall in the log-likelihood, for each direction, that the data do not reject.
+_HARMLESS = 0.25  # Standard errors. So small a move leaves a 95% interval covering 94%.
+_NAMED_CELLS = 3
+
+
+class Faults(NamedTuple):
+    """Which reported parameters have no finite or unique estimate, and what to say of them."""
+
+    undetermined: Array
+    warnings: list[str]
+    notes: list[str]
+
+
+class Dependent(NamedTuple):
+    """Estimates whose dependence on undetermined parameters is in question, and their rows."""
+
+    likelihood: Likelihood
+    target: Target
+    estimates: Estimates
+
+
+@np.errstate(all="ignore")
+def inspect_maximum(
+    bound: Bound, solution: Solution, jacobian: Array, dependent: Dependent | None = None
+) -> Faults:
+    """Without `dependent` estimates that prove unmoved, every fault is a warning."""
+    labels, joint = np.array(bound.labels), bound.joint
+    infinite = np.zeros(len(labels), dtype=bool)
+    if not solution.converged:
+        message = (
+            f"The fit did not converge: after {len(solution.trace)} steps the parameters are still "
+            f"{solution.trace[-1].distance:.2g} standard errors from a maximum, so do not use the "
+            "estimates. Simplify the model; in a graph, give initvals and write hierarchical "
+            "priors in non-centred form. With FI, try priors=True or more max_iterations."
+        )
+        return Faults(infinite, [message], [])
+    assert solution.curvature is not None
+    parts = np.square(jacobian @ solution.root)
+    if solution.earlier is not None and solution.trace[-2].distance < 0.1:
+        # Under separation each Newton step moves one logit, and multiplies the variance by e.
+        infinite = parts.sum(axis=1) > 2 * np.square(jacobian @ solution.earlier.root).sum(axis=1)
+    # A parameter that settles at a limit of its range, such as nu for Gaussian data, is no fault.
+    further = jacobian
+    if infinite.any():
+        further = joint.reported(solution.parameters + solution.curvature.step())[1]
+    runaway = infinite & (np.abs(further).sum(axis=1) > 0.7 * np.abs(jacobian).sum(axis=1))
+    flat = parts[:, solution.curvature.values < 1e-9].sum(axis=1) > 0.5 * parts.sum(axis=1)
+    # A search by gradients takes many logits in a step, and shows only in the standard error.
+    endless = np.square(solution.root).sum(axis=1) * joint.normals.precision > _ENDLESS**2
+    for name in (joint.treatment, joint.outcome):
+        factor = joint.factors.get(name)
+        if factor and factor.distribution == "Bernoulli" and any(_empty_cells(bound, name)):
+            own = factor.parameters[endless[factor.parameters]]
+            runaway |= jacobian[:, own].any(axis=1) & (np.count_nonzero(jacobian, axis=1) == 1)
+    infinite |= runaway
+    unexplained = ~np.isin(labels, list(bound.explained))
+    runaway, arbitrary = runaway & unexplained, flat & ~infinite & unexplained
+    found = Faults(infinite | flat, [], [])
+    if not (runaway.any() or arbitrary.any()):
+        return found
+
+    moved = jacobian[runaway | arbitrary].any(axis=0) & solution.curvature.free
+    harmless = dependent is not None and joint.normals.precision[moved].all()
+    harmless = harmless and dependent is not None and _largest_move(solution, dependent) < _HARMLESS
+    for name, factor in joint.factors.items():
+        own = runaway & jacobian[:, factor.parameters].any(axis=1)
+        runaway = runaway & ~own
+        if not own.any():
+            continue
+        cells = sorted(_empty_cells(bound, name), reverse=True)
+        where = "; ".join(text for _, text in cells[:_NAMED_CELLS])
+        where += f"; and so in {len(cells) - _NAMED_CELLS} more" * (len(cells) > _NAMED_CELLS)
+        if not cells or own.sum() == 1:
+            where += ", so " * bool(cells)
+            where += f"the estimate of {listing(labels[own].tolist())} runs to infinity"
+        remedy = "Merge rare levels, drop the term, or use pmfi.FI(priors=True)."
+        if name == joint.treatment:
+            found.warnings.append(
+                "The treatment is perfectly predicted in some rows, so there is no overlap and the "
+                f"effect there is not identified: {where}. {remedy}"
+            )
+        elif harmless:
+            found.notes.append(f"Separation, on which the average effect does not depend: {where}.")
+        else:
+            found.warnings.append(
+                f"A discrete variable is perfectly predicted in some rows (separation): {where}. "
+                f"{remedy}"
+            )
+    if arbitrary.any():
+        terms = f"The observed values cannot identify {listing(labels[arbitrary].tolist())}"
+        if harmless:
+            found.notes.append(f"{terms}. The average effect does not depend on them.")
+        else:
+            found.warnings.append(
+                f"{terms}, so effects that depend on them are arbitrary. Drop these terms, or use "
+                "pmfi.FI(priors=True)."
+            )
+    return found
+
+
+def steadying_notes(bound: Bound) -> list[str]:
+    """A note of the imputation models that keep their priors because they separate."""
+    joint = bound.joint
+    names = [
+        x for x, item in joint.factors.items() if np.isin(item.parameters, joint.steadied).any()
+    ]
+    note = (
+        f"Some levels of {listing(names)} never occur with some values of other columns, so weak "
+        "priors keep the coefficients that impute them finite."
+    )
+    return [note] * bool(names)
+
+
+def _empty_cells(bound: Bound, response: str) -> Iterator[tuple[int, str]]:
+    """Each level of a parent, perhaps within an arm, where the response has one value."""
+    table, joint = bound.table, bound.joint
+    if response not in table.columns:
+        return
+    column, arms = table[response], table[joint.treatment].values
+    groups = [("rows", np.ones(len(table), dtype=bool))]
+    if response == joint.outcome:
+        groups += [("control rows", arms == 0), ("treated rows", arms == 1)]
+    for name in (name for name in table.columns if name in joint.factors[response].parents):
+        parent = table[name]
+        if parent.levels is None and not parent.has_two_values():
+            continue
+        for code in np.unique(parent.observed):
+            inside = (parent.values == code) & ~column.missing
+            for members, rows in groups[: 1 if name == joint.treatment else None]:
+                seen = column.values[inside & rows]
+                if len(seen) and np.ptp(seen) == 0:
+                    value, level = (
+                        np.asarray(item.decode(np.array([x]))).tolist()[0]
+                        for item, x in ((column, seen[0]), (parent, code))
+                    )
+                    counted = f"all {len(seen):,} {members}"
+                    counted = f"the one {members[:-1]}" if len(seen) == 1 else counted
+                    yield len(seen), f"{response!r} is {value} in {counted} with {name!r} = {level}"
+                    if members == "rows":
+                        break
+
+
+def _largest_move(solution: Solution, dependent: Dependent) -> float:
+    """How far the estimates move, in standard errors, as undetermined coefficients change.
+
+    Those go as far towards their priors' means as the data allow, or one prior deviation aside.
+    """
+    assert solution.curvature is not None
+    likelihood, target, estimates = dependent
+    means, precision = likelihood.problem.joint.normals
+    free = solution.curvature.free
+    kept, places = precision[free] > 0, np.flatnonzero(free & (precision > 0))
+    spread = precision[places] ** -0.5
+    information = solution.curvature.information[np.ix_(kept, kept)] * spread * spread[:, None]
+    sizes, turns = np.linalg.eigh(information)
+    turns = turns[:, sizes < _ENDLESS**-2]
+    away = turns.T @ ((solution.parameters - means)[places] / spread)
+
+    def moved(move: Array) -> Array:
+        parameters = solution.parameters.copy()
+        parameters[places] += spread * (turns @ move)
+        return parameters
+
+    least = likelihood(solution.parameters, 0).value - _COMPATIBLE * len(away)
+    backs = (moved(away.clip(-size, size) - away) for size in _WAYS_BACK)
+    back = next((item for item in backs if likelihood(item, 0).value >= least), solution.parameters)
+    found, aside = [], moved(np.random.default_rng(0).choice([-1.0, 1.0], len(away)))
+    for parameters in (solution.parameters, back, aside):
+        totals = partial(total, likelihood, parameters, likelihood.problem.weights)
+        function, finish = target.prepare(totals)
+        found.append(finish(totals(function))[0])
+    errors = np.sqrt(np.diagonal(estimates.covariance, axis1=1, axis2=2).mean(axis=0))
+    moves = np.abs(np.array(found[1:]) - found[0])[:, 2::3] / errors[2::3]
+    return float(moves.max()) if np.isfinite(moves).all() else np.inf
