@@ -103,12 +103,11 @@ def robustness(rng, n=1000):
             ("both wrong", wrong, wrong, data),
         ):
             model = pmfi.Model.from_formulas(f"A ~ {propensity}", f"Y ~ A + {outcome}")
-            fits = {name: pmfi.fit(model, table, seed=rng, progress=False)}
-            if bent == "x2" and name in ("propensity wrong", "outcome wrong"):
-                fits[f"{name}, robust"] = pmfi.fit(model, table, "robust", seed=1, progress=False)
-            for label, fit in fits.items():
-                effect = fit.effect()[["estimate", "se", "lower", "upper"]]
-                found[f"square of {bent}", label] = (*map(float, effect.values()), 1.0)
+            effect = pmfi.fit(model, table, seed=rng, progress=False).effect()
+            found[f"square of {bent}", name] = (
+                *map(float, effect[["estimate", "se", "lower", "upper"]].values()),
+                1.0,
+            )
     return found
 
 

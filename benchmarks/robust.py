@@ -1,6 +1,6 @@
 """Robust FI under wrong models, and flexible=True. Prints those tables of docs/validation.md.
 
-python benchmarks/robust.py [wrong | paper | bootstrap | flexible | levis] [SAMPLES]
+python benchmarks/robust.py [wrong | squares | paper | bootstrap | flexible | levis] [SAMPLES]
 """
 
 import sys
@@ -51,6 +51,22 @@ def wrong(rng, n=2000):
 def _reversed_odds(response, columns):
     """Too low, and highest in the rows that are in truth the least often missing."""
     return 0.4 * expit(-0.4 * columns["Y"])
+
+
+def squares(rng, n=1000):
+    """The wrong models of intervals.py. Errors are from each model's own full-data estimate."""
+    x1 = rng.normal(size=n)
+    full = pd.DataFrame({"x1": x1, "x2": rng.normal(0.4 * x1, 0.9)})
+    square = full.x2**2 - 1
+    a = rng.binomial(1, expit(0.3 * full.x1 + 0.3 * full.x2 - 0.15 * square))
+    full = full.assign(A=a, Y=full.x1 + full.x2 + 0.5 * square + a + rng.normal(size=n))
+    gaps = full.assign(x2=full.x2.mask(rng.random(n) < expit(-0.9 - 0.5 * a + 0.3 * full.Y)))
+    found, bent = {}, " + I(x2**2)"
+    for name, left, right in (("propensity wrong", "", bent), ("outcome wrong", bent, "")):
+        model = pmfi.Model.from_formulas(f"A ~ x1 + x2{left}", f"Y ~ A + x1 + x2{right}")
+        answer = aipw(model, full, "fi", 0)[0]
+        found |= {f"{name}, {item}": aipw(model, gaps, item, answer) for item in ("fi", "robust")}
+    return found
 
 
 def paper(rng):
@@ -114,7 +130,7 @@ def summarise(design, count):
 
 
 if __name__ == "__main__":
-    counts = {wrong: 400, paper: 400, bootstrap: 10, flexible: 400, levis: 200}
+    counts = {wrong: 150, squares: 300, paper: 400, bootstrap: 10, flexible: 400, levis: 200}
     for design, count in counts.items():
         if sys.argv[1:2] in ([], [design.__name__]):
             summarise(design, int(sys.argv[2]) if sys.argv[2:] else count)

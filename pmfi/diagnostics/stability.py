@@ -32,7 +32,7 @@ def refits(integrator: Integrator, fitted: Integrated, target: Target) -> Iterat
     """FI's estimates on other supports, by size. One that gives no maximum is left out."""
     others = _fewer_draws if fitted.resolution is None else _other_resolutions
     found = {}
-    for likelihood, solution, *_ in others(integrator, fitted):
+    for likelihood, solution, _ in others(integrator, fitted):
         if solution.converged:
             sandwich = Sandwich.of(likelihood, solution, target, integrator.task.sampling)
             found[float(likelihood.support.counts.mean())] = sandwich.estimates()

@@ -28,6 +28,10 @@ from pmfi.imputation.solvers import Solution, maximise
 _STEPS, _TOLERANCE = 8, 0.03
 # Negative weights can cancel a sparse cell's information, of which this much is always kept.
 _LEAST_INFORMATION = 0.25
+_SATURATED = 100.0  # Times less information: a cell's risk is then under about 1 in 400.
+# Points × both models' parameters. Beyond this the variances of coefficients, never of effects,
+# leave out the term for fitting the imputation model, which is zero if the odds are right.
+_MOST_WORK = 1e9
 
 
 def analysing(rows: Likelihood, models: Problem, penalised: bool = False) -> Likelihood:
@@ -36,6 +40,23 @@ def analysing(rows: Likelihood, models: Problem, penalised: bool = False) -> Lik
         models = replace(models, joint=replace(models.joint, shrunk=(), steadied=()), prior=None)
     problem = replace(models, columns=rows.problem.columns, weights=rows.problem.weights)
     return Likelihood(problem, rows.support)
+
+
+def determined_root(rows: Likelihood, solution: Solution, neutral: Array) -> Array:
+    """The root of the inverse information, less the directions in which the model separates.
+
+    Those have lost nearly all the information that they have at `neutral` parameters. A score of
+    negative weights would send them to the other infinity, so they stay uncorrected.
+    """
+    root, state = solution.root, rows(neutral, 2)
+    factors = rows.problem.joint.factors.values()
+    discrete = [item.parameters for item in factors if item.domain and item.domain.discrete]
+    if state.value == -np.inf or not discrete:
+        return root
+    own = np.isin(np.arange(len(neutral)), np.concatenate(discrete))
+    inner = (root * own[:, None])[rows.problem.free]
+    sizes, turns = np.linalg.eigh(-inner.T @ state.hessian @ inner)
+    return root if sizes.max() < _SATURATED else root @ turns[:, sizes < _SATURATED]
 
 
 class Damping(NamedTuple):
@@ -90,12 +111,11 @@ class Corrected(NamedTuple):
 class Correction:
     """A fitted imputation model with its probes, and the analysis models to solve on both.
 
-    `imputed` maximises `fitting`, which is `imputing` or the same on fewer points.
-    `parts` are as in `Solved`, and not yet weighted. `plain` is the uncorrected analysis.
+    `parts` are as in `Solved`, and not yet weighted. `plain` is the uncorrected analysis, and
+    `root` its `determined_root`.
     """
 
     imputing: Likelihood
-    fitting: Likelihood
     imputed: Solution
     weights: Array
     completed: Columns
@@ -104,6 +124,7 @@ class Correction:
     damping: Damping
     parts: Sequence[Likelihood]
     plain: Solution
+    root: Array
     sampling: Sampling
 
     @cached_property
@@ -111,11 +132,11 @@ class Correction:
         """The analysis on the sample itself."""
         units, odds = self.sampling.weights, self.probes.odds(self.responses)
         parts = self._weighted(self.imputed.parameters, self.weights, odds, units)
-        return _solve(parts, self.plain.parameters, self.plain.root)
+        return _solve(parts, self.plain.parameters, self.root)
 
     @cached_property
     def _scores(self) -> Array:
-        return linearise(self.fitting, self.imputed.parameters, None).scores
+        return linearise(self.imputing, self.imputed.parameters, None).scores
 
     def _weighted(
         self, parameters: Array, weights: Array, odds: Array, units: Array
@@ -136,14 +157,14 @@ class Correction:
     def replicate(self, multipliers: Array, target: Target) -> Array | None:
         """The estimates with every model refitted under multiples of the units' weights."""
         units = self.sampling.weights * multipliers
-        imputed = maximise(self.fitting, self.imputed.parameters, 0.3, 50, weights=units)
+        imputed = maximise(self.imputing, self.imputed.parameters, 0.3, 50, weights=units)
         responses = [item.refitted(self.completed, units) for item in self.responses]
         if not imputed.converged:
             return None
         weights = self.imputing.fractional_weights(imputed.parameters)
         parts = self._weighted(imputed.parameters, weights, self.probes.odds(responses), units)
-        solved = _solve(parts, self.solved.parameters, self.plain.root)
-        if np.linalg.norm(np.linalg.lstsq(self.plain.root, solved.remainder)[0]) > _TOLERANCE:
+        solved = _solve(parts, self.solved.parameters, self.root)
+        if np.linalg.norm(np.linalg.lstsq(self.root, solved.remainder)[0]) > _TOLERANCE:
             return solved.estimate(target)[0]
         near = solved._replace(parameters=solved.parameters + solved.remainder)
         near = near._replace(floors=floors_of(parts[0], near.parameters))
@@ -154,25 +175,29 @@ class Correction:
         """A target's estimates, then those of these combinations of the analysis' parameters."""
         solved = self.solved
         values, influence = solved.estimate(target)
+        sloped = None
         if directions is not None:
+            points = len(self.weights) + len(self.probes.hidden.support.log_base)
+            if points * len(directions) * len(self.imputed.parameters) > _MOST_WORK:
+                sloped = len(values)
             values = np.r_[values, directions @ (solved.parameters + solved.remainder)]
             influence = replace(
                 influence,
                 jacobian=np.pad(influence.jacobian, ((0, len(directions)), (0, 0))),
                 through=np.vstack([influence.through, directions @ solved.inverse]),
             )
-        contributions, terms = self._contributions(influence)
+        contributions, terms = self._contributions(influence, sloped)
         noise = np.square(terms) @ (1 - self.probes.chances)
         with np.errstate(all="ignore"):
             return Corrected(values, self.sampling.covariance(contributions), noise)
 
-    def _contributions(self, influence: Influence) -> tuple[Array, Array]:
+    def _contributions(self, influence: Influence, sloped: int | None) -> tuple[Array, Array]:
         """What each unit adds to the estimates, for each of its weight, and each probe's term."""
         (rows, seen, hidden), probes = self.solved.parts, self.probes
         parameters, weights = self.imputed.parameters, self.sampling.weights
-        away = sweep(influence, hidden, probes.hidden, parameters)
+        away = sweep(influence, hidden, probes.hidden, parameters, None, sloped)
         terms = influence.by_unit(seen) * seen.problem.weights + away.sums * hidden.problem.weights
-        home = sweep(influence, rows, self.imputing, parameters, (probes.points, terms))
+        home = sweep(influence, rows, self.imputing, parameters, (probes.points, terms), sloped)
         found = home.sums
         np.add.at(found.T, probes.units, (terms / weights[probes.units]).T)
         root = self.imputed.root

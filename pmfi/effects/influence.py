@@ -70,10 +70,12 @@ def sweep(
     imputing: Likelihood,
     parameters: Array,
     carried: tuple[Array, Array] | None = None,
+    sloped: int | None = None,
 ) -> Swept:
     """One pass over rows that the imputation model weighs and the analysis models read.
 
     `carried` are places in the support, and further terms that are in proportion to their weights.
+    Only the first `sloped` quantities get a slope, if that is given.
     """
     shape, weights = (
         (len(influence.jacobian), len(analysing.problem.weights)),
@@ -99,5 +101,5 @@ def sweep(
             inside = (places >= 0) & (places < block.runs.counts.sum())
             np.add.at(terms.T, block.runs.complete + places[inside], carried[1].T[inside])
         terms -= fractional * block.runs.spread(block.runs.gather(terms))
-        slope += block.rows.pull_back(density, terms).T
+        slope[:sloped] += block.rows.pull_back(density, terms[:sloped]).T
     return Swept(sums, means, slope)

@@ -37,7 +37,7 @@ def _logits(table: Array, tilts: Any, size: int) -> Array:
 
 def _log_density(value: Array, table: Array, *tilts: Any) -> Any:
     """An exponential family's derivatives are its scores' moments, which one product gives."""
-    table, size = _used(table), len(value)
+    table, size = _used(table), max(np.shape(value_of(item))[-1] for item in (value, *tilts))
     logits = _logits(table, map(value_of, tilts), size)
     bins = np.searchsorted(table[1, :-1], value)
     own = logits[bins, np.arange(size)]

@@ -44,7 +44,7 @@ class Expression:
     head: Program
     layout: Layout
 
-    def __call__(self, inputs: Columns, parameters: Array, size: int) -> Array:
+    def __call__(self, inputs: Columns, parameters: Array, size: int | tuple[int, ...]) -> Array:
         """The value alone, without a design matrix: the quick way for rows that are used once."""
         split = self.layout.split(parameters, only=self.predictors.inputs)
         predictors = dict(enumerate(self.predictors(inputs | split)))

@@ -10,12 +10,11 @@ from pmfi.arrays import Array, Columns
 from pmfi.errors import ModelError
 from pmfi.graph.joint import Domain
 from pmfi.imputation.likelihood import BLOCK_ROWS, Problem
+from pmfi.imputation.particles import particles
 from pmfi.imputation.support import normalise
 
 # A logarithm would squeeze the upper tail of these, and skew them the other way.
 _LIGHT_TAILED = ("Gamma", "Exponential", "HalfNormal", "TruncatedNormal", "Truncated", "Censored")
-# A proposal trusts what it foresees this far, and is this much flat, so no weight grows large.
-_TEMPERING, _FLAT = 0.8, 0.02
 
 
 def most_cells(level: int) -> int:
@@ -158,7 +157,7 @@ class Space:
         values = np.array([self.problem.columns[axis.name][units] for axis in self.axes])
         cells = Cells(units, values, np.ones(values.shape, np.float32), np.zeros(len(units)))
         if self.sparse and (crowded := self.sampled(units)).any():
-            parts = [self._particles(cells.take(np.flatnonzero(crowded)), rng)]
+            parts = [particles(self, cells.take(np.flatnonzero(crowded)), rng)]
             parts += [self.cells(units[~crowded], rng)] if not crowded.all() else []
             cells = Cells(*(np.concatenate(items, axis=-1) for items in zip(*parts, strict=True)))
             return cells.take(np.argsort(cells.units, kind="stable"))
@@ -175,74 +174,6 @@ class Space:
             if not self.sparse:
                 cells = self._thinned(cells, rng)
         return cells
-
-    def _particles(self, start: Cells, rng: np.random.Generator) -> Cells:
-        """Latin hypercube draws, column by column, from near each unit's posterior.
-
-        A column's own model is exact for each draw. What its observed children say is taken once
-        for each unit, at typical values of the other gaps.
-        """
-        counts = np.where(self.extent(start.units)[1], self.most, 2 * self.most)
-        cells = start.take(np.repeat(np.arange(len(counts)), counts))
-        typical = np.array([[axis.typical] for axis in self.axes])
-        guess = np.where(np.isnan(start.values), typical, start.values)
-        owner, factors = np.repeat(np.arange(len(counts)), counts), self.problem.joint.factors
-        for k, axis in enumerate(self.axes):
-            lacking = np.isnan(start.values[k])
-            if not lacking.any() or (len(axis.options) == 1 and not axis.domain.discrete):
-                continue
-            drawn = np.flatnonzero(lacking[owner])
-            children = [name for name, item in factors.items() if axis.name in item.parents]
-            ahead = self._over_options(k, children, start.units[lacking], guess[:, lacking], True)
-            known = np.where(
-                np.isnan(cells.values[:, drawn]), guess[:, owner[drawn]], cells.values[:, drawn]
-            )
-            logs = self._over_options(k, [axis.name], cells.units[drawn], known, False)
-            logs += _TEMPERING * np.repeat(ahead, counts[lacking], axis=0) + np.log(axis.widths)
-            shares = np.exp(logs - logs.max(axis=1, keepdims=True).clip(-1e300)) + 1e-300
-            shares = (1 - _FLAT) * shares / shares.sum(axis=1, keepdims=True) + _FLAT / logs.shape[
-                1
-            ]
-            sizes = counts[lacking]
-            firsts = np.cumsum(sizes) - sizes
-            order = np.argsort(owner[drawn] + rng.random(len(drawn))) - np.repeat(firsts, sizes)
-            uniforms = (order + np.repeat(rng.random(len(sizes)), sizes)) / np.repeat(sizes, sizes)
-            picks = (np.cumsum(shares, axis=1)[:, :-1] <= uniforms[:, None]).sum(axis=1)
-            cells.values[k, drawn], cells.widths[k, drawn] = axis.options[picks], axis.widths[picks]
-            cells.log_base[drawn] += np.log(
-                axis.widths[picks] / shares[np.arange(len(drawn)), picks]
-            )
-            middle = (np.cumsum(np.add.reduceat(shares, firsts), axis=1) < sizes[:, None] / 2).sum(
-                1
-            )
-            guess[k, lacking] = np.nan_to_num(axis.options[middle], nan=axis.typical)
-        return cells._replace(log_base=cells.log_base - np.log(counts)[owner])
-
-    def _over_options(
-        self, k: int, names: list[str], units: Array, values: Array, seen_only: bool
-    ) -> Array:
-        """Some factors' log-density at each option of axis `k`, indexed (row, option)."""
-        axis, joint = self.axes[k], self.problem.joint
-        options = np.nan_to_num(axis.options + (axis.widths - 1) // 2, nan=axis.typical)
-        found, step = np.zeros((len(units), len(options))), BLOCK_ROWS // len(options) + 1
-        read = {axis.name, *names}.union(*(joint.factors[name].parents for name in names))
-        filled = {item.name: line for item, line in zip(self.axes, values, strict=True)}
-        for start in range(0, len(units) if names else 0, step):
-            part = slice(start, start + step)
-            rows = {
-                x: filled[x][part] if x in filled else self.problem.columns[x][units[part]]
-                for x in read
-            }
-            rows = {name: np.repeat(line, len(options)) for name, line in rows.items()}
-            rows[axis.name] = np.tile(options, len(found[part]))
-            inputs, size = joint.inputs(rows), found[part].size
-            for name in names:
-                logs = joint.factors[name].density(inputs, self.parameters, size)
-                logs = np.where(np.isfinite(logs), logs, -np.inf).reshape(-1, len(options))
-                if seen_only and name in self.problem.missing:
-                    logs[self.problem.missing[name][units[part]]] = 0.0
-                found[part] += logs
-        return found
 
     def _thinned(self, cells: Cells, rng: np.random.Generator) -> Cells:
         """Sample cells with probabilities near their posterior's, and weight by the inverse."""

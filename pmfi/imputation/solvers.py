@@ -18,6 +18,7 @@ _FLAT = 1e-12  # The smallest eigenvalue of the scaled information that is taken
 _KINKED_STEPS = 60
 _FAR = 25.0
 _THRIFTY_FROM = 150  # Parameters, from which a Hessian over support points costs many gradients.
+_POLISHING_STEPS = 8  # A curvature that needs more is too far off to give standard errors.
 _GRADIENT_STEPS = 15  # Which cost about as much as two Hessians.
 
 
@@ -57,6 +58,12 @@ class Curvature:
         while np.linalg.norm(self.slopes / (self.sizes + damping)) > wanted:
             damping *= 2
         return damping
+
+    def with_ridge(self, change: Array) -> "Curvature":
+        """The curvature once these precisions are added to the parameters' priors."""
+        added = np.diag(change[self.free])
+        hessians = -self.information - added, self.complete - added
+        return Curvature(State(0.0, np.zeros(len(change)), *hessians), self.free)
 
     @property
     def information(self) -> Array:
@@ -218,7 +225,7 @@ def polished(likelihood: Likelihood, near: Solution, tolerance: float) -> Soluti
         return None
     damping = tolerance * likelihood.problem.joint.normals.precision
     parameters, last = _by_gradients(
-        likelihood, near.parameters, state, near.curvature, tolerance, damping, 2 * _GRADIENT_STEPS
+        likelihood, near.parameters, state, near.curvature, tolerance, damping, _POLISHING_STEPS
     )
     return (
         replace(near, parameters=parameters, trace=(last,)) if last.distance < tolerance else None

@@ -36,7 +36,7 @@ class Fractional:
         """Estimate on a support that is fine enough for the target."""
         integrator = self.integrator(report)
         assessed = integrator.refined(self.integrated, integrator.sandwich(target))
-        (likelihood, solution, *_), sandwich, error = assessed
+        (likelihood, solution, _), sandwich, error = assessed
         warnings = inaccuracy(error, self.options)
         if self.integrated.solution.converged and not solution.converged:
             warnings.append(
@@ -74,7 +74,7 @@ def fit_bound(task: Task, bound: Bound, options: FI, report: Report) -> Outcome:
         kind, support = "draws", drawn_support(task, problem, options, start)
         integrated = integrator.solve(support, start, options.max_iterations, equal=True)
         assessed = integrator.refined(integrator.retuned(integrated), integrator.sandwich(target))
-    (likelihood, solution, *_), sandwich, error = assessed
+    (likelihood, solution, _), sandwich, error = assessed
     bound = replace(bound, joint=likelihood.problem.joint)
     values, jacobian = bound.joint.reported(solution.parameters)
     with np.errstate(all="ignore"):
@@ -88,7 +88,7 @@ def fit_bound(task: Task, bound: Bound, options: FI, report: Report) -> Outcome:
     if problem.missing:
         influence = analysis.leading_influence(bound, models, solution, sandwich)
         scores = sandwich.linearisation.scores
-        imputed = Imputed(*assessed.integrated[:3], weights, models, scores, influence)
+        imputed = Imputed(*assessed.integrated, weights, models, scores, influence)
     return Outcome(
         bound,
         Fractional(task, options, assessed.integrated),

@@ -26,21 +26,20 @@ _SPARSE = tuple(Resolution(k, sparse=True) for k in range(8))
 _SPARSE_FROM = 3e6  # Points × parameters, below which the dense support takes about a second.
 # A sparse support's error is noise, which so many points or so many units show well enough.
 _CHECKED_SPARSE, _FEWEST_CHECKED = 15_000, 60
+# Points × parameters², from which a Hessian takes seconds. A coarser support's is then kept, if it
+# is close enough to lead to the maximum in a few steps.
+_COSTLY_HESSIAN = 5e10
 _STEPS_PER_PLACEMENT = 15
 _ALLOWANCE = 5.0  # Nuisance parameters may err this much more, before points are added for them.
 _HOPELESS = 0.5  # An error this large after two refinements comes from the model, not the rule.
 
 
 class Integrated(NamedTuple):
-    """A fit on one support. `resolution` is None for draws, which are never refined.
-
-    `coarse` is the likelihood that `solution` maximises, where that has fewer points.
-    """
+    """A fit on one support. `resolution` is None for draws, which are never refined."""
 
     likelihood: Likelihood
     solution: Solution
     resolution: Resolution | None
-    coarse: Likelihood | None = None
 
 
 class Assessment(Protocol):
@@ -66,13 +65,12 @@ class Assessed(NamedTuple, Generic[Found]):
 
 @dataclass(frozen=True)
 class Integrator:
-    """Fits one problem. Unless it `refits`, a sparse support is refined at the first parameters."""
+    """Fits one problem."""
 
     task: Task
     problem: Problem
     options: FI
     report: Report
-    refits: bool = True
 
     def solve(self, support: Support, start: Array, steps: int, equal: bool = False) -> Integrated:
         """Maximise on a support. With `equal`, EM starts from equal weights, as in the paper."""
@@ -100,17 +98,8 @@ class Integrator:
             )
         return Integrated(likelihood, solution, None)
 
-    def adapt(
-        self,
-        resolution: Resolution,
-        start: Array,
-        rng: np.random.Generator,
-        near: Solution | None = None,
-    ) -> Integrated:
-        """Place the support and maximise; place it again if the parameters travel far.
-
-        A sparse support keeps the curvature of a `near` solution, if that leads to its maximum.
-        """
+    def adapt(self, resolution: Resolution, start: Array, rng: np.random.Generator) -> Integrated:
+        """Place the support and maximise; place it again if the parameters travel far."""
         problem, left = self.problem, self.options.max_iterations
         if not problem.missing:
             return self.solve(Support(), start, left)
@@ -119,16 +108,8 @@ class Integrator:
             self.report("Placing support points", resolution.level + 1, None)
             space = resolution.space(problem, start)
             support = place(space, problem.incomplete, resolution.smooth, rng)
-            if near is not None and resolution.sparse and self.options.algorithm == "newton":
-                likelihood = Likelihood(problem, support)
-                if (found := polished(likelihood, near, self._tolerance(resolution))) is not None:
-                    return Integrated(likelihood, found, resolution)
-                near = None
             steps = left if self.options.algorithm == "em" else min(left, _STEPS_PER_PLACEMENT)
-            solver = replace(
-                self, options=replace(self.options, tolerance=self._tolerance(resolution))
-            )
-            likelihood, solution, *_ = solver.solve(support, start, steps)
+            likelihood, solution, _ = self._within(resolution).solve(support, start, steps)
             trace, left = trace + solution.trace, left - len(solution.trace)
             if solution.converged or left <= 0 or len(solution.trace) < steps:
                 return Integrated(likelihood, replace(solution, trace=trace), resolution)
@@ -138,6 +119,9 @@ class Integrator:
         """No maximum need be found more exactly than a sparse support defines it."""
         options, sparse = self.options, resolution is not None and resolution.sparse
         return max(options.tolerance, min(options.integration_tolerance, 0.02) * sparse)
+
+    def _within(self, resolution: Resolution) -> "Integrator":
+        return replace(self, options=replace(self.options, tolerance=self._tolerance(resolution)))
 
     def sandwich(self, target: Target | None) -> Callable[[Integrated], Sandwich]:
         """The usual assessment: a target's sandwich, or with None the parameters'."""
@@ -152,67 +136,98 @@ class Integrator:
 
     def retuned(self, integrated: Integrated) -> Integrated:
         """The fit with any shrinkage chosen again, now that the incomplete rows count."""
-        likelihood, solution, resolution, _ = integrated
+        likelihood, solution, resolution = integrated
         if not self.problem.joint.shrunk or not solution.converged:
             return integrated
-        likelihood, options = retuned(likelihood, solution), self.options
-        again = maximise(
-            likelihood, solution.parameters, self._tolerance(resolution), options.max_iterations, 2
-        )
-        return Integrated(
-            likelihood, replace(again, trace=solution.trace + again.trace), resolution
-        )
+        likelihood, again = retuned(likelihood, solution), None
+        tolerance, steps = self._tolerance(resolution), self.options.max_iterations
+        if resolution is not None and resolution.sparse and solution.curvature is not None:
+            change = likelihood.problem.joint.ridge - self.problem.joint.ridge
+            near = replace(solution, curvature=solution.curvature.with_ridge(change))
+            again = polished(likelihood, near, tolerance)
+        again = again or maximise(likelihood, solution.parameters, tolerance, steps, 2)
+        again = replace(again, trace=solution.trace + again.trace)
+        return Integrated(likelihood, again, resolution)
 
     def refined(
         self, integrated: Integrated, assess: Callable[[Integrated], Found]
     ) -> Assessed[Found]:
         """`integrated` if it is accurate enough for what `assess` estimates, or a finer fit."""
         rng = self.task.rng("support").spawn(1)[0]
-        tolerance, columns = self.options.integration_tolerance, len(self.problem.missing)
-        budget = self.options.max_points * len(self.problem.incomplete)
-        rough = bool(self.problem.rough)
+        if integrated.resolution is not None and integrated.resolution.sparse:
+            return self._refined_sparse(integrated, assess, rng)
+        tolerance, rough = self.options.integration_tolerance, bool(self.problem.rough)
         may_repeat = not rough and integrated.solution.trace[0].distance > 2
         while True:
-            likelihood, solution, resolution, coarse = integrated
+            likelihood, solution, resolution = integrated
             found = assess(integrated)
             error, *nuisance = self._errors(integrated, found, rng)
             # Aiming at half the tolerance keeps the difference between two seeds within it.
             allowance = 1 if may_repeat else _ALLOWANCE
             accurate = max([error, *(item / allowance for item in nuisance)]) <= tolerance / 2
-            if resolution is not None and resolution.sparse:
-                # The worst of hundreds of coefficients would set the cost, so the estimates do.
-                accurate, may_repeat = error <= tolerance, False
             assessed = Assessed(integrated, found, error)
-            if accurate or resolution in (None, _LADDER[-1], _SPARSE[-1]) or not solution.converged:
+            if accurate or resolution in (None, _LADDER[-1]) or not solution.converged:
                 return assessed
             assert resolution is not None
             if resolution.level >= 2 and assessed.error > _HOPELESS:
                 return assessed
             # Points placed at the starting values may only need to follow the parameters.
             if not may_repeat:
-                ladder = _SPARSE if resolution.sparse else _LADDER
-                finer = ladder[ladder.index(resolution) + 1 :]
-                # A sparse level divides the error by less than two, so one may be skipped.
-                far = resolution.sparse and error > 1.7 * tolerance and len(finer) > 1
-                resolution = finer[far or (rough and finer[0].level == resolution.level)]
-                if _needed(self.problem, resolution) > min(
-                    budget, self.task.limits.points / columns
-                ):
+                finer = _LADDER[_LADDER.index(resolution) + 1 :]
+                resolution = finer[rough and finer[0].level == resolution.level]
+                if not self._affords(resolution):
                     return assessed
             may_repeat = False
             likelihood.release()
             del assessed, found
-            if resolution.sparse and not self.refits:
-                self.report("Placing support points", resolution.level + 1, None)
-                space = resolution.space(self.problem, solution.parameters)
-                finer_points = Likelihood(
-                    self.problem, place(space, self.problem.incomplete, True, rng)
-                )
-                integrated = Integrated(finer_points, solution, resolution, coarse or likelihood)
-                continue
-            integrated = self.adapt(resolution, solution.parameters, rng, solution)
+            integrated = self.adapt(resolution, solution.parameters, rng)
             trace = solution.trace + integrated.solution.trace
             integrated = integrated._replace(solution=replace(integrated.solution, trace=trace))
+
+    def _affords(self, resolution: Resolution) -> bool:
+        budget = self.options.max_points * len(self.problem.incomplete)
+        room = self.task.limits.points / len(self.problem.missing)
+        return _needed(self.problem, resolution) <= min(budget, room)
+
+    def _refined_sparse(
+        self,
+        integrated: Integrated,
+        assess: Callable[[Integrated], Found],
+        rng: np.random.Generator,
+    ) -> Assessed[Found]:
+        """The worst of hundreds of coefficients would set the cost, so only the estimates count."""
+        problem, tolerance = self.problem, self.options.integration_tolerance
+        while True:
+            likelihood, solution, resolution = integrated
+            assert resolution is not None
+            found = assess(integrated)
+            error = self._errors(integrated, found, rng)[0]
+            if error <= tolerance or not solution.converged:
+                return Assessed(integrated, found, error)
+            # A level divides the error by about 1.7, so one may be skipped.
+            ahead = int(np.clip(np.ceil(np.log(error / tolerance) / np.log(1.7)), 1, 2))
+            finer = [
+                item for item in _SPARSE[resolution.level + 1 :][:ahead] if self._affords(item)
+            ]
+            if not finer or (resolution.level >= 2 and error > _HOPELESS):
+                return Assessed(integrated, found, error)
+            likelihood.release()
+            del found
+            self.report("Placing support points", finer[-1].level + 1, None)
+            space = finer[-1].space(problem, solution.parameters)
+            support, again = place(space, problem.incomplete, True, rng), None
+            if len(support.log_base) * problem.free.sum() ** 2 > _COSTLY_HESSIAN:
+                likelihood = Likelihood(problem, support)
+                again = polished(likelihood, solution, self._tolerance(resolution))
+                if again is None:
+                    likelihood.release()
+            if again is None:
+                steps = self.options.max_iterations
+                likelihood, again, _ = self._within(resolution).solve(
+                    support, solution.parameters, steps
+                )
+            again = replace(again, trace=solution.trace + again.trace)
+            integrated = Integrated(likelihood, again, finer[-1])
 
     def _errors(
         self, integrated: Integrated, found: Assessment, rng: np.random.Generator

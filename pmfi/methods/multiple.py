@@ -227,7 +227,7 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
         found = scored.linearisation
         influence = analysis.leading_influence(bound, within, solutions[-1], sandwich)
         influence = influence and replace(influence, parameters=centre)
-        imputed = Imputed(*fitted[:3], found.fractional_weights, within, found.scores, influence)
+        imputed = Imputed(*fitted, found.fractional_weights, within, found.scores, influence)
         if not separate and influence and options.outcome:
             at_mode = replace(influence, parameters=fitted.solution.parameters)
             imputed = replace(imputed, influence=at_mode)
@@ -291,7 +291,7 @@ def _without_outcome(problem: Problem, task: Task) -> Problem:
 def _sample(
     fitted: Integrated, options: MI, rng: np.random.Generator, report: Report
 ) -> posterior.Posterior:
-    likelihood, mode, *_ = fitted
+    likelihood, mode, _ = fitted
     if options.sampler == "laplace":
         wide = _PROPOSALS_EACH * int(likelihood.problem.free.sum()) * options.robust
         count = max(_FEWEST_PROPOSALS, 2 * options.imputations, wide)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.effects.caps import cap, floors_of
-from pmfi.effects.correction import Correction, Damping, Solved, analysing
+from pmfi.effects.correction import Correction, Damping, Solved, analysing, determined_root
 from pmfi.effects.influence import Influence
 from pmfi.effects.resampling import Resampling, resample
 from pmfi.effects.sandwich import Estimates
@@ -64,6 +64,7 @@ class _Uncorrected:
 
     rows: Likelihood
     solution: Solution
+    root: Array
     influence: Influence
     means: Array
     variance: Array
@@ -91,14 +92,14 @@ def _uncorrected(
             "The treatment or outcome model gives no finite density to some imputed values. "
             "Check its terms and its family."
         )
-    root, fitted = solution.root, solution.parameters
+    root, fitted = determined_root(rows, solution, bound.start), solution.parameters
     solved = Solved([rows], fitted, root @ root.T, 0 * fitted, floors_of(rows, fitted))
     values, influence = solved.estimate(analysis.leading_target(bound))
     influence = influence.only(analysis.EFFECT)
     means = influence.by_unit(rows)
     variance = np.diag(task.sampling.covariance(means))
     return _Uncorrected(
-        rows, solution, influence, means, variance, parameters, values[analysis.EFFECT]
+        rows, solution, root, influence, means, variance, parameters, values[analysis.EFFECT]
     )
 
 
@@ -135,9 +136,7 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
     models, start = analysis.first_guess(problems[0], bound)
     problem, guess = analysis.first_guess(problems[1], wide)
     assess = partial(_uncorrected, task, bound, models, start, options)
-    # The correction holds at any parameters of the imputation model, so a first fit serves.
-    integrator = Integrator(task, problem, options, report, refits=False)
-    imputed, plain, error = integrator.fit(guess, assess)
+    imputed, plain, error = Integrator(task, problem, options, report).fit(guess, assess)
     report("Correcting", 1, None)
     correction = _correction(task, imputed, plain, options)
 
@@ -191,13 +190,13 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
         ],
         details,
         imputation=wide,
-        imputed=Imputed(*imputed[:3], correction.weights, models, responses=correction.responses),
+        imputed=Imputed(*imputed, correction.weights, models, responses=correction.responses),
         floors=solved.floors,
     )
 
 
 def _correction(task: Task, imputed: Integrated, plain: _Uncorrected, options: FI) -> Correction:
-    likelihood, solution, resolution, coarse = imputed
+    likelihood, solution, resolution = imputed
     assert resolution is not None and plain.rows.held is not None
     problem, weights, rng = likelihood.problem, plain.rows.held, task.rng("probes")
     completed = completed_once(likelihood, weights, rng)
@@ -222,7 +221,6 @@ def _correction(task: Task, imputed: Integrated, plain: _Uncorrected, options: F
     stands_for = problem.weights[probes.units] * probes.odds(responses) * np.maximum(shares, 1)
     return Correction(
         likelihood,
-        coarse or likelihood,
         solution,
         weights,
         completed,
@@ -231,6 +229,7 @@ def _correction(task: Task, imputed: Integrated, plain: _Uncorrected, options: F
         _damping(plain, probes, parts[1], parts[2], stands_for),
         parts,
         plain.solution,
+        plain.root,
         task.sampling,
     )
 
