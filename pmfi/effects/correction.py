@@ -218,7 +218,7 @@ def _solve(parts: Sequence[Likelihood], start: Array, root: Array) -> Solved:
     for _ in range(_STEPS):
         states = [part(parameters, 2) for part in parts]
         score = root.T @ sum(state.gradient for state in states)
-        distance = np.linalg.norm(score)
+        distance = float(np.linalg.norm(score))
         if not distance < best or any(state.value == -np.inf for state in states):
             break
         sizes, turns = np.linalg.eigh(-inner.T @ sum(state.hessian for state in states) @ inner)
