@@ -317,3 +317,17 @@ def test_nhanes_imputes_no_impossible_income(shared):
     assert robust.imputed().income.isin(data.income).all()
     assert (gap(found, wanted) < 0.3).all()
     assert any("outside the observed range" in note for note in plain.info["notes"])
+
+
+def test_the_correction_leaves_a_separated_coefficient_where_it_is():
+    """No treated row of the rare level has the event, so its coefficient runs to minus infinity."""
+    rng, full = np.random.default_rng(7), tables(1200, 7)[1]
+    full["rare"] = 1.0 * (rng.random(1200) < 0.02)
+    full["Y"] = 1 * ((full.Y > 0.5) & ~((full.rare == 1) & (full.A == 1)))
+    gaps = full.assign(x=full.x.mask(rng.random(1200) < 0.3))
+    model = pmfi.Model.from_columns("A", "Y", ["z", "x", "rare"])
+    fit, found = quietly(model, gaps, "robust")
+    correction = fit._questions.engine.analysis.correction
+    assert correction.root.shape[1] == correction.plain.root.shape[1] - 1
+    assert fit.parameters.estimate.sel(parameter="Y: A:rare") < -8
+    assert (gap(found, quietly(model, full)[1]) < 1.5).all()
