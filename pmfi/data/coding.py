@@ -40,6 +40,11 @@ class Column:
         return self.values[~self.missing]
 
     @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest of the values that are there."""
+        return np.nanmin(self.values), np.nanmax(self.values)
+
+    @property
     def has_number_levels(self) -> bool:
         """Whether the levels are numbers or booleans."""
         return self.levels is not None and all(isinstance(item, Real) for item in self.levels)

@@ -45,7 +45,8 @@ def moments(values: Array, weights: Array) -> tuple[float, float]:
 
 def outside_share(column: Column, values: Array, weights: Array) -> float:
     """The share of these weighted values that lies outside the column's observed range."""
-    outside = (values < np.nanmin(column.values)) | (values > np.nanmax(column.values))
+    low, high = column.limits
+    outside = (values < low) | (values > high)
     return float(weights @ outside / (weights.sum() or 1.0))
 
 
@@ -56,7 +57,7 @@ def _outside_by_normals(completed: Completed, name: str, domain: Domain) -> floa
     means = np.add.reduceat(shares * line, support.starts)
     squares = shares * np.square(line - np.repeat(means, support.counts))
     spreads = np.sqrt(np.add.reduceat(squares, support.starts)).clip(1e-300)
-    low, high = domain.to_line(np.array([np.nanmin(column.values), np.nanmax(column.values)]))
+    low, high = domain.to_line(np.array(column.limits))
     weights = (completed.sampling_weights * column.missing)[support.units]
     outside = ndtr((low - means) / spreads) + ndtr((means - high) / spreads)
     return float(weights @ outside / (weights.sum() or 1.0))
@@ -75,8 +76,7 @@ def range_notes(completed: Completed, problem: Problem) -> list[str]:
         else:
             shares[name] = outside_share(table[name], *imputed(completed, name))
     parts = [
-        f"{shares[name]:.1%} for {name} ({np.nanmin(table[name].values):g} to "
-        f"{np.nanmax(table[name].values):g})"
+        "{:.1%} for {} ({:g} to {:g})".format(shares[name], name, *table[name].limits)
         for name in sorted(shares, key=lambda name: -shares[name])
         if shares[name] >= _NOTED_SHARE
     ]

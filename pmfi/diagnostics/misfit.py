@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.caps import ROUNDING, cap, capped
+from pmfi.effects.caps import cap, capped, least_chances
 from pmfi.effects.correction import analysing
 from pmfi.effects.influence import Influence, sweep
 from pmfi.effects.totals import as_lines, predict
@@ -104,12 +104,11 @@ def measure(
 
 
 def _floors(completed: Completed) -> Array:
-    """For each arm, the least chance of being in it that one of its units has, on average."""
+    """The floors of `caps`, from the propensities that the completed data already hold."""
     table, arms = completed.table, completed.column(completed.treatment)
     own = np.where(arms == 1, completed.propensity, 1 - completed.propensity)
     chances = np.bincount(completed.units, own * completed.weights, len(table))
-    counted = np.where(completed.sampling_weights > 0, table[completed.treatment].values, np.nan)
-    return np.array([chances[counted == arm].min(initial=1.0) for arm in (0, 1)]) * ROUNDING
+    return least_chances(chances, table[completed.treatment].values, completed.sampling_weights)
 
 
 def _extremes(
@@ -118,10 +117,7 @@ def _extremes(
     """What holding imputed rows to the observed ranges and weights adds, and in which columns."""
     assert imputed.influence is not None
     table, support, places = completed.table, completed.support, completed.points
-    ranges = {
-        name: (np.nanmin(table[name].values), np.nanmax(table[name].values))
-        for name in support.values
-    }
+    ranges = {name: table[name].limits for name in support.values}
     outside = {
         name: (x < ranges[name][0]) | (x > ranges[name][1]) for name, x in support.values.items()
     }
@@ -155,10 +151,7 @@ def _extremes(
 def _complete_se(task: Task, imputed: Imputed, bounded: Influence, once: Columns) -> float:
     """The standard error of a complete table, which wild imputations cannot inflate."""
     table, joint = task.reading.table, imputed.models.joint
-    columns = once | {
-        name: once[name].clip(np.nanmin(table[name].values), np.nanmax(table[name].values))
-        for name in table.incomplete
-    }
+    columns = once | {name: once[name].clip(*table[name].limits) for name in table.incomplete}
     found = bounded.function(columns, predict(joint, columns, bounded.parameters))
     values = bounded.jacobian @ as_lines(found, len(table), None)
     return float(np.sqrt(task.sampling.covariance(values)[0, 0]))

@@ -14,21 +14,24 @@ from pmfi.effects.totals import Predictions, RowFunction, log_propensity
 from pmfi.graph.jet import select, value_of
 from pmfi.imputation.likelihood import Likelihood
 
-ROUNDING = 1 - 1e-9  # Keeps the unit that sets a floor from falling under it.
+_ROUNDING = 1 - 1e-9  # Keeps the unit that sets a floor from falling under it.
+
+
+def least_chances(chances: Array, arms: Array, weights: Array) -> Array:
+    """Each arm's floor: the least chance of being in it that one of its weighted units has."""
+    least = [chances[(arms == arm) & (weights > 0)].min(initial=1.0) for arm in (0, 1)]
+    return np.array(least) * _ROUNDING
 
 
 def floors_of(rows: Likelihood, parameters: Array) -> Array:
-    """For each arm, the least chance of being in it that one of its units has, on average."""
-    problem, floors = rows.problem, np.ones(2)
-    joint = problem.joint
+    """The arms' floors, with each unit's chance averaged over its points."""
+    problem, joint = rows.problem, rows.problem.joint
+    chances = np.empty(len(problem.weights))
     for block, fractional in rows.shares(parameters):
         logs = log_propensity(joint, block.columns, parameters)
         own = np.where(block.columns[joint.treatment] == 1, np.exp(logs), -np.expm1(logs))
-        chances = block.runs.gather(np.where(fractional > 0, own, 0.0) * fractional)
-        arms, counted = problem.columns[joint.treatment][block.units], problem.weights[block.units]
-        for arm in (0, 1):
-            floors[arm] = chances[(arms == arm) & (counted > 0)].min(initial=floors[arm])
-    return floors * ROUNDING
+        chances[block.units] = block.runs.gather(np.where(fractional > 0, own, 0.0) * fractional)
+    return least_chances(chances, problem.columns[joint.treatment], problem.weights)
 
 
 def cap(treatment: Array, propensity: Array, floors: Array) -> Array:

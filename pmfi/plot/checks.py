@@ -107,17 +107,23 @@ def weights(data: xr.Dataset, ax: Any) -> Figure:
     return canvas.finish(ax, label, "Incomplete rows")
 
 
-def imputations(data: xr.Dataset, ax: Any, column: str | None = None) -> Figure:
-    """A panel for each imputed column."""
-    if not (names := data["column"].values.tolist()):
-        return canvas.message(ax, data.attrs["note"])
-    if column is not None:
+def _chosen_columns(data: xr.Dataset, ax: Any, column: str | None) -> list[str]:
+    """The imputed columns to draw, of which a user's own axes hold just one."""
+    names = data["column"].values.tolist()
+    if names and column is not None:
         require_choice("imputed column", column, names)
         names = [column]
+    if ax is not None and len(names) > 1:
+        raise OptionError(f"One ax holds one column. Choose column= from {listing(names, 20)}.")
+    return names
+
+
+def imputations(data: xr.Dataset, ax: Any, column: str | None = None) -> Figure:
+    """A panel for each imputed column."""
+    if not (names := _chosen_columns(data, ax, column)):
+        return canvas.message(ax, data.attrs["note"])
     if len(names) == 1:
         return _imputed_column(data, names[0], canvas.axes(ax))
-    if ax is not None:
-        raise OptionError(f"One ax holds one column. Choose column= from {listing(names, 20)}.")
     across = 2 if len(names) < 5 else 3
     down = -(-len(names) // across)
     figure = canvas.new_figure(4.2 * across, 2.9 * down)
@@ -128,14 +134,9 @@ def imputations(data: xr.Dataset, ax: Any, column: str | None = None) -> Figure:
 
 def overimputation(data: xr.Dataset, ax: Any, column: str | None = None) -> Figure:
     """For each column, both distributions and the ranks. One `ax` holds the ranks alone."""
-    if not (names := data["column"].values.tolist()):
+    if not (names := _chosen_columns(data, ax, column)):
         return canvas.message(ax, data.attrs["note"])
-    if column is not None:
-        require_choice("imputed column", column, names)
-        names = [column]
     if ax is not None:
-        if len(names) > 1:
-            raise OptionError(f"One ax holds one column. Choose column= from {listing(names, 20)}.")
         return _ranks(data, names[0], canvas.axes(ax))
     unevenness = abs(data["rank_share"] - 1 / data.sizes["rank"]).sum(["arm", "rank"])
     worst = sorted(names, key=lambda name: -unevenness.sel(column=name).item())[:_MOST_PANELS]
