@@ -110,3 +110,44 @@ def test_sparse_cells_of_real_studies_are_notes(shared):
     assert fit.summary().estimate["aipw"] == pytest.approx(0.032, abs=0.024)
     assert any("all 10 control rows with 'ascites'" in note for note in fit.info["notes"])
     assert any("levels of 'stage'" in note for note in fit.info["notes"])
+
+
+def latent_class_table(seed):
+    """A mostly missing label with two rare levels, listed before a skewed incomplete number."""
+    rng, n = np.random.default_rng(seed), 3000
+    x = rng.normal(size=n)
+    label = rng.choice(np.array([*"abcyz"], dtype=object), n, p=[0.5, 0.3, 0.188, 0.006, 0.006])
+    skewed = np.exp(0.3 * x + 0.7 * rng.normal(size=n))
+    score = 0.5 * x + 0.5 * (label == "b") + 0.2 * skewed
+    treated = rng.binomial(1, expit(score - 0.5))
+    table = pd.DataFrame({"x": x, "label": label, "skewed": skewed, "A": treated})
+    table["Y"] = treated + score + rng.normal(size=n)
+    table["label"] = table.label.mask(rng.random(n) < 0.75)
+    table["skewed"] = table.skewed.mask(rng.random(n) < 0.2)
+    return table
+
+
+@pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
+def test_rare_levels_of_a_mostly_missing_column_are_not_imputed_and_the_fit_says_so():
+    table = latent_class_table(0)
+    fits = [
+        pmfi.fit(pmfi.Model.from_columns("A", "Y", order), table, seed=1)
+        for order in (["x", "label", "skewed"], ["x", "skewed", "label"])
+    ]
+    first, second = (fit.effect() for fit in fits)
+    assert first.estimate == pytest.approx(second.estimate, abs=1e-6)
+    assert first.lower < 1 < first.upper
+    long = fits[0].imputed()
+    assert set(long.label[table.label.isna()[long.index].to_numpy()]) == {"a", "b", "c"}
+    assert long.label.isin(["y", "z"]).sum() >= table.label.isin(["y", "z"]).sum() > 0
+    assert any("never imputed as 'y', 'z'" in note for note in fits[0].info["notes"])
+
+
+@pytest.mark.filterwarnings("ignore:Poor balance")
+def test_the_catheterisation_study_agrees_with_mice_whatever_the_seed(shared):
+    """R's mice gives 0.0788 with a standard error of 0.017: see benchmarks/mice_pmm.R."""
+    table = pd.read_csv(shared / "rhc.csv.gz")
+    model = pmfi.Model.from_columns("A", "Y", list(table.columns.drop(["A", "Y"])))
+    first, second = (pmfi.fit(model, table, seed=seed).effect().estimate for seed in (1, 2))
+    assert first == pytest.approx(0.0788, abs=0.0085)
+    assert first == pytest.approx(second, abs=0.0005)

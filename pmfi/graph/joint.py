@@ -22,7 +22,7 @@ ROWS = "\0rows"  # A column of ones, from which a graph reads the number of rows
 class Domain:
     """The values that a column can take.
 
-    `atoms` are point masses of a continuous column, and `absent` are levels that never occur.
+    `atoms` are a continuous column's point masses, and `absent` are levels that are never imputed.
     A half-line is mapped by a logarithm, or with `knee` by a function that is linear beyond it.
     A discrete column takes whole numbers, or else `values`, each of which stands for its `donors`.
     """
@@ -112,7 +112,8 @@ class Joint:
     """The factors of a graph, parents first, with the values of the graph's other data.
 
     The priors of `shrunk` coefficients are part of the model, and count where others do not. So
-    do those of the parameters at the positions `steadied`, which would else run to infinity.
+    do those of the parameters at the positions `steadied`, which would else run to infinity. The
+    priors of `shrinkable` slopes are narrowed too, if their model has to be steadied.
     """
 
     factors: Mapping[str, Factor]
@@ -126,6 +127,7 @@ class Joint:
     settings: Mapping[Any, Array] = field(default_factory=dict)
     shrunk: tuple[Shrunk, ...] = ()
     steadied: tuple[int, ...] = ()
+    shrinkable: tuple[Shrunk, ...] = ()
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""

@@ -1,6 +1,6 @@
 """Choose how far to shrink each group of coefficients, by the groups' marginal likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.solvers import Solution, maximise
+from pmfi.imputation.support import Support
 
 _STRONGEST = 1e8  # Times the widest prior's precision. A group is then as good as absent.
 _SETTLED = 0.05  # A change in any group's effective number of parameters that does not matter.
@@ -93,6 +94,34 @@ def tuned(likelihood: Likelihood, start: Array, steps: int) -> tuple[Likelihood,
         solution = maximise(likelihood, start, ROUGHLY, steps)
         likelihood, start = retuned(likelihood, solution), solution.parameters
     return likelihood, start
+
+
+def narrowed(problem: Problem, start: Array) -> tuple[dict[Hashable, Array], Array]:
+    """Settings that scale all of one column's shrinkable priors alike, and a fit under them."""
+    [name] = problem.joint.factors
+    groups = [group for group in problem.joint.shrinkable if group.column == name]
+    free, least = problem.free, problem.joint.normals.precision
+    slopes = np.zeros(len(free), dtype=bool)
+    for group in groups:
+        slopes[group.positions] = True
+    chosen: dict[Hashable, Array] = {}
+    likelihood = Likelihood(problem, Support())
+    for _ in range(2 if (slopes & free).any() else 0):
+        solution, joint = maximise(likelihood, start, ROUGHLY, 100), likelihood.problem.joint
+        if solution.curvature is None:
+            break
+        start, ridge = solution.parameters, joint.normals.precision.copy()
+        ridge[free] = best_ridge(
+            solution.curvature.information,
+            start[free],
+            ridge[free],
+            least[free],
+            [np.flatnonzero(slopes[free])],
+        )
+        chosen = {group.sd: ridge[group.positions] ** -0.5 for group in groups}
+        joint = replace(joint, settings={**joint.settings, **chosen})
+        likelihood = likelihood.under(replace(problem, joint=joint))
+    return chosen, start
 
 
 def effective_parameters(problem: Problem, solution: Solution) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """Starting values that need no complete cases."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.shrinkage import tuned, with_ridge
+from pmfi.imputation.shrinkage import narrowed, tuned, with_ridge
 from pmfi.imputation.solvers import Solution, newton
 from pmfi.imputation.support import Support
 
@@ -17,15 +18,16 @@ _ROWS_EACH = 30  # With fewer complete rows for each parameter, noise is worse t
 # A cell with one row gives a standard error near 1.5 logits. An empty one multiplies it by 1.6 at
 # each step, soon past this many of the prior's standard deviations, which are 2.5 logits.
 _RUNAWAY, _SEPARATING_STEPS = 2.0, 10
+_UNINFORMED = 0.5  # Under a prior, an empty cell keeps this much of its standard deviation.
 
 
 def starting_values(
-    problem: Problem, filled: Columns, start: Array, every_row: set[str]
+    problem: Problem, filled: Columns, start: Array, every_row: set[str], steady: bool
 ) -> tuple[Problem, Array]:
     """Fit each factor alone to the rows that have its column.
 
-    The problem comes back with a first choice of any shrinkage, with the imputation models
-    steadied where they separate, and marked if it has kinks.
+    The problem comes back with a first choice of any shrinkage, and marked if it has kinks. If
+    `steady`, its imputation models are steadied where they separate.
 
     A row that lacks one of the factor's parents has a stand-in from `filled` and little weight,
     unless the column is in `every_row`. So this is close to a complete-case fit, yet needs none.
@@ -33,6 +35,7 @@ def starting_values(
     stride = -(-len(problem.weights) // _START_ROWS)
     parameters, kinked, ridge = start, False, problem.joint.ridge.copy()
     steadied: list[int] = []
+    settings = dict(problem.joint.settings)
     for name, factor in problem.joint.factors.items():
         rows = np.flatnonzero(~np.isnan(problem.columns[name]))[::stride]
         weights = problem.weights[rows]
@@ -57,9 +60,10 @@ def starting_values(
             part = likelihood.problem
             ridge[joint.in_use] = part.joint.ridge[joint.in_use]
         imputes = name in problem.missing and name not in (joint.treatment, joint.outcome)
-        if imputes and not problem.prior and factor.domain and factor.domain.discrete:
-            part, parameters = _steadied(part, parameters)
-            steadied += part.joint.steadied
+        domain = factor.domain
+        if imputes and steady and domain and domain.discrete and not domain.values:
+            part, parameters, chosen = _steadied(part, parameters)
+            steadied, settings = [*steadied, *part.joint.steadied], settings | chosen
         starts = [parameters]
         if factor.distribution == "Mixture":
             # Components that start out equal tend to collapse into one.
@@ -75,21 +79,31 @@ def starting_values(
         parameters, kinked = found.parameters, kinked or not (factor.smooth or found.converged)
     if steadied:
         problem = replace(problem, joint=replace(problem.joint, steadied=tuple(steadied)))
+        problem = replace(problem, joint=replace(problem.joint, settings=settings))
     if problem.joint.shrunk:
         problem = with_ridge(problem, ridge)
     return replace(problem, kinked=True) if kinked else problem, parameters
 
 
-def _steadied(problem: Problem, start: Array) -> tuple[Problem, Array]:
-    """A discrete column's model, with its priors kept if any coefficient runs to infinity."""
-    found = newton(Likelihood(problem, Support()), start, problem.free, 3e-3, _SEPARATING_STEPS)
-    if found.curvature is None:
-        return problem, start
-    spread = np.square(found.root).sum(axis=1) * problem.joint.normals.precision
-    if spread.max() <= _RUNAWAY**2:
-        return problem, found.parameters
-    places = np.flatnonzero(problem.free)
-    return replace(problem, joint=replace(problem.joint, steadied=(*places.tolist(),))), start
+def _steadied(problem: Problem, start: Array) -> tuple[Problem, Array, dict[Hashable, Array]]:
+    """A discrete column's model, with priors if a coefficient runs to infinity, and their settings.
+
+    Weak priors would keep it finite, yet free to turn a rare level into a class of the rows that
+    the other models fit worst. So the observed values choose how far its slopes are shrunk.
+    """
+    joint = problem.joint
+    [factor] = joint.factors.values()
+    if not (factor.domain and factor.domain.absent):
+        found = newton(Likelihood(problem, Support()), start, problem.free, 3e-3, _SEPARATING_STEPS)
+        if found.curvature is None:
+            return problem, start, {}
+        spread = (np.square(found.root).sum(axis=1) * joint.normals.precision)[joint.ridge == 0]
+        if spread.max(initial=0.0) <= (_UNINFORMED if problem.prior else _RUNAWAY) ** 2:
+            return problem, found.parameters, {}
+    joint = replace(joint, steadied=(*np.flatnonzero(problem.free).tolist(),))
+    chosen, start = narrowed(replace(problem, joint=joint), start)
+    joint = replace(joint, settings={**joint.settings, **chosen})
+    return replace(problem, joint=joint), start, chosen
 
 
 def _fit_factor(problem: Problem, start: Array, smooth: bool) -> Solution:

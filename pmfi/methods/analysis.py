@@ -171,7 +171,9 @@ def shrinkage_notes(problem: Problem, solution: Solution) -> list[str]:
 def first_guess(problem: Problem, bound: Bound) -> tuple[Problem, Array]:
     """The problem, marked if its likelihood has kinks, and starting values for it."""
     filled = hot_deck(problem.columns)
-    problem, start = starting_values(problem, filled, bound.start, {*bound.indicators})
+    # Priors that the user asked for are never changed.
+    steady = bound.weak_priors or not problem.prior
+    problem, start = starting_values(problem, filled, bound.start, {*bound.indicators}, steady)
     if bound.unproven_mean:
         require_true_mean(problem, filled, start)
     return problem, start

@@ -29,6 +29,9 @@ _CHECKED_SPARSE, _FEWEST_CHECKED = 15_000, 60
 # Points × parameters², from which a Hessian takes seconds. A coarser support's is then kept, if it
 # is close enough to lead to the maximum in a few steps.
 _COSTLY_HESSIAN = 5e10
+# Shares of the rows. With pairs seen in 9% a sparse support gave the dense one's standard error,
+# and with 4% one that was a sixth too small.
+_SEEN_ALONE, _SEEN_TOGETHER = 0.2, 0.08
 _STEPS_PER_PLACEMENT = 15
 _ALLOWANCE = 5.0  # Nuisance parameters may err this much more, before points are added for them.
 _HOPELESS = 0.5  # An error this large after two refinements comes from the model, not the rule.
@@ -272,18 +275,25 @@ def _needed(problem: Problem, resolution: Resolution) -> int:
 
 def _coarsest(problem: Problem) -> Resolution:
     """Where refinement starts. A support is sparse if that saves much, and the density allows."""
-    # Few points hold only near the parameters at which they were placed. The observed values of a
-    # column that is mostly missing cannot keep the fit there.
-    mostly = any(
-        rows.mean() > 0.5
-        and not ((domain := problem.joint.factors[name].domain) and domain.discrete)
-        for name, rows in problem.missing.items()
-    )
-    if len(problem.missing) < 2 or problem.rough or mostly:
+    if len(problem.missing) < 2 or problem.rough or _barely_seen(problem):
         return _LADDER[0]
     dense = _needed(problem, _LADDER[0])
     costly = dense * problem.free.sum() > _SPARSE_FROM
     return _SPARSE[0] if costly and dense > 1.3 * _needed(problem, _SPARSE[0]) else _LADDER[0]
+
+
+def _barely_seen(problem: Problem) -> bool:
+    """Whether a continuous column is so rarely seen, alone or with another, that few points fail.
+
+    Its information is then a small difference of large sums, which their noise overstates.
+    """
+    domains = {name: problem.joint.factors[name].domain for name in problem.missing}
+    seen = [~problem.missing[x] for x, item in domains.items() if not (item and item.discrete)]
+    return any(
+        rows.mean() < _SEEN_ALONE or any(np.mean(rows & other) < _SEEN_TOGETHER for other in seen)
+        for rows in seen
+        if rows.mean() < 0.5
+    )
 
 
 def require_room(task: Task, problem: Problem, options: FI) -> None:

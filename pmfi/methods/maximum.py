@@ -124,8 +124,8 @@ def steadying_notes(bound: Bound) -> list[str]:
         x for x, item in joint.factors.items() if np.isin(item.parameters, joint.steadied).any()
     ]
     note = (
-        f"Some levels of {listing(names)} never occur with some values of other columns, so weak "
-        "priors keep the coefficients that impute them finite."
+        f"Some levels of {listing(names)} never occur with some values of other columns, so the "
+        "coefficients that impute them are shrunk, by an amount that the data choose."
     )
     return [note] * bool(names)
 

@@ -52,6 +52,8 @@ class Calibration:
             name, domain = regression.equation.response, regression.choice.family.domain
             if name in self.table.columns and (levels := self.table[name].levels):
                 domain = replace(domain, upper=len(levels) - 1)
+                if regression.choice.name == "categorical":
+                    domain = replace(domain, absent=coverage.rare_levels(self.table[name]))
             if regression.bins is not None:
                 width = self.settings[regression.bins].shape[1]
                 bins = Bins.of(self.table[name].observed, width)
@@ -63,6 +65,14 @@ class Calibration:
             for item in regression.shrunk
         )
         joint = replace(self.joint, factors=factors, settings=self.settings, shrunk=shrunk)
+        places = joint.layout.places
+        shrinkable = tuple(
+            Shrunk(item.equation.response, places[x.key][0], x.sd, self.settings[x.sd])
+            for item in regressions
+            for x in item.slopes
+            if self.overrides.keys().isdisjoint(x.labels)
+        )
+        joint = replace(joint, shrinkable=shrinkable)
         for regression in regressions:
             self._require_defined_where_imputed(joint, regression, filled)
             self._check_comparisons(joint, regression)

@@ -8,6 +8,24 @@ from pmfi.data.table import Table
 from pmfi.graph.joint import Joint
 
 _FEW = 5
+# So few rows cannot anchor a level's coefficients against thousands of gaps. Levels that together
+# have no more than this share of the values can be left out of the imputations at little cost.
+_RARE_ROWS, _RARE_SHARE = 20, 0.02
+
+
+def rare_levels(column: Column) -> tuple[float, ...]:
+    """The codes of a mostly missing column's levels that are too rare to impute.
+
+    The likelihood would use such a level as a hidden class for the rows that the other models fit
+    worst, and then has many maxima.
+    """
+    if len(column.levels or ()) < 3 or column.missing.mean() <= 0.5:
+        return ()
+    counts = np.bincount(column.observed.astype(np.intp), minlength=len(column.levels or ()))
+    # Levels with equal counts stay or go together, whatever their labels.
+    rarer = np.array([counts[counts <= count].sum() for count in counts])
+    rare = (counts < _RARE_ROWS) & (rarer <= _RARE_SHARE * counts.sum())
+    return (*np.flatnonzero(rare).astype(float).tolist(),) if counts[rare].any() else ()
 
 
 def one_armed(joint: Joint, table: Table) -> dict[str, list[str]]:

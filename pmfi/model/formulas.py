@@ -15,6 +15,7 @@ from pmfi.later import added_later
 from pmfi.limits import Limits
 from pmfi.model import shrunk
 from pmfi.model.bound import require_within
+from pmfi.model.coverage import rare_levels
 from pmfi.model.equations import Equation, main_effects
 from pmfi.model.families import BERNOULLI, BY_LEVEL, NOT_FOR_OUTCOMES, Choice
 from pmfi.model.plans import FormulaReading, Plan
@@ -116,7 +117,15 @@ class Formulas:
             )
             require_few_levels(name, columns[name].levels or (), limits.levels)
 
+        rare = {
+            name: codes
+            for name in confounders
+            if choices[name].name == "categorical" and (codes := rare_levels(columns[name]))
+        }
+        # As a predictor of a skewed column, a mostly missing one would serve to model the skew.
+        confounders.sort(key=lambda name: name in rare)
         equations, notes = self._confounder_equations(columns, confounders, symbols)
+        notes += [_rare_note(columns[name], codes) for name, codes in rare.items()]
         for name in (name for name, symbol in symbols.items() if symbol.derived is not None):
             del columns[name]
         modelled = tuple(
@@ -220,6 +229,14 @@ class Formulas:
                 equations.append(stated.get(name) or main_effects(name, given))
                 earlier.append(name)
         return equations, notes
+
+
+def _rare_note(column: Column, codes: tuple[float, ...]) -> str:
+    levels, rows = column.decode(np.array(codes)), np.isin(column.values, codes).sum()
+    return (
+        f"{column.name!r} is mostly missing, and is never imputed as {listing(levels.tolist())}: "
+        f"{rows} of its {len(column.observed):,} values are too few to tell where these belong."
+    )
 
 
 def _confounder(
