@@ -1,6 +1,7 @@
 """The other ways to get an AIPW estimate, which the speed benchmark runs beside pmfi."""
 
 import json
+import os
 import subprocess
 import tempfile
 import time
@@ -9,6 +10,11 @@ from pathlib import Path
 
 import numpy as np
 from scipy.special import expit
+
+
+def cpu_seconds():
+    """The CPU time of this process and of its finished children."""
+    return time.process_time() + os.times().children_user + os.times().children_system
 
 
 def floor(frame):
@@ -30,7 +36,7 @@ def _pooled(tables, began):
     values, errors = np.array([floor(table) for table in tables]).T
     between = values.var(ddof=1)
     return {
-        "seconds": time.perf_counter() - began,
+        "seconds": cpu_seconds() - began,
         "estimate": values.mean(),
         "se": np.sqrt(np.mean(errors**2) + (1 + 1 / len(values)) * between),
         "monte_carlo_error": np.sqrt(between / len(values)),
@@ -50,7 +56,7 @@ def statsmodels_mice(frame, imputations):
     """statsmodels' chained equations with predictive mean matching, one cycle for each table."""
     from statsmodels.imputation.mice import MICEData
 
-    began = time.perf_counter()
+    began = cpu_seconds()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         imputer = MICEData(frame.astype(float))
@@ -61,7 +67,7 @@ def pymc_imputation(frame, imputations):
     """PyMC's own imputation of x2 in the paper's design, with its default NUTS and compiler."""
     import pymc as pm
 
-    began = time.perf_counter()
+    began = cpu_seconds()
     x1, x3, a = (frame[name].to_numpy() for name in ("x1", "x3", "A"))
     with pm.Model(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -78,6 +84,7 @@ def pymc_imputation(frame, imputations):
             tune=500,
             chains=2,
             random_seed=1,
+            cores=1,
             progressbar=False,
             compute_convergence_checks=False,
         )

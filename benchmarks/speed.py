@@ -9,7 +9,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -26,12 +25,12 @@ NHANES = ["age", "male", "education", "race", "income"]
 
 
 def seconds(work, repeats=7):
-    """The median time, after a first run that is not counted."""
+    """The median CPU time, after a first run that is not counted."""
     times = []
     for _ in range(repeats + 1):
-        began = time.perf_counter()
+        began = peers.cpu_seconds()
         work()
-        times.append(time.perf_counter() - began)
+        times.append(peers.cpu_seconds() - began)
     return float(np.median(times[1:]))
 
 
@@ -45,8 +44,8 @@ def default(data):
     return pmfi.Model.from_columns("A", "Y", list(data.columns.drop(["A", "Y"])))
 
 
-def row(case, ours, peer, result, target=""):
-    print(f"| {case} | {ours} | {peer} | {result} | {target} |", flush=True)
+def row(case, ours, peer, result):
+    print(f"| {case} | {ours} | {peer} | {result} |", flush=True)
 
 
 def answer(result):
@@ -68,7 +67,7 @@ def timed_fi(model, data, repeats=7):
 def nhanes():
     data = pmfi.datasets.nhanes()[["smoking", "lead", *NHANES]]
     ours = timed_fi(pmfi.Model.from_columns("smoking", "lead", NHANES), data)
-    for count, target in ((200, "at least 30"), (20, "")):
+    for count in (200, 20):
         peer = peers.mice(data, count, 1, "smoking", "lead")
         ratio = f"{peer['seconds'] / ours['seconds']:.0f} times as fast"
         row(
@@ -76,7 +75,6 @@ def nhanes():
             answer(ours),
             answer(peer),
             ratio,
-            target,
         )
 
 
@@ -96,13 +94,12 @@ def command():
 
         flags = ["--treatment", "smoking", "--outcome", "lead", "--confounders", ",".join(NHANES)]
         peer = seconds(lambda: run("-c", "import pymc"), 5)
-        for name, arguments, target in (
+        for name, arguments in (
             (
                 "`pmfi estimate` on NHANES, empty compile cache",
                 ["estimate", path, *flags],
-                "at most 3",
             ),
-            ("`pmfi --help`", ["--help"], ""),
+            ("`pmfi --help`", ["--help"]),
         ):
             ours = seconds(lambda arguments=arguments: run("-m", "pmfi", *arguments), 5)
             row(
@@ -110,7 +107,6 @@ def command():
                 f"{ours:.2f} s",
                 f"{peer:.2f} s",
                 f"{ours / peer:.2f} times as long",
-                target,
             )
 
 
@@ -124,7 +120,6 @@ def paper():
         f"{whole:.3g} s",
         answer(fi),
         ratio,
-        "at most 30",
     )
 
     def mi(count, sampler, repeats):
@@ -135,20 +130,18 @@ def paper():
         }
 
     fast = {count: mi(count, "laplace", 3) for count in (20, 200)}
-    for name, ours, peer, target in (
-        ("fast MI against mice, 200 imputations", fast[200], peers.mice(data, 200), "above 1"),
-        ("fast MI against mice, 20 imputations", fast[20], peers.mice(data, 20), "above 1"),
+    for name, ours, peer in (
+        ("fast MI against mice, 200 imputations", fast[200], peers.mice(data, 200)),
+        ("fast MI against mice, 20 imputations", fast[20], peers.mice(data, 20)),
         (
             "fast MI against statsmodels' MICE, 200 imputations",
             fast[200],
             peers.statsmodels_mice(data, 200),
-            "",
         ),
         (
             "MI with NUTS against PyMC's own imputation, 200 imputations",
             mi(200, "nuts", 1),
             peers.pymc_imputation(data, 200),
-            "",
         ),
     ):
         row(
@@ -156,7 +149,6 @@ def paper():
             answer(ours),
             answer(peer),
             f"{peer['seconds'] / ours['seconds']:.1f} times as fast",
-            target,
         )
 
 
@@ -200,7 +192,6 @@ def custom():
             f"{times[0]:.3g} s",
             f"{times[1]:.3g} s",
             f"{times[0] / times[1]:.1f} times as long",
-            "at most 4",
         )
 
 
@@ -208,9 +199,9 @@ def _measure(make, arguments, seeds):
     """Runs in a process of its own, whose peak memory includes the table and the imports."""
     data = make(*arguments)
     aipw(default(data), data[:2000])
-    began = time.perf_counter()
+    began = peers.cpu_seconds()
     effects = [aipw(default(data), data, seed=seed) for seed in seeds]
-    each = (time.perf_counter() - began) / len(seeds)
+    each = (peers.cpu_seconds() - began) / len(seeds)
     # Linux's own figure, in kB: getrusage would count the parent process too.
     peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     return each, peak, float(abs(effects[0].estimate - effects[-1].estimate) / effects[0].se)
@@ -232,16 +223,14 @@ def million():
         f"{large:.3g} s",
         f"{floor:.3g} s",
         f"{large / floor:.1f} times as long",
-        "at most 15",
     )
     row(
         "The same, against 100,000 rows",
         f"{large:.3g} s",
         f"{small:.3g} s",
         f"{large / small:.1f} times as long",
-        "at most 12",
     )
-    row("The same, peak memory", f"{peak:.2f} GB", "", "", "under 2 GB")
+    row("The same, peak memory", f"{peak:.2f} GB", "", "")
 
 
 def several():
@@ -253,7 +242,6 @@ def several():
         answer(ours),
         answer(peer),
         f"{peer['seconds'] / ours['seconds']:.0f} times as fast",
-        "at least 10",
     )
     for name, make, arguments in (
         ("Gaussian", tables.gaussian, (5000, 10, 10, 0.2)),
@@ -266,18 +254,17 @@ def several():
             f"{each:.3g} s; {peak:.2f} GB",
             "",
             f"seeds differ by {gap:.2%} of the SE",
-            "under 2 GB and 10%",
         )
 
 
 def refusal():
     data = tables.gaussian(10**6, 10, 10, 0.5)
-    began = time.perf_counter()
+    began = peers.cpu_seconds()
     try:
         aipw(default(data), data)
     except pmfi.OptionError:
         case = "Refusing a million rows with ten half-missing confounders"
-        row(case, f"{time.perf_counter() - began:.2g} s", "", "", "seconds")
+        row(case, f"{peers.cpu_seconds() - began:.2g} s", "", "")
     else:
         raise AssertionError("The oversized request was not refused.")
 
@@ -287,6 +274,6 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    print("| Case | pmfi | Peer | Result | Target |\n|---|---|---|---|---|")
+    print("| Case | pmfi | Peer | Result |\n|---|---|---|---|")
     for name in sys.argv[1:] or CASES:
         CASES[name]()

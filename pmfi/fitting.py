@@ -22,7 +22,6 @@ from pmfi.effects.caps import cap
 from pmfi.effects.totals import log_propensity
 from pmfi.errors import DataError, OptionError, require_choice, require_optional, warn
 from pmfi.imputation.completed import Completed
-from pmfi.imputation.likelihood import BLOCK_ROWS
 from pmfi.limits import Limits
 from pmfi.methods import baselines
 from pmfi.methods.analysis import Outcome, Task, main_target
@@ -175,19 +174,13 @@ def _completed(task: Task, outcome: Outcome) -> Completed:
         np.zeros(0),
     )
     names = {joint.treatment, *joint.factors[joint.treatment].parents}
-    columns = {name: completed.column(name) for name in names}
-    parts = [
-        log_propensity(
-            joint,
-            {name: x[k : k + BLOCK_ROWS] for name, x in columns.items()},
-            outcome.solution.parameters,
-        )
-        for k in range(0, len(completed.units), BLOCK_ROWS)
-    ]
-    propensity = np.exp(np.concatenate(parts))
+    chances = np.empty(completed.counts.sum())
+    for block in completed.blocks():
+        columns = {name: block.column(name) for name in names}
+        chances[block.rows] = np.exp(log_propensity(joint, columns, outcome.solution.parameters))
     if outcome.floors is not None:
-        propensity = cap(columns[joint.treatment], propensity, outcome.floors)
-    return replace(completed, propensity=propensity)
+        chances = cap(completed.column(joint.treatment), chances, outcome.floors)
+    return replace(completed, propensity=chances)
 
 
 def _coefficients(outcome: Outcome) -> int:

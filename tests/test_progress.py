@@ -1,5 +1,7 @@
 """Long computations show progress, in a log and in a notebook."""
 
+import signal
+import subprocess
 import sys
 
 import nbformat
@@ -35,3 +37,22 @@ def test_a_notebook_shows_a_bar_and_clears_it():
     pages = [page for page in shown if page is not None]
     assert "<progress" in pages[0]
     assert pages[-1] == ""
+
+
+def test_an_interrupt_stops_a_long_fit():
+    code = """
+import numpy as np, pandas as pd, pmfi, pmfi.progress
+pmfi.progress._DELAY, rng = 0, np.random.default_rng(0)
+table = pd.DataFrame(rng.normal(size=(4000, 30))).add_prefix("x")
+model = pmfi.Model.from_columns("A", "Y", list(table))
+table = table.mask(rng.random(table.shape) < 0.2)
+print(pmfi.fit(model, table.assign(A=rng.integers(2, size=4000), Y=rng.normal(size=4000))))
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    with subprocess.Popen([sys.executable, "-c", restore + code], **pipes) as process:
+        next(line for line in process.stderr if "Placing support points" in line)
+        process.send_signal(signal.SIGINT)
+        output, errors = process.communicate()
+    assert (output, process.returncode) == ("", -signal.SIGINT)
+    assert errors.endswith("KeyboardInterrupt\n")

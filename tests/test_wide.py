@@ -135,7 +135,7 @@ def test_rare_levels_of_a_mostly_missing_column_are_not_imputed_and_the_fit_says
         for order in (["x", "label", "skewed"], ["x", "skewed", "label"])
     ]
     first, second = (fit.effect() for fit in fits)
-    assert first.estimate == pytest.approx(second.estimate, abs=1e-6)
+    assert first.estimate.item() == pytest.approx(second.estimate.item(), abs=1e-6)
     assert first.lower < 1 < first.upper
     long = fits[0].imputed()
     assert set(long.label[table.label.isna()[long.index].to_numpy()]) == {"a", "b", "c"}
@@ -148,6 +148,6 @@ def test_the_catheterisation_study_agrees_with_mice_whatever_the_seed(shared):
     """R's mice gives 0.0788 with a standard error of 0.017: see benchmarks/mice_pmm.R."""
     table = pd.read_csv(shared / "rhc.csv.gz")
     model = pmfi.Model.from_columns("A", "Y", list(table.columns.drop(["A", "Y"])))
-    first, second = (pmfi.fit(model, table, seed=seed).effect().estimate for seed in (1, 2))
+    first, second = (pmfi.fit(model, table, seed=k).effect().estimate.item() for k in (1, 2))
     assert first == pytest.approx(0.0788, abs=0.0085)
     assert first == pytest.approx(second, abs=0.0005)

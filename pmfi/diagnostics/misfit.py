@@ -18,6 +18,7 @@ from pmfi.effects.totals import as_lines, predict
 from pmfi.errors import listing
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.hidden import probe
+from pmfi.imputation.likelihood import in_blocks
 from pmfi.imputation.placement import Resolution
 from pmfi.imputation.response import Response
 from pmfi.methods.analysis import Imputed, Task
@@ -152,9 +153,12 @@ def _complete_se(task: Task, imputed: Imputed, bounded: Influence, once: Columns
     """The standard error of a complete table, which wild imputations cannot inflate."""
     table, joint = task.reading.table, imputed.models.joint
     columns = once | {name: once[name].clip(*table[name].limits) for name in table.incomplete}
-    found = bounded.function(columns, predict(joint, columns, bounded.parameters))
-    values = bounded.jacobian @ as_lines(found, len(table), None)
-    return float(np.sqrt(task.sampling.covariance(values)[0, 0]))
+
+    def values(rows: Columns) -> Array:
+        found = bounded.function(rows, predict(joint, rows, bounded.parameters))
+        return bounded.jacobian @ as_lines(found, len(rows[joint.treatment]), None)
+
+    return float(np.sqrt(task.sampling.covariance(in_blocks(values, columns))[0, 0]))
 
 
 def warnings(found: Misfit, se: float, rows: int, remedy: str) -> list[str]:

@@ -4,8 +4,7 @@ Arrays here are indexed (weighting, arm, ...): before and after propensity weigh
 and treated. Sampling and fractional weights count in both weightings.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +12,12 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.effects.estimators import ESTIMANDS
-from pmfi.imputation.completed import Completed
-from pmfi.imputation.support import batches
+from pmfi.imputation.completed import Completed, LongRows
 
 ARMS = ["control", "treated"]
 WEIGHTINGS = ["before", "after"]
 EXTREME_ODDS = 100.0  # Relative to the whole sample's odds, so a rare treatment is not extreme.
 
-_BLOCK_ROWS = 32_768
 _TINY = 1e-12
 
 
@@ -82,51 +79,15 @@ def extreme_bounds(completed: Completed) -> tuple[float, float]:
     )
 
 
-@dataclass(frozen=True)
-class _Block:
-    """Consecutive units, with their slices of the long rows and of the support's points."""
-
-    completed: Completed
-    units: Array
-    counts: Array
-    imputed: Array
-    rows: slice
-    points: slice
-
-    def long(self, by_unit: Array, by_point: Array | None) -> Array:
-        values = np.repeat(by_unit, self.counts)
-        if by_point is not None:
-            values[self.imputed] = by_point[self.points]
-        return values
-
-    def column(self, name: str) -> Array:
-        values = self.completed.table[name].values[self.units]
-        return self.long(values, self.completed.support.values.get(name))
-
-    def weights(self, estimand: str) -> Array:
-        completed = self.completed
-        arm = self.column(completed.treatment)
-        propensity = np.clip(completed.propensity[self.rows], _TINY, 1 - _TINY)
-        base = self.long(np.ones(len(self.units)), completed.fractional_weights)
-        base *= self.long(completed.sampling_weights[self.units], None)
-        tilt = ESTIMANDS[estimand](arm, propensity, 1 - propensity)[0]
-        controls, treated = base * (1 - arm), base * arm
-        after = controls * tilt / (1 - propensity), treated * tilt / propensity
-        return np.array([controls, treated, *after])
-
-
-def _blocks(completed: Completed) -> Iterator[_Block]:
-    incomplete = np.zeros(len(completed.used), dtype=bool)
-    incomplete[completed.support.units] = True
-    row = point = 0
-    for part in batches(completed.counts, _BLOCK_ROWS):
-        units = part.start + np.flatnonzero(completed.counts[part])
-        counts = completed.counts[units]
-        imputed = np.repeat(incomplete[units], counts)
-        rows, points = slice(row, row + len(imputed)), slice(point, point + int(imputed.sum()))
-        row, point = rows.stop, points.stop
-        if len(units):
-            yield _Block(completed, units, counts, imputed, rows, points)
+def _weights(block: LongRows, estimand: str) -> Array:
+    completed = block.completed
+    arm = block.column(completed.treatment)
+    propensity = np.clip(completed.propensity[block.rows], _TINY, 1 - _TINY)
+    base = block.weights * np.repeat(completed.sampling_weights[block.units], block.counts)
+    tilt = ESTIMANDS[estimand](arm, propensity, 1 - propensity)[0]
+    controls, treated = base * (1 - arm), base * arm
+    after = controls * tilt / (1 - propensity), treated * tilt / propensity
+    return np.array([controls, treated, *after])
 
 
 def tally(completed: Completed, estimand: str, names: Sequence[str] = ()) -> Tally:
@@ -136,8 +97,8 @@ def tally(completed: Completed, estimand: str, names: Sequence[str] = ()) -> Tal
     origins = {name: origin(table[name]) for name in names if levels[name] is None}
     sums = {name: np.zeros((4, len(levels[name] or range(4)))) for name in names}
     (totals, squares, largest), extreme = np.zeros((3, 4)), 0.0
-    for block in _blocks(completed):
-        by_row = by_unit = block.weights(estimand)
+    for block in completed.blocks():
+        by_row = by_unit = _weights(block, estimand)
         if by_row.shape[1] > len(block.units):
             by_unit = np.add.reduceat(by_row, np.cumsum(block.counts) - block.counts, axis=1)
         totals += by_unit.sum(axis=1)

@@ -1,6 +1,6 @@
 """The completed data of a fit, whatever method completed them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -10,7 +10,8 @@ import pandas as pd
 
 from pmfi.arrays import Array
 from pmfi.data.table import Table
-from pmfi.imputation.support import Support, ranges
+from pmfi.imputation.likelihood import BLOCK_ROWS
+from pmfi.imputation.support import Support, batches, ranges
 
 Kind = Literal["quadrature", "draws", "imputations", "mean", "none"]
 
@@ -67,6 +68,20 @@ class Completed:
             values[self.points] = self.support.values[name]
         return values
 
+    def blocks(self) -> Iterator["LongRows"]:
+        """The long rows in order, a few thousand at a time."""
+        incomplete = np.zeros(len(self.used), dtype=bool)
+        incomplete[self.support.units] = True
+        row = point = 0
+        for part in batches(self.counts, BLOCK_ROWS):
+            units = part.start + np.flatnonzero(self.counts[part])
+            counts = self.counts[units]
+            imputed = np.repeat(incomplete[units], counts)
+            rows, points = slice(row, row + len(imputed)), slice(point, point + int(imputed.sum()))
+            row, point = rows.stop, points.stop
+            if len(units):
+                yield LongRows(self, units, counts, imputed, rows, points)
+
     def long_frame(self) -> pd.DataFrame:
         """The long rows in the user's coding and with the user's index."""
         columns = {
@@ -91,3 +106,31 @@ class Completed:
                 values[1:, self.support.units] = self.support.values[name].reshape(-1, count).T
             columns[name] = column.decode(values.ravel())
         return pd.DataFrame(columns)
+
+
+@dataclass(frozen=True)
+class LongRows:
+    """Consecutive units, with their slices of the long rows and of the support's points."""
+
+    completed: Completed
+    units: Array
+    counts: Array
+    imputed: Array
+    rows: slice
+    points: slice
+
+    def _long(self, by_unit: Array, by_point: Array | None) -> Array:
+        values = np.repeat(by_unit, self.counts)
+        if by_point is not None:
+            values[self.imputed] = by_point[self.points]
+        return values
+
+    def column(self, name: str) -> Array:
+        """A column's coded values."""
+        values = self.completed.table[name].values[self.units]
+        return self._long(values, self.completed.support.values.get(name))
+
+    @property
+    def weights(self) -> Array:
+        """The fractional weights."""
+        return self._long(np.ones(len(self.units)), self.completed.fractional_weights)

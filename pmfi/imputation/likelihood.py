@@ -1,6 +1,6 @@
 """The observed-data likelihood on fixed support points, and the fractional weights it implies."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, Literal, NamedTuple
@@ -16,6 +16,7 @@ from pmfi.imputation.support import Support, batches, normalise
 
 BLOCK_ROWS = 16_384  # Small enough for a block's intermediate arrays to stay in the CPU cache.
 _CACHED_BYTES = 400e6
+_CACHED_UNITS = 300_000  # A longer table takes few passes, and its memory matters more.
 _NEGLIGIBLE = 1e-100
 
 
@@ -131,7 +132,8 @@ class Likelihood:
                 continue
             block = self._block(part)
             size = block.rows.nbytes + len(block.columns) * block.rows.size * 8
-            if place == len(self._cache) and size * place < _CACHED_BYTES:
+            room = size * place < _CACHED_BYTES and len(self._units) <= _CACHED_UNITS
+            if place == len(self._cache) and room:
                 self._cache.append(block)
             yield block
 
@@ -239,6 +241,16 @@ class Likelihood:
             if not np.isfinite(value + gradient.sum() + hessian.sum()):
                 value = -np.inf
         return State(float(value), gradient, hessian, complete)
+
+
+def in_blocks(function: Callable[[Columns], Array], columns: Columns) -> Array:
+    """A function of rows, taken a block at a time. The rows are its result's last axis."""
+    size = len(next(iter(columns.values())))
+    parts = [
+        function({name: values[start : start + BLOCK_ROWS] for name, values in columns.items()})
+        for start in range(0, size or 1, BLOCK_ROWS)
+    ]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
 def without(item: Any, dead: Array | None) -> Any:

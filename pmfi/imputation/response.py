@@ -14,7 +14,7 @@ from scipy.special import expit, ndtri
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.table import Table
-from pmfi.imputation.likelihood import State
+from pmfi.imputation.likelihood import State, in_blocks
 from pmfi.imputation.shrinkage import ROUGHLY, best_ridge
 from pmfi.imputation.solvers import Solution, newton
 
@@ -25,6 +25,7 @@ _LEADING = 4  # Columns that get curves and interactions, beside the treatment a
 _WIDEST_PRECISION = 1 / 2.5**2
 _QUANTILES = (np.arange(50) + 0.5) / 50
 _RANKED_ROWS = 20_000
+_ROUGH_ROWS = 20_000  # Of each kind. They give a log odds ratio to about 0.01.
 _FURTHEST = 4.0  # Standard deviations, beyond which an outlier says no more about missingness.
 
 
@@ -125,7 +126,8 @@ class Response:
 
     def odds(self, columns: Columns) -> Array:
         """How many rows that lack the block each of these rows stands for."""
-        return np.exp(np.minimum(self.solution.parameters @ self.design(columns), 30.0))
+        logs = in_blocks(lambda rows: self.solution.parameters @ self.design(rows), columns)
+        return np.exp(np.minimum(logs, 30.0))
 
     def refitted(self, completed: Columns, weights: Array) -> "Response":
         """The same model under other weights for the units."""
@@ -180,8 +182,10 @@ def fit_responses(
             }
             leading = [*first, *sorted(strength, key=lambda name: -strength[name])[:_LEADING]]
         blank = Solution(np.zeros(0), None, None, False, ())
-        response = Response(block, lacking, donors, coding, predictors, leading, np.zeros(0), blank)
-        groups = response.groups(completed)
+        rows, counted = (slice(None), weights) if flexible else _thinned(lacking, donors, weights)
+        kinds = lacking[rows], donors[rows]
+        response = Response(block, *kinds, coding, predictors, leading, np.zeros(0), blank)
+        groups = response.groups({name: values[rows] for name, values in completed.items()})
         design, edges = np.vstack(groups), np.cumsum([len(group) for group in groups])
         start, least = np.zeros(len(design)), np.full(len(design), _WIDEST_PRECISION)
         start[0], least[0] = np.log(events / others), 0.0
@@ -193,14 +197,27 @@ def fit_responses(
         for group in shrunk:
             ridge[group] = len(group)
         response = replace(response, ridge=ridge, solution=replace(blank, parameters=start))
-        response = response._fitted(design, weights, ROUGHLY if flexible else 1.0)
+        response = response._fitted(design, counted, ROUGHLY if flexible else 1.0)
         if flexible:
             if shrunk and (curvature := response.solution.curvature) is not None:
                 estimate = response.solution.parameters
                 ridge = best_ridge(curvature.information, estimate, ridge, least, shrunk)
             response = replace(response, ridge=ridge)._fitted(design, weights, 1e-3)
-        found.append(response)
+        found.append(replace(response, lacking=lacking, donors=donors))
     return found
+
+
+def _thinned(lacking: Array, donors: Array, weights: Array) -> tuple[Array | slice, Array]:
+    """Enough rows of each kind for a rough fit, and weights by which they stand for the rest."""
+    if len(weights) <= 2 * _ROUGH_ROWS:
+        return slice(None), weights
+    kinds = [np.flatnonzero(rows & (weights > 0)) for rows in (lacking, donors)]
+    kept = [rows[:: -(-len(rows) // _ROUGH_ROWS)] for rows in kinds]
+    scaled = [
+        weights[some] * (weights[rows].sum() / weights[some].sum())
+        for some, rows in zip(kept, kinds, strict=True)
+    ]
+    return np.concatenate(kept), np.concatenate(scaled)
 
 
 def _logistic(

@@ -200,6 +200,11 @@ class Integrator:
     ) -> Assessed[Found]:
         """The worst of hundreds of coefficients would set the cost, so only the estimates count."""
         problem, tolerance = self.problem, self.options.integration_tolerance
+        # Without sampled cells there is little noise, and points placed at the starting values
+        # may only need to follow the parameters.
+        space = _SPARSE[0].space(problem, np.zeros(0))
+        may_repeat = integrated.resolution == _SPARSE[0]
+        may_repeat &= not space.sampled(problem.incomplete).any()
         while True:
             likelihood, solution, resolution = integrated
             assert resolution is not None
@@ -212,6 +217,8 @@ class Integrator:
             finer = [
                 item for item in _SPARSE[resolution.level + 1 :][:ahead] if self._affords(item)
             ]
+            if may_repeat:
+                finer, may_repeat = [resolution], False
             if not finer or (resolution.level >= 2 and error > _HOPELESS):
                 return Assessed(integrated, found, error)
             likelihood.release()

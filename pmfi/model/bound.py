@@ -1,6 +1,6 @@
 """A model bound to one table: all that fitting needs, and what the result should say about it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -89,14 +89,18 @@ class Reading(Protocol):
         """The robust methods' imputation model, which widens whatever the user left open."""
 
 
-def hot_deck(columns: Columns) -> Columns:
-    """The columns with each gap filled by one of their own values, for checks and first guesses."""
+def hot_deck(columns: Columns, never: Mapping[str, Sequence[float]] | None = None) -> Columns:
+    """The columns with each gap filled by one of their own values, for checks and first guesses.
+
+    `never` holds the values of some columns that fill no gap.
+    """
     rng, filled = np.random.default_rng(0), {}
     for name, values in columns.items():
         filled[name] = values
         if (missing := np.isnan(values)).any():
             filled[name] = values.copy()
-            filled[name][missing] = rng.choice(values[~missing], missing.sum())
+            donors = ~missing & ~np.isin(values, (never or {}).get(name, ()))
+            filled[name][missing] = rng.choice(values[donors], missing.sum())
     return filled
 
 

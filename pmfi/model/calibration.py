@@ -42,7 +42,12 @@ class Calibration:
         self.settings.update(self.joint.settings)
         for recipe in recipes:
             self._learn(recipe)
-        filled = hot_deck(self.columns)
+        rare = {
+            item.equation.response: coverage.rare_levels(self.table[item.equation.response])
+            for item in regressions
+            if item.choice.name == "categorical"
+        }
+        filled = hot_deck(self.columns, rare)
         lacking = coverage.one_armed(self.joint, self.table)
         self.warnings += [message for messages in lacking.values() for message in messages]
         self.warnings += coverage.never_together(self.joint, self.table)
@@ -51,9 +56,7 @@ class Calibration:
             self._calibrate(regression, filled, set(lacking))
             name, domain = regression.equation.response, regression.choice.family.domain
             if name in self.table.columns and (levels := self.table[name].levels):
-                domain = replace(domain, upper=len(levels) - 1)
-                if regression.choice.name == "categorical":
-                    domain = replace(domain, absent=coverage.rare_levels(self.table[name]))
+                domain = replace(domain, upper=len(levels) - 1, absent=rare.get(name, ()))
             if regression.bins is not None:
                 width = self.settings[regression.bins].shape[1]
                 bins = Bins.of(self.table[name].observed, width)
