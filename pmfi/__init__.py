@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from pmfi.model.specification import Model
     from pmfi.results.fit import Fit, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Bootstrap": "effects.resampling",

@@ -35,22 +35,22 @@ def simulate(
     The confounders are `x1`, `x2` and the binary `x3`; `A` is the treatment and `Y` the outcome.
     About 32% of `x2` is missing at random, depending on `x1`, `x3`, `A` and `Y`.
 
-    Parameters
-    ----------
-    n
-        The number of rows.
-    seed
-        The source of randomness.
-    covariance
-        Of `x1` and `x2` given `x3`. The paper prints 0.5, but its results follow from -0.5.
-    full
-        Return the same sample with nothing removed from `x2`.
+    Args:
+        n: The number of rows.
+        seed: The source of randomness.
+        covariance: Of `x1` and `x2` given `x3`. The paper prints 0.5, but its results follow
+            from -0.5.
+        full: Return the same sample with nothing removed from `x2`.
 
-    Returns
-    -------
-    DataFrame
-        `attrs["sample_effect"]` is the mean of Y(1) - Y(0) over these rows, and
-        `attrs["population_effect"]` is its expectation, 1.85.
+    Returns:
+        A data frame. `attrs["sample_effect"]` is the mean of Y(1) - Y(0) over these rows, and
+            `attrs["population_effect"]` is its expectation, 1.85.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> list(data), data.attrs["population_effect"]
+        (['x1', 'x2', 'x3', 'A', 'Y'], 1.85)
     """
     if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
         raise OptionError(f"n must be a positive whole number, not {n!r}.")
@@ -89,6 +89,15 @@ def nhefs() -> pd.DataFrame:
 
     Other columns are as in the `causaldata` package, whose `nhefs_codebook` describes them. Some,
     such as `hbp` and `diabetes`, keep a numeric code for an unknown value.
+
+    Returns:
+        A data frame with a row for each smoker.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.nhefs()
+        >>> len(data), int(data["income"].isna().sum())
+        (1629, 62)
     """
     # Importing causaldata would import statsmodels.
     package = find_spec("causaldata")
@@ -111,6 +120,17 @@ def nhanes() -> pd.DataFrame:
 
     The file `nhnes_data.txt` is read from the folder that the environment variable `PMFI_DATA`
     names. Without that variable it is downloaded once to the user's cache.
+
+    Returns:
+        A data frame with a row for each adult.
+
+    Raises:
+        DataError: The file cannot be read or downloaded, or is not the published one.
+
+    Example:
+        >>> import pmfi
+        >>> pmfi.datasets.nhanes().shape  # doctest: +SKIP
+        (3340, 8)
     """
     raw = read_table(_nhanes_file())
     education = raw.filter(like="edu.").idxmax(axis="columns").str.removeprefix("edu.")

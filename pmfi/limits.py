@@ -1,10 +1,9 @@
 """Sizes beyond which a request is refused before it takes memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import ceil
 
 from pmfi.errors import OptionError, require_between, require_count
-from pmfi.later import added_later
 
 
 @dataclass(frozen=True)
@@ -26,8 +25,8 @@ class Limits:
 
     points: int = 50_000_000
     levels: int = 50
-    parameters: int = added_later(5000)
-    gigabytes: float = added_later(8.0)
+    parameters: int = field(default=5000, kw_only=True)
+    gigabytes: float = field(default=8.0, kw_only=True)
 
     def __post_init__(self) -> None:
         require_count("Limits.points", self.points)

@@ -1,8 +1,7 @@
-"""Each release's interface, answers and stored files, as `releases/record.py` recorded them."""
+"""Each release's interface, answers and saved fits, as `releases/record.py` recorded them."""
 
 import json
 import runpy
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,7 @@ FITS = RECORD["fits"]()
 pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
 
 
-@pytest.fixture(params=sorted(path.name for path in HOME.glob("*.*.*")))
+@pytest.fixture(params=sorted(path.parent.name for path in HOME.glob("*/interface.json")))
 def release(request):
     return HOME / request.param
 
@@ -77,16 +76,3 @@ def test_a_released_program_gives_the_same_answers(release, name):
         noise = np.hypot(then[key]["monte_carlo_error"], now[key]["monte_carlo_error"])
         assert (np.abs(np.subtract(then[key]["estimate"], now[key]["estimate"])) <= 4 * noise).all()
     assert now["parameters"]["parameter"] == then["parameters"]["parameter"]
-
-
-def test_a_released_checkpoint_resumes_without_running_its_replicates_again(release, tmp_path):
-    path = release / RECORD["CHECKPOINT"]
-    if not path.exists():
-        pytest.skip("a checkpoint belongs to one version of Python, and none has this one's")
-    count, copy = RECORD["REPLICATES"], shutil.copy(path, tmp_path)
-    results = RECORD["study"]().run(count + 1, workers=1, checkpoint=copy, progress=False)
-    kept = results.isel(replicate=slice(count))
-    # Times differ in each run, so equal ones were read and not computed.
-    now = RECORD["numbers"](kept) | {"seconds": kept["seconds"].values.ravel().tolist()}
-    assert_agree(recorded(path.with_suffix(".json")), now, rtol=1e-12)
-    assert not results["failed"].any()

@@ -1,19 +1,25 @@
 """A checkpoint extends its own study and refuses any other."""
 
+import inspect
 import sqlite3
 import sys
+import warnings
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from types import ModuleType
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
+import typer
 import xarray as xr
+from typer.testing import CliRunner
 
 import pmfi
-from pmfi.study import Study
+from pmfi.cli import study as commands
+from pmfi.study import Study, read_checkpoint, summarise
 from pmfi.study.fingerprint import fingerprint
 
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
@@ -32,6 +38,11 @@ def checkpoint(tmp_path):
     return tmp_path / "study.sqlite"
 
 
+def alter(path, statement):
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute(statement)
+
+
 def test_more_replicates_extend_a_study_and_fewer_select_from_it(checkpoint):
     first = STUDY.run(1, workers=1, checkpoint=checkpoint)
     extended = replace(STUDY, generate=generator(-0.5)).run(3, workers=1, checkpoint=checkpoint)
@@ -44,24 +55,136 @@ def test_more_replicates_extend_a_study_and_fewer_select_from_it(checkpoint):
 
 
 @pytest.mark.parametrize(
-    ("change", "part"),
+    ("change", "part", "detail"),
     [
-        ({"seed": 1}, "seed"),
-        ({"generate": generator(0.5)}, "generator"),
-        ({"generate": lambda rng, n: pmfi.datasets.simulate(n, seed=rng)}, "generator"),
-        ({"models": pmfi.Model.from_columns("A", "Y", ["x1", "x2"])}, "models"),
-        ({"methods": {"FI": pmfi.FI(draws=50)}}, "methods"),
-        ({"estimators": ["ipw"]}, "estimators"),
-        ({"settings": {"n": [400, 300]}}, "settings"),
-        ({"level": 0.9}, "options"),
-        ({"design": pmfi.Design(weights="x3")}, "options"),
+        ({"seed": 1}, "seed", "It has 0 for seed, not 1."),
+        ({"generate": generator(0.5)}, "generator", "The code of generate"),
+        (
+            {"generate": lambda rng, n: pmfi.datasets.simulate(n, seed=rng)},
+            "generator",
+            "The code of generate",
+        ),
+        (
+            {"models": pmfi.Model.from_columns("A", "Y", ["x1", "x2"])},
+            "models",
+            "'A ~ x1 + x2 + x3'",
+        ),
+        (
+            {"methods": {"FI": pmfi.FI(draws=50)}},
+            "methods",
+            "'fi' for methods['FI'], not FI(draws=50)",
+        ),
+        ({"estimators": ["ipw"]}, "estimators", "'aipw', not 'ipw'"),
+        ({"settings": {"n": [400, 300]}}, "settings", "[300, 400] for"),
+        ({"level": 0.9}, "options", "the default for level, not 0.9"),
+        ({"design": pmfi.Design(weights="x3")}, "options", "Design(weights='x3')"),
     ],
 )
-def test_another_studys_checkpoint_is_refused_and_left_alone(checkpoint, change, part):
+def test_another_studys_checkpoint_is_refused_and_left_alone(checkpoint, change, part, detail):
     before = checkpoint.read_bytes()
-    with pytest.raises(pmfi.DataError, match=f"different study, which differs in its {part}"):
+    with pytest.raises(
+        pmfi.DataError, match=f"different study, which differs in its {part}"
+    ) as refusal:
         replace(STUDY, **change).run(2, workers=1, checkpoint=checkpoint)
+    assert detail in str(refusal.value) and "delete" not in str(refusal.value)
     assert checkpoint.read_bytes() == before
+
+
+def test_spelling_out_a_default_or_the_number_of_workers_changes_no_study(tmp_path):
+    def run(method, variance):
+        study = replace(STUDY, methods={"FI": method}, variance=variance)
+        return study.run(1, workers=1, checkpoint=tmp_path / "study.sqlite")["seconds"]
+
+    first = run(pmfi.FI(), pmfi.Jackknife(3))
+    again = run(pmfi.FI(max_points=np.int64(1024)), pmfi.Jackknife(3, workers=1))
+    xr.testing.assert_identical(again, first)
+
+
+def test_a_release_that_moves_a_class_and_adds_an_option_keeps_its_fingerprint():
+    @dataclass(frozen=True)
+    class Design:
+        __module__, __qualname__ = "pmfi.errors", "Design"
+        frequency: str | None = None
+        weights: str | None = None
+
+    assert fingerprint(Design(weights="w")) == fingerprint(pmfi.Design(weights="w"))
+    assert fingerprint(Design("n", "w")) != fingerprint(pmfi.Design(weights="w"))
+
+
+# A new argument of a constructor needs a value here, and a line in `model_arguments`.
+OTHER_ARGUMENTS = {
+    "families": {"x2": "gamma"},
+    "priors": {"Y: A": (0, 1)},
+    "treated": 0,
+    "event": 0,
+    "flexible": True,
+    "incomplete": ["x2 ~ 1"],
+    "outcome_mean": "b",
+}
+
+
+@pytest.mark.parametrize("name", [name for name in dir(pmfi.Model) if name.startswith("from_")])
+def test_every_argument_of_a_model_is_part_of_a_studys_identity(name, tmp_path):
+    constructor = getattr(pmfi.Model, name)
+    required = {
+        "from_columns": ("A", "Y", ["x1", "x2"]),
+        "from_formulas": ("A ~ x1 + x2", "Y ~ A + x2"),
+        "from_pymc": (small_graph(), "A", "Y"),
+    }[name]
+    plain, path = constructor(*required), tmp_path / "study.sqlite"
+    with warnings.catch_warnings(action="ignore", category=pmfi.PmfiWarning):
+        replace(STUDY, models=plain).run(1, workers=1, checkpoint=path)
+    for argument in list(inspect.signature(constructor).parameters)[len(required) :]:
+        changed = constructor(*required, **{argument: OTHER_ARGUMENTS[argument]})
+        assert fingerprint(changed) != fingerprint(plain), argument
+        with pytest.raises(pmfi.DataError, match="differs in its models"):
+            replace(STUDY, models=changed).run(1, workers=1, checkpoint=path)
+
+
+def test_results_that_mix_versions_say_so(checkpoint):
+    alter(checkpoint, "UPDATE replicates SET pmfi_version = '0.1.5'")
+    assert STUDY.run(1, checkpoint=checkpoint).attrs["pmfi"] == "0.1.5"
+    message = rf"versions of pmfi \(2 by 0.1.5, 4 by {pmfi.__version__}\)"
+    with pytest.warns(pmfi.PmfiWarning, match=message):
+        results = STUDY.run(3, workers=1, checkpoint=checkpoint)
+    assert results["pmfi_version"].values.tolist() == [["0.1.5", *[pmfi.__version__] * 2]] * 2
+    assert summarise(results).attrs["pmfi"] == f"0.1.5, {pmfi.__version__}"
+    with pytest.warns(pmfi.PmfiWarning, match=message):
+        read_checkpoint(checkpoint)
+
+
+def test_an_unfinished_checkpoint_reads_whole_without_its_study(checkpoint):
+    results = STUDY.run(3, workers=1, checkpoint=checkpoint)
+    xr.testing.assert_identical(read_checkpoint(checkpoint), results)
+    alter(checkpoint, "DELETE FROM replicates WHERE replicate = 1 OR (replicate = 2 AND cell = 0)")
+    found = read_checkpoint(checkpoint)
+    xr.testing.assert_identical(found.sel(n=400), results.sel(n=400, replicate=[0, 2]))
+    assert found["failure"].sel(n=300).values.ravel().tolist() == ["", "Not finished."]
+    assert summarise(found)["failed"].values.ravel().tolist() == [1, 0]
+
+
+def test_reading_creates_no_file(tmp_path):
+    with pytest.raises(pmfi.DataError, match="no checkpoint at"):
+        read_checkpoint(tmp_path / "absent.sqlite")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_command_summarises_and_exports_a_checkpoint(checkpoint, tmp_path):
+    app = typer.Typer()
+    app.command()(commands.checkpoint)
+
+    def invoke(*options):
+        return CliRunner().invoke(app, [str(checkpoint), *options], catch_exceptions=False).stdout
+
+    results = STUDY.run(2, workers=1, checkpoint=checkpoint)
+    printed = invoke("--truth", "sample_effect", "--export", str(tmp_path / "replicates.csv"))
+    bias = (results["estimate"] - results["sample_effect"]).sel(n=400).mean().item()
+    assert "Finished replicates: 4" in printed and f"| 400 | aipw | FI | {bias:.4f}" in printed
+    table = pd.read_csv(tmp_path / "replicates.csv")
+    np.testing.assert_allclose(table["estimate"], results["estimate"].values.ravel())
+    assert table["n"].tolist() == [300, 300, 400, 400]
+    alter(checkpoint, "DELETE FROM replicates")
+    assert "no finished replicate" in invoke()
 
 
 def test_a_generator_that_reads_a_changed_file_is_refused(tmp_path):
@@ -77,11 +200,10 @@ def test_a_generator_that_reads_a_changed_file_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("pragma", "message"), [("user_version = 2", "format 2"), ("application_id = 0", "not a pmfi")]
+    ("pragma", "message"), [("user_version = 3", "format 3"), ("application_id = 0", "not a pmfi")]
 )
 def test_other_formats_are_refused(checkpoint, pragma, message):
-    with closing(sqlite3.connect(checkpoint)) as database:
-        database.execute(f"PRAGMA {pragma}")
+    alter(checkpoint, f"PRAGMA {pragma}")
     with pytest.raises(pmfi.DataError, match=message):
         STUDY.run(1, checkpoint=checkpoint)
 
@@ -107,6 +229,9 @@ def test_a_data_file_is_never_overwritten(tmp_path):
         "class G:\n  @staticmethod\n  def g(): return VALUE\nf = G()",
         "import dataclasses\n@dataclasses.dataclass\nclass G:\n  k: int\nf = G(VALUE)",
         "import own\nown.k = VALUE\ndef f(): return own.k",
+        "import pmfi\nclass G(pmfi.Design):\n  pass\nf = G('xVALUE')",
+        "import pmfi\nf = pmfi.fit(pmfi.Model.from_columns('A', 'Y', 'x2'), "
+        "pmfi.datasets.simulate(seed=VALUE), 'complete_case')",
         "import own\nown.k = VALUE\ndef f():\n  from own import k\n  return k",
     ],
 )
@@ -124,12 +249,16 @@ def test_a_fingerprint_follows_content_and_not_position(source, monkeypatch):
     assert first != digest("2")
 
 
-def graph_model(prior=10.0, link=pm.math.exp, tail=1.0):
+def small_graph(prior=10.0, link=pm.math.exp, tail=1.0):
     with pm.Model() as graph:
         x, b = pm.Data("x", [0.0, 1.0]), pm.Normal("b", 0, prior)
         treatment = pm.Bernoulli("A", logit_p=b * link(x))
         pm.CustomDist("Y", b * treatment, logp=lambda y, mu: -tail * abs(y - mu))
-    return pmfi.Model.from_pymc(graph, "A", "Y")
+    return graph
+
+
+def graph_model(*arguments, **options):
+    return pmfi.Model.from_pymc(small_graph(*arguments, **options), "A", "Y")
 
 
 def test_a_graphs_fingerprint_sees_priors_operations_and_custom_densities():

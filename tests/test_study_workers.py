@@ -3,19 +3,19 @@
 import os
 import runpy
 import signal
-import sqlite3
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client
+from distributed import Client, LocalCluster
 
 import pmfi
 
@@ -92,6 +92,10 @@ def waiting(gate):
     return [int(path.name.split("-")[1]) for path in gate.glob("waiting-*")]
 
 
+def kept(checkpoint):
+    return pmfi.study.read_checkpoint(checkpoint).sizes["replicate"]
+
+
 def alive(process):
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
@@ -122,14 +126,12 @@ def test_two_workers_give_the_results_of_one(unbroken):
 def test_an_ended_study_leaves_no_workers_and_resumes(unbroken, gate, ending):
     checkpoint = gate / "study.sqlite"
 
-    def kept():
-        database = sqlite3.connect(checkpoint, timeout=60)
-        count = database.execute("SELECT count(*) FROM replicates").fetchone()[0]
-        database.close()
-        return count
-
     with python(unbroken.script, "run", checkpoint, stderr=subprocess.PIPE) as process:
-        wait_for(lambda: process.poll() is not None or (len(waiting(gate)) == 2 and kept() == 4))
+        wait_for(
+            lambda: (
+                process.poll() is not None or (len(waiting(gate)) == 2 and kept(checkpoint) == 4)
+            )
+        )
         assert process.poll() is None, process.stderr.read().decode()
         children = psutil.Process(process.pid).children(recursive=True)
         assert set(waiting(gate)) <= {child.pid for child in children}
@@ -173,6 +175,44 @@ def test_dask_survives_the_loss_of_a_worker(unbroken, gate):
             unbroken.study.run(2, scheduler=client), unbroken.results.isel(replicate=[0, 1])
         )
         assert client.status == "running"
+
+
+@pytest.mark.parametrize("ending", ["restart", "shutdown"])
+def test_the_end_of_a_dask_cluster_is_an_error_and_loses_no_replicate(unbroken, gate, ending):
+    checkpoint, parent = gate / "study.sqlite", os.getpid()
+
+    def generate(rng):
+        # Dask chooses the order. Whichever replicate comes fourth waits at the gate.
+        if os.getpid() != parent:
+            (gate / f"began-{rng.bit_generator.seed_seq.spawn_key[1]}").touch()
+            while len(list(gate.glob("began-*"))) > 3 and (gate / "closed").exists():
+                time.sleep(0.05)
+        return pmfi.datasets.simulate(300, seed=rng)
+
+    study = pmfi.study.Study(generate, unbroken.study.models["columns"])
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(gate)}
+    with (
+        ThreadPoolExecutor(1) as background,
+        LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        run = partial(study.run, 5, scheduler=client, checkpoint=checkpoint)
+        running = background.submit(run)
+        wait_for(lambda: running.done() or (any(gate.glob("began-*")) and kept(checkpoint) == 3))
+        assert not running.done(), running.result()
+        before = pmfi.study.read_checkpoint(checkpoint)
+        client.restart() if ending == "restart" else client.shutdown()
+        with pytest.raises(pmfi.PmfiError, match=r"restarted or shut down.*run the same call"):
+            running.result(300)
+        (gate / "closed").unlink()
+        if ending == "restart":
+            results = run()
+        else:
+            with pytest.raises(pmfi.PmfiError, match="restarted or shut down"):
+                run()
+            results = run(scheduler=None, workers=1)
+    assert_same(results, study.run(5, workers=1))
+    xr.testing.assert_identical(results.sel(replicate=before["replicate"]), before)
 
 
 def test_a_dead_local_worker_is_an_error(unbroken):

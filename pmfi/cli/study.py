@@ -1,13 +1,14 @@
-"""The command that reruns the paper's simulation, or another ready-made design."""
+"""The commands that run a ready-made study, and that read any study's checkpoint."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from pmfi.cli.messages import deliver, printable
 from pmfi.errors import OptionError, require_choice
 
-_SIZES = (5, 10, 20, 50, 100, 200)
+_SIZES = (5, 10, 20, 50, 100, 200)  # The numbers of imputations in the paper's appendix.
 
 
 def paper(
@@ -75,17 +76,17 @@ def paper(
 
     Run the same command again to resume it, or with more replicates to extend it.
     """
-    from pmfi.study.designs import RECIPES
-    from pmfi.study.reports import Run, design_report, paper_report
+    from pmfi.study.designs import READY_MADE
+    from pmfi.study.reports import ReportRunner, design_report, paper_report
 
     def chosen(given: int | None, usual: int, brief: int) -> int:
         return given if given is not None else brief if quick else usual
 
     folder = (output or Path("pmfi-paper-quick" if quick else "pmfi-paper")).expanduser()
-    run = Run(folder, chosen(imputations, 100, 20), seed, workers, scheduler, progress)
+    run = ReportRunner(folder, chosen(imputations, 100, 20), seed, workers, scheduler, progress)
     if not design:
         counts = (
-            chosen(replicates, RECIPES["paper"].replicates, 60),
+            chosen(replicates, READY_MADE["paper"].replicates, 60),
             chosen(jackknife, 200, 20),
             chosen(appendix, 100, 4),
         )
@@ -93,8 +94,34 @@ def paper(
         return
     if jackknife is not None or appendix is not None or size:
         raise OptionError("--jackknife, --appendix and --size are for the paper. Drop --design.")
-    others = [name for name in RECIPES if name != "paper"]
+    others = [name for name in READY_MADE if name != "paper"]
     for name in design:
         require_choice("design", name, [*others, "all"])
     for name in others if "all" in design else dict.fromkeys(design):
-        typer.echo(design_report(run, name, chosen(replicates, RECIPES[name].replicates, 20)))
+        typer.echo(design_report(run, name, chosen(replicates, READY_MADE[name].replicates, 20)))
+
+
+def checkpoint(
+    file: Annotated[Path, typer.Argument(help="A study's checkpoint.", show_default=False)],
+    truth: Annotated[
+        str | None,
+        typer.Option(
+            help="The entry of the samples' attrs to score against.", show_default="the study's own"
+        ),
+    ] = None,
+    export: Annotated[
+        Path | None,
+        typer.Option(help="Write every replicate to a .csv, .tsv, .xlsx or .parquet file."),
+    ] = None,
+) -> None:
+    """Summarise the replicates in a study's checkpoint as Markdown, without running the study."""
+    from pmfi.cli import destinations
+    from pmfi.data.files import write_table
+    from pmfi.study import read_checkpoint
+    from pmfi.study.markdown import checkpoint_page
+
+    destinations.check({"export": export}, [file])
+    results = read_checkpoint(file)
+    deliver(printable(checkpoint_page(results, truth)))
+    if export is not None:
+        write_table(results.to_dataframe(results["estimate"].dims).reset_index(), export)

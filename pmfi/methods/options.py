@@ -1,14 +1,13 @@
 """The options of fractional and of multiple imputation."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmfi.errors import OptionError, require_between, require_choice, require_count, require_flag
-from pmfi.later import added_later
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +66,7 @@ class FI:
     priors: bool = False
     integration_tolerance: float = 0.02
     max_points: int = 1024
-    robust: bool = added_later(False)
+    robust: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         require_choice("algorithm", self.algorithm, ("newton", "em"))
@@ -113,7 +112,7 @@ class MI:
     chains: int = 4
     tune: int = 150
     draws: int = 250
-    robust: bool = added_later(False)
+    robust: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         require_choice("sampler", self.sampler, ("nuts", "pymc", "laplace"))

@@ -1,7 +1,7 @@
 """Models stated by columns or formulas: choose the families and the coding for a table."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -11,7 +11,6 @@ import pandas as pd
 from pmfi.data.coding import Column, as_binary
 from pmfi.data.table import Table, read_columns, refuse_identifier, require_few_levels
 from pmfi.errors import DataError, ModelError, listing, suggest
-from pmfi.later import added_later
 from pmfi.limits import Limits
 from pmfi.model import shrunk
 from pmfi.model.bound import require_within
@@ -36,7 +35,7 @@ class Formulas:
     priors: Mapping[str, tuple[float, float]]
     treated: Any = None
     event: Any = None
-    flexible: bool = added_later(False)
+    flexible: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         treatment, outcome = self.treatment.response, self.outcome.response

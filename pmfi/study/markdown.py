@@ -1,4 +1,4 @@
-"""A study's summary, troubles and hardware as Markdown."""
+"""A study's summary, failures and hardware as Markdown."""
 
 import math
 import os
@@ -12,10 +12,10 @@ from pathlib import Path
 
 import xarray as xr
 
-from pmfi import __version__
-from pmfi.study.summary import STATISTICS
+from pmfi.study.summary import STATISTICS, summarise
 
-ERRORS = "Monte Carlo standard errors are in parentheses."
+MCSE_NOTE = "Monte Carlo standard errors are in parentheses."
+_MESSAGES_SHOWN = 3  # Of each kind. The saved results have them all.
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1) -> str:
@@ -33,7 +33,7 @@ def number(statistic: str, value: float, digits: int = 4) -> str:
     return f"{value:.{3 if statistic == 'seconds' else digits}f}"
 
 
-def measured(cell: xr.Dataset, statistic: str, digits: int = 4) -> str:
+def with_mcse(cell: xr.Dataset, statistic: str, digits: int = 4) -> str:
     """A statistic of one method, with its Monte Carlo error."""
     value, error = (float(cell[name]) for name in (statistic, f"{statistic}_mcse"))
     return f"{number(statistic, value, digits)} ({number(statistic, error, digits).rstrip('%')})"
@@ -46,24 +46,40 @@ def summary_table(summary: xr.Dataset, statistics: Sequence[str] = tuple(STATIST
     for labels in product(*(summary[dim].values.tolist() for dim in dims)):
         cell = summary.sel(dict(zip(dims, labels, strict=True)))
         counts = int(cell["failed"]), int(cell["warned"])
-        rows.append([*labels, *(measured(cell, name) for name in statistics), *counts])
+        rows.append([*labels, *(with_mcse(cell, name) for name in statistics), *counts])
     header = [*map(str.capitalize, dims), *map(STATISTICS.__getitem__, statistics)]
     return table([*header, "Failed", "Warned"], rows, len(dims))
 
 
-def troubles(results: xr.Dataset) -> str:
+def failures_and_warnings(results: xr.Dataset) -> str:
     """The commonest failures and warnings. Messages that differ only in numbers count as one."""
     lines = []
     for kind in ("failure", "warning"):
         messages = [text for text in results[kind].values.ravel() if text]
         patterns = [re.sub(r"\d[\d.,]*", "", text) for text in messages]
-        for pattern, count in Counter(patterns).most_common(3):
+        for pattern, count in Counter(patterns).most_common(_MESSAGES_SHOWN):
             example = " ".join(messages[patterns.index(pattern)].split())
             lines.append(f"- {count:,} estimates had a {kind} like: {example}")
     return "\n".join(lines) or "No estimate failed or gave a warning."
 
 
-def conditions(results: xr.Dataset, imputations: int, on_dask: bool) -> str:
+def checkpoint_page(results: xr.Dataset, truth: str | None) -> str:
+    """What a checkpoint holds, and its summary if the truth is known."""
+    if not (finished := int((results["pmfi_version"] != "").sum())):
+        return "The checkpoint holds no finished replicate."
+    blocks = [f"Finished replicates: {finished:,}, made by pmfi {results.attrs['pmfi']}."]
+    if truth is None and "truth" not in results.attrs:
+        blocks.append(
+            "pmfi 0.1.0 stored no labels and did not name the truth. For a summary, give --truth "
+            "the entry of the samples' attrs to score against, such as population_effect."
+        )
+    else:
+        summary = summarise(results, truth)
+        blocks += [f"Scored against {summary.attrs['truth']}. {MCSE_NOTE}", summary_table(summary)]
+    return "\n\n".join([*blocks, failures_and_warnings(results)])
+
+
+def run_conditions(results: xr.Dataset, imputations: int, on_dask: bool) -> str:
     """What a reader needs to repeat a run."""
     hardware = f"{_processor()}, {os.cpu_count()} logical cores, {platform.system()}"
     if on_dask:
@@ -76,7 +92,7 @@ def conditions(results: xr.Dataset, imputations: int, on_dask: bool) -> str:
             '(`sampler="laplace"`), pooled by Rubin\'s rules.',
             "- Variance: the sandwich, for MI within each imputation. Intervals are 95%.",
             f"- Hardware: {hardware}; one thread for each replicate.",
-            f"- Software: pmfi {__version__}, Python {platform.python_version()}.",
+            f"- Software: pmfi {results.attrs['pmfi']}, Python {platform.python_version()}.",
         ]
     )
 

@@ -1,6 +1,6 @@
 """Draw a study's summary, with its Monte Carlo uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +12,13 @@ from pmfi.plot.canvas import new_figure
 from pmfi.study.summary import STATISTICS, summarise
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MARKERS = "osD^vP*X"
-_REACH = 1.96
+_Z_95 = 1.96  # Standard errors on each side of a 95% normal interval.
+_LOG_AXIS_RATIO = 10  # Settings that span a factor of ten would crowd a linear axis.
+_MOST_TICKS = 10  # More labels than this overlap in one panel.
 
 
 def plot(
@@ -26,15 +29,22 @@ def plot(
 ) -> "Figure":
     """A panel for each statistic and a colour for each method, with 95% Monte Carlo intervals.
 
-    Parameters
-    ----------
-    summary
-        From `summarise`, or any selection of it. A study's results are summarised first.
-    statistics
-        Any of the summary's statistics.
-    x
-        A dimension to draw curves along, such as a setting. The others then get a row of panels
-        for each combination.
+    Args:
+        summary: From `summarise`, or any selection of it. A study's results are summarised first.
+        statistics: Any of the summary's statistics.
+        x: A dimension to draw curves along, such as a setting. The others then get a row of
+            panels for each combination.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> from dataclasses import replace
+        >>> from pmfi.study import design, plot
+        >>> study = replace(design("small_sample"), methods=["fi", "complete_case"])
+        >>> figure = plot(study.run(3, workers=1, progress=False), ["bias", "mse"])
+        >>> [axis.get_xlabel() for axis in figure.axes]
+        ['Bias', 'MSE']
     """
     names = [statistics] if isinstance(statistics, str) else list(statistics)
     for name in names or [""]:
@@ -73,14 +83,16 @@ def plot(
     return figure
 
 
-def _dots(axis: Any, summary: xr.Dataset, name: str, cells: list[dict[str, Any]]) -> None:
+def _dots(
+    axis: "Axes", summary: xr.Dataset, name: str, cells: Sequence[Mapping[str, object]]
+) -> None:
     count = summary.sizes["method"]
     for k, method in enumerate(summary["method"].values):
         parts = [summary.isel(method=k).sel(cell) for cell in cells]
         axis.errorbar(
             [float(part[name]) for part in parts],
             np.arange(len(cells)) + (k - (count - 1) / 2) / (count + 1),
-            xerr=[_REACH * float(part[f"{name}_mcse"]) for part in parts],
+            xerr=[_Z_95 * float(part[f"{name}_mcse"]) for part in parts],
             linestyle="none",
             **_style(k, method),
         )
@@ -94,19 +106,19 @@ def _dots(axis: Any, summary: xr.Dataset, name: str, cells: list[dict[str, Any]]
         axis.set_xlim(right=min(axis.get_xlim()[1], 1.01))
 
 
-def _curves(axis: Any, summary: xr.Dataset, name: str, x: str) -> None:
+def _curves(axis: "Axes", summary: xr.Dataset, name: str, x: str) -> None:
     numeric = summary[x].dtype.kind in "iuf"
     summary = summary.sortby(x) if numeric else summary
     values = summary[x].values
     places = values if numeric else np.arange(len(values))
     for k, method in enumerate(summary["method"].values):
         part = summary.isel(method=k)
-        reach = _REACH * part[f"{name}_mcse"].values
-        axis.errorbar(places, part[name].values, reach, capsize=2, **_style(k, method))
-    if numeric and 0 < 10 * values[0] <= values[-1]:
+        margin = _Z_95 * part[f"{name}_mcse"].values
+        axis.errorbar(places, part[name].values, margin, capsize=2, **_style(k, method))
+    if numeric and 0 < _LOG_AXIS_RATIO * values[0] <= values[-1]:
         axis.set_xscale("log")
         axis.minorticks_off()
-    if len(values) <= 10 or not numeric:
+    if len(values) <= _MOST_TICKS or not numeric:
         axis.set_xticks(places, [f"{value:g}" if numeric else str(value) for value in values])
     axis.set(xlabel=x, ylabel=STATISTICS[name])
     _finish(axis, axis.axhline, summary, name)
@@ -114,17 +126,17 @@ def _curves(axis: Any, summary: xr.Dataset, name: str, x: str) -> None:
         axis.set_ylim(top=min(axis.get_ylim()[1], 1.005))
 
 
-def _finish(axis: Any, line: Any, summary: xr.Dataset, name: str) -> None:
+def _finish(axis: "Axes", line: Callable[..., object], summary: xr.Dataset, name: str) -> None:
     ideal = {"bias": 0.0, "coverage": summary.attrs.get("level")}.get(name)
     if ideal is not None:
         line(ideal, color="0.4", linewidth=0.8, linestyle="--", zorder=1)
     axis.spines[["top", "right"]].set_visible(False)
 
 
-def _style(k: int, method: Any) -> dict[str, Any]:
+def _style(k: int, method: object) -> dict[str, Any]:
     marker = _MARKERS[k % len(_MARKERS)]
     return {"label": str(method), "color": f"C{k}", "marker": marker, "markersize": 4, "lw": 1.2}
 
 
-def _label(cell: dict[str, Any]) -> str:
+def _label(cell: Mapping[str, object]) -> str:
     return ", ".join(v if isinstance(v, str) else f"{k} = {v}" for k, v in cell.items())

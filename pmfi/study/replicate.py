@@ -4,70 +4,113 @@ import math
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, NamedTuple
+from types import TracebackType
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from joblib import parallel_config
 from threadpoolctl import threadpool_limits
 
+from pmfi import __version__
+from pmfi.arrays import Array
 from pmfi.errors import DataError, ModelError, OptionError, PmfiWarning, suggest
 from pmfi.fitting import fit, resolve_method
-from pmfi.methods.options import MI
+from pmfi.methods.options import FI, MI
 from pmfi.model.specification import Model
 from pmfi.results.fit import Fit
 
 FULL_DATA = "full_data"
 COLUMNS = ("estimate", "se", "lower", "upper")
 
-# Plain values that JSON holds exactly. A change to its layout is a new checkpoint format.
-Record = dict[str, Any]
+Setting = float | str
+Method = str | FI | MI
+Estimator = str | Callable[[Fit], xr.Dataset]
+# The numbers in a sample's `attrs`, each alone or in a list by estimator.
+Attributes = dict[str, float | list[float]]
+
+# The shortest run of MI that still builds its graph and imports its sampler.
+_WARM_UP_IMPUTATIONS, _WARM_UP_TUNE, _WARM_UP_DRAWS = 2, 20, 4
 
 # Warning filters and thread limits belong to the whole process, and a Dask worker may have threads.
 _ONE_AT_A_TIME = threading.RLock()
 
 
-class Place(NamedTuple):
+class Position(NamedTuple):
     """A cell of the grid, and a replicate within it."""
 
     cell: int
     replicate: int
 
 
+class EffectRecord(TypedDict):
+    """One estimator's `COLUMNS`, or None after a failure. Checkpoints store these keys."""
+
+    values: list[float] | None
+    failure: str
+    warning: str
+
+
+class FitRecord(TypedDict):
+    """One model and method, with an effect for each estimator. Checkpoints store these keys."""
+
+    seconds: float | None
+    effects: list[EffectRecord]
+
+
+class Replicate(NamedTuple):
+    """Every analysis of one sample, by model and then method."""
+
+    attributes: Attributes
+    fits: list[FitRecord]
+    pmfi_version: str
+
+    def estimates(self) -> Array:
+        """The `COLUMNS` of each fit and estimator, with NaN after a failure."""
+        failed = [np.nan] * len(COLUMNS)
+        return np.array([[x["values"] or failed for x in fit["effects"]] for fit in self.fits])
+
+
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """A checked study, as it is sent to the workers."""
+class CheckedStudy:
+    """A study with its parts in one form, as it is sent to the workers.
+
+    `cells` has each combination of the `settings`, and `chosen_options` those of the fit's and the
+    effect's options that are not at their defaults.
+    """
 
     generate: Callable[..., pd.DataFrame]
     models: dict[str, Model]
     several_models: bool
-    methods: dict[str, Any]
-    estimators: dict[str, Any]
-    grid: dict[str, list[Any]]
-    cells: list[dict[str, Any]]
+    methods: dict[str, Method]
+    estimators: dict[str, Estimator]
+    settings: dict[str, list[Setting]]
+    cells: list[dict[str, Setting]]
     seed: int
     truth: str
     fit_options: dict[str, Any]
     effect_options: dict[str, Any]
-    warmed: set[Any] = field(default_factory=set)
+    chosen_options: dict[str, object]
+    warmed: set[Hashable] = field(default_factory=set)
 
-    def sample(self, place: Place, **extra: Any) -> pd.DataFrame:
+    def sample(self, position: Position, **extra: bool) -> pd.DataFrame:
         """The table of one replicate."""
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(*place, 0)))
-        frame = self.generate(rng, **self.cells[place.cell], **extra)
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(*position, 0)))
+        frame = self.generate(rng, **self.cells[position.cell], **extra)
         if not isinstance(frame, pd.DataFrame):
             raise DataError(
                 f"generate must return a pandas data frame, not {type(frame).__name__}."
             )
         return frame
 
-    def full_sample(self, place: Place, observed: pd.DataFrame) -> pd.DataFrame:
+    def full_sample(self, position: Position, observed: pd.DataFrame) -> pd.DataFrame:
         """The same table before deletion."""
-        full = self.sample(place, full=True)
+        full = self.sample(position, full=True)
         if not (
             full.index.equals(observed.index)
             and all(name in full for name in observed)
@@ -79,7 +122,7 @@ class Plan:
             )
         return full
 
-    def facts(self, frame: pd.DataFrame) -> dict[str, Any]:
+    def attributes(self, frame: pd.DataFrame) -> Attributes:
         """The numbers in a table's `attrs`, each alone or in a list by estimator."""
         if self.truth not in frame.attrs:
             known = suggest(self.truth, frame.attrs) if frame.attrs else ""
@@ -87,20 +130,20 @@ class Plan:
                 f"The table has no attrs[{self.truth!r}] to score against. Set it as the last step "
                 f"of generate, or name another entry with truth=. {known}".strip()
             )
-        facts: dict[str, Any] = {}
+        attributes: Attributes = {}
         for name, value in frame.attrs.items():
             if isinstance(value, Real):
-                facts[str(name)] = float(value)
+                attributes[str(name)] = float(value)
             elif isinstance(value, Mapping):
-                values: list[Any] = [value.get(label) for label in self.estimators]
+                values = [value.get(label, "") for label in self.estimators]
                 if all(isinstance(item, Real) for item in values):
-                    facts[str(name)] = [float(item) for item in values]
-        if not np.isfinite(facts.get(self.truth, np.nan)).all():
+                    attributes[str(name)] = [float(item) for item in values]
+        if not np.isfinite(attributes.get(self.truth, np.nan)).all():
             raise DataError(
                 f"attrs[{self.truth!r}] must be a finite number, or a dictionary with one for each "
                 f"estimator, not {frame.attrs[self.truth]!r}."
             )
-        return facts
+        return attributes
 
 
 @contextmanager
@@ -110,28 +153,28 @@ def one_thread() -> Iterator[None]:
         yield
 
 
-def run_replicate(plan: Plan, place: Place) -> Record:
-    """Every analysis of one sample, by model and then method. A failure is part of the record."""
-    pairs = [(model, method) for model in plan.models for method in plan.methods]
+def run_replicate(study: CheckedStudy, position: Position) -> Replicate:
+    """Draw one sample and analyse it. A failure is part of the result."""
+    pairs = [(model, method) for model in study.models for method in study.methods]
     with one_thread():
-        with _Watch() as watch:
-            frame = plan.sample(place)
-            facts = plan.facts(frame)
-        if watch.failure:
-            lost = _lost(plan, f"No sample. {watch.failure}", watch.warnings)
-            return {"facts": {}, "fits": [lost] * len(pairs)}
-        fits = [_analyse(plan, place, frame, *pair, watch.warnings) for pair in pairs]
-    return {"facts": facts, "fits": fits}
+        with _Capture() as captured:
+            frame = study.sample(position)
+            attributes = study.attributes(frame)
+        if captured.failure:
+            failed = _failed_fit(study, f"No sample. {captured.failure}", captured.warnings)
+            return Replicate({}, [failed] * len(pairs), __version__)
+        fits = [_analyse(study, position, frame, *pair, captured.warnings) for pair in pairs]
+    return Replicate(attributes, fits, __version__)
 
 
-class _Watch:
+class _Capture:
     """Keeps a block's error and warnings as text."""
 
     def __init__(self) -> None:
         self.failure = ""
         self.warnings: list[str] = []
 
-    def __enter__(self) -> "_Watch":
+    def __enter__(self) -> "_Capture":
         self._catcher = warnings.catch_warnings(record=True)
         self._caught = self._catcher.__enter__()
         # Libraries give other warnings once in a process, so they would depend on the worker.
@@ -140,71 +183,91 @@ class _Watch:
             warnings.simplefilter("always", category)
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> bool:
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> bool:
         self._catcher.__exit__(None, None, None)
         self.warnings = [str(item.message) for item in self._caught]
         # Lack of memory says nothing about the method, and must not be kept as its failure.
         if not isinstance(error, Exception) or isinstance(error, MemoryError):
             return False
-        self.failure = f"{kind.__name__}: {error}"
+        self.failure = f"{type(error).__name__}: {error}"
         return True
 
 
 def _analyse(
-    plan: Plan, place: Place, frame: pd.DataFrame, model: str, label: str, earlier: list[str]
-) -> Record:
-    method = plan.methods[label]
-    with _Watch() as watch:
+    study: CheckedStudy,
+    position: Position,
+    frame: pd.DataFrame,
+    model: str,
+    label: str,
+    earlier: list[str],
+) -> FitRecord:
+    method = study.methods[label]
+    with _Capture() as captured:
         if method == FULL_DATA:
-            frame = plan.full_sample(place, frame)
-        _warm_up(plan, place, frame, model, method)
+            frame = study.full_sample(position, frame)
+        _warm_up(study, position, frame, model, method)
         began = time.process_time()
-        fitted = _fit(plan, place, frame, model, method)
+        fitted = _fit(study, position, frame, model, method)
         if method == FULL_DATA and len(fitted.weights["point"]):
             raise DataError("generate(rng, full=True) left missing values. Skip the deletion.")
         if not fitted.converged:
             raise ModelError("The fit did not converge.")
-    earlier = [*earlier, *watch.warnings]
-    if watch.failure:
-        return _lost(plan, watch.failure, earlier)
+    earlier = [*earlier, *captured.warnings]
+    if captured.failure:
+        return _failed_fit(study, captured.failure, earlier)
     effects = []
-    for estimator in plan.estimators.values():
-        with _Watch() as watch:
-            values = _estimate(plan, fitted, estimator)
+    for estimator in study.estimators.values():
+        with _Capture() as captured:
+            values = _estimate(study, fitted, estimator)
         effects.append(
-            _effect(None if watch.failure else values, watch.failure, [*earlier, *watch.warnings])
+            _effect(
+                None if captured.failure else values,
+                captured.failure,
+                [*earlier, *captured.warnings],
+            )
         )
     return {"seconds": time.process_time() - began, "effects": effects}
 
 
-def _fit(plan: Plan, place: Place, frame: pd.DataFrame, model: str, method: Any) -> Fit:
-    seed = np.random.SeedSequence(plan.seed, spawn_key=(*place, 1))
-    options = plan.fit_options
+def _fit(
+    study: CheckedStudy, position: Position, frame: pd.DataFrame, model: str, method: Method
+) -> Fit:
+    seed = np.random.SeedSequence(study.seed, spawn_key=(*position, 1))
+    options = study.fit_options
     if method == FULL_DATA:
         method, options = "fi", options | {"missingness": None}
-    return fit(plan.models[model], frame, method, seed=seed, progress=False, **options)
+    return fit(study.models[model], frame, method, seed=seed, progress=False, **options)
 
 
-def _warm_up(plan: Plan, place: Place, frame: pd.DataFrame, model: str, method: Any) -> None:
+def _warm_up(
+    study: CheckedStudy, position: Position, frame: pd.DataFrame, model: str, method: Method
+) -> None:
     """Build the graph and import the sampler off the clock, once in each process."""
-    kind = method
+    kind: Hashable = method
     if method != FULL_DATA:
         kind, options = resolve_method(method)
         if isinstance(options, MI):
             kind = kind, options.outcome, options.sampler, options.robust
-            method = replace(options, imputations=2, tune=min(options.tune, 20), draws=4)
-    if (model, kind) not in plan.warmed:
+            method = replace(
+                options,
+                imputations=_WARM_UP_IMPUTATIONS,
+                tune=min(options.tune, _WARM_UP_TUNE),
+                draws=_WARM_UP_DRAWS,
+            )
+    if (model, kind) not in study.warmed:
         # Any fault that is not due to the shortened sampler comes again in the fit that counts.
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
-            _fit(plan, place, frame, model, method)
-        plan.warmed.add((model, kind))
+            _fit(study, position, frame, model, method)
+        study.warmed.add((model, kind))
 
 
-def _estimate(plan: Plan, fitted: Fit, estimator: Any) -> list[float]:
+def _estimate(study: CheckedStudy, fitted: Fit, estimator: Estimator) -> list[float]:
     if callable(estimator):
         result = estimator(fitted)
     else:
-        result = fitted.effect(estimator, **plan.effect_options)
+        result = fitted.effect(estimator, **study.effect_options)
     try:
         values = [float(np.asarray(result[name]).item()) for name in COLUMNS]
     except (IndexError, KeyError, TypeError, ValueError):
@@ -217,9 +280,9 @@ def _estimate(plan: Plan, fitted: Fit, estimator: Any) -> list[float]:
     return values
 
 
-def _effect(values: list[float] | None, failure: str, messages: list[str]) -> Record:
+def _effect(values: list[float] | None, failure: str, messages: list[str]) -> EffectRecord:
     return {"values": values, "failure": failure, "warning": " ".join(dict.fromkeys(messages))}
 
 
-def _lost(plan: Plan, failure: str, messages: list[str]) -> Record:
-    return {"seconds": None, "effects": [_effect(None, failure, messages)] * len(plan.estimators)}
+def _failed_fit(study: CheckedStudy, failure: str, messages: list[str]) -> FitRecord:
+    return {"seconds": None, "effects": [_effect(None, failure, messages)] * len(study.estimators)}

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,18 +11,28 @@ from pmfi.data.files import atomic_path
 from pmfi.effects.resampling import Jackknife
 from pmfi.methods.options import FI, MI
 from pmfi.study import published
-from pmfi.study.designs import RECIPES, design
-from pmfi.study.markdown import ERRORS, conditions, measured, number, summary_table, table, troubles
+from pmfi.study.designs import READY_MADE, design
+from pmfi.study.markdown import (
+    MCSE_NOTE,
+    failures_and_warnings,
+    number,
+    run_conditions,
+    summary_table,
+    table,
+    with_mcse,
+)
 from pmfi.study.plots import plot
+from pmfi.study.replicate import Method
 from pmfi.study.specification import Study
 from pmfi.study.summary import STATISTICS, summarise
 
 _COMPARED = ("mean_absolute_error", "mse", "mean_se", "coverage")
 _IMPUTERS = ("FI", "MI1", "MI2")
+_FIGURE_DPI = 130  # Sharp at the width of a Markdown page.
 
 
 @dataclass(frozen=True)
-class Run:
+class ReportRunner:
     """Where and how the studies of one report are run."""
 
     folder: Path
@@ -50,11 +59,18 @@ class Run:
             results.to_netcdf(path, engine="h5netcdf")
         return results
 
-    def figure(self, name: str, caption: str, *arguments: Any, **options: Any) -> str:
+    def figure(
+        self,
+        name: str,
+        caption: str,
+        summary: xr.Dataset,
+        statistics: Sequence[str],
+        x: str | None = None,
+    ) -> str:
         """Save a plot, and return the Markdown that shows it."""
-        figure = plot(*arguments, **options)
+        figure = plot(summary, statistics, x=x)
         with atomic_path(self.folder / f"{name}.png") as path:
-            figure.savefig(path, dpi=130)
+            figure.savefig(path, dpi=_FIGURE_DPI)
         return f"![{caption}]({name}.png)"
 
     def page(self, name: str, blocks: Sequence[str]) -> str:
@@ -65,34 +81,34 @@ class Run:
         return text
 
 
-def design_report(run: Run, name: str, replicates: int) -> str:
+def design_report(run: ReportRunner, name: str, replicates: int) -> str:
     """One ready-made design."""
     results = run.results(name, run.design(name), replicates)
     summary = summarise(results)
     blocks = [
         f"## {name.replace('_', ' ').capitalize()}",
-        RECIPES[name].description,
-        conditions(results, run.imputations, run.scheduler is not None),
-        f"Scored against the population effect. {ERRORS}",
+        READY_MADE[name].description,
+        run_conditions(results, run.imputations, run.scheduler is not None),
+        f"Scored against the population effect. {MCSE_NOTE}",
         summary_table(summary),
-        troubles(results),
+        failures_and_warnings(results),
         run.figure(name, "Each method's results", summary, ("bias", "mse", "width", "coverage")),
     ]
     return run.page(name, blocks)
 
 
 def paper_report(
-    run: Run, replicates: int, jackknife: int, appendix: int, sizes: Sequence[int]
+    run: ReportRunner, replicates: int, jackknife: int, appendix: int, sizes: Sequence[int]
 ) -> str:
     """The paper's tables and figure. The smaller studies use the main study's first samples."""
     study = run.design("paper")
     results = run.results("paper", study, replicates)
     blocks = [
         "# The simulation of Corder and Yang",
-        conditions(results, run.imputations, run.scheduler is not None),
+        run_conditions(results, run.imputations, run.scheduler is not None),
         "MI1 imputes given the outcome, and MI2 without it. The paper has 2,000 replicates, 200 "
         "draws or imputations, MI from R's `mi` package and a leave-10-out jackknife. Each column "
-        f"headed Paper gives its figure for the column before. {ERRORS}",
+        f"headed Paper gives its figure for the column before. {MCSE_NOTE}",
         *_missingness(results),
         *_accuracy(results),
     ]
@@ -134,15 +150,15 @@ def _accuracy(results: xr.Dataset) -> list[str]:
             "for one fit and both estimators.",
             summary_table(population.sel(estimator=estimator)),
         ]
-    return [*blocks, troubles(results)]
+    return [*blocks, failures_and_warnings(results)]
 
 
 def _beside(cell: xr.Dataset, theirs: Sequence[float]) -> list[str]:
     pairs = zip(_COMPARED, theirs, strict=True)
-    return [text for name, value in pairs for text in (measured(cell, name), number(name, value))]
+    return [text for name, value in pairs for text in (with_mcse(cell, name), number(name, value))]
 
 
-def _jackknife(run: Run, study: Study, sandwich: xr.Dataset) -> list[str]:
+def _jackknife(run: ReportRunner, study: Study, sandwich: xr.Dataset) -> list[str]:
     count = sandwich.sizes["replicate"]
     resampled = replace(study, methods={"FI": "fi"}, variance=Jackknife(leave_out=10))
     results = run.results("jackknife", resampled, count)
@@ -151,8 +167,8 @@ def _jackknife(run: Run, study: Study, sandwich: xr.Dataset) -> list[str]:
         for label, source in (("Jackknife", results), ("Sandwich", sandwich)):
             part = source.sel({"method": "FI", "estimator": estimator})
             own, population = summarise(part, "sample_effect"), summarise(part)
-            ours = [measured(own, name) for name in ("mean_se", "empirical_se", "coverage")]
-            rest = measured(population, "coverage"), measured(own, "seconds"), int(own["failed"])
+            ours = [with_mcse(own, name) for name in ("mean_se", "empirical_se", "coverage")]
+            rest = with_mcse(population, "coverage"), with_mcse(own, "seconds"), int(own["failed"])
             rows.append([estimator.upper(), label, *ours, *rest])
         se, coverage = figures["FI"][2:]
         theirs = number("mean_se", se), "", number("coverage", coverage), "", "", ""
@@ -162,12 +178,12 @@ def _jackknife(run: Run, study: Study, sandwich: xr.Dataset) -> list[str]:
         "## The leave-10-out jackknife",
         f"FI on the first {count:,} samples.",
         table([*header, "Coverage of 1.85", "CPU seconds", "Failed"], rows, 2),
-        troubles(results),
+        failures_and_warnings(results),
     ]
 
 
-def _appendix(run: Run, study: Study, replicates: int, sizes: Sequence[int]) -> list[str]:
-    methods: dict[str, Any] = {}
+def _appendix(run: ReportRunner, study: Study, replicates: int, sizes: Sequence[int]) -> list[str]:
+    methods: dict[str, Method] = {}
     for size in sizes:
         methods[f"FI {size}"] = FI(draws=size)
         methods[f"MI1 {size}"] = MI(size, sampler="laplace")
@@ -194,12 +210,12 @@ def _appendix(run: Run, study: Study, replicates: int, sizes: Sequence[int]) -> 
             for method in _IMPUTERS:
                 cell = summary.sel({"M": size, "method": method, "estimator": estimator})
                 theirs = published.BY_SIZE.get(size, {}).get(method, (np.nan,) * 4)[2 * k :]
-                row = [size, method, measured(cell, "bias", 3)]
+                row = [size, method, with_mcse(cell, "bias", 3)]
                 for name, value in zip(("mean_absolute_error", "coverage"), theirs, strict=False):
-                    row += [measured(cell, name, 3), number(name, value, 3)]
+                    row += [with_mcse(cell, name, 3), number(name, value, 3)]
                 counts = int(cell["failed"]), int(cell["warned"])
-                rows.append([*row, measured(cell, "mean_se"), *counts])
+                rows.append([*row, with_mcse(cell, "mean_se"), *counts])
         blocks += [f"### {estimator.upper()}", table([*header, "Failed", "Warned"], rows, 2)]
     shown = "bias", "mean_absolute_error", "coverage"
     figure = run.figure("appendix", "Error and coverage by M", summary, shown, x="M")
-    return [*blocks, troubles(results), figure]
+    return [*blocks, failures_and_warnings(results), figure]

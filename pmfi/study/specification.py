@@ -1,7 +1,7 @@
 """What a study is: a generator, and the analyses to apply to each of its samples."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from itertools import product
 from numbers import Real
 from os import PathLike
@@ -26,49 +26,58 @@ from pmfi.methods.options import FI, MI
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
 from pmfi.results.fit import Fit
-from pmfi.study.collection import RESERVED
-from pmfi.study.replicate import FULL_DATA, Plan
+from pmfi.study.arguments import chosen_options
+from pmfi.study.replicate import FULL_DATA, CheckedStudy, Setting
+from pmfi.study.results import RESERVED
 from pmfi.study.running import run
+from pmfi.study.workers import Scheduler
 
 _METHODS = ("fi", "robust", "mi", "complete_case", "mean", FULL_DATA)
+# Every other argument of `Study` is an option, which a checkpoint notes unless it is the default.
+_PARTS = ("generate", "models", "methods", "estimators", "settings", "seed", "truth")
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
     """Every model, method and estimator, applied to the same samples in each cell of a grid.
 
-    Parameters
-    ----------
-    generate
-        `generate(rng, **settings)` returns a pandas data frame, with the truth in its `attrs`.
-        All its randomness must come from `rng`.
-    models
-        A `Model`, or a dictionary of them by label, which adds the dimension `model`.
-    methods
-        A list of names, or a dictionary of names, `FI` and `MI` by label. `"full_data"` analyses
-        `generate(rng, full=True, **settings)`, which must be the same sample before deletion.
-    estimators
-        A list of names, or a dictionary by label of names and of functions. A function takes the
-        `Fit` and returns a dataset with one `estimate`, `se`, `lower` and `upper`.
-    settings
-        For each argument of `generate`, the numbers or words to try. Each becomes a dimension.
-    seed
-        With a replicate's place, this decides all its random numbers.
-    truth
-        The entry of `attrs` to score against: a number, or a dictionary by estimator. For the
-        average effect as a difference the default is `"population_effect"`. Anything else must
-        name its truth, so that it is never scored against another estimand's.
-    estimand, scale, variance, level
-        As in `Fit.effect`, for the estimators given by name.
-    design, missingness
-        As in `pmfi.fit`.
+    Args:
+        generate: `generate(rng, **settings)` returns a pandas data frame, with the truth in its
+            `attrs`. All its randomness must come from `rng`.
+        models: A `Model`, or a dictionary of them by label, which adds the dimension `model`.
+        methods: A list of names, or a dictionary of names, `FI` and `MI` by label. `"full_data"`
+            analyses `generate(rng, full=True, **settings)`, which must be the same sample before
+            deletion.
+        estimators: A list of names, or a dictionary by label of names and of functions. A function
+            takes the `Fit` and returns a dataset with one `estimate`, `se`, `lower` and `upper`.
+        settings: For each argument of `generate`, the numbers or words to try. Each becomes a
+            dimension.
+        seed: With a replicate's cell and number, this decides all its random numbers.
+        truth: The entry of `attrs` to score against: a number, or a dictionary by estimator. For
+            the average effect as a difference the default is `"population_effect"`. Anything else
+            must name its truth, so that it is never scored against another estimand's.
+        estimand: As in `Fit.effect`, for the estimators given by name.
+        scale: As in `Fit.effect`, for the estimators given by name.
+        variance: As in `Fit.effect`, for the estimators given by name.
+        level: As in `Fit.effect`, for the estimators given by name.
+        design: As in `pmfi.fit`.
+        missingness: As in `pmfi.fit`.
+
+    Example:
+        >>> import pmfi
+        >>> def generate(rng, n):
+        ...     return pmfi.datasets.simulate(n, seed=rng)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> study = pmfi.study.Study(generate, model, ["fi"], settings={"n": [300, 600]})
+        >>> study.run(1, workers=1, progress=False)["estimate"].dims
+        ('n', 'method', 'estimator', 'replicate')
     """
 
     generate: Callable[..., pd.DataFrame]
     models: Model | Mapping[str, Model]
     methods: Sequence[str] | Mapping[str, str | FI | MI] = ("fi",)
     estimators: Sequence[str] | Mapping[str, str | Callable[[Fit], xr.Dataset]] = ("aipw",)
-    settings: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    settings: Mapping[str, Sequence[Setting]] = field(default_factory=dict)
     _: KW_ONLY
     seed: int = 0
     truth: str | None = None
@@ -80,32 +89,43 @@ class Study:
     missingness: Missingness | None = None
 
     def __post_init__(self) -> None:
-        _plan(self)
+        _checked(self)
 
     def run(
         self,
         replicates: int,
         *,
         workers: int | None = None,
-        scheduler: Any = None,
+        scheduler: "Scheduler | None" = None,
         checkpoint: str | PathLike[str] | None = None,
         progress: bool = True,
     ) -> xr.Dataset:
-        """Run the replicates, and return every one of them. `summarise` takes the result.
+        """Run the replicates, and return every one of them.
 
-        Parameters
-        ----------
-        replicates
-            The number of samples in each cell of the grid.
-        workers
-            Local processes, by default one for each core. With 1, the work is done in this process.
-        scheduler
-            A Dask client or a scheduler's address, in place of local processes.
-        checkpoint
-            A file that keeps each replicate as it ends. The replicates that it holds are not run
-            again, so the same call resumes a study and a larger `replicates` extends it.
-        progress
-            Show progress on standard error.
+        Args:
+            replicates: The number of samples in each cell of the grid.
+            workers: Local processes, by default one for each core. With 1, the work is done in
+                this process.
+            scheduler: A Dask client or a scheduler's address, in place of local processes.
+            checkpoint: A file that keeps each replicate as it ends. The replicates that it holds
+                are not run again, so the same call resumes a study and a larger `replicates`
+                extends it.
+            progress: Show progress on standard error.
+
+        Returns:
+            A dataset over the settings, `method`, `estimator` and `replicate`, for `summarise`. It
+                has each `estimate`, `se`, `lower` and `upper`, and any failure or warning.
+
+        Raises:
+            DataError: The checkpoint belongs to a different study.
+
+        Example:
+            >>> from dataclasses import replace
+            >>> from pmfi.study import design
+            >>> study = replace(design("small_sample"), methods=["fi", "complete_case"])
+            >>> results = study.run(3, workers=1, progress=False)
+            >>> dict(results["estimate"].sizes)
+            {'method': 2, 'estimator': 2, 'replicate': 3}
         """
         require_count("replicates", replicates)
         if workers is not None:
@@ -114,10 +134,10 @@ class Study:
                 raise OptionError(
                     "Give workers for local processes or scheduler for Dask, not both."
                 )
-        return run(_plan(self), int(replicates), workers, scheduler, checkpoint, progress)
+        return run(_checked(self), int(replicates), workers, scheduler, checkpoint, progress)
 
 
-def _plan(study: Study) -> Plan:
+def _checked(study: Study) -> CheckedStudy:
     """Check a study, and put its parts in one form."""
     if not callable(study.generate):
         raise OptionError("generate must be a function (rng, **settings) that returns a table.")
@@ -144,13 +164,14 @@ def _plan(study: Study) -> Plan:
         if not callable(estimator):
             require_choice("estimator", estimator, ESTIMATORS)
     grid = _grid(study.settings)
-    return Plan(
+    options = {item.name for item in fields(Study)}.difference(_PARTS)
+    return CheckedStudy(
         generate=study.generate,
         models=models,
         several_models=several,
         methods=methods,
         estimators=estimators,
-        grid=grid,
+        settings=grid,
         cells=[dict(zip(grid, values, strict=True)) for values in product(*grid.values())],
         seed=int(study.seed),
         truth=_truth(study, estimators),
@@ -158,10 +179,13 @@ def _plan(study: Study) -> Plan:
         effect_options={
             name: getattr(study, name) for name in ("estimand", "scale", "variance", "level")
         },
+        chosen_options={
+            name: value for name, value in chosen_options(study).items() if name in options
+        },
     )
 
 
-def _labelled(option: str, given: Any) -> dict[str, Any]:
+def _labelled(option: str, given: object) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         names = list(given) if isinstance(given, list | tuple) else [given]
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
@@ -175,7 +199,7 @@ def _labelled(option: str, given: Any) -> dict[str, Any]:
     return dict(given)
 
 
-def _grid(settings: Any) -> dict[str, list[Any]]:
+def _grid(settings: object) -> dict[str, list[Setting]]:
     if not isinstance(settings, Mapping):
         raise OptionError("settings must be a dictionary of lists, such as {'n': [200, 1000]}.")
     grid = {}
@@ -194,7 +218,7 @@ def _grid(settings: Any) -> dict[str, list[Any]]:
     return grid
 
 
-def _truth(study: Study, estimators: Mapping[str, Any]) -> str:
+def _truth(study: Study, estimators: Mapping[str, object]) -> str:
     if isinstance(study.truth, str):
         return study.truth
     usual = (study.estimand, study.scale) == ("ate", "difference")

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pmfi.errors import OptionError, suggest
+from pmfi.errors import OptionError, listing, suggest
 
 STATISTICS = {
     "bias": "Bias",
@@ -16,7 +16,18 @@ STATISTICS = {
     "seconds": "CPU seconds",
 }
 COUNTS = ("replicates", "failed", "warned")
-_RESULTS = ("estimate", "se", "lower", "upper", "seconds", "failed", "warned", "failure", "warning")
+_REQUIRED = (
+    "estimate",
+    "se",
+    "lower",
+    "upper",
+    "seconds",
+    "failed",
+    "warned",
+    "failure",
+    "warning",
+)
+RESULT_VARIABLES = (*_REQUIRED, "pmfi_version")
 
 
 def summarise(results: xr.Dataset, truth: str | None = None) -> xr.Dataset:
@@ -27,21 +38,33 @@ def summarise(results: xr.Dataset, truth: str | None = None) -> xr.Dataset:
     out the replicates that failed and include those that gave a warning; `replicates` counts all,
     and `failed` and `warned` those two kinds.
 
-    Parameters
-    ----------
-    results
-        From `Study.run`.
-    truth
-        The entry of the samples' `attrs` to score against. By default, the study's own.
+    Args:
+        results: From `Study.run` or `read_checkpoint`.
+        truth: The entry of the samples' `attrs` to score against. By default, the study's own.
+
+    Returns:
+        A dataset of the statistics, over every dimension of the results but `replicate`.
+
+    Example:
+        >>> from dataclasses import replace
+        >>> from pmfi.study import design, summarise
+        >>> study = replace(design("small_sample"), methods=["fi"], estimators=["aipw"])
+        >>> summary = summarise(study.run(3, workers=1, progress=False))
+        >>> summary["bias"].dims, summary["replicates"].item()
+        (('method', 'estimator'), 3)
     """
     if not (
         isinstance(results, xr.Dataset)
         and "replicate" in results.dims
-        and all(name in results for name in _RESULTS)
+        and all(name in results for name in _REQUIRED)
     ):
         raise OptionError("summarise takes the dataset from Study.run, with its replicates.")
     name = results.attrs.get("truth") if truth is None else truth
-    known = [item for item in results.data_vars if item not in _RESULTS]
+    known = [item for item in results.data_vars if item not in RESULT_VARIABLES]
+    if name is None:
+        raise OptionError(
+            f"These results do not name their truth. Give truth= one of {listing(known)}."
+        )
     if name not in known:
         raise OptionError(f"The results hold no truth {name!r}. {suggest(name, known)}")
     target, failed = results[name], results["failed"].astype(bool)

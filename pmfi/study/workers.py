@@ -8,7 +8,8 @@ from concurrent.futures import BrokenExecutor, as_completed
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import lru_cache
 from multiprocessing import Pipe
-from typing import Any
+from multiprocessing.connection import Connection
+from typing import TYPE_CHECKING, TypeAlias
 
 import cloudpickle
 from joblib import cpu_count
@@ -17,34 +18,47 @@ from joblib.externals.loky import ProcessPoolExecutor
 import pmfi
 from pmfi.errors import OptionError, PmfiError
 from pmfi.parcels import pack
-from pmfi.study.replicate import Place, Plan, Record, run_replicate
+from pmfi.study.replicate import CheckedStudy, Position, Replicate, run_replicate
 
-Finished = Iterator[tuple[Place, Record]]
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Scheduler: TypeAlias = "Client | str"
+Finished = Iterator[tuple[Position, Replicate]]
 
 _THREAD_VARIABLES = [
     *(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")),
     "VECLIB_MAXIMUM_THREADS",
 ]
-_LOST = (
+_WORKER_DIED = (
     "A worker died, perhaps for lack of memory. Use fewer workers; a checkpoint holds the "
     "replicates that had finished."
 )
+_CLUSTER_LOST = (
+    "The Dask cluster was restarted or shut down, or the study's work on it was cancelled. A "
+    "checkpoint holds the replicates that had finished: run the same call again, on a running "
+    "cluster, to resume."
+)
+_CACHED_STUDIES = 4  # A Dask worker outlives a study, and may serve a few at once.
 
 
 def execute(
-    plan: Plan, places: list[Place], workers: int | None, scheduler: Any
+    study: CheckedStudy,
+    positions: list[Position],
+    workers: int | None,
+    scheduler: "Scheduler | None",
 ) -> AbstractContextManager[Finished]:
     """The replicates as they finish. Leaving the block ends the work that remains."""
     if scheduler is not None:
-        return _on_dask(_pack(plan), places, scheduler)
-    if (workers := min(workers or cpu_count(), len(places))) > 1:
-        return _on_processes(_pack(plan), places, workers)
-    return nullcontext((place, run_replicate(plan, place)) for place in places)
+        return _on_dask(_pack(study), positions, scheduler)
+    if (workers := min(workers or cpu_count(), len(positions))) > 1:
+        return _on_processes(_pack(study), positions, workers)
+    return nullcontext((position, run_replicate(study, position)) for position in positions)
 
 
-def _pack(plan: Plan) -> bytes:
+def _pack(study: CheckedStudy) -> bytes:
     try:
-        return pack(plan)
+        return pack(study)
     except Exception as error:
         raise OptionError(
             f"The study cannot be sent to workers ({error}). Keep open files and locks out of its "
@@ -52,10 +66,10 @@ def _pack(plan: Plan) -> bytes:
         ) from error
 
 
-@lru_cache(maxsize=4)
-def _unpack(parcel: bytes) -> Plan:
+@lru_cache(maxsize=_CACHED_STUDIES)
+def _unpack(pickled: bytes) -> CheckedStudy:
     try:
-        return cloudpickle.loads(parcel)
+        return cloudpickle.loads(pickled)
     except Exception as error:
         raise OptionError(
             f"A worker cannot load the study ({type(error).__name__}: {error}). Install the same "
@@ -65,7 +79,7 @@ def _unpack(parcel: bytes) -> Plan:
 
 
 @contextmanager
-def _on_processes(parcel: bytes, places: list[Place], workers: int) -> Iterator[Finished]:
+def _on_processes(pickled: bytes, positions: list[Position], workers: int) -> Iterator[Finished]:
     lifeline, held = Pipe(duplex=False)
     pool = ProcessPoolExecutor(
         workers,
@@ -74,40 +88,40 @@ def _on_processes(parcel: bytes, places: list[Place], workers: int) -> Iterator[
         env=dict.fromkeys(_THREAD_VARIABLES, "1"),
     )
     try:
-        # As an argument of the initializer, a large parcel would make the workers start in turn.
-        futures = [pool.submit(_run_in_process, parcel, place) for place in places]
+        # As an argument of the initializer, a large pickle would make the workers start in turn.
+        futures = [pool.submit(_run_in_process, pickled, position) for position in positions]
         yield (future.result() for future in as_completed(futures))
     except BrokenExecutor as error:
-        raise PmfiError(_LOST) from error
+        raise PmfiError(_WORKER_DIED) from error
     finally:
         with held, lifeline:
             pool.shutdown(kill_workers=True)
 
 
-def _start_process(lifeline: Any) -> None:
+def _start_process(lifeline: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     threading.Thread(target=_exit_with_parent, args=[lifeline], daemon=True).start()
 
 
-def _exit_with_parent(lifeline: Any) -> None:
+def _exit_with_parent(lifeline: Connection) -> None:
     """The system closes the parent's end of the pipe however the parent ends."""
     with suppress(EOFError, OSError):
         lifeline.recv_bytes()
     os._exit(1)
 
 
-def _run_in_process(parcel: bytes, place: Place) -> tuple[Place, Record]:
-    return place, run_replicate(_unpack(parcel), place)
+def _run_in_process(pickled: bytes, position: Position) -> tuple[Position, Replicate]:
+    return position, run_replicate(_unpack(pickled), position)
 
 
 @contextmanager
-def _on_dask(parcel: bytes, places: list[Place], scheduler: Any) -> Iterator[Finished]:
+def _on_dask(pickled: bytes, positions: list[Position], scheduler: Scheduler) -> Iterator[Finished]:
     try:
         import distributed
+        from distributed.client import ClosedClientError
     except ImportError as error:
         raise OptionError("scheduler= needs Dask. Run: pip install distributed") from error
     with ExitStack() as stack:
-        client = scheduler
         if isinstance(scheduler, str):
             try:
                 client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
@@ -116,30 +130,58 @@ def _on_dask(parcel: bytes, places: list[Place], scheduler: Any) -> Iterator[Fin
                     f"No Dask scheduler answers at {scheduler!r} ({error}). Start one with "
                     "'dask scheduler', and give the address that it prints."
                 ) from error
-        elif not isinstance(scheduler, distributed.Client):
+        elif isinstance(scheduler, distributed.Client):
+            client = scheduler
+        else:
             raise OptionError(
                 f"scheduler must be a Dask client or an address, not {type(scheduler).__name__}."
             )
-        # Unlike scattered data, a task's result is made again if the worker that holds it dies.
-        shared = client.submit(bytes, parcel, pure=False)
-        futures = client.map(
-            _run_on_dask,
-            [place.cell for place in places],
-            [place.replicate for place in places],
-            parcel=shared,
-            version=pmfi.__version__,
-            pure=False,
-        )
-        stack.callback(client.cancel, [shared, *futures])
         try:
-            yield (
-                future.result() for future in distributed.as_completed(futures, loop=client.loop)
+            # Unlike scattered data, a task's result is made again if the worker that holds it dies.
+            shared = client.submit(bytes, pickled, pure=False)
+            futures = client.map(
+                _run_on_dask,
+                [position.cell for position in positions],
+                [position.replicate for position in positions],
+                pickled=shared,
+                version=pmfi.__version__,
+                pure=False,
             )
-        except distributed.KilledWorker as error:
-            raise PmfiError(_LOST) from error
+        except ClosedClientError as error:
+            raise PmfiError(_CLUSTER_LOST) from error
+        stack.callback(_cancel, client, [shared, *futures])
+        yield _as_they_finish(client, futures)
 
 
-def _run_on_dask(cell: int, replicate: int, parcel: bytes, version: str) -> tuple[Place, Record]:
+def _as_they_finish(client: "Client", futures: list["Future"]) -> Finished:
+    from distributed import KilledWorker, as_completed
+
+    # Each result is fetched as soon as it exists, since a restart empties the workers' memory.
+    arrivals = as_completed(futures, loop=client.loop, with_results=True, raise_errors=False)
+    cancellation = None
+    for _, result in arrivals:
+        if isinstance(result, BaseException):
+            cancellation = result  # Results that were fetched in time may still be in the queue.
+        elif isinstance(result[0], Position):
+            yield result
+        else:
+            _, error, traceback = result
+            if isinstance(error, KilledWorker):
+                raise PmfiError(_WORKER_DIED) from error
+            raise error.with_traceback(traceback)
+    if cancellation is not None:
+        raise PmfiError(_CLUSTER_LOST) from cancellation
+
+
+def _cancel(client: "Client", futures: list["Future"]) -> None:
+    if client.status == "running":
+        with suppress(OSError):  # A cluster that has gone has no work to cancel.
+            client.cancel([future for future in futures if not future.cancelled()])
+
+
+def _run_on_dask(
+    cell: int, replicate: int, pickled: bytes, version: str
+) -> tuple[Position, Replicate]:
     if version != pmfi.__version__:
         raise OptionError(f"A worker has pmfi {pmfi.__version__}. Install {version} on every one.")
-    return _run_in_process(parcel, Place(cell, replicate))
+    return _run_in_process(pickled, Position(cell, replicate))

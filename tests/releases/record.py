@@ -4,8 +4,8 @@ With the release's own checkout first on the path, and once for each Python that
 
     PYTHONPATH=CHECKOUT python tests/releases/record.py tests/releases/VERSION
 
-Files that exist are kept, since they stand for the ones that users hold. `tests/test_releases.py`
-asks today's code the same questions.
+Files that exist are kept, since they stand for the ones that users hold. The tests ask today's
+code the same questions. `checkpoints.py` records more checkpoints.
 """
 
 import inspect

@@ -1,0 +1,123 @@
+"""The public arguments that would make one of pmfi's objects again.
+
+A checkpoint knows pmfi's objects by these alone, so the classes behind them are free to change.
+This is the only module of `pmfi.study` that looks inside a `Model`.
+"""
+
+from collections.abc import Callable
+from dataclasses import MISSING, fields, is_dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+from pmfi.model.graphs import Graph
+from pmfi.model.specification import Model
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+class Formula(NamedTuple):
+    """A formula's text, and what it parses to. A factor is (text, columns, Python code)."""
+
+    text: str
+    response: str
+    terms: tuple[tuple[tuple[str, tuple[str, ...], str | None], ...], ...]
+    intercept: bool
+
+
+class FormulaArguments(NamedTuple):
+    """The arguments of `Model.from_formulas`, to which `from_columns` reduces."""
+
+    treatment: Formula
+    outcome: Formula
+    incomplete: tuple[Formula, ...]
+    families: dict[str, tuple[str, tuple[tuple[str, float], ...]]]
+    priors: dict[str, tuple[float, float]]
+    options: dict[str, object]
+
+
+class GraphArguments(NamedTuple):
+    """The arguments of `Model.from_pymc`."""
+
+    graph: "pm.Model"
+    treatment: str
+    outcome: str
+    options: dict[str, object]
+
+
+def model_arguments(model: Model) -> FormulaArguments | GraphArguments:
+    """What the user stated. `options` has the other keywords that are not at their defaults."""
+    stated = model._statement
+    if isinstance(stated, Graph):
+        options = _chosen(
+            outcome_mean=stated.outcome_mean, treated=stated.treated, event=stated.event
+        )
+        return GraphArguments(stated.graph, stated.treatment, stated.outcome, options)
+    treatment, outcome, *incomplete = (
+        Formula(
+            item.text,
+            item.response,
+            tuple(tuple((x.text, x.columns, x.code) for x in term) for term in item.terms),
+            item.intercept,
+        )
+        for item in stated.equations
+    )
+    return FormulaArguments(
+        treatment,
+        outcome,
+        tuple(incomplete),
+        {column: (family.name, family.options) for column, family in stated.families.items()},
+        dict(stated.priors),
+        _chosen(treated=stated.treated, event=stated.event, flexible=stated.flexible or None),
+    )
+
+
+def _chosen(**options: object) -> dict[str, object]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def is_options(value: object) -> bool:
+    """Whether this is an `FI`, a `Design` or the like, or of a user's subclass of one."""
+    ours = any(in_pmfi(kind.__module__) for kind in type(value).__mro__)
+    return ours and is_dataclass(value) and not isinstance(value, Model)
+
+
+def chosen_options(value: object) -> dict[str, object]:
+    """A dataclass's attributes, less those at pmfi's defaults, so that a new option adds none."""
+    ours = next(kind for kind in type(value).__mro__ if in_pmfi(kind.__module__))
+    defaults = {item.name: item.default for item in fields(ours) if item.default is not MISSING}
+    state = {item.name: getattr(value, item.name) for item in fields(ours)}
+    if type(value) is not ours:
+        state |= vars(value)
+    return {
+        name: given
+        for name, given in state.items()
+        if not (name in defaults and _is_default(given, defaults[name]))
+    }
+
+
+def _is_default(given: object, default: object) -> bool:
+    comparable = isinstance(given, Real | str | tuple) or type(given).__name__ == "bool"
+    return given is default or (comparable and bool(given == default))
+
+
+def in_pmfi(module: str | None) -> bool:
+    """Whether a module is part of pmfi."""
+    return str(module).partition(".")[0] == "pmfi"
+
+
+def stored_as(name: str) -> Callable[[Function], Function]:
+    """Fix the name by which checkpoints know a private function that users' studies hold."""
+
+    def mark(function: Function) -> Function:
+        vars(function)["_stored_as"] = name
+        return function
+
+    return mark
+
+
+def stored_name(item: Callable[..., object]) -> str:
+    """The name of a function or class of pmfi's, without its module, which may move."""
+    return f"pmfi.{vars(item).get('_stored_as', item.__qualname__)}"
