@@ -22,6 +22,7 @@ from pmfi.study import read_checkpoint, summarise
 HOME = next(path for path in Path(__file__).parents if path.name == "tests") / "releases"
 SCRIPT = runpy.run_path(str(HOME / "checkpoints.py"))
 STUDIES = SCRIPT["STUDIES"] | {"study": runpy.run_path(str(HOME / "record.py"))["study"]}
+GENERATE = SCRIPT["generate"]
 FILES = sorted(path.relative_to(HOME).as_posix() for path in HOME.glob("*/*.sqlite"))
 FORMAT_1 = "main-6a734d9"
 OTHER_PYTHON = "3.13" if sys.version_info[:2] == (3, 11) else "3.11"
@@ -105,7 +106,7 @@ def test_code_from_another_python_is_confirmed_by_its_results_once(release, copy
 
 def differs_after_the_first(rng, n, covariance):
     first = rng.bit_generator.seed_seq.spawn_key[1] == 0
-    return SCRIPT["generate"](rng, n, covariance if first else -covariance)
+    return GENERATE(rng, n, covariance if first else -covariance)
 
 
 @pytest.mark.parametrize("release", [FORMAT_1, "0.2.0"])
@@ -122,6 +123,15 @@ def test_code_that_gives_other_results_is_refused(release, kind, change, copy):
     with pytest.raises(pmfi.DataError, match="gives other results"):
         replace(study_of(name), **change).run(3, workers=1, checkpoint=path)
     assert path.read_bytes() == (HOME / name).read_bytes()
+
+
+def test_format_1_sees_a_change_of_code_that_leaves_the_results_alone(copy):
+    name = "{}/functions-python{}.{}.sqlite".format(FORMAT_1, *sys.version_info)
+    if name not in FILES:
+        pytest.skip("no checkpoint holds this version of Python's bytecode")
+    wrapped = partial(lambda rng, n, covariance: GENERATE(rng, n, covariance), covariance=-0.4)
+    with pytest.raises(pmfi.DataError, match="differs in its generator"):
+        replace(study_of(name), generate=wrapped).run(2, workers=1, checkpoint=copy(name))
 
 
 def test_format_1_has_numbers_for_labels_and_no_truth(copy):

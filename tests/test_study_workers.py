@@ -190,7 +190,7 @@ def test_the_end_of_a_dask_cluster_is_an_error_and_loses_no_replicate(unbroken, 
         return pmfi.datasets.simulate(300, seed=rng)
 
     study = pmfi.study.Study(generate, unbroken.study.models["columns"])
-    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(gate)}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": str(gate)}
     with (
         ThreadPoolExecutor(1) as background,
         LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,

@@ -56,8 +56,8 @@ def _confirm_by_results(
     """Where code cannot be compared, require that it repeats what the checkpoint holds."""
     parts = ", ".join(undecided)
     cause = (
-        f"The checkpoint {checkpoint.path} was written under other versions of Python or its "
-        f"libraries, so the code in the study's {parts} cannot be compared with it."
+        f"The checkpoint {checkpoint.path} was written with another version of pmfi, Python or a "
+        f"library, so the code in the study's {parts} cannot be compared with it."
     )
     repeats = "generator" not in undecided or _repeats_samples(study, replicates)
     if repeats and undecided != ["generator"]:

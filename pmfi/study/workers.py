@@ -118,7 +118,6 @@ def _run_in_process(pickled: bytes, position: Position) -> tuple[Position, Repli
 def _on_dask(pickled: bytes, positions: list[Position], scheduler: Scheduler) -> Iterator[Finished]:
     try:
         import distributed
-        from distributed.client import ClosedClientError
     except ImportError as error:
         raise OptionError("scheduler= needs Dask. Run: pip install distributed") from error
     with ExitStack() as stack:
@@ -147,7 +146,9 @@ def _on_dask(pickled: bytes, positions: list[Position], scheduler: Scheduler) ->
                 version=pmfi.__version__,
                 pure=False,
             )
-        except ClosedClientError as error:
+        except Exception as error:  # Older Dask has no class for this error.
+            if client.status == "running":
+                raise
             raise PmfiError(_CLUSTER_LOST) from error
         stack.callback(_cancel, client, [shared, *futures])
         yield _as_they_finish(client, futures)
