@@ -15,7 +15,6 @@ from scipy.special import expit
 from statsmodels.genmod.families import Binomial
 
 import pmfi
-from pmfi.diagnostics import tally
 from pmfi.diagnostics.concerns import concerns
 from pmfi.results.checks import KINDS
 
@@ -82,7 +81,7 @@ def test_balance_and_overlap_of_a_complete_table(estimand):
 @pytest.mark.filterwarnings("ignore:The imputation model")  # A false alarm on this sample.
 def test_overlap_weights_balance_exactly_through_the_fractional_weights(method, monkeypatch):
     # The score equations of a logistic propensity say just this (Li, Morgan and Zaslavsky).
-    monkeypatch.setattr(tally, "_BLOCK_ROWS", 100)
+    monkeypatch.setattr("pmfi.imputation.completed.BLOCK_ROWS", 100)
     fit = pmfi.fit(MODEL, survey(full=False), method, design=DESIGN, seed=1)
     smd = fit.diagnostics.balance("ato")["smd"]
     assert abs(smd.sel(weighting="before")).max() > 0.1

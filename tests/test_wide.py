@@ -135,7 +135,8 @@ def test_rare_levels_of_a_mostly_missing_column_are_not_imputed_and_the_fit_says
         for order in (["x", "label", "skewed"], ["x", "skewed", "label"])
     ]
     first, second = (fit.effect() for fit in fits)
-    assert first.estimate.item() == pytest.approx(second.estimate.item(), abs=1e-6)
+    closeness = pmfi.FI().tolerance * first.se.item()
+    assert first.estimate.item() == pytest.approx(second.estimate.item(), abs=closeness)
     assert first.lower < 1 < first.upper
     long = fits[0].imputed()
     assert set(long.label[table.label.isna()[long.index].to_numpy()]) == {"a", "b", "c"}

@@ -44,7 +44,8 @@ def _pmfi(
 
 for _command in (commands.example, commands.estimate, commands.compare, commands.show):
     app.command()(flattened(_command))
-app.command()(messages.each_warning_once()(study.paper))
+for _study_command in (study.paper, study.checkpoint):
+    app.command()(messages.each_warning_once()(_study_command))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
