@@ -76,3 +76,13 @@ def test_a_released_program_gives_the_same_answers(release, name):
         noise = np.hypot(then[key]["monte_carlo_error"], now[key]["monte_carlo_error"])
         assert (np.abs(np.subtract(then[key]["estimate"], now[key]["estimate"])) <= 4 * noise).all()
     assert now["parameters"]["parameter"] == then["parameters"]["parameter"]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(HOME.glob("*/robust*.nc")), ids=lambda x: "/".join(x.parts[-2:])
+)
+def test_a_robust_fit_opens_with_its_checks_and_survives_saving_again(path, tmp_path):
+    answers, loaded = runpy.run_path(str(HOME / "robust.py"))["answers"], pmfi.load(path)
+    loaded.save(tmp_path / "again.nc")
+    for fit in (loaded, pmfi.load(tmp_path / "again.nc")):
+        assert_agree(recorded(path.with_suffix(".json")), answers(fit), rtol=1e-9, atol=1e-12)
