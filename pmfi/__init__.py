@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from pmfi import datasets, plot, study
     from pmfi.comparison import compare
     from pmfi.data.design import Design
-    from pmfi.data.files import read_table
     from pmfi.effects.resampling import Bootstrap, Jackknife
+    from pmfi.files.tables import read_table
     from pmfi.fitting import fit
     from pmfi.limits import Limits
     from pmfi.methods.options import FI, MI, Draws
@@ -38,7 +38,7 @@ _HOMES = {
     "compare": "comparison",
     "fit": "fitting",
     "load": "results.fit",
-    "read_table": "data.files",
+    "read_table": "files.tables",
     "sensitivity": "mnar",
 }
 

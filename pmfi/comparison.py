@@ -28,7 +28,7 @@ from pmfi.fitting import Method, Seed, fit, resolve_method, seed_sequence
 from pmfi.graph.compat import smooth_importance
 from pmfi.limits import Limits
 from pmfi.methods.options import FI, MI
-from pmfi.model.bound import Reading, hot_deck
+from pmfi.model.prepared import ModelFrame, hot_deck
 from pmfi.model.specification import Model, read
 from pmfi.results.fit import Fit
 from pmfi.results.tables import names_of
@@ -93,9 +93,9 @@ def compare(
     require_effect_options(names or [], options)
     require_optional("limits", limits, Limits)
     frame, sequence = as_frame(data), seed_sequence(seed)
-    reading = read(model, frame, limits or Limits())
+    model_frame = read(model, frame, limits or Limits())
     apply_design(design, frame)
-    _warm_up(reading, list(chosen.values()))
+    _warm_up(model_frame, list(chosen.values()))
     settings = {"design": design, "seed": sequence, "limits": limits, "progress": progress}
     runs = {
         label: _run(model, frame, method, settings, names, options)
@@ -105,7 +105,7 @@ def compare(
     if len(errors) == len(runs):
         raise errors[0]
     result = _side_by_side(runs)
-    result.attrs |= dict(zip(("treatment", "outcome"), reading.responses, strict=True))
+    result.attrs |= dict(zip(("treatment", "outcome"), model_frame.responses, strict=True))
     result.attrs |= {"rows": len(frame), **seed_attribute(sequence)}
     for message in dict.fromkeys(message for run in runs.values() for message in run.warnings):
         labels = ", ".join(label for label, run in runs.items() if message in run.warnings)
@@ -164,22 +164,22 @@ def _is_baseline(method: Method) -> bool:
     return resolve_method(method)[1] is None
 
 
-def _warm_up(reading: Reading, methods: list[Method]) -> None:
+def _warm_up(model_frame: ModelFrame, methods: list[Method]) -> None:
     """Build the graphs, which are cached, and load ArviZ, so that no method's time has either."""
     if any(resolve_method(item)[0] == "mi" or getattr(item, "draws", None) for item in methods):
         smooth_importance(np.linspace(0, 1, 50))
     options = [resolve_method(method)[1] for method in methods]
     widened = [item.robust for item in options if item is not None]
     if not all(widened):
-        reading.bind(None)
+        model_frame.prepare(None)
     if any(widened):
-        reading.bind_wide()
+        model_frame.prepare_wide()
     if any(widened) or None in options:
-        table = reading.table
-        table = replace(table, columns={name: table[name] for name in reading.analysed})
+        table = model_frame.table
+        table = replace(table, columns={name: table[name] for name in model_frame.analysed})
         # The methods meet any error again, on their own rows.
         with suppress(PmfiError):
-            reading.bind_analysis(table.with_values(hot_deck(table.values)))
+            model_frame.prepare_analysis(table.with_values(hot_deck(table.values)))
 
 
 def _run(

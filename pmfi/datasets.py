@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pmfi.data.files import read_table
 from pmfi.errors import DataError, OptionError
+from pmfi.files.tables import read_table
 
 __all__ = ["nhanes", "nhefs", "simulate"]
 

@@ -13,9 +13,9 @@ import xarray as xr
 
 from pmfi.data.design import Design, apply_design
 from pmfi.data.table import as_frame
-from pmfi.diagnostics.concerns import concerns
+from pmfi.diagnostics.data_checks import data_warnings
 from pmfi.diagnostics.imputations import range_notes
-from pmfi.diagnostics.models import model_checks
+from pmfi.diagnostics.model_checks import model_checks
 from pmfi.diagnostics.overimputation import overimputation
 from pmfi.diagnostics.sparsity import MEMBERS, informative, thin_arms
 from pmfi.effects.caps import cap
@@ -24,7 +24,7 @@ from pmfi.errors import DataError, OptionError, require_choice, require_optional
 from pmfi.imputation.completed import Completed
 from pmfi.limits import Limits
 from pmfi.methods import baselines
-from pmfi.methods.analysis import Outcome, Task, main_target
+from pmfi.methods.analysis import FitContext, MethodResult, main_target
 from pmfi.methods.fractional import fractional
 from pmfi.methods.multiple import multiple
 from pmfi.methods.options import FI, MI
@@ -32,9 +32,9 @@ from pmfi.methods.robust import robust
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model, read
 from pmfi.progress import progress_bar
+from pmfi.record import About, EffectRequest, Record
+from pmfi.results.estimation import LiveModel
 from pmfi.results.fit import Fit
-from pmfi.results.record import About, Record, Request
-from pmfi.results.requests import Engine
 from pmfi.threads import single_thread
 
 Method = str | FI | MI
@@ -82,10 +82,12 @@ def fit(
     require_optional("missingness", missingness, Missingness)
     require_optional("limits", limits, Limits)
     frame, limits = as_frame(data), limits or Limits()
-    reading = read(model, frame, limits)
-    task = Task(reading, apply_design(design, frame), missingness, seed_sequence(seed), limits)
-    treatment, response = (reading.table[name].values for name in reading.responses)
-    arms = informative(treatment, response, task.sampling)
+    model_frame = read(model, frame, limits)
+    context = FitContext(
+        model_frame, apply_design(design, frame), missingness, seed_sequence(seed), limits
+    )
+    treatment, response = (model_frame.table[name].values for name in model_frame.responses)
+    arms = informative(treatment, response, context.sampling)
     for label, rows in zip(MEMBERS, arms, strict=True):
         if not rows.any():
             raise DataError(
@@ -94,31 +96,35 @@ def fit(
             )
     with single_thread(), progress_bar(progress) as report:
         if isinstance(options, FI):
-            outcome = (robust if options.robust else fractional)(task, options, report)
+            result = (robust if options.robust else fractional)(context, options, report)
         elif isinstance(options, MI):
-            outcome = multiple(task, options, report)
+            result = multiple(context, options, report)
         else:
-            outcome = _BASELINES[name](task, report)
-        bound, solution, completed = outcome.bound, outcome.solution, _completed(task, outcome)
-        doubts, checked = model_checks(task, outcome, completed, options)
-    target, imputation = main_target(bound), outcome.imputation or bound
+            result = _BASELINES[name](context, report)
+        prepared, solution, completed = (
+            result.prepared,
+            result.solution,
+            _completed(context, result),
+        )
+        doubts, checked = model_checks(context, result, completed, options)
+    target, imputation = main_target(prepared), result.imputation or prepared
     arms = [rows & completed.used for rows in arms]
-    thin = thin_arms(arms, task.sampling, "the rows used", "More data are needed.")
-    warnings = [*bound.warnings, *outcome.warnings, *concerns(completed), *doubts, *thin]
-    submodels = {**imputation.submodels, **bound.submodels}
-    notes = [*bound.notes, *outcome.notes, *_notes(task)]
-    if outcome.imputed is not None:
-        notes += range_notes(completed, outcome.imputed.likelihood.problem)
+    thin = thin_arms(arms, context.sampling, "the rows used", "More data are needed.")
+    warnings = [*prepared.warnings, *result.warnings, *data_warnings(completed), *doubts, *thin]
+    submodels = {**imputation.submodels, **prepared.submodels}
+    notes = [*prepared.notes, *result.notes, *_notes(context)]
+    if result.imputed is not None:
+        notes += range_notes(completed, result.imputed.likelihood.problem)
     about = About(
         method=name,
         estimators=list(target.estimators),
         submodels={column: list(parts) for column, parts in submodels.items()},
-        priors=dict(bound.priors),
-        settings=_settings(task, options, design),
-        details={**outcome.details, **checked, "coefficients": _coefficients(outcome)},
+        priors=dict(prepared.priors),
+        settings=_settings(context, options, design),
+        details={**result.details, **checked, "coefficients": _coefficients(result)},
         converged=solution.converged,
         seconds=time.perf_counter() - began,
-        aliased=bound.aliased,
+        aliased=prepared.aliased,
         versions=_versions(),
         notes=notes,
         warnings=list(dict.fromkeys(warnings)),
@@ -128,13 +134,15 @@ def fit(
         {"log_likelihood": ("iteration", steps[0]), "distance": ("iteration", steps[1])},
         {"iteration": np.arange(1, steps.shape[1] + 1)},
     )
-    estimates = {Request().key: outcome.effects}
-    record = Record(about, completed, outcome.parameters, trace, estimates, outcome.posterior)
+    estimates = {EffectRequest().key: result.effects}
+    record = Record(about, completed, result.parameters, trace, estimates, result.posterior)
     for message in about.warnings:
         warn(message)
-    hide = partial(overimputation, completed, outcome.imputed, task.rng("checks"))
-    engine = Engine(bound, imputation, outcome.analysis, target, progress, task.sampling, hide)
-    return Fit(record, engine)
+    hide = partial(overimputation, completed, result.imputed, context.rng("checks"))
+    live_model = LiveModel(
+        prepared, imputation, result.analysis, target, progress, context.sampling, hide
+    )
+    return Fit(record, live_model)
 
 
 def resolve_method(method: Method) -> tuple[str, FI | MI | None]:
@@ -160,45 +168,47 @@ def seed_sequence(seed: Seed) -> np.random.SeedSequence:
     return np.random.SeedSequence(int(seed))
 
 
-def _completed(task: Task, outcome: Outcome) -> Completed:
-    reading, joint = task.reading, outcome.bound.joint
+def _completed(context: FitContext, result: MethodResult) -> Completed:
+    model_frame, joint = context.model_frame, result.prepared.joint
     completed = Completed(
-        reading.table,
-        *reading.responses,
-        [name for name in reading.analysed if name not in reading.responses],
-        outcome.kind,
-        np.ones(len(reading.table), dtype=bool) if outcome.used is None else outcome.used,
-        outcome.support,
-        outcome.fractional_weights,
-        task.sampling.weights,
+        model_frame.table,
+        *model_frame.responses,
+        [name for name in model_frame.analysed if name not in model_frame.responses],
+        result.kind,
+        np.ones(len(model_frame.table), dtype=bool) if result.used is None else result.used,
+        result.support,
+        result.fractional_weights,
+        context.sampling.weights,
         np.zeros(0),
     )
     names = {joint.treatment, *joint.factors[joint.treatment].parents}
     chances = np.empty(completed.counts.sum())
     for block in completed.blocks():
         columns = {name: block.column(name) for name in names}
-        chances[block.rows] = np.exp(log_propensity(joint, columns, outcome.solution.parameters))
-    if outcome.floors is not None:
-        chances = cap(completed.column(joint.treatment), chances, outcome.floors)
+        chances[block.rows] = np.exp(log_propensity(joint, columns, result.solution.parameters))
+    if result.floors is not None:
+        chances = cap(completed.column(joint.treatment), chances, result.floors)
     return replace(completed, propensity=chances)
 
 
-def _coefficients(outcome: Outcome) -> int:
+def _coefficients(result: MethodResult) -> int:
     """The outcome model's number of free parameters that are not shrunk."""
-    bound = outcome.bound
-    counted = bound.free & (bound.joint.ridge == 0)
-    return int(counted[bound.joint.factors[bound.joint.outcome].parameters].sum())
+    prepared = result.prepared
+    counted = prepared.free & (prepared.joint.ridge == 0)
+    return int(counted[prepared.joint.factors[prepared.joint.outcome].parameters].sum())
 
 
-def _settings(task: Task, options: FI | MI | None, design: Design | None) -> dict[str, Any]:
+def _settings(
+    context: FitContext, options: FI | MI | None, design: Design | None
+) -> dict[str, Any]:
     chosen = {item.name: getattr(options, item.name) for item in fields(options)} if options else {}
     settings = {
-        "seed": _plain(task.seed.entropy),
+        "seed": _plain(context.seed.entropy),
         "options": {k: _plain(v) for k, v in chosen.items()},
     }
-    if task.seed.spawn_key:
-        settings["spawn_key"] = _plain(task.seed.spawn_key)
-    for name, value in (("design", design), ("missingness", task.missingness)):
+    if context.seed.spawn_key:
+        settings["spawn_key"] = _plain(context.seed.spawn_key)
+    for name, value in (("design", design), ("missingness", context.missingness)):
         if value is not None:
             settings[name] = {key: _plain(item) for key, item in asdict(value).items()}
     return settings
@@ -218,11 +228,11 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, int | float | str | None) else "given by the user"
 
 
-def _notes(task: Task) -> list[str]:
+def _notes(context: FitContext) -> list[str]:
     notes = []
-    if unweighted := int(np.sum(task.sampling.weights == 0)):
+    if unweighted := int(np.sum(context.sampling.weights == 0)):
         notes.append(f"{unweighted:,} rows have a sampling weight of zero.")
-    if (missingness := task.missingness) is not None:
+    if (missingness := context.missingness) is not None:
         coefficient = missingness.coefficient
         how = "estimated" if coefficient is None else f"fixed at {coefficient:g}"
         notes.append(

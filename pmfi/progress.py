@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 # Called with the stage's name, the steps done, and their total if it is known.
-Report = Callable[[str, int, int | None], None]
+ProgressCallback = Callable[[str, int, int | None], None]
 
 _DELAY = 2.0
 _REDRAW = 0.2
@@ -18,7 +18,7 @@ def silent(stage: str, done: int, total: int | None) -> None:
 
 
 @contextmanager
-def progress_bar(enabled: bool) -> Iterator[Report]:
+def progress_bar(enabled: bool) -> Iterator[ProgressCallback]:
     """A bar in a terminal or notebook, and an occasional line in a log."""
     display = _Display()
     try:

@@ -8,7 +8,8 @@ import xarray as xr
 import pmfi
 from pmfi.cli import messages, results
 from pmfi.cli.flags import Style
-from pmfi.data.files import atomic_path, write_table
+from pmfi.files.atomic import atomic_path
+from pmfi.files.tables import write_table
 from pmfi.results import display
 
 

@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from pmfi.data.files.atomic import require_writable
-from pmfi.data.files.writing import require_table_format
 from pmfi.errors import OptionError
+from pmfi.files.atomic import require_writable
+from pmfi.files.tables.writing import require_table_format
 
 _SUFFIXES = {"report": (".html", ".htm"), "save": (".nc",), "plot": (".png", ".pdf", ".svg")}
 

@@ -10,12 +10,12 @@ import pandas as pd
 from pmfi import __version__
 from pmfi.cli import messages
 from pmfi.cli.flags import OutputFlags, Style
-from pmfi.data.files import write_table
 from pmfi.errors import OptionError
+from pmfi.files.strict_json import strict
+from pmfi.files.tables import write_table
+from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results.fit import Fit
-from pmfi.results.record import Record
-from pmfi.results.storage.plain import strict
 
 _LABELS = ("estimand", "scale", "level", "variance", "by")
 

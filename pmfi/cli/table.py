@@ -8,9 +8,9 @@ from pandas.api.types import is_float_dtype, is_numeric_dtype
 
 from pmfi.cli.flags import FileFlags
 from pmfi.cli.lists import assignment, split
-from pmfi.data.files import read_table
 from pmfi.data.table import pick
 from pmfi.errors import DataError, OptionError, listing
+from pmfi.files.tables import read_table
 
 
 def read(path: Path, flags: FileFlags, by: str | None) -> pd.DataFrame:

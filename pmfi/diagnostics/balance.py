@@ -6,7 +6,14 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
-from pmfi.diagnostics.tally import ARMS, WEIGHTINGS, Tally, levels_of, origin, tally
+from pmfi.diagnostics.weighted_sums import (
+    ARMS,
+    WEIGHTINGS,
+    WeightedSums,
+    levels_of,
+    origin,
+    weighted_sums,
+)
 from pmfi.imputation.completed import Completed
 
 BALANCED = 0.1  # The usual bound on a standardised mean difference.
@@ -26,7 +33,7 @@ class Terms(NamedTuple):
     kurtosis: Array
 
 
-def terms(completed: Completed, sums: Tally, estimand: str) -> Terms:
+def terms(completed: Completed, sums: WeightedSums, estimand: str) -> Terms:
     """The balance of each column in `sums`."""
     labels, columns, origins, numeric = [], [], [], []
     parts = [np.zeros((4, 2, 2, 0))]
@@ -73,7 +80,7 @@ def _unbiasing(size: Array, number: Array) -> Array:
 
 
 def _spread(
-    sums: Tally, estimand: str, mean: Array, second: Array, arms: Array, number: Array
+    sums: WeightedSums, estimand: str, mean: Array, second: Array, arms: Array, number: Array
 ) -> Array:
     """The standard deviation that scales a difference, the same before and after weighting."""
     totals = sums.totals.sum(axis=1)
@@ -86,7 +93,7 @@ def _spread(
 
 def balance(completed: Completed, estimand: str) -> xr.Dataset:
     """Standardised mean differences, variance ratios and the arms' means."""
-    found = terms(completed, tally(completed, estimand, completed.confounders), estimand)
+    found = terms(completed, weighted_sums(completed, estimand, completed.confounders), estimand)
     incomplete = completed.table.incomplete
     note = {} if found.labels else {"note": "The model has no confounders to balance."}
     return xr.Dataset(

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.diagnostics.missingness import nothing_imputed
-from pmfi.diagnostics.tally import codes_of, levels_of
+from pmfi.diagnostics.weighted_sums import codes_of, levels_of
 from pmfi.graph.joint import Domain
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.likelihood import Problem

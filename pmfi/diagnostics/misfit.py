@@ -21,7 +21,7 @@ from pmfi.imputation.hidden import probe
 from pmfi.imputation.likelihood import in_blocks
 from pmfi.imputation.placement import Resolution
 from pmfi.imputation.response import Response
-from pmfi.methods.analysis import Imputed, Task
+from pmfi.methods.analysis import FitContext, Imputed
 
 MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
 _BEYOND_CHANCE = 3.0  # Standard errors of the shift itself: one false alarm in 370.
@@ -56,10 +56,14 @@ class Misfit(NamedTuple):
 
 
 def measure(
-    task: Task, imputed: Imputed, completed: Completed, once: Columns, responses: Sequence[Response]
+    context: FitContext,
+    imputed: Imputed,
+    completed: Completed,
+    once: Columns,
+    responses: Sequence[Response],
 ) -> Misfit | None:
     """Hide seen values and impute them again. None where pmfi cannot place points itself."""
-    likelihood, solution, sampling = imputed.likelihood, imputed.solution, task.sampling
+    likelihood, solution, sampling = imputed.likelihood, imputed.solution, context.sampling
     problem, influence, table = likelihood.problem, imputed.influence, completed.table
     if any(problem.joint.factors[name].domain is None for name in problem.missing):
         return None
@@ -78,7 +82,7 @@ def measure(
         responses,
         once,
         budget,
-        task.rng("probes"),
+        context.rng("probes"),
     )
     stands_for = probes.shares(imputed.weights) * probes.odds(responses)
     weights = stands_for * sampling.weights[probes.units]
@@ -101,7 +105,7 @@ def measure(
     }
     se = float(np.sqrt(sampling.covariance(contributions[None])[0, 0]))
     extremes = _extremes(imputed, influence, completed, floors)
-    return Misfit(shifts, se, *extremes, _complete_se(task, imputed, influence, once))
+    return Misfit(shifts, se, *extremes, _complete_se(context, imputed, influence, once))
 
 
 def _floors(completed: Completed) -> Array:
@@ -149,16 +153,16 @@ def _extremes(
     return float(moves.sum()), [name for name in lacked if outside[name][points[worst]]] or lacked
 
 
-def _complete_se(task: Task, imputed: Imputed, bounded: Influence, once: Columns) -> float:
+def _complete_se(context: FitContext, imputed: Imputed, bounded: Influence, once: Columns) -> float:
     """The standard error of a complete table, which wild imputations cannot inflate."""
-    table, joint = task.reading.table, imputed.models.joint
+    table, joint = context.model_frame.table, imputed.models.joint
     columns = once | {name: once[name].clip(*table[name].limits) for name in table.incomplete}
 
     def values(rows: Columns) -> Array:
         found = bounded.function(rows, predict(joint, rows, bounded.parameters))
         return bounded.jacobian @ as_lines(found, len(rows[joint.treatment]), None)
 
-    return float(np.sqrt(task.sampling.covariance(in_blocks(values, columns))[0, 0]))
+    return float(np.sqrt(context.sampling.covariance(in_blocks(values, columns))[0, 0]))
 
 
 def warnings(found: Misfit, se: float, rows: int, remedy: str) -> list[str]:

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pmfi.diagnostics.tally import ARMS
+from pmfi.diagnostics.weighted_sums import ARMS
 from pmfi.imputation.completed import Completed
 
 NOTHING_MISSING = "No value is missing in the model's columns."

@@ -16,8 +16,8 @@ from pmfi.diagnostics.misfit import MATERIAL
 from pmfi.effects.totals import log_propensity
 from pmfi.graph.rows import Rows
 from pmfi.imputation.response import Response
-from pmfi.model.bound import Bound
 from pmfi.model.equations import quoted
+from pmfi.model.prepared import PreparedModel
 
 _FALSE_ALARMS = 0.01  # The chance that noise alone makes any term seem to predict the outcome.
 _EXAMINED = 12  # Pairs that are looked at closely, after a rough ranking of them all.
@@ -43,14 +43,18 @@ class _Arm(NamedTuple):
 
 
 def strongest(
-    bound: Bound, parameters: Array, columns: Columns, weights: Array, responses: Sequence[Response]
+    prepared: PreparedModel,
+    parameters: Array,
+    columns: Columns,
+    weights: Array,
+    responses: Sequence[Response],
 ) -> Omitted | None:
     """The term that would move AIPW most, among those that clearly predict the outcome.
 
     `columns` are completed. Imputed values follow the model and would hide what it lacks, so a
     term is judged on the rows that have its columns, weighted up to stand for the rest.
     """
-    joint, table = bound.joint, bound.table
+    joint, table = prepared.joint, prepared.table
     read = joint.factors[joint.treatment].parents | joint.factors[joint.outcome].parents
     names = [name for name in table.columns if name in read and name != joint.treatment]
     stride = -(-len(weights) // _MOST_ROWS)
@@ -59,7 +63,7 @@ def strongest(
     enough = min(treated, np.count_nonzero(weights) - treated) >= _FEWEST_IN_ARM
     if joint.outcome_mean is None or not names or not enough:
         return None
-    arms = list(_arms(bound, parameters, columns, weights / weights.sum()))
+    arms = list(_arms(prepared, parameters, columns, weights / weights.sum()))
     labels, terms, uses, count = _candidates(table, names, columns, arms)
     if not labels:
         return None
@@ -92,14 +96,16 @@ def strongest(
     term = labels[best]
     if (
         term.startswith("ns(")
-        and f"s({quoted(uses[best][0])}," in bound.submodels[joint.outcome][0]
+        and f"s({quoted(uses[best][0])}," in prepared.submodels[joint.outcome][0]
     ):
         term = f"ns({quoted(uses[best][0])}, df=10)"
-    return Omitted(term, float(shifts[best] * bound.outcome_units[1]))
+    return Omitted(term, float(shifts[best] * prepared.outcome_units[1]))
 
 
-def _arms(bound: Bound, parameters: Array, columns: Columns, weights: Array) -> Iterator[_Arm]:
-    joint, size = bound.joint, len(weights)
+def _arms(
+    prepared: PreparedModel, parameters: Array, columns: Columns, weights: Array
+) -> Iterator[_Arm]:
+    joint, size = prepared.joint, len(weights)
     assert joint.outcome_mean is not None
     logs = log_propensity(joint, columns, parameters)
     for code, chance in enumerate((-np.expm1(logs), np.exp(logs))):

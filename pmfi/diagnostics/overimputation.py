@@ -6,11 +6,11 @@ import xarray as xr
 from pmfi.arrays import Array
 from pmfi.diagnostics.imputations import outside_share, side_by_side
 from pmfi.diagnostics.missingness import nothing_imputed
-from pmfi.diagnostics.tally import ARMS
-from pmfi.imputation.cells import Space
+from pmfi.diagnostics.weighted_sums import ARMS
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.hidden import completed_once
 from pmfi.imputation.likelihood import Problem
+from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import proposals
 from pmfi.imputation.support import Support, normalise
 from pmfi.methods.analysis import Imputed
@@ -72,7 +72,7 @@ def _imputed_again(
     """Evenly spread points, since quadrature nodes would not give a value's rank."""
     problem, size = imputed.likelihood.problem, len(next(iter(rows.values())))
     hiding = Problem(problem.joint, rows, np.ones(size), problem.free)
-    space = Space(hiding, imputed.solution.parameters, 1, problem.columns)
+    space = MissingValues(hiding, imputed.solution.parameters, 1, problem.columns)
     parts = [x.support(rng, random=True) for x in proposals(space, hiding.incomplete, False, rng)]
     support = Support.joined(parts)
     values = np.array([*support.values.values()])

@@ -3,14 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from pmfi.diagnostics.tally import (
+from pmfi.diagnostics.weighted_sums import (
     ARMS,
     WEIGHTINGS,
     codes_of,
     extreme_bounds,
     levels_of,
     log_odds,
-    tally,
+    weighted_sums,
 )
 from pmfi.imputation.completed import Completed
 
@@ -21,7 +21,7 @@ _RANKED_ROWS, _RANKED_BINS = 20_000, 10
 
 def overlap(completed: Completed, estimand: str) -> xr.Dataset:
     """The propensity's distribution and the effective sample size, by arm."""
-    sums, arm = tally(completed, estimand), completed.column(completed.treatment)
+    sums, arm = weighted_sums(completed, estimand), completed.column(completed.treatment)
     weights = completed.weights * completed.sampling_weights[completed.units]
     propensity = completed.propensity
     # The bins reach 0 and 1, unless nearly everyone is far from one of them.

@@ -34,7 +34,7 @@ def refits(integrator: Integrator, fitted: Integrated, target: Target) -> Iterat
     found = {}
     for likelihood, solution, _ in others(integrator, fitted):
         if solution.converged:
-            sandwich = Sandwich.of(likelihood, solution, target, integrator.task.sampling)
+            sandwich = Sandwich.of(likelihood, solution, target, integrator.context.sampling)
             found[float(likelihood.support.counts.mean())] = sandwich.estimates()
     yield from sorted(found.items())
 
@@ -60,15 +60,15 @@ def _first_points(support: Support, counts: Array) -> Support:
 def _other_resolutions(integrator: Integrator, fitted: Integrated) -> Iterator[Integrated]:
     assert fitted.resolution is not None
     (own, smooth, sparse), start = fitted.resolution, fitted.solution.parameters
-    problem, task = integrator.problem, integrator.task
+    problem, context = integrator.problem, integrator.context
     room = min(
         2 * integrator.options.max_points * len(problem.incomplete),
-        task.limits.points / len(problem.missing),
+        context.limits.points / len(problem.missing),
     )
     every = smooth and not sparse
     for level in range(_FINEST_SMOOTH + 1) if every else range(max(own - 2, 0), own + 2):
         resolution = Resolution(level, smooth, sparse)
         needed = points_needed(resolution.space(problem, start), problem.incomplete, smooth).sum()
         if level < own or (level > own and needed <= room):
-            yield integrator.adapt(resolution, start, task.rng("support"))
+            yield integrator.adapt(resolution, start, context.rng("support"))
     yield fitted

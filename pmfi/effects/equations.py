@@ -10,7 +10,7 @@ import pandas as pd
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column
-from pmfi.effects.totals import Predictions, Prepared, RowFunction
+from pmfi.effects.totals import Predictions, RowFunction, Statistic
 from pmfi.errors import ModelError, OptionError
 from pmfi.graph.jet import Jet, value_of
 
@@ -96,7 +96,7 @@ class EstimatingEquation:
         ]
         return list(np.vstack([values, values**2, *moved]))
 
-    def prepare(self, total: Callable[[RowFunction], Array]) -> Prepared:
+    def prepare(self, total: Callable[[RowFunction], Array]) -> Statistic:
         """Solve by Newton's method, with differences over a small part of a standard error."""
         theta, size = self.start, len(self.start)
         steps, previous, move = 1e-4 * np.maximum(np.abs(theta), 1e-2), np.inf, np.zeros(size)
@@ -120,7 +120,7 @@ class EstimatingEquation:
                 break
             wanted = np.maximum(1e-2 * errors, 1e-8 * np.abs(theta) + 1e-12)
             if (np.abs(move) <= 1e-4 * wanted + 1e-13 * np.abs(theta)).all():
-                return Prepared(partial(self._rows, theta), lambda _: (theta, bread))  # noqa: B023
+                return Statistic(partial(self._rows, theta), lambda _: (theta, bread))  # noqa: B023
             steps = np.minimum(wanted, 1e-2 * np.maximum(np.abs(theta), 1e-2))
         raise ModelError(
             "The estimating equations have no root that Newton's method can find. They must be "

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.totals import Predictions, Prepared, RowFunction
+from pmfi.effects.totals import Predictions, RowFunction, Statistic
 from pmfi.graph.jet import select, value_of
 
 
@@ -66,9 +66,9 @@ class ArmMeans:
     by: str | None = None
     groups: Sequence[float] = ()
 
-    def prepare(self, total: Callable[[RowFunction], Array]) -> Prepared:
+    def prepare(self, total: Callable[[RowFunction], Array]) -> Statistic:
         """There is nothing to solve."""
-        return Prepared(self._rows, self._finish)
+        return Statistic(self._rows, self._finish)
 
     def _decoded(self, coded: Any) -> Any:
         shift, scale = self.units

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfi import parcels
+from pmfi import pickling
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.effects.sandwich import Estimates
@@ -17,7 +17,7 @@ from pmfi.effects.totals import Target, total
 from pmfi.errors import ModelError, OptionError, require_count
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import maximise
-from pmfi.progress import Report
+from pmfi.progress import ProgressCallback
 from pmfi.threads import single_thread
 
 _WORTH_WORKERS = 10.0  # Seconds of serial work that repay starting worker processes.
@@ -157,7 +157,7 @@ def _run(tasks: Sequence[Callable[[], Array]], workers: int | None) -> Iterator[
     if workers == 1:
         yield from (task() for task in tasks[1:])
     else:
-        calls = (delayed(parcels.run)(parcels.pack(task)) for task in tasks[1:])
+        calls = (delayed(pickling.run)(pickling.pack(task)) for task in tasks[1:])
         yield from Parallel(workers, return_as="generator")(calls)
 
 
@@ -167,7 +167,7 @@ def resample(
     target: Target,
     plan: Plan,
     workers: int | None,
-    report: Report,
+    report: ProgressCallback,
 ) -> Estimates:
     """`estimates` with each imputation's covariance replaced by that of its replicates."""
     count, size = len(plan.shares), estimates.values.shape[1]

@@ -32,7 +32,7 @@ class Predictions(NamedTuple):
 RowFunction = Callable[[Columns, Predictions], Sequence[Any]]
 
 
-class Prepared(NamedTuple):
+class Statistic(NamedTuple):
     """A row function, and the step from its totals to estimates and their Jacobian."""
 
     function: RowFunction
@@ -42,7 +42,7 @@ class Prepared(NamedTuple):
 class Target(Protocol):
     """Something to estimate. Every built-in estimator and a user's own meet this contract."""
 
-    def prepare(self, total: Callable[[RowFunction], Array]) -> Prepared:
+    def prepare(self, total: Callable[[RowFunction], Array]) -> Statistic:
         """State the row function, after using `total` for any equation that must be solved."""
 
 

@@ -13,6 +13,7 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)
     import pymc as pm
 
+from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -63,6 +64,11 @@ def is_discrete(variable: Any) -> bool:
     if distribution_name(variable) == "Censored":
         variable = variable.owner.inputs[0]
     return not variable.dtype.startswith("float")
+
+
+def default_transform(variable: Any) -> Any:
+    """The map to the real line that PyMC would give a random variable, if it needs one."""
+    return _default_transform(variable.owner.op, variable)
 
 
 def extended(graph: Any) -> Any:

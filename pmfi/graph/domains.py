@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from pmfi.graph import compat
 from pmfi.graph.compat import distribution_name, is_discrete, random_ancestors
 from pmfi.graph.joint import Domain
 from pmfi.graph.translate import translate
@@ -71,7 +71,7 @@ def declared_domain(variable: Any, transform: Any = None) -> Domain | None:
     if name == "Mixture" and _has_point_mass(variable):
         return None
     if transform is None:
-        transform = _default_transform(node.op, variable)
+        transform = compat.default_transform(variable)
     label = getattr(transform, "name", None)
     if label in ("log", "log_exp_m1"):
         return Domain(lower=0.0)

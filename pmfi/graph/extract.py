@@ -17,7 +17,7 @@ from pmfi.graph.expression import Expression, Layout
 from pmfi.graph.joint import ROWS, Factor, Joint
 from pmfi.graph.operations import categorical_log_density
 from pmfi.graph.prior import Prior
-from pmfi.graph.surgery import irregularities, linear_predictors, row_constants, substitute
+from pmfi.graph.rewriting import irregularities, linear_predictors, row_constants, substitute
 from pmfi.graph.translate import is_float, kind, translate
 
 _PROBE_ROWS = 37

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.imputation.cells import Space
 from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import Resolution, place, points_needed
 from pmfi.imputation.response import Response
 from pmfi.imputation.support import Support, choose
@@ -115,7 +115,7 @@ def probe(
     )
 
 
-def _points_of(space: Space, block: Sequence[str], smooth: bool) -> int:
+def _points_of(space: MissingValues, block: Sequence[str], smooth: bool) -> int:
     """The number of points for a row that lacks just this block."""
     problem = space.problem
     row = {name: np.array([np.nan if name in block else 0.0]) for name in problem.columns}

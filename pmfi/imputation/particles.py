@@ -9,13 +9,15 @@ from pmfi.graph.joint import Factor
 from pmfi.imputation.likelihood import BLOCK_ROWS
 
 if TYPE_CHECKING:
-    from pmfi.imputation.cells import Cells, Space
+    from pmfi.imputation.missing_values import Combinations, MissingValues
 
 # A proposal trusts what it foresees this far, and is this much flat, so no weight grows large.
 _TEMPERING, _FLAT = 0.8, 0.02
 
 
-def particles(space: "Space", start: "Cells", rng: np.random.Generator) -> "Cells":
+def particles(
+    space: "MissingValues", start: "Combinations", rng: np.random.Generator
+) -> "Combinations":
     """Latin hypercube draws, column by column, for units that have one cell each in `start`.
 
     A column's own model is exact for each draw. What its observed children say is taken once for
@@ -51,7 +53,7 @@ def particles(space: "Space", start: "Cells", rng: np.random.Generator) -> "Cell
     return cells._replace(log_base=cells.log_base - np.log(counts)[owner])
 
 
-def _rows(space: "Space", factors: list[Factor], units: Array, values: Array) -> Columns:
+def _rows(space: "MissingValues", factors: list[Factor], units: Array, values: Array) -> Columns:
     """What these factors read, for units with `values` indexed (axis, row)."""
     filled = {axis.name: line for axis, line in zip(space.axes, values, strict=True)}
     read = {name for factor in factors for name in (factor.column, *factor.parents)}
@@ -59,7 +61,7 @@ def _rows(space: "Space", factors: list[Factor], units: Array, values: Array) ->
 
 
 def _over_options(
-    space: "Space", name: str, options: Array, factors: list[Factor], rows: Columns
+    space: "MissingValues", name: str, options: Array, factors: list[Factor], rows: Columns
 ) -> list[Array]:
     """Each factor's log-density with the column at each option, indexed (option, row)."""
     size = len(rows[name])
@@ -69,7 +71,9 @@ def _over_options(
     return [np.where(np.isfinite(logs), logs, -np.inf).reshape(-1, size) for logs in found]
 
 
-def _own(space: "Space", factor: Factor, options: Array, units: Array, values: Array) -> Array:
+def _own(
+    space: "MissingValues", factor: Factor, options: Array, units: Array, values: Array
+) -> Array:
     found, binned = np.empty((len(options), len(units))), factor.distribution == "Empirical"
     step = BLOCK_ROWS // (1 if binned else len(options)) + 1
     for part in (slice(start, start + step) for start in range(0, len(units), step)):
@@ -83,7 +87,9 @@ def _own(space: "Space", factor: Factor, options: Array, units: Array, values: A
     return found
 
 
-def _children(space: "Space", name: str, options: Array, units: Array, values: Array) -> Array:
+def _children(
+    space: "MissingValues", name: str, options: Array, units: Array, values: Array
+) -> Array:
     problem, found = space.problem, np.zeros((len(options), len(units)))
     lacked = {key: rows[units] for key, rows in problem.missing.items()}
     children = [

@@ -10,8 +10,8 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.imputation import rules
-from pmfi.imputation.cells import Cells, Space, most_cells
 from pmfi.imputation.likelihood import Problem
+from pmfi.imputation.missing_values import Combinations, MissingValues, most_cells
 from pmfi.imputation.support import Support, batches, choose, normalise, ranges
 
 _BATCH_POINTS = 300_000
@@ -29,9 +29,11 @@ class Resolution(NamedTuple):
     smooth: bool = True
     sparse: bool = False
 
-    def space(self, problem: Problem, parameters: Array, reference: Columns | None = None) -> Space:
+    def space(
+        self, problem: Problem, parameters: Array, reference: Columns | None = None
+    ) -> MissingValues:
         """A problem's missing values at this resolution."""
-        return Space(problem, parameters, self.level, reference, self.sparse)
+        return MissingValues(problem, parameters, self.level, reference, self.sparse)
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,9 @@ class Group:
     `axes` is indexed (member, dimension).
     """
 
-    space: Space
+    space: MissingValues
     members: Array
-    cells: Cells
+    cells: Combinations
     axes: Array
     rule: rules.Rule
     location: Array
@@ -109,8 +111,8 @@ class Group:
 class Proposal:
     """An approximation to some units' posteriors, from which any rule's points can be taken."""
 
-    space: Space
-    cells: Cells
+    space: MissingValues
+    cells: Combinations
     groups: list[Group]
 
     def support(self, rng: np.random.Generator, random: bool = False) -> Support:
@@ -156,7 +158,7 @@ def _random_rule(group: Group) -> rules.Rule:
 
 
 def _assembled(
-    space: Space, cells: Cells, groups: list[Group], parts: list[tuple[Array, Array]]
+    space: MissingValues, cells: Combinations, groups: list[Group], parts: list[tuple[Array, Array]]
 ) -> Support:
     sizes = np.zeros(len(cells.units), dtype=np.intp)
     for group, (_, logs) in zip(groups, parts, strict=True):
@@ -174,11 +176,11 @@ def _assembled(
     return Support(cells.units[starts], np.add.reduceat(sizes, starts), columns, log_base)
 
 
-def _rough_axes(space: Space) -> Array:
+def _rough_axes(space: MissingValues) -> Array:
     return np.array([axis.name in space.problem.rough for axis in space.axes])
 
 
-def _cross_levels(space: Space, cells: Array) -> Array:
+def _cross_levels(space: MissingValues, cells: Array) -> Array:
     """A level doubles a unit's points: by more cells while it has more, and then within each."""
     return (space.level - np.ceil(np.log2(cells))).clip(0).astype(np.intp)
 
@@ -189,7 +191,7 @@ def _cross(
     return rules.cross(cells, dimensions, level, rng)
 
 
-def points_needed(space: Space, units: Array, smooth: bool) -> Array:
+def points_needed(space: MissingValues, units: Array, smooth: bool) -> Array:
     """Each unit's approximate number of points, found without placing any."""
     cells, dimensions = space.extent(units)
     if space.sparse:
@@ -205,7 +207,7 @@ def points_needed(space: Space, units: Array, smooth: bool) -> Array:
 
 
 def proposals(
-    space: Space, units: Array, smooth: bool, rng: np.random.Generator
+    space: MissingValues, units: Array, smooth: bool, rng: np.random.Generator
 ) -> Iterator[Proposal]:
     """Fit a proposal to each batch of units."""
     crowd = np.minimum(space.extent(units)[0], most_cells(space.level) ** 2)
@@ -236,7 +238,7 @@ def proposals(
         yield Proposal(space, cells, groups)
 
 
-def _sparse_groups(space: Space, cells: Cells) -> Iterator[Group]:
+def _sparse_groups(space: MissingValues, cells: Combinations) -> Iterator[Group]:
     """Groups in which a unit's cells share one scale, and each takes one step to its location."""
     unknown, (_, counts) = np.isnan(cells.values), cells.runs()
     dimensions = unknown.sum(axis=0)
@@ -263,7 +265,7 @@ def _sparse_groups(space: Space, cells: Cells) -> Iterator[Group]:
         yield group
 
 
-def place(space: Space, units: Array, smooth: bool, rng: np.random.Generator) -> Support:
+def place(space: MissingValues, units: Array, smooth: bool, rng: np.random.Generator) -> Support:
     """The default support of these units."""
     return Support.joined([item.support(rng) for item in proposals(space, units, smooth, rng)])
 

@@ -18,7 +18,7 @@ from pmfi.arrays import Array
 from pmfi.graph import compat
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import Solution
-from pmfi.progress import Report
+from pmfi.progress import ProgressCallback
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Posterior:
 class _Whitened:
     """The log posterior in coordinates where its Laplace approximation is standard normal."""
 
-    def __init__(self, likelihood: Likelihood, mode: Solution, report: Report) -> None:
+    def __init__(self, likelihood: Likelihood, mode: Solution, report: ProgressCallback) -> None:
         self.likelihood, self.mode, self.root = likelihood, mode.parameters, mode.root
         self.size, self.report, self.calls = self.root.shape[1], report, 0
 
@@ -51,7 +51,11 @@ class _Whitened:
 
 
 def laplace(
-    likelihood: Likelihood, mode: Solution, count: int, rng: np.random.Generator, report: Report
+    likelihood: Likelihood,
+    mode: Solution,
+    count: int,
+    rng: np.random.Generator,
+    report: ProgressCallback,
 ) -> Posterior:
     """Draws from the Laplace approximation, resampled by Pareto-smoothed importance weights."""
     target = _Whitened(likelihood, mode, report)
@@ -86,7 +90,7 @@ def nuts(
     shape: tuple[int, int, int],
     sampler: str,
     rng: np.random.Generator,
-    report: Report,
+    report: ProgressCallback,
 ) -> Posterior:
     """NUTS with `shape` (chains, tuning steps, draws): nutpie's if allowed and installed."""
     target = _Whitened(likelihood, mode, report)

@@ -10,7 +10,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from pmfi.arrays import Array
 from pmfi.imputation.likelihood import Likelihood, State
-from pmfi.progress import Report, silent
+from pmfi.progress import ProgressCallback, silent
 
 Objective = Callable[[Array, int], State]
 
@@ -103,7 +103,7 @@ def newton(
     tolerance: float,
     max_iterations: int,
     min_iterations: int = 1,
-    report: Report = silent,
+    report: ProgressCallback = silent,
     thrifty: Array | None = None,
 ) -> Solution:
     """Maximise, until the next step is shorter than `tolerance` standard errors, and take it.
@@ -151,7 +151,7 @@ def maximise(
     tolerance: float,
     max_iterations: int,
     min_iterations: int = 1,
-    report: Report = silent,
+    report: ProgressCallback = silent,
     weights: Array | None = None,
 ) -> Solution:
     """Maximise a likelihood, under other unit `weights` if they are given."""
@@ -252,7 +252,7 @@ def expectation_maximisation(
     weights: Array,
     tolerance: float,
     max_iterations: int,
-    report: Report = silent,
+    report: ProgressCallback = silent,
 ) -> Solution:
     """Alternate M-steps and W-steps from these fractional weights. An iteration is one of each."""
     free, parameters = likelihood.problem.free, start

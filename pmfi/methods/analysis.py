@@ -27,19 +27,19 @@ from pmfi.imputation.support import Support
 from pmfi.limits import Limits
 from pmfi.methods.maximum import Faults
 from pmfi.methods.outcome_mean import require_true_mean
-from pmfi.model.bound import Bound, Reading, hot_deck
 from pmfi.model.missingness import Missingness
-from pmfi.progress import Report
+from pmfi.model.prepared import ModelFrame, PreparedModel, hot_deck
+from pmfi.progress import ProgressCallback
 
 _STREAMS = ("support", "posterior", "imputations", "resampling", "bootstrap", "probes", "checks")
 EFFECT = 2  # The place of the difference among one estimator's quantities.
 
 
 @dataclass(frozen=True)
-class Task:
+class FitContext:
     """What a method is given."""
 
-    reading: Reading
+    model_frame: ModelFrame
     sampling: Sampling
     missingness: Missingness | None
     seed: np.random.SeedSequence
@@ -58,7 +58,9 @@ class Task:
 class Analysis(Protocol):
     """Completed data with fitted nuisance parameters."""
 
-    def estimate(self, target: Target, resampling: Resampling | None, report: Report) -> Estimates:
+    def estimate(
+        self, target: Target, resampling: Resampling | None, report: ProgressCallback
+    ) -> Estimates:
         """A target's estimates, with the sandwich covariance unless `resampling` is given."""
 
 
@@ -82,14 +84,14 @@ class Imputed:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class MethodResult:
     """What a method returns. `effects` are those of `main_target(bound)`.
 
-    `imputation` is the model that imputed, where that is not `bound`. `floors` are the least
+    `imputation` is the model that imputed, where that is not `prepared`. `floors` are the least
     chances of its own arm that a row is given, where those are capped.
     """
 
-    bound: Bound
+    prepared: PreparedModel
     analysis: Analysis
     effects: Estimates
     kind: Kind
@@ -102,7 +104,7 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     used: Array | None = None
     posterior: xr.DataArray | None = None
-    imputation: Bound | None = None
+    imputation: PreparedModel | None = None
     imputed: Imputed | None = None
     floors: Array | None = None
 
@@ -116,22 +118,24 @@ def kink_notes(problem: Problem) -> list[str]:
     return [note] if problem.kinked else []
 
 
-def main_target(bound: Bound) -> ArmMeans:
+def main_target(prepared: PreparedModel) -> ArmMeans:
     """The average effect by every estimator that the model allows."""
-    joint = bound.joint
+    joint = prepared.joint
     names = [name for name, item in ESTIMATORS.items() if joint.outcome_mean or not item.needs_mean]
-    return ArmMeans(joint.treatment, joint.outcome, names, bound.outcome_units)
+    return ArmMeans(joint.treatment, joint.outcome, names, prepared.outcome_units)
 
 
-def leading_target(bound: Bound) -> ArmMeans:
+def leading_target(prepared: PreparedModel) -> ArmMeans:
     """The estimator on which a fit's checks look: AIPW, or Hájek's if there is no outcome mean."""
-    return replace(main_target(bound), estimators=["aipw" if bound.joint.outcome_mean else "hajek"])
+    return replace(
+        main_target(prepared), estimators=["aipw" if prepared.joint.outcome_mean else "hajek"]
+    )
 
 
-def leading_place(bound: Bound) -> int:
+def leading_place(prepared: PreparedModel) -> int:
     """The place of the leading estimator's effect among the quantities of `main_target`."""
-    [name] = leading_target(bound).estimators
-    return 3 * main_target(bound).estimators.index(name) + EFFECT
+    [name] = leading_target(prepared).estimators
+    return 3 * main_target(prepared).estimators.index(name) + EFFECT
 
 
 def analysis_models(problem: Problem) -> Problem:
@@ -142,12 +146,12 @@ def analysis_models(problem: Problem) -> Problem:
 
 
 def leading_influence(
-    bound: Bound, models: Problem, solution: Solution, sandwich: Sandwich
+    prepared: PreparedModel, models: Problem, solution: Solution, sandwich: Sandwich
 ) -> Influence | None:
     """A complete row's influence on the leading effect, from the sandwich of `main_target`."""
     if solution.curvature is None or not solution.converged:
         return None
-    place = leading_place(bound)
+    place = leading_place(prepared)
     # An estimator has four totals, and the count of clipped rows comes last.
     own = [*range(place // 3 * 4, place // 3 * 4 + 4), -1]
     jacobian = sandwich.jacobian[[place]]
@@ -155,7 +159,7 @@ def leading_influence(
     complete = solution.curvature.complete[np.ix_(free, free)]
     root = Curvature(State(0.0, 0 * solution.parameters, complete, complete), models.free).root
     through = jacobian @ sandwich.linearisation.direct @ root @ root.T
-    function = leading_target(bound).prepare(np.asarray).function
+    function = leading_target(prepared).prepare(np.asarray).function
     return Influence(function, solution.parameters, jacobian[:, own], through)
 
 
@@ -168,45 +172,54 @@ def shrinkage_notes(problem: Problem, solution: Solution) -> list[str]:
     return [f"The splines and interactions are shrunk to effective degrees of freedom of {parts}."]
 
 
-def first_guess(problem: Problem, bound: Bound) -> tuple[Problem, Array]:
+def first_guess(problem: Problem, prepared: PreparedModel) -> tuple[Problem, Array]:
     """The problem, marked if its likelihood has kinks, and starting values for it."""
     filled = hot_deck(problem.columns)
     # Priors that the user asked for are never changed.
-    steady = bound.weak_priors or not problem.prior
-    problem, start = starting_values(problem, filled, bound.start, {*bound.indicators}, steady)
-    if bound.unproven_mean:
+    steady = prepared.weak_priors or not problem.prior
+    problem, start = starting_values(
+        problem, filled, prepared.start, {*prepared.indicators}, steady
+    )
+    if prepared.unproven_mean:
         require_true_mean(problem, filled, start)
     return problem, start
 
 
-def require_identified(bound: Bound) -> None:
+def require_identified(prepared: PreparedModel) -> None:
     """Raise if some parameters are determined by their priors alone."""
-    if bound.unidentified:
+    if prepared.unidentified:
         raise ModelError(
-            f"The likelihood alone cannot identify {listing(bound.unidentified, 10)}: they can "
+            f"The likelihood alone cannot identify {listing(prepared.unidentified, 10)}: they can "
             "change without changing any row's density. Remove or fix them, or keep the priors "
             "with method=pmfi.FI(priors=True) or method='mi'."
         )
 
 
-def parameter_table(bound: Bound, values: Array, errors: Array, limits: Any) -> xr.Dataset:
+def parameter_table(
+    prepared: PreparedModel, values: Array, errors: Array, limits: Any
+) -> xr.Dataset:
     """The parameters in the user's units. An aliased one has no value."""
-    aliased = np.isin(bound.labels, bound.aliased)
+    aliased = np.isin(prepared.labels, prepared.aliased)
     columns = dict(
         zip(("estimate", "se", "lower", "upper"), (values, errors, *limits), strict=True)
     )
     variables = {name: ("parameter", np.where(aliased, np.nan, x)) for name, x in columns.items()}
-    return xr.Dataset(variables, {"parameter": bound.labels})
+    return xr.Dataset(variables, {"parameter": prepared.labels})
 
 
 @np.errstate(all="ignore")
 def describe_maximum(
-    bound: Bound, values: Array, jacobian: Array, variances: Array, faults: Faults, df: float
+    prepared: PreparedModel,
+    values: Array,
+    jacobian: Array,
+    variances: Array,
+    faults: Faults,
+    df: float,
 ) -> xr.Dataset:
     """The table of the reported parameters at a maximum."""
-    held = ~jacobian[:, bound.free].any(axis=1)
-    if not bound.joint.in_use.all():
-        values = np.where(jacobian[:, bound.joint.in_use].any(axis=1), values, np.nan)
+    held = ~jacobian[:, prepared.free].any(axis=1)
+    if not prepared.joint.in_use.all():
+        values = np.where(jacobian[:, prepared.joint.in_use].any(axis=1), values, np.nan)
     variances = np.where(faults.undetermined | held, np.nan, variances)
     pooled = pool(values[None], variances[None], df)
-    return parameter_table(bound, values, pooled.se, pooled.interval(0.95))
+    return parameter_table(prepared, values, pooled.se, pooled.interval(0.95))

@@ -9,33 +9,35 @@ import pandas as pd
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.errors import OptionError, listing
-from pmfi.imputation.cells import Space
 from pmfi.imputation.likelihood import Problem
+from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import proposals
 from pmfi.imputation.support import Support
-from pmfi.methods.analysis import Task
+from pmfi.methods.analysis import FitContext
 from pmfi.methods.options import FI, Draws
 
 
-def drawn_support(task: Task, problem: Problem, options: FI, start: Array) -> Support:
+def drawn_support(context: FitContext, problem: Problem, options: FI, start: Array) -> Support:
     """The support that `options.draws` and `options.proposal` ask for."""
-    units, rng, draws = problem.incomplete, task.rng("support"), options.draws
+    units, rng, draws = problem.incomplete, context.rng("support"), options.draws
     if isinstance(draws, int | np.integer):
         if options.proposal is None:
             # The paper proposes from the incomplete columns' own models.
-            space = Space(replace(problem, joint=problem.joint.only(problem.missing)), start, 0)
+            space = MissingValues(
+                replace(problem, joint=problem.joint.only(problem.missing)), start, 0
+            )
             return Support.joined(
                 [item.draws(draws, rng) for item in proposals(space, units, True, rng)]
             )
-        table = task.reading.table.take(units)
+        table = context.model_frame.table.take(units)
         rows = {name: column.decode(column.values) for name, column in table.columns.items()}
         draws = options.proposal(pd.DataFrame(rows, index=table.index), draws, rng)
     if not isinstance(draws, Draws) or not isinstance(draws.values, Mapping):
         raise OptionError("Give draws as pmfi.Draws(values={column: array}, log_density=array).")
-    return _checked(draws, problem, task)
+    return _checked(draws, problem, context)
 
 
-def _checked(draws: Draws, problem: Problem, task: Task) -> Support:
+def _checked(draws: Draws, problem: Problem, context: FitContext) -> Support:
     units = problem.incomplete
     if set(draws.values) != set(problem.missing):
         raise OptionError(
@@ -62,7 +64,9 @@ def _checked(draws: Draws, problem: Problem, task: Task) -> Support:
         filled = np.repeat(problem.columns[name][units, None], log_density.shape[1], axis=1)
         domain = problem.joint.factors[name].domain
         given = np.asarray(draws.values[name])[lacking]
-        filled[lacking] = _coded(task.reading.table[name], given, bool(domain and domain.discrete))
+        filled[lacking] = _coded(
+            context.model_frame.table[name], given, bool(domain and domain.discrete)
+        )
         values[name] = filled.ravel()
     return Support(units, np.full(len(units), log_density.shape[1]), values, -log_density.ravel())
 

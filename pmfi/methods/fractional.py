@@ -11,28 +11,30 @@ from pmfi.effects.totals import Target
 from pmfi.imputation.completed import Kind
 from pmfi.imputation.likelihood import Problem
 from pmfi.methods import analysis
-from pmfi.methods.analysis import Imputed, Outcome, Task
+from pmfi.methods.analysis import FitContext, Imputed, MethodResult
 from pmfi.methods.draws import drawn_support
 from pmfi.methods.integration import Integrated, Integrator, inaccuracy, require_room
 from pmfi.methods.maximum import Dependent, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI
-from pmfi.model.bound import Bound
-from pmfi.progress import Report
+from pmfi.model.prepared import PreparedModel
+from pmfi.progress import ProgressCallback
 
 
 @dataclass(frozen=True)
 class Fractional:
     """A fitted support, which is refined for any target that needs it."""
 
-    task: Task
+    context: FitContext
     options: FI
     integrated: Integrated
 
-    def integrator(self, report: Report) -> Integrator:
+    def integrator(self, report: ProgressCallback) -> Integrator:
         """What fits this problem on other supports."""
-        return Integrator(self.task, self.integrated.likelihood.problem, self.options, report)
+        return Integrator(self.context, self.integrated.likelihood.problem, self.options, report)
 
-    def estimate(self, target: Target, resampling: Resampling | None, report: Report) -> Estimates:
+    def estimate(
+        self, target: Target, resampling: Resampling | None, report: ProgressCallback
+    ) -> Estimates:
         """Estimate on a support that is fine enough for the target."""
         integrator = self.integrator(report)
         assessed = integrator.refined(self.integrated, integrator.sandwich(target))
@@ -46,52 +48,58 @@ class Fractional:
         estimates = sandwich.estimates(error, warnings)
         if resampling is None:
             return estimates
-        plan = resampling.plan(self.task.sampling, self.task.stream("resampling"))
+        plan = resampling.plan(self.context.sampling, self.context.stream("resampling"))
         sources = [lambda: partial(refit, likelihood, solution.parameters)]
         return resample(estimates, sources, target, plan, resampling.workers, report)
 
 
-def fractional(task: Task, options: FI, report: Report) -> Outcome:
+def fractional(context: FitContext, options: FI, report: ProgressCallback) -> MethodResult:
     """Fit by fractional imputation."""
-    return fit_bound(task, task.reading.bind(task.missingness), options, report)
+    return fit_prepared(context, context.model_frame.prepare(context.missingness), options, report)
 
 
-def fit_bound(task: Task, bound: Bound, options: FI, report: Report) -> Outcome:
+def fit_prepared(
+    context: FitContext, prepared: PreparedModel, options: FI, report: ProgressCallback
+) -> MethodResult:
     """Maximise a bound model's observed-data likelihood, and estimate the main effects."""
     if not options.priors:
-        analysis.require_identified(bound)
-    weights, target = task.sampling.weights, analysis.main_target(bound)
+        analysis.require_identified(prepared)
+    weights, target = context.sampling.weights, analysis.main_target(prepared)
     problem = Problem(
-        bound.joint, bound.columns, weights, bound.free, "penalty" if options.priors else None
+        prepared.joint,
+        prepared.columns,
+        weights,
+        prepared.free,
+        "penalty" if options.priors else None,
     )
-    require_room(task, problem, options)
-    problem, start = analysis.first_guess(problem, bound)
-    integrator = Integrator(task, problem, options, report)
+    require_room(context, problem, options)
+    problem, start = analysis.first_guess(problem, prepared)
+    integrator = Integrator(context, problem, options, report)
     kind: Kind = "quadrature" if problem.missing else "none"
     if options.draws is None or not problem.missing:
         assessed = integrator.fit(start, integrator.sandwich(target))
     else:
-        kind, support = "draws", drawn_support(task, problem, options, start)
+        kind, support = "draws", drawn_support(context, problem, options, start)
         integrated = integrator.solve(support, start, options.max_iterations, equal=True)
         assessed = integrator.refined(integrator.retuned(integrated), integrator.sandwich(target))
     (likelihood, solution, _), sandwich, error = assessed
-    bound = replace(bound, joint=likelihood.problem.joint)
-    values, jacobian = bound.joint.reported(solution.parameters)
+    prepared = replace(prepared, joint=likelihood.problem.joint)
+    values, jacobian = prepared.joint.reported(solution.parameters)
     with np.errstate(all="ignore"):
         variances = np.einsum("ij,ij->i", jacobian @ sandwich.parameter_covariance, jacobian)
-    effects, df = sandwich.estimates(error), task.sampling.degrees_of_freedom
-    faults = inspect_maximum(bound, solution, jacobian, Dependent(likelihood, target, effects))
-    parameters = analysis.describe_maximum(bound, values, jacobian, variances, faults, df)
-    notes = [*faults.notes, *steadying_notes(bound), *analysis.kink_notes(problem)]
+    effects, df = sandwich.estimates(error), context.sampling.degrees_of_freedom
+    faults = inspect_maximum(prepared, solution, jacobian, Dependent(likelihood, target, effects))
+    parameters = analysis.describe_maximum(prepared, values, jacobian, variances, faults, df)
+    notes = [*faults.notes, *steadying_notes(prepared), *analysis.kink_notes(problem)]
     support, weights = likelihood.support, sandwich.linearisation.fractional_weights
     imputed, models = None, analysis.analysis_models(likelihood.problem)
     if problem.missing:
-        influence = analysis.leading_influence(bound, models, solution, sandwich)
+        influence = analysis.leading_influence(prepared, models, solution, sandwich)
         scores = sandwich.linearisation.scores
         imputed = Imputed(*assessed.integrated, weights, models, scores, influence)
-    return Outcome(
-        bound,
-        Fractional(task, options, assessed.integrated),
+    return MethodResult(
+        prepared,
+        Fractional(context, options, assessed.integrated),
         effects,
         kind,
         support,

@@ -16,9 +16,9 @@ from pmfi.imputation.placement import Resolution, place, points_needed
 from pmfi.imputation.shrinkage import retuned
 from pmfi.imputation.solvers import Solution, expectation_maximisation, maximise, polished
 from pmfi.imputation.support import Support
-from pmfi.methods.analysis import Task
+from pmfi.methods.analysis import FitContext
 from pmfi.methods.options import FI, Draws
-from pmfi.progress import Report
+from pmfi.progress import ProgressCallback
 
 _LADDER = (*(Resolution(k) for k in range(3)), *(Resolution(k, False) for k in range(2, 10)))
 _CHECKED_UNITS, _CHECKED_POINTS = (200, 4000), (40_000, 200_000)
@@ -70,10 +70,10 @@ class Assessed(NamedTuple, Generic[Found]):
 class Integrator:
     """Fits one problem."""
 
-    task: Task
+    context: FitContext
     problem: Problem
     options: FI
-    report: Report
+    report: ProgressCallback
 
     def solve(self, support: Support, start: Array, steps: int, equal: bool = False) -> Integrated:
         """Maximise on a support. With `equal`, EM starts from equal weights, as in the paper."""
@@ -94,7 +94,11 @@ class Integrator:
             solution = maximise(likelihood, start, options.tolerance, steps, 2, report)
         if solution.curvature is None:
             rows = likelihood.impossible(solution.parameters)
-            where = f" to {first_rows(self.task.reading.table.index, rows)}" if rows.any() else ""
+            where = (
+                f" to {first_rows(self.context.model_frame.table.index, rows)}"
+                if rows.any()
+                else ""
+            )
             raise ModelError(
                 f"The model gives no finite density or derivative{where}, whatever is imputed. "
                 "Check these values, the families, and any draws that you supplied."
@@ -128,12 +132,12 @@ class Integrator:
 
     def sandwich(self, target: Target | None) -> Callable[[Integrated], Sandwich]:
         """The usual assessment: a target's sandwich, or with None the parameters'."""
-        return lambda fit: Sandwich.of(fit.likelihood, fit.solution, target, self.task.sampling)
+        return lambda fit: Sandwich.of(fit.likelihood, fit.solution, target, self.context.sampling)
 
     def fit(self, start: Array, assess: Callable[[Integrated], Found]) -> Assessed[Found]:
         """The coarsest fit that is accurate enough for what `assess` estimates."""
         integrated = self.retuned(
-            self.adapt(_coarsest(self.problem), start, self.task.rng("support"))
+            self.adapt(_coarsest(self.problem), start, self.context.rng("support"))
         )
         return replace(self, problem=integrated.likelihood.problem).refined(integrated, assess)
 
@@ -156,7 +160,7 @@ class Integrator:
         self, integrated: Integrated, assess: Callable[[Integrated], Found]
     ) -> Assessed[Found]:
         """`integrated` if it is accurate enough for what `assess` estimates, or a finer fit."""
-        rng = self.task.rng("support").spawn(1)[0]
+        rng = self.context.rng("support").spawn(1)[0]
         if integrated.resolution is not None and integrated.resolution.sparse:
             return self._refined_sparse(integrated, assess, rng)
         tolerance, rough = self.options.integration_tolerance, bool(self.problem.rough)
@@ -189,7 +193,7 @@ class Integrator:
 
     def _affords(self, resolution: Resolution) -> bool:
         budget = self.options.max_points * len(self.problem.incomplete)
-        room = self.task.limits.points / len(self.problem.missing)
+        room = self.context.limits.points / len(self.problem.missing)
         return _needed(self.problem, resolution) <= min(budget, room)
 
     def _refined_sparse(
@@ -303,9 +307,9 @@ def _barely_seen(problem: Problem) -> bool:
     )
 
 
-def require_room(task: Task, problem: Problem, options: FI) -> None:
+def require_room(context: FitContext, problem: Problem, options: FI) -> None:
     """Raise if the model, or its support at the coarsest, would be over a size limit."""
-    columns, draws, limits = len(problem.missing), options.draws, task.limits
+    columns, draws, limits = len(problem.missing), options.draws, context.limits
     limits.require_parameters(len(problem.free))
     values = 0
     if columns and draws is None:

@@ -12,7 +12,7 @@ from pmfi.effects.totals import Target, total
 from pmfi.errors import listing
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import Solution
-from pmfi.model.bound import Bound
+from pmfi.model.prepared import PreparedModel
 
 # In units of a weak prior's standard deviation, which is 2.5 logits for an indicator: a standard
 # error that only an empty cell gives, and the sizes to which such a coefficient is brought back.
@@ -40,10 +40,10 @@ class Dependent(NamedTuple):
 
 @np.errstate(all="ignore")
 def inspect_maximum(
-    bound: Bound, solution: Solution, jacobian: Array, dependent: Dependent | None = None
+    prepared: PreparedModel, solution: Solution, jacobian: Array, dependent: Dependent | None = None
 ) -> Faults:
     """Without `dependent` estimates that prove unmoved, every fault is a warning."""
-    labels, joint = np.array(bound.labels), bound.joint
+    labels, joint = np.array(prepared.labels), prepared.joint
     infinite = np.zeros(len(labels), dtype=bool)
     if not solution.converged:
         message = (
@@ -68,11 +68,11 @@ def inspect_maximum(
     endless = np.square(solution.root).sum(axis=1) * joint.normals.precision > _ENDLESS**2
     for name in (joint.treatment, joint.outcome):
         factor = joint.factors.get(name)
-        if factor and factor.distribution == "Bernoulli" and any(_empty_cells(bound, name)):
+        if factor and factor.distribution == "Bernoulli" and any(_empty_cells(prepared, name)):
             own = factor.parameters[endless[factor.parameters]]
             runaway |= jacobian[:, own].any(axis=1) & (np.count_nonzero(jacobian, axis=1) == 1)
     infinite |= runaway
-    unexplained = ~np.isin(labels, list(bound.explained))
+    unexplained = ~np.isin(labels, list(prepared.explained))
     runaway, arbitrary = runaway & unexplained, flat & ~infinite & unexplained
     found = Faults(infinite | flat, [], [])
     if not (runaway.any() or arbitrary.any()):
@@ -86,7 +86,7 @@ def inspect_maximum(
         runaway = runaway & ~own
         if not own.any():
             continue
-        cells = sorted(_empty_cells(bound, name), reverse=True)
+        cells = sorted(_empty_cells(prepared, name), reverse=True)
         where = "; ".join(text for _, text in cells[:_NAMED_CELLS])
         where += f"; and so in {len(cells) - _NAMED_CELLS} more" * (len(cells) > _NAMED_CELLS)
         if not cells or own.sum() == 1:
@@ -117,9 +117,9 @@ def inspect_maximum(
     return found
 
 
-def steadying_notes(bound: Bound) -> list[str]:
+def steadying_notes(prepared: PreparedModel) -> list[str]:
     """A note of the imputation models that keep their priors because they separate."""
-    joint = bound.joint
+    joint = prepared.joint
     names = [
         x for x, item in joint.factors.items() if np.isin(item.parameters, joint.steadied).any()
     ]
@@ -130,9 +130,9 @@ def steadying_notes(bound: Bound) -> list[str]:
     return [note] * bool(names)
 
 
-def _empty_cells(bound: Bound, response: str) -> Iterator[tuple[int, str]]:
+def _empty_cells(prepared: PreparedModel, response: str) -> Iterator[tuple[int, str]]:
     """Each level of a parent, perhaps within an arm, where the response has one value."""
-    table, joint = bound.table, bound.joint
+    table, joint = prepared.table, prepared.joint
     if response not in table.columns:
         return
     column, arms = table[response], table[joint.treatment].values

@@ -14,19 +14,19 @@ from pmfi.effects.sandwich import Estimates, Sandwich
 from pmfi.effects.totals import Target, predict
 from pmfi.errors import ModelError, OptionError
 from pmfi.imputation import posterior
-from pmfi.imputation.cells import Space, most_cells
 from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.missing_values import MissingValues, most_cells
 from pmfi.imputation.placement import Proposal, Resolution, proposals
 from pmfi.imputation.solvers import Solution, maximise
 from pmfi.imputation.support import Support, choose, normalise
 from pmfi.methods import analysis
-from pmfi.methods.analysis import Imputed, Outcome, Task
+from pmfi.methods.analysis import FitContext, Imputed, MethodResult
 from pmfi.methods.integration import Integrated, Integrator, require_room
 from pmfi.methods.maximum import Dependent, inspect_maximum
 from pmfi.methods.options import FI, MI
 from pmfi.methods.robust import require_at_random
-from pmfi.model.bound import Bound
-from pmfi.progress import Report
+from pmfi.model.prepared import PreparedModel
+from pmfi.progress import ProgressCallback
 
 _FEWEST_PROPOSALS = 200
 _PROPOSALS_EACH = 10  # For each parameter of a wide model, whose posterior is further from normal.
@@ -42,7 +42,7 @@ class _Imputer:
         # Resampling needs many points to choose from, which a sparse support does not have.
         resolution = fitted.resolution or Resolution()
         level, self.smooth, _ = Resolution() if resolution.sparse else resolution
-        self.space = Space(self.problem, fitted.solution.parameters, level)
+        self.space = MissingValues(self.problem, fitted.solution.parameters, level)
         self.kept: list[Proposal] | None = None
         # Sampled cells must be sampled again for each imputation; enumerated ones can be kept.
         if not self.problem.missing:
@@ -90,15 +90,17 @@ def _source(problem: Problem, imputation: Array, parameters: Array) -> Refit:
 class Multiple:
     """The imputations, each with the treatment and outcome models fitted to its table."""
 
-    task: Task
-    bound: Bound
+    context: FitContext
+    prepared: PreparedModel
     fitted: Integrated
     draws: Array
     problem: Problem
     imputations: list[Array]
     solutions: list[Solution]
 
-    def estimate(self, target: Target, resampling: Resampling | None, report: Report) -> Estimates:
+    def estimate(
+        self, target: Target, resampling: Resampling | None, report: ProgressCallback
+    ) -> Estimates:
         """Estimate within each completed table."""
         sources = [
             partial(_source, self.problem, imputation, solution.parameters)
@@ -107,18 +109,18 @@ class Multiple:
         parts = []
         for imputation, solution in zip(self.imputations, self.solutions, strict=True):
             table = _table(self.problem, imputation)
-            parts.append(Sandwich.of(table, solution, target, self.task.sampling).estimates())
+            parts.append(Sandwich.of(table, solution, target, self.context.sampling).estimates())
             report("Analysing imputations", len(parts), len(sources))
         estimates = _stacked(parts)
         if resampling is None:
             return estimates
-        plan = resampling.plan(self.task.sampling, self.task.stream("resampling"))
+        plan = resampling.plan(self.context.sampling, self.context.stream("resampling"))
         return resample(estimates, sources, target, plan, resampling.workers, report)
 
-    def g_formula(self, estimand: str, report: Report) -> Array:
+    def g_formula(self, estimand: str, report: ProgressCallback) -> Array:
         """Each arm's mean for each posterior draw, over a Bayesian bootstrap of the clusters."""
-        joint, rng = self.bound.joint, self.task.rng("bootstrap")
-        if self.bound.weak_priors:
+        joint, rng = self.prepared.joint, self.context.rng("bootstrap")
+        if self.prepared.weak_priors:
             raise OptionError(
                 "The Bayesian effect needs the posterior of your own outcome model, and "
                 "MI(robust=True) samples a wider one. Use fit.effect, or MI(robust=False)."
@@ -126,14 +128,14 @@ class Multiple:
         if joint.outcome not in self.fitted.likelihood.problem.joint.factors:
             raise OptionError("The Bayesian effect needs the outcome model. Use MI(outcome=True).")
         imputer = _Imputer(self.fitted, rng)
-        cluster, stratum = self.task.sampling.groups()
-        shift, scale = self.bound.outcome_units
+        cluster, stratum = self.context.sampling.groups()
+        shift, scale = self.prepared.outcome_units
         draws = self.draws.reshape(-1, self.draws.shape[-1])
         means = np.empty((len(draws), 2))
         for k, parameters in enumerate(draws):
             columns = imputer.columns(imputer(parameters))
             propensity, complement, *arms = predict(joint, columns, parameters)
-            weights = self.task.sampling.weights * rng.exponential(size=len(stratum))[cluster]
+            weights = self.context.sampling.weights * rng.exponential(size=len(stratum))[cluster]
             weights *= ESTIMANDS[estimand](columns[joint.treatment], propensity, complement)[1]
             means[k] = shift + scale * np.average(arms, axis=1, weights=weights)
             report("Posterior effects", k + 1, len(draws))
@@ -148,39 +150,39 @@ def _stacked(parts: list[Estimates]) -> Estimates:
     )
 
 
-def multiple(task: Task, options: MI, report: Report) -> Outcome:
+def multiple(context: FitContext, options: MI, report: ProgressCallback) -> MethodResult:
     """Fit by multiple imputation."""
-    reading, count = task.reading, options.imputations
+    model_frame, count = context.model_frame, options.imputations
     if options.robust:
-        require_at_random(task)
-    widened = options.robust and bool(reading.table.incomplete)
-    source = reading.bind_wide() if widened else reading.bind(task.missingness)
+        require_at_random(context)
+    widened = options.robust and bool(model_frame.table.incomplete)
+    source = model_frame.prepare_wide() if widened else model_frame.prepare(context.missingness)
     # In the graph's order, which is also that of an imputation's lines.
     columns = {name: source.columns[name] for name in source.joint.factors} | source.columns
-    whole = Problem(source.joint, columns, task.sampling.weights, source.free, "density")
+    whole = Problem(source.joint, columns, context.sampling.weights, source.free, "density")
     needed = count * len(whole.incomplete) * len(whole.missing)
-    task.limits.require_points(needed, "Use fewer imputations")
-    require_room(task, whole, FI())
+    context.limits.require_points(needed, "Use fewer imputations")
+    require_room(context, whole, FI())
     whole, guess = analysis.first_guess(whole, source)
-    problem = whole if options.outcome else _without_outcome(whole, task)
-    integrator = Integrator(task, problem, _INTEGRATION, report)
+    problem = whole if options.outcome else _without_outcome(whole, context)
+    integrator = Integrator(context, problem, _INTEGRATION, report)
     fitted, scored, error = integrator.fit(guess, integrator.sandwich(None))
-    sampled = _sample(fitted, options, task.rng("posterior"), report)
+    sampled = _sample(fitted, options, context.rng("posterior"), report)
     whole = replace(whole, joint=replace(whole.joint, settings=fitted[0].problem.joint.settings))
     source = replace(source, joint=whole.joint)
 
-    imputer = _Imputer(fitted, task.rng("imputations"))
+    imputer = _Imputer(fitted, context.rng("imputations"))
     flat = sampled.draws.reshape(-1, len(source.start))
     imputations = []
     for k in range(count):
         imputations.append(imputer(flat[(2 * k + 1) * len(flat) // (2 * count)]))
         report("Imputations", k + 1, count)
     separate = source.weak_priors
-    bound, within, centre = source, analysis.analysis_models(whole), fitted.solution.parameters
-    within = replace(within, prior="penalty" if bound.unidentified else None)
+    prepared, within, centre = source, analysis.analysis_models(whole), fitted.solution.parameters
+    within = replace(within, prior="penalty" if prepared.unidentified else None)
     if separate:
-        bound, within, centre = _own_models(task, columns, imputations[0])
-    target, parts, spreads = analysis.main_target(bound), [], []
+        prepared, within, centre = _own_models(context, columns, imputations[0])
+    target, parts, spreads = analysis.main_target(prepared), [], []
     solutions: list[Solution] = []
     for k, imputation in enumerate(imputations):
         likelihood = _table(within, imputation)
@@ -188,7 +190,7 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
         solutions.append(maximise(likelihood, centre, tolerance, 200, least))
         if solutions[-1].curvature is None:
             raise ModelError("The model gives no density to an imputed table. Check its families.")
-        sandwich = Sandwich.of(likelihood, solutions[-1], target, task.sampling)
+        sandwich = Sandwich.of(likelihood, solutions[-1], target, context.sampling)
         parts.append(sandwich.estimates())
         if separate:
             spreads.append(sandwich.parameter_covariance)
@@ -202,7 +204,7 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
             "deviation. Smooth any steps in the incomplete variables, or simplify the model."
         )
     first, notes = Dependent(_table(within, imputations[0]), target, parts[0]), list[str]()
-    for model, solution, dependent in ((source, fitted[1], None), (bound, solutions[0], first)):
+    for model, solution, dependent in ((source, fitted[1], None), (prepared, solutions[0], first)):
         jacobian = model.joint.reported(solution.parameters)[1]
         faults = inspect_maximum(model, solution, jacobian, dependent)
         warnings, notes = warnings + faults.warnings, notes + faults.notes
@@ -221,11 +223,11 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
     )
     table, draws = _describe_posterior(source, problem, sampled.draws)
     if separate:
-        table = _pooled_parameters(bound, solutions, spreads, task)
+        table = _pooled_parameters(prepared, solutions, spreads, context)
     imputed = None
     if whole.missing:
         found = scored.linearisation
-        influence = analysis.leading_influence(bound, within, solutions[-1], sandwich)
+        influence = analysis.leading_influence(prepared, within, solutions[-1], sandwich)
         influence = influence and replace(influence, parameters=centre)
         imputed = Imputed(*fitted, found.fractional_weights, within, found.scores, influence)
         if not separate and influence and options.outcome:
@@ -233,9 +235,9 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
             imputed = replace(imputed, influence=at_mode)
     converged = fitted.solution.converged and all(solution.converged for solution in solutions)
     notes += analysis.kink_notes(within) + analysis.shrinkage_notes(within, solutions[0])
-    return Outcome(
-        bound,
-        Multiple(task, source, fitted, sampled.draws, within, imputations, solutions),
+    return MethodResult(
+        prepared,
+        Multiple(context, source, fitted, sampled.draws, within, imputations, solutions),
         _stacked(parts),
         "imputations",
         support,
@@ -252,27 +254,34 @@ def multiple(task: Task, options: MI, report: Report) -> Outcome:
     )
 
 
-def _own_models(task: Task, columns: Columns, imputation: Array) -> tuple[Bound, Problem, Array]:
+def _own_models(
+    context: FitContext, columns: Columns, imputation: Array
+) -> tuple[PreparedModel, Problem, Array]:
     """The analysis models in a graph of their own, with any shrinkage chosen on one table."""
-    bound = task.reading.bind_analysis(task.reading.table)
-    models = Problem(bound.joint, columns, task.sampling.weights, bound.free)
-    filled, start = analysis.first_guess(_table(models, imputation).problem, bound)
-    return replace(bound, joint=filled.joint), replace(filled, columns=columns), start
+    prepared = context.model_frame.prepare_analysis(context.model_frame.table)
+    models = Problem(prepared.joint, columns, context.sampling.weights, prepared.free)
+    filled, start = analysis.first_guess(_table(models, imputation).problem, prepared)
+    return replace(prepared, joint=filled.joint), replace(filled, columns=columns), start
 
 
 def _pooled_parameters(
-    bound: Bound, solutions: list[Solution], covariances: list[Array], task: Task
+    prepared: PreparedModel,
+    solutions: list[Solution],
+    covariances: list[Array],
+    context: FitContext,
 ) -> xr.Dataset:
     """The analysis models' parameters by Rubin's rules."""
-    values, jacobians = zip(*(bound.joint.reported(x.parameters) for x in solutions), strict=True)
+    values, jacobians = zip(
+        *(prepared.joint.reported(x.parameters) for x in solutions), strict=True
+    )
     variances = [np.diag(x @ c @ x.T) for x, c in zip(jacobians, covariances, strict=True)]
-    pooled = pool(np.array(values), np.array(variances), task.sampling.degrees_of_freedom)
-    return analysis.parameter_table(bound, pooled.estimate, pooled.se, pooled.interval(0.95))
+    pooled = pool(np.array(values), np.array(variances), context.sampling.degrees_of_freedom)
+    return analysis.parameter_table(prepared, pooled.estimate, pooled.se, pooled.interval(0.95))
 
 
-def _without_outcome(problem: Problem, task: Task) -> Problem:
+def _without_outcome(problem: Problem, context: FitContext) -> Problem:
     joint = problem.joint
-    if joint.outcome in problem.missing or task.missingness is not None:
+    if joint.outcome in problem.missing or context.missingness is not None:
         raise OptionError(
             "MI(outcome=False) can neither impute a missing outcome nor model missingness. Use "
             "MI(outcome=True)."
@@ -289,7 +298,7 @@ def _without_outcome(problem: Problem, task: Task) -> Problem:
 
 
 def _sample(
-    fitted: Integrated, options: MI, rng: np.random.Generator, report: Report
+    fitted: Integrated, options: MI, rng: np.random.Generator, report: ProgressCallback
 ) -> posterior.Posterior:
     likelihood, mode, _ = fitted
     if options.sampler == "laplace":
@@ -302,19 +311,21 @@ def _sample(
 
 
 def _describe_posterior(
-    bound: Bound, problem: Problem, draws: Array
+    prepared: PreparedModel, problem: Problem, draws: Array
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """The posterior's summary, and its draws of the parameters that were sampled."""
     distinct, places = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)
-    values = np.array([bound.joint.reported(draw, 0)[0] for draw in distinct])[places.ravel()]
-    sampled = bound.joint.reported(distinct[0])[1][:, problem.free].any(axis=1)
+    values = np.array([prepared.joint.reported(draw, 0)[0] for draw in distinct])[places.ravel()]
+    sampled = prepared.joint.reported(distinct[0])[1][:, problem.free].any(axis=1)
     values[:, ~sampled] = np.nan
     limits = np.quantile(values, [0.025, 0.975], axis=0)
-    table = analysis.parameter_table(bound, values.mean(axis=0), values.std(axis=0, ddof=1), limits)
+    table = analysis.parameter_table(
+        prepared, values.mean(axis=0), values.std(axis=0, ddof=1), limits
+    )
     chains, length, _ = draws.shape
     coords = {
         "chain": range(chains),
         "draw": range(length),
-        "parameter": np.array(bound.labels)[sampled],
+        "parameter": np.array(prepared.labels)[sampled],
     }
     return table, xr.DataArray(values[:, sampled].reshape(chains, length, -1), coords)

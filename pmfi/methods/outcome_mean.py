@@ -4,8 +4,8 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.errors import ModelError
-from pmfi.imputation.cells import Space
 from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import place
 
 _TOLERANCE = 0.03  # Of the outcome's mean absolute deviation, beyond the integral's own error.
@@ -23,7 +23,7 @@ def require_true_mean(problem: Problem, filled: Columns, parameters: Array) -> N
     part = Problem(joint, columns, np.ones(len(kept) + len(tried)), problem.free)
     rng, means = np.random.default_rng(0), []
     for level in (2, 3):
-        support = place(Space(part, parameters, level), part.incomplete, False, rng)
+        support = place(MissingValues(part, parameters, level), part.incomplete, False, rng)
         weights = Likelihood(part, support).fractional_weights(parameters)
         means.append(np.add.reduceat(weights * support.values[name], support.starts))
     spread = weights @ np.abs(support.values[name] - np.repeat(means[1], support.counts))

@@ -19,13 +19,13 @@ from pmfi.imputation.response import fit_responses
 from pmfi.imputation.shrinkage import tuned
 from pmfi.imputation.solvers import Solution, maximise
 from pmfi.methods import analysis
-from pmfi.methods.analysis import Imputed, Outcome, Task
+from pmfi.methods.analysis import FitContext, Imputed, MethodResult
 from pmfi.methods.fractional import fractional
 from pmfi.methods.integration import Integrated, Integrator, inaccuracy, require_room
 from pmfi.methods.maximum import Dependent, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI
-from pmfi.model.bound import Bound
-from pmfi.progress import Report
+from pmfi.model.prepared import PreparedModel
+from pmfi.progress import ProgressCallback
 
 # No probe may move the effect by more than this many standard errors. In a row's own standard
 # deviations that grows with the root of the sample's size, so the bias that it brings fades.
@@ -42,18 +42,20 @@ _LONE_ODDS, _LONE_SHARE = 20.0, 0.05
 class Robust:
     """Corrected rows, which serve any target."""
 
-    task: Task
+    context: FitContext
     correction: Correction
     error: float
 
-    def estimate(self, target: Target, resampling: Resampling | None, report: Report) -> Estimates:
+    def estimate(
+        self, target: Target, resampling: Resampling | None, report: ProgressCallback
+    ) -> Estimates:
         """A target's corrected estimates."""
         values, covariance, _ = self.correction.estimate(target)
-        df = self.task.sampling.degrees_of_freedom
+        df = self.context.sampling.degrees_of_freedom
         estimates = Estimates(values[None], covariance[None], df, self.error)
         if resampling is None:
             return estimates
-        plan = resampling.plan(self.task.sampling, self.task.stream("resampling"))
+        plan = resampling.plan(self.context.sampling, self.context.stream("resampling"))
         sources = [lambda: self.correction.replicate]
         return resample(estimates, sources, target, plan, resampling.workers, report)
 
@@ -79,7 +81,12 @@ class _Uncorrected:
 
 
 def _uncorrected(
-    task: Task, bound: Bound, models: Problem, start: Array, options: FI, imputed: Integrated
+    context: FitContext,
+    prepared: PreparedModel,
+    models: Problem,
+    start: Array,
+    options: FI,
+    imputed: Integrated,
 ) -> _Uncorrected:
     parameters = imputed.solution.parameters
     rows = analysing(imputed.likelihood, models, penalised=True)
@@ -92,35 +99,35 @@ def _uncorrected(
             "The treatment or outcome model gives no finite density to some imputed values. "
             "Check its terms and its family."
         )
-    root, fitted = determined_root(rows, solution, bound.start), solution.parameters
+    root, fitted = determined_root(rows, solution, prepared.start), solution.parameters
     solved = Solved([rows], fitted, root @ root.T, 0 * fitted, floors_of(rows, fitted))
-    values, influence = solved.estimate(analysis.leading_target(bound))
+    values, influence = solved.estimate(analysis.leading_target(prepared))
     influence = influence.only(analysis.EFFECT)
     means = influence.by_unit(rows)
-    variance = np.diag(task.sampling.covariance(means))
+    variance = np.diag(context.sampling.covariance(means))
     return _Uncorrected(
         rows, solution, root, influence, means, variance, parameters, values[analysis.EFFECT]
     )
 
 
-def require_at_random(task: Task) -> None:
+def require_at_random(context: FitContext) -> None:
     """Raise if a robust method is given a model of missingness."""
-    if task.missingness is not None:
+    if context.missingness is not None:
         raise OptionError(
             "The robust methods assume that values are missing at random, so they take no "
             "missingness= and no sensitivity analysis. Use method='fi' or 'mi' for that."
         )
 
 
-def robust(task: Task, options: FI, report: Report) -> Outcome:
+def robust(context: FitContext, options: FI, report: ProgressCallback) -> MethodResult:
     """Fit by robust fractional imputation."""
-    require_at_random(task)
-    reading, weights = task.reading, task.sampling.weights
-    if not {*reading.table.incomplete} & {*reading.analysed}:
-        return fractional(task, options, report)
-    bound, wide = reading.bind_analysis(reading.table), reading.bind_wide()
+    require_at_random(context)
+    model_frame, weights = context.model_frame, context.sampling.weights
+    if not {*model_frame.table.incomplete} & {*model_frame.analysed}:
+        return fractional(context, options, report)
+    prepared, wide = model_frame.prepare_analysis(model_frame.table), model_frame.prepare_wide()
     if not options.priors:
-        analysis.require_identified(bound)
+        analysis.require_identified(prepared)
         analysis.require_identified(wide)
     problems = [
         Problem(
@@ -130,33 +137,33 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
             item.free,
             "penalty" if options.priors or item.weak_priors else None,
         )
-        for item in (bound, wide)
+        for item in (prepared, wide)
     ]
-    require_room(task, problems[1], options)
-    models, start = analysis.first_guess(problems[0], bound)
+    require_room(context, problems[1], options)
+    models, start = analysis.first_guess(problems[0], prepared)
     problem, guess = analysis.first_guess(problems[1], wide)
-    assess = partial(_uncorrected, task, bound, models, start, options)
-    imputed, plain, error = Integrator(task, problem, options, report).fit(guess, assess)
+    assess = partial(_uncorrected, context, prepared, models, start, options)
+    imputed, plain, error = Integrator(context, problem, options, report).fit(guess, assess)
     report("Correcting", 1, None)
-    correction = _correction(task, imputed, plain, options)
+    correction = _correction(context, imputed, plain, options)
 
-    solved, bound = correction.solved, replace(bound, joint=plain.rows.problem.joint)
+    solved, prepared = correction.solved, replace(prepared, joint=plain.rows.problem.joint)
     fitted = solved.parameters + solved.remainder
-    reported, jacobian = bound.joint.reported(fitted)
-    values, covariance, noise = correction.estimate(analysis.main_target(bound), jacobian)
-    own, df = slice(len(values) - len(jacobian)), task.sampling.degrees_of_freedom
+    reported, jacobian = prepared.joint.reported(fitted)
+    values, covariance, noise = correction.estimate(analysis.main_target(prepared), jacobian)
+    own, df = slice(len(values) - len(jacobian)), context.sampling.degrees_of_freedom
     variances = np.diag(covariance)
     effects = Estimates(values[None, own], covariance[None, own, own], df, error)
-    dependent = Dependent(plain.rows, analysis.main_target(bound), effects)
-    faults = inspect_maximum(bound, plain.solution, jacobian, dependent)
+    dependent = Dependent(plain.rows, analysis.main_target(prepared), effects)
+    faults = inspect_maximum(prepared, plain.solution, jacobian, dependent)
     parameters = analysis.describe_maximum(
-        bound, reported, jacobian, variances[own.stop :], faults, df
+        prepared, reported, jacobian, variances[own.stop :], faults, df
     )
     wide, warnings = replace(wide, joint=imputed.likelihood.problem.joint), faults.warnings
     if not imputed.solution.converged or not wide.weak_priors:
         found = wide.joint.reported(imputed.solution.parameters)[1]
         warnings += inspect_maximum(wide, imputed.solution, found).warnings
-    effect = analysis.leading_place(bound)
+    effect = analysis.leading_place(prepared)
     details = {
         "integration_error": error,
         "points": len(correction.weights),
@@ -167,9 +174,9 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
         "damped_probes": int(np.sum(correction.damping.seen < 1)),
     }
     support, converged = imputed.likelihood.support, plain.solution.converged
-    return Outcome(
-        bound,
-        Robust(task, correction, error),
+    return MethodResult(
+        prepared,
+        Robust(context, correction, error),
         effects,
         "quadrature",
         support,
@@ -186,7 +193,7 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
             *steadying_notes(wide),
             *analysis.kink_notes(models),
             *analysis.shrinkage_notes(plain.rows.problem, plain.solution),
-            _correction_note(details, bound),
+            _correction_note(details, prepared),
         ],
         details,
         imputation=wide,
@@ -195,17 +202,21 @@ def robust(task: Task, options: FI, report: Report) -> Outcome:
     )
 
 
-def _correction(task: Task, imputed: Integrated, plain: _Uncorrected, options: FI) -> Correction:
+def _correction(
+    context: FitContext, imputed: Integrated, plain: _Uncorrected, options: FI
+) -> Correction:
     likelihood, solution, resolution = imputed
     assert resolution is not None and plain.rows.held is not None
-    problem, weights, rng = likelihood.problem, plain.rows.held, task.rng("probes")
+    problem, weights, rng = likelihood.problem, plain.rows.held, context.rng("probes")
     completed = completed_once(likelihood, weights, rng)
-    reading = task.reading
-    responses = fit_responses(reading.table, completed, problem.weights, reading.responses, True)
+    model_frame = context.model_frame
+    responses = fit_responses(
+        model_frame.table, completed, problem.weights, model_frame.responses, True
+    )
     gaps = sum(rows.sum() for rows in problem.missing.values())
     budget = max(_PROBE_WORK, _PROBE_WORK_EACH * gaps) / problem.free.sum()
     budget = max(budget, _PROBE_POINTS_EACH * gaps) * options.max_points / FI.max_points
-    budget = min(budget, task.limits.points / len(problem.missing))
+    budget = min(budget, context.limits.points / len(problem.missing))
     probes = probe(
         likelihood,
         solution.parameters,
@@ -230,7 +241,7 @@ def _correction(task: Task, imputed: Integrated, plain: _Uncorrected, options: F
         parts,
         plain.solution,
         plain.root,
-        task.sampling,
+        context.sampling,
     )
 
 
@@ -248,8 +259,8 @@ def _damping(
     return Damping(*(1 / np.maximum(np.abs(part) / largest, 1.0) for part in terms))
 
 
-def _correction_note(details: dict, bound: Bound) -> str:
-    [name] = analysis.leading_target(bound).estimators
+def _correction_note(details: dict, prepared: PreparedModel) -> str:
+    [name] = analysis.leading_target(prepared).estimators
     parts = [f"The correction from observed values moves {name} by {details['correction']:+.3g}"]
     if details["monte_carlo_error"] >= 0.005:
         parts.append(f"with a Monte Carlo error of {details['monte_carlo_error']:.0%} of its SE")

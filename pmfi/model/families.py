@@ -42,7 +42,7 @@ class Family:
 
 
 @dataclass(frozen=True)
-class Choice:
+class FamilyChoice:
     """A family by name, with the values that the user fixed."""
 
     name: str
@@ -66,10 +66,10 @@ class Choice:
         return replace(family, extras=extras, domain=Domain(False, *limits, atoms))
 
 
-BERNOULLI = Choice("bernoulli")
+BERNOULLI = FamilyChoice("bernoulli")
 
 
-def choose(text: Any) -> Choice:
+def choose(text: Any) -> FamilyChoice:
     """The family that text such as `"gamma"` or `"censored_gaussian(upper=5)"` names."""
     name = str(text).partition("(")[0].strip()
     if name not in FAMILIES:
@@ -92,7 +92,7 @@ def choose(text: Any) -> Choice:
             f"Cannot read the family {text!r}. It takes {', '.join(allowed) or 'no arguments'}; "
             f"write it like {example}."
         )
-    return Choice(name, tuple(sorted(options.items())))
+    return FamilyChoice(name, tuple(sorted(options.items())))
 
 
 def _identity(values: Array) -> tuple[float, float]:

@@ -13,12 +13,12 @@ from pmfi.data.table import Table, read_columns, refuse_identifier, require_few_
 from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.limits import Limits
 from pmfi.model import shrunk
-from pmfi.model.bound import require_within
-from pmfi.model.coverage import rare_levels
 from pmfi.model.equations import Equation, main_effects
-from pmfi.model.families import BERNOULLI, BY_LEVEL, NOT_FOR_OUTCOMES, Choice
-from pmfi.model.plans import FormulaReading, Plan
+from pmfi.model.families import BERNOULLI, BY_LEVEL, NOT_FOR_OUTCOMES, FamilyChoice
+from pmfi.model.plans import FormulaFrame, Plan
+from pmfi.model.prepared import require_within
 from pmfi.model.redundancy import exact_relation
+from pmfi.model.sparse_cells import rare_levels
 from pmfi.model.terms import Symbol
 
 NAME_TREATED = "Name the treated level with treated= (--treated on the command line)."
@@ -32,7 +32,7 @@ class Formulas:
     treatment: Equation
     outcome: Equation
     incomplete: tuple[Equation, ...]
-    families: Mapping[str, Choice]
+    families: Mapping[str, FamilyChoice]
     priors: Mapping[str, tuple[float, float]]
     treated: Any = None
     event: Any = None
@@ -97,7 +97,7 @@ class Formulas:
         given = "".join(f"; {label} ~ Normal{prior}" for label, prior in self.priors.items())
         return [*lines, f"Priors, for MI: scaled to the data{given}. See model.priors(data)."]
 
-    def read(self, frame: pd.DataFrame, limits: Limits) -> FormulaReading:
+    def read(self, frame: pd.DataFrame, limits: Limits) -> FormulaFrame:
         """Code the table and settle every choice that depends on it."""
         treatment, outcome = self.treatment.response, self.outcome.response
         columns = read_columns(frame, self.columns)
@@ -143,7 +143,7 @@ class Formulas:
         if self.flexible:
             plan = replace(plan, shrunk=self._flexible_terms(columns, notes))
         table, chosen = Table(columns, frame.index), frozenset(self.families)
-        return FormulaReading(plan, table, units, self.priors, notes, chosen, limits)
+        return FormulaFrame(plan, table, units, self.priors, notes, chosen, limits)
 
     def _flexible_terms(
         self, columns: Mapping[str, Column], notes: list[str]
@@ -163,13 +163,13 @@ class Formulas:
             for group in shrunk.flexible(confounders, paired, arm)
         )
 
-    def _outcome(self, column: Column) -> tuple[Column, Choice, tuple[float, float]]:
+    def _outcome(self, column: Column) -> tuple[Column, FamilyChoice, tuple[float, float]]:
         choice = self.families.get(column.name)
         if np.ptp(column.observed) == 0:
             raise DataError(f"The outcome {column.name!r} has one value in every row. Check it.")
         if choice is None:
             binary = column.has_two_values() or self.event is not None
-            choice = BERNOULLI if binary else Choice("gaussian")
+            choice = BERNOULLI if binary else FamilyChoice("gaussian")
         if choice != BERNOULLI:
             if self.event is not None:
                 raise ModelError(f"event= is for a binary outcome, not for the family {choice}.")
@@ -239,17 +239,17 @@ def _rare_note(column: Column, codes: tuple[float, ...]) -> str:
 
 
 def _confounder(
-    column: Column, choice: Choice | None, by_level: bool
-) -> tuple[Column, Choice, Symbol]:
+    column: Column, choice: FamilyChoice | None, by_level: bool
+) -> tuple[Column, FamilyChoice, Symbol]:
     """A confounder's coding, its family if it is modelled, and how it reads in formulas."""
     nominal = column.levels is not None and not all(type(item) is bool for item in column.levels)
     if choice is None:
         if column.has_two_values():
             choice = BERNOULLI
         elif column.levels is not None or by_level:
-            choice = Choice("ordinal" if column.ordered else "categorical")
+            choice = FamilyChoice("ordinal" if column.ordered else "categorical")
         else:
-            choice = Choice("gaussian")
+            choice = FamilyChoice("gaussian")
     elif choice.name in ("categorical", "ordinal"):
         if (
             choice.name == "ordinal"

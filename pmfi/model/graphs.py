@@ -13,13 +13,13 @@ from pmfi.errors import DataError, ModelError, suggest
 from pmfi.graph import compat
 from pmfi.graph.extract import Roles, extract, setting_key
 from pmfi.limits import Limits
-from pmfi.model import vetting
-from pmfi.model.bound import Bound, Prior
+from pmfi.model import graph_checks
 from pmfi.model.equations import Equation
 from pmfi.model.families import BERNOULLI
 from pmfi.model.formulas import NAME_EVENT, NAME_TREATED
+from pmfi.model.graph_domains import with_domains
 from pmfi.model.missingness import Missingness
-from pmfi.model.probing import with_domains
+from pmfi.model.prepared import PreparedModel, Prior
 from pmfi.model.regressions import Builder
 from pmfi.model.roles import assign_roles, column_name
 from pmfi.model.structure import Structure
@@ -61,7 +61,7 @@ class Graph:
         """Lines that state the model."""
         return [" ".join(line.split()) for line in self.graph.str_repr().splitlines()]
 
-    def read(self, frame: pd.DataFrame, limits: Limits) -> "_Reading":
+    def read(self, frame: pd.DataFrame, limits: Limits) -> "_GraphFrame":
         """Give each variable its role, and code the columns that the graph reads."""
         roles, unbound = assign_roles(
             self.graph, self.treatment, self.outcome, self.outcome_mean, frame
@@ -80,9 +80,9 @@ class Graph:
                 )
         for variable, name in reads.items():
             if isinstance(name, str):
-                vetting.require_same_coding(self.graph, variable, columns[name], frame.index)
-        vetting.require_plain_variables(self.graph, roles, len(frame))
-        return _Reading(self, roles, Table(columns, frame.index), unbound)
+                graph_checks.require_same_coding(self.graph, variable, columns[name], frame.index)
+        graph_checks.require_plain_variables(self.graph, roles, len(frame))
+        return _GraphFrame(self, roles, Table(columns, frame.index), unbound)
 
     def _coded(self, column: Column, variable: Any) -> Column:
         if column.name == self.treatment:
@@ -116,7 +116,7 @@ def _labels(graph: Any, variable: Any, shape: tuple[int, ...]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _GraphFrame:
     statement: Graph
     roles: Roles
     table: Table
@@ -179,58 +179,58 @@ class _Reading:
         builder, roles = Builder(graph, {}), self.roles
         if response is not None:
             builder, roles = self._with_response(response)
-        with vetting.rowwise(self.roles, self.unbound):
+        with graph_checks.rowwise(self.roles, self.unbound):
             joint = extract(builder.graph, roles)
-            vetting.require_causal_order(joint)
+            graph_checks.require_causal_order(joint)
         parts = joint.natural({**joint.settings, **joint.layout.split(joint.start())})
         pairs = zip(self.roles.parameters, parts, strict=False)
         labels = [label for item, part in pairs for label in _labels(graph, item, np.shape(part))]
         return Structure(joint, labels + builder.labels, builder.recipes, builder.regressions)
 
-    def bind(self, missingness: Missingness | None) -> Bound:
+    def prepare(self, missingness: Missingness | None) -> PreparedModel:
         structure = self._structure()
         if missingness is None:
-            return self._vetted(structure.bind(self.table, None))
+            return self._vetted(structure.prepare(self.table, None))
         parents = {name: factor.parents for name, factor in structure.joint.factors.items()}
         equation = missingness.equation(self.table, parents)
-        bound = self._vetted(self._structure(equation).bind(self.table, missingness))
+        prepared = self._vetted(self._structure(equation).prepare(self.table, missingness))
 
-        def graph(bound: Bound) -> Any:
+        def graph(prepared: PreparedModel) -> Any:
             builder, _ = self._with_response(equation)
-            builder.load(bound.joint.settings, bound.columns)
+            builder.load(prepared.joint.settings, prepared.columns)
             return builder.graph
 
-        return replace(bound, graph=graph)
+        return replace(prepared, graph=graph)
 
-    def bind_analysis(self, table: Table) -> Bound:
+    def prepare_analysis(self, table: Table) -> PreparedModel:
         structure = self._structure()
         joint = structure.joint.only([self.roles.treatment, self.roles.outcome])
-        bound = replace(structure, joint=joint).bind(table, None)
-        return self._vetted(replace(bound, free=joint.in_use))
+        prepared = replace(structure, joint=joint).prepare(table, None)
+        return self._vetted(replace(prepared, free=joint.in_use))
 
-    def bind_wide(self) -> Bound:
-        return self.bind(None)
+    def prepare_wide(self) -> PreparedModel:
+        return self.prepare(None)
 
-    def _vetted(self, bound: Bound) -> Bound:
+    def _vetted(self, prepared: PreparedModel) -> PreparedModel:
         graph = self.statement.original
-        with vetting.rowwise(self.roles, self.unbound):
-            vetting.require_independent_rows(bound)
-        vetting.require_binary_treatment(bound)
-        bound = with_domains(bound)
-        law = bound.joint.factors[bound.joint.outcome].distribution
+        with graph_checks.rowwise(self.roles, self.unbound):
+            graph_checks.require_independent_rows(prepared)
+        graph_checks.require_binary_treatment(prepared)
+        prepared = with_domains(prepared)
+        law = prepared.joint.factors[prepared.joint.outcome].distribution
         submodels = {
             name: (f"{name} | {', '.join(sorted(factor.parents))}".strip("| "), factor.distribution)
-            for name, factor in bound.joint.factors.items()
+            for name, factor in prepared.joint.factors.items()
         }
         priors = [
             Prior(item.name, item.str_repr().partition("~")[2].strip())
             for item in self.roles.parameters
         ]
         return replace(
-            bound,
+            prepared,
             graph=lambda _: graph,
-            submodels={**submodels, **bound.submodels},
-            priors=priors + bound.priors,
+            submodels={**submodels, **prepared.submodels},
+            priors=priors + prepared.priors,
             unproven_mean=self.roles.outcome_mean is not None or law not in _PLAIN_MEANS,
-            unidentified=vetting.unidentified(bound),
+            unidentified=graph_checks.unidentified(prepared),
         )

@@ -11,12 +11,12 @@ from pmfi.errors import ModelError, suggest
 from pmfi.graph.compat import pm, without_compiler
 from pmfi.graph.extract import Roles, extract
 from pmfi.limits import Limits
-from pmfi.model import coverage
+from pmfi.model import sparse_cells
 from pmfi.model.bins import CONFOUNDER_BINS, OUTCOME_BINS
-from pmfi.model.bound import Bound
 from pmfi.model.equations import Equation
-from pmfi.model.families import BERNOULLI, EMPIRICAL, Choice
+from pmfi.model.families import BERNOULLI, EMPIRICAL, FamilyChoice
 from pmfi.model.missingness import Missingness
+from pmfi.model.prepared import PreparedModel
 from pmfi.model.regressions import Builder
 from pmfi.model.shrunk import Group, wide
 from pmfi.model.structure import Structure
@@ -30,7 +30,7 @@ class Plan:
     treatment: str
     outcome: str
     symbols: tuple[tuple[str, Symbol], ...]
-    modelled: tuple[tuple[Equation, Choice], ...]
+    modelled: tuple[tuple[Equation, FamilyChoice], ...]
     shrunk: tuple[tuple[str, Group], ...] = ()
 
     def parents(self, equation: Equation) -> list[str]:
@@ -90,15 +90,15 @@ def _structure(plan: Plan) -> Structure:
     return Structure(joint, builder.labels, builder.recipes, builder.regressions)
 
 
-def _fitted_graph(plan: Plan, bound: Bound) -> Any:
+def _fitted_graph(plan: Plan, prepared: PreparedModel) -> Any:
     builder = plan.build()
-    builder.load(bound.joint.settings, bound.columns)
+    builder.load(prepared.joint.settings, prepared.columns)
     return builder.graph
 
 
 @dataclass(frozen=True)
-class FormulaReading:
-    """A `Reading` of formulas. `chosen` are the columns whose family the user named."""
+class FormulaFrame:
+    """A `ModelFrame` of formulas. `chosen` are the columns whose family the user named."""
 
     plan: Plan
     table: Table
@@ -123,7 +123,7 @@ class FormulaReading:
     def discrete(self) -> list[str]:
         return [name for name, column in self.table.columns.items() if column.levels is not None]
 
-    def bind(self, missingness: Missingness | None) -> Bound:
+    def prepare(self, missingness: Missingness | None) -> PreparedModel:
         plan = self.plan
         if missingness is not None:
             parents = {equation.response: plan.parents(equation) for equation, _ in plan.modelled}
@@ -132,22 +132,24 @@ class FormulaReading:
                 symbols=(*plan.symbols, (missingness.indicator, Symbol((0, 1)))),
                 modelled=(*plan.modelled, (missingness.equation(self.table, parents), BERNOULLI)),
             )
-        bound = self._bind(plan, self.table, missingness)
-        return self._with_known_priors(bound)
+        prepared = self._prepare(plan, self.table, missingness)
+        return self._with_known_priors(prepared)
 
-    def _with_known_priors(self, bound: Bound, idle: Collection[str] = ()) -> Bound:
-        known = [prior.parameter for prior in bound.priors]
+    def _with_known_priors(
+        self, prepared: PreparedModel, idle: Collection[str] = ()
+    ) -> PreparedModel:
+        known = [prior.parameter for prior in prepared.priors]
         # A confounder that happens to be complete has no model, and then needs no prior.
-        idle = [*idle, *(name for name in self.table.columns if name not in bound.submodels)]
+        idle = [*idle, *(name for name in self.table.columns if name not in prepared.submodels)]
         for label in self.priors:
             if label not in known and not any(label.startswith((f"{n}:", f"{n}[")) for n in idle):
                 raise ModelError(f"priors= names no parameter {label!r}. {suggest(label, known)}")
-        return bound
+        return prepared
 
-    def bind_analysis(self, table: Table) -> Bound:
-        return self._bind(replace(self.plan, modelled=self.plan.modelled[-2:]), table, None)
+    def prepare_analysis(self, table: Table) -> PreparedModel:
+        return self._prepare(replace(self.plan, modelled=self.plan.modelled[-2:]), table, None)
 
-    def bind_wide(self) -> Bound:
+    def prepare_wide(self) -> PreparedModel:
         plan, table = self.plan, self.table
         modelled, groups, binned = [], list(plan.shrunk), []
         for equation, choice in plan.modelled:
@@ -155,7 +157,7 @@ class FormulaReading:
             if name not in self.chosen and choice.name != "categorical":
                 if choice.name == "gaussian":
                     count = OUTCOME_BINS if name == plan.outcome else CONFOUNDER_BINS
-                    choice = Choice(EMPIRICAL, (("bins", count),))
+                    choice = FamilyChoice(EMPIRICAL, (("bins", count),))
                     equation = replace(equation, intercept=True)
                     binned.append(name)
                 parents = [table[item] for item in equation.columns if item in table.columns]
@@ -166,22 +168,22 @@ class FormulaReading:
                 groups += [(name, group) for group in added]
             modelled.append((equation, choice))
         widened = replace(plan, modelled=tuple(modelled), shrunk=tuple(groups))
-        bound = self._with_known_priors(self._bind(widened, table, None), binned)
+        prepared = self._with_known_priors(self._prepare(widened, table, None), binned)
         # Its priors settle whatever else the data leave open, and the analysis has its own doubts.
         return replace(
-            bound, warnings=coverage.never_together(bound.joint, table), weak_priors=True
+            prepared, warnings=sparse_cells.never_together(prepared.joint, table), weak_priors=True
         )
 
-    def _bind(self, plan: Plan, table: Table, missingness: Missingness | None) -> Bound:
+    def _prepare(self, plan: Plan, table: Table, missingness: Missingness | None) -> PreparedModel:
         self.limits.require_parameters(plan.fewest_parameters())
-        bound = _structure(plan).bind(table, missingness, self.priors)
+        prepared = _structure(plan).prepare(table, missingness, self.priors)
         graph = partial(_fitted_graph, plan)
-        submodels = dict(bound.submodels)
+        submodels = dict(prepared.submodels)
         for equation, choice in plan.modelled:
             name, text = equation.response, equation.text
             text += " + shrunken terms" * any(owner == name for owner, _ in plan.shrunk)
-            domain = bound.joint.factors[name].domain
+            domain = prepared.joint.factors[name].domain
             binned = domain and domain.values and f"observed values in {len(domain.values)} bins"
             submodels[name] = text, binned or str(choice)
-        bound = replace(bound, submodels=submodels)
-        return replace(bound, graph=graph, outcome_units=self.outcome_units, notes=self.notes)
+        prepared = replace(prepared, submodels=submodels)
+        return replace(prepared, graph=graph, outcome_units=self.outcome_units, notes=self.notes)

@@ -10,7 +10,7 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.errors import DataError, listing
-from pmfi.model.calibration import dependent_lines
+from pmfi.model.scaling import dependent_lines
 
 Relation = tuple[tuple[str | None, int | None, float], ...]
 _Source = tuple[str | None, int | None]

@@ -20,7 +20,7 @@ from pmfi.graph.joint import ROWS
 from pmfi.graph.program import Program
 from pmfi.graph.translate import translate
 from pmfi.model.equations import Equation
-from pmfi.model.families import EMPIRICAL, Choice, Extra
+from pmfi.model.families import EMPIRICAL, Extra, FamilyChoice
 from pmfi.model.shrunk import Group, Parts
 from pmfi.model.terms import Symbol, regressors
 
@@ -62,7 +62,7 @@ class Regression:
     """
 
     equation: Equation
-    choice: Choice
+    choice: FamilyChoice
     labels: tuple[str, ...]
     columns: tuple[frozenset[str], ...]
     design: Program
@@ -163,7 +163,7 @@ class Builder:
         self._data.add(self.variables[name])
 
     def add_regression(
-        self, equation: Equation, choice: Choice, groups: Sequence[Group] = ()
+        self, equation: Equation, choice: FamilyChoice, groups: Sequence[Group] = ()
     ) -> None:
         """Add a column that is modelled, after all that it depends on."""
         with self.graph:
@@ -181,7 +181,9 @@ class Builder:
         term = pt.dot(slope, pt.stack(values) - centre[:, None])
         return record, slope, term, pt.sum(slope * centre)
 
-    def _add_regression(self, equation: Equation, choice: Choice, groups: Sequence[Group]) -> None:
+    def _add_regression(
+        self, equation: Equation, choice: FamilyChoice, groups: Sequence[Group]
+    ) -> None:
         response, family = equation.response, choice.family
         codes = {name: self._code(name) for name in equation.columns}
         design = regressors(equation, self.symbols, codes, self._learn)

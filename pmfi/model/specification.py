@@ -12,11 +12,11 @@ from pmfi.data.table import as_frame
 from pmfi.errors import ModelError, listing, require_flag, suggest
 from pmfi.graph import compat
 from pmfi.limits import Limits
-from pmfi.model.bound import Reading
 from pmfi.model.equations import Equation, main_effects, parse
 from pmfi.model.families import choose
 from pmfi.model.formulas import Formulas
 from pmfi.model.graphs import Graph
+from pmfi.model.prepared import ModelFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,8 +145,8 @@ class Model:
 
     def priors(self, data: Any) -> pd.DataFrame:
         """The priors that MI, and FI with `priors=True`, would use on this table."""
-        bound = read(self, as_frame(data), Limits()).bind(None)
-        return pd.DataFrame(bound.priors).set_index("parameter")
+        prepared = read(self, as_frame(data), Limits()).prepare(None)
+        return pd.DataFrame(prepared.priors).set_index("parameter")
 
     def __repr__(self) -> str:
         lines = [*self._statement.describe(), "Fit it with pmfi.fit(model, data)."]
@@ -156,7 +156,7 @@ class Model:
         return f"<pre>{escape(repr(self))}</pre>"
 
 
-def read(model: Any, frame: pd.DataFrame, limits: Limits) -> Reading:
+def read(model: Any, frame: pd.DataFrame, limits: Limits) -> ModelFrame:
     """Have a model read a table."""
     if not isinstance(model, Model):
         raise ModelError(

@@ -8,10 +8,10 @@ import numpy as np
 
 from pmfi.data.table import Table
 from pmfi.graph.joint import Joint
-from pmfi.model.bound import Bound
-from pmfi.model.calibration import Calibration
 from pmfi.model.missingness import Missingness
+from pmfi.model.prepared import PreparedModel
 from pmfi.model.regressions import Recipe, Regression
+from pmfi.model.scaling import Scaling
 
 
 @dataclass(frozen=True)
@@ -23,27 +23,29 @@ class Structure:
     recipes: Sequence[Recipe] = ()
     regressions: Sequence[Regression] = ()
 
-    def bind(self, table: Table, missingness: Missingness | None, priors: Any = None) -> Bound:
+    def prepare(
+        self, table: Table, missingness: Missingness | None, priors: Any = None
+    ) -> PreparedModel:
         """The structure with the settings that suit `table`. The caller supplies `graph`."""
         indicators = {}
         if missingness is not None:
             indicators[missingness.indicator] = table[missingness.column].missing.astype(float)
-        calibration = Calibration(self.joint, table, table.values | indicators, priors or {})
-        joint = calibration.run(self.recipes, self.regressions)
+        scaling = Scaling(self.joint, table, table.values | indicators, priors or {})
+        joint = scaling.run(self.recipes, self.regressions)
         if missingness is not None:
             response = self.regressions[-1]
-            calibration.warnings += missingness.weakness(table)
+            scaling.warnings += missingness.weakness(table)
             # Where a value is never missing, these run to infinity and do no harm.
-            calibration.explained |= {
+            scaling.explained |= {
                 *response.slopes[0].labels[:-1],
                 f"{missingness.indicator}: Intercept",
             }
             if missingness.coefficient is not None:
                 last = joint.layout.places[response.slopes[0].key][0].stop - 1
-                calibration.held[last] = missingness.coefficient
+                scaling.held[last] = missingness.coefficient
         start, free = joint.start(), np.ones(joint.layout.size, dtype=bool)
-        start[list(calibration.held)] = list(calibration.held.values())
-        free[list(calibration.held)] = False
+        start[list(scaling.held)] = list(scaling.held.values())
+        free[list(scaling.held)] = False
         submodels = {
             item.equation.response: (item.equation.text, str(item.choice))
             for item in self.regressions
@@ -52,18 +54,18 @@ class Structure:
         for item in self.regressions:
             if item.equation.response == joint.outcome:
                 modifiers = frozenset().union(*(x for x in item.columns if joint.treatment in x))
-        return Bound(
+        return PreparedModel(
             joint,
             table,
             start,
             free,
             list(self.labels),
             submodels,
-            calibration.priors,
+            scaling.priors,
             graph=lambda _: None,
             indicators=indicators,
             modifiers=modifiers,
-            aliased=calibration.aliased,
-            explained=frozenset(calibration.explained),
-            warnings=calibration.warnings,
+            aliased=scaling.aliased,
+            explained=frozenset(scaling.explained),
+            warnings=scaling.warnings,
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmfi.results.record import Record
+from pmfi.record import Record
 
 METHODS = {
     "fi": "fractional imputation",

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmfi.diagnostics.tally import ARMS
+from pmfi.diagnostics.weighted_sums import ARMS
 from pmfi.effects.pooling import SCALES, pool
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice
+from pmfi.record import Record
 from pmfi.results import display, tables
-from pmfi.results.record import Record
-from pmfi.results.requests import Engine, Questions
+from pmfi.results.estimation import Estimation, LiveModel
 
 if TYPE_CHECKING:
-    from pmfi.results.checks import Diagnostics
+    from pmfi.results.diagnostics import Diagnostics
 
 Clip = float | tuple[float, float] | None
 
@@ -29,8 +29,8 @@ class Fit:
     Made by `pmfi.fit` and `pmfi.load`. Print it to see what was done and whether to trust it.
     """
 
-    def __init__(self, record: Record, engine: Engine | None = None) -> None:
-        self._record, self._questions = record, Questions(record, engine)
+    def __init__(self, record: Record, live_model: LiveModel | None = None) -> None:
+        self._record, self._estimation = record, Estimation(record, live_model)
 
     def effect(
         self,
@@ -68,8 +68,8 @@ class Fit:
         level
             The interval's coverage.
         """
-        self._questions.require_scale(scale)
-        arms = self._questions.arms(estimator, estimand, by, clip, variance, level)
+        self._estimation.require_scale(scale)
+        arms = self._estimation.arms(estimator, estimand, by, clip, variance, level)
         pooled = tables.effect_columns(arms.means, arms.covariance, scale, arms.df)
         columns = tables.labelled(pooled, arms.estimates, level, SCALES[scale].logarithmic)
         return tables.dataset(columns, arms.axes, {"scale": scale, **arms.attrs})
@@ -85,7 +85,7 @@ class Fit:
         level: float = 0.95,
     ) -> xr.Dataset:
         """The mean outcome under control and under treatment, over `arm`. See `effect`."""
-        arms = self._questions.arms(estimator, estimand, by, clip, variance, level)
+        arms = self._estimation.arms(estimator, estimand, by, clip, variance, level)
         pooled = pool(arms.means, np.diagonal(arms.covariance, axis1=-2, axis2=-1), arms.df)
         columns = tables.labelled(pooled, arms.estimates, level, test=False)
         return tables.dataset(columns, {**arms.axes, "arm": ARMS}, arms.attrs)
@@ -115,7 +115,7 @@ class Fit:
         variance, level
             As in `effect`.
         """
-        return self._questions.solve(function, start, variance, level)
+        return self._estimation.solve(function, start, variance, level)
 
     def posterior_effect(
         self, *, estimand: str = "ate", scale: str = "difference", level: float = 0.95
@@ -124,7 +124,7 @@ class Fit:
 
         `effect` holds the draws, and `estimate`, `se`, `lower` and `upper` summarise them.
         """
-        return self._questions.posterior_effect(estimand, scale, level)
+        return self._estimation.posterior_effect(estimand, scale, level)
 
     def imputed(self, format: str = "long") -> pd.DataFrame:
         """The model's columns, completed.
@@ -148,9 +148,9 @@ class Fit:
         It holds the completed data, the sandwich effects of every estimand, and any other effect
         that was asked for before.
         """
-        from pmfi.results.storage import write
+        from pmfi.files.fits import write
 
-        self._questions.answer_standard()
+        self._estimation.answer_standard()
         write(self._record, path)
 
     def report(self, path: str | PathLike[str], **options: Any) -> None:
@@ -162,9 +162,9 @@ class Fit:
     @cached_property
     def diagnostics(self) -> "Diagnostics":
         """Missingness, balance, overlap and the health of the imputations, as data and as plots."""
-        from pmfi.results.checks import Diagnostics
+        from pmfi.results.diagnostics import Diagnostics
 
-        return Diagnostics(self._questions)
+        return Diagnostics(self._estimation)
 
     @property
     def effects(self) -> xr.Dataset:
@@ -199,8 +199,8 @@ class Fit:
     @cached_property
     def graph(self) -> Any:
         """The `pm.Model` that was fitted."""
-        bound = self._questions.live("its graph").imputation
-        return bound.graph(bound)
+        prepared = self._estimation.live("its graph").imputation
+        return prepared.graph(prepared)
 
     @property
     def converged(self) -> bool:
@@ -226,6 +226,6 @@ class Fit:
 
 def load(path: str | PathLike[str]) -> Fit:
     """Open a file that `Fit.save` wrote. No code in it is run."""
-    from pmfi.results.storage import read
+    from pmfi.files.fits import read
 
     return Fit(read(path))

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pmfi.data.files import atomic_path
 from pmfi.effects.resampling import Jackknife
+from pmfi.files.atomic import atomic_path
 from pmfi.methods.options import FI, MI
 from pmfi.study import published
 from pmfi.study.designs import READY_MADE, design

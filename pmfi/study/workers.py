@@ -17,7 +17,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 
 import pmfi
 from pmfi.errors import OptionError, PmfiError
-from pmfi.parcels import pack
+from pmfi.pickling import pack
 from pmfi.study.replicate import CheckedStudy, Position, Replicate, run_replicate
 
 if TYPE_CHECKING:

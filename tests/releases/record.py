@@ -36,7 +36,7 @@ def _arguments(function):
 
 def interface():
     """Each public callable's arguments, as (name, kind, default), and each other member."""
-    from pmfi.results.checks import Diagnostics
+    from pmfi.results.diagnostics import Diagnostics
 
     things = {name: getattr(pmfi, name) for name in pmfi.__all__}
     for module in ("datasets", "plot", "study"):

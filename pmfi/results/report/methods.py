@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from pmfi.record import Record
 from pmfi.results import display
-from pmfi.results.record import Record
 
 REFERENCE = (
     "Corder N, Yang S (2020). Estimating average treatment effects utilizing fractional imputation "

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pmfi.data.files import atomic_path
 from pmfi.diagnostics.balance import BALANCED
 from pmfi.errors import OptionError
+from pmfi.files.atomic import atomic_path
 from pmfi.plot import checks
+from pmfi.record import Record
 from pmfi.results import display
-from pmfi.results.record import Record
 from pmfi.results.report import methods
 from pmfi.results.report.markup import definitions, document, element, image, table
 
 if TYPE_CHECKING:
-    from pmfi.results.checks import Diagnostics
+    from pmfi.results.diagnostics import Diagnostics
 
 _MOST_TERMS, _MOST_COLUMNS = 20, 6
 _HEADINGS = {

@@ -1,0 +1,137 @@
+"""What the completed data say against a fit, in plain words.
+
+Every fit runs these checks, so they take one pass over the long rows and load ArviZ only for draws.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from pmfi.diagnostics import weights
+from pmfi.diagnostics.balance import BALANCED, terms
+from pmfi.diagnostics.overlap import predictors
+from pmfi.diagnostics.sparsity import MEMBERS
+from pmfi.diagnostics.weighted_sums import WeightedSums, extreme_bounds, weighted_sums
+from pmfi.errors import listing
+from pmfi.imputation.completed import Completed
+
+_MOSTLY_MISSING = 0.9
+_EXTREME_SHARE = 0.02
+# Weighting must keep a tenth of an arm's effective size, or a quarter if few rows then dominate.
+_KEPT_SIZE, _KEPT_SIZE_IF_FEW = 0.1, 0.25
+_FEW_ROWS, _DOMINANT_SHARE = 50, 0.1
+_VARIANCE_RATIO = 2.0
+_FALSE_ALARMS = 0.005  # The chance that noise alone unbalances any term.
+_FEW_DRAWS, _FEW_DRAWS_SHARE = 5.0, 0.5
+_ONE_DRAW, _ONE_DRAW_SHARE = 2.0, 0.1
+_DRAWS_FOR_K, _UNITS_FOR_K, _HEAVY_SHARE = 100, 100, 0.25
+
+
+def data_warnings(completed: Completed) -> list[str]:
+    """One message for each diagnostic that is bad."""
+    with np.errstate(all="ignore"):
+        sums = weighted_sums(completed, "ate", completed.confounders)
+        # Without overlap no weighting can balance the arms, so imbalance would be no news.
+        weighting = _overlap(completed, sums) or _balance(completed, sums)
+        return [*_mostly_missing(completed), *weighting, *_draws(completed)]
+
+
+def _mostly_missing(completed: Completed) -> list[str]:
+    table, messages = completed.table, []
+    arm = table[completed.treatment].values
+    for name in (completed.treatment, completed.outcome, *completed.confounders):
+        if not (missing := table[name].missing).any():
+            continue
+        groups = {"rows": missing, "controls": missing[arm == 0], "treated": missing[arm == 1]}
+        for group, part in groups.items():
+            if len(part) and part.mean() >= _MOSTLY_MISSING:
+                messages.append(
+                    f"{name!r} is missing in {part.sum():,} of {len(part):,} {group}, so the "
+                    "result rests on assumptions that few values can check. Compare it with an "
+                    "analysis that does without this column, and see pmfi.sensitivity."
+                )
+                break
+    return messages
+
+
+def _overlap(completed: Completed, sums: WeightedSums) -> list[str]:
+    before, after = sums.effective_size
+    shares = sums.largest[1] / sums.totals[1]
+    few = (after < _FEW_ROWS) | (shares > _DOMINANT_SHARE)
+    needed = before * np.where(few, _KEPT_SIZE_IF_FEW, _KEPT_SIZE)
+    worst = int(np.argmin(after / needed))
+    if sums.extreme > _EXTREME_SHARE:
+        low, high = extreme_bounds(completed)
+        digits = int(max(2, 1 - np.log10(max(min(low, 1 - high), 1e-12))))
+        problem = (
+            f"{sums.extreme:.0%} of the sample has a propensity below {low:.{digits}f} or above "
+            f"{high:.{digits}f}, and so almost no counterparts in the other arm"
+        )
+    elif after[worst] < needed[worst]:
+        problem = (
+            f"weighting cuts the effective number of {MEMBERS[worst]} from {before[worst]:,.0f} to "
+            f"{after[worst]:,.0f}, and one row has {shares[worst]:.0%} of their weight"
+        )
+    else:
+        return []
+    names = predictors(completed)
+    cause = f" The treatment is predicted mainly by {listing(names)}." if names else ""
+    return [
+        f"Poor overlap: {problem}.{cause} The average effect rests on extrapolation or on a few "
+        "rows, and its interval may be too narrow. Keep to rows that could be in either arm, or "
+        "use estimand='ato'; see fit.diagnostics.overlap()."
+    ]
+
+
+def _balance(completed: Completed, sums: WeightedSums) -> list[str]:
+    found, sizes = terms(completed, sums, "ate"), sums.effective_size[1]
+    if not found.labels:
+        return []
+    # Randomised arms of these sizes would differ by so many standard errors only rarely.
+    errors = -ndtri(_FALSE_ALARMS / 2 / len(found.labels))
+    smd, ratio = found.smd[1], found.variance_ratio[1]
+    shifted = np.abs(smd) > max(BALANCED, errors * np.sqrt(np.sum(1 / sizes)))
+    noise = errors * np.sqrt(np.sum((found.kurtosis[1].max(axis=0) - 1) / sizes[:, None], axis=0))
+    spread = ~shifted & (np.abs(np.log(ratio)) > np.maximum(np.log(_VARIANCE_RATIO), noise))
+    parts = [
+        f"{found.labels[k]!r} (standardised difference {smd[k]:.2f})"
+        for k in np.argsort(-np.abs(smd))
+        if shifted[k]
+    ]
+    parts += [
+        f"{found.labels[k]!r} (variance ratio {ratio[k]:.2f})" for k in np.flatnonzero(spread)
+    ]
+    if not parts:
+        return []
+    more = f" and {len(parts) - 3} more" if len(parts) > 3 else ""
+    return [
+        f"Poor balance: after weighting, the arms still differ in {', '.join(parts[:3])}{more}, "
+        "so the weighted estimates may be confounded. Add what the treatment model lacks: the "
+        "column itself, a square, a spline or an interaction; see fit.diagnostics.balance()."
+    ]
+
+
+def _draws(completed: Completed) -> list[str]:
+    if completed.kind != "draws":
+        return []
+    # A discrete column's weights are bounded, and may rightly rest on one value.
+    positions = np.flatnonzero(weights.continuous_units(completed))
+    if not len(positions):
+        return []
+    sizes, count = weights.effective_sizes(completed)[positions], completed.support.counts.min()
+    problem = None
+    for bound, most in ((_FEW_DRAWS, _FEW_DRAWS_SHARE), (_ONE_DRAW, _ONE_DRAW_SHARE)):
+        if (share := np.mean(sizes < bound)) > most:
+            problem = f"the effective number of draws is under {bound:g} in {share:.0%}"
+    if problem is None and count >= _DRAWS_FOR_K:
+        some = positions[:: -(-len(positions) // _UNITS_FOR_K)]
+        if (
+            share := np.mean(weights.pareto_k(completed, some) > weights.RELIABLE_K)
+        ) > _HEAVY_SHARE:
+            problem = f"Pareto k is above {weights.RELIABLE_K} in about {share:.0%}"
+    if problem is None:
+        return []
+    return [
+        f"Poor fractional weights: {problem} of the incomplete rows. Too few draws fall where the "
+        "missing values are likely, which biases the effect. Use more draws, a wider proposal, "
+        "or the default support; see fit.diagnostics.weights()."
+    ]

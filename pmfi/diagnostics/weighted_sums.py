@@ -1,0 +1,127 @@
+"""The weighted sums behind balance and overlap, taken in one pass over blocks of long rows.
+
+Arrays here are indexed (weighting, arm, ...): before and after propensity weighting, then control
+and treated. Sampling and fractional weights count in both weightings.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.data.coding import Column
+from pmfi.effects.estimators import ESTIMANDS
+from pmfi.imputation.completed import Completed, LongRows
+
+ARMS = ["control", "treated"]
+WEIGHTINGS = ["before", "after"]
+EXTREME_ODDS = 100.0  # Relative to the whole sample's odds, so a rare treatment is not extreme.
+
+_TINY = 1e-12
+
+
+class WeightedSums(NamedTuple):
+    """Sums of the units' weights, of their squares, and their maximum.
+
+    `extreme` is the share of the sample with extreme odds of treatment. For a column with levels,
+    `sums` has the weight of each; for another, the first four powers of its distance from `origin`.
+    """
+
+    totals: Array
+    squares: Array
+    largest: Array
+    extreme: float
+    sums: dict[str, Array]
+
+    @property
+    def effective_size(self) -> Array:
+        """Kish's effective number of units. A unit's imputed rows count together."""
+        with np.errstate(all="ignore"):
+            return self.totals**2 / self.squares
+
+
+def levels_of(completed: Completed, name: str) -> tuple[Any, ...] | None:
+    """A column's levels, or its two numbers if it takes no others even where it is imputed."""
+    column = completed.table[name]
+    if column.levels is not None:
+        return column.levels
+    if not column.has_two_values():
+        return None
+    levels = column.as_levels().levels
+    imputed = completed.support.values.get(name, np.zeros(0))
+    return levels if np.isin(imputed, np.array(levels)).all() else None
+
+
+def codes_of(column: Column, levels: tuple[Any, ...], values: Array) -> Array:
+    """The positions of coded values among `levels_of` their column."""
+    return (values == levels[1] if column.levels is None else values).astype(np.intp)
+
+
+def origin(column: Column) -> float:
+    """A value to measure from, which keeps sums of powers accurate and a constant at zero."""
+    return float(column.values[np.argmin(column.missing)])
+
+
+def log_odds(propensity: Array) -> Array:
+    """Finite log odds, even of a propensity that has rounded to 0 or 1."""
+    bounded = np.clip(propensity, _TINY, 1 - _TINY)
+    return np.log(bounded / (1 - bounded))
+
+
+def extreme_bounds(completed: Completed) -> tuple[float, float]:
+    """The propensities beyond which the odds of treatment are extreme."""
+    arm, weights = completed.table[completed.treatment].values, completed.sampling_weights
+    controls, treated = (weights[completed.used & (arm == code)].sum() for code in (0, 1))
+    return (
+        treated / (treated + controls * EXTREME_ODDS),
+        treated / (treated + controls / EXTREME_ODDS),
+    )
+
+
+def _weights(block: LongRows, estimand: str) -> Array:
+    completed = block.completed
+    arm = block.column(completed.treatment)
+    propensity = np.clip(completed.propensity[block.rows], _TINY, 1 - _TINY)
+    base = block.weights * np.repeat(completed.sampling_weights[block.units], block.counts)
+    tilt = ESTIMANDS[estimand](arm, propensity, 1 - propensity)[0]
+    controls, treated = base * (1 - arm), base * arm
+    after = controls * tilt / (1 - propensity), treated * tilt / propensity
+    return np.array([controls, treated, *after])
+
+
+def weighted_sums(completed: Completed, estimand: str, names: Sequence[str] = ()) -> WeightedSums:
+    """The sums for the weights of an estimand and for the columns `names`."""
+    table, (low, high) = completed.table, extreme_bounds(completed)
+    levels = {name: levels_of(completed, name) for name in names}
+    origins = {name: origin(table[name]) for name in names if levels[name] is None}
+    sums = {name: np.zeros((4, len(levels[name] or range(4)))) for name in names}
+    (totals, squares, largest), extreme = np.zeros((3, 4)), 0.0
+    for block in completed.blocks():
+        by_row = by_unit = _weights(block, estimand)
+        if by_row.shape[1] > len(block.units):
+            by_unit = np.add.reduceat(by_row, np.cumsum(block.counts) - block.counts, axis=1)
+        totals += by_unit.sum(axis=1)
+        squares += np.square(by_unit).sum(axis=1)
+        largest = np.maximum(largest, by_unit.max(axis=1))
+        propensity = completed.propensity[block.rows]
+        extreme += (by_row[0] + by_row[1])[(propensity < low) | (propensity > high)].sum()
+        for name in names:
+            if name in completed.support.values:
+                values, weights = block.column(name), by_row
+            else:
+                values, weights = table[name].values[block.units], by_unit
+            if known := levels[name]:
+                codes = codes_of(table[name], known, values)
+                sums[name] += [np.bincount(codes, line, len(known)) for line in weights]
+            else:
+                values = values - origins[name]
+                square = values * values
+                sums[name] += weights @ np.array([values, square, square * values, square**2]).T
+    return WeightedSums(
+        totals.reshape(2, 2),
+        squares.reshape(2, 2),
+        largest.reshape(2, 2),
+        float(extreme / totals[:2].sum()),
+        {name: item.reshape(2, 2, -1) for name, item in sums.items()},
+    )

@@ -1,0 +1,223 @@
+"""Split each unit's missing values into cells: fixed discrete values, and open continuous ones."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.errors import ModelError
+from pmfi.graph.joint import Domain
+from pmfi.imputation.likelihood import BLOCK_ROWS, Problem
+from pmfi.imputation.particles import particles
+from pmfi.imputation.support import normalise
+
+# A logarithm would squeeze the upper tail of these, and skew them the other way.
+_LIGHT_TAILED = ("Gamma", "Exponential", "HalfNormal", "TruncatedNormal", "Truncated", "Censored")
+
+
+def most_cells(level: int) -> int:
+    """A unit's discrete values are enumerated up to this many combinations, and sampled beyond."""
+    return 64 << level
+
+
+class Axis(NamedTuple):
+    """An incomplete column. Each option is a value, a run of `widths` counts, or NaN for open.
+
+    An open value is placed on the real line, standardised by `centre` and `spread`.
+    """
+
+    name: str
+    domain: Domain
+    options: Array
+    widths: Array
+    centre: float
+    spread: float
+    typical: float
+
+
+class Combinations(NamedTuple):
+    """Cells in the order of their units. `values` and `widths` are indexed (axis, cell)."""
+
+    units: Array
+    values: Array
+    widths: Array
+    log_base: Array
+
+    def take(self, picks: Array) -> "Combinations":
+        """These cells."""
+        return Combinations(*(part[..., picks] for part in self))
+
+    def runs(self) -> tuple[Array, Array]:
+        """Each unit's first cell and its number of cells."""
+        starts = np.flatnonzero(np.diff(self.units, prepend=-1))
+        return starts, np.diff(starts, append=len(self.units))
+
+
+@dataclass(frozen=True)
+class MissingValues:
+    """The missing values of a problem at a level of refinement, with their density.
+
+    A `sparse` space samples all of a unit's discrete values at once, and gives a cell few points.
+    A column's observed values set its scale. They are taken from `reference`, if that is given.
+    """
+
+    problem: Problem
+    parameters: Array
+    level: int
+    reference: Columns | None = None
+    sparse: bool = False
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        """The incomplete columns, parents first."""
+        return [
+            self._axis(name) for name in self.problem.joint.factors if name in self.problem.missing
+        ]
+
+    def _axis(self, name: str) -> Axis:
+        factor = self.problem.joint.factors[name]
+        domain = factor.domain
+        if domain is None:
+            raise ModelError(
+                f"pmfi cannot place points for {name!r}, whose point masses or censoring limits "
+                "are not fixed numbers. Supply them with method=pmfi.FI(draws=200, proposal=...)."
+            )
+        seen = (self.reference or self.problem.columns)[name]
+        seen = seen[~np.isnan(seen)]
+        if domain.values:
+            options = np.array(domain.values)
+            typical = options[np.abs(options - np.median(seen)).argmin()]
+            return Axis(name, domain, options, np.ones(len(options)), 0, 1, typical)
+        if domain.discrete:
+            edges = _count_edges(seen, domain, self.level)
+            options, widths = edges[:-1], np.diff(edges)
+            kept = ~np.isin(options, domain.absent) | (widths > 1)
+            return Axis(name, domain, options[kept], widths[kept], 0, 1, np.floor(np.median(seen)))
+        seen = seen[(domain.lower < seen) & (seen < domain.upper)]
+        limits = [limit for limit in (domain.lower, domain.upper) if np.isfinite(limit)]
+        if len(limits) == 1 and len(seen) and factor.distribution in _LIGHT_TAILED:
+            domain = replace(domain, knee=np.abs(seen - limits[0]).mean() / 3)
+        line = domain.to_line(seen)
+        centre, spread = (line.mean(), line.std() or 1.0) if len(line) else (0.0, 1.0)
+        options = np.array([np.nan, *domain.atoms])
+        typical = float(domain.from_line(np.array(centre))[0])
+        return Axis(name, domain, options, np.ones(len(options)), centre, spread, typical)
+
+    def log_density(self, units: Array, values: Array) -> Array:
+        """The joint log-density of units with these values, indexed (axis, point), filled in."""
+        found = np.empty(len(units))
+        for start in range(0, len(units), BLOCK_ROWS):
+            part = slice(start, start + BLOCK_ROWS)
+            filled = {axis.name: line[part] for axis, line in zip(self.axes, values, strict=True)}
+            columns = {
+                name: filled[name] if name in filled else column[units[part]]
+                for name, column in self.problem.columns.items()
+            }
+            found[part] = self.problem.joint.log_density(columns, self.parameters)
+        return found
+
+    def extent(self, units: Array) -> tuple[Array, Array]:
+        """Each unit's number of cells before any sampling, and of continuous missing values."""
+        cells, dimensions = np.ones(len(units)), np.zeros(len(units), dtype=np.intp)
+        for axis in self.axes:
+            missing = self.problem.missing[axis.name][units]
+            cells[missing] *= len(axis.options)
+            dimensions += missing & (not axis.domain.discrete)
+        return cells, dimensions
+
+    def enumerates(self, units: Array) -> bool:
+        """Whether these units' cells are every value that the model allows, at any level."""
+        closed = all(
+            axis.domain.values
+            or (axis.domain.discrete and axis.domain.upper - axis.domain.lower < len(axis.options))
+            for axis in self.axes
+        )
+        return closed and not self.sampled(units).any()
+
+    @property
+    def most(self) -> int:
+        """A unit's discrete values are sampled down to so many combinations."""
+        return 8 << self.level if self.sparse else most_cells(self.level)
+
+    def sampled(self, units: Array) -> Array:
+        """Which units have more combinations of discrete values than are kept."""
+        cells, dimensions = self.extent(units)
+        if not self.sparse:
+            return cells > self.most
+        # Sampling costs a pass over each column's options, so one column is just enumerated.
+        widest = np.max(
+            [self.problem.missing[x.name][units] * len(x.options) for x in self.axes], 0
+        )
+        return cells > np.where(dimensions, self.most, np.maximum(2 * self.most, widest))
+
+    def cells(self, units: Array, rng: np.random.Generator) -> Combinations:
+        """Every combination of the units' discrete missing values, or a weighted sample of them."""
+        values = np.array([self.problem.columns[axis.name][units] for axis in self.axes])
+        cells = Combinations(units, values, np.ones(values.shape, np.float32), np.zeros(len(units)))
+        if self.sparse and (crowded := self.sampled(units)).any():
+            parts = [particles(self, cells.take(np.flatnonzero(crowded)), rng)]
+            parts += [self.cells(units[~crowded], rng)] if not crowded.all() else []
+            cells = Combinations(
+                *(np.concatenate(items, axis=-1) for items in zip(*parts, strict=True))
+            )
+            return cells.take(np.argsort(cells.units, kind="stable"))
+        for k, axis in enumerate(self.axes):
+            if len(axis.options) == 1 and not axis.domain.discrete:
+                continue
+            missing = np.isnan(cells.values[k])
+            copies = np.where(missing, len(axis.options), 1)
+            cells = cells.take(np.repeat(np.arange(len(copies)), copies))
+            fresh = np.repeat(missing, copies)
+            cells.values[k, fresh] = np.tile(axis.options, missing.sum())
+            cells.widths[k, fresh] = np.tile(axis.widths, missing.sum())
+            cells.log_base[fresh] += np.log(cells.widths[k, fresh])
+            if not self.sparse:
+                cells = self._thinned(cells, rng)
+        return cells
+
+    def _thinned(self, cells: Combinations, rng: np.random.Generator) -> Combinations:
+        """Sample cells with probabilities near their posterior's, and weight by the inverse."""
+        starts, counts = cells.runs()
+        limit = most_cells(self.level)
+        if counts.max() <= limit:
+            return cells
+        crowded = np.flatnonzero(np.repeat(counts > limit, counts))
+        some = cells.take(crowded)
+        starts, counts = some.runs()
+        typical = np.array([[axis.typical] for axis in self.axes])
+        undecided = np.isnan(some.values)
+        guess = np.where(undecided, typical, some.values + (some.widths - 1) // 2)
+        # The guess ignores the values still undecided, so it is tempered and mixed with a flat one.
+        logs = self.log_density(some.units, guess) * np.where(undecided.any(axis=0), 0.5, 1.0)
+        shares = 0.95 * normalise(logs + some.log_base, starts, counts)[0]
+        chances = shares + 0.05 / np.repeat(counts, counts)
+        for _ in range(8):
+            scale = limit / np.add.reduceat(chances, starts)
+            chances = np.minimum(chances * np.repeat(scale, counts), 1.0)
+        passed = np.cumsum(chances)
+        passed += np.repeat(rng.random(len(starts)) - (passed - chances)[starts], counts)
+        kept = np.ones(len(cells.units), dtype=bool)
+        kept[crowded] = (np.floor(passed) > np.floor(passed - chances)) | (chances == 1)
+        cells.log_base[crowded] -= np.log(chances)
+        return cells.take(np.flatnonzero(kept))
+
+
+def _count_edges(seen: Array, domain: Domain, level: int) -> Array:
+    """Edges of runs of integers that reach beyond the observed ones, and further each level."""
+    low, high = seen.min(), seen.max()
+    reach = np.ceil((8 + 0.5 * (high - low)) * (1 + level))
+    low, high = max(domain.lower, low - reach), min(domain.upper, high + reach)
+    if high - low < most_cells(level) or (high == domain.upper and high - low < 256):
+        return np.arange(low, high + 2)
+    count = most_cells(level) // 3
+    spikes = np.array([seen.min(), seen.max()])  # Where inflation or censoring puts extra mass.
+    edges = np.r_[
+        spikes,
+        spikes + 1,
+        np.quantile(seen, np.linspace(0, 1, count)),
+        np.linspace(low, high + 1, count),
+        low - 1 + np.geomspace(1, high - low + 2, count),
+    ]
+    return np.unique(np.round(edges))

@@ -1,0 +1,214 @@
+"""Checks that a user's graph is a model of independent rows that the table can fit."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import ancestors
+
+from pmfi.arrays import Array
+from pmfi.data.coding import Column, first_rows
+from pmfi.errors import DataError, ModelError, PmfiError, listing
+from pmfi.graph.extract import Roles
+from pmfi.graph.joint import Joint
+from pmfi.graph.rows import Rows
+from pmfi.graph.translate import is_float, translate
+from pmfi.model.prepared import PreparedModel, hot_deck
+
+_FEW = 30  # Fewer values than this can agree by chance, and are more likely parameters than rows.
+
+
+def require_plain_variables(graph: Any, roles: Roles, rows: int) -> None:
+    """Raise unless columns are univariate, and parameters are continuous and free of columns."""
+    known = {*roles.parameters, *roles.reads}
+    for name, variable in roles.random.items():
+        if variable.ndim > 1 or getattr(variable.owner.op, "ndim_supp", 0):
+            raise ModelError(
+                f"{name!r} has a multivariate distribution, so its rows are not independent. "
+                "Give each column a univariate distribution, given the columns before it."
+            )
+        length = variable.type.shape[0] if variable.ndim else 1
+        fixed = known.isdisjoint(ancestors(variable.owner.inputs)) and variable in graph.free_RVs
+        if fixed and name != roles.treatment and (length or rows) < min(rows, _FEW):
+            raise ModelError(
+                f"{name!r} looks like a parameter, but is named like a column of the table. Rename "
+                "it. If it is that column, with a known distribution, give it shape=len(data)."
+            )
+    for variable in roles.parameters:
+        if not is_float(variable):
+            raise ModelError(
+                f"{variable.name!r} is discrete and is not a column of the table, so it would be a "
+                "parameter. Check its name, or sum it out with pm.Mixture."
+            )
+    for variable in (*roles.parameters, *graph.potentials):
+        if used := {roles.reads[item] for item in ancestors([variable]) if item in roles.reads}:
+            kind = "potential" if variable in graph.potentials else "parameter"
+            raise ModelError(
+                f"The {kind} {variable.name!r} depends on the column {listing(used)}, so the "
+                "rows are not independent given the parameters. If it is a column, check its "
+                "name; write a likelihood as a pm.CustomDist, and priors with plain numbers."
+            )
+
+
+def require_same_coding(graph: Any, variable: Any, column: Column, index: pd.Index) -> None:
+    """Raise if a variable cannot hold its column, or was built on a recoding of it."""
+    values = column.values
+    if isinstance(variable, SharedVariable):
+        stored, source = variable.get_value(), f"pm.Data({column.name!r})"
+        if stored.ndim != 1:
+            raise ModelError(f"{source} must be a vector, like the column it names.")
+        if not is_float(variable) and (fraction := values % 1 > 0).any():
+            raise DataError(
+                f"{source} holds integers, and the column has a fraction in "
+                f"{first_rows(index, fraction)}. Build the graph with floats."
+            )
+    elif variable in graph.observed_RVs:
+        [stored] = translate([graph.rvs_to_values[variable]], {})({})
+        source, values = f"The observed= of {column.name!r}", column.observed
+    else:
+        return
+    if np.shape(stored) != values.shape or len(values) < _FEW:
+        return
+    order = np.argsort(values)
+    steps, ties = np.diff(stored[order].astype(float)), np.diff(values[order]) == 0
+    monotone = (steps >= 0).all() or (steps <= 0).all()
+    recoded = steps.any() and not steps[ties].any() and (monotone or ties.mean() > 0.5)
+    if steps.any() and not ties.all() and variable in graph.observed_RVs:
+        # Another sample would be unrelated row by row. A change score, say, is not.
+        recoded |= abs(np.corrcoef(stored, values)[0, 1]) > max(0.3, 5 / np.sqrt(len(values)))
+    if recoded and not np.allclose(stored, values, rtol=1e-6, atol=0):
+        raise ModelError(
+            f"{source} holds a recoding of the column, and pmfi would replace it by the column "
+            "itself. Put the recoded values in the table, or transform inside the graph; for "
+            "another sample, leave out observed=. Text is coded 0, 1, … alphabetically, and "
+            "categories in their own order."
+        )
+
+
+def require_causal_order(joint: Joint) -> None:
+    """Raise unless confounders come first, then the treatment, then the outcome."""
+    factors, treatment, outcome = joint.factors, joint.treatment, joint.outcome
+    if treatment not in factors[outcome].parents:
+        raise ModelError(f"The distribution of {outcome!r} must depend on {treatment!r}. Add it.")
+    if (mean := joint.outcome_mean) is not None:
+        read = {*mean.predictors.inputs, *mean.head.inputs}
+        if outcome in read:
+            raise ModelError(
+                f"outcome_mean must be computed from the parents of {outcome!r} alone."
+            )
+    later = {treatment}
+    for name, factor in factors.items():
+        if not later.isdisjoint(factor.parents):
+            later.add(name)
+    if mediators := factors[outcome].parents & later - {treatment}:
+        raise ModelError(
+            f"{listing(sorted(mediators))} lies between {treatment!r} and {outcome!r}, so it is a "
+            "mediator, and adjusting for it would not give the total effect. Leave it out."
+        )
+
+
+def require_binary_treatment(prepared: PreparedModel) -> None:
+    """Raise unless the probabilities of the two arms add up to one."""
+    joint, name = prepared.joint, prepared.joint.treatment
+    rows = {key: values[:50] for key, values in hot_deck(prepared.columns).items()}
+    arms = [rows | {name: np.full(len(rows[name]), arm)} for arm in (0.0, 1.0)]
+    total = sum(np.exp(joint.only([name]).log_density(arm, prepared.start)) for arm in arms)
+    if np.any(np.abs(total - 1) > 1e-6):
+        raise ModelError(f"The treatment {name!r} must be 0 or 1. Make it a pm.Bernoulli.")
+
+
+class _DependentRows(Exception):
+    """Some rows' log-density changes with the other rows."""
+
+
+@contextmanager
+def rowwise(roles: Roles, unbound: Sequence[Any]) -> Iterator[None]:
+    """Explain the shape errors of a graph that cannot be evaluated on just any rows."""
+    try:
+        yield
+    except PmfiError:
+        raise
+    except _DependentRows as error:
+        raise ModelError(
+            f"The distribution of {error} in one row depends on other rows, through a mean, a lag "
+            "or an array tied to row positions. FI needs rows that are independent given the "
+            "parameters: compute such quantities beforehand, as numbers or as columns."
+        ) from None
+    except (ValueError, TypeError, IndexError, AssertionError, NotImplementedError) as error:
+        arrays = [(item.name, item.type.shape) for item in roles.parameters]
+        arrays += [
+            (
+                item.name or "an unnamed array",
+                np.shape(item.data if hasattr(item, "data") else item.get_value()),
+            )
+            for item in unbound
+        ]
+        long = [
+            f"{name} ({shape[0]} values)"
+            for name, shape in arrays
+            if (shape or [0])[0] is not None and (shape or [0])[0] > 12
+        ]
+        cause = f"It is tied to the rows through {', '.join(long)}. " if long else ""
+        raise ModelError(
+            f"The graph cannot be evaluated on rows taken apart ({error}). {cause}Rows must be "
+            "independent given the parameters: no parameter may belong to a row, each covariate "
+            "must be a pm.Data named like its column, and a column may need shape=len(data)."
+        ) from error
+
+
+def _jittered(prepared: PreparedModel) -> Array:
+    """Parameters near the start, but off the zeros that would hide how they enter."""
+    rng, columns = np.random.default_rng(0), hot_deck(prepared.columns)
+    sample = {name: values[:200] for name, values in columns.items()}
+    before = prepared.joint.log_density(sample, prepared.start)
+    noise = rng.normal(size=len(prepared.start)) * prepared.free
+    for size in 10.0 ** -np.arange(1, 12):
+        after = prepared.joint.log_density(sample, prepared.start + size * noise)
+        usable = np.isfinite(before)
+        if not usable.any() or (np.abs(after[usable] - before[usable]) < 5 - before[usable]).all():
+            break
+    return prepared.start + size * noise
+
+
+def require_independent_rows(prepared: PreparedModel) -> None:
+    """Compare rows' log-densities in the table with the same rows' in a shuffled part of it."""
+    joint, parameters = prepared.joint, _jittered(prepared)
+    whole = {name: values[:500] for name, values in hot_deck(prepared.columns).items()}
+    size = len(whole[joint.treatment])
+    rows = np.random.default_rng(0).permutation(size)[: size // 2 + 1]
+    part = {name: values[rows] for name, values in whole.items()}
+    expressions = [(name, factor.density) for name, factor in joint.factors.items()]
+    if joint.outcome_mean is not None:
+        expressions.append(("outcome_mean", joint.outcome_mean))
+    for name, expression in expressions:
+        among_all = expression(joint.inputs(whole), parameters, size)[rows]
+        alone = expression(joint.inputs(part), parameters, len(rows))
+        if not np.allclose(among_all, alone, rtol=1e-11, atol=1e-12, equal_nan=True):
+            raise _DependentRows(repr(name))
+
+
+def unidentified(prepared: PreparedModel) -> list[str]:
+    """The parameters that can move together without changing any row's complete-data density."""
+    joint, parameters, free = prepared.joint, _jittered(prepared), prepared.free
+    filled = hot_deck(prepared.columns)
+    information = np.zeros((len(parameters),) * 2)
+    for name, factor in joint.factors.items():
+        keep = np.flatnonzero(~np.isnan(prepared.columns[name]))[:200_000]
+        rows = Rows(
+            [factor.density], joint.inputs({k: v[keep] for k, v in filled.items()}), len(keep)
+        )
+        with np.errstate(all="ignore"):
+            scores = rows.row_scores(rows.evaluate(parameters, 1)[0])
+        scores = scores[:, np.isfinite(scores).all(axis=0)]
+        information += scores @ scores.T
+    scale = np.sqrt(np.maximum(np.diag(information)[free], 1e-300))
+    values, vectors = np.linalg.eigh(information[np.ix_(free, free)] / np.outer(scale, scale))
+    flat = vectors[:, values < 1e-13]
+    if not flat.size:
+        return []
+    jacobian = joint.reported(parameters)[1][:, free] / np.where(scale > 1e-140, scale, 1.0)
+    moved = np.abs(jacobian @ flat).max(axis=1) > 1e-4 * np.linalg.norm(jacobian, axis=1)
+    return [label for label, flag in zip(prepared.labels, moved, strict=True) if flag]

@@ -1,0 +1,128 @@
+"""A model bound to one table: all that fitting needs, and what the result should say about it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.coding import first_rows
+from pmfi.data.table import Table
+from pmfi.errors import DataError
+from pmfi.graph.joint import Domain, Joint
+from pmfi.model.missingness import Missingness
+
+
+class Prior(NamedTuple):
+    """One parameter's prior, as text."""
+
+    parameter: str
+    prior: str
+
+
+@dataclass(frozen=True)
+class PreparedModel:
+    """A graph's functions with a table's settings.
+
+    Parameters outside `free` stay at `start`. `labels` name what `joint.reported` returns.
+    `explained` are the labels that a warning already covers, and `unidentified` those that only
+    a prior determines. The outcome in the user's units is `outcome_units` (shift, scale) of its
+    coded value. `indicators` are modelled columns that are not in the table. An
+    `unproven_mean` of the outcome needs checking. `modifiers` are the columns that the outcome
+    model interacts with the treatment, where that is known. `graph(bound)` makes the `pm.Model`.
+    A model with `weak_priors` is always fitted with them as a penalty.
+    """
+
+    joint: Joint
+    table: Table
+    start: Array
+    free: Array
+    labels: list[str]
+    submodels: Mapping[str, tuple[str, str]]
+    priors: list[Prior]
+    graph: Callable[["PreparedModel"], Any]
+    outcome_units: tuple[float, float] = (0.0, 1.0)
+    indicators: Columns = field(default_factory=dict)
+    aliased: list[str] = field(default_factory=list)
+    explained: frozenset[str] = frozenset()
+    unproven_mean: bool = False
+    modifiers: frozenset[str] | None = None
+    unidentified: list[str] = field(default_factory=list)
+    weak_priors: bool = False
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def columns(self) -> Columns:
+        """The values of every column of the graph."""
+        return self.table.values | self.indicators
+
+
+class ModelFrame(Protocol):
+    """A model that has read a table, which fixes its coding."""
+
+    @property
+    def table(self) -> Table:
+        """The coded columns that the model uses."""
+
+    @property
+    def responses(self) -> tuple[str, str]:
+        """The treatment and the outcome."""
+
+    @property
+    def analysed(self) -> list[str]:
+        """The treatment, the outcome and the columns that their models read."""
+
+    @property
+    def discrete(self) -> list[str]:
+        """The columns for which the model cannot take a mean as a value."""
+
+    def prepare(self, missingness: Missingness | None) -> PreparedModel:
+        """The whole model on the table."""
+
+    def prepare_analysis(self, table: Table) -> PreparedModel:
+        """The treatment and outcome models alone, on rows with the same coding."""
+
+    def prepare_wide(self) -> PreparedModel:
+        """The robust methods' imputation model, which widens whatever the user left open."""
+
+
+def hot_deck(columns: Columns, never: Mapping[str, Sequence[float]] | None = None) -> Columns:
+    """The columns with each gap filled by one of their own values, for checks and first guesses.
+
+    `never` holds the values of some columns that fill no gap.
+    """
+    rng, filled = np.random.default_rng(0), {}
+    for name, values in columns.items():
+        filled[name] = values
+        if (missing := np.isnan(values)).any():
+            filled[name] = values.copy()
+            donors = ~missing & ~np.isin(values, (never or {}).get(name, ()))
+            filled[name][missing] = rng.choice(values[donors], missing.sum())
+    return filled
+
+
+def require_within(name: str, values: Array, index: pd.Index, domain: Domain, law: str) -> None:
+    """Raise unless each observed value is one that the column's distribution can take."""
+    if domain.discrete:
+        wrong = (values % 1 > 0) | (values < domain.lower) | (values > domain.upper)
+    else:
+        outside = (values <= domain.lower) | (values >= domain.upper)
+        wrong = outside & ~np.isin(values, domain.atoms)
+    if wrong.any():
+        limits = " and ".join(
+            f"{words[domain.discrete or limit in domain.atoms]} {limit:g}"
+            for limit, words in (
+                (domain.lower, ("above", "from")),
+                (domain.upper, ("below", "up to")),
+            )
+            if np.isfinite(limit)
+        )
+        allowed = f"{'whole numbers' if domain.discrete else 'values'} {limits}".strip()
+        raise DataError(
+            f"Column {name!r} is modelled as {law}, which takes {allowed}, but it has "
+            f"{values[wrong][0]:g} ({first_rows(index, wrong)}). Correct these values or choose "
+            "another family."
+        )

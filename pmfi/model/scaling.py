@@ -1,0 +1,301 @@
+"""Fit a graph's regressions to a table's scale: knots, centres, priors and aliased terms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.coding import first_rows
+from pmfi.data.table import Table
+from pmfi.errors import DataError, ModelError, listing
+from pmfi.graph.joint import Joint, Shrunk
+from pmfi.model import sparse_cells
+from pmfi.model.bins import Bins
+from pmfi.model.prepared import Prior, hot_deck
+from pmfi.model.regressions import Coefficients, Recipe, Regression, ShrunkSlopes
+
+_SAMPLE = 20_000  # Rows that suffice for centres and scales, and usually for full rank.
+_PRIOR_WIDTH = 2.5
+_USUAL_INFLATION = 100.0  # A variance inflation that squares and interactions often have.
+
+
+@dataclass
+class Scaling:
+    """A graph's settings for one table, and what was found on the way."""
+
+    joint: Joint
+    table: Table
+    columns: Columns
+    overrides: Mapping[str, tuple[float, float]]
+    settings: dict[Any, Array] = field(default_factory=dict)
+    priors: list[Prior] = field(default_factory=list)
+    held: dict[int, float] = field(default_factory=dict)
+    aliased: list[str] = field(default_factory=list)
+    explained: set[str] = field(default_factory=set)
+    warnings: list[str] = field(default_factory=list)
+
+    def run(self, recipes: Sequence[Recipe], regressions: Sequence[Regression]) -> Joint:
+        """The joint model with this table's settings and each regression's domain."""
+        self.settings.update(self.joint.settings)
+        for recipe in recipes:
+            self._learn(recipe)
+        rare = {
+            item.equation.response: sparse_cells.rare_levels(self.table[item.equation.response])
+            for item in regressions
+            if item.choice.name == "categorical"
+        }
+        filled = hot_deck(self.columns, rare)
+        lacking = sparse_cells.one_armed(self.joint, self.table)
+        self.warnings += [message for messages in lacking.values() for message in messages]
+        self.warnings += sparse_cells.never_together(self.joint, self.table)
+        factors = dict(self.joint.factors)
+        for regression in regressions:
+            self._scale(regression, filled, set(lacking))
+            name, domain = regression.equation.response, regression.choice.family.domain
+            if name in self.table.columns and (levels := self.table[name].levels):
+                domain = replace(domain, upper=len(levels) - 1, absent=rare.get(name, ()))
+            if regression.bins is not None:
+                width = self.settings[regression.bins].shape[1]
+                bins = Bins.of(self.table[name].observed, width)
+                self.settings[regression.bins], domain = bins.table(width), bins.domain
+            factors[name] = replace(factors[name], domain=domain)
+        shrunk = tuple(
+            self._scale_shrunk(regression, item, filled)
+            for regression in regressions
+            for item in regression.shrunk
+        )
+        joint = replace(self.joint, factors=factors, settings=self.settings, shrunk=shrunk)
+        places = joint.layout.places
+        shrinkable = tuple(
+            Shrunk(item.equation.response, places[x.key][0], x.sd, self.settings[x.sd])
+            for item in regressions
+            for x in item.slopes
+            if self.overrides.keys().isdisjoint(x.labels)
+        )
+        joint = replace(joint, shrinkable=shrinkable)
+        for regression in regressions:
+            self._require_defined_where_imputed(joint, regression, filled)
+            self._check_comparisons(joint, regression)
+        return joint
+
+    @cached_property
+    def _imputed(self) -> set[str]:
+        """The incomplete columns that this graph models."""
+        return self.joint.factors.keys() & self.table.incomplete
+
+    def _learn(self, recipe: Recipe) -> None:
+        names = [name for name in self.columns if name in recipe.source.inputs]
+        rows = self.table.complete_in(names or [self.joint.treatment])
+        inputs = self._inputs(self.columns, rows)
+        values = np.array(recipe.source(inputs), dtype=float)
+        values = values[:, np.isfinite(values).all(axis=0)]
+        if values.shape[1] < 2:
+            raise DataError(
+                f"Too few rows have usable values of {listing(names)} to place a spline or scale. "
+                "Use a plain term."
+            )
+        self.settings[recipe.key] = np.asarray(recipe.summary(values))
+
+    def _inputs(self, columns: Columns, rows: Any) -> Columns:
+        return self.joint.inputs({name: x[rows] for name, x in columns.items()}) | self.settings
+
+    def _design(self, regression: Regression, columns: Columns, rows: Any = slice(None)) -> Array:
+        inputs = self._inputs(columns, rows)
+        size = len(inputs[self.joint.treatment])
+        return np.array(regression.design(inputs), dtype=float).reshape(-1, size)
+
+    def _scale(self, regression: Regression, filled: Columns, one_armed: set[str]) -> None:
+        response, family = regression.equation.response, regression.choice.family
+        rows = np.flatnonzero(~np.isnan(self.columns[response]))
+        count = len(regression.labels) + 1 + len(regression.extras)
+        if count > len(rows):
+            raise DataError(
+                f"The model {regression.equation.text} has {count} parameters, but only "
+                f"{len(rows)} rows have a value of {response!r}. Use fewer terms or more rows."
+            )
+        self._require_defined(regression, filled)
+        sample = rows[:: -(-len(rows) // _SAMPLE)]
+        design = self._design(regression, filled, sample)
+        design = design[:, np.isfinite(design).all(axis=0)]
+        observed = self.columns[response][rows]
+        if regression.centre:
+            self.settings[regression.centre] = design.mean(axis=1)
+        location, spread = family.link(observed)
+        if regression.intercepts:
+            self._set_prior(regression.intercepts, location, _PRIOR_WIDTH * spread, "at the means")
+        indicator = ((design == 0) | (design == 1)).all(axis=1)
+        width = np.where(indicator | (np.ptp(design, axis=1) == 0), 1.0, design.std(axis=1))
+        if regression.shrunk:
+            width *= _unshared(design)
+        for slopes in regression.slopes:
+            self._set_prior(slopes, 0.0, _PRIOR_WIDTH * spread / width)
+        for coefficients, extra in regression.extras:
+            self._set_prior(coefficients, *extra.prior(observed), extra.scale)
+
+        dependent = dependent_lines(design, regression.equation.intercept)
+        if dependent.any() and len(sample) < len(rows):
+            design = self._design(regression, filled, rows)
+            dependent = dependent_lines(design, regression.equation.intercept)
+        touched = np.array([not one_armed.isdisjoint(used) for used in regression.columns], bool)
+        for slopes in regression.slopes:
+            first = self.joint.layout.places[slopes.key][0].start
+            self.held.update(dict.fromkeys((first + np.flatnonzero(dependent)).tolist(), 0.0))
+            self.aliased.extend(np.array(slopes.labels)[dependent].tolist())
+            self.explained.update(np.array(slopes.labels)[touched].tolist())
+        if touched.any() and regression.intercepts:
+            self.explained.update(regression.intercepts.labels)
+        if dependent.any():
+            self._warn_of_extrapolation(regression, filled, dependent, touched)
+            self._warn_if_only_nearly_aliased(regression, design, dependent)
+
+    def _scale_shrunk(self, regression: Regression, item: ShrunkSlopes, filled: Columns) -> Shrunk:
+        """Give a group its centre and its widest prior, which fitting then narrows."""
+        response = regression.equation.response
+        rows = np.flatnonzero(~np.isnan(self.columns[response]))
+        design = np.array(item.design(self._inputs(filled, rows[:: -(-len(rows) // _SAMPLE)])))
+        self.settings[item.centre] = design.mean(axis=1)
+        # A spline's columns keep their relative sizes, which make the ridge one on curvature.
+        # Other terms are products of standard parts, so a rare cell is not scaled up.
+        width = np.ones(len(design))
+        if any(part.kind == "spline" for part in item.group.terms[0]):
+            totals = design.var(axis=1).reshape(len(item.group.terms), -1).sum(axis=1)
+            width = np.repeat(np.sqrt(totals).clip(1e-8), len(design) // len(totals))
+        spread = regression.choice.family.link(self.columns[response][rows])[1]
+        self.settings[item.slopes.mean] = np.zeros(len(design))
+        self.settings[item.slopes.sd] = _PRIOR_WIDTH * spread / width
+        label = item.slopes.labels[0].rpartition(": ")[0] + f": {item.group.name}"
+        self.priors.append(Prior(label, "Normal(0, a scale that the data choose)"))
+        positions = self.joint.layout.places[item.slopes.key][0]
+        return Shrunk(response, positions, item.slopes.sd, self.settings[item.slopes.sd])
+
+    def _warn_if_only_nearly_aliased(
+        self, regression: Regression, design: Array, dependent: Array
+    ) -> None:
+        lines = np.vstack([np.ones(design.shape[1]), design])[:, :_SAMPLE]
+        lines /= np.abs(lines).max(axis=1, keepdims=True, initial=1e-300)
+        kept, dropped = lines[np.r_[True, ~dependent]].T, lines[1:][dependent].T
+        basis = np.linalg.qr(kept)[0]
+        inexact = np.abs(dropped - basis @ (basis.T @ dropped)).max(axis=0) > 1e-12
+        if inexact.any():
+            terms = listing(np.array(regression.labels)[dependent][inexact].tolist())
+            self.warnings.append(
+                f"{terms} in the model of {regression.equation.response!r} is left out, being "
+                "nearly but not exactly a combination of other terms. If it is no duplicate, "
+                "subtract a typical value from its columns."
+            )
+
+    def _set_prior(self, coefficients: Coefficients, mean: Any, sd: Any, scale: str = "") -> None:
+        size = len(coefficients.labels)
+        means, sds = np.zeros(size) + mean, np.zeros(size) + sd
+        for k, label in enumerate(coefficients.labels):
+            if label in self.overrides:
+                means[k], sds[k] = self.overrides[label]
+            where = f" [{scale}]" if scale else ""
+            self.priors.append(Prior(label, f"Normal({means[k]:.4g}, {sds[k]:.4g}){where}"))
+        self.settings[coefficients.mean], self.settings[coefficients.sd] = means, sds
+
+    def _warn_of_extrapolation(
+        self, regression: Regression, filled: Columns, dependent: Array, touched: Array
+    ) -> None:
+        """An aliased term is harmless unless it varies in rows that the model must predict."""
+        response, treatment = regression.equation.response, self.joint.treatment
+        tables = [filled]
+        if response == self.joint.outcome:
+            tables = [filled | {treatment: np.full(len(self.table), arm)} for arm in (0.0, 1.0)]
+        needed = np.hstack([self._design(regression, table) for table in tables])
+        lost = dependent & ~dependent_lines(needed, regression.equation.intercept)
+        if response == self.joint.outcome:
+            lost &= ~touched
+        if lost.any():
+            terms = listing(np.array(regression.labels)[lost].tolist())
+            self.warnings.append(
+                f"The rows that have a value of {response!r} cannot identify the coefficient of "
+                f"{terms} in its model, so it is set to zero, and predictions that need it are "
+                "guesses. Merge rare levels or drop the term."
+            )
+
+    def _require_defined(self, regression: Regression, filled: Columns) -> None:
+        if all(piece.code is None for term in regression.equation.terms for piece in term):
+            return
+        wrong = ~np.isfinite(self._design(regression, filled))
+        for label, used, rows in zip(regression.labels, regression.columns, wrong, strict=True):
+            rows &= self.table.complete_in(used & self.columns.keys() or [self.joint.treatment])
+            if rows.any():
+                raise DataError(
+                    f"The term {label} is infinite or undefined in "
+                    f"{first_rows(self.table.index, rows)}. Correct these values or the formula."
+                )
+
+    def _check_comparisons(self, joint: Joint, regression: Regression) -> None:
+        """A column of codes that is imputed as continuous lands between its codes."""
+        for piece in (piece for term in regression.equation.terms for piece in term):
+            for name in piece.columns if piece.has_thresholds else ():
+                domain = joint.factors[name].domain if name in self._imputed else None
+                if domain is None or domain.discrete:
+                    continue
+                cause = f"{name!r} is imputed as continuous"
+                remedy = f"Give it a discrete family, such as families={{{name!r}: 'ordinal'}}."
+                if name in piece.equated and not domain.atoms:
+                    raise ModelError(f"{cause}, so {piece.text} would miss its values. {remedy}")
+                if len(np.unique(self.table[name].observed[:_SAMPLE])) <= 10:
+                    self.warnings.append(
+                        f"{cause} and has few values, so {piece.text} splits its imputed values "
+                        f"otherwise than its observed ones. {remedy}"
+                    )
+
+    def _require_defined_where_imputed(
+        self, joint: Joint, regression: Regression, filled: Columns
+    ) -> None:
+        """A Gaussian imputes negative values, whose logarithm would silently get no weight."""
+        coded = [p for term in regression.equation.terms for p in term if p.code is not None]
+        for name in {name for piece in coded for name in piece.columns} & self._imputed:
+            domain, seen = joint.factors[name].domain, self.table[name].observed
+            if domain is None or self.table[name].levels:
+                continue
+            probes = np.clip(
+                seen.mean() + 3 * seen.std() * np.array([-1, 1]), domain.lower, domain.upper
+            )
+            for probe in probes:
+                if not (domain.discrete or probe in domain.atoms):
+                    probe = np.clip(probe, domain.lower + 1e-9, domain.upper - 1e-9)
+                trial = {key: values[:50] for key, values in filled.items()}
+                trial[name] = np.full(len(trial[name]), probe)
+                wrong = ~np.isfinite(self._design(regression, trial)).any(axis=1)
+                if wrong.any():
+                    raise ModelError(
+                        f"The term {regression.labels[np.argmax(wrong)]} is undefined at "
+                        f"{name} = {probe:.3g}, which the family of {name!r} can impute. Choose a "
+                        f"family that excludes it, such as families={{{name!r}: 'lognormal'}}."
+                    )
+
+
+def _unshared(design: Array) -> Array:
+    """Below one for a line that the others nearly repeat, whose prior must then be wider.
+
+    The treatment and its product with a calendar year, say, have vast coefficients that cancel.
+    """
+    kept, shares = ~dependent_lines(design, True), np.ones(len(design))
+    if kept.sum() > 1:
+        inflation = np.diag(np.linalg.inv(np.corrcoef(design[kept])))
+        shares[kept] = np.minimum(np.sqrt(_USUAL_INFLATION / np.abs(inflation)), 1.0)
+    return shares
+
+
+def dependent_lines(matrix: Array, centred: bool, tolerance: float = 1e-11) -> Array:
+    """Which lines are linear combinations of earlier ones (and of a constant, if `centred`)."""
+    matrix = matrix[:, np.isfinite(matrix).all(axis=0)]
+    size = np.square(matrix).sum(axis=1)
+    if centred:
+        matrix = matrix - matrix.mean(axis=1, keepdims=True)
+    gram = matrix @ matrix.T
+    variation = np.diag(gram).copy()
+    dependent = variation <= 1e-26 * size
+    for k in range(len(gram)):
+        if dependent[k] or gram[k, k] <= tolerance * variation[k]:
+            dependent[k] = True
+        else:
+            gram[k:, k:] -= np.outer(gram[k:, k], gram[k, k:] / gram[k, k])
+    return dependent

@@ -1,5 +1,0 @@
-"""A fit in one netCDF file. Nothing in it is pickled, and loading it evaluates nothing."""
-
-from pmfi.results.storage.netcdf import read, write
-
-__all__ = ["read", "write"]

@@ -1,0 +1,154 @@
+"""Wide tables: the shared design, the sparse support, the size limits and a short printed fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import pmfi
+from pmfi.graph import design
+from pmfi.imputation import rules
+from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.placement import Resolution, place
+from pmfi.methods import integration
+from pmfi.model.specification import read
+
+
+def wide_table(n, complete, incomplete, seed=0):
+    """Correlated numbers and two sets of labels. The labels and the last numbers have gaps."""
+    rng, count = np.random.default_rng(seed), complete + incomplete
+    x = rng.normal(size=(n, count)) + 0.6 * rng.normal(size=(n, 1))
+    table = pd.DataFrame(x, columns=[f"x{k}" for k in range(count)])
+    for name in "gh":
+        table[name] = np.array([*"pqrs"])[np.digitize(x[:, 0] + rng.normal(size=n), [-1, 0, 1])]
+    score = x.sum(axis=1) / count + 0.5 * (table.g == "p")
+    table["A"] = rng.binomial(1, expit(0.7 * score))
+    table["Y"] = table.A + 2 * score + rng.normal(size=n)
+    for name in table.columns[complete:-2]:
+        table[name] = table[name].mask(rng.random(n) < 0.25)
+    return table, pmfi.Model.from_columns("A", "Y", list(table.columns[:-2]))
+
+
+@pytest.mark.parametrize("widened", [False, True])
+def test_sums_by_unit_give_the_derivatives_of_plain_rows_and_of_differences(widened, monkeypatch):
+    table, model = wide_table(150, 12, 1)
+    model_frame, rng = read(model, table, pmfi.Limits()), np.random.default_rng(0)
+    prepared = model_frame.prepare_wide() if widened else model_frame.prepare(None)
+    problem = Problem(prepared.joint, prepared.columns, rng.uniform(0.5, 2, 150), prepared.free)
+    at = prepared.start + 0.05 * rng.normal(size=len(prepared.start))
+    support = place(Resolution().space(problem, at), problem.incomplete, True, rng)
+    split = Likelihood(problem, support)
+    assert next(split.blocks()).rows.fixed is not None
+    monkeypatch.setattr(design, "_SPLIT_FROM", np.inf)
+    plain = Likelihood(problem, support)
+    assert next(plain.blocks()).rows.fixed is None
+    for found, wanted in zip(split(at, 2), plain(at, 2), strict=True):
+        assert_allclose(found, wanted, atol=1e-8)
+    step = 1e-5 * rng.normal(size=len(at))
+    ahead, behind, here = split(at + step, 1), split(at - step, 1), split(at, 2)
+    assert ahead.value - behind.value == pytest.approx(2 * here.gradient @ step, rel=1e-5)
+    assert_allclose(ahead.gradient - behind.gradient, 2 * here.hessian @ step, atol=1e-7)
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 5])
+def test_the_cross_has_the_moments_of_a_normal(dimensions):
+    points, logs = rules.cross(4000, dimensions, 0, np.random.default_rng(0))
+    weights = np.exp(logs - 0.5 * (np.square(points) + np.log(2 * np.pi)).sum(axis=-1))
+    first = points[..., 0]
+    for power, moment in enumerate([1, 0, 1, 0]):
+        assert_allclose((weights * first**power).sum(axis=1), moment, atol=1e-12)
+    assert (weights * first**4).sum(axis=1).mean() == pytest.approx(3, abs=0.05)
+
+
+@pytest.mark.parametrize("method", ["fi", "robust"])
+def test_a_sparse_support_agrees_with_the_dense_one(method, monkeypatch):
+    table, model = wide_table(500, 2, 3)
+    fits = []
+    for threshold in (0, np.inf):
+        monkeypatch.setattr(integration, "_SPARSE_FROM", threshold)
+        fits.append(pmfi.fit(model, table, method, seed=1))
+    sparse, dense = (fit.summary() for fit in fits)
+    assert fits[0].info["details"]["points"] != fits[1].info["details"]["points"]
+    assert (np.abs(sparse.estimate - dense.estimate) < 0.1 * dense.se).all()
+    assert_allclose(sparse.se, dense.se, rtol=0.02)
+
+
+def test_fifty_confounders_print_and_report_briefly(tmp_path):
+    table, model = wide_table(1500, 42, 6)
+    fit = pmfi.fit(model, table, seed=1)
+    assert fit.summary().lower["aipw"] < 1 < fit.summary().upper["aipw"]
+    assert len(repr(fit).splitlines()) < 30
+    assert "x47" in fit.info["submodels"]["Y"][0]
+    fit.report(tmp_path / "wide.html")
+    assert (tmp_path / "wide.html").read_text().count("<tr") < 60
+
+
+def test_too_many_parameters_are_refused_before_a_graph_is_built(monkeypatch):
+    rng = np.random.default_rng(0)
+    labels = np.array([f"level {k}" for k in range(20)], dtype=object)
+    table = pd.DataFrame({f"g{k}": rng.choice(labels, 5000) for k in range(8)})
+    table = table.mask(rng.random(table.shape) < 0.4)
+    model = pmfi.Model.from_columns("A", "Y", list(table))
+    table = table.assign(A=rng.binomial(1, 0.5, 5000), Y=rng.normal(size=5000))
+    monkeypatch.setattr("pmfi.model.plans._structure", None)
+    with pytest.raises(pmfi.OptionError, match=r"10,7\d\d parameters.*Merge levels"):
+        pmfi.fit(model, table)
+
+
+def test_too_much_memory_is_refused(gaussian):
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+    with pytest.raises(pmfi.OptionError, match=r"GB.*Limits\(gigabytes=1\)"):
+        pmfi.fit(model, gaussian, limits=pmfi.Limits(gigabytes=1e-5))
+
+
+def test_sparse_cells_of_real_studies_are_notes(shared):
+    """R's mice gives 0.032 with a standard error of 0.048: see benchmarks/mice_pmm.R."""
+    table = pd.read_csv(shared / "pbc.csv.gz")
+    model = pmfi.Model.from_columns("A", "Y", list(table.columns.drop(["A", "Y"])))
+    fit = pmfi.fit(model, table, seed=1)
+    assert fit.summary().estimate["aipw"] == pytest.approx(0.032, abs=0.024)
+    assert any("all 10 control rows with 'ascites'" in note for note in fit.info["notes"])
+    assert any("levels of 'stage'" in note for note in fit.info["notes"])
+
+
+def latent_class_table(seed):
+    """A mostly missing label with two rare levels, listed before a skewed incomplete number."""
+    rng, n = np.random.default_rng(seed), 3000
+    x = rng.normal(size=n)
+    label = rng.choice(np.array([*"abcyz"], dtype=object), n, p=[0.5, 0.3, 0.188, 0.006, 0.006])
+    skewed = np.exp(0.3 * x + 0.7 * rng.normal(size=n))
+    score = 0.5 * x + 0.5 * (label == "b") + 0.2 * skewed
+    treated = rng.binomial(1, expit(score - 0.5))
+    table = pd.DataFrame({"x": x, "label": label, "skewed": skewed, "A": treated})
+    table["Y"] = treated + score + rng.normal(size=n)
+    table["label"] = table.label.mask(rng.random(n) < 0.75)
+    table["skewed"] = table.skewed.mask(rng.random(n) < 0.2)
+    return table
+
+
+@pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
+def test_rare_levels_of_a_mostly_missing_column_are_not_imputed_and_the_fit_says_so():
+    table = latent_class_table(0)
+    fits = [
+        pmfi.fit(pmfi.Model.from_columns("A", "Y", order), table, seed=1)
+        for order in (["x", "label", "skewed"], ["x", "skewed", "label"])
+    ]
+    first, second = (fit.effect() for fit in fits)
+    closeness = pmfi.FI().tolerance * first.se.item()
+    assert first.estimate.item() == pytest.approx(second.estimate.item(), abs=closeness)
+    assert first.lower < 1 < first.upper
+    long = fits[0].imputed()
+    assert set(long.label[table.label.isna()[long.index].to_numpy()]) == {"a", "b", "c"}
+    assert long.label.isin(["y", "z"]).sum() >= table.label.isin(["y", "z"]).sum() > 0
+    assert any("never imputed as 'y', 'z'" in note for note in fits[0].info["notes"])
+
+
+@pytest.mark.filterwarnings("ignore:Poor balance")
+def test_the_catheterisation_study_agrees_with_mice_whatever_the_seed(shared):
+    """R's mice gives 0.0788 with a standard error of 0.017: see benchmarks/mice_pmm.R."""
+    table = pd.read_csv(shared / "rhc.csv.gz")
+    model = pmfi.Model.from_columns("A", "Y", list(table.columns.drop(["A", "Y"])))
+    first, second = (pmfi.fit(model, table, seed=k).effect().estimate.item() for k in (1, 2))
+    assert first == pytest.approx(0.0788, abs=0.0085)
+    assert first == pytest.approx(second, abs=0.0005)
