@@ -1,26 +1,22 @@
 """Fit one model to one table by several methods, and set their effects side by side."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from inspect import Parameter, signature
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pmfi.data.design import Design, apply_design
 from pmfi.data.table import as_frame
 from pmfi.diagnostics.collecting import collected
-from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
-from pmfi.effects.pooling import SCALES
+from pmfi.effects.options import EffectOptions, estimator_names
 from pmfi.errors import (
     OptionError,
     PmfiError,
-    require_between,
-    require_choice,
     require_optional,
     warn,
 )
@@ -31,7 +27,6 @@ from pmfi.methods.options import FI, MI
 from pmfi.model.prepared import ModelFrame, hot_deck
 from pmfi.model.specification import Model, read
 from pmfi.results.fit import Fit
-from pmfi.results.tables import names_of
 
 _SHARED = ("estimand", "scale", "variance", "level", "by", "clip")
 
@@ -49,7 +44,7 @@ class _Run(NamedTuple):
 
 def compare(
     model: Model,
-    data: Any,
+    data: object,
     methods: Method | Sequence[Method] | Mapping[str, Method] = (
         "fi",
         "mi",
@@ -62,45 +57,49 @@ def compare(
     seed: Seed = None,
     limits: Limits | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: object,
 ) -> xr.Dataset:
     """The effect by several methods, each as `pmfi.fit` gives it with this seed.
 
-    Parameters
-    ----------
-    model, data, design, seed, limits, progress
-        As in `pmfi.fit`.
-    methods
-        Names, `FI` and `MI` objects, or a dictionary from your own labels to these.
-    estimators
-        By default, every one that the model allows.
-    options
-        Those of `Fit.effect`, such as `estimand`, `scale`, `variance` and `level`.
+    Args:
+        model: As in `pmfi.fit`.
+        data: As in `pmfi.fit`.
+        methods: Names, `FI` and `MI` objects, or a dictionary from your own labels to these.
+        estimators: By default, every one that the model allows.
+        design: As in `pmfi.fit`.
+        seed: As in `pmfi.fit`.
+        limits: As in `pmfi.fit`.
+        progress: As in `pmfi.fit`.
+        **options: Those of `Fit.effect`, such as `estimand`, `scale`, `variance` and `level`.
 
-    Returns
-    -------
-    Dataset
+    Returns:
         The variables of `Fit.effect` over `method` and `estimator`. By method: `seconds`,
         `rows_used`, `warnings` (one on each line), `failure`, the reason why a baseline has no
         estimate, and `converged`, which is False only for an estimate that did not converge.
-        `pmfi.plot.forest` draws it. Pick a method with `.sel({"method": "fi"})`: xarray reads
-        `.sel(method="fi")` as an option of its own.
+        `pmfi.plot.forest` draws it.
+
+    Example:
+        >>> import pmfi
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> data = pmfi.datasets.simulate(seed=1)
+        >>> found = pmfi.compare(model, data, ["fi", "complete_case"], estimators="aipw", seed=1)
+        >>> found.rows_used.to_series().to_dict()
+        {'fi': 1000, 'complete_case': 651}
     """
     chosen = _labelled(methods)
-    names = None if estimators is None else list(dict.fromkeys(names_of(estimators)))
+    names = None if estimators is None else list(dict.fromkeys(estimator_names(estimators)))
     if names == []:
         raise OptionError("estimators is empty. Name at least one, or leave it out for all.")
-    require_effect_options(names or [], options)
+    EffectOptions.of(options)
     require_optional("limits", limits, Limits)
     frame, sequence = as_frame(data), seed_sequence(seed)
     model_frame = read(model, frame, limits or Limits())
     apply_design(design, frame)
     _warm_up(model_frame, list(chosen.values()))
-    settings = {"design": design, "seed": sequence, "limits": limits, "progress": progress}
-    runs = {
-        label: _run(model, frame, method, settings, names, options)
-        for label, method in chosen.items()
-    }
+    fit_by = partial(
+        fit, model, frame, design=design, seed=sequence, limits=limits, progress=progress
+    )
+    runs = {label: _run(method, fit_by, names, options) for label, method in chosen.items()}
     errors = [run.error for run in runs.values() if run.error is not None]
     if len(errors) == len(runs):
         raise errors[0]
@@ -113,22 +112,6 @@ def compare(
     return result
 
 
-def require_effect_options(estimators: Sequence[str], options: Mapping[str, Any]) -> None:
-    """Raise for a mistake in the options of `Fit.effect`, before any time goes into fitting."""
-    parameters = signature(Fit.effect).parameters.values()
-    known = {item.name: item.default for item in parameters if item.kind is Parameter.KEYWORD_ONLY}
-    for name in options:
-        if name == "estimator":
-            raise OptionError("Unknown option 'estimator'. Did you mean 'estimators'?")
-        require_choice("option", name, known)
-    for name in estimators:
-        require_choice("estimator", name, ESTIMATORS)
-    given = known | dict(options)
-    require_choice("estimand", given["estimand"], ESTIMANDS)
-    require_choice("scale", given["scale"], SCALES)
-    require_between("level", given["level"], 0, 1)
-
-
 def seed_attribute(sequence: np.random.SeedSequence) -> dict[str, int]:
     """The seed as an attribute, if one number that netCDF can hold repeats the result."""
     entropy = sequence.entropy
@@ -136,12 +119,12 @@ def seed_attribute(sequence: np.random.SeedSequence) -> dict[str, int]:
     return {"seed": entropy} if whole else {}  # type: ignore[dict-item]
 
 
-def _labelled(methods: Any) -> dict[str, Method]:
+def _labelled(methods: Method | Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:
     if isinstance(methods, Mapping):
         pairs = [(str(label), method) for label, method in methods.items()]
     else:
         single = isinstance(methods, str | FI | MI) or not np.iterable(methods)
-        pairs = [(_label(item), item) for item in ([methods] if single else methods)]
+        pairs = [(_label(item), item) for item in cast(list, [methods] if single else methods)]
     if not pairs:
         raise OptionError("methods is empty. Name at least one, such as 'fi'.")
     chosen: dict[str, Method] = {}
@@ -183,17 +166,15 @@ def _warm_up(model_frame: ModelFrame, methods: list[Method]) -> None:
 
 
 def _run(
-    model: Model,
-    frame: pd.DataFrame,
     method: Method,
-    settings: dict[str, Any],
+    fit_by: Callable[[Method], Fit],
     estimators: list[str] | None,
     options: dict[str, Any],
 ) -> _Run:
     began = time.perf_counter()
     with collected() as messages:
         try:
-            fitted = fit(model, frame, method, **settings)
+            fitted = fit_by(method)
             effects = fitted.effect(estimators or fitted.info["estimators"], **options)
         except PmfiError as error:
             if not _is_baseline(method):
@@ -206,13 +187,13 @@ def _run(
 def _side_by_side(runs: dict[str, _Run]) -> xr.Dataset:
     found = [run.effects for run in runs.values() if run.effects is not None]
     blank = xr.full_like(found[0]["estimate"], np.nan)
-    variables: dict[str, Any] = {}
+    variables: dict[str, tuple] = {}
     for name in dict.fromkeys(str(name) for effects in found for name in effects.data_vars):
         parts = [
             blank if run.effects is None else run.effects.get(name, blank) for run in runs.values()
         ]
         variables[name] = ("method", *blank.dims), np.array(parts)
-    by_method: dict[str, list[Any]] = {
+    by_method: dict[str, list[object]] = {
         "seconds": [run.seconds for run in runs.values()],
         "rows_used": [run.rows for run in runs.values()],
         "warnings": ["\n".join(run.warnings) for run in runs.values()],

@@ -6,20 +6,23 @@ from dataclasses import asdict, fields, replace
 from functools import partial
 from importlib import import_module
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pmfi.data.design import Design, apply_design
 from pmfi.data.table import as_frame
+from pmfi.data.treatment import TREATED
 from pmfi.diagnostics.data_checks import data_warnings
 from pmfi.diagnostics.imputations import range_notes
 from pmfi.diagnostics.model_checks import model_checks
 from pmfi.diagnostics.overimputation import overimputation
-from pmfi.diagnostics.sparsity import MEMBERS, informative, thin_arms
+from pmfi.diagnostics.sparsity import informative, thin_arms
 from pmfi.effects.caps import cap
-from pmfi.effects.totals import log_propensity
+from pmfi.effects.nuisance import (
+    Nuisance,
+)
+from pmfi.effects.options import EffectRequest
 from pmfi.errors import DataError, OptionError, require_choice, require_optional, warn
 from pmfi.imputation.completed import Completed
 from pmfi.limits import Limits
@@ -32,7 +35,7 @@ from pmfi.methods.robust import robust
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model, read
 from pmfi.progress import progress_bar
-from pmfi.record import About, EffectRequest, Record
+from pmfi.record import About, Record
 from pmfi.results.estimation import LiveModel
 from pmfi.results.fit import Fit
 from pmfi.threads import single_thread
@@ -46,7 +49,7 @@ _BASELINES = {"complete_case": baselines.complete_case, "mean": baselines.mean}
 
 def fit(
     model: Model,
-    data: Any,
+    data: object,
     method: Method = "fi",
     *,
     design: Design | None = None,
@@ -57,25 +60,28 @@ def fit(
 ) -> Fit:
     """Complete the data and estimate the nuisance parameters. One fit serves every estimand.
 
-    Parameters
-    ----------
-    model
-        The joint model.
-    data
-        A pandas or Polars data frame. It is not modified.
-    method
-        `"fi"`, `"robust"`, `"mi"`, `"complete_case"` or `"mean"`; or an `FI` or `MI` with options.
-        Use `"robust"` on real tables. Plain `"fi"` needs the whole joint model to be right.
-    design
-        Survey weights, clusters and strata.
-    missingness
-        A model of why a value is missing. Without it, values are missing at random.
-    seed
-        For every random choice of this fit and its effects. `Fit.info` records the one used.
-    limits
-        The largest problem to attempt.
-    progress
-        Show progress on standard error when a step takes more than two seconds.
+    Args:
+        model: The joint model.
+        data: A pandas or Polars data frame. It is not modified.
+        method: `"fi"`, `"robust"`, `"mi"`, `"complete_case"` or `"mean"`; or an `FI` or `MI` with
+            options. Use `"robust"` on real tables. Plain `"fi"` needs the whole joint model to be
+            right.
+        design: Survey weights, clusters and strata.
+        missingness: A model of why a value is missing. Without it, values are missing at random.
+        seed: For every random choice of this fit and its effects. `Fit.info` records the one used.
+        limits: The largest problem to attempt.
+        progress: Show progress on standard error when a step takes more than two seconds.
+
+    Returns:
+        The fit. Print it for the effects and for any reason to doubt them.
+
+    Example:
+        >>> import pmfi
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> data = pmfi.datasets.simulate(seed=1)
+        >>> fit = pmfi.fit(model, data, seed=1)
+        >>> print(fit.converged, fit.effect().estimate.item() > 0)
+        True True
     """
     began = time.perf_counter()
     name, options = resolve_method(method)
@@ -86,9 +92,8 @@ def fit(
     context = FitContext(
         model_frame, apply_design(design, frame), missingness, seed_sequence(seed), limits
     )
-    treatment, response = (model_frame.table[name].values for name in model_frame.responses)
-    arms = informative(treatment, response, context.sampling)
-    for label, rows in zip(MEMBERS, arms, strict=True):
+    arms = informative(model_frame.table, *model_frame.responses, context.sampling)
+    for label, rows in arms.items():
         if not rows.any():
             raise DataError(
                 f"None of the {label} has both an outcome and a positive weight, so there is "
@@ -101,15 +106,13 @@ def fit(
             result = multiple(context, options, report)
         else:
             result = _BASELINES[name](context, report)
-        prepared, solution, completed = (
-            result.prepared,
-            result.solution,
-            _completed(context, result),
-        )
+        completed = _completed(context, result)
         doubts, checked = model_checks(context, result, completed, options)
+    prepared, solution = result.prepared, result.solution
     target, imputation = main_target(prepared), result.imputation or prepared
-    arms = [rows & completed.used for rows in arms]
-    thin = thin_arms(arms, context.sampling, "the rows used", "More data are needed.")
+    thin = thin_arms(
+        arms, completed.used, context.sampling, "the rows used", "More data are needed."
+    )
     warnings = [*prepared.warnings, *result.warnings, *data_warnings(completed), *doubts, *thin]
     submodels = {**imputation.submodels, **prepared.submodels}
     notes = [*prepared.notes, *result.notes, *_notes(context)]
@@ -126,6 +129,7 @@ def fit(
         seconds=time.perf_counter() - began,
         aliased=prepared.aliased,
         versions=_versions(),
+        endpoint=target.outcome.description,
         notes=notes,
         warnings=list(dict.fromkeys(warnings)),
     )
@@ -134,8 +138,8 @@ def fit(
         {"log_likelihood": ("iteration", steps[0]), "distance": ("iteration", steps[1])},
         {"iteration": np.arange(1, steps.shape[1] + 1)},
     )
-    estimates = {EffectRequest().key: result.effects}
-    record = Record(about, completed, result.parameters, trace, estimates, result.posterior)
+    means = {EffectRequest(): target.labelled(result.effects)}
+    record = Record(about, completed, result.parameters, trace, means, result.posterior)
     for message in about.warnings:
         warn(message)
     hide = partial(overimputation, completed, result.imputed, context.rng("checks"))
@@ -182,10 +186,13 @@ def _completed(context: FitContext, result: MethodResult) -> Completed:
         np.zeros(0),
     )
     names = {joint.treatment, *joint.factors[joint.treatment].parents}
-    chances = np.empty(completed.counts.sum())
+    nuisance, chances = (
+        Nuisance(joint, result.solution.parameters),
+        np.empty(completed.counts.sum()),
+    )
     for block in completed.blocks():
         columns = {name: block.column(name) for name in names}
-        chances[block.rows] = np.exp(log_propensity(joint, columns, result.solution.parameters))
+        chances[block.rows] = nuisance.propensities(columns)[TREATED]
     if result.floors is not None:
         chances = cap(completed.column(joint.treatment), chances, result.floors)
     return replace(completed, propensity=chances)
@@ -200,7 +207,7 @@ def _coefficients(result: MethodResult) -> int:
 
 def _settings(
     context: FitContext, options: FI | MI | None, design: Design | None
-) -> dict[str, Any]:
+) -> dict[str, object]:
     chosen = {item.name: getattr(options, item.name) for item in fields(options)} if options else {}
     settings = {
         "seed": _plain(context.seed.entropy),
@@ -220,7 +227,7 @@ def _versions() -> dict[str, str]:
     return found | {"python": platform.python_version()}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, list | tuple | np.ndarray):

@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 from scipy.optimize import brentq
 
 from pmfi.arrays import Array
-from pmfi.comparison import require_effect_options, seed_attribute
+from pmfi.comparison import seed_attribute
 from pmfi.data.design import Design
 from pmfi.data.table import as_frame
 from pmfi.diagnostics.collecting import collected
 from pmfi.diagnostics.imputations import imputed, moments, observed
+from pmfi.effects.options import EffectOptions, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError, PmfiError, require_between, warn
 from pmfi.fitting import Method, Seed, fit, seed_sequence
@@ -40,7 +42,7 @@ class _Point(NamedTuple):
 
 def sensitivity(
     model: Model,
-    data: Any,
+    data: object,
     column: str,
     coefficients: Sequence[float] | Array | None = None,
     *,
@@ -54,41 +56,51 @@ def sensitivity(
 ) -> xr.Dataset:
     """Refit with the chance that `column` is missing depending more and more on its own value.
 
-    Parameters
-    ----------
-    model, data, method, design, seed, limits, progress
-        As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
-    column
-        An incomplete column that is numeric or has two levels.
-    coefficients
-        Log odds ratios of being missing for each unit of `column`, as in `Missingness`. By default,
-        nine from about -1 to 1 per standard deviation. Zero is missing at random.
-    estimator, options
-        As in `Fit.effect`, for one estimator and without `by`.
+    Args:
+        model: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        data: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        column: An incomplete column that is numeric or has two levels.
+        coefficients: Log odds ratios of being missing for each unit of `column`, as in
+            `Missingness`. By default, nine from about -1 to 1 per standard deviation. Zero is
+            missing at random.
+        estimator: As in `Fit.effect`, for one estimator and without `by`.
+        method: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        design: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        seed: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        limits: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        progress: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        **options: As in `Fit.effect`, for one estimator and without `by`.
 
-    Returns
-    -------
-    Dataset
+    Returns:
         Over `coefficient`, in increasing order: the variables of `Fit.effect`, the `imputed_mean`
         of the missing values, its `shift` from that at zero, and `warnings`. Over `direction` from
         zero: the `interval_tipping_point`, where a limit first meets the null, and the
         `estimate_tipping_point`, each with its `..._shift`. They are NaN if the grid holds none.
         `pmfi.plot.sensitivity` draws it.
+
+    Example:
+        >>> import pmfi
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> data = pmfi.datasets.simulate(seed=1)
+        >>> found = pmfi.sensitivity(model, data, "x2", [-0.5, 0, 0.5], seed=1)
+        >>> found["shift"].round(1).values.tolist()
+        [-0.2, 0.0, 0.2]
     """
     if not isinstance(estimator, str) or options.get("by") is not None:
         raise OptionError(
             "sensitivity follows one effect: give one estimator, and no by=. For more, call "
             "pmfi.fit(..., missingness=pmfi.Missingness(column, coefficient)) yourself."
         )
-    require_effect_options([estimator], options)
+    estimator_names(estimator)
+    EffectOptions.of(options)
     grid = None if coefficients is None else _checked(coefficients)
     frame, sequence = as_frame(data), seed_sequence(seed)
-    settings: dict[str, Any] = {"design": design, "seed": sequence, "limits": limits}
+    fit_under = partial(fit, design=design, seed=sequence, limits=limits, progress=False)
 
     def refit(coefficient: float) -> tuple[Fit, xr.Dataset, _Point]:
         missingness = Missingness(column, coefficient)
         with collected() as messages:
-            fitted = fit(model, frame, method, missingness=missingness, progress=False, **settings)
+            fitted = fit_under(model, frame, method, missingness=missingness)
             effect = fitted.effect(estimator, **options)
         values = {str(name): float(item) for name, item in effect.items()}
         if not fitted.converged:
@@ -129,9 +141,9 @@ def sensitivity(
     return xr.Dataset(variables, {"coefficient": grid, "direction": list(_DIRECTIONS)}, attrs)
 
 
-def _checked(coefficients: Any) -> list[float]:
+def _checked(coefficients: Sequence[float] | Array) -> list[float]:
     listed = np.iterable(coefficients) and not isinstance(coefficients, str)
-    values = list(coefficients) if listed else [coefficients]
+    values = list(coefficients) if listed else [cast(float, coefficients)]
     for value in values:
         require_between("Each of coefficients", value, -np.inf, np.inf)
     if not values:
@@ -172,9 +184,9 @@ def _contrast(fitted: Fit, name: str) -> str:
     return f"for {name} = {levels[-1]} against {levels[0]}"
 
 
-def _along(grid: list[float], at: Callable[[float], _Point], names: list[str]) -> dict[str, Any]:
+def _along(grid: list[float], at: Callable[[float], _Point], names: list[str]) -> dict[str, tuple]:
     points = [at(coefficient) for coefficient in grid]
-    columns: dict[str, list[Any]] = {
+    columns: dict[str, list[object]] = {
         name: [point.effect.get(name, np.nan) for point in points] for name in names
     }
     columns["imputed_mean"] = [point.imputed_mean for point in points]
@@ -185,7 +197,7 @@ def _along(grid: list[float], at: Callable[[float], _Point], names: list[str]) -
 
 def _tipping_points(
     grid: list[float], at: Callable[[float], _Point], null: float
-) -> dict[str, Any]:
+) -> dict[str, tuple]:
     paths = [
         [0.0, *sorted((x for x in grid if x * sign > 0), key=abs)] for sign in _DIRECTIONS.values()
     ]

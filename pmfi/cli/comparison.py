@@ -8,6 +8,7 @@ import xarray as xr
 import pmfi
 from pmfi.cli import messages, results
 from pmfi.cli.flags import Style
+from pmfi.effects.estimators import ESTIMANDS
 from pmfi.files.atomic import atomic_path
 from pmfi.files.tables import write_table
 from pmfi.results import display
@@ -37,7 +38,7 @@ def printed(result: xr.Dataset, style: Style, warnings: list[str]) -> str:
         more = {"request": attrs, "methods": methods.reset_index().to_dict("records")}
         return results.as_json(results.tidy(effects), converged(result), warnings, **more)
     table = display.formatted(effects[["estimate", "se", "lower", "upper"]])
-    estimand = display.ESTIMAND_NAMES[attrs["estimand"]]
+    estimand = ESTIMANDS[attrs["estimand"]].title
     lines = [
         f"{estimand} of {attrs['treatment']} on {attrs['outcome']}",
         "",

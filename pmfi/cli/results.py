@@ -44,7 +44,7 @@ def tidy(effects: pd.DataFrame) -> pd.DataFrame:
     return rows[[*first, *rows.columns.drop(first)]]
 
 
-def as_json(rows: pd.DataFrame, converged: bool, warnings: list[str], **more: Any) -> str:
+def as_json(rows: pd.DataFrame, converged: bool, warnings: list[str], **more: object) -> str:
     """One strict JSON object, with null for any number that is not finite."""
     result = {"effects": rows.to_dict("records"), "converged": converged, "warnings": warnings}
     return json.dumps(strict({**result, **more, "version": __version__}), indent=2, allow_nan=False)

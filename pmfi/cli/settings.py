@@ -1,14 +1,14 @@
 """The flags as the library's arguments, checked before any fit begins."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import pmfi
 from pmfi.cli.flags import EffectFlags, MethodFlags
 from pmfi.cli.lists import split
-from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
-from pmfi.effects.pooling import SCALES
-from pmfi.errors import OptionError, require_between, require_choice, require_count
+from pmfi.effects.options import EffectOptions, estimator_names
+from pmfi.errors import OptionError, require_choice, require_count
 from pmfi.results.display import METHODS
 
 _OPTIONS = {
@@ -18,7 +18,7 @@ _OPTIONS = {
 }
 
 
-def methods(names: list[str], flags: MethodFlags) -> list[Any]:
+def methods(names: list[str], flags: MethodFlags) -> "list[str | pmfi.FI | pmfi.MI]":
     """Each method with its options. An option that none of them takes is an error."""
     for name in names:
         require_choice("--method", name, METHODS)
@@ -39,7 +39,11 @@ def methods(names: list[str], flags: MethodFlags) -> list[Any]:
             )
     if flags.sampler == "laplace" and flags.draws is not None:
         raise OptionError("--sampler laplace has no chains, so leave out --draws.")
-    kinds: dict[str, Any] = {"fi": pmfi.FI, "robust": partial(pmfi.FI, robust=True), "mi": pmfi.MI}
+    kinds: dict[str, Callable[..., pmfi.FI | pmfi.MI]] = {
+        "fi": pmfi.FI,
+        "robust": partial(pmfi.FI, robust=True),
+        "mi": pmfi.MI,
+    }
     return [
         kinds[name](**{key: given[key] for key in _OPTIONS[name] if key in given})
         if name in kinds
@@ -59,24 +63,20 @@ def limits(flags: MethodFlags) -> "pmfi.Limits":
 
 def estimators(flags: EffectFlags) -> list[str]:
     """The estimators asked for. None means all that the model allows."""
-    names = split("--estimator", flags.estimator)
-    for name in names:
-        require_choice("--estimator", name, ESTIMATORS)
-    return names
+    return estimator_names(split("--estimator", flags.estimator), prefix="--")
 
 
 def effect(flags: EffectFlags) -> dict[str, Any]:
     """The keyword arguments of `Fit.effect`."""
-    require_choice("--estimand", flags.estimand, ESTIMANDS)
-    require_choice("--scale", flags.scale, SCALES)
-    require_between("--level", flags.level, 0, 1)
+    EffectOptions(
+        flags.estimand, flags.scale, variance=flags.variance, level=flags.level, prefix="--"
+    )
     plain = {name: getattr(flags, name) for name in ("estimand", "scale", "level", "by")}
     clip = None if flags.clip is None else _clip(flags.clip)
     return {**plain, "clip": clip, "variance": _variance(flags)}
 
 
-def _variance(flags: EffectFlags) -> Any:
-    require_choice("--variance", flags.variance, ("sandwich", "jackknife", "bootstrap"))
+def _variance(flags: EffectFlags) -> "str | pmfi.Jackknife | pmfi.Bootstrap":
     if flags.replicates is None:
         return flags.variance
     if flags.variance == "sandwich":

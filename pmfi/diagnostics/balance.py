@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
+from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.diagnostics.weighted_sums import (
-    ARMS,
     WEIGHTINGS,
     WeightedSums,
     levels_of,
@@ -36,7 +36,7 @@ class Terms(NamedTuple):
 def terms(completed: Completed, sums: WeightedSums, estimand: str) -> Terms:
     """The balance of each column in `sums`."""
     labels, columns, origins, numeric = [], [], [], []
-    parts = [np.zeros((4, 2, 2, 0))]
+    parts = [np.zeros((4, *sums.totals.shape, 0))]
     with np.errstate(all="ignore"):
         for name, found in sums.sums.items():
             if (levels := levels_of(completed, name)) is None:
@@ -56,14 +56,14 @@ def terms(completed: Completed, sums: WeightedSums, estimand: str) -> Terms:
         central = _variance(mean, second)
         variance = central * _unbiasing(sums.effective_size, number)
         spread = _spread(sums, estimand, mean, second, variance[0], number)
-        difference = mean[:, 1] - mean[:, 0]
+        difference = mean[:, TREATED] - mean[:, CONTROL]
         kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / central**2
         return Terms(
             labels,
             columns,
             mean + np.array(origins),
             np.where(difference == 0, 0.0, difference / spread),
-            np.where(number, variance[:, 1] / variance[:, 0], np.nan),
+            np.where(number, variance[:, TREATED] / variance[:, CONTROL], np.nan),
             kurtosis,
         )
 
@@ -87,7 +87,9 @@ def _spread(
     shares = (sums.totals / totals[:, None])[..., None]
     whole = _variance((shares * mean).sum(axis=1), (shares * second).sum(axis=1))
     whole *= _unbiasing(totals**2 / sums.squares.sum(axis=1), number)
-    chosen = {"ate": arms.mean(axis=0), "att": arms[1], "atc": arms[0], "ato": whole[1]}[estimand]
+    chosen = {"ate": arms.mean(axis=0), "att": arms[TREATED], "atc": arms[CONTROL]}.get(
+        estimand, whole[1]
+    )
     return np.sqrt(np.where(chosen > 0, chosen, whole[0]))
 
 
@@ -104,7 +106,7 @@ def balance(completed: Completed, estimand: str) -> xr.Dataset:
         },
         {
             "weighting": WEIGHTINGS,
-            "arm": ARMS,
+            "arm": completed.arms.labels,
             "term": np.array(found.labels, dtype=str),
             "column": ("term", np.array(found.columns, dtype=str)),
             "incomplete": ("term", np.array([x in incomplete for x in found.columns], dtype=bool)),

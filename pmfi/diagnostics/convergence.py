@@ -1,13 +1,15 @@
 """Whether the search for the maximum ended, and whether MI's chains mixed."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import xarray as xr
 
 
 def convergence(
-    trace: xr.Dataset, converged: bool, details: Mapping[str, Any], posterior: xr.DataArray | None
+    trace: xr.Dataset,
+    converged: bool,
+    details: Mapping[str, object],
+    posterior: xr.DataArray | None,
 ) -> xr.Dataset:
     """The trace, with the method's own checks and, for Markov chains, those of each parameter."""
     result = trace.copy(deep=True).assign(converged=converged)

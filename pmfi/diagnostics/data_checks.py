@@ -9,20 +9,21 @@ from scipy.special import ndtri
 from pmfi.diagnostics import weights
 from pmfi.diagnostics.balance import BALANCED, terms
 from pmfi.diagnostics.overlap import predictors
-from pmfi.diagnostics.sparsity import MEMBERS
 from pmfi.diagnostics.weighted_sums import WeightedSums, extreme_bounds, weighted_sums
 from pmfi.errors import listing
 from pmfi.imputation.completed import Completed
 
-_MOSTLY_MISSING = 0.9
-_EXTREME_SHARE = 0.02
+_MOSTLY_MISSING = 0.9  # Each seen value then stands for nine, and no check has much power.
+_EXTREME_SHARE = 0.02  # Of the sample. A long tail alone, as of a normal score, stays under it.
 # Weighting must keep a tenth of an arm's effective size, or a quarter if few rows then dominate.
 _KEPT_SIZE, _KEPT_SIZE_IF_FEW = 0.1, 0.25
 _FEW_ROWS, _DOMINANT_SHARE = 50, 0.1
-_VARIANCE_RATIO = 2.0
+_VARIANCE_RATIO = 2.0  # The customary limit for a ratio of variances.
 _FALSE_ALARMS = 0.005  # The chance that noise alone unbalances any term.
+# Effective numbers of draws that bias a unit's mean, each with the share of units that may have it.
 _FEW_DRAWS, _FEW_DRAWS_SHARE = 5.0, 0.5
 _ONE_DRAW, _ONE_DRAW_SHARE = 2.0, 0.1
+# Pareto k needs so many draws, and is found for so many units, of which this share may be heavy.
 _DRAWS_FOR_K, _UNITS_FOR_K, _HEAVY_SHARE = 100, 100, 0.25
 
 
@@ -37,11 +38,12 @@ def data_warnings(completed: Completed) -> list[str]:
 
 def _mostly_missing(completed: Completed) -> list[str]:
     table, messages = completed.table, []
-    arm = table[completed.treatment].values
+    treatment = completed.arms
+    arms = [*zip(treatment.members, treatment.rows(table[treatment.column].values), strict=True)]
     for name in (completed.treatment, completed.outcome, *completed.confounders):
         if not (missing := table[name].missing).any():
             continue
-        groups = {"rows": missing, "controls": missing[arm == 0], "treated": missing[arm == 1]}
+        groups = {"rows": missing} | {label: missing[rows] for label, rows in arms}
         for group, part in groups.items():
             if len(part) and part.mean() >= _MOSTLY_MISSING:
                 messages.append(
@@ -68,8 +70,9 @@ def _overlap(completed: Completed, sums: WeightedSums) -> list[str]:
         )
     elif after[worst] < needed[worst]:
         problem = (
-            f"weighting cuts the effective number of {MEMBERS[worst]} from {before[worst]:,.0f} to "
-            f"{after[worst]:,.0f}, and one row has {shares[worst]:.0%} of their weight"
+            f"weighting cuts the effective number of {completed.arms.members[worst]} from "
+            f"{before[worst]:,.0f} to {after[worst]:,.0f}, and one row has {shares[worst]:.0%} of "
+            "their weight"
         )
     else:
         return []

@@ -1,7 +1,6 @@
 """Observed against imputed values."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -101,7 +100,7 @@ def imputations(completed: Completed) -> xr.Dataset:
 def side_by_side(
     completed: Completed,
     pairs: Mapping[str, Sequence[tuple[Array, Array]]],
-    rows: Sequence[Sequence[Any]],
+    rows: Sequence[Sequence[int | np.integer]],
 ) -> xr.Dataset:
     """Summaries of each column's observed and imputed (values, weights), from so many `rows`."""
     table, names = completed.table, list(pairs)

@@ -14,7 +14,10 @@ from pmfi.arrays import Array, Columns
 from pmfi.effects.caps import cap, capped, least_chances
 from pmfi.effects.correction import analysing
 from pmfi.effects.influence import Influence, sweep
-from pmfi.effects.totals import as_lines, predict
+from pmfi.effects.nuisance import (
+    Nuisance,
+)
+from pmfi.effects.totals import as_lines
 from pmfi.errors import listing
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.hidden import probe
@@ -110,10 +113,10 @@ def measure(
 
 def _floors(completed: Completed) -> Array:
     """The floors of `caps`, from the propensities that the completed data already hold."""
-    table, arms = completed.table, completed.column(completed.treatment)
-    own = np.where(arms == 1, completed.propensity, 1 - completed.propensity)
+    table, arms = completed.table, completed.arms
+    own = np.select(arms.rows(completed.column(arms.column)), completed.propensities())
     chances = np.bincount(completed.units, own * completed.weights, len(table))
-    return least_chances(chances, table[completed.treatment].values, completed.sampling_weights)
+    return least_chances(chances, arms.rows(table[arms.column].values), completed.sampling_weights)
 
 
 def _extremes(
@@ -159,7 +162,7 @@ def _complete_se(context: FitContext, imputed: Imputed, bounded: Influence, once
     columns = once | {name: once[name].clip(*table[name].limits) for name in table.incomplete}
 
     def values(rows: Columns) -> Array:
-        found = bounded.function(rows, predict(joint, rows, bounded.parameters))
+        found = bounded.function(rows, Nuisance(joint, bounded.parameters).predict(rows))
         return bounded.jacobian @ as_lines(found, len(rows[joint.treatment]), None)
 
     return float(np.sqrt(context.sampling.covariance(in_blocks(values, columns))[0, 0]))

@@ -3,7 +3,6 @@
 import numpy as np
 import xarray as xr
 
-from pmfi.diagnostics.weighted_sums import ARMS
 from pmfi.imputation.completed import Completed
 
 NOTHING_MISSING = "No value is missing in the model's columns."
@@ -13,8 +12,8 @@ def missingness(completed: Completed) -> xr.Dataset:
     """Unweighted counts over every row of the table, whichever rows the method used."""
     table = completed.table
     names, treatment = table.incomplete, table[completed.treatment]
-    arms = ARMS + ["unknown"] * (completed.treatment in names)
-    arm = np.nan_to_num(treatment.values, nan=2).astype(np.intp)
+    arms = completed.arms.labels + ["unknown"] * (completed.treatment in names)
+    arm = np.nan_to_num(treatment.values, nan=len(completed.arms.arms)).astype(np.intp)
     which = np.zeros(len(table), dtype=np.intp)
     for name in names:
         which = np.unique(2 * which + table[name].missing, return_inverse=True)[1]

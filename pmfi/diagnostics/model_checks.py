@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmfi.diagnostics import misfit, omitted
+from pmfi.effects.endpoints import VALUE
 from pmfi.effects.pooling import pool
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.hidden import completed_once
@@ -23,7 +24,8 @@ def model_checks(
     # Means in place of values bend every relation, and a fit that failed has said so.
     if not result.solution.converged or result.kind == "mean":
         return [], {}
-    place = analysis.leading_place(prepared)
+    target = analysis.main_target(prepared)
+    place = target.leading_effect
     se = float(pool(effects.values[:, place], effects.covariance[:, place, place], np.inf).se)
     messages, details, once = [], {}, prepared.columns
     responses: Sequence[Response] = ()
@@ -34,7 +36,8 @@ def model_checks(
         if found := misfit.measure(context, imputed, completed, once, responses):
             messages += misfit.warnings(found, se, len(completed.table), _remedy(context, options))
             details = {"misfit": -(found.shift + found.extreme), "misfit_se": found.se}
-    if not prepared.joint.shrunk:
+    # This check reads residuals of the outcome itself.
+    if not prepared.joint.shrunk and target.outcome.endpoint is VALUE:
         weights = context.sampling.weights[completed.used]
         term = omitted.strongest(prepared, result.solution.parameters, once, weights, responses)
         messages += omitted.warnings(term, se)

@@ -12,17 +12,21 @@ from scipy.special import chdtrc
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.table import Table
+from pmfi.data.treatment import CONTROL, Treatment
 from pmfi.diagnostics.misfit import MATERIAL
-from pmfi.effects.totals import log_propensity
-from pmfi.graph.rows import Rows
+from pmfi.effects.nuisance import (
+    Nuisance,
+    predicts_means,
+)
 from pmfi.imputation.response import Response
 from pmfi.model.equations import quoted
 from pmfi.model.prepared import PreparedModel
 
 _FALSE_ALARMS = 0.01  # The chance that noise alone makes any term seem to predict the outcome.
 _EXAMINED = 12  # Pairs that are looked at closely, after a rough ranking of them all.
-_MOST_ROWS = 50_000
-_FEWEST_IN_ARM = 30
+_MOST_ROWS = 50_000  # A longer table is thinned, which bounds the check's time and memory.
+_FEWEST_IN_ARM = 30  # With fewer rows, the score test's chi-square is a poor approximation.
+_SPLINE_DISCOUNT = 0.3  # A square or a product is named unless a spline moves the effect more.
 
 
 class Omitted(NamedTuple):
@@ -59,9 +63,9 @@ def strongest(
     names = [name for name in table.columns if name in read and name != joint.treatment]
     stride = -(-len(weights) // _MOST_ROWS)
     columns, weights = {k: x[::stride] for k, x in columns.items()}, weights[::stride]
-    treated = np.count_nonzero(columns[joint.treatment] * weights)
-    enough = min(treated, np.count_nonzero(weights) - treated) >= _FEWEST_IN_ARM
-    if joint.outcome_mean is None or not names or not enough:
+    members = Treatment.of(table[joint.treatment]).rows(columns[joint.treatment])
+    enough = min(np.count_nonzero(weights[rows]) for rows in members) >= _FEWEST_IN_ARM
+    if not predicts_means(joint) or not names or not enough:
         return None
     arms = list(_arms(prepared, parameters, columns, weights / weights.sum()))
     labels, terms, uses, count = _candidates(table, names, columns, arms)
@@ -87,11 +91,12 @@ def strongest(
         new = information > 1e-6 * np.square(terms) @ precision
         evidence += np.where(new, scores**2 / (np.square(counted) @ arm.residuals**2), 0.0)
         shifts += np.where(new, scores / information, 0.0) * (counted @ arm.imbalance)
-    clear = chdtrc(2, evidence) < _FALSE_ALARMS / count
+    clear = chdtrc(len(arms), evidence) < _FALSE_ALARMS / count
     if not clear.any():
         return None
-    # A plain square or product is named unless a spline would move the effect clearly more.
-    sizes = np.where(clear, np.abs(shifts), 0) * [1 - 0.3 * x.startswith("ns(") for x in labels]
+    sizes = np.where(clear, np.abs(shifts), 0) * [
+        1 - _SPLINE_DISCOUNT * x.startswith("ns(") for x in labels
+    ]
     best = int(np.argmax(sizes))
     term = labels[best]
     if (
@@ -106,19 +111,18 @@ def _arms(
     prepared: PreparedModel, parameters: Array, columns: Columns, weights: Array
 ) -> Iterator[_Arm]:
     joint, size = prepared.joint, len(weights)
-    assert joint.outcome_mean is not None
-    logs = log_propensity(joint, columns, parameters)
-    for code, chance in enumerate((-np.expm1(logs), np.exp(logs))):
-        inputs = joint.inputs(columns | {joint.treatment: np.full(size, float(code))})
-        rows = Rows([joint.outcome_mean], inputs, size)
-        [mean] = rows.evaluate(parameters, 1)
+    nuisance = Nuisance(joint, parameters)
+    models = zip(nuisance.propensities(columns), nuisance.mean_sources(columns), strict=True)
+    for code, (chance, (rows, mean)) in enumerate(models):
         inside, slope, design = columns[joint.treatment] == code, np.ones(size), rows.regressors()
         if len(mean.first) == 1:
             slope = np.abs(slope * next(iter(mean.first.values())))
         else:
             design = rows.row_scores(mean)
         residuals = inside * weights * (columns[joint.outcome] - mean.value)
-        imbalance = (2 * code - 1) * weights * slope * (1 - inside / chance.clip(1e-12))
+        imbalance = (
+            (-1 if code == CONTROL else 1) * weights * slope * (1 - inside / chance.clip(1e-12))
+        )
         yield _Arm(design, slope, inside * weights, residuals, imbalance)
 
 

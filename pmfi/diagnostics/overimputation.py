@@ -6,7 +6,6 @@ import xarray as xr
 from pmfi.arrays import Array
 from pmfi.diagnostics.imputations import outside_share, side_by_side
 from pmfi.diagnostics.missingness import nothing_imputed
-from pmfi.diagnostics.weighted_sums import ARMS
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.hidden import completed_once
 from pmfi.imputation.likelihood import Problem
@@ -15,7 +14,7 @@ from pmfi.imputation.placement import proposals
 from pmfi.imputation.support import Support, normalise
 from pmfi.methods.analysis import Imputed
 
-_BINS = 10
+_BINS, _CENTRAL = 10, 0.9  # Of the ranks' histogram, and the interval whose coverage is shown.
 _ROWS, _FEWEST_ROWS = 6000, 500  # Hidden over all columns, and at least in each.
 
 
@@ -29,8 +28,9 @@ def overimputation(
         once = completed_once(imputed.likelihood, imputed.weights, rng)
         placed = [name for name in problem.missing if problem.joint.factors[name].domain]
         names = [name for name in completed.table.incomplete if name in placed]
-    pairs, counts, ranks = {}, [], np.full((len(names), 2, _BINS), np.nan)
-    inside, outside = np.full((len(names), 2), np.nan), np.zeros(len(names))
+    arms = completed.arms.arms
+    pairs, counts, ranks = {}, [], np.full((len(names), len(arms), _BINS), np.nan)
+    inside, outside = np.full((len(names), len(arms)), np.nan), np.zeros(len(names))
     for k, name in enumerate(names):
         assert imputed is not None
         units = np.flatnonzero(~problem.missing[name] & (problem.weights > 0))
@@ -51,16 +51,16 @@ def overimputation(
             np.add.reduceat(shares * test, support.starts) for test in (values < own, values == own)
         )
         rank = (below + rng.random(len(units)) * tied).clip(0, 1)
-        for arm in (0, 1):
+        for arm in arms:
             if (part := weights * (rows[completed.treatment] == arm)).any():
                 ranks[k, arm] = np.histogram(rank, _BINS, (0, 1), weights=part / part.sum())[0]
-                inside[k, arm] = np.average(np.abs(rank - 0.5) < 0.45, weights=part)
+                inside[k, arm] = np.average(np.abs(rank - 0.5) < _CENTRAL / 2, weights=part)
     found = side_by_side(completed, pairs, counts).assign(
         rank_share=(("column", "arm", "rank"), ranks),
         coverage=(("column", "arm"), inside),
         outside=("column", outside),
     )
-    found = found.assign_coords(arm=ARMS, rank=(np.arange(_BINS) + 0.5) / _BINS)
+    found = found.assign_coords(arm=completed.arms.labels, rank=(np.arange(_BINS) + 0.5) / _BINS)
     if not names:
         found.attrs["note"] = nothing_imputed(completed) or "This fit has no model to impute from."
     return found

@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 from pmfi.diagnostics.weighted_sums import (
-    ARMS,
     WEIGHTINGS,
     codes_of,
     extreme_bounds,
@@ -14,9 +13,13 @@ from pmfi.diagnostics.weighted_sums import (
 )
 from pmfi.imputation.completed import Completed
 
-_BINS = 40
+_BINS = 40  # Of the histogram.
 _PROBABILITIES = [0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999]
-_RANKED_ROWS, _RANKED_BINS = 20_000, 10
+_RANKED_ROWS, _RANKED_BINS = 20_000, 10  # Enough to rank predictors, which is all that is asked.
+_NAMED, _RIVAL = (
+    3,
+    0.7,
+)  # Predictors that a message names, if they explain this share of the best's.
 
 
 def overlap(completed: Completed, estimand: str) -> xr.Dataset:
@@ -30,11 +33,11 @@ def overlap(completed: Completed, estimand: str) -> xr.Dataset:
     stop = min(1.0, 1.5 * high) if 0 < high < 1 / 3 else 1.0
     edges = np.linspace(start, stop, _BINS + 1)
     shares, quantiles = [], []
-    for code in (0, 1):
+    for code in completed.arms.arms:
         values, part = propensity[arm == code], weights[arm == code]
         shares.append(np.histogram(values.clip(start, stop), edges, weights=part)[0] / part.sum())
         quantiles.append(np.quantile(values, _PROBABILITIES, weights=part, method="inverted_cdf"))
-    rows = [completed.weights[arm == code].sum().round(6) for code in (0, 1)]
+    rows = [completed.weights[arm == code].sum().round(6) for code in completed.arms.arms]
     return xr.Dataset(
         {
             "rows": ("arm", rows),
@@ -45,7 +48,7 @@ def overlap(completed: Completed, estimand: str) -> xr.Dataset:
             "share": (("arm", "propensity"), shares),
         },
         {
-            "arm": ARMS,
+            "arm": completed.arms.labels,
             "weighting": WEIGHTINGS,
             "probability": _PROBABILITIES,
             "propensity": (edges[:-1] + edges[1:]) / 2,
@@ -81,4 +84,4 @@ def predictors(completed: Completed) -> list[str]:
         totals = np.bincount(codes, weights)
         explained[name] = np.sum(np.bincount(codes, weights * score) ** 2 / totals.clip(1e-300))
     ranked = sorted(explained, key=explained.__getitem__, reverse=True)
-    return [name for name in ranked[:3] if explained[name] > 0.7 * explained[ranked[0]]]
+    return [name for name in ranked[:_NAMED] if explained[name] > _RIVAL * explained[ranked[0]]]

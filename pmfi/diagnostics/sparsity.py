@@ -4,19 +4,26 @@ import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
+from pmfi.data.table import Table
+from pmfi.data.treatment import Treatment
 
+# A variance from fewer has under about nine degrees of freedom, or three, which no interval counts.
 _FEW_ROWS, _FEW_CLUSTERS = 10, 4
-MEMBERS = ("controls", "treated")
 
 
-def informative(treatment: Array, outcome: Array, sampling: Sampling) -> list[Array]:
-    """For each arm, which units are known to be in it and have an outcome and a weight."""
-    return [(treatment == arm) & ~np.isnan(outcome) & (sampling.weights > 0) for arm in (0, 1)]
+def informative(table: Table, treatment: str, outcome: str, sampling: Sampling) -> dict[str, Array]:
+    """The units of each arm, by what they are called, that have an outcome and a weight."""
+    arms, counted = Treatment.of(table[treatment]), ~table[outcome].missing & (sampling.weights > 0)
+    rows = (item & counted for item in arms.rows(table[treatment].values))
+    return dict(zip(arms.members, rows, strict=True))
 
 
-def thin_arms(arms: list[Array], sampling: Sampling, where: str, remedy: str) -> list[str]:
-    """A warning for the first of these arms that is too thin. `where` names their population."""
-    for name, rows in zip(MEMBERS, arms, strict=True):
+def thin_arms(
+    arms: dict[str, Array], among: Array, sampling: Sampling, where: str, remedy: str
+) -> list[str]:
+    """A warning for the first arm that is too thin `among` some units, which `where` names."""
+    for name, rows in arms.items():
+        rows = rows & among
         problem = f"number only {rows.sum()}" if rows.sum() < _FEW_ROWS else None
         if problem is None and sampling.cluster is not None and sampling.stratum is not None:
             clusters = len(np.unique(sampling.cluster[rows]))

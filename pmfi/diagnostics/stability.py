@@ -6,37 +6,38 @@ from dataclasses import replace
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.effects.sandwich import Estimates, Sandwich
-from pmfi.effects.totals import Target
+from pmfi.effects.arm_means import ArmMeans, LabelledMeans
+from pmfi.effects.sandwich import Sandwich
 from pmfi.errors import ModelError
 from pmfi.imputation.placement import Resolution, points_needed
 from pmfi.imputation.support import Support, ranges
 from pmfi.methods.integration import Integrated, Integrator
 
-Step = tuple[float, Estimates]
+Step = tuple[float, LabelledMeans]
 
-_MOST_STEPS = 60
-_HALVINGS = 5
-_FINEST_SMOOTH = 3
+_MOST_STEPS = 60  # As many as a plot can show.
+_HALVINGS = 5  # Down to a thirty-second of the draws, where their bias is plain to see.
+_FINEST_SMOOTH = 3  # The last level of Gaussian quadrature.
 
 
-def first_imputations(estimates: Estimates) -> Iterator[Step]:
+def first_imputations(means: LabelledMeans) -> Iterator[Step]:
     """MI's estimates from its first two imputations, its first three, and so on."""
-    total = len(estimates.values)
+    estimates, total = means.estimates, len(means.clipped)
     for count in np.unique(np.linspace(2, total, _MOST_STEPS).round().astype(int)).tolist():
         values, covariance = estimates.values[:count], estimates.covariance[:count]
-        yield count, replace(estimates, values=values, covariance=covariance)
+        first = replace(estimates, values=values, covariance=covariance)
+        yield count, replace(means, estimates=first, clipped=means.clipped[:count])
 
 
-def refits(integrator: Integrator, fitted: Integrated, target: Target) -> Iterator[Step]:
+def refits(integrator: Integrator, fitted: Integrated, target: ArmMeans) -> Iterator[Step]:
     """FI's estimates on other supports, by size. One that gives no maximum is left out."""
     others = _fewer_draws if fitted.resolution is None else _other_resolutions
     found = {}
     for likelihood, solution, _ in others(integrator, fitted):
         if solution.converged:
             sandwich = Sandwich.of(likelihood, solution, target, integrator.context.sampling)
-            found[float(likelihood.support.counts.mean())] = sandwich.estimates()
-    yield from sorted(found.items())
+            found[float(likelihood.support.counts.mean())] = target.labelled(sandwich.estimates())
+    yield from ((size, found[size]) for size in sorted(found))
 
 
 def _fewer_draws(integrator: Integrator, fitted: Integrated) -> Iterator[Integrated]:

@@ -4,21 +4,22 @@ Arrays here are indexed (weighting, arm, ...): before and after propensity weigh
 and treated. Sampling and fractional weights count in both weightings.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
+from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.imputation.completed import Completed, LongRows
 
-ARMS = ["control", "treated"]
 WEIGHTINGS = ["before", "after"]
 EXTREME_ODDS = 100.0  # Relative to the whole sample's odds, so a rare treatment is not extreme.
 
-_TINY = 1e-12
+_TINY = 1e-12  # Keeps a propensity that has rounded to 0 or 1 from giving an infinite weight.
 
 
 class WeightedSums(NamedTuple):
@@ -41,7 +42,7 @@ class WeightedSums(NamedTuple):
             return self.totals**2 / self.squares
 
 
-def levels_of(completed: Completed, name: str) -> tuple[Any, ...] | None:
+def levels_of(completed: Completed, name: str) -> tuple[Hashable, ...] | None:
     """A column's levels, or its two numbers if it takes no others even where it is imputed."""
     column = completed.table[name]
     if column.levels is not None:
@@ -53,7 +54,7 @@ def levels_of(completed: Completed, name: str) -> tuple[Any, ...] | None:
     return levels if np.isin(imputed, np.array(levels)).all() else None
 
 
-def codes_of(column: Column, levels: tuple[Any, ...], values: Array) -> Array:
+def codes_of(column: Column, levels: tuple[Hashable, ...], values: Array) -> Array:
     """The positions of coded values among `levels_of` their column."""
     return (values == levels[1] if column.levels is None else values).astype(np.intp)
 
@@ -72,7 +73,9 @@ def log_odds(propensity: Array) -> Array:
 def extreme_bounds(completed: Completed) -> tuple[float, float]:
     """The propensities beyond which the odds of treatment are extreme."""
     arm, weights = completed.table[completed.treatment].values, completed.sampling_weights
-    controls, treated = (weights[completed.used & (arm == code)].sum() for code in (0, 1))
+    controls, treated = (
+        weights[completed.used & (arm == code)].sum() for code in (CONTROL, TREATED)
+    )
     return (
         treated / (treated + controls * EXTREME_ODDS),
         treated / (treated + controls / EXTREME_ODDS),
@@ -82,12 +85,13 @@ def extreme_bounds(completed: Completed) -> tuple[float, float]:
 def _weights(block: LongRows, estimand: str) -> Array:
     completed = block.completed
     arm = block.column(completed.treatment)
-    propensity = np.clip(completed.propensity[block.rows], _TINY, 1 - _TINY)
+    chances = [item.clip(_TINY, 1 - _TINY) for item in completed.propensities(block.rows)]
     base = block.weights * np.repeat(completed.sampling_weights[block.units], block.counts)
-    tilt = ESTIMANDS[estimand](arm, propensity, 1 - propensity)[0]
-    controls, treated = base * (1 - arm), base * arm
-    after = controls * tilt / (1 - propensity), treated * tilt / propensity
-    return np.array([controls, treated, *after])
+    tilt = ESTIMANDS[estimand].population(arm, chances)[0]
+    before = [base * rows for rows in completed.arms.rows(arm)]
+    return np.array(
+        [*before, *(x * tilt / chance for x, chance in zip(before, chances, strict=True))]
+    )
 
 
 def weighted_sums(completed: Completed, estimand: str, names: Sequence[str] = ()) -> WeightedSums:
@@ -95,8 +99,9 @@ def weighted_sums(completed: Completed, estimand: str, names: Sequence[str] = ()
     table, (low, high) = completed.table, extreme_bounds(completed)
     levels = {name: levels_of(completed, name) for name in names}
     origins = {name: origin(table[name]) for name in names if levels[name] is None}
-    sums = {name: np.zeros((4, len(levels[name] or range(4)))) for name in names}
-    (totals, squares, largest), extreme = np.zeros((3, 4)), 0.0
+    shape = len(WEIGHTINGS), (arms := len(completed.arms.arms))
+    sums = {name: np.zeros((prod(shape), len(levels[name] or range(4)))) for name in names}
+    (totals, squares, largest), extreme = np.zeros((3, prod(shape))), 0.0
     for block in completed.blocks():
         by_row = by_unit = _weights(block, estimand)
         if by_row.shape[1] > len(block.units):
@@ -105,7 +110,7 @@ def weighted_sums(completed: Completed, estimand: str, names: Sequence[str] = ()
         squares += np.square(by_unit).sum(axis=1)
         largest = np.maximum(largest, by_unit.max(axis=1))
         propensity = completed.propensity[block.rows]
-        extreme += (by_row[0] + by_row[1])[(propensity < low) | (propensity > high)].sum()
+        extreme += by_row[:arms].sum(axis=0)[(propensity < low) | (propensity > high)].sum()
         for name in names:
             if name in completed.support.values:
                 values, weights = block.column(name), by_row
@@ -119,9 +124,9 @@ def weighted_sums(completed: Completed, estimand: str, names: Sequence[str] = ()
                 square = values * values
                 sums[name] += weights @ np.array([values, square, square * values, square**2]).T
     return WeightedSums(
-        totals.reshape(2, 2),
-        squares.reshape(2, 2),
-        largest.reshape(2, 2),
-        float(extreme / totals[:2].sum()),
-        {name: item.reshape(2, 2, -1) for name, item in sums.items()},
+        totals.reshape(shape),
+        squares.reshape(shape),
+        largest.reshape(shape),
+        float(extreme / totals[:arms].sum()),
+        {name: item.reshape(*shape, -1) for name, item in sums.items()},
     )

@@ -7,7 +7,7 @@ from pmfi.arrays import Array
 from pmfi.diagnostics.missingness import nothing_imputed
 from pmfi.imputation.completed import Completed
 
-RELIABLE_K = 0.7
+RELIABLE_K = 0.7  # ArviZ's own limit, beyond which importance weights converge too slowly.
 FEWEST_FOR_K = 25  # ArviZ fits the largest fifth of so few weights, and needs five of them.
 
 _NOTES = {

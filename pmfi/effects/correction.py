@@ -23,8 +23,10 @@ from pmfi.effects.totals import RowFunction, Target, direct_slope, linearise, to
 from pmfi.imputation.hidden import Probes
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import Response
+from pmfi.imputation.shrinkage import ROUGHLY
 from pmfi.imputation.solvers import Solution, maximise
 
+# In standard errors. The step that is left counts linearly, so its error is near the square.
 _STEPS, _TOLERANCE = 8, 0.03
 # Negative weights can cancel a sparse cell's information, of which this much is always kept.
 _LEAST_INFORMATION = 0.25
@@ -32,6 +34,7 @@ _SATURATED = 100.0  # Times less information: a cell's risk is then under about 
 # Points × both models' parameters. Beyond this the variances of coefficients, never of effects,
 # leave out the term for fitting the imputation model, which is zero if the odds are right.
 _MOST_WORK = 1e9
+_REFIT_STEPS = 50  # A replicate starts near its maximum, so one that needs more has failed.
 
 
 def analysing(rows: Likelihood, models: Problem, penalised: bool = False) -> Likelihood:
@@ -157,7 +160,9 @@ class Correction:
     def replicate(self, multipliers: Array, target: Target) -> Array | None:
         """The estimates with every model refitted under multiples of the units' weights."""
         units = self.sampling.weights * multipliers
-        imputed = maximise(self.imputing, self.imputed.parameters, 0.3, 50, weights=units)
+        imputed = maximise(
+            self.imputing, self.imputed.parameters, ROUGHLY, _REFIT_STEPS, weights=units
+        )
         responses = [item.refitted(self.completed, units) for item in self.responses]
         if not imputed.converged:
             return None

@@ -3,16 +3,26 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column
-from pmfi.effects.totals import Predictions, RowFunction, Statistic
+from pmfi.data.treatment import TREATED
+from pmfi.effects.endpoints import Outcome
+from pmfi.effects.nuisance import (
+    Predictions,
+    Quantity,
+)
+from pmfi.effects.totals import RowFunction, Statistic
 from pmfi.errors import ModelError, OptionError
 from pmfi.graph.jet import Jet, value_of
+
+# A central difference of this relative size balances its truncation error against rounding.
+_DIFFERENCE = 1e-5
+_NEWTON_STEPS = 100  # Halvings included. A smooth equation takes under ten.
 
 
 class Fitted(NamedTuple):
@@ -23,14 +33,17 @@ class Fitted(NamedTuple):
     treated: Array | None
 
 
+EstimatingFunction = Callable[[Array, pd.DataFrame, Fitted], object]
+
+
 @dataclass(frozen=True)
 class EstimatingEquation:
     """The root of Σ w `function(theta, rows, fitted)`. `coding` decodes the rows for it."""
 
-    function: Callable[[Array, pd.DataFrame, Fitted], Any]
+    function: EstimatingFunction
     start: Array
     coding: dict[str, Column]
-    units: tuple[float, float]
+    outcome: Outcome
 
     def _evaluate(self, theta: Array, rows: pd.DataFrame, fitted: Fitted) -> Array:
         found = self.function(theta, rows, fitted)
@@ -48,16 +61,14 @@ class EstimatingEquation:
         rows = pd.DataFrame(
             {name: item.decode(columns[name]) for name, item in self.coding.items()}
         )
-        shift, scale = self.units
-        means = (
-            None if mean is None else shift + scale * value_of(mean) for mean in predictions[2:]
-        )
-        return rows, Fitted(value_of(predictions.propensity), *means)
+        means = [value_of(self.outcome.decoded(value_of(x))) for x in predictions.means or ()]
+        propensity = value_of(predictions.propensities[TREATED])
+        return rows, Fitted(propensity, *means or (None, None))
 
-    def _rows(self, theta: Array, columns: Columns, predictions: Predictions) -> list[Any]:
+    def _rows(self, theta: Array, columns: Columns, predictions: Predictions) -> list[Quantity]:
         rows, fitted = self._inputs(columns, predictions)
         values = self._evaluate(theta, rows, fitted)
-        if type(predictions.propensity) is not Jet:
+        if type(propensity := predictions.propensities[TREATED]) is not Jet:
             return list(values)
         half = slice(len(rows) // 2 + 1)
         some = Fitted(*(None if part is None else part[half] for part in fitted))  # type: ignore[arg-type]
@@ -70,13 +81,13 @@ class EstimatingEquation:
         for key, (name, part) in enumerate(fitted._asdict().items()):
             if part is not None:
                 room = np.minimum(part, 1 - part) if key == 0 else np.median(np.abs(part)) or 1.0
-                step = 1e-5 * np.maximum(room, 1e-10)
+                step = _DIFFERENCE * np.maximum(room, 1e-10)
                 up, down = (
                     self._evaluate(theta, rows, fitted._replace(**{name: part + shift}))
                     for shift in (step, -step)
                 )
                 # A capped propensity does not move with the parameters.
-                scale = predictions.propensity.first[0] if key == 0 else self.units[1]
+                scale = propensity.first[0] if key == 0 else self.outcome.units[1]
                 slopes[key] = (up - down) / (2 * step) * scale
         return [
             Jet(line, {key: slope[k] for key, slope in slopes.items()})
@@ -85,7 +96,7 @@ class EstimatingEquation:
 
     def _around(
         self, theta: Array, steps: Array, columns: Columns, predictions: Predictions
-    ) -> list[Any]:
+    ) -> list[Quantity]:
         """The function, its square, and its differences along each entry of theta."""
         rows, fitted = self._inputs(columns, predictions)
         values = self._evaluate(theta, rows, fitted)
@@ -100,7 +111,7 @@ class EstimatingEquation:
         """Solve by Newton's method, with differences over a small part of a standard error."""
         theta, size = self.start, len(self.start)
         steps, previous, move = 1e-4 * np.maximum(np.abs(theta), 1e-2), np.inf, np.zeros(size)
-        for _ in range(100):
+        for _ in range(_NEWTON_STEPS):
             found = total(partial(self._around, theta, steps)).reshape(-1, size)
             noise = np.sqrt(found[1])
             if previous == np.inf:

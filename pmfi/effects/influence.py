@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.totals import RowFunction, as_lines, predict
+from pmfi.effects.nuisance import (
+    Nuisance,
+)
+from pmfi.effects.totals import RowFunction, as_lines
 from pmfi.imputation.likelihood import Likelihood, Problem, Weighed
 from pmfi.imputation.support import Support
 
@@ -28,11 +31,11 @@ class Influence:
 
     def by_block(self, analysing: Likelihood) -> Iterator[tuple[Weighed, Array]]:
         """Each block with its φ, indexed (quantity, row)."""
-        joint = analysing.problem.joint
+        nuisance = Nuisance(analysing.problem.joint, self.parameters)
         for item in analysing.weighed(self.parameters, 1):
             block, dead = item.block, item.dead
             with np.errstate(all="ignore"):
-                found = self.function(block.columns, predict(joint, block.columns, self.parameters))
+                found = self.function(block.columns, nuisance.predict(block.columns))
                 values = self.jacobian @ as_lines(found, block.rows.size, dead)
                 yield item, values + block.rows.push_forward(item.density, self.through)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logit, ndtri, stdtrit
 
 from pmfi.arrays import Array
+from pmfi.data.treatment import CONTROL, TREATED
 
 
 class Scale(NamedTuple):
@@ -16,12 +17,19 @@ class Scale(NamedTuple):
     slope: Callable[[Array], Array]
     logarithmic: bool
     requirement: str
+    description: str
 
 
 SCALES = {
-    "difference": Scale(np.asarray, np.ones_like, False, "finite"),
-    "ratio": Scale(np.log, np.reciprocal, True, "positive"),
-    "odds_ratio": Scale(logit, lambda mean: 1 / (mean * (1 - mean)), True, "between 0 and 1"),
+    "difference": Scale(np.asarray, np.ones_like, False, "finite", "a difference of means"),
+    "ratio": Scale(np.log, np.reciprocal, True, "positive", "a ratio of means"),
+    "odds_ratio": Scale(
+        logit,
+        lambda mean: 1 / (mean * (1 - mean)),
+        True,
+        "between 0 and 1",
+        "a marginal odds ratio",
+    ),
 }
 
 
@@ -45,11 +53,12 @@ class Pooled(NamedTuple):
 
 
 def contrast(means: Array, covariance: Array, scale: Scale) -> tuple[Array, Array]:
-    """The effect on the link scale and its variance, from arms (..., 2) and (..., 2, 2)."""
+    """The effect on the link scale and its variance, from means along a last axis of arms."""
     with np.errstate(all="ignore"):
-        linked, slopes = scale.link(means), scale.slope(means) * np.array([-1.0, 1.0])
+        signs = np.eye(means.shape[-1])[TREATED] - np.eye(means.shape[-1])[CONTROL]
+        linked, slopes = scale.link(means), scale.slope(means) * signs
         variance = np.einsum("...i,...ij,...j", slopes, covariance, slopes)
-        return linked[..., 1] - linked[..., 0], variance
+        return linked[..., TREATED] - linked[..., CONTROL], variance
 
 
 def pool(values: Array, variances: Array, complete_df: float) -> Pooled:

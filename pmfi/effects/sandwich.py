@@ -12,6 +12,8 @@ from pmfi.effects.totals import Linearisation, RowFunction, Target, linearise, t
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import Solution
 
+_UNITS_AT_ONCE = 2000  # Scores in single precision are widened so many at a time, to save memory.
+
 
 @dataclass(frozen=True)
 class Estimates:
@@ -59,8 +61,8 @@ class Sandwich:
         """What units with these mean values and scores add to each estimate."""
         through_parameters = self.jacobian @ self.linearisation.slope @ self.root @ self.root.T
         influence = means.T @ self.jacobian.T
-        for start in range(0, len(influence), 2000):
-            part = slice(start, start + 2000)
+        for start in range(0, len(influence), _UNITS_AT_ONCE):
+            part = slice(start, start + _UNITS_AT_ONCE)
             influence[part] += scores.T[part].astype(float, copy=False) @ through_parameters.T
         return influence.T
 

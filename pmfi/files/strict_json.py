@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 
-def strict(value: Any) -> Any:
+def strict(value: object) -> object:
     """The value in plain types, with None for any number that is not finite."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pmfi.arrays import Array
 from pmfi.data.table import Table
+from pmfi.data.treatment import Treatment
 from pmfi.imputation.likelihood import BLOCK_ROWS
 from pmfi.imputation.support import Support, batches, ranges
 
@@ -35,6 +36,15 @@ class Completed:
     fractional_weights: Array
     sampling_weights: Array
     propensity: Array
+
+    @property
+    def arms(self) -> Treatment:
+        """The treatment's arms."""
+        return Treatment.of(self.table[self.treatment])
+
+    def propensities(self, rows: slice = slice(None)) -> tuple[Array, ...]:
+        """For each arm, these long rows' chances of being in it."""
+        return 1 - self.propensity[rows], self.propensity[rows]
 
     @cached_property
     def counts(self) -> Array:

@@ -1,16 +1,22 @@
 """The contract that every method meets, and the parts that they share."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
-from pmfi.effects.estimators import ESTIMATORS, ArmMeans
+from pmfi.data.treatment import Treatment
+from pmfi.effects.arm_means import ArmMeans
+from pmfi.effects.endpoints import Outcome
+from pmfi.effects.estimators import ESTIMATORS
 from pmfi.effects.influence import Influence
+from pmfi.effects.nuisance import (
+    predicts_means,
+)
 from pmfi.effects.pooling import pool
 from pmfi.effects.resampling import Resampling
 from pmfi.effects.sandwich import Estimates, Sandwich
@@ -32,7 +38,6 @@ from pmfi.model.prepared import ModelFrame, PreparedModel, hot_deck
 from pmfi.progress import ProgressCallback
 
 _STREAMS = ("support", "posterior", "imputations", "resampling", "bootstrap", "probes", "checks")
-EFFECT = 2  # The place of the difference among one estimator's quantities.
 
 
 @dataclass(frozen=True)
@@ -101,7 +106,7 @@ class MethodResult:
     parameters: xr.Dataset
     warnings: list[str]
     notes: list[str] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, float | str] = field(default_factory=dict)
     used: Array | None = None
     posterior: xr.DataArray | None = None
     imputation: PreparedModel | None = None
@@ -121,28 +126,12 @@ def kink_notes(problem: Problem) -> list[str]:
 def main_target(prepared: PreparedModel) -> ArmMeans:
     """The average effect by every estimator that the model allows."""
     joint = prepared.joint
-    names = [name for name, item in ESTIMATORS.items() if joint.outcome_mean or not item.needs_mean]
-    return ArmMeans(joint.treatment, joint.outcome, names, prepared.outcome_units)
-
-
-def leading_target(prepared: PreparedModel) -> ArmMeans:
-    """The estimator on which a fit's checks look: AIPW, or Hájek's if there is no outcome mean."""
-    return replace(
-        main_target(prepared), estimators=["aipw" if prepared.joint.outcome_mean else "hajek"]
+    outcome = Outcome.of(
+        joint.outcome, prepared.outcome_units, prepared.submodels[joint.outcome][1]
     )
-
-
-def leading_place(prepared: PreparedModel) -> int:
-    """The place of the leading estimator's effect among the quantities of `main_target`."""
-    [name] = leading_target(prepared).estimators
-    return 3 * main_target(prepared).estimators.index(name) + EFFECT
-
-
-def analysis_models(problem: Problem) -> Problem:
-    """A joint model's treatment and outcome models alone."""
-    joint = problem.joint.only([problem.joint.treatment, problem.joint.outcome])
-    kinked = problem.kinked and not all(factor.smooth for factor in joint.factors.values())
-    return replace(problem, joint=joint, free=problem.free & joint.in_use, kinked=kinked)
+    has_means = predicts_means(joint) and outcome.endpoint.expected is not None
+    names = [name for name, item in ESTIMATORS.items() if has_means or not item.needs_mean]
+    return ArmMeans(Treatment.of(prepared.table[joint.treatment]), outcome, names)
 
 
 def leading_influence(
@@ -151,16 +140,14 @@ def leading_influence(
     """A complete row's influence on the leading effect, from the sandwich of `main_target`."""
     if solution.curvature is None or not solution.converged:
         return None
-    place = leading_place(prepared)
-    # An estimator has four totals, and the count of clipped rows comes last.
-    own = [*range(place // 3 * 4, place // 3 * 4 + 4), -1]
-    jacobian = sandwich.jacobian[[place]]
+    target = main_target(prepared)
+    jacobian = sandwich.jacobian[[target.leading_effect]]
     free = models.free[solution.curvature.free]
     complete = solution.curvature.complete[np.ix_(free, free)]
     root = Curvature(State(0.0, 0 * solution.parameters, complete, complete), models.free).root
     through = jacobian @ sandwich.linearisation.direct @ root @ root.T
-    function = leading_target(prepared).prepare(np.asarray).function
-    return Influence(function, solution.parameters, jacobian[:, own], through)
+    function = target.leading.prepare(np.asarray).function
+    return Influence(function, solution.parameters, jacobian[:, target.leading_totals], through)
 
 
 def shrinkage_notes(problem: Problem, solution: Solution) -> list[str]:
@@ -196,7 +183,7 @@ def require_identified(prepared: PreparedModel) -> None:
 
 
 def parameter_table(
-    prepared: PreparedModel, values: Array, errors: Array, limits: Any
+    prepared: PreparedModel, values: Array, errors: Array, limits: Iterable[Array]
 ) -> xr.Dataset:
     """The parameters in the user's units. An aliased one has no value."""
     aliased = np.isin(prepared.labels, prepared.aliased)

@@ -5,6 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from pmfi.effects.nuisance import (
+    nuisance_problem,
+)
 from pmfi.effects.resampling import Resampling, refit, resample
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target
@@ -13,9 +16,11 @@ from pmfi.imputation.likelihood import Problem
 from pmfi.methods import analysis
 from pmfi.methods.analysis import FitContext, Imputed, MethodResult
 from pmfi.methods.draws import drawn_support
-from pmfi.methods.integration import Integrated, Integrator, inaccuracy, require_room
+from pmfi.methods.integration import Integrated, Integrator
+from pmfi.methods.integration_error import inaccuracy
 from pmfi.methods.maximum import Dependent, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI
+from pmfi.methods.resolutions import require_room
 from pmfi.model.prepared import PreparedModel
 from pmfi.progress import ProgressCallback
 
@@ -92,7 +97,7 @@ def fit_prepared(
     parameters = analysis.describe_maximum(prepared, values, jacobian, variances, faults, df)
     notes = [*faults.notes, *steadying_notes(prepared), *analysis.kink_notes(problem)]
     support, weights = likelihood.support, sandwich.linearisation.fractional_weights
-    imputed, models = None, analysis.analysis_models(likelihood.problem)
+    imputed, models = None, nuisance_problem(likelihood.problem)
     if problem.missing:
         influence = analysis.leading_influence(prepared, models, solution, sandwich)
         scores = sandwich.linearisation.scores

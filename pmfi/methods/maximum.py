@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array
+from pmfi.data.treatment import Treatment
+from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.sandwich import Estimates
-from pmfi.effects.totals import Target, total
+from pmfi.effects.totals import total
 from pmfi.errors import listing
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import Solution
@@ -19,7 +21,11 @@ from pmfi.model.prepared import PreparedModel
 _ENDLESS, _WAYS_BACK = 10.0, (0.5, 1.0, 2.0, 4.0)
 _COMPATIBLE = 2.0  # A fall in the log-likelihood, for each direction, that the data do not reject.
 _HARMLESS = 0.25  # Standard errors. So small a move leaves a 95% interval covering 94%.
-_NAMED_CELLS = 3
+_NAMED_CELLS = 3  # In one message, which then counts the rest.
+_SETTLING = 0.1  # Standard errors from a maximum, within which a finite variance hardly changes.
+# A parameter that nears a limit of its range loses two thirds of its slope with each step.
+_STILL_MOVING = 0.7
+_NO_INFORMATION = 1e-9  # Of a complete table's: no more than rounding leaves in a flat direction.
 
 
 class Faults(NamedTuple):
@@ -34,7 +40,7 @@ class Dependent(NamedTuple):
     """Estimates whose dependence on undetermined parameters is in question, and their rows."""
 
     likelihood: Likelihood
-    target: Target
+    target: ArmMeans
     estimates: Estimates
 
 
@@ -55,15 +61,19 @@ def inspect_maximum(
         return Faults(infinite, [message], [])
     assert solution.curvature is not None
     parts = np.square(jacobian @ solution.root)
-    if solution.earlier is not None and solution.trace[-2].distance < 0.1:
+    if solution.earlier is not None and solution.trace[-2].distance < _SETTLING:
         # Under separation each Newton step moves one logit, and multiplies the variance by e.
         infinite = parts.sum(axis=1) > 2 * np.square(jacobian @ solution.earlier.root).sum(axis=1)
     # A parameter that settles at a limit of its range, such as nu for Gaussian data, is no fault.
     further = jacobian
     if infinite.any():
         further = joint.reported(solution.parameters + solution.curvature.step())[1]
-    runaway = infinite & (np.abs(further).sum(axis=1) > 0.7 * np.abs(jacobian).sum(axis=1))
-    flat = parts[:, solution.curvature.values < 1e-9].sum(axis=1) > 0.5 * parts.sum(axis=1)
+    runaway = infinite & (
+        np.abs(further).sum(axis=1) > _STILL_MOVING * np.abs(jacobian).sum(axis=1)
+    )
+    flat = parts[:, solution.curvature.values < _NO_INFORMATION].sum(axis=1) > 0.5 * parts.sum(
+        axis=1
+    )
     # A search by gradients takes many logits in a step, and shows only in the standard error.
     endless = np.square(solution.root).sum(axis=1) * joint.normals.precision > _ENDLESS**2
     for name in (joint.treatment, joint.outcome):
@@ -138,7 +148,8 @@ def _empty_cells(prepared: PreparedModel, response: str) -> Iterator[tuple[int, 
     column, arms = table[response], table[joint.treatment].values
     groups = [("rows", np.ones(len(table), dtype=bool))]
     if response == joint.outcome:
-        groups += [("control rows", arms == 0), ("treated rows", arms == 1)]
+        treatment = Treatment.of(table[joint.treatment])
+        groups += zip((f"{x} rows" for x in treatment.labels), treatment.rows(arms), strict=True)
     for name in (name for name in table.columns if name in joint.factors[response].parents):
         parent = table[name]
         if parent.levels is None and not parent.has_two_values():
@@ -189,5 +200,5 @@ def _largest_move(solution: Solution, dependent: Dependent) -> float:
         function, finish = target.prepare(totals)
         found.append(finish(totals(function))[0])
     errors = np.sqrt(np.diagonal(estimates.covariance, axis1=1, axis2=2).mean(axis=0))
-    moves = np.abs(np.array(found[1:]) - found[0])[:, 2::3] / errors[2::3]
+    moves = np.abs(np.array(found[1:]) - found[0])[:, target.effects] / errors[target.effects]
     return float(moves.max()) if np.isfinite(moves).all() else np.inf

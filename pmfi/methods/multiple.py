@@ -8,78 +8,37 @@ import xarray as xr
 
 from pmfi.arrays import Array, Columns
 from pmfi.effects.estimators import ESTIMANDS
+from pmfi.effects.nuisance import (
+    Nuisance,
+    nuisance_problem,
+)
 from pmfi.effects.pooling import pool
 from pmfi.effects.resampling import Refit, Resampling, refit, resample
 from pmfi.effects.sandwich import Estimates, Sandwich
-from pmfi.effects.totals import Target, predict
+from pmfi.effects.totals import Target
 from pmfi.errors import ModelError, OptionError
-from pmfi.imputation import posterior
+from pmfi.graph.jet import value_of
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.missing_values import MissingValues, most_cells
-from pmfi.imputation.placement import Proposal, Resolution, proposals
 from pmfi.imputation.solvers import Solution, maximise
-from pmfi.imputation.support import Support, choose, normalise
+from pmfi.imputation.support import Support
 from pmfi.methods import analysis
 from pmfi.methods.analysis import FitContext, Imputed, MethodResult
-from pmfi.methods.integration import Integrated, Integrator, require_room
+from pmfi.methods.imputer import Imputer, filled_in
+from pmfi.methods.integration import Integrated, Integrator
 from pmfi.methods.maximum import Dependent, inspect_maximum
 from pmfi.methods.options import FI, MI
+from pmfi.methods.resolutions import require_room
 from pmfi.methods.robust import require_at_random
+from pmfi.methods.sampling import describe_posterior, sample
 from pmfi.model.prepared import PreparedModel
 from pmfi.progress import ProgressCallback
 
-_FEWEST_PROPOSALS = 200
-_PROPOSALS_EACH = 10  # For each parameter of a wide model, whose posterior is further from normal.
 _INTEGRATION = FI(integration_tolerance=0.1)  # About the Monte Carlo error of the posterior's mean.
 _TOLERANCE = 0.02  # Of each completed table's fit, whose last Newton step is still taken.
 
 
-class _Imputer:
-    """Draws the missing values given parameters, by resampling from fresh, evenly spread points."""
-
-    def __init__(self, fitted: Integrated, rng: np.random.Generator) -> None:
-        self.problem, self.rng = fitted.likelihood.problem, rng
-        # Resampling needs many points to choose from, which a sparse support does not have.
-        resolution = fitted.resolution or Resolution()
-        level, self.smooth, _ = Resolution() if resolution.sparse else resolution
-        self.space = MissingValues(self.problem, fitted.solution.parameters, level)
-        self.kept: list[Proposal] | None = None
-        # Sampled cells must be sampled again for each imputation; enumerated ones can be kept.
-        if not self.problem.missing:
-            self.kept = []
-        elif self.space.extent(self.problem.incomplete)[0].max() <= most_cells(level):
-            self.kept = self._proposals()
-
-    def _proposals(self) -> list[Proposal]:
-        return list(proposals(self.space, self.problem.incomplete, self.smooth, self.rng))
-
-    def __call__(self, parameters: Array) -> Array:
-        """One imputation, indexed (incomplete column, incomplete unit)."""
-        space, parts = replace(self.space, parameters=parameters), []
-        for proposal in self._proposals() if self.kept is None else self.kept:
-            support = proposal.support(self.rng, random=True)
-            values = np.array([*support.values.values()])
-            logs = space.log_density(np.repeat(support.units, support.counts), values)
-            weights, _ = normalise(logs + support.log_base, support.starts, support.counts)
-            uniforms = self.rng.random((len(support.units), 1))
-            parts.append(values[:, choose(weights, support.starts, support.counts, uniforms)[:, 0]])
-        return np.hstack(parts) if parts else np.zeros((0, 0))
-
-    def columns(self, imputation: Array) -> Columns:
-        """The table completed by one imputation."""
-        return _filled(self.problem, imputation)
-
-
-def _filled(problem: Problem, imputation: Array) -> Columns:
-    columns = dict(problem.columns)
-    for name, values in zip(problem.missing, imputation, strict=True):
-        columns[name] = columns[name].copy()
-        columns[name][problem.incomplete] = values
-    return columns
-
-
 def _table(problem: Problem, imputation: Array) -> Likelihood:
-    return Likelihood(replace(problem, columns=_filled(problem, imputation)), Support())
+    return Likelihood(replace(problem, columns=filled_in(problem, imputation)), Support())
 
 
 def _source(problem: Problem, imputation: Array, parameters: Array) -> Refit:
@@ -127,19 +86,24 @@ class Multiple:
             )
         if joint.outcome not in self.fitted.likelihood.problem.joint.factors:
             raise OptionError("The Bayesian effect needs the outcome model. Use MI(outcome=True).")
-        imputer = _Imputer(self.fitted, rng)
+        target = analysis.main_target(self.prepared)
+        if len(target.outcome.endpoint.times) > 1:
+            raise OptionError("The Bayesian effect is for an endpoint at one time. Use fit.effect.")
+        imputer = Imputer(self.fitted, rng)
         cluster, stratum = self.context.sampling.groups()
-        shift, scale = self.prepared.outcome_units
         draws = self.draws.reshape(-1, self.draws.shape[-1])
-        means = np.empty((len(draws), 2))
+        arms, [time] = target.treatment.arms, target.outcome.endpoint.times
+        means = np.empty((len(draws), len(arms)))
         for k, parameters in enumerate(draws):
             columns = imputer.columns(imputer(parameters))
-            propensity, complement, *arms = predict(joint, columns, parameters)
+            predictions = Nuisance(joint, parameters).predict(columns)
+            population = ESTIMANDS[estimand].population
             weights = self.context.sampling.weights * rng.exponential(size=len(stratum))[cluster]
-            weights *= ESTIMANDS[estimand](columns[joint.treatment], propensity, complement)[1]
-            means[k] = shift + scale * np.average(arms, axis=1, weights=weights)
+            weights *= value_of(population(columns[joint.treatment], predictions.propensities)[1])
+            expected = [target.outcome.expected(predictions, arm, time) for arm in arms]
+            means[k] = np.average(np.array(expected), axis=1, weights=weights)
             report("Posterior effects", k + 1, len(draws))
-        return means.reshape(*self.draws.shape[:2], 2)
+        return means.reshape(*self.draws.shape[:2], len(arms))
 
 
 def _stacked(parts: list[Estimates]) -> Estimates:
@@ -167,18 +131,18 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
     problem = whole if options.outcome else _without_outcome(whole, context)
     integrator = Integrator(context, problem, _INTEGRATION, report)
     fitted, scored, error = integrator.fit(guess, integrator.sandwich(None))
-    sampled = _sample(fitted, options, context.rng("posterior"), report)
+    sampled = sample(fitted, options, context.rng("posterior"), report)
     whole = replace(whole, joint=replace(whole.joint, settings=fitted[0].problem.joint.settings))
     source = replace(source, joint=whole.joint)
 
-    imputer = _Imputer(fitted, context.rng("imputations"))
+    imputer = Imputer(fitted, context.rng("imputations"))
     flat = sampled.draws.reshape(-1, len(source.start))
     imputations = []
     for k in range(count):
         imputations.append(imputer(flat[(2 * k + 1) * len(flat) // (2 * count)]))
         report("Imputations", k + 1, count)
     separate = source.weak_priors
-    prepared, within, centre = source, analysis.analysis_models(whole), fitted.solution.parameters
+    prepared, within, centre = source, nuisance_problem(whole), fitted.solution.parameters
     within = replace(within, prior="penalty" if prepared.unidentified else None)
     if separate:
         prepared, within, centre = _own_models(context, columns, imputations[0])
@@ -186,8 +150,8 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
     solutions: list[Solution] = []
     for k, imputation in enumerate(imputations):
         likelihood = _table(within, imputation)
-        tolerance, least = (_TOLERANCE, 1) if solutions else (1e-3, 2)
-        solutions.append(maximise(likelihood, centre, tolerance, 200, least))
+        tolerance, least = (_TOLERANCE, 1) if solutions else (FI.tolerance, 2)
+        solutions.append(maximise(likelihood, centre, tolerance, FI.max_iterations, least))
         if solutions[-1].curvature is None:
             raise ModelError("The model gives no density to an imputed table. Check its families.")
         sandwich = Sandwich.of(likelihood, solutions[-1], target, context.sampling)
@@ -221,7 +185,7 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
         dict(zip(whole.missing, stack, strict=True)),
         np.zeros(stack.shape[1]),
     )
-    table, draws = _describe_posterior(source, problem, sampled.draws)
+    table, draws = describe_posterior(source, problem, sampled.draws)
     if separate:
         table = _pooled_parameters(prepared, solutions, spreads, context)
     imputed = None
@@ -295,37 +259,3 @@ def _without_outcome(problem: Problem, context: FitContext) -> Problem:
     kept = joint.only(joint.factors.keys() - dropped)
     # A hyperparameter is in no factor, and stays in the posterior.
     return replace(problem, joint=kept, free=problem.free & (kept.in_use | ~joint.in_use))
-
-
-def _sample(
-    fitted: Integrated, options: MI, rng: np.random.Generator, report: ProgressCallback
-) -> posterior.Posterior:
-    likelihood, mode, _ = fitted
-    if options.sampler == "laplace":
-        wide = _PROPOSALS_EACH * int(likelihood.problem.free.sum()) * options.robust
-        count = max(_FEWEST_PROPOSALS, 2 * options.imputations, wide)
-        return posterior.laplace(likelihood, mode, count, rng, report)
-    draws = max(options.draws, -(-options.imputations // options.chains))
-    shape = options.chains, options.tune, draws
-    return posterior.nuts(likelihood, mode, shape, options.sampler, rng, report)
-
-
-def _describe_posterior(
-    prepared: PreparedModel, problem: Problem, draws: Array
-) -> tuple[xr.Dataset, xr.DataArray]:
-    """The posterior's summary, and its draws of the parameters that were sampled."""
-    distinct, places = np.unique(draws.reshape(-1, draws.shape[-1]), axis=0, return_inverse=True)
-    values = np.array([prepared.joint.reported(draw, 0)[0] for draw in distinct])[places.ravel()]
-    sampled = prepared.joint.reported(distinct[0])[1][:, problem.free].any(axis=1)
-    values[:, ~sampled] = np.nan
-    limits = np.quantile(values, [0.025, 0.975], axis=0)
-    table = analysis.parameter_table(
-        prepared, values.mean(axis=0), values.std(axis=0, ddof=1), limits
-    )
-    chains, length, _ = draws.shape
-    coords = {
-        "chain": range(chains),
-        "draw": range(length),
-        "parameter": np.array(prepared.labels)[sampled],
-    }
-    return table, xr.DataArray(values[:, sampled].reshape(chains, length, -1), coords)

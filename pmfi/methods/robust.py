@@ -6,13 +6,18 @@ from functools import partial
 import numpy as np
 
 from pmfi.arrays import Array, Columns
+from pmfi.data.treatment import TREATED
 from pmfi.effects.caps import cap, floors_of
 from pmfi.effects.correction import Correction, Damping, Solved, analysing, determined_root
 from pmfi.effects.influence import Influence
+from pmfi.effects.nuisance import (
+    Predictions,
+)
 from pmfi.effects.resampling import Resampling, resample
 from pmfi.effects.sandwich import Estimates
-from pmfi.effects.totals import Predictions, Target, total
+from pmfi.effects.totals import Target, total
 from pmfi.errors import ModelError, OptionError, listing
+from pmfi.graph.jet import value_of
 from pmfi.imputation.hidden import Probes, completed_once, probe
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import fit_responses
@@ -21,9 +26,11 @@ from pmfi.imputation.solvers import Solution, maximise
 from pmfi.methods import analysis
 from pmfi.methods.analysis import FitContext, Imputed, MethodResult
 from pmfi.methods.fractional import fractional
-from pmfi.methods.integration import Integrated, Integrator, inaccuracy, require_room
+from pmfi.methods.integration import Integrated, Integrator
+from pmfi.methods.integration_error import inaccuracy
 from pmfi.methods.maximum import Dependent, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI
+from pmfi.methods.resolutions import require_room
 from pmfi.model.prepared import PreparedModel
 from pmfi.progress import ProgressCallback
 
@@ -36,6 +43,7 @@ _PROBE_WORK, _PROBE_WORK_EACH, _PROBE_POINTS_EACH = 2.5e7, 1e4, 32
 _NOISY = 0.25  # Standard errors of Monte Carlo error, which widen an interval by 3%.
 # Rows that lack a block at odds of over 20 to 1 have next to no donors like them.
 _LONE_ODDS, _LONE_SHARE = 20.0, 0.05
+_PRINTS = 0.005  # Anything less would print as zero in the note.
 
 
 @dataclass(frozen=True)
@@ -101,12 +109,13 @@ def _uncorrected(
         )
     root, fitted = determined_root(rows, solution, prepared.start), solution.parameters
     solved = Solved([rows], fitted, root @ root.T, 0 * fitted, floors_of(rows, fitted))
-    values, influence = solved.estimate(analysis.leading_target(prepared))
-    influence = influence.only(analysis.EFFECT)
+    target = analysis.main_target(prepared).leading
+    values, influence = solved.estimate(target)
+    influence = influence.only(target.leading_effect)
     means = influence.by_unit(rows)
     variance = np.diag(context.sampling.covariance(means))
     return _Uncorrected(
-        rows, solution, root, influence, means, variance, parameters, values[analysis.EFFECT]
+        rows, solution, root, influence, means, variance, parameters, values[target.leading_effect]
     )
 
 
@@ -163,8 +172,8 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     if not imputed.solution.converged or not wide.weak_priors:
         found = wide.joint.reported(imputed.solution.parameters)[1]
         warnings += inspect_maximum(wide, imputed.solution, found).warnings
-    effect = analysis.leading_place(prepared)
-    details = {
+    effect = analysis.main_target(prepared).leading_effect
+    details: dict[str, float | str] = {
         "integration_error": error,
         "points": len(correction.weights),
         "probes": len(correction.probes.units),
@@ -260,9 +269,9 @@ def _damping(
 
 
 def _correction_note(details: dict, prepared: PreparedModel) -> str:
-    [name] = analysis.leading_target(prepared).estimators
+    name = analysis.main_target(prepared).leading_estimator
     parts = [f"The correction from observed values moves {name} by {details['correction']:+.3g}"]
-    if details["monte_carlo_error"] >= 0.005:
+    if details["monte_carlo_error"] >= _PRINTS:
         parts.append(f"with a Monte Carlo error of {details['monte_carlo_error']:.0%} of its SE")
     if details["damped_probes"]:
         parts.append(
@@ -270,14 +279,15 @@ def _correction_note(details: dict, prepared: PreparedModel) -> str:
         )
     capping = details["capped_rows"]
     also = f" Imputed rows worth {capping:.2f} units have their inverse weights capped."
-    return ", ".join(parts) + "." + also * (capping >= 0.005)
+    return ", ".join(parts) + "." + also * (capping >= _PRINTS)
 
 
 def _capped_units(rows: Likelihood, solved: Solved) -> float:
     treatment = rows.problem.joint.treatment
 
     def touched(columns: Columns, fitted: Predictions) -> list[Array]:
-        return [cap(columns[treatment], fitted.propensity, solved.floors) != fitted.propensity]
+        propensity = value_of(fitted.propensities[TREATED])
+        return [cap(columns[treatment], propensity, solved.floors) != propensity]
 
     return float(total(rows, solved.parameters, rows.problem.weights, touched)[0])
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from inspect import signature
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -10,11 +10,10 @@ import xarray as xr
 from pmfi.diagnostics import balance, imputations, missingness, overlap, stability, weights
 from pmfi.diagnostics.convergence import convergence
 from pmfi.diagnostics.stability import Step
-from pmfi.effects.estimators import ESTIMANDS
+from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError, require_choice, suggest
 from pmfi.methods.fractional import Fractional
 from pmfi.progress import progress_bar
-from pmfi.record import EffectRequest
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation
 from pmfi.threads import single_thread
@@ -48,60 +47,135 @@ class Diagnostics:
     def missingness(self) -> xr.Dataset:
         """What is missing, in unweighted rows of the whole table.
 
-        By `pattern`, the commonest first: the columns `missing`, and its `rows` in each `arm`. By
-        `column` and `arm`: `missing_rows` and `missing_share`.
+        Returns:
+            By `pattern`, the commonest first: the columns `missing`, and its `rows` in each `arm`.
+            By `column` and `arm`: `missing_rows` and `missing_share`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> found = fit.diagnostics.missingness()
+            >>> found.missing_rows.sel(column="x2").to_series().to_dict()
+            {'control': 248, 'treated': 101}
         """
         return missingness.missingness(self._record.completed)
 
     def balance(self, estimand: str = "ate") -> xr.Dataset:
-        """By `term`, before and after `weighting` for an estimand: `smd` and `variance_ratio`.
+        """How alike the arms are in each confounder, before and after weighting.
 
-        Both compare treated with controls, and `average` has each arm's mean. Sampling weights
-        count throughout, and missing values enter through their fractional weights.
+        Sampling weights count throughout. Missing values enter through their fractional weights.
+
+        Args:
+            estimand: The population to weight to, as in `Fit.effect`.
+
+        Returns:
+            By `term` and `weighting`: the `smd` and `variance_ratio` of treated against controls,
+            and each arm's `average`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> abs(fit.diagnostics.balance().smd).max("term").to_series().round(2).to_dict()
+            {'before': 0.25, 'after': 0.0}
         """
-        require_choice("estimand", estimand, ESTIMANDS)
-        return balance.balance(self._record.completed, estimand)
+        return balance.balance(self._record.completed, EffectOptions(estimand).estimand)
 
     def overlap(self, estimand: str = "ate") -> xr.Dataset:
-        """By `arm`: the propensity's `quantiles`, and the `share` of the arm in each of its bins.
+        """How far the arms' propensities overlap, and what weighting costs in sample size.
 
-        Before and after `weighting` for an estimand: the `effective_size`, and the `largest_share`
-        of the arm's weight that one row has. `extreme_share` is the share of the sample with a
-        propensity outside `attrs["extreme_bounds"]`.
+        Args:
+            estimand: The population to weight to, as in `Fit.effect`.
+
+        Returns:
+            By `arm`: the propensity's `quantiles`, and the `share` of the arm in each of its bins.
+            Before and after `weighting`: the `effective_size`, and the `largest_share` of the arm's
+            weight that one row has. `extreme_share` is the share of the sample with a propensity
+            outside `attrs["extreme_bounds"]`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> fit.diagnostics.overlap().effective_size.dims
+            ('weighting', 'arm')
         """
-        require_choice("estimand", estimand, ESTIMANDS)
-        return overlap.overlap(self._record.completed, estimand)
+        return overlap.overlap(self._record.completed, EffectOptions(estimand).estimand)
 
     def weights(self) -> xr.Dataset:
-        """By incomplete `unit`: its `points`, their `effective_size` and `largest_weight`.
+        """How evenly the fractional weights are spread in each incomplete row.
 
-        Random draws add `pareto_k`, which should be under 0.7.
+        Returns:
+            By incomplete `unit`: its `points`, their `effective_size` and `largest_weight`. Random
+            draws add `pareto_k`, which should be under 0.7.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> fit.diagnostics.weights().points.max().item()
+            5
         """
         return weights.weights(self._record.completed)
 
     def imputations(self) -> xr.Dataset:
-        """Observed against imputed values, along `source`, with all their weights.
+        """Observed against imputed values, with all their weights.
 
-        Each numeric `column` has its `average`, `sd` and `quantiles`. Each level of another
-        column is a `term` with a `share`.
+        Returns:
+            Along `source`: the `average`, `sd` and `quantiles` of each numeric `column`. Each level
+            of another column is a `term` with a `share`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> found = fit.diagnostics.imputations()
+            >>> found.average.sel(column="x2").to_series().round(1).to_dict()
+            {'observed': 1.0, 'imputed': -0.1}
         """
         return imputations.imputations(self._record.completed)
 
     def overimputation(self) -> xr.Dataset:
         """Observed values against what the model would have imputed, had they been missing.
 
-        It has the variables of `imputations`, for a sample of rows that have each `column`. Under
-        a right model the two sources agree, and a value's `rank` among its own imputations is
-        uniform: by `arm`, each `rank_share` is near 0.1 and the `coverage` of central 90%
-        intervals near 0.9. `outside` is the share imputed outside the observed range.
+        Under a right model the two agree, and a value's rank among its own imputations is uniform.
+
+        Returns:
+            The variables of `imputations`, for a sample of rows that have each `column`. By `arm`,
+            each `rank_share` should be near 0.1 and the `coverage` of central 90% intervals near
+            0.9. `outside` is the share imputed outside the observed range.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> fit.diagnostics.overimputation().coverage.round(1).values.tolist()
+            [[0.9, 0.9]]
         """
         return self._estimation.overimputation().copy(deep=True)
 
     def convergence(self) -> xr.Dataset:
-        """By `iteration`: the `log_likelihood`, and the `distance` left in standard errors.
+        """Whether the search for the maximum ended, and whether MI's chains mixed.
 
-        MI by NUTS adds each parameter's `r_hat` and `effective_size`. The attributes hold the
-        method's own checks.
+        Returns:
+            By `iteration`: the `log_likelihood`, and the `distance` left in standard errors. MI by
+            NUTS adds each parameter's `r_hat` and `effective_size`. The attributes hold the
+            method's own checks.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> fit.diagnostics.convergence().converged.item()
+            True
         """
         record, about = self._record, self._record.about
         return convergence(record.trace, about.converged, about.details, record.posterior)
@@ -111,29 +185,43 @@ class Diagnostics:
 
         MI pools its first imputations. FI is refitted: on the first of its random draws, or on
         coarser and finer quadrature. A loaded FI fit cannot do that.
+
+        Args:
+            estimator: The one estimator to follow.
+
+        Returns:
+            The `estimate`, `se`, `lower` and `upper` along `imputations`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, pmfi.MI(5, sampler="laplace"), seed=1)
+            >>> fit.diagnostics.stability().imputations.values.tolist()
+            [2, 3, 4, 5]
         """
         about, completed = self._record.about, self._record.completed
         if not isinstance(estimator, str):
             raise OptionError(f"stability takes one estimator, such as 'aipw', not {estimator!r}.")
-        df = self._estimation.arms(estimator, "ate", None, None, "sandwich", 0.95).df
+        names, options = self._estimation.estimators(estimator), EffectOptions()
+        whole = self._estimation.arm_means(options)
         note = missingness.nothing_imputed(completed)
         steps: Iterable[Step] = ()
         if note is None and completed.kind == "mean":
             note = "Mean imputation has one value for each row, so there is nothing to vary."
         elif note is None and completed.kind == "imputations":
-            steps = stability.first_imputations(self._estimation.estimates(EffectRequest()))
+            steps = stability.first_imputations(whole)
         elif note is None and about.method == "robust":
             note = "Robust FI's correction also covers its support, so there is nothing to vary."
         elif note is None:
             steps = self._refitted()
-        counts, rows, pick = [], [], about.estimators.index(estimator)
-        for count, estimates in steps:
-            means, covariance = tables.arm_means(estimates, len(about.estimators))
-            pooled = tables.effect_columns(
-                means[:, 0, pick], covariance[:, 0, pick], "difference", df
-            )
+        counts, rows, df = [], [], self._estimation.df(whole.estimates)
+        for count, found in steps:
+            # There is one group and one estimator, and the check follows the last time.
+            means, covariance = (item[:, 0, 0, -1] for item in found.by(names))
+            pooled = tables.effect_columns(means, covariance, options.scale, df)
             counts.append(count)
-            rows.append(tables.labelled(pooled, estimates, 0.95, test=False))
+            rows.append(tables.labelled(pooled, found.estimates, options.level, test=False))
         if note is None and not rows:
             note = "The fit converged on no support, so there is no estimate to compare."
         elif len(rows) == 1 and completed.kind == "quadrature":
@@ -155,17 +243,24 @@ class Diagnostics:
                 self._refits = list(stability.refits(integrator, fitted, live_model.target))
         return self._refits
 
-    def plot(self, kind: str, ax: "Axes | None" = None, **options: Any) -> "Figure":
+    def plot(self, kind: str, ax: "Axes | None" = None, **options: str | None) -> "Figure":
         """Draw one check.
 
-        Parameters
-        ----------
-        kind
-            The name of another method of this class, such as `"balance"`.
-        ax
-            Axes to draw on. Without them, the figure is new and unknown to pyplot.
-        options
-            Those of that method. `"imputations"` and `"overimputation"` take `column=`.
+        Args:
+            kind: The name of another method of this class, such as `"balance"`.
+            ax: Axes to draw on. Without them, the figure is new and unknown to pyplot.
+            **options: Those of that method. `"imputations"` and `"overimputation"` take `column=`.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> type(fit.diagnostics.plot("balance", estimand="att")).__name__
+            'Figure'
         """
         from pmfi.plot import checks
 

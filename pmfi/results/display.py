@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmfi.effects.estimators import ESTIMANDS
 from pmfi.record import Record
 
 METHODS = {
@@ -19,13 +20,7 @@ METHODS = {
     "complete_case": "complete cases",
     "mean": "mean imputation",
 }
-ESTIMAND_NAMES = {
-    "ate": "Average treatment effect",
-    "att": "Average effect among the treated",
-    "atc": "Average effect among the controls",
-    "ato": "Overlap-weighted effect",
-}
-_WIDTH = 100
+_WIDTH = 100  # Characters.
 _LISTED, _MOST_TERMS = 5, 20  # Lines of one kind, and terms in one line, before they are cut.
 
 
@@ -48,14 +43,13 @@ def facts(record: Record) -> dict[str, Any]:
 def title(record: Record, effects: pd.DataFrame) -> str:
     """What was estimated, and by which method."""
     completed = record.completed
-    treatment, outcome = completed.table[completed.treatment], completed.table[completed.outcome]
-    control, treated = treatment.levels or (0, 1)
-    event = f" = {outcome.levels[1]}" if isinstance((outcome.levels or [0])[0], str) else ""  # type: ignore[index]
-    about = record.about
+    about, arms, outcome = record.about, completed.arms, completed.table[completed.outcome]
+    levels = outcome.levels or (0, 1)
+    event = f" = {levels[1]}" if isinstance(levels[0], str) else ""
     wide = "robust " * (about.method == "mi" and about.settings["options"].get("robust", False))
     return (
-        f"{ESTIMAND_NAMES[effects.attrs['estimand']]} of {treatment.name} ({treated} vs {control}) "
-        f"on {outcome.name}{event}, by {wide}{METHODS[about.method]}"
+        f"{ESTIMANDS[effects.attrs['estimand']].title} of {arms.column} ({arms.comparison('vs')}) "
+        f"on {about.endpoint or outcome.name + event}, by {wide}{METHODS[about.method]}"
     )
 
 
@@ -74,8 +68,10 @@ def formatted(effects: pd.DataFrame) -> pd.DataFrame:
 def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
     """Labelled lines about the data, the models and the computation."""
     about, completed, attrs = record.about, record.completed, effects.attrs
-    table, arm = completed.table, completed.table[completed.treatment].values
-    used = completed.used
+    table, used, treatment = completed.table, completed.used, completed.arms
+    arms = [*zip(treatment.members, treatment.rows(table[treatment.column].values), strict=True)]
+    arms.reverse()
+    sizes = ", ".join(f"{np.sum(rows & used):,} {members}" for members, rows in arms)
     lines = [
         (
             "Effect",
@@ -84,8 +80,7 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
         ),
         (
             "Rows",
-            f"{used.sum():,} used of {len(table):,}: {np.sum(arm[used] == 1):,} treated, "
-            f"{np.sum(arm[used] == 0):,} controls",
+            f"{used.sum():,} used of {len(table):,}: {sizes}",
         ),
     ]
     if "clipped" in attrs:
@@ -97,9 +92,7 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
     rest = sorted(counts, key=lambda name: -counts[name])[_LISTED - 1 :] * (len(counts) > _LISTED)
     for name in (name for name in counts if name not in rest):
         missing = table[name].missing
-        shares = "; {:.1%} of treated, {:.1%} of controls".format(
-            *(missing[arm == k].mean() for k in (1, 0))
-        )
+        shares = "; " + ", ".join(f"{missing[rows].mean():.1%} of {who}" for who, rows in arms)
         by_arm = "" if name == completed.treatment else shares
         lines.append(
             ("Missing", f"{name} in {missing.sum():,} rows ({missing.mean():.1%}{by_arm})")

@@ -1,6 +1,6 @@
 """The result of `pmfi.fit`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmfi.diagnostics.weighted_sums import ARMS
-from pmfi.effects.pooling import SCALES, pool
+from pmfi.effects.equations import EstimatingFunction
+from pmfi.effects.options import Clip, EffectOptions
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice
+from pmfi.files import fits
 from pmfi.record import Record
 from pmfi.results import display, tables
-from pmfi.results.estimation import Estimation, LiveModel
+from pmfi.results.estimation import Estimation, LiveModel, Start
+from pmfi.results.overview import overview
 
 if TYPE_CHECKING:
-    from pmfi.results.diagnostics import Diagnostics
+    import pymc as pm
 
-Clip = float | tuple[float, float] | None
+    from pmfi.results.diagnostics import Diagnostics
 
 
 class Fit:
@@ -43,36 +45,38 @@ class Fit:
         variance: str | Resampling = "sandwich",
         level: float = 0.95,
     ) -> xr.Dataset:
-        """A treatment effect: `estimate`, `se`, `lower`, `upper`, `p_value` and `df`.
+        """The effect of the treatment on the outcome.
 
-        MI adds `missing_information` and `monte_carlo_error`.
+        Args:
+            estimator: `"ipw"`, `"hajek"`, `"aipw"` or `"regression"`; a list adds the dimension
+                `estimator`.
+            estimand: The population: `"ate"` everyone, `"att"` the treated, `"atc"` the controls,
+                `"ato"` weighted by overlap.
+            scale: `"difference"`, `"ratio"` or `"odds_ratio"`. A ratio's interval comes from the
+                log scale, whose standard error is `log_se`.
+            by: A discrete confounder, complete or not, whose subgroups form the dimension `group`.
+            clip: Bounds (low, high) on the propensity, or one number for both tails. The attribute
+                `clipped` counts the rows touched, each by its weight.
+            variance: `"sandwich"`, `"jackknife"`, `"bootstrap"`, a `Jackknife` or a `Bootstrap`.
+                With MI, this is the variance within each imputation.
+            level: The interval's coverage.
 
-        Parameters
-        ----------
-        estimator
-            `"ipw"`, `"hajek"`, `"aipw"` or `"regression"`; a list adds the dimension `estimator`.
-        estimand
-            The population: `"ate"` everyone, `"att"` the treated, `"atc"` the controls, `"ato"`
-            weighted by overlap.
-        scale
-            `"difference"`, `"ratio"` or `"odds_ratio"`. A ratio's interval comes from the log
-            scale, whose standard error is `log_se`.
-        by
-            A discrete confounder, complete or not, whose subgroups form the dimension `group`.
-        clip
-            Bounds (low, high) on the propensity, or one number for both tails. The attribute
-            `clipped` counts the rows touched, each by its weight.
-        variance
-            `"sandwich"`, `"jackknife"`, `"bootstrap"`, a `Jackknife` or a `Bootstrap`. With MI,
-            this is the variance within each imputation.
-        level
-            The interval's coverage.
+        Returns:
+            A dataset of `estimate`, `se`, `lower`, `upper`, `p_value` and `df`. MI adds
+            `missing_information` and `monte_carlo_error`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> print(f"{fit.effect().estimate.item():.2f}")
+            2.00
+            >>> fit.effect(["hajek", "aipw"], estimand="att", by="x3").estimate.dims
+            ('group', 'estimator')
         """
-        self._estimation.require_scale(scale)
-        arms = self._estimation.arms(estimator, estimand, by, clip, variance, level)
-        pooled = tables.effect_columns(arms.means, arms.covariance, scale, arms.df)
-        columns = tables.labelled(pooled, arms.estimates, level, SCALES[scale].logarithmic)
-        return tables.dataset(columns, arms.axes, {"scale": scale, **arms.attrs})
+        options = EffectOptions(estimand, scale, by, clip, variance, level)
+        return self._estimation.effect(estimator, options)
 
     def means(
         self,
@@ -84,55 +88,130 @@ class Fit:
         variance: str | Resampling = "sandwich",
         level: float = 0.95,
     ) -> xr.Dataset:
-        """The mean outcome under control and under treatment, over `arm`. See `effect`."""
-        arms = self._estimation.arms(estimator, estimand, by, clip, variance, level)
-        pooled = pool(arms.means, np.diagonal(arms.covariance, axis1=-2, axis2=-1), arms.df)
-        columns = tables.labelled(pooled, arms.estimates, level, test=False)
-        return tables.dataset(columns, {**arms.axes, "arm": ARMS}, arms.attrs)
+        """The mean outcome, had everyone been a control and had everyone been treated.
+
+        Args:
+            estimator: As in `effect`.
+            estimand: As in `effect`.
+            by: As in `effect`.
+            clip: As in `effect`.
+            variance: As in `effect`.
+            level: As in `effect`.
+
+        Returns:
+            The variables of `effect`, less `p_value`, over a further dimension `arm`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> fit.means().estimate.to_series().round(1).to_dict()
+            {'control': 0.8, 'treated': 2.8}
+        """
+        options = EffectOptions(estimand, by=by, clip=clip, variance=variance, level=level)
+        return self._estimation.means(estimator, options)
 
     def summary(self, **options: Any) -> pd.DataFrame:
-        """The effect by every estimator that the model allows. Takes the options of `effect`."""
+        """The effect by every estimator that the model allows.
+
+        Args:
+            **options: The keyword arguments of `effect`.
+
+        Returns:
+            A data frame with a row for each estimator, and for each group if `by` is given.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> fit.summary()[["estimate", "se"]].round(2).to_dict("index")["aipw"]
+            {'estimate': 2.0, 'se': 0.08}
+        """
         return tables.as_frame(self.effect(self._record.about.estimators, **options))
 
     def solve(
         self,
-        function: Callable[[Any, pd.DataFrame, Any], Any],
-        start: Mapping[str, float] | Sequence[float] | float,
+        function: EstimatingFunction,
+        start: Start,
         *,
         variance: str | Resampling = "sandwich",
         level: float = 0.95,
     ) -> xr.Dataset:
         """Solve your own estimating equations on the completed data, with the full variance.
 
-        Parameters
-        ----------
-        function
-            `function(theta, rows, fitted)` returns one array for each entry of `theta`, with a
-            value for each of `rows`, a data frame of completed rows. `fitted` has the arrays
-            `propensity`, `control` and `treated`, the last two being the outcome's means.
-        start
-            A first guess of `theta`. A dictionary also names its entries.
-        variance, level
-            As in `effect`.
+        Args:
+            function: `function(theta, rows, fitted)` returns one array for each entry of `theta`,
+                with a value for each of `rows`, a data frame of completed rows. `fitted` has the
+                arrays `propensity`, `control` and `treated`, the last two being the outcome's
+                means.
+            start: A first guess of `theta`. A dictionary also names its entries.
+            variance: As in `effect`.
+            level: As in `effect`.
+
+        Returns:
+            The variables of `effect` over `parameter`, the entries of `theta`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> def mean_of_x2(theta, rows, fitted):
+            ...     return rows["x2"] - theta[0]
+            >>> print(f"{fit.solve(mean_of_x2, 0.0).estimate.item():.2f}")
+            0.60
         """
-        return self._estimation.solve(function, start, variance, level)
+        return self._estimation.solve(
+            function, start, EffectOptions(variance=variance, level=level)
+        )
 
     def posterior_effect(
         self, *, estimand: str = "ate", scale: str = "difference", level: float = 0.95
     ) -> xr.Dataset:
         """For MI, the fully Bayesian effect: the g-formula with a Bayesian bootstrap over units.
 
-        `effect` holds the draws, and `estimate`, `se`, `lower` and `upper` summarise them.
+        Args:
+            estimand: As in `effect`.
+            scale: As in `effect`.
+            level: As in `effect`.
+
+        Returns:
+            A dataset whose `effect` holds the draws, which `estimate`, `se`, `lower` and `upper`
+            summarise.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, pmfi.MI(5, sampler="laplace"), seed=1)
+            >>> fit.posterior_effect().effect.dims
+            ('chain', 'draw')
         """
-        return self._estimation.posterior_effect(estimand, scale, level)
+        return self._estimation.posterior_effect(EffectOptions(estimand, scale, level=level))
 
     def imputed(self, format: str = "long") -> pd.DataFrame:
         """The model's columns, completed.
 
-        `"long"` has a row for each complete unit and each imputed point, under the input's index.
-        `unit` is the row's position in the input, and `weight` sums to one within a unit; each
-        gains an underscore if the model has a column of that name. `"mice"` gives MI's data sets
-        as R's `mice::as.mids` reads them.
+        Args:
+            format: `"long"` for any method, or `"mice"` for MI's data sets as R's `mice::as.mids`
+                reads them.
+
+        Returns:
+            A data frame. The long format has a row for each complete unit and each imputed point,
+            under the input's index. Its `unit` is the row's position in the input, and its `weight`
+            sums to one within a unit; each gains an underscore if the model has a column of that
+            name.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> long = fit.imputed()
+            >>> print(round(long["weight"].sum()), long["x2"].isna().sum())
+            1000 0
         """
         require_choice("format", format, ("long", "mice"))
         completed = self._record.completed
@@ -147,14 +226,44 @@ class Fit:
 
         It holds the completed data, the sandwich effects of every estimand, and any other effect
         that was asked for before.
-        """
-        from pmfi.files.fits import write
 
-        self._estimation.answer_standard()
-        write(self._record, path)
+        Args:
+            path: The file to write. An earlier one is replaced completely or not at all.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> import pathlib, tempfile
+            >>> folder = tempfile.TemporaryDirectory()
+            >>> fit.save(path := pathlib.Path(folder.name, "fit.nc"))
+            >>> pmfi.load(path).summary().equals(fit.summary())
+            True
+            >>> folder.cleanup()
+        """
+        self._estimation.compute_standard()
+        fits.write(self._record, overview(self._record), path)
 
     def report(self, path: str | PathLike[str], **options: Any) -> None:
-        """Write one self-contained HTML page. Takes the options of `effect`."""
+        """Write one self-contained HTML page of the estimates, the checks and the methods.
+
+        Args:
+            path: The file to write.
+            **options: The keyword arguments of `effect`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(seed=1)
+            >>> fit = pmfi.fit(model, data, seed=1)
+            >>> import pathlib, tempfile
+            >>> folder = tempfile.TemporaryDirectory()
+            >>> fit.report(path := pathlib.Path(folder.name, "report.html"), estimand="att")
+            >>> "Average effect among the treated" in path.read_text("utf-8")
+            True
+            >>> folder.cleanup()
+        """
         from pmfi.results.report import write_report
 
         write_report(self._record, self.summary(**options), self.diagnostics, path)
@@ -197,7 +306,7 @@ class Fit:
         return self._record.posterior.copy().to_dataset("parameter")
 
     @cached_property
-    def graph(self) -> Any:
+    def graph(self) -> "pm.Model":
         """The `pm.Model` that was fitted."""
         prepared = self._estimation.live("its graph").imputation
         return prepared.graph(prepared)
@@ -225,7 +334,24 @@ class Fit:
 
 
 def load(path: str | PathLike[str]) -> Fit:
-    """Open a file that `Fit.save` wrote. No code in it is run."""
-    from pmfi.files.fits import read
+    """Open a file that `Fit.save` wrote. No code in it is run.
 
-    return Fit(read(path))
+    Args:
+        path: A file from this or any earlier version of pmfi.
+
+    Returns:
+        The fit, which has its results and no model.
+
+    Example:
+        >>> import pmfi
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> data = pmfi.datasets.simulate(seed=1)
+        >>> fit = pmfi.fit(model, data, seed=1)
+        >>> import pathlib, tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> fit.save(path := pathlib.Path(folder.name, "fit.nc"))
+        >>> pmfi.load(path).summary().equals(fit.summary())
+        True
+        >>> folder.cleanup()
+    """
+    return Fit(fits.read(path))

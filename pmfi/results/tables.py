@@ -1,7 +1,6 @@
 """Label estimates: from each imputation's arm means to xarray datasets."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,16 +8,18 @@ import xarray as xr
 from scipy.special import ndtr, stdtr
 
 from pmfi.arrays import Array
+from pmfi.data.treatment import CONTROL, TREATED
+from pmfi.effects.arm_means import AXES, LabelledMeans
 from pmfi.effects.pooling import SCALES, Pooled, contrast, pool
 from pmfi.effects.sandwich import Estimates
 from pmfi.errors import OptionError
 
 
-def arm_means(estimates: Estimates, estimators: int) -> tuple[Array, Array]:
-    """Means (imputation, group, estimator, arm), and their covariance over the last axis."""
-    places = np.arange(estimates.values.shape[1] - 1).reshape(-1, estimators, 3)[..., :2]
-    covariance = estimates.covariance[:, places[..., :, None], places[..., None, :]]
-    return estimates.values[:, places], covariance
+def axes(means: LabelledMeans, estimator: str | Sequence[str]) -> dict[str, object]:
+    """The labels of an effect by these estimators, as `dataset` takes them."""
+    labels = {axis: [*means.labels[axis]] for axis in AXES if axis != "arm"}
+    found: dict[str, object] = {axis: None if x == [None] else x for axis, x in labels.items()}
+    return found | {"estimator": estimator if isinstance(estimator, str) else list(estimator)}
 
 
 def require_scale(means: Array, scale: str) -> None:
@@ -38,7 +39,7 @@ def labelled(
     """The variables of a result. With `logarithmic`, `pooled` is on the log scale."""
     lower, upper = pooled.interval(level)
     columns = {"estimate": pooled.estimate, "se": pooled.se, "lower": lower, "upper": upper}
-    factor: Any = 1.0
+    factor: Array | float = 1.0
     if logarithmic:
         factor = np.exp(pooled.estimate)
         columns = {name: np.exp(values) for name, values in columns.items()}
@@ -68,10 +69,12 @@ def effect_columns(means: Array, covariance: Array, scale: str, df: float) -> Po
     return pool(*contrast(means, covariance, SCALES[scale]), df)
 
 
-def dataset(columns: dict[str, Array], axes: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
+def dataset(
+    columns: dict[str, Array], axes: Mapping[str, object], attrs: Mapping[str, object]
+) -> xr.Dataset:
     """A dataset over `axes`. An axis with a single label, not a list, becomes a scalar."""
-    dims = [name for name, labels in axes.items() if isinstance(labels, list)]
-    shape = [len(axes[name]) for name in dims]
+    sizes = {name: len(labels) for name, labels in axes.items() if isinstance(labels, list)}
+    dims, shape = list(sizes), list(sizes.values())
     variables = {name: (dims, np.reshape(values, shape)) for name, values in columns.items()}
     return xr.Dataset(variables, {k: v for k, v in axes.items() if v is not None}, attrs)
 
@@ -83,17 +86,15 @@ def as_frame(effects: xr.Dataset) -> pd.DataFrame:
     return frame
 
 
-def posterior_effect(means: Array, scale: str, level: float, attrs: dict[str, Any]) -> xr.Dataset:
+def posterior_effect(
+    means: Array, scale: str, level: float, attrs: Mapping[str, object]
+) -> xr.Dataset:
     """Draws of an effect, with their mean, standard deviation and central interval."""
     require_scale(means, scale)
-    linked = np.diff(SCALES[scale].link(means), axis=-1)[..., 0]
+    linked = SCALES[scale].link(means)
+    linked = linked[..., TREATED] - linked[..., CONTROL]
     back = np.exp if SCALES[scale].logarithmic else np.asarray
     lower, upper = back(np.quantile(linked, [(1 - level) / 2, (1 + level) / 2]))
     summary = {"estimate": back(linked.mean()), "se": back(linked).std(ddof=1)}
     draws = {"effect": (("chain", "draw"), back(linked))}
     return xr.Dataset({**summary, "lower": lower, "upper": upper, **draws}, attrs=attrs)
-
-
-def names_of(wanted: str | Sequence[str]) -> list[str]:
-    """One name or several, as a list."""
-    return list(wanted) if isinstance(wanted, list | tuple) else [wanted]  # type: ignore[list-item]

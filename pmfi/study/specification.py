@@ -12,12 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from pmfi.data.design import Design
-from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
-from pmfi.effects.pooling import SCALES
+from pmfi.effects.options import EffectOptions, estimator_names
 from pmfi.effects.resampling import Bootstrap, Jackknife
 from pmfi.errors import (
     OptionError,
-    require_between,
     require_choice,
     require_count,
     require_optional,
@@ -142,11 +140,7 @@ def _checked(study: Study) -> CheckedStudy:
     if not callable(study.generate):
         raise OptionError("generate must be a function (rng, **settings) that returns a table.")
     require_count("seed", study.seed, 0)
-    require_choice("estimand", study.estimand, ESTIMANDS)
-    require_choice("scale", study.scale, SCALES)
-    require_between("level", study.level, 0, 1)
-    if not isinstance(study.variance, Jackknife | Bootstrap):
-        require_choice("variance", study.variance, ("sandwich", "jackknife", "bootstrap"))
+    EffectOptions(study.estimand, study.scale, variance=study.variance, level=study.level)
     require_optional("design", study.design, Design)
     require_optional("missingness", study.missingness, Missingness)
     several = isinstance(study.models, Mapping)
@@ -162,7 +156,7 @@ def _checked(study: Study) -> CheckedStudy:
     estimators = _labelled("estimators", study.estimators)
     for estimator in estimators.values():
         if not callable(estimator):
-            require_choice("estimator", estimator, ESTIMATORS)
+            estimator_names([estimator])
     grid = _grid(study.settings)
     options = {item.name for item in fields(Study)}.difference(_PARTS)
     return CheckedStudy(

@@ -51,6 +51,10 @@ def saved(fits, tmp_path_factory):
     return {name: folder / f"{name}.nc" for name in fits}
 
 
+def write(record, path):
+    pmfi.Fit(record).save(path)
+
+
 def assert_same(left, right):
     """Equal in value and in type, all the way down."""
     if isinstance(left, np.generic):
@@ -118,11 +122,23 @@ def test_xarray_reads_labelled_results(fits, saved):
             assert found["se"] == pytest.approx(expected["se"], rel=0.01)
         assert list(file["parameter"]) == list(fits["fi"].parameters["parameter"])
         np.testing.assert_array_equal(file["parameter_se"], fits["fi"].parameters["se"])
-        assert file.attrs["pmfi_format"] == 1
+        assert file.attrs["pmfi_format"] == 2
         description = json.loads(file.attrs["description"])
     assert description["settings"]["seed"] == 1
     assert description["submodels"]["A"] == ["A ~ x1 + x2 + x3", "bernoulli"]
     assert description["versions"]["numpy"] == np.__version__
+
+
+@pytest.mark.parametrize("name", ["fi", "mi"])
+def test_the_groups_give_the_effect_and_the_completed_data_without_pmfi(fits, saved, data, name):
+    with xr.open_datatree(saved[name]) as file:
+        means = file["means/att"]["estimate"].sel(estimator="hajek").mean("imputation")
+        effect = (means.sel(arm="treated") - means.sel(arm="control")).item()
+        assert effect == pytest.approx(fits[name].effect("hajek", estimand="att").estimate.item())
+        np.testing.assert_array_equal(file["data/x2"], data["x2"])
+        total = file["data/x2"].sum() + (file["imputed/x2"] * file["points/weight"]).sum()
+    long = fits[name].imputed()
+    assert total.item() == pytest.approx(long["x2"] @ long["weight"])
 
 
 def test_awkward_names_levels_designs_and_requests_round_trip(tmp_path):
@@ -155,13 +171,12 @@ def test_awkward_names_levels_designs_and_requests_round_trip(tmp_path):
 
 def test_warnings_of_requests_and_posterior_effects_are_kept(fits, tmp_path):
     record = fits["mi"]._record
-    estimates = {
-        k: dataclasses.replace(x, warnings=("Mind.",)) for k, x in record.estimates.items()
+    warned = {
+        k: dataclasses.replace(x, estimates=dataclasses.replace(x.estimates, warnings=("Mind.",)))
+        for k, x in record.means.items()
     }
     means = {"ate": np.arange(12.0).reshape(2, 3, 2)}
-    storage.write(
-        dataclasses.replace(record, estimates=estimates, posterior_means=means), tmp_path / "fit.nc"
-    )
+    write(dataclasses.replace(record, means=warned, posterior_means=means), tmp_path / "fit.nc")
     loaded = pmfi.load(tmp_path / "fit.nc")
     with pytest.warns(pmfi.PmfiWarning, match="Mind"):
         loaded.effect()
@@ -197,14 +212,14 @@ def indexes(size):
 @pytest.mark.parametrize("kind", indexes(10))
 def test_any_index_round_trips(fits, kind, tmp_path):
     index = indexes(1000)[kind]
-    storage.write(with_index(fits["mean"]._record, index), tmp_path / "fit.nc")
+    write(with_index(fits["mean"]._record, index), tmp_path / "fit.nc")
     assert_same(index, storage.read(tmp_path / "fit.nc").completed.table.index)
 
 
 def test_labels_of_an_unknown_type_become_text_with_a_warning(fits, tmp_path):
     record = with_index(fits["mean"]._record, pd.Index([Path("a")] * 1000))
     with pytest.warns(pmfi.PmfiWarning, match="saved as text"):
-        storage.write(record, tmp_path / "fit.nc")
+        write(record, tmp_path / "fit.nc")
     assert set(pmfi.load(tmp_path / "fit.nc").imputed().index) == {"a"}
 
 
@@ -227,16 +242,19 @@ def test_foreign_absent_and_newer_files_are_told_apart(saved, tmp_path):
         pmfi.load(tmp_path / "absent.nc")
     (newer := tmp_path / "newer.nc").write_bytes(saved["fi"].read_bytes())
     with h5py.File(newer, "r+") as file:
-        file.attrs["pmfi_format"] = 2
-    with pytest.raises(pmfi.DataError, match="format 2, from a newer pmfi"):
+        file.attrs["pmfi_format"] = 3
+    with pytest.raises(pmfi.DataError, match="format 3, from a newer pmfi"):
         pmfi.load(newer)
 
 
-def test_only_listed_kinds_are_built(saved, tmp_path):
-    (path := tmp_path / "fit.nc").write_bytes(saved["fi"].read_bytes())
+@pytest.mark.parametrize("where", ["record/tree", "index/tree"])
+def test_only_listed_kinds_are_built(saved, where, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = DATA / "format1_fi.nc" if where == "record/tree" else saved["fi"]
+    (path := tmp_path / "fit.nc").write_bytes(source.read_bytes())
     with h5py.File(path, "r+") as file:
-        tree = json.dumps({"os.mkdir": [str(tmp_path / "made")]}).ljust(file["record/tree"].size)
-        file["record/tree"][:] = np.frombuffer(tree.encode(), np.uint8)
+        tree = json.dumps({"os.mkdir": ["made"]}).ljust(file[where].size)
+        file[where][:] = np.frombuffer(tree.encode(), np.uint8)
     seal.append(path)
     with pytest.raises(pmfi.DataError, match="cannot read"):
         pmfi.load(path)

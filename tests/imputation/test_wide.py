@@ -11,7 +11,7 @@ from pmfi.graph import design
 from pmfi.imputation import rules
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
-from pmfi.methods import integration
+from pmfi.methods import resolutions
 from pmfi.model.specification import read
 
 
@@ -66,7 +66,7 @@ def test_a_sparse_support_agrees_with_the_dense_one(method, monkeypatch):
     table, model = wide_table(500, 2, 3)
     fits = []
     for threshold in (0, np.inf):
-        monkeypatch.setattr(integration, "_SPARSE_FROM", threshold)
+        monkeypatch.setattr(resolutions, "_SPARSE_FROM", threshold)
         fits.append(pmfi.fit(model, table, method, seed=1))
     sparse, dense = (fit.summary() for fit in fits)
     assert fits[0].info["details"]["points"] != fits[1].info["details"]["points"]

@@ -1,24 +1,28 @@
 """The labels that a user's rows can have, each as plain parts and back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, NamedTuple
+from types import UnionType
+from typing import Any, NamedTuple, TypeVar
 from uuid import UUID
 
 import numpy as np
 import pandas as pd
 
+from pmfi.arrays import Array
 from pmfi.errors import warn
+
+Times = TypeVar("Times", pd.Timestamp, pd.DatetimeIndex)
 
 
 class Kind(NamedTuple):
     """A type that a file can hold: `build(*parts(value))` is the value again."""
 
-    type: Any
+    type: type | UnionType
     parts: Callable[[Any], list]
-    build: Callable[..., Any]
+    build: Callable[..., object]
 
 
 def _zone(zone: tzinfo | None) -> str | float | None:
@@ -32,7 +36,7 @@ def _zone(zone: tzinfo | None) -> str | float | None:
     return offset.total_seconds() if offset else 0.0
 
 
-def _zoned(times: Any, zone: str | float | None) -> Any:
+def _zoned(times: Times, zone: str | float | None) -> Times:
     if zone is None:
         return times
     target = zone if isinstance(zone, str) else timezone(timedelta(seconds=zone))
@@ -47,7 +51,9 @@ def _frequency(index: pd.Index) -> str | None:
     return index.freqstr if named else None
 
 
-def _datetimes(ticks: Any, unit: str, zone: Any, frequency: str | None, name: Any) -> pd.Index:
+def _datetimes(
+    ticks: Array, unit: str, zone: str | float | None, frequency: str | None, name: Hashable
+) -> pd.Index:
     times = _zoned(pd.DatetimeIndex(ticks.view(f"M8[{unit}]")), zone)
     return pd.DatetimeIndex(times, freq=frequency, name=name)
 
@@ -57,11 +63,11 @@ def _index_parts(index: pd.Index) -> list:
     return [values, str(index.dtype), index.name]
 
 
-def _ticks(value: Any) -> list:
+def _ticks(value: np.datetime64 | np.timedelta64) -> list:
     return [int(value.astype(np.int64)), value.dtype.name]
 
 
-def _from_ticks(count: int, dtype: str) -> Any:
+def _from_ticks(count: int, dtype: str) -> object:
     return np.int64(count).astype(dtype)
 
 

@@ -5,7 +5,8 @@ import io
 import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
+
+from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -64,7 +65,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], labels: int =
     return f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
 
 
-def image(figure: Any, description: str) -> str:
+def image(figure: Figure, description: str) -> str:
     """A Matplotlib figure, embedded."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():

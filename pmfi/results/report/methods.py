@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from pmfi.effects.estimators import ESTIMANDS, describe
+from pmfi.effects.pooling import SCALES
 from pmfi.record import Record
 from pmfi.results import display
 
@@ -13,23 +15,6 @@ REFERENCE = (
     "when confounders are subject to missingness. Journal of Causal Inference 8(1), 249–271. "
     "doi:10.1515/jci-2019-0024."
 )
-ESTIMATORS = {
-    "ipw": "inverse probability weighting",
-    "hajek": "normalised (Hájek) inverse probability weighting",
-    "aipw": "augmented inverse probability weighting",
-    "regression": "standardisation over the outcome model",
-}
-_ESTIMANDS = {
-    "ate": "the average effect",
-    "att": "the average effect among the treated",
-    "atc": "the average effect among the controls",
-    "ato": "the overlap-weighted average effect",
-}
-_SCALES = {
-    "difference": "a difference of means",
-    "ratio": "a ratio of means",
-    "odds_ratio": "a marginal odds ratio",
-}
 _DESIGN = {"weights": "sampling weights", "cluster": "clusters", "strata": "strata"}
 
 
@@ -57,16 +42,15 @@ def _series(items: Iterable[str]) -> str:
 
 def _question(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     completed, attrs = record.completed, effects.attrs
-    control, treated = completed.table[completed.treatment].levels or (0, 1)
     levels = completed.table[completed.outcome].levels
-    outcome = completed.outcome
-    if levels is not None and len(levels) == 2:
+    outcome = record.about.endpoint or completed.outcome
+    if record.about.endpoint is None and levels is not None and len(levels) == 2:
         outcome = f"the probability that {outcome} = {levels[1]}"
     within = f", within each level of {attrs['by']}" if "by" in attrs else ""
     yield (
-        f"We estimated {_ESTIMANDS[attrs['estimand']]} of {completed.treatment} ({treated} versus "
-        f"{control}) on {outcome}, as {_SCALES[attrs['scale']]}{within}, from "
-        f"{completed.used.sum():,} observations."
+        f"We estimated {ESTIMANDS[attrs['estimand']].description} of {completed.treatment} "
+        f"({completed.arms.comparison('versus')}) on {outcome}, as "
+        f"{SCALES[attrs['scale']].description}{within}, from {completed.used.sum():,} observations."
     )
     if completed.confounders:
         yield (
@@ -172,7 +156,7 @@ def _estimation(record: Record, effects: pd.DataFrame) -> Iterator[str]:
         yield "THE FIT DID NOT CONVERGE."
     names = effects.index.get_level_values("estimator").unique()
     each = "In each completed data set, the" if about.method == "mi" else "The"
-    yield f"{each} effect was estimated by {_series(ESTIMATORS[name] for name in names)}."
+    yield f"{each} effect was estimated by {_series(describe(name) for name in names)}."
     if "clip" in attrs:
         low, high = attrs["clip"]
         yield (

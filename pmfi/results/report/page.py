@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pmfi.diagnostics.balance import BALANCED
+from pmfi.effects.estimators import describe
 from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
 from pmfi.plot import checks
@@ -20,7 +21,7 @@ from pmfi.results.report.markup import definitions, document, element, image, ta
 if TYPE_CHECKING:
     from pmfi.results.diagnostics import Diagnostics
 
-_MOST_TERMS, _MOST_COLUMNS = 20, 6
+_MOST_TERMS, _MOST_COLUMNS = 20, 6  # In one figure, which then still fits on a page.
 _HEADINGS = {
     "estimate": "Estimate",
     "se": "Standard error",
@@ -70,10 +71,10 @@ def _estimates(effects: pd.DataFrame) -> Iterator[str]:
     headings = {**_HEADINGS, "lower": f"Lower {level}", "upper": f"Upper {level}"}
     headings["estimate"] = attrs["scale"].replace("_", " ").capitalize()
     labels = effects.index.to_frame(index=False)
-    header = [attrs["by"] if name == "group" else "Estimator" for name in labels]
+    header = [attrs["by"] if name == "group" else name.capitalize() for name in labels]
     rows = np.hstack([labels.to_numpy(object), text.to_numpy(object)]).tolist()
     yield table([*header, *(headings.get(name, name) for name in text)], rows, len(header))
-    legend = (f"{name}: {methods.ESTIMATORS[name]}" for name in labels["estimator"].unique())
+    legend = (f"{name}: {describe(name)}" for name in labels["estimator"].unique())
     yield element("p", "; ".join(legend) + ".", "note")
 
 

@@ -1,0 +1,109 @@
+"""The options of an effect, checked here for a fit, a comparison, a study and the command line."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
+from pmfi.effects.pooling import SCALES
+from pmfi.effects.resampling import Bootstrap, Jackknife, Resampling
+from pmfi.errors import OptionError, require_between, require_choice
+
+Clip = float | tuple[float, float] | None
+
+_VARIANCES: dict[str, Resampling | None] = {
+    "sandwich": None,
+    "jackknife": Jackknife(),
+    "bootstrap": Bootstrap(),
+}
+
+
+class EffectRequest(NamedTuple):
+    """The options that call for a computation of their own. `variance` is in words."""
+
+    estimand: str = "ate"
+    by: str | None = None
+    clip: tuple[float, float] | None = None
+    variance: str = "sandwich"
+
+
+@dataclass(frozen=True)
+class EffectOptions:
+    """The keyword arguments of `Fit.effect`, which are checked as far as they can be with no fit.
+
+    An error puts `prefix` before an option's name, such as the dashes of a flag.
+    """
+
+    estimand: str = "ate"
+    scale: str = "difference"
+    by: str | None = None
+    clip: Clip = None
+    variance: str | Resampling = "sandwich"
+    level: float = 0.95
+    prefix: str = ""
+
+    def __post_init__(self) -> None:
+        require_choice(f"{self.prefix}estimand", self.estimand, ESTIMANDS)
+        require_choice(f"{self.prefix}scale", self.scale, SCALES)
+        require_between(f"{self.prefix}level", self.level, 0, 1)
+        if not isinstance(self.variance, Jackknife | Bootstrap):
+            require_choice(f"{self.prefix}variance", self.variance, _VARIANCES)
+        if not isinstance(self.by, str | None):
+            raise OptionError(f"by= takes a confounder of the model by name, not {self.by!r}.")
+        _bounds(self.clip)
+
+    @classmethod
+    def of(cls, options: Mapping[str, object]) -> "EffectOptions":
+        """The options that a function was given to pass on, which may have wrong names too."""
+        known = [item.name for item in fields(cls) if item.name != "prefix"]
+        for name in options:
+            if name == "estimator":
+                raise OptionError("Unknown option 'estimator'. Did you mean 'estimators'?")
+            require_choice("option", name, known)
+        return cls(**cast(dict, options))
+
+    @property
+    def resampling(self) -> Resampling | None:
+        """The method of resampling, or None for the sandwich."""
+        return _VARIANCES[self.variance] if isinstance(self.variance, str) else self.variance
+
+    @property
+    def request(self) -> EffectRequest:
+        """What must be computed."""
+        return EffectRequest(self.estimand, self.by, _bounds(self.clip), _describe(self.resampling))
+
+
+def estimator_names(
+    wanted: str | Sequence[str], stored: Collection[str] = (), prefix: str = ""
+) -> list[str]:
+    """One estimator or several, as a list of names that are known, or are `stored` in a fit."""
+    names = list(wanted) if isinstance(wanted, list | tuple) else [cast(str, wanted)]
+    for name in names:
+        require_choice(f"{prefix}estimator", name, dict.fromkeys([*ESTIMATORS, *stored]))
+    return names
+
+
+def _describe(resampling: Resampling | None) -> str:
+    if resampling is None:
+        return "sandwich"
+    if isinstance(resampling, Bootstrap):
+        return f"bootstrap ({resampling.replicates} replicates)"
+    if resampling.leave_out:
+        return f"jackknife (leave {resampling.leave_out} out)"
+    return f"jackknife (up to {resampling.groups} groups)"
+
+
+def _bounds(clip: Clip) -> tuple[float, float] | None:
+    if clip is None:
+        return None
+    try:
+        low, high = np.array(clip if np.ndim(clip) else [clip, 1 - cast(float, clip)], dtype=float)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 <= low < high <= 1:
+        raise OptionError(
+            f"clip must be a number under 0.5, or (low, high) within 0 and 1, not {clip!r}."
+        )
+    return float(low), float(high)

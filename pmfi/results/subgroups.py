@@ -1,0 +1,48 @@
+"""The subgroups that `by=` names, and reasons to doubt their effects."""
+
+from collections.abc import Collection, Hashable, Iterator
+
+import numpy as np
+
+from pmfi.data.design import Sampling
+from pmfi.diagnostics.sparsity import informative, thin_arms
+from pmfi.errors import OptionError, suggest
+from pmfi.imputation.completed import Completed
+
+_MOST_GROUPS = 20  # A number with more distinct values is a measurement, not a label.
+
+
+def subgroups(completed: Completed, by: str) -> dict[Hashable, float]:
+    """Each subgroup's label, with its coded value."""
+    if by not in completed.confounders:
+        raise OptionError(
+            f"by= takes a confounder of the model, and {by!r} is not one. Add it to the model, "
+            f"interacted with the treatment. {suggest(by, completed.confounders)}"
+        )
+    column = completed.table[by]
+    codes = np.unique(column.observed)
+    if column.levels is None and (
+        len(codes) > _MOST_GROUPS
+        or not np.isin(completed.support.values.get(by, codes), codes).all()
+    ):
+        raise OptionError(
+            f"{by!r} is continuous or a count, so it has no subgroups. Give it the family "
+            "'categorical', or write the subgroup's effect for fit.solve."
+        )
+    return dict(zip(np.asarray(column.decode(codes)).tolist(), codes.tolist(), strict=True))
+
+
+def subgroup_warnings(
+    completed: Completed, by: str, modifiers: Collection[str] | None, sampling: Sampling
+) -> Iterator[str]:
+    """`modifiers` are the columns that the outcome model interacts with the treatment, if known."""
+    if modifiers is not None and by not in modifiers:
+        yield (
+            f"The outcome model does not interact the treatment with {by!r}, so it pulls the "
+            "subgroups' effects together, the regression estimator's most. Add that term."
+        )
+    arms = informative(completed.table, completed.treatment, completed.outcome, sampling)
+    for label, code in subgroups(completed, by).items():
+        inside = completed.used & (completed.table[by].values == code)
+        where = f"the subgroup {label!r} of {by!r}"
+        yield from thin_arms(arms, inside, sampling, where, "Merge it with another.")
