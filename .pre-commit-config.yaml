@@ -18,3 +18,9 @@ repos:
         language: system
         files: ^pmfi/
         pass_filenames: false
+      - id: import-linter
+        name: import-linter
+        entry: lint-imports --no-cache
+        language: system
+        files: ^pmfi/
+        pass_filenames: false
