@@ -17,6 +17,9 @@ from pmfi.imputation.response import Response
 from pmfi.imputation.support import Support, choose
 
 _FAINT = 1e-9  # A row that stands for less than this share of a missing one is never a probe.
+_SPARSE_LEVEL = 1  # The noise of a probe's points is less than that of having fewer probes.
+_RATE_ROWS = 200_000  # A round sample size: the budget need only be met roughly.
+_PRIME = 7919  # A stride that is no multiple of a unit's number of points takes all kinds of them.
 
 
 def completed_once(likelihood: Likelihood, weights: Array, rng: np.random.Generator) -> Columns:
@@ -74,14 +77,13 @@ def probe(
     """
     problem, support = likelihood.problem, likelihood.support
     if resolution.sparse:
-        # The noise of a probe's points is less than that of having fewer probes.
-        resolution = resolution._replace(level=min(resolution.level, 1))
+        resolution = resolution._replace(level=min(resolution.level, _SPARSE_LEVEL))
     alone = np.setdiff1d(np.arange(len(problem.weights)), support.units, assume_unique=True)
     owners = np.r_[alone, np.repeat(support.units, support.counts)]
     mass = np.r_[np.ones(len(alone)), weights]
     demands = [problem.weights * item.donors * item.odds(completed) for item in responses]
-    space = resolution.space(problem, parameters)
-    costs = [_points_of(space, item.block, resolution.smooth) for item in responses]
+    missing_values = resolution.space(problem, parameters)
+    costs = [_points_of(missing_values, item.block, resolution.smooth) for item in responses]
     rate = _rate(demands, owners, mass, costs, budget)
 
     picked, chances = [], []
@@ -104,22 +106,22 @@ def probe(
             gaps[name][block] = np.nan
     joint, ones = replace(problem.joint, shrunk=(), steadied=()), np.ones(len(units))
     hiding = Problem(joint, gaps, ones, problem.free)
-    space = resolution.space(hiding, parameters, problem.columns)
+    missing_values = resolution.space(hiding, parameters, problem.columns)
     return Probes(
         units,
         points,
         blocks,
         np.concatenate(chances),
         Likelihood(replace(hiding, columns=seen), Support()),
-        Likelihood(hiding, place(space, hiding.incomplete, resolution.smooth, rng)),
+        Likelihood(hiding, place(missing_values, hiding.incomplete, resolution.smooth, rng)),
     )
 
 
-def _points_of(space: MissingValues, block: Sequence[str], smooth: bool) -> int:
+def _points_of(missing_values: MissingValues, block: Sequence[str], smooth: bool) -> int:
     """The number of points for a row that lacks just this block."""
-    problem = space.problem
+    problem = missing_values.problem
     row = {name: np.array([np.nan if name in block else 0.0]) for name in problem.columns}
-    one = replace(space, problem=replace(problem, columns=row), reference=problem.columns)
+    one = replace(missing_values, problem=replace(problem, columns=row), reference=problem.columns)
     return int(points_needed(one, np.zeros(1, dtype=np.intp), smooth)[0])
 
 
@@ -127,9 +129,8 @@ def _rate(
     demands: list[Array], owners: Array, mass: Array, costs: list[int], budget: tuple[float, float]
 ) -> float:
     """The most probes for each missing row that the budget allows."""
-    stride = -(-len(owners) * len(demands) // 200_000)
-    # A stride that is no multiple of a unit's number of points takes all kinds of them.
-    some = (np.arange(0, len(owners), stride) * 7919) % len(owners) if stride > 1 else slice(None)
+    stride = -(-len(owners) * len(demands) // _RATE_ROWS)
+    some = (np.arange(0, len(owners), stride) * _PRIME) % len(owners) if stride > 1 else slice(None)
     wanted = np.concatenate([demand[owners[some]] * mass[some] for demand in demands])
     each = np.repeat(costs, len(wanted) // len(costs))[wanted > _FAINT]
     wanted, rate = wanted[wanted > _FAINT], np.inf

@@ -15,9 +15,9 @@ from pmfi.graph.runs import Runs
 from pmfi.imputation.support import Support, batches, normalise
 
 BLOCK_ROWS = 16_384  # Small enough for a block's intermediate arrays to stay in the CPU cache.
-_CACHED_BYTES = 400e6
+_CACHED_BYTES = 400e6  # A round budget for design matrices that are kept between passes.
 _CACHED_UNITS = 300_000  # A longer table takes few passes, and its memory matters more.
-_NEGLIGIBLE = 1e-100
+_NEGLIGIBLE = 1e-100  # A weight this small is zeroed, since its derivatives may not be finite.
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Likelihood:
         twin.problem = problem
         return twin
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_cache": []}
 
     def release(self) -> None:

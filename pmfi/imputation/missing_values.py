@@ -1,4 +1,7 @@
-"""Split each unit's missing values into cells: fixed discrete values, and open continuous ones."""
+"""List the combinations of each unit's discrete missing values.
+
+A combination fixes the discrete values, and leaves the continuous ones open for integration.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,11 +18,21 @@ from pmfi.imputation.support import normalise
 
 # A logarithm would squeeze the upper tail of these, and skew them the other way.
 _LIGHT_TAILED = ("Gamma", "Exponential", "HalfNormal", "TruncatedNormal", "Truncated", "Censored")
+_KNEE_DIVISOR = 3  # They are logged only below about a third of their mean, a round choice.
+# Combinations for each unit at the coarsest level. Powers of two, since each level doubles them.
+_ENUMERATED, _SPARSE_DRAWS = 64, 8
+# Sampling trusts a guessed density this far, and is this much flat, so no weight grows large.
+_TEMPERING, _FLAT_SHARE = 0.5, 0.05
+_RESCALINGS = 8  # Chances capped at one leave a shortfall, which each pass shares out again.
+# Counts are imputed beyond the observed ones by so many, and by this share of their range. These
+# are round first guesses, which refinement extends.
+_REACH, _REACH_SHARE = 8, 0.5
+_BOUNDED_COUNTS = 256  # A bounded count with fewer values is still cheap to enumerate exactly.
 
 
 def most_cells(level: int) -> int:
     """A unit's discrete values are enumerated up to this many combinations, and sampled beyond."""
-    return 64 << level
+    return _ENUMERATED << level
 
 
 class Axis(NamedTuple):
@@ -38,7 +51,10 @@ class Axis(NamedTuple):
 
 
 class Combinations(NamedTuple):
-    """Cells in the order of their units. `values` and `widths` are indexed (axis, cell)."""
+    """Combinations in the order of their units.
+
+    `values` and `widths` are indexed (axis, combination).
+    """
 
     units: Array
     values: Array
@@ -46,11 +62,11 @@ class Combinations(NamedTuple):
     log_base: Array
 
     def take(self, picks: Array) -> "Combinations":
-        """These cells."""
+        """These combinations."""
         return Combinations(*(part[..., picks] for part in self))
 
     def runs(self) -> tuple[Array, Array]:
-        """Each unit's first cell and its number of cells."""
+        """Each unit's first combination and its number of combinations."""
         starts = np.flatnonzero(np.diff(self.units, prepend=-1))
         return starts, np.diff(starts, append=len(self.units))
 
@@ -59,7 +75,7 @@ class Combinations(NamedTuple):
 class MissingValues:
     """The missing values of a problem at a level of refinement, with their density.
 
-    A `sparse` space samples all of a unit's discrete values at once, and gives a cell few points.
+    If `sparse`, all of a unit's discrete values are sampled at once, and each draw gets few points.
     A column's observed values set its scale. They are taken from `reference`, if that is given.
     """
 
@@ -98,7 +114,7 @@ class MissingValues:
         seen = seen[(domain.lower < seen) & (seen < domain.upper)]
         limits = [limit for limit in (domain.lower, domain.upper) if np.isfinite(limit)]
         if len(limits) == 1 and len(seen) and factor.distribution in _LIGHT_TAILED:
-            domain = replace(domain, knee=np.abs(seen - limits[0]).mean() / 3)
+            domain = replace(domain, knee=np.abs(seen - limits[0]).mean() / _KNEE_DIVISOR)
         line = domain.to_line(seen)
         centre, spread = (line.mean(), line.std() or 1.0) if len(line) else (0.0, 1.0)
         options = np.array([np.nan, *domain.atoms])
@@ -119,16 +135,16 @@ class MissingValues:
         return found
 
     def extent(self, units: Array) -> tuple[Array, Array]:
-        """Each unit's number of cells before any sampling, and of continuous missing values."""
-        cells, dimensions = np.ones(len(units)), np.zeros(len(units), dtype=np.intp)
+        """Each unit's numbers of combinations, before sampling, and of continuous gaps."""
+        combinations, dimensions = np.ones(len(units)), np.zeros(len(units), dtype=np.intp)
         for axis in self.axes:
             missing = self.problem.missing[axis.name][units]
-            cells[missing] *= len(axis.options)
+            combinations[missing] *= len(axis.options)
             dimensions += missing & (not axis.domain.discrete)
-        return cells, dimensions
+        return combinations, dimensions
 
     def enumerates(self, units: Array) -> bool:
-        """Whether these units' cells are every value that the model allows, at any level."""
+        """Whether these units' combinations are every value that the model allows, at any level."""
         closed = all(
             axis.domain.values
             or (axis.domain.discrete and axis.domain.upper - axis.domain.lower < len(axis.options))
@@ -139,79 +155,83 @@ class MissingValues:
     @property
     def most(self) -> int:
         """A unit's discrete values are sampled down to so many combinations."""
-        return 8 << self.level if self.sparse else most_cells(self.level)
+        return _SPARSE_DRAWS << self.level if self.sparse else most_cells(self.level)
 
     def sampled(self, units: Array) -> Array:
         """Which units have more combinations of discrete values than are kept."""
-        cells, dimensions = self.extent(units)
+        combinations, dimensions = self.extent(units)
         if not self.sparse:
-            return cells > self.most
+            return combinations > self.most
         # Sampling costs a pass over each column's options, so one column is just enumerated.
         widest = np.max(
             [self.problem.missing[x.name][units] * len(x.options) for x in self.axes], 0
         )
-        return cells > np.where(dimensions, self.most, np.maximum(2 * self.most, widest))
+        return combinations > np.where(dimensions, self.most, np.maximum(2 * self.most, widest))
 
-    def cells(self, units: Array, rng: np.random.Generator) -> Combinations:
+    def combinations(self, units: Array, rng: np.random.Generator) -> Combinations:
         """Every combination of the units' discrete missing values, or a weighted sample of them."""
         values = np.array([self.problem.columns[axis.name][units] for axis in self.axes])
-        cells = Combinations(units, values, np.ones(values.shape, np.float32), np.zeros(len(units)))
+        combinations = Combinations(
+            units, values, np.ones(values.shape, np.float32), np.zeros(len(units))
+        )
         if self.sparse and (crowded := self.sampled(units)).any():
-            parts = [particles(self, cells.take(np.flatnonzero(crowded)), rng)]
-            parts += [self.cells(units[~crowded], rng)] if not crowded.all() else []
-            cells = Combinations(
+            parts = [particles(self, combinations.take(np.flatnonzero(crowded)), rng)]
+            parts += [self.combinations(units[~crowded], rng)] if not crowded.all() else []
+            combinations = Combinations(
                 *(np.concatenate(items, axis=-1) for items in zip(*parts, strict=True))
             )
-            return cells.take(np.argsort(cells.units, kind="stable"))
+            return combinations.take(np.argsort(combinations.units, kind="stable"))
         for k, axis in enumerate(self.axes):
             if len(axis.options) == 1 and not axis.domain.discrete:
                 continue
-            missing = np.isnan(cells.values[k])
+            missing = np.isnan(combinations.values[k])
             copies = np.where(missing, len(axis.options), 1)
-            cells = cells.take(np.repeat(np.arange(len(copies)), copies))
+            combinations = combinations.take(np.repeat(np.arange(len(copies)), copies))
             fresh = np.repeat(missing, copies)
-            cells.values[k, fresh] = np.tile(axis.options, missing.sum())
-            cells.widths[k, fresh] = np.tile(axis.widths, missing.sum())
-            cells.log_base[fresh] += np.log(cells.widths[k, fresh])
+            combinations.values[k, fresh] = np.tile(axis.options, missing.sum())
+            combinations.widths[k, fresh] = np.tile(axis.widths, missing.sum())
+            combinations.log_base[fresh] += np.log(combinations.widths[k, fresh])
             if not self.sparse:
-                cells = self._thinned(cells, rng)
-        return cells
+                combinations = self._thinned(combinations, rng)
+        return combinations
 
-    def _thinned(self, cells: Combinations, rng: np.random.Generator) -> Combinations:
-        """Sample cells with probabilities near their posterior's, and weight by the inverse."""
-        starts, counts = cells.runs()
+    def _thinned(self, combinations: Combinations, rng: np.random.Generator) -> Combinations:
+        """Sample combinations by roughly their posterior chances, and weight by the inverse."""
+        starts, counts = combinations.runs()
         limit = most_cells(self.level)
         if counts.max() <= limit:
-            return cells
+            return combinations
         crowded = np.flatnonzero(np.repeat(counts > limit, counts))
-        some = cells.take(crowded)
+        some = combinations.take(crowded)
         starts, counts = some.runs()
         typical = np.array([[axis.typical] for axis in self.axes])
         undecided = np.isnan(some.values)
         guess = np.where(undecided, typical, some.values + (some.widths - 1) // 2)
         # The guess ignores the values still undecided, so it is tempered and mixed with a flat one.
-        logs = self.log_density(some.units, guess) * np.where(undecided.any(axis=0), 0.5, 1.0)
-        shares = 0.95 * normalise(logs + some.log_base, starts, counts)[0]
-        chances = shares + 0.05 / np.repeat(counts, counts)
-        for _ in range(8):
+        logs = self.log_density(some.units, guess) * np.where(
+            undecided.any(axis=0), _TEMPERING, 1.0
+        )
+        shares = (1 - _FLAT_SHARE) * normalise(logs + some.log_base, starts, counts)[0]
+        chances = shares + _FLAT_SHARE / np.repeat(counts, counts)
+        for _ in range(_RESCALINGS):
             scale = limit / np.add.reduceat(chances, starts)
             chances = np.minimum(chances * np.repeat(scale, counts), 1.0)
         passed = np.cumsum(chances)
         passed += np.repeat(rng.random(len(starts)) - (passed - chances)[starts], counts)
-        kept = np.ones(len(cells.units), dtype=bool)
+        kept = np.ones(len(combinations.units), dtype=bool)
         kept[crowded] = (np.floor(passed) > np.floor(passed - chances)) | (chances == 1)
-        cells.log_base[crowded] -= np.log(chances)
-        return cells.take(np.flatnonzero(kept))
+        combinations.log_base[crowded] -= np.log(chances)
+        return combinations.take(np.flatnonzero(kept))
 
 
 def _count_edges(seen: Array, domain: Domain, level: int) -> Array:
     """Edges of runs of integers that reach beyond the observed ones, and further each level."""
     low, high = seen.min(), seen.max()
-    reach = np.ceil((8 + 0.5 * (high - low)) * (1 + level))
+    reach = np.ceil((_REACH + _REACH_SHARE * (high - low)) * (1 + level))
     low, high = max(domain.lower, low - reach), min(domain.upper, high + reach)
-    if high - low < most_cells(level) or (high == domain.upper and high - low < 256):
+    if high - low < most_cells(level) or (high == domain.upper and high - low < _BOUNDED_COUNTS):
         return np.arange(low, high + 2)
-    count = most_cells(level) // 3
+    count = most_cells(level) // 3  # For each of the three spacings below.
     spikes = np.array([seen.min(), seen.max()])  # Where inflation or censoring puts extra mass.
     edges = np.r_[
         spikes,

@@ -5,20 +5,29 @@ dimensions, which the curvature at the mode whitens.
 """
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array
 from pmfi.graph import compat
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import Solution
 from pmfi.progress import ProgressCallback
+
+_LEAST_LOG_RATIO = -700.0  # Its exponential is still a normal float, so no weight is exactly zero.
+_RELIABLE_K = 0.7  # The customary bound on Pareto k for smoothed importance weights.
+# Round conventions: a heavy tail is forgiven if this share of the draws is effective, and fewer
+# than so many effective draws never suffice.
+_AMPLE_SHARE, _FEWEST_RESAMPLED = 0.25, 20
+# Customary bounds. A mean of 100 effective draws is good to a tenth of a standard deviation.
+_LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
 
 
 @dataclass(frozen=True)
@@ -67,12 +76,13 @@ def laplace(
     for k, parameters in enumerate(draws):
         ratios[k] += likelihood(parameters, 0).value
         report("Posterior draws", k + 1, count)
-    logs, shape = compat.smooth_importance(np.maximum(ratios - ratios.max(), -700.0))
+    logs, shape = compat.smooth_importance(np.maximum(ratios - ratios.max(), _LEAST_LOG_RATIO))
     weights = np.exp(logs) / np.exp(logs).sum()
     picks = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count)
     checks = {"pareto_k": float(shape), "ess": float(1 / np.square(weights).sum())}
     warnings = []
-    if not (checks["pareto_k"] < 0.7 or checks["ess"] > count / 4) or checks["ess"] < 20:
+    reliable = checks["pareto_k"] < _RELIABLE_K or checks["ess"] > _AMPLE_SHARE * count
+    if not reliable or checks["ess"] < _FEWEST_RESAMPLED:
         warnings.append(
             f"The fast posterior is unreliable here (Pareto k {checks['pareto_k']:.2f}, effective "
             f"sample size {checks['ess']:.0f}), so standard errors may be too small. Use "
@@ -101,8 +111,11 @@ def nuts(
     r_hat, ess = compat.chain_diagnostics(draws[..., likelihood.problem.free])
     checks = {"r_hat": float(r_hat.max()), "ess": float(ess.min()), "divergences": divergences}
     faults = [
-        *([f"R-hat is {checks['r_hat']:.2f}"] * (not checks["r_hat"] <= 1.05)),
-        *([f"the effective sample size is {checks['ess']:.0f}"] * (not checks["ess"] >= 100)),
+        *([f"R-hat is {checks['r_hat']:.2f}"] * (not checks["r_hat"] <= _LARGEST_R_HAT)),
+        *(
+            [f"the effective sample size is {checks['ess']:.0f}"]
+            * (not checks["ess"] >= _FEWEST_EFFECTIVE)
+        ),
         *([f"{divergences} transitions diverged"] * (divergences > 0)),
     ]
     warnings = [
@@ -137,14 +150,21 @@ class _Evaluate(Op):
     def __init__(self, target: _Whitened) -> None:
         self.target = target
 
-    def make_node(self, point: Any) -> Any:
+    def make_node(self, point: TensorVariable) -> Apply:
         return Apply(self, [point], [pt.dscalar(), pt.dvector()])
 
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
+    ) -> None:
         value, gradient = self.target(inputs[0])
         outputs[0][0], outputs[1][0] = np.asarray(value), gradient
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         return [cotangents[0] * outputs[1]]
 
     L_op = pullback  # Its name in PyTensor 2.

@@ -22,11 +22,17 @@ from pmfi.imputation.solvers import Solution, newton
 # chance gives to always.
 _TOGETHER_ROWS, _TOGETHER = 10, 0.5
 _LEADING = 4  # Columns that get curves and interactions, beside the treatment and the outcome.
-_WIDEST_PRECISION = 1 / 2.5**2
-_QUANTILES = (np.arange(50) + 0.5) / 50
-_RANKED_ROWS = 20_000
+_WIDEST_PRECISION = 1 / 2.5**2  # The customary weak prior of a logistic slope.
+_QUANTILES = (np.arange(50) + 0.5) / 50  # Ranks are interpolated between knots 2% apart.
+_RANKED_ROWS = 20_000  # They give a rank to under half a percentage point.
 _ROUGH_ROWS = 20_000  # Of each kind. They give a log odds ratio to about 0.01.
 _FURTHEST = 4.0  # Standard deviations, beyond which an outlier says no more about missingness.
+_MOSTLY = 0.5  # A simple majority of the rows.
+_NO_ROOM = 1e-9  # Avoids 0 / 0 where chance alone has two blocks always missing together.
+_LARGEST_LOG_ODDS = 30.0  # Odds of 1e13 exceed any table's rows, and their sums stay finite.
+# In standard errors: FI's default, and a resampling replicate's, whose last step is still taken.
+_TOLERANCE, _REPLICATE_TOLERANCE = 1e-3, 0.03
+_STEPS = 50  # A round cap, and ample for a penalised logistic regression, which is concave.
 
 
 def blocks_of(missing: Mapping[str, Array]) -> dict[tuple[str, ...], Array]:
@@ -37,7 +43,7 @@ def blocks_of(missing: Mapping[str, Array]) -> dict[tuple[str, ...], Array]:
         both = (lacking @ lacking.T).astype(float)
         counts = np.diag(both)
         chance = np.outer(counts, counts) / lacking.shape[1]
-        excess = (both - chance) / (np.minimum.outer(counts, counts) - chance).clip(1e-9)
+        excess = (both - chance) / (np.minimum.outer(counts, counts) - chance).clip(_NO_ROOM)
         merit = np.triu(both * ((excess >= _TOGETHER) & (both >= _TOGETHER_ROWS)), 1)
         for flat in np.argsort(-merit, axis=None, kind="stable")[: np.count_nonzero(merit)]:
             first, second = (names[k] for k in divmod(flat, len(names)))
@@ -127,11 +133,11 @@ class Response:
     def odds(self, columns: Columns) -> Array:
         """How many rows that lack the block each of these rows stands for."""
         logs = in_blocks(lambda rows: self.solution.parameters @ self.design(rows), columns)
-        return np.exp(np.minimum(logs, 30.0))
+        return np.exp(np.minimum(logs, _LARGEST_LOG_ODDS))
 
     def refitted(self, completed: Columns, weights: Array) -> "Response":
         """The same model under other weights for the units."""
-        return self._fitted(self.design(completed), weights, 0.03)
+        return self._fitted(self.design(completed), weights, _REPLICATE_TOLERANCE)
 
     def _fitted(self, design: Array, weights: Array, tolerance: float) -> "Response":
         objective = partial(
@@ -139,7 +145,7 @@ class Response:
         )
         free = np.ones(len(design), dtype=bool)
         return replace(
-            self, solution=newton(objective, self.solution.parameters, free, tolerance, 50)
+            self, solution=newton(objective, self.solution.parameters, free, tolerance, _STEPS)
         )
 
     def influence(self, completed: Columns, slope: Array) -> Array:
@@ -167,7 +173,7 @@ def fit_responses(
         predictors = [
             name
             for name in table.columns
-            if name not in missing or missing[name][lacking].mean() < 0.5
+            if name not in missing or missing[name][lacking].mean() < _MOSTLY
         ]
         first = [name for name in roles if name in predictors]
         predictors = [*first, *(name for name in predictors if name not in first)]
@@ -202,7 +208,7 @@ def fit_responses(
             if shrunk and (curvature := response.solution.curvature) is not None:
                 estimate = response.solution.parameters
                 ridge = best_ridge(curvature.information, estimate, ridge, least, shrunk)
-            response = replace(response, ridge=ridge)._fitted(design, weights, 1e-3)
+            response = replace(response, ridge=ridge)._fitted(design, weights, _TOLERANCE)
         found.append(replace(response, lacking=lacking, donors=donors))
     return found
 

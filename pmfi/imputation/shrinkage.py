@@ -12,8 +12,10 @@ from pmfi.imputation.support import Support
 
 _STRONGEST = 1e8  # Times the widest prior's precision. A group is then as good as absent.
 _SETTLED = 0.05  # A change in any group's effective number of parameters that does not matter.
-_UPDATES = 40
+_UPDATES = 40  # A round cap. An unsettled shrinkage is still a usable one.
+_LEAST_EFFECTIVE = 1e-12  # Rounding must not make an effective number of parameters negative.
 ROUGHLY = 0.3  # Standard errors. A fit that only serves to choose the shrinkage may stop here.
+ROUGH_STEPS = 100  # A round cap on the Newton steps of such a fit: half of the default.
 
 
 def best_ridge(
@@ -40,7 +42,7 @@ def best_ridge(
     earlier = np.full(len(groups), np.inf)
     for _ in range(_UPDATES):
         inverse = np.linalg.inv(data + np.diag(factors[owner]))
-        effective = np.bincount(owner, 1 - factors[owner] * np.diag(inverse)).clip(1e-12)
+        effective = np.bincount(owner, 1 - factors[owner] * np.diag(inverse)).clip(_LEAST_EFFECTIVE)
         squares = np.bincount(owner, np.square(inverse @ pull)).clip(1e-300)
         factors = (effective / squares).clip(1, _STRONGEST)
         if np.abs(effective - earlier).max() < _SETTLED:
@@ -107,7 +109,10 @@ def narrowed(problem: Problem, start: Array) -> tuple[dict[Hashable, Array], Arr
     chosen: dict[Hashable, Array] = {}
     likelihood = Likelihood(problem, Support())
     for _ in range(2 if (slopes & free).any() else 0):
-        solution, joint = maximise(likelihood, start, ROUGHLY, 100), likelihood.problem.joint
+        solution, joint = (
+            maximise(likelihood, start, ROUGHLY, ROUGH_STEPS),
+            likelihood.problem.joint,
+        )
         if solution.curvature is None:
             break
         start, ridge = solution.parameters, joint.normals.precision.copy()

@@ -15,8 +15,24 @@ from pmfi.progress import ProgressCallback, silent
 Objective = Callable[[Array, int], State]
 
 _FLAT = 1e-12  # The smallest eigenvalue of the scaled information that is taken at face value.
-_KINKED_STEPS = 60
-_FAR = 25.0
+_NO_INFORMATION = 1e-290  # A diagonal this near to underflow cannot serve as a scale.
+# At a saddle the curvature is negative beyond rounding, and the squared distance along it is small.
+# The search is then pushed off by half a standard error.
+_SADDLE_CURVATURE, _SADDLE_DISTANCE, _SADDLE_PUSH = -1e-4, 1e-2, 0.5
+_SHORTENING = 2.5  # A failed Newton step shrinks at least this much. Any factor over one would do.
+_UPHILL_ATTEMPTS = 50  # By then the step is under 1e-19 of its first length.
+_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-12, 1e-9  # A fall this small may be only rounding.
+_FAR = 25.0  # Standard errors. Only a vast table converges quadratically from so far off.
+# With a tolerance looser than the first, a search stops once it foresees a distance under the
+# second, which is FI's default tolerance.
+_ROUGH_TOLERANCE, _FORESEEN = 0.01, 1e-3
+# At a kink, Newton's method comes within half a standard error. So many shrinking steps follow,
+# halved after the first few, and their mean slope must end under a tenth. All are round choices.
+KINKED_START, _KINKED_STEPS, _KINKED_HALVING, _KINKED_TOLERANCE = 0.5, 60, 3, 0.1
+_GRADIENT_MARGIN = 3  # Gradient steps aim this far inside the tolerance, for a Hessian to confirm.
+_BACKTRACKS, _BACKTRACK_FACTOR = 4, 4  # A step that fails at 1/64 of its length needs a Hessian.
+_M_TOLERANCE, _M_STEPS = 1e-3, 100  # An M-step is as exact as a default fit; the cap is round.
+_WEIGHT_MARGIN = 1000  # EM's weights settle to 1e-6 by default, past the paper's four decimals.
 _THRIFTY_FROM = 150  # Parameters, from which a Hessian over support points costs many gradients.
 _POLISHING_STEPS = 8  # A curvature that needs more is too far off to give standard errors.
 _GRADIENT_STEPS = 15  # Which cost about as much as two Hessians.
@@ -35,14 +51,15 @@ class Curvature:
     def __init__(self, state: State, free: Array) -> None:
         self.free, self.complete = free, state.complete
         diagonal = np.abs(np.diag(state.complete))
-        self.scale = np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))
+        self.scale = np.sqrt(np.where(diagonal > _NO_INFORMATION, diagonal, 1.0))
         scaled = -state.hessian / self.scale / self.scale[:, None]
         self.values, self.vectors = np.linalg.eigh(scaled)
         self.sizes = np.maximum(np.abs(self.values), _FLAT)
         self.slopes = self.vectors.T @ (state.gradient[free] / self.scale)
-        if self.values[0] < -1e-4 and self.slopes[0] ** 2 < 1e-2 * self.sizes[0]:
+        level = self.slopes[0] ** 2 < _SADDLE_DISTANCE * self.sizes[0]
+        if self.values[0] < _SADDLE_CURVATURE and level:
             # A saddle, such as a mixture whose components start out equal, has no slope to follow.
-            self.slopes[0] = np.copysign(0.5 * np.sqrt(self.sizes[0]), self.slopes[0])
+            self.slopes[0] = np.copysign(_SADDLE_PUSH * np.sqrt(self.sizes[0]), self.slopes[0])
         self.distance = float(np.sqrt(np.sum(self.slopes**2 / self.sizes)))
 
     def step(self, damping: float = 0.0) -> Array:
@@ -53,7 +70,7 @@ class Curvature:
 
     def more_damping(self, damping: float) -> float:
         """A damping that makes the step about a third as long."""
-        wanted = np.linalg.norm(self.slopes / (self.sizes + damping)) / 2.5
+        wanted = np.linalg.norm(self.slopes / (self.sizes + damping)) / _SHORTENING
         damping = max(damping, self.sizes.min() / 2)
         while np.linalg.norm(self.slopes / (self.sizes + damping)) > wanted:
             damping *= 2
@@ -128,14 +145,15 @@ def newton(
             # is for rough tolerances, and for a vast table, which alone closes in from afar.
             before = max(trace[-2].distance, 1e-100)
             foreseen = curvature.distance**3 / before**2
-            close |= foreseen < (1e-3 if tolerance > 0.01 else tolerance * (before > _FAR))
+            rough = tolerance > _ROUGH_TOLERANCE
+            close |= foreseen < (_FORESEEN if rough else tolerance * (before > _FAR))
         if close and len(trace) >= min(min_iterations, max_iterations):
             return Solution(parameters + curvature.step(), curvature, earlier, True, tuple(trace))
         found = None
         if thrifty is not None and len(trace) < max_iterations:
             damping = thrifty * min(curvature.distance**2, 1.0)
             ahead, _ = _by_gradients(
-                objective, parameters, state, curvature, tolerance / 3, damping
+                objective, parameters, state, curvature, tolerance / _GRADIENT_MARGIN, damping
             )
             found = None if ahead is parameters else (ahead, objective(ahead, 2))
         if found is None and len(trace) < max_iterations:
@@ -161,7 +179,7 @@ def maximise(
         thrifty = likelihood.problem.joint.normals.precision if costly else None
         steps = max_iterations, min_iterations
         return newton(objective, start, free, tolerance, *steps, report, thrifty)
-    near = newton(objective, start, free, 0.5, max_iterations, report=report)
+    near = newton(objective, start, free, KINKED_START, max_iterations, report=report)
     if near.curvature is None:
         return near
     # The slope never vanishes at a kink. Shrinking steps close in, and their mean slope does.
@@ -171,11 +189,12 @@ def maximise(
         if state.value == -np.inf:
             return replace(near, converged=False)
         slopes.append(state.gradient @ root)
-        parameters = parameters + root @ slopes[-1] / (1 + k / 3)
+        parameters = parameters + root @ slopes[-1] / (1 + k / _KINKED_HALVING)
         trace.append(
             Iteration(state.value, float(np.linalg.norm(np.mean(slopes[k // 2 :], axis=0))))
         )
-    return Solution(parameters, near.curvature, None, trace[-1].distance < 0.1, tuple(trace))
+    converged = trace[-1].distance < _KINKED_TOLERANCE
+    return Solution(parameters, near.curvature, None, converged, tuple(trace))
 
 
 def _by_gradients(
@@ -203,12 +222,12 @@ def _by_gradients(
             step = step + (share - change @ step / (moved @ change)) * moved
         if (distance := float(np.sqrt(abs(slope @ step)))) < tolerance:
             break
-        for _ in range(4):
+        for _ in range(_BACKTRACKS):
             ahead = parameters.copy()
             ahead[free] += step / scale
             if (trial := objective(ahead, 1)).value >= value:
                 break
-            step = step / 4
+            step = step / _BACKTRACK_FACTOR
         else:
             break
         change = slope - trial.gradient[free] / scale
@@ -235,8 +254,8 @@ def polished(likelihood: Likelihood, near: Solution, tolerance: float) -> Soluti
 def _uphill(
     objective: Objective, parameters: Array, state: State, curvature: Curvature
 ) -> tuple[Array, State] | None:
-    floor, damping = state.value - 1e-12 * abs(state.value) - 1e-9, 0.0
-    for attempt in range(50):
+    floor, damping = state.value - _RELATIVE_ROUNDING * abs(state.value) - _ABSOLUTE_ROUNDING, 0.0
+    for attempt in range(_UPHILL_ATTEMPTS):
         trial = parameters + curvature.step(damping)
         if attempt == 0 or objective(trial, 0).value >= floor:
             reached = objective(trial, 2)
@@ -261,7 +280,9 @@ def expectation_maximisation(
     converged = False
     while len(trace) < max_iterations and not converged:
         expected = likelihood.holding(weights)
-        parameters = newton(expected, parameters, free, min(tolerance, 1e-3), 100).parameters
+        parameters = newton(
+            expected, parameters, free, min(tolerance, _M_TOLERANCE), _M_STEPS
+        ).parameters
         before, weights = weights, likelihood.fractional_weights(parameters)
         if (state := likelihood(parameters, 2)).value == -np.inf:
             break
@@ -270,5 +291,5 @@ def expectation_maximisation(
         report("EM steps", len(trace), None)
         # Under separation, standard errors are vast and the weights are the stricter test.
         change = np.abs(weights - before).max(initial=0.0)
-        converged = curvature.distance < tolerance and change < tolerance / 1000
+        converged = curvature.distance < tolerance and change < tolerance / _WEIGHT_MARGIN
     return Solution(parameters, curvature, earlier, converged, tuple(trace))

@@ -2,18 +2,22 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.shrinkage import narrowed, tuned, with_ridge
-from pmfi.imputation.solvers import Solution, newton
+from pmfi.imputation.shrinkage import ROUGH_STEPS, narrowed, tuned, with_ridge
+from pmfi.imputation.solvers import KINKED_START, Solution, newton
 from pmfi.imputation.support import Support
 
-_START_ROWS = 30_000
-_RESTARTS = 6
+_START_ROWS = 30_000  # A round number. A start need not be exact, so a longer table is thinned.
+_RESTARTS = 6  # For a mixture: three on the unit scale, and three on the column's own.
+_STAND_IN_WEIGHT = 0.01  # Enough to identify a term that complete rows cannot, and little more.
+_TOLERANCE = 3e-3  # In standard errors. A little looser than the final fit's default.
+# Round caps on Newton's steps. At a kink they never converge, so the cap there is lower.
+_SMOOTH_STEPS, _KINKED_STEPS = 300, 60
 _ROWS_EACH = 30  # With fewer complete rows for each parameter, noise is worse than stand-ins.
 # A cell with one row gives a standard error near 1.5 logits. An empty one multiplies it by 1.6 at
 # each step, soon past this many of the prior's standard deviations, which are 2.5 logits.
@@ -43,20 +47,20 @@ def starting_values(
         if lacking and name not in every_row:
             stood_in = np.any(lacking, axis=0)
             enough = np.sum(~stood_in) >= min(_ROWS_EACH * len(factor.parameters), len(rows) / 2)
-            weights = np.where(stood_in & enough, 0.01 * weights, weights)
+            weights = np.where(stood_in & enough, _STAND_IN_WEIGHT * weights, weights)
         joint = problem.joint.only([name])
         read = {*factor.parents, name, joint.treatment}
         columns = {key: filled[key][rows] for key in read}
         free = problem.free & joint.in_use
         # A thinned table can lack a rare level, whose coefficient a prior keeps finite.
-        prior: Any = "penalty" if stride > 1 or problem.prior else None
+        prior: Literal["penalty"] | None = "penalty" if stride > 1 or problem.prior else None
         part = replace(
             problem, joint=joint, columns=columns, weights=weights, free=free, prior=prior
         )
         if not free.any():
             continue
         if joint.shrunk:
-            likelihood, parameters = tuned(Likelihood(part, Support()), parameters, 100)
+            likelihood, parameters = tuned(Likelihood(part, Support()), parameters, ROUGH_STEPS)
             part = likelihood.problem
             ridge[joint.in_use] = part.joint.ridge[joint.in_use]
         imputes = name in problem.missing and name not in (joint.treatment, joint.outcome)
@@ -94,7 +98,9 @@ def _steadied(problem: Problem, start: Array) -> tuple[Problem, Array, dict[Hash
     joint = problem.joint
     [factor] = joint.factors.values()
     if not (factor.domain and factor.domain.absent):
-        found = newton(Likelihood(problem, Support()), start, problem.free, 3e-3, _SEPARATING_STEPS)
+        found = newton(
+            Likelihood(problem, Support()), start, problem.free, _TOLERANCE, _SEPARATING_STEPS
+        )
         if found.curvature is None:
             return problem, start, {}
         spread = (np.square(found.root).sum(axis=1) * joint.normals.precision)[joint.ridge == 0]
@@ -109,5 +115,6 @@ def _steadied(problem: Problem, start: Array) -> tuple[Problem, Array, dict[Hash
 def _fit_factor(problem: Problem, start: Array, smooth: bool) -> Solution:
     if not smooth:
         blunt = Likelihood(replace(problem, kinked=True), Support())
-        start = newton(blunt, start, problem.free, 0.5, 100).parameters
-    return newton(Likelihood(problem, Support()), start, problem.free, 3e-3, 300 if smooth else 60)
+        start = newton(blunt, start, problem.free, KINKED_START, ROUGH_STEPS).parameters
+    steps = _SMOOTH_STEPS if smooth else _KINKED_STEPS
+    return newton(Likelihood(problem, Support()), start, problem.free, _TOLERANCE, steps)

@@ -9,6 +9,8 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 
+_BELOW_ONE = 1 - 1e-9  # Rounding in a running total must not carry a draw into the next unit.
+
 
 def _empty(dtype: type) -> Array:
     return np.zeros(0, dtype)
@@ -80,5 +82,5 @@ def choose(weights: Array, starts: Array, counts: Array, uniforms: Array) -> Arr
     """The points at which each run's cumulative weight passes its line of `uniforms`."""
     cumulative = np.cumsum(weights)
     before = (cumulative - weights)[starts]
-    found = np.searchsorted(cumulative, before[:, None] + uniforms * (1 - 1e-9), side="right")
+    found = np.searchsorted(cumulative, before[:, None] + uniforms * _BELOW_ONE, side="right")
     return np.clip(found, starts[:, None], (starts + counts - 1)[:, None])
