@@ -5,6 +5,10 @@ from math import ceil
 
 from pmfi.errors import OptionError, require_between, require_count
 
+# Rough counts at a fit's peak: matrices of the Hessian's size, and the bytes that an imputed value
+# takes with its weights and working copies.
+_HESSIAN_COPIES, _BYTES_PER_VALUE = 10, 30
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -46,8 +50,8 @@ class Limits:
 
     def require_memory(self, rows: int, parameters: int, values: int) -> None:
         """Raise unless a fit of this size, with so many imputed values, is within the limit."""
-        # About ten copies of the Hessian, each row's scores, and what each imputed value takes.
-        needed = (80 * parameters**2 + 8 * rows * parameters + 30 * values) / 1e9
+        floats = _HESSIAN_COPIES * parameters**2 + rows * parameters  # The latter are the scores.
+        needed = (8 * floats + _BYTES_PER_VALUE * values) / 1e9
         if needed > self.gigabytes:
             raise OptionError(
                 f"{rows:,} rows with {parameters:,} parameters and {values:,} imputed values need "

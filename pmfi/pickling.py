@@ -3,14 +3,13 @@
 import io
 import sys
 from importlib import import_module
-from typing import Any
 
 import cloudpickle
 import numpy as np
 
 
 class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, item: Any) -> Any:
+    def reducer_override(self, item: object) -> object:
         # SciPy's ufuncs name no module, and pickle may settle on the script that imported one.
         if isinstance(item, np.ufunc):
             for module in ("numpy", "scipy.special", "scipy.special._ufuncs"):
@@ -19,17 +18,17 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(item)
 
 
-def _attribute(module: str, name: str) -> Any:
+def _attribute(module: str, name: str) -> object:
     return getattr(import_module(module), name)
 
 
-def pack(item: Any) -> bytes:
+def pack(item: object) -> bytes:
     """Bytes that `pickle.loads` turns back into `item`, in a process with the same packages."""
     with io.BytesIO() as buffer:
         _Pickler(buffer).dump(item)
         return buffer.getvalue()
 
 
-def run(pickled: bytes) -> Any:
+def run(pickled: bytes) -> object:
     """Call a packed function."""
     return cloudpickle.loads(pickled)()

@@ -3,14 +3,19 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from IPython.display import DisplayHandle
+    from rich.console import Console
+    from rich.progress import Progress
 
 # Called with the stage's name, the steps done, and their total if it is known.
 ProgressCallback = Callable[[str, int, int | None], None]
 
-_DELAY = 2.0
-_REDRAW = 0.2
-_LOG_INTERVAL = 10.0
+_DELAY = 2.0  # Seconds. Quicker work shows nothing.
+_REDRAW = 0.2  # Seconds. Often enough to look alive, and seldom enough to cost nothing.
+_LOG_INTERVAL = 10.0  # Seconds. A log keeps every line, so it gets fewer.
 
 
 def silent(stage: str, done: int, total: int | None) -> None:
@@ -30,14 +35,11 @@ def progress_bar(enabled: bool) -> Iterator[ProgressCallback]:
 class _Display:
     def __init__(self) -> None:
         self.due = time.monotonic() + _DELAY
-        self.bar: Any = None
-        self.cell: Any = None
+        self.bar: Progress | None = None
+        self.cell: DisplayHandle | None = None
         self.stage = ""
-        self.timed = (
-            "",
-            0,
-            0.0,
-        )  # The stage, and its steps done and the time when it was first seen.
+        # The stage, and its steps done and the time when it was first seen.
+        self.timed = "", 0, 0.0
 
     def __call__(self, stage: str, done: int, total: int | None) -> None:
         now = time.monotonic()
@@ -70,7 +72,7 @@ class _Display:
         else:
             self.cell.update(page, raw=True)
 
-    def _in_terminal(self, console: Any, stage: str, done: int, total: int | None) -> None:
+    def _in_terminal(self, console: "Console", stage: str, done: int, total: int | None) -> None:
         from rich.progress import Progress
 
         if self.bar is None:

@@ -6,7 +6,6 @@ one. One thread also makes sums come out the same in every process.
 
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -16,6 +15,6 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def single_thread() -> AbstractContextManager[Any]:
+def single_thread() -> AbstractContextManager[object]:
     """A block in which BLAS uses one thread."""
     return _pools().limit(limits=1, user_api="blas")

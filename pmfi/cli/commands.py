@@ -70,7 +70,7 @@ def estimate(
     file: DataFile,
     *,
     statement: ModelFlags,
-    reading: FileFlags,
+    file_flags: FileFlags,
     question: EffectFlags,
     design: DesignFlags,
     method: OneMethod = "fi",
@@ -99,7 +99,7 @@ def estimate(
 
     destinations.check(vars(outputs), [file, statement.model])
     with messages.working() as warnings:
-        data = table.read(file, reading, question.by)
+        data = table.read(file, file_flags, question.by)
         of_the_file = list(warnings)
         from pmfi.cli import results, settings
 
@@ -144,7 +144,7 @@ def compare(
     file: DataFile,
     *,
     statement: ModelFlags,
-    reading: FileFlags,
+    file_flags: FileFlags,
     question: EffectFlags,
     design: DesignFlags,
     methods: Methods = None,
@@ -168,7 +168,7 @@ def compare(
 
     destinations.check({"plot": plot, "export_effects": export_effects}, [file, statement.model])
     with messages.working() as warnings:
-        data = table.read(file, reading, question.by)
+        data = table.read(file, file_flags, question.by)
         from pmfi.cli import comparison, settings
 
         names = split("--methods", methods or ["fi,mi,complete_case,mean"])

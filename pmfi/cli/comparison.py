@@ -12,6 +12,8 @@ from pmfi.files.atomic import atomic_path
 from pmfi.files.tables import write_table
 from pmfi.results import display
 
+_DPI = 200  # Twice Matplotlib's default, so that the plot stays sharp in a document.
+
 
 def converged(result: xr.Dataset) -> bool:
     """Whether every method that gave an estimate converged."""
@@ -68,5 +70,5 @@ def write(result: xr.Dataset, plot: Path | None, effects: Path | None) -> None:
         messages.say("Wrote", str(effects))
     if plot is not None:
         with atomic_path(plot) as temporary:
-            pmfi.plot.forest(result).savefig(temporary, dpi=200)
+            pmfi.plot.forest(result).savefig(temporary, dpi=_DPI)
         messages.say("Wrote", str(plot))

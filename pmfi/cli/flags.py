@@ -6,12 +6,12 @@ from dataclasses import dataclass, is_dataclass
 from enum import StrEnum
 from functools import partial, wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 
-def _flag(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+def _flag(panel: str, metavar: str | None, text: str, *names: str) -> typer.models.OptionInfo:
     return typer.Option(
         *names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False
     )
@@ -190,7 +190,7 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter)
 
     @wraps(command)
-    def run(**given: Any) -> None:
+    def run(**given: object) -> None:
         for name, (group, members) in groups.items():
             values = {member: given.pop(member) for member in members}
             given[name] = group(**values)

@@ -9,11 +9,11 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from textwrap import fill
-from typing import Any
 
 from pmfi.errors import PmfiWarning
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
+_WIDEST_LINE = 100  # Characters. Longer lines are hard to read, however wide the terminal.
 
 # The library's remedies name Python arguments.
 _FLAGS = {
@@ -60,7 +60,7 @@ def say(label: str, message: str) -> None:
     hint = f" On the command line: {', '.join(flags)}." if flags else ""
     text = printable(f"{label}: {message}{hint}")
     if sys.stderr.isatty() and "\n" not in text:
-        width = min(shutil.get_terminal_size().columns, 100)
+        width = min(shutil.get_terminal_size().columns, _WIDEST_LINE)
         text = fill(
             text, width, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
         )
@@ -72,7 +72,7 @@ def each_warning_once(already: Iterable[str] = ()) -> Iterator[list[str]]:
     """Say each distinct warning as it arises, and yield the growing list of them."""
     said = list(already)
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in said:
             said.append(str(message))
             say("Warning", str(message))

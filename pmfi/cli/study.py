@@ -9,6 +9,10 @@ from pmfi.cli.messages import deliver, printable
 from pmfi.errors import OptionError, require_choice
 
 _SIZES = (5, 10, 20, 50, 100, 200)  # The numbers of imputations in the paper's appendix.
+# By default and with --quick: imputations, and the samples for the jackknife and for the appendix.
+# They are round numbers below the paper's, to save time.
+_IMPUTATIONS, _JACKKNIFED, _APPENDIX = (100, 20), (200, 20), (100, 4)
+_QUICK_PAPER, _QUICK_DESIGN = 60, 20  # Replicates with --quick, which should take under a minute.
 
 
 def paper(
@@ -83,12 +87,14 @@ def paper(
         return given if given is not None else brief if quick else usual
 
     folder = (output or Path("pmfi-paper-quick" if quick else "pmfi-paper")).expanduser()
-    run = ReportRunner(folder, chosen(imputations, 100, 20), seed, workers, scheduler, progress)
+    run = ReportRunner(
+        folder, chosen(imputations, *_IMPUTATIONS), seed, workers, scheduler, progress
+    )
     if not design:
         counts = (
-            chosen(replicates, READY_MADE["paper"].replicates, 60),
-            chosen(jackknife, 200, 20),
-            chosen(appendix, 100, 4),
+            chosen(replicates, READY_MADE["paper"].replicates, _QUICK_PAPER),
+            chosen(jackknife, *_JACKKNIFED),
+            chosen(appendix, *_APPENDIX),
         )
         typer.echo(paper_report(run, *counts, sorted(set(size or _SIZES))))
         return
@@ -98,7 +104,8 @@ def paper(
     for name in design:
         require_choice("design", name, [*others, "all"])
     for name in others if "all" in design else dict.fromkeys(design):
-        typer.echo(design_report(run, name, chosen(replicates, READY_MADE[name].replicates, 20)))
+        count = chosen(replicates, READY_MADE[name].replicates, _QUICK_DESIGN)
+        typer.echo(design_report(run, name, count))
 
 
 def checkpoint(

@@ -1,7 +1,6 @@
 """The table that the flags describe."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from pandas.api.types import is_float_dtype, is_numeric_dtype
@@ -36,7 +35,7 @@ def read(path: Path, flags: FileFlags, by: str | None) -> pd.DataFrame:
     return frame
 
 
-def _missing_codes(flags: FileFlags) -> dict[Any, list[str]]:
+def _missing_codes(flags: FileFlags) -> dict[str | None, list[str]]:
     codes: dict[str | None, list[str]] = {}
     for text in flags.na or ():
         column, _, listed = ("", "", text) if text.startswith('"') else text.rpartition("=")

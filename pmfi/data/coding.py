@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from numbers import Real
-from typing import Any
+from typing import SupportsFloat, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.
 _DRESSED_NUMBER = re.compile(r"[^\w]*\d[\d\s.,']*(e[+-]?\d+)?[^\w]*", re.I)
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[a-z]{3})[-/.]\d{2,4})\b.*", re.I)
 _BINARY_WORDS = ({"no": 0, "yes": 1}, {"false": 0, "true": 1}, {"n": 0, "y": 1})
+_MOST_NUMERIC_LABELS = 8  # By convention. More labels such as "3+" or "<5" suggest a measurement.
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Column:
 
     name: str
     values: Array
-    levels: tuple[Any, ...] | None = None
+    levels: tuple[Hashable, ...] | None = None
     ordered: bool = False
 
     @property
@@ -59,6 +61,7 @@ class Column:
         """The column coded by just those levels or distinct numbers that occur."""
         present = np.unique(self.observed)
         codes = np.where(self.missing, np.nan, np.searchsorted(present, self.values))
+        levels: tuple[Hashable, ...]
         if self.levels is None:
             levels = tuple(int(item) if item % 1 == 0 else float(item) for item in present)
         else:
@@ -76,7 +79,7 @@ class Column:
             )
         return Column(self.name, np.array([*self.levels, np.nan], float)[self._codes(self.values)])
 
-    def decode(self, values: Array) -> Any:
+    def decode(self, values: Array) -> Array | pd.Categorical:
         """Coded values as the user wrote them."""
         if self.levels is None:
             return values
@@ -131,14 +134,14 @@ def _dates(name: str) -> DataError:
     )
 
 
-def _clean(name: str, label: Any) -> Any:
+def _clean(name: str, label: object) -> float | str | None:
     """A label as a number, a boolean, stripped text, or None for a missing marker."""
     if isinstance(label, date | time | timedelta | np.datetime64 | pd.Period):
         raise _dates(name)
     if isinstance(label, bool | np.bool_):
         return bool(label)
     if isinstance(label, Real):
-        return label
+        return cast(float, label)
     text = unicodedata.normalize("NFC", str(label)).strip()
     if _DATE.fullmatch(text):
         raise _dates(name)
@@ -160,7 +163,7 @@ def _from_labels(name: str, series: pd.Series, codes: Array, raw: list, declared
     if not declared:
         levels.sort(key=lambda level: (str(level).casefold(), str(level)))
     _refuse_variant_spellings(name, levels)
-    places = {level: float(place) for place, level in enumerate(levels)}
+    places: dict[Hashable, float] = {level: float(place) for place, level in enumerate(levels)}
     values = np.array([*(places.get(label, np.nan) for label in labels), np.nan])[codes]
     return Column(name, values, tuple(levels), declared and bool(series.dtype.ordered))
 
@@ -171,7 +174,7 @@ def _refuse_spoilt_numbers(
     """Text among numbers is an error, whereas categories such as 0, 1, 2, "3+" look the same."""
     numbers = sum(label is not None for label in labels) - len(texts)
     dressed = sum(bool(_DRESSED_NUMBER.fullmatch(text)) for text in texts)
-    if texts and (numbers >= max(len(texts), 2) or numbers + dressed > 8):
+    if texts and (numbers >= max(len(texts), 2) or numbers + dressed > _MOST_NUMERIC_LABELS):
         spoilt = set(texts)
         where = np.array([*(label in spoilt for label in labels), False])[codes]
         raise DataError(
@@ -183,7 +186,7 @@ def _refuse_spoilt_numbers(
 
 
 def _refuse_variant_spellings(name: str, levels: list) -> None:
-    seen: dict[str, Any] = {}
+    seen: dict[str, Hashable] = {}
     for level in levels:
         key = " ".join(str(level).casefold().split())
         if seen.setdefault(key, level) != level:
@@ -193,7 +196,7 @@ def _refuse_variant_spellings(name: str, levels: list) -> None:
             )
 
 
-def as_binary(column: Column, one: Any, option: str) -> Column:
+def as_binary(column: Column, one: Hashable, option: str) -> Column:
     """A two-valued column coded 0 and 1. `option` is how a user names the level that is 1."""
     coded = column.as_levels()
     levels = list(coded.levels or ())
@@ -217,7 +220,7 @@ def as_binary(column: Column, one: Any, option: str) -> Column:
     return Column(column.name, 1.0 - coded.values, (levels[1], levels[0]))
 
 
-def natural_one(levels: Any) -> Any:
+def natural_one(levels: Sequence[Hashable]) -> Hashable:
     """The level that means 1 in a pair such as 0/1, false/true or no/yes; otherwise None."""
     words = [str(float(item)) if _is_number(item) else str(item).casefold() for item in levels]
     for meaning in (*_BINARY_WORDS, {"0.0": 0, "1.0": 1}):
@@ -226,11 +229,11 @@ def natural_one(levels: Any) -> Any:
     return None
 
 
-def _is_number(item: Any) -> bool:
+def _is_number(item: object) -> TypeGuard[SupportsFloat | str]:
     return isinstance(item, Real | np.bool_) or bool(_NUMBER.fullmatch(str(item)))
 
 
-def _same(level: Any, wanted: Any) -> bool:
+def _same(level: Hashable, wanted: Hashable) -> bool:
     if _is_number(level) and _is_number(wanted):
         return float(level) == float(wanted)
     return str(level).casefold() == str(wanted).strip().casefold()

@@ -10,6 +10,8 @@ from pmfi.data.coding import code_column, first_rows
 from pmfi.data.table import pick
 from pmfi.errors import DataError, OptionError, listing
 
+_BLOCK_UNITS = 4000  # A round number. Summing in blocks avoids a weighted copy of the whole array.
+
 
 @dataclass(frozen=True)
 class Design:
@@ -74,8 +76,9 @@ class Sampling:
         if self.cluster is None or self.stratum is None:
             size, total = len(self.weights), np.zeros((len(influence),) * 2)
             mean = np.zeros(len(influence))
-            for start in range(0, size, 4000):
-                part = influence[:, start : start + 4000] * self.weights[start : start + 4000]
+            for start in range(0, size, _BLOCK_UNITS):
+                block = slice(start, start + _BLOCK_UNITS)
+                part = influence[:, block] * self.weights[block]
                 total += part @ part.T
                 mean += part.sum(axis=1) / size
             return (total - size * np.outer(mean, mean)) * size / (size - 1)

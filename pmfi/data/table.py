@@ -1,18 +1,33 @@
 """The columns that a model uses, coded once, with the way back to the user's rows."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column, code_column
 from pmfi.errors import DataError, listing, suggest
 
 _ID_NAME = re.compile(r"(.*[ _.])?(id|seqn|key|index|row|rownames?)|.*[a-z](?-i:I[Dd])", re.I)
+_FEWEST_ROWS = 20  # In fewer rows, a measurement can easily have no ties.
+_SCREENED_ROWS = 100  # A tie or a fraction among the first rows saves sorting the whole column.
+# Round conventions for a serial number: it skips at most a tenth of its range, over so many rows.
+_SERIAL_RANGE, _SERIAL_ROWS = 1.1, 100
+
+
+class ConvertsToPandas(Protocol):
+    """A table of another library, such as Polars or Arrow."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The same table as a pandas data frame."""
+
+
+TableLike: TypeAlias = pd.DataFrame | ConvertsToPandas | Mapping[str, ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -53,7 +68,7 @@ class Table:
         return Table({**self.columns, **changed}, self.index)
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: TableLike) -> pd.DataFrame:
     """A pandas view of a pandas, Polars or Arrow table, or of a mapping from names to columns."""
     if isinstance(data, pd.DataFrame):
         frame = data
@@ -96,11 +111,12 @@ def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Column]
 def refuse_identifier(column: Column) -> None:
     """Raise if a confounder numbers or names the rows."""
     seen = column.observed
-    if len(seen) < 20 or (seen[:100] % 1).any() or len(np.unique(seen[:100])) < len(seen[:100]):
+    first = seen[:_SCREENED_ROWS]
+    if len(seen) < _FEWEST_ROWS or (first % 1).any() or len(np.unique(first)) < len(first):
         return
     if len(np.unique(seen)) < len(seen) or (seen % 1).any():
         return
-    consecutive = np.ptp(seen) < 1.1 * len(seen) and len(seen) > 100
+    consecutive = np.ptp(seen) < _SERIAL_RANGE * len(seen) and len(seen) > _SERIAL_ROWS
     if column.levels is not None or consecutive or _ID_NAME.fullmatch(column.name):
         raise DataError(
             f"Column {column.name!r} has a different label or whole number in every row, as an "
@@ -108,7 +124,7 @@ def refuse_identifier(column: Column) -> None:
         )
 
 
-def require_few_levels(name: str, levels: tuple[Any, ...], limit: int) -> None:
+def require_few_levels(name: str, levels: tuple[Hashable, ...], limit: int) -> None:
     """Raise if a categorical column has more levels than the limit."""
     if len(levels) > limit:
         raise DataError(

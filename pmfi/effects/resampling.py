@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from pmfi.threads import single_thread
 
 _WORTH_WORKERS = 10.0  # Seconds of serial work that repay starting worker processes.
 _TOLERANCE = 0.03  # The last Newton step is taken, which leaves an error of about its square.
+_STEPS = 50  # A round cap. A replicate starts near its maximum, so one that needs more has failed.
+_TASKS = 25  # A round number: enough to share among workers, and few enough to send cheaply.
 
 
 class Plan(NamedTuple):
@@ -125,7 +127,7 @@ Source = Callable[[], Refit]
 def refit(likelihood: Likelihood, start: Array, multipliers: Array, target: Target) -> Array | None:
     """A `Refit`, once it is given a likelihood and its fitted parameters."""
     weights = likelihood.problem.weights * multipliers
-    solution = maximise(likelihood, start, _TOLERANCE, 50, weights=weights)
+    solution = maximise(likelihood, start, _TOLERANCE, _STEPS, weights=weights)
     if not solution.converged:
         return None
     totals = partial(total, likelihood, solution.parameters, weights)
@@ -171,13 +173,13 @@ def resample(
 ) -> Estimates:
     """`estimates` with each imputation's covariance replaced by that of its replicates."""
     count, size = len(plan.shares), estimates.values.shape[1]
-    width = max(1, count * len(sources) // 25)
+    width = max(1, count * len(sources) // _TASKS)
     tasks = [
         partial(_replicates, source, target, plan, range(count)[start : start + width], size)
         for source in sources
         for start in range(0, count, width)
     ]
-    parts: list[Any] = []
+    parts: list[Array] = []
     for part in _run(tasks, workers):
         parts.extend(part)
         report("Replicates", len(parts), count * len(sources))

@@ -10,6 +10,10 @@ from scipy import special
 from pmfi.graph.jet import ADD, DIVIDE, MULTIPLY, SUBTRACT, Function, Rule, select, value_of
 
 _TWO_OVER_ROOT_PI = 2 / np.sqrt(np.pi)
+# Relative steps near the cube root and the fourth root of the machine's precision, which balance
+# rounding against truncation in first and in second differences.
+_SLOPE_STEP, _BEND_STEP = 1e-6, 1e-4
+_LEAST_SIZE = 1e-3  # An input nearer to zero is stepped as if it had this size.
 
 
 def _unary(function: Function, slope: Function, bend: Function | None = None) -> Rule:
@@ -134,7 +138,7 @@ def by_differences(function: Function, arity: int) -> Rule:
 
     def difference(inner: Function, place: int, relative: float) -> Function:
         def derivative(*inputs: Any) -> Any:
-            step = relative * np.maximum(np.abs(inputs[place]), 1e-3)
+            step = relative * np.maximum(np.abs(inputs[place]), _LEAST_SIZE)
             up, down = (
                 inner(*inputs[:place], inputs[place] + shift, *inputs[place + 1 :])
                 for shift in (step, -step)
@@ -148,9 +152,9 @@ def by_differences(function: Function, arity: int) -> Rule:
 
     return Rule(
         function,
-        [ignoring_result(difference(function, i, 1e-6)) for i in range(arity)],
+        [ignoring_result(difference(function, i, _SLOPE_STEP)) for i in range(arity)],
         {
-            (i, j): ignoring_result(difference(difference(function, i, 1e-4), j, 1e-4))
+            (i, j): ignoring_result(difference(difference(function, i, _BEND_STEP), j, _BEND_STEP))
             for i, j in combinations_with_replacement(range(arity), 2)
         },
     )

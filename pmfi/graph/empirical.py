@@ -16,7 +16,7 @@ from pmfi.graph.compat import pm
 from pmfi.graph.jet import Jet, value_of
 from pmfi.graph.operations import RowOperation, chained
 
-SCORES = 5
+SCORES = 5  # One for each linear predictor of the empirical family.
 _PAIRS = list(combinations_with_replacement(range(SCORES), 2))
 
 

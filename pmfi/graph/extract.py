@@ -20,7 +20,7 @@ from pmfi.graph.prior import Prior
 from pmfi.graph.rewriting import irregularities, linear_predictors, row_constants, substitute
 from pmfi.graph.translate import is_float, kind, translate
 
-_PROBE_ROWS = 37
+_PROBE_ROWS = 37  # An odd length that a vector of parameters is unlikely to have.
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ import numpy as np
 Function = Callable[..., Any]
 
 _SMALL = 256  # Tangents up to this size are tested for zero, which keeps indexing sparse.
+_STEP = 1e-4  # Relative. The fourth root of the machine's precision suits second differences.
+_LEAST_SIZE = 1e-2  # An input nearer to zero is stepped as if it had this size.
 
 
 class Jet:
@@ -204,9 +206,10 @@ def by_directions(function: Function, *inputs: Any) -> Any:
             p: getattr(jet, order)[key] for p, jet in jets.items() if key in getattr(jet, order)
         }
         rates = [
-            np.abs(move).max() / max(np.abs(values[p]).max(), 1e-2) for p, move in moves.items()
+            np.abs(move).max() / max(np.abs(values[p]).max(), _LEAST_SIZE)
+            for p, move in moves.items()
         ]
-        step = 1e-4 / max(*rates, 1e-100)
+        step = _STEP / max(*rates, 1e-100)
 
         def derivative(*at: Any) -> Any:
             up, down = (

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmfi.errors import OptionError, require_between, require_choice, require_count, require_flag
 
@@ -24,8 +24,8 @@ class Draws:
         row may be left out.
     """
 
-    values: Mapping[str, Any]
-    log_density: Any
+    values: Mapping[str, ArrayLike]
+    log_density: ArrayLike
 
 
 @dataclass(frozen=True)

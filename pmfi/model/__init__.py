@@ -1,1 +1,1 @@
-"""Models: how a user states one, and how it becomes a graph bound to a table."""
+"""Models: how a user states one, and how it becomes a graph prepared for a table."""

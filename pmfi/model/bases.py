@@ -6,31 +6,38 @@ imputation and replicate.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array
 from pmfi.errors import ModelError, require_count
 
 # learn(sources, summary, shape) gives a graph constant that is `summary` of the sources' values.
-Learn = Callable[[Sequence[Any], Callable[[Array], Any], tuple[int, ...]], Any]
+Learn = Callable[
+    [Sequence[TensorVariable], Callable[[Array], ArrayLike], tuple[int, ...]], TensorVariable
+]
 
 _SMOOTH_KNOTS = 8  # Enough for three turns. The penalty, not this number, sets the smoothness.
+_TINY = 1e-12  # Keeps a divisor above zero where knots coincide.
+_DEPENDENT = 1e-9  # A column with only this share of its spread left holds mostly rounding.
 
 
-def center(learn: Learn, x: Any) -> Any:
+def center(learn: Learn, x: TensorVariable) -> TensorVariable:
     """`x` less its mean."""
     return x - learn([x], np.mean, ())
 
 
-def scale(learn: Learn, x: Any) -> Any:
+def scale(learn: Learn, x: TensorVariable) -> TensorVariable:
     """`x` less its mean, over its standard deviation."""
     return center(learn, x) / learn([x], lambda values: np.std(values, ddof=1) or 1.0, ())
 
 
-def poly(learn: Learn, x: Any, degree: int = 1, raw: bool = False) -> list[Any]:
+def poly(
+    learn: Learn, x: TensorVariable, degree: int = 1, raw: bool = False
+) -> list[TensorVariable]:
     """Powers up to `degree`, orthogonal in the table unless `raw`."""
     require_count("poly's degree", degree)
     base = x if raw else scale(learn, x)
@@ -39,8 +46,12 @@ def poly(learn: Learn, x: Any, degree: int = 1, raw: bool = False) -> list[Any]:
 
 
 def bs(
-    learn: Learn, x: Any, df: int | None = None, knots: Any = None, degree: int = 3
-) -> list[Any]:
+    learn: Learn,
+    x: TensorVariable,
+    df: int | None = None,
+    knots: Sequence[float] | None = None,
+    degree: int = 3,
+) -> list[TensorVariable]:
     """The space of R's `bs`: piecewise polynomials with knots at quantiles, or as given."""
     require_count("bs's degree", degree)
     z, inner, _ = _knots(learn, x, degree if df is None and knots is None else df, knots, degree)
@@ -48,18 +59,20 @@ def bs(
     return _orthonormal(learn, powers + [pt.maximum(z - k, 0.0) ** float(degree) for k in inner])
 
 
-def ns(learn: Learn, x: Any, df: int | None = None, knots: Any = None) -> list[Any]:
+def ns(
+    learn: Learn, x: TensorVariable, df: int | None = None, knots: Sequence[float] | None = None
+) -> list[TensorVariable]:
     """The space of R's `ns`: cubic splines that are linear beyond the observed range."""
     z, inner, (low, high) = _knots(learn, x, df, knots, 1)
     beyond = pt.maximum(z - high, 0.0) ** 3.0
     ramps = [
-        (pt.maximum(z - knot, 0.0) ** 3.0 - beyond) / pt.maximum(high - knot, 1e-12)
+        (pt.maximum(z - knot, 0.0) ** 3.0 - beyond) / pt.maximum(high - knot, _TINY)
         for knot in (low, *inner)
     ]
     return _orthonormal(learn, [z, *(ramp - ramps[-1] for ramp in ramps[:-1])])
 
 
-def bends(learn: Learn, x: Any) -> list[Any]:
+def bends(learn: Learn, x: TensorVariable) -> list[TensorVariable]:
     """A natural cubic spline less its straight part. A ridge on these penalises its curvature."""
     z = scale(learn, x)
     knots = learn([z], _spread_knots, (_SMOOTH_KNOTS,))
@@ -81,12 +94,14 @@ def _bend_rotation(values: Array) -> Array:
     z, knots = values.ravel(), _spread_knots(values)
     natural = np.linalg.svd(np.array([np.ones(len(knots)), knots]))[2][2:]
     sizes, turns = np.linalg.eigh(natural @ np.abs(knots - knots[:, None]) ** 3 @ natural.T)
-    rotation = (turns / np.sqrt(sizes.clip(1e-12 * sizes.max()))).T @ natural
+    rotation = (turns / np.sqrt(sizes.clip(_TINY * sizes.max()))).T @ natural
     trends = rotation @ (np.abs(z - knots[:, None]) ** 3 @ z) / max(z @ z, 1.0)
     return np.c_[rotation, -trends]
 
 
-def _knots(learn: Learn, x: Any, df: Any, knots: Any, least: int) -> tuple[Any, list[Any], Any]:
+def _knots(
+    learn: Learn, x: TensorVariable, df: int | None, knots: Sequence[float] | None, least: int
+) -> tuple[TensorVariable, list[TensorVariable], tuple[float, float]]:
     """`x` on the scale where its range is -1 to 1, with the inner and outer knots there."""
     if (df is None) == (knots is None):
         raise ModelError("A spline needs either df= or knots=[...], such as ns(age, df=4).")
@@ -96,11 +111,12 @@ def _knots(learn: Learn, x: Any, df: Any, knots: Any, least: int) -> tuple[Any, 
     if knots is not None:
         return z, [(float(knot) - middle) / half for knot in sorted(knots)], (-1.0, 1.0)
     require_count("A spline's df", df, least)
+    assert df is not None
     shares = np.linspace(0, 1, df - least + 2)[1:-1]
     return z, [learn([z], partial(np.quantile, q=share), ()) for share in shares], (-1.0, 1.0)
 
 
-def _orthonormal(learn: Learn, columns: list[Any]) -> list[Any]:
+def _orthonormal(learn: Learn, columns: list[TensorVariable]) -> list[TensorVariable]:
     """An equivalent basis that is well conditioned, and on which independent priors are weak."""
     size = len(columns)
     centre = learn(columns, partial(np.mean, axis=1), (size,))
@@ -119,7 +135,7 @@ def _whitening(values: Array) -> Array:
             centred[k] -= overlap @ centred[:k]
             rotation[k] -= overlap @ rotation[:k]
         after = centred[k].std()
-        factor = 1 / after if after > 1e-9 * before else 0.0
+        factor = 1 / after if after > _DEPENDENT * before else 0.0
         centred[k] *= factor
         rotation[k] *= factor
     return rotation

@@ -15,6 +15,9 @@ CONFOUNDER_BINS, OUTCOME_BINS = 16, 32
 # The quantiser with the least squared error cuts a normal column at the quantiles of a normal
 # that is this much wider, which makes the bins finer in the tails.
 _TAIL_STRETCH = np.sqrt(3.0)
+_MOST_CUTS = 4  # For each bin wanted. A round cap on the search among heaped values.
+_TIE_BREAK = 1e-7  # Far above rounding, and too small to change any choice but a tie.
+_NOTHING_LEFT = 1e-6  # Of a line of about unit size. Scaling up less would magnify rounding.
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Bins:
         edges, chosen = np.r_[starts, len(donors)], starts[:1]
         middles = (edges[1:] + edges[:-1]) / 2
         # Several cuts can fall in one heap, so more are tried until the bins are used up.
-        for count in range(most, 4 * most):
+        for count in range(most, _MOST_CUTS * most):
             wanted = len(donors) * ndtr(_TAIL_STRETCH * ndtri(np.arange(1, count) / count))
             found = np.unique(np.r_[0, edges[np.searchsorted(middles, wanted)]])
             found = found[found < len(donors)]
@@ -55,7 +58,7 @@ class Bins:
         counts = self.counts
         means = np.add.reduceat(self.donors, self.starts) / counts
         # Of two that are equally near, rounding must not choose. The more central one is taken.
-        means += 1e-7 * (np.median(self.donors) - means)
+        means += _TIE_BREAK * (np.median(self.donors) - means)
         last = self.starts + counts - 1
         above = np.clip(np.searchsorted(self.donors, means), self.starts, last)
         low, high = self.donors[np.maximum(above - 1, self.starts)], self.donors[above]
@@ -99,5 +102,5 @@ def _orthonormal(lines: list[Array], mass: Array) -> list[Array]:
         for earlier in basis * 2:
             line = line - (mass * line) @ earlier * earlier
         size = np.sqrt(mass @ line**2)
-        basis.append(line / size if size > 1e-6 else 0 * line)
+        basis.append(line / size if size > _NOTHING_LEFT else 0 * line)
     return basis[1:]

@@ -3,10 +3,11 @@
 import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy.special import logit
 
 from pmfi.arrays import Array
@@ -15,13 +16,22 @@ from pmfi.graph.compat import pm
 from pmfi.graph.empirical import Empirical
 from pmfi.graph.joint import Domain
 
+# Weak priors. The first cutpoint's is an intercept's. Within two standard deviations, a gap between
+# cutpoints may be 20 times its first guess, and a positive parameter 55 times.
+_CUTPOINT_SD, _GAP_SD, _LOG_SD = 2.5, 1.5, 2.0
+# Means and standard deviations that centre nu near 12 and alpha near 3, with room to either side.
+_NU_PRIOR, _ALPHA_PRIOR = (-4.5, 1.5), (-8.0, 2.5)
+# A tilt is a mean over a variance, so it is large where a column is predicted closely, and its
+# prior must allow that.
+_TILT_SPREAD = 10.0
+
 
 class Extra(NamedTuple):
     """A parameter beside the coefficients, with a normal prior on an unconstrained scale."""
 
     scale: str
-    natural: Callable[[Any], Any]
-    prior: Callable[[Array], tuple[Any, Any]]
+    natural: Callable[[TensorVariable], TensorVariable]
+    prior: Callable[[Array], tuple[Array | float, Array | float]]
 
 
 @dataclass(frozen=True)
@@ -33,8 +43,8 @@ class Family:
     with several `predictors` names them, and the formula's terms enter the first.
     """
 
-    variable: Callable[..., Any]
-    link: Callable[[Array], tuple[Any, float]]
+    variable: Callable[..., TensorVariable]
+    link: Callable[[Array], tuple[Array | float, float]]
     domain: Domain = field(default_factory=Domain)
     extras: Mapping[str, Extra] = field(default_factory=dict)
     options: tuple[str, ...] = ()
@@ -69,7 +79,7 @@ class FamilyChoice:
 BERNOULLI = FamilyChoice("bernoulli")
 
 
-def choose(text: Any) -> FamilyChoice:
+def choose(text: str) -> FamilyChoice:
     """The family that text such as `"gamma"` or `"censored_gaussian(upper=5)"` names."""
     name = str(text).partition("(")[0].strip()
     if name not in FAMILIES:
@@ -77,8 +87,10 @@ def choose(text: Any) -> FamilyChoice:
     family = FAMILIES[name]
     allowed = [*family.options, *(key for key in family.extras if key != "cutpoint")]
     try:
-        call: Any = ast.parse(text.strip() if "(" in text else f"{name}()", mode="eval").body
-        options = {item.arg: float(ast.literal_eval(item.value)) for item in call.keywords}
+        call = ast.parse(text.strip() if "(" in text else f"{name}()", mode="eval").body
+        if not isinstance(call, ast.Call):
+            raise ValueError(text)
+        options = {str(item.arg): float(ast.literal_eval(item.value)) for item in call.keywords}
         valid = not call.args and set(options) <= set(allowed)
     except (SyntaxError, ValueError, TypeError, AttributeError):
         options, valid = {}, False
@@ -115,31 +127,44 @@ def _log_odds_of_levels(values: Array) -> tuple[Array, float]:
 def _cutpoint_prior(values: Array) -> tuple[Array, Array]:
     counts = np.bincount(values.astype(int)) + 0.5
     cuts = logit(np.cumsum(counts)[:-1] / counts.sum())
-    return np.r_[cuts[0], np.log(np.diff(cuts))], np.r_[2.5, np.full(len(cuts) - 1, 1.5)]
+    return np.r_[cuts[0], np.log(np.diff(cuts))], np.r_[
+        _CUTPOINT_SD, np.full(len(cuts) - 1, _GAP_SD)
+    ]
 
 
 def _positive(guess: Callable[[Array], float]) -> Extra:
-    return Extra("log", pt.exp, lambda values: (np.log(guess(values)), 2.0))
+    return Extra("log", pt.exp, lambda values: (np.log(guess(values)), _LOG_SD))
 
 
-def _gamma(name: str, predictor: Any, shape: Any, size: Any) -> Any:
+def _gamma(
+    name: str, predictor: TensorVariable, shape: TensorVariable, size: TensorVariable
+) -> TensorVariable:
     return pm.Gamma(name, alpha=shape, beta=shape * pt.exp(-predictor), size=size)
 
 
-def _beta(name: str, predictor: Any, precision: Any, size: Any) -> Any:
+def _beta(
+    name: str, predictor: TensorVariable, precision: TensorVariable, size: TensorVariable
+) -> TensorVariable:
     return pm.Beta(
         name, precision * pt.sigmoid(predictor), precision * pt.sigmoid(-predictor), size=size
     )
 
 
-def _categorical(name: str, predictors: list[Any], size: Any) -> Any:
+def _categorical(
+    name: str, predictors: list[TensorVariable], size: TensorVariable
+) -> TensorVariable:
     logits = pt.stack([pt.zeros_like(predictors[0]), *predictors], axis=1)
     return pm.Categorical(name, logit_p=logits, size=size)
 
 
 def _censored(
-    name: str, predictor: Any, sigma: Any, size: Any, lower: Any = None, upper: Any = None
-) -> Any:
+    name: str,
+    predictor: TensorVariable,
+    sigma: TensorVariable,
+    size: TensorVariable,
+    lower: float | None = None,
+    upper: float | None = None,
+) -> TensorVariable:
     return pm.Censored(name, pm.Normal.dist(predictor, sigma, size=size), lower=lower, upper=upper)
 
 
@@ -148,8 +173,8 @@ _COUNTS = Domain(discrete=True, lower=0.0)
 
 # The t and the negative binomial stop just short of their Gaussian and Poisson limits, where the
 # log-density would lose its digits.
-_NU = Extra("logit of (nu - 1) / 999", lambda z: 1 + 999 * pt.sigmoid(z), lambda _: (-4.5, 1.5))
-_ALPHA = Extra("logit of alpha / 1e4", lambda z: 1e4 * pt.sigmoid(z), lambda _: (-8.0, 2.5))
+_NU = Extra("logit of (nu - 1) / 999", lambda z: 1 + 999 * pt.sigmoid(z), lambda _: _NU_PRIOR)
+_ALPHA = Extra("logit of alpha / 1e4", lambda z: 1e4 * pt.sigmoid(z), lambda _: _ALPHA_PRIOR)
 _CUTPOINTS = Extra(
     "first cutpoint, then log gaps",
     lambda z: pt.cumsum(pt.concatenate([z[:1], pt.exp(z[1:])])),
@@ -209,12 +234,11 @@ FAMILIES: dict[str, Family] = {
     ),
 }
 
-# The robust methods' own family, whose one option is its number of `bins`. A tilt is a mean over a
-# variance, so it is large where a column is predicted closely, and its prior must allow that.
+# The robust methods' own family, whose one option is its number of `bins`.
 EMPIRICAL = "empirical"
 _EMPIRICAL = Family(
     lambda name, tilts, bins, size: Empirical(name, bins, *tilts, size=size),
-    lambda _: (0.0, 10.0),
+    lambda _: (0.0, _TILT_SPREAD),
     predictors=("location", "spread", "value", "squared value", "skew"),
 )
 BY_LEVEL = frozenset({"bernoulli", "categorical", "ordinal"})

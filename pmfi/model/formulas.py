@@ -1,9 +1,8 @@
 """Models stated by columns or formulas: choose the families and the coding for a table."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,8 +33,8 @@ class Formulas:
     incomplete: tuple[Equation, ...]
     families: Mapping[str, FamilyChoice]
     priors: Mapping[str, tuple[float, float]]
-    treated: Any = None
-    event: Any = None
+    treated: Hashable = None
+    event: Hashable = None
     flexible: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pmfi.arrays import Array
 from pmfi.data.coding import Column, first_rows
 from pmfi.errors import DataError, ModelError, PmfiError, listing
+from pmfi.graph.compat import pm
 from pmfi.graph.extract import Roles
 from pmfi.graph.joint import Joint
 from pmfi.graph.rows import Rows
@@ -19,9 +20,22 @@ from pmfi.graph.translate import is_float, translate
 from pmfi.model.prepared import PreparedModel, hot_deck
 
 _FEW = 30  # Fewer values than this can agree by chance, and are more likely parameters than rows.
+_MOSTLY_TIED = 0.5  # Such a column holds codes, which a recoding may put in any order.
+# A correlation that two separate samples would not have: moderate, and five standard errors.
+_RELATED, _RELATED_ERRORS = 0.3, 5
+_SINGLE_PRECISION = 1e-6  # Numbers this close may differ only by having been stored as float32.
+_LONG_ARRAY = 12  # A round length. A message names longer arrays as likely to belong to rows.
+# Round numbers of rows. A fault of structure shows in a few, but a rare level needs many.
+_ARM_ROWS, _JITTER_ROWS, _SHUFFLED_ROWS, _INFORMATION_ROWS = 50, 200, 500, 200_000
+_JITTERS = 10.0 ** -np.arange(1, 12)  # Tried in turn, since a column's units can be of any size.
+_MILD_CHANGE = 5  # A jitter may double a row's negative log-density and add this round amount.
+_SAME_RELATIVE, _SAME_ABSOLUTE = 1e-11, 1e-12  # Room for rounding from the order of sums.
+_FLAT = 1e-13  # An eigenvalue of a correlation matrix that is zero but for rounding.
+_NO_SCORE = 1e-140  # Just above the root of the floor on a variance, which marks a zero one.
+_MOVED = 1e-4  # A smaller share of a flat direction may be the eigenvectors' own error.
 
 
-def require_plain_variables(graph: Any, roles: Roles, rows: int) -> None:
+def require_plain_variables(graph: pm.Model, roles: Roles, rows: int) -> None:
     """Raise unless columns are univariate, and parameters are continuous and free of columns."""
     known = {*roles.parameters, *roles.reads}
     for name, variable in roles.random.items():
@@ -53,7 +67,9 @@ def require_plain_variables(graph: Any, roles: Roles, rows: int) -> None:
             )
 
 
-def require_same_coding(graph: Any, variable: Any, column: Column, index: pd.Index) -> None:
+def require_same_coding(
+    graph: pm.Model, variable: Variable, column: Column, index: pd.Index
+) -> None:
     """Raise if a variable cannot hold its column, or was built on a recoding of it."""
     values = column.values
     if isinstance(variable, SharedVariable):
@@ -75,11 +91,12 @@ def require_same_coding(graph: Any, variable: Any, column: Column, index: pd.Ind
     order = np.argsort(values)
     steps, ties = np.diff(stored[order].astype(float)), np.diff(values[order]) == 0
     monotone = (steps >= 0).all() or (steps <= 0).all()
-    recoded = steps.any() and not steps[ties].any() and (monotone or ties.mean() > 0.5)
+    recoded = steps.any() and not steps[ties].any() and (monotone or ties.mean() > _MOSTLY_TIED)
     if steps.any() and not ties.all() and variable in graph.observed_RVs:
         # Another sample would be unrelated row by row. A change score, say, is not.
-        recoded |= abs(np.corrcoef(stored, values)[0, 1]) > max(0.3, 5 / np.sqrt(len(values)))
-    if recoded and not np.allclose(stored, values, rtol=1e-6, atol=0):
+        related = max(_RELATED, _RELATED_ERRORS / np.sqrt(len(values)))
+        recoded |= abs(np.corrcoef(stored, values)[0, 1]) > related
+    if recoded and not np.allclose(stored, values, rtol=_SINGLE_PRECISION, atol=0):
         raise ModelError(
             f"{source} holds a recoding of the column, and pmfi would replace it by the column "
             "itself. Put the recoded values in the table, or transform inside the graph; for "
@@ -113,10 +130,10 @@ def require_causal_order(joint: Joint) -> None:
 def require_binary_treatment(prepared: PreparedModel) -> None:
     """Raise unless the probabilities of the two arms add up to one."""
     joint, name = prepared.joint, prepared.joint.treatment
-    rows = {key: values[:50] for key, values in hot_deck(prepared.columns).items()}
+    rows = {key: values[:_ARM_ROWS] for key, values in hot_deck(prepared.columns).items()}
     arms = [rows | {name: np.full(len(rows[name]), arm)} for arm in (0.0, 1.0)]
     total = sum(np.exp(joint.only([name]).log_density(arm, prepared.start)) for arm in arms)
-    if np.any(np.abs(total - 1) > 1e-6):
+    if np.any(np.abs(total - 1) > _SINGLE_PRECISION):
         raise ModelError(f"The treatment {name!r} must be 0 or 1. Make it a pm.Bernoulli.")
 
 
@@ -125,7 +142,7 @@ class _DependentRows(Exception):
 
 
 @contextmanager
-def rowwise(roles: Roles, unbound: Sequence[Any]) -> Iterator[None]:
+def rowwise(roles: Roles, unbound: Sequence[Variable]) -> Iterator[None]:
     """Explain the shape errors of a graph that cannot be evaluated on just any rows."""
     try:
         yield
@@ -149,7 +166,7 @@ def rowwise(roles: Roles, unbound: Sequence[Any]) -> Iterator[None]:
         long = [
             f"{name} ({shape[0]} values)"
             for name, shape in arrays
-            if (shape or [0])[0] is not None and (shape or [0])[0] > 12
+            if (shape or [0])[0] is not None and (shape or [0])[0] > _LONG_ARRAY
         ]
         cause = f"It is tied to the rows through {', '.join(long)}. " if long else ""
         raise ModelError(
@@ -162,13 +179,14 @@ def rowwise(roles: Roles, unbound: Sequence[Any]) -> Iterator[None]:
 def _jittered(prepared: PreparedModel) -> Array:
     """Parameters near the start, but off the zeros that would hide how they enter."""
     rng, columns = np.random.default_rng(0), hot_deck(prepared.columns)
-    sample = {name: values[:200] for name, values in columns.items()}
+    sample = {name: values[:_JITTER_ROWS] for name, values in columns.items()}
     before = prepared.joint.log_density(sample, prepared.start)
     noise = rng.normal(size=len(prepared.start)) * prepared.free
-    for size in 10.0 ** -np.arange(1, 12):
+    for size in _JITTERS:
         after = prepared.joint.log_density(sample, prepared.start + size * noise)
         usable = np.isfinite(before)
-        if not usable.any() or (np.abs(after[usable] - before[usable]) < 5 - before[usable]).all():
+        change = np.abs(after[usable] - before[usable])
+        if (change < _MILD_CHANGE - before[usable]).all():
             break
     return prepared.start + size * noise
 
@@ -176,7 +194,7 @@ def _jittered(prepared: PreparedModel) -> Array:
 def require_independent_rows(prepared: PreparedModel) -> None:
     """Compare rows' log-densities in the table with the same rows' in a shuffled part of it."""
     joint, parameters = prepared.joint, _jittered(prepared)
-    whole = {name: values[:500] for name, values in hot_deck(prepared.columns).items()}
+    whole = {name: values[:_SHUFFLED_ROWS] for name, values in hot_deck(prepared.columns).items()}
     size = len(whole[joint.treatment])
     rows = np.random.default_rng(0).permutation(size)[: size // 2 + 1]
     part = {name: values[rows] for name, values in whole.items()}
@@ -186,7 +204,9 @@ def require_independent_rows(prepared: PreparedModel) -> None:
     for name, expression in expressions:
         among_all = expression(joint.inputs(whole), parameters, size)[rows]
         alone = expression(joint.inputs(part), parameters, len(rows))
-        if not np.allclose(among_all, alone, rtol=1e-11, atol=1e-12, equal_nan=True):
+        if not np.allclose(
+            among_all, alone, rtol=_SAME_RELATIVE, atol=_SAME_ABSOLUTE, equal_nan=True
+        ):
             raise _DependentRows(repr(name))
 
 
@@ -196,7 +216,7 @@ def unidentified(prepared: PreparedModel) -> list[str]:
     filled = hot_deck(prepared.columns)
     information = np.zeros((len(parameters),) * 2)
     for name, factor in joint.factors.items():
-        keep = np.flatnonzero(~np.isnan(prepared.columns[name]))[:200_000]
+        keep = np.flatnonzero(~np.isnan(prepared.columns[name]))[:_INFORMATION_ROWS]
         rows = Rows(
             [factor.density], joint.inputs({k: v[keep] for k, v in filled.items()}), len(keep)
         )
@@ -206,9 +226,9 @@ def unidentified(prepared: PreparedModel) -> list[str]:
         information += scores @ scores.T
     scale = np.sqrt(np.maximum(np.diag(information)[free], 1e-300))
     values, vectors = np.linalg.eigh(information[np.ix_(free, free)] / np.outer(scale, scale))
-    flat = vectors[:, values < 1e-13]
+    flat = vectors[:, values < _FLAT]
     if not flat.size:
         return []
-    jacobian = joint.reported(parameters)[1][:, free] / np.where(scale > 1e-140, scale, 1.0)
-    moved = np.abs(jacobian @ flat).max(axis=1) > 1e-4 * np.linalg.norm(jacobian, axis=1)
+    jacobian = joint.reported(parameters)[1][:, free] / np.where(scale > _NO_SCORE, scale, 1.0)
+    moved = np.abs(jacobian @ flat).max(axis=1) > _MOVED * np.linalg.norm(jacobian, axis=1)
     return [label for label, flag in zip(prepared.labels, moved, strict=True) if flag]

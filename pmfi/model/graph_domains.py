@@ -11,6 +11,13 @@ from pmfi.graph.joint import Domain, Factor, Joint
 from pmfi.model.prepared import PreparedModel, hot_deck, require_within
 
 _REACH = 40  # How far beyond the observed counts to look for the end of their support.
+_FAR_COUNT = 4 * _REACH  # One more trial, well beyond those, in case the support has a gap.
+_TRIAL_ROWS = 100  # A round number of rows in which to try each value.
+_STEPS_OUTSIDE = (1e-9, 1e-3, 1.0)  # A true limit has no density just past it, nor further on.
+_FAR_TAIL = (1e3, 1e4)  # In spreads of the data: so far out that any proper density is falling.
+# Round conventions that tell a point mass from rounding. Its ties exceed so many rows, this share
+# of the values, and this multiple of the usual number of ties.
+_HEAP_ROWS, _HEAP_SHARE, _HEAP_RATIO = 20, 0.1, 10
 
 
 def with_domains(prepared: PreparedModel) -> PreparedModel:
@@ -34,14 +41,15 @@ def with_domains(prepared: PreparedModel) -> PreparedModel:
             )
         if factor.domain is None or not missing.any():
             continue
-        rows = {key: column[missing][:100] for key, column in filled.items()}
+        rows = {key: column[missing][:_TRIAL_ROWS] for key, column in filled.items()}
         domain = _probed(joint, factor, factor.domain, rows, values[~missing], prepared.start)
         if name in prepared.table.columns and prepared.table[name].levels:
             domain = replace(domain, absent=_absent_levels(values[~missing], domain))
         factors[name] = replace(factor, domain=domain)
         if name in factor.rough and not domain.discrete and not domain.atoms:
             tied, counts = np.unique(values[~missing], return_counts=True)
-            if counts.max() > max(20, 0.1 * counts.sum(), 10 * np.median(counts)):
+            usual = max(_HEAP_ROWS, _HEAP_SHARE * counts.sum(), _HEAP_RATIO * np.median(counts))
+            if counts.max() > usual:
                 warnings.append(
                     f"{name!r} is imputed as continuous, yet {counts.max()} of its values equal "
                     f"{tied[counts.argmax()]:g}. If its distribution has a point mass there, write "
@@ -68,7 +76,7 @@ def _probed(
     if domain.discrete:
         limits = []
         for edge, side in ((seen.min(), -1), (seen.max(), 1)):
-            beyond = edge + side * np.r_[np.arange(_REACH + 1.0), 4 * _REACH + abs(edge)]
+            beyond = edge + side * np.r_[np.arange(_REACH + 1.0), _FAR_COUNT + abs(edge)]
             possible = np.flatnonzero((at(beyond) > -np.inf).any(axis=1))
             last = possible.max(initial=0)
             limits.append(side * np.inf if last >= _REACH else beyond[last])
@@ -76,13 +84,13 @@ def _probed(
             limits[0] = 0.0
         domain = replace(domain, lower=limits[0], upper=limits[1])
     elif domain == Domain():
-        steps = np.array([1e-9, 1e-3, 1.0])
+        steps = np.array(_STEPS_OUTSIDE)
         if seen.min() > 0 and (at(-steps * seen.mean()) == -np.inf).all():
             unit = seen.max() < 1 and (at(1 + steps) == -np.inf).all()
             domain = Domain(lower=0.0, upper=1.0 if unit else np.inf)
     spread = np.ptp(seen) + np.abs(seen).max() + 1
     for limit, side in ((domain.lower, -1), (domain.upper, 1)):
-        near, far = at(np.round(side * spread * np.array([1e3, 1e4])))
+        near, far = at(np.round(side * spread * np.array(_FAR_TAIL)))
         if np.isinf(limit) and ((far >= near) & (far > -np.inf)).any():
             raise ModelError(
                 f"The density of {name!r} does not fall off towards {limit}, so it cannot be "

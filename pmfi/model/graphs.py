@@ -1,16 +1,19 @@
 """Models stated as a user's own PyMC graph: bind its variables to columns by name."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
 from uuid import uuid4
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 from pmfi.data.coding import Column, as_binary, first_rows
 from pmfi.data.table import Table, read_columns, require_few_levels
 from pmfi.errors import DataError, ModelError, suggest
 from pmfi.graph import compat
+from pmfi.graph.compat import pm
 from pmfi.graph.extract import Roles, extract, setting_key
 from pmfi.limits import Limits
 from pmfi.model import graph_checks
@@ -25,8 +28,8 @@ from pmfi.model.roles import assign_roles, column_name
 from pmfi.model.structure import Structure
 from pmfi.model.terms import Symbol
 
-_STRUCTURES: dict[Any, Structure] = {}
-_CACHE_SIZE = 32
+_STRUCTURES: dict[Hashable, Structure] = {}
+_CACHE_SIZE = 32  # A round number, which bounds memory in a loop over many graphs.
 _PLAIN_MEANS = ("Normal", "StudentT", "LogNormal", "Gamma", "Bernoulli", "Poisson", "NegBinomial")
 
 
@@ -37,13 +40,13 @@ class Graph:
     `token` lets a worker process recognise a copy that it has seen before.
     """
 
-    original: Any
-    graph: Any
+    original: pm.Model
+    graph: pm.Model
     treatment: str
     outcome: str
-    outcome_mean: Any = None
-    treated: Any = None
-    event: Any = None
+    outcome_mean: TensorVariable | str | None = None
+    treated: Hashable = None
+    event: Hashable = None
     token: str = field(default_factory=lambda: uuid4().hex)
 
     def __post_init__(self) -> None:
@@ -84,7 +87,7 @@ class Graph:
         graph_checks.require_plain_variables(self.graph, roles, len(frame))
         return _GraphFrame(self, roles, Table(columns, frame.index), unbound)
 
-    def _coded(self, column: Column, variable: Any) -> Column:
+    def _coded(self, column: Column, variable: Variable | None) -> Column:
         if column.name == self.treatment:
             return as_binary(column, self.treated, NAME_TREATED)
         if column.name == self.outcome and self.event is not None:
@@ -105,7 +108,7 @@ class Graph:
         return column
 
 
-def _labels(graph: Any, variable: Any, shape: tuple[int, ...]) -> list[str]:
+def _labels(graph: pm.Model, variable: Variable, shape: tuple[int, ...]) -> list[str]:
     dims = [*graph.named_vars_to_dims.get(variable.name, ()), *[None] * len(shape)]
     axes = [graph.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=False)]
     places = [
@@ -120,7 +123,7 @@ class _GraphFrame:
     statement: Graph
     roles: Roles
     table: Table
-    unbound: list[Any]
+    unbound: list[Variable]
 
     @property
     def responses(self) -> tuple[str, str]:
@@ -190,12 +193,12 @@ class _GraphFrame:
     def prepare(self, missingness: Missingness | None) -> PreparedModel:
         structure = self._structure()
         if missingness is None:
-            return self._vetted(structure.prepare(self.table, None))
+            return self._checked(structure.prepare(self.table, None))
         parents = {name: factor.parents for name, factor in structure.joint.factors.items()}
         equation = missingness.equation(self.table, parents)
-        prepared = self._vetted(self._structure(equation).prepare(self.table, missingness))
+        prepared = self._checked(self._structure(equation).prepare(self.table, missingness))
 
-        def graph(prepared: PreparedModel) -> Any:
+        def graph(prepared: PreparedModel) -> pm.Model:
             builder, _ = self._with_response(equation)
             builder.load(prepared.joint.settings, prepared.columns)
             return builder.graph
@@ -206,12 +209,12 @@ class _GraphFrame:
         structure = self._structure()
         joint = structure.joint.only([self.roles.treatment, self.roles.outcome])
         prepared = replace(structure, joint=joint).prepare(table, None)
-        return self._vetted(replace(prepared, free=joint.in_use))
+        return self._checked(replace(prepared, free=joint.in_use))
 
     def prepare_wide(self) -> PreparedModel:
         return self.prepare(None)
 
-    def _vetted(self, prepared: PreparedModel) -> PreparedModel:
+    def _checked(self, prepared: PreparedModel) -> PreparedModel:
         graph = self.statement.original
         with graph_checks.rowwise(self.roles, self.unbound):
             graph_checks.require_independent_rows(prepared)

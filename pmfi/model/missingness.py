@@ -11,6 +11,8 @@ from pmfi.errors import ModelError, listing, require_between, suggest
 from pmfi.model.equations import Equation, main_effects
 
 _WEAK = 10.0  # The customary threshold of the F statistic for a weak instrument.
+_TESTED_ROWS = 100_000  # A round cap on the cost. Fewer rows err on the side of a warning.
+_RANK_TOLERANCE = 1e-6  # A copy of a column in single precision still counts as a copy.
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ class Missingness:
         """A warning if the columns of `independent_of` say little about the value."""
         if self.coefficient is not None:
             return []
-        seen = np.flatnonzero(~table[self.column].missing)[:100_000]
+        seen = np.flatnonzero(~table[self.column].missing)[:_TESTED_ROWS]
         complete = [name for name in table.columns if name not in table.incomplete]
         kept = [name for name in complete if name not in self.independent_of]
         target = table[self.column].values[seen]
@@ -120,5 +122,5 @@ def _fit(target: Array, table: Table, names: list[str], rows: Array) -> tuple[fl
         else:
             lines += [values == code for code in range(1, len(column.levels))]
     design = np.array(lines, dtype=float).T
-    coefficients, _, rank, _ = np.linalg.lstsq(design, target, rcond=1e-6)
+    coefficients, _, rank, _ = np.linalg.lstsq(design, target, rcond=_RANK_TOLERANCE)
     return float(np.square(target - design @ coefficients).sum()), int(rank)

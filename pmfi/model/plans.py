@@ -1,10 +1,9 @@
-"""From a formula model's settled choices to its graph, plain or widened, bound to a table."""
+"""From a formula model's equations and families to its graph, plain or widened, for a table."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from math import prod
-from typing import Any
 
 from pmfi.data.table import Table
 from pmfi.errors import ModelError, suggest
@@ -21,6 +20,8 @@ from pmfi.model.regressions import Builder
 from pmfi.model.shrunk import Group, wide
 from pmfi.model.structure import Structure
 from pmfi.model.terms import Symbol
+
+_CACHE_SIZE = 64  # A round number, which bounds memory in a loop over many models.
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Plan:
         return builder
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=_CACHE_SIZE)
 def _structure(plan: Plan) -> Structure:
     builder = plan.build()
     columns = set(builder.random.values())
@@ -90,7 +91,7 @@ def _structure(plan: Plan) -> Structure:
     return Structure(joint, builder.labels, builder.recipes, builder.regressions)
 
 
-def _fitted_graph(plan: Plan, prepared: PreparedModel) -> Any:
+def _fitted_graph(plan: Plan, prepared: PreparedModel) -> pm.Model:
     builder = plan.build()
     builder.load(prepared.joint.settings, prepared.columns)
     return builder.graph

@@ -1,8 +1,8 @@
-"""A model bound to one table: all that fitting needs, and what the result should say about it."""
+"""A model prepared for one table: all that fitting needs, and what the result should say."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from pmfi.data.table import Table
 from pmfi.errors import DataError
 from pmfi.graph.joint import Domain, Joint
 from pmfi.model.missingness import Missingness
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 class Prior(NamedTuple):
@@ -31,8 +34,8 @@ class PreparedModel:
     a prior determines. The outcome in the user's units is `outcome_units` (shift, scale) of its
     coded value. `indicators` are modelled columns that are not in the table. An
     `unproven_mean` of the outcome needs checking. `modifiers` are the columns that the outcome
-    model interacts with the treatment, where that is known. `graph(bound)` makes the `pm.Model`.
-    A model with `weak_priors` is always fitted with them as a penalty.
+    model interacts with the treatment, where that is known. `graph(prepared)` makes the
+    `pm.Model`. A model with `weak_priors` is always fitted with them as a penalty.
     """
 
     joint: Joint
@@ -42,7 +45,7 @@ class PreparedModel:
     labels: list[str]
     submodels: Mapping[str, tuple[str, str]]
     priors: list[Prior]
-    graph: Callable[["PreparedModel"], Any]
+    graph: Callable[["PreparedModel"], "pm.Model | None"]
     outcome_units: tuple[float, float] = (0.0, 1.0)
     indicators: Columns = field(default_factory=dict)
     aliased: list[str] = field(default_factory=list)
@@ -61,7 +64,7 @@ class PreparedModel:
 
 
 class ModelFrame(Protocol):
-    """A model that has read a table, which fixes its coding."""
+    """A model with the coded columns of one table, like the model frame of R."""
 
     @property
     def table(self) -> Table:

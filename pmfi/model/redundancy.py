@@ -14,6 +14,11 @@ from pmfi.model.scaling import dependent_lines
 
 Relation = tuple[tuple[str | None, int | None, float], ...]
 _Source = tuple[str | None, int | None]
+_SCREENED_ROWS = 2000  # A round number. A relation found in these is then checked in every row.
+_SPARE_ROWS = 10  # Beyond two for each term. In fewer rows, a relation could hold by chance.
+# Shares of the column's range. A smaller term is rounding, and so is a smaller residual, in a file
+# that keeps six or seven digits.
+_NO_TERM, _EXACT = 1e-7, 1e-5
 
 
 def exact_relation(
@@ -29,8 +34,8 @@ def exact_relation(
         levels = columns[name].levels
         sources += [(name, k) for k in range(1, len(levels))] if levels else [(name, None)]
         rows &= ~columns[name].missing
-    sample = np.flatnonzero(rows)[:2000]
-    if len(sample) < 2 * len(sources) + 10:
+    sample = np.flatnonzero(rows)[:_SCREENED_ROWS]
+    if len(sample) < 2 * len(sources) + _SPARE_ROWS:
         return None
     matrix = np.array([*(_values(source, columns, sample) for source in sources)])
     dependent = dependent_lines(np.vstack([matrix[1:], target.values[sample]]), centred=True)
@@ -44,11 +49,11 @@ def exact_relation(
     relation = tuple(
         (*sources[k], float(value / scale))
         for k, value, scale in zip(kept, fitted, scales, strict=True)
-        if abs(value) > 1e-7 * size
+        if abs(value) > _NO_TERM * size
     )
     rows = np.flatnonzero(seen)
     predicted = sum(item[2] * _values(item[:2], columns, rows) for item in relation)
-    if (np.abs(predicted - target.values[rows]) > 1e-5 * size).any():
+    if (np.abs(predicted - target.values[rows]) > _EXACT * size).any():
         return None
     if np.isnan(predicted).any():
         names = listing({item[0]: None for item in relation if item[0] is not None})

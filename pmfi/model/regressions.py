@@ -5,12 +5,15 @@ functions serve every table with the same columns and levels.
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array, Columns
 from pmfi.graph.compat import pm
@@ -32,7 +35,7 @@ class Recipe(NamedTuple):
 
     key: Key
     source: Program
-    summary: Callable[[Array], Array]
+    summary: Callable[[Array], ArrayLike]
 
 
 class Coefficients(NamedTuple):
@@ -75,19 +78,19 @@ class Regression:
 
 
 class Builder:
-    """Adds columns and regressions to `graph`, and keeps the books on them."""
+    """Adds columns and regressions to `graph`, and records their variables and settings."""
 
-    def __init__(self, graph: Any, symbols: Mapping[str, Symbol]) -> None:
+    def __init__(self, graph: pm.Model, symbols: Mapping[str, Symbol]) -> None:
         self.graph, self.symbols = graph, symbols
-        self.variables: dict[str, Any] = {}
-        self.random: dict[str, Any] = {}
-        self.settings: list[Any] = []
+        self.variables: dict[str, TensorVariable] = {}
+        self.random: dict[str, TensorVariable] = {}
+        self.settings: list[SharedVariable] = []
         self.recipes: list[Recipe] = []
         self.regressions: list[Regression] = []
-        self.reported: list[Any] = []
+        self.reported: list[TensorVariable] = []
         self.labels: list[str] = []
-        self._data: set[Any] = set()
-        self._rows: Any = None
+        self._data: set[SharedVariable] = set()
+        self._rows: SharedVariable | None = None
         self._parts = Parts(symbols, self._learn)
 
     def _name(self, wanted: str) -> str:
@@ -97,21 +100,26 @@ class Builder:
             name += "'"
         return name
 
-    def _setting(self, name: str, shape: tuple[int, ...]) -> Any:
+    def _setting(self, name: str, shape: tuple[int, ...]) -> SharedVariable:
         self.settings.append(pm.Data(self._name(name), np.ones(shape)))
         return self.settings[-1]
 
-    def _translate(self, outputs: Sequence[Any]) -> Program:
-        names: dict[Any, Any] = self.reads()
+    def _translate(self, outputs: Sequence[TensorVariable]) -> Program:
+        names: dict[TensorVariable, Hashable] = {**self.reads()}
         return translate(outputs, names | {item: setting_key(item) for item in self.settings})
 
-    def _learn(self, sources: Sequence[Any], summary: Any, shape: tuple[int, ...]) -> Any:
+    def _learn(
+        self,
+        sources: Sequence[TensorVariable],
+        summary: Callable[[Array], ArrayLike],
+        shape: tuple[int, ...],
+    ) -> TensorVariable:
         source = self._translate(sources)
         setting = self._setting(f"basis_{len(self.recipes)}", shape)
         self.recipes.append(Recipe(setting_key(setting), source, summary))
         return setting
 
-    def _parameter(self, name: str, labels: Sequence[str]) -> tuple[Any, Coefficients]:
+    def _parameter(self, name: str, labels: Sequence[str]) -> tuple[TensorVariable, Coefficients]:
         mean, sd = (
             self._setting(f"{name}_prior_{part}", (len(labels),)) for part in ("mean", "sd")
         )
@@ -119,11 +127,11 @@ class Builder:
         key = ("parameter", variable.name)
         return variable, Coefficients(key, setting_key(mean), setting_key(sd), tuple(labels))
 
-    def _report(self, value: Any, labels: Sequence[str]) -> None:
+    def _report(self, value: TensorVariable, labels: Sequence[str]) -> None:
         self.reported.append(value)
         self.labels.extend(labels)
 
-    def _code(self, name: str) -> Any:
+    def _code(self, name: str) -> TensorVariable:
         derived = self.symbols[name].derived
         if derived is None:
             return self.variables[name].astype("float64")
@@ -133,21 +141,21 @@ class Builder:
             total += np.float64(coefficient) * (part if level is None else pt.eq(part, level))
         return total if self.symbols[name].levels is None else pt.floor(total + 0.5)
 
-    def _ones(self) -> Any:
+    def _ones(self) -> TensorVariable:
         return pt.ones(self._size())
 
-    def _size(self) -> Any:
+    def _size(self) -> TensorVariable:
         if self._rows is None:
             self._rows = pm.Data(self._name("rows"), np.ones(2))
             self._data.add(self._rows)
         return self._rows.shape
 
-    def reads(self) -> dict[Any, str]:
+    def reads(self) -> dict[TensorVariable, str]:
         """The column that each variable holds."""
         reads = {variable: name for name, variable in self.variables.items()}
         return reads if self._rows is None else reads | {self._rows: ROWS}
 
-    def load(self, settings: Mapping[Any, Array], columns: Columns) -> None:
+    def load(self, settings: Mapping[Hashable, Array], columns: Columns) -> None:
         """Put a table's settings and complete columns into the graph."""
         for setting in self.settings:
             setting.set_value(settings[setting_key(setting)])
@@ -170,8 +178,8 @@ class Builder:
             self._add_regression(equation, choice, groups)
 
     def _add_shrunk(
-        self, owner: str, group: Group, codes: Mapping[str, Any]
-    ) -> tuple[ShrunkSlopes, Any, Any, Any]:
+        self, owner: str, group: Group, codes: Mapping[str, TensorVariable]
+    ) -> tuple[ShrunkSlopes, TensorVariable, TensorVariable, TensorVariable]:
         """A group's record, its slopes, what it adds to the predictor, and its shift of that."""
         design = self._parts.regressors(group, codes)
         values, name = [regressor.value for regressor in design], f"{owner} {group.name}"
@@ -224,7 +232,9 @@ class Builder:
                 self._report(*report)
             predictors.append(sum(terms, level) if terms else level * self._ones())
 
-        arguments: dict[str, Any] = {name: np.float64(value) for name, value in choice.options}
+        arguments: dict[str, TensorVariable | float] = {
+            name: np.float64(value) for name, value in choice.options
+        }
         bins = None
         if choice.name == EMPIRICAL:
             shape = 3 + SCORES, int(arguments["bins"])

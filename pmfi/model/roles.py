@@ -1,26 +1,33 @@
 """Which variables of a user's graph are columns of a table, and which are parameters."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
+from pmfi.arrays import Array
 from pmfi.data.coding import code_column
 from pmfi.errors import DataError, ModelError, suggest
 from pmfi.graph import compat
+from pmfi.graph.compat import pm
 from pmfi.graph.extract import Roles
+
+# The column that a variable holds; for a matrix, a column or a constant for each of its own.
+_Held = str | tuple[str | float, ...]
 
 
 def assign_roles(
-    graph: Any, treatment: str, outcome: str, outcome_mean: Any, frame: pd.DataFrame
-) -> tuple[Roles, list[Any]]:
+    graph: pm.Model,
+    treatment: str,
+    outcome: str,
+    outcome_mean: Variable | str | None,
+    frame: pd.DataFrame,
+) -> tuple[Roles, list[Variable]]:
     """The variables' roles, and the stored arrays that belong to no column."""
     labels = [name for name in frame.columns if isinstance(name, str)]
     random, parameters = {}, []
-    reads: dict[Any, Any] = {}
+    reads: dict[Variable, _Held] = {}
     for variable in graph.basic_RVs:
         name, whole = column_name(graph, variable), _whole_name(graph, variable.name)
         if name in labels or name in (treatment, outcome):
@@ -49,23 +56,23 @@ def assign_roles(
     return Roles(treatment, outcome, random, reads, parameters, parameters, mean, settings), unbound
 
 
-def column_name(graph: Any, variable: Any) -> str:
+def column_name(graph: pm.Model, variable: Variable) -> str:
     """The name that the user wrote, without a model's prefix."""
     return _whole_name(graph, variable.name).rpartition("::")[2]
 
 
-def _whole_name(graph: Any, name: str) -> str:
+def _whole_name(graph: pm.Model, name: str) -> str:
     """A variable's name before PyMC split it at its missing values."""
     whole, _, part = name.rpartition("_")
     split = part in ("observed", "unobserved") and f"{whole}_unobserved" in graph.named_vars
     return whole if split else name
 
 
-def _stored(leaf: Any) -> Any:
+def _stored(leaf: SharedVariable | Constant) -> Array:
     return leaf.get_value() if isinstance(leaf, SharedVariable) else leaf.data
 
 
-def _equal_columns(values: Any, frame: pd.DataFrame, labels: list[str]) -> Any:
+def _equal_columns(values: Array, frame: pd.DataFrame, labels: list[str]) -> _Held | None:
     """The column that an unnamed array equals; for a matrix, a column or constant for each."""
     if values.ndim > 2 or len(values) != len(frame):
         return None
@@ -76,10 +83,10 @@ def _equal_columns(values: Any, frame: pd.DataFrame, labels: list[str]) -> Any:
         except (DataError, AttributeError):
             continue  # A column that cannot be coded is not the one that the graph holds.
         candidates[name] = (column.as_numbers() if column.has_number_levels else column).values
-    found = []
+    found: list[str | float] = []
     for line in values.reshape(len(values), -1).T:
         equal = [name for name, column in candidates.items() if np.array_equal(column, line)]
         if not equal and not (values.ndim == 2 and (line == line[0]).all()):
             return None
         found.append(equal[0] if equal else float(line[0]))
-    return found[0] if values.ndim == 1 else tuple(found)
+    return str(found[0]) if values.ndim == 1 else tuple(found)

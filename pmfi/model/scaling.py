@@ -1,9 +1,8 @@
 """Fit a graph's regressions to a table's scale: knots, centres, priors and aliased terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -18,8 +17,17 @@ from pmfi.model.prepared import Prior, hot_deck
 from pmfi.model.regressions import Coefficients, Recipe, Regression, ShrunkSlopes
 
 _SAMPLE = 20_000  # Rows that suffice for centres and scales, and usually for full rank.
-_PRIOR_WIDTH = 2.5
+_PRIOR_WIDTH = 2.5  # The customary weak prior of a standardised slope, in the response's spreads.
 _USUAL_INFLATION = 100.0  # A variance inflation that squares and interactions often have.
+_LEAST_WIDTH = 1e-8  # Keeps the prior of a constant spline finite.
+# Shares of a sum of squares that rounding can leave: after elimination in a Gram matrix, and after
+# centring a constant (1e-13 of its size, squared).
+_ALIASED, _CONSTANT = 1e-11, 1e-26
+_EXACT_ALIAS = 1e-12  # A residual above this share of a term's largest value is not rounding.
+_FEW_CODES = 10  # By convention, a column with no more values is a rating scale or a code.
+_IMPUTED_REACH = 3  # Standard deviations from the mean, to which imputed values commonly go.
+_INSIDE = 1e-9  # A continuous family never imputes its limit, so a trial stays just within it.
+_TRIAL_ROWS = 50  # A round handful. A term is refused only if it is undefined in all of them.
 
 
 @dataclass
@@ -30,7 +38,7 @@ class Scaling:
     table: Table
     columns: Columns
     overrides: Mapping[str, tuple[float, float]]
-    settings: dict[Any, Array] = field(default_factory=dict)
+    settings: dict[Hashable, Array] = field(default_factory=dict)
     priors: list[Prior] = field(default_factory=list)
     held: dict[int, float] = field(default_factory=dict)
     aliased: list[str] = field(default_factory=list)
@@ -99,10 +107,12 @@ class Scaling:
             )
         self.settings[recipe.key] = np.asarray(recipe.summary(values))
 
-    def _inputs(self, columns: Columns, rows: Any) -> Columns:
+    def _inputs(self, columns: Columns, rows: Array | slice) -> dict[Hashable, Array]:
         return self.joint.inputs({name: x[rows] for name, x in columns.items()}) | self.settings
 
-    def _design(self, regression: Regression, columns: Columns, rows: Any = slice(None)) -> Array:
+    def _design(
+        self, regression: Regression, columns: Columns, rows: Array | slice = slice(None)
+    ) -> Array:
         inputs = self._inputs(columns, rows)
         size = len(inputs[self.joint.treatment])
         return np.array(regression.design(inputs), dtype=float).reshape(-1, size)
@@ -162,7 +172,7 @@ class Scaling:
         width = np.ones(len(design))
         if any(part.kind == "spline" for part in item.group.terms[0]):
             totals = design.var(axis=1).reshape(len(item.group.terms), -1).sum(axis=1)
-            width = np.repeat(np.sqrt(totals).clip(1e-8), len(design) // len(totals))
+            width = np.repeat(np.sqrt(totals).clip(_LEAST_WIDTH), len(design) // len(totals))
         spread = regression.choice.family.link(self.columns[response][rows])[1]
         self.settings[item.slopes.mean] = np.zeros(len(design))
         self.settings[item.slopes.sd] = _PRIOR_WIDTH * spread / width
@@ -178,7 +188,7 @@ class Scaling:
         lines /= np.abs(lines).max(axis=1, keepdims=True, initial=1e-300)
         kept, dropped = lines[np.r_[True, ~dependent]].T, lines[1:][dependent].T
         basis = np.linalg.qr(kept)[0]
-        inexact = np.abs(dropped - basis @ (basis.T @ dropped)).max(axis=0) > 1e-12
+        inexact = np.abs(dropped - basis @ (basis.T @ dropped)).max(axis=0) > _EXACT_ALIAS
         if inexact.any():
             terms = listing(np.array(regression.labels)[dependent][inexact].tolist())
             self.warnings.append(
@@ -187,7 +197,9 @@ class Scaling:
                 "subtract a typical value from its columns."
             )
 
-    def _set_prior(self, coefficients: Coefficients, mean: Any, sd: Any, scale: str = "") -> None:
+    def _set_prior(
+        self, coefficients: Coefficients, mean: Array | float, sd: Array | float, scale: str = ""
+    ) -> None:
         size = len(coefficients.labels)
         means, sds = np.zeros(size) + mean, np.zeros(size) + sd
         for k, label in enumerate(coefficients.labels):
@@ -240,7 +252,7 @@ class Scaling:
                 remedy = f"Give it a discrete family, such as families={{{name!r}: 'ordinal'}}."
                 if name in piece.equated and not domain.atoms:
                     raise ModelError(f"{cause}, so {piece.text} would miss its values. {remedy}")
-                if len(np.unique(self.table[name].observed[:_SAMPLE])) <= 10:
+                if len(np.unique(self.table[name].observed[:_SAMPLE])) <= _FEW_CODES:
                     self.warnings.append(
                         f"{cause} and has few values, so {piece.text} splits its imputed values "
                         f"otherwise than its observed ones. {remedy}"
@@ -256,12 +268,14 @@ class Scaling:
             if domain is None or self.table[name].levels:
                 continue
             probes = np.clip(
-                seen.mean() + 3 * seen.std() * np.array([-1, 1]), domain.lower, domain.upper
+                seen.mean() + _IMPUTED_REACH * seen.std() * np.array([-1, 1]),
+                domain.lower,
+                domain.upper,
             )
             for probe in probes:
                 if not (domain.discrete or probe in domain.atoms):
-                    probe = np.clip(probe, domain.lower + 1e-9, domain.upper - 1e-9)
-                trial = {key: values[:50] for key, values in filled.items()}
+                    probe = np.clip(probe, domain.lower + _INSIDE, domain.upper - _INSIDE)
+                trial = {key: values[:_TRIAL_ROWS] for key, values in filled.items()}
                 trial[name] = np.full(len(trial[name]), probe)
                 wrong = ~np.isfinite(self._design(regression, trial)).any(axis=1)
                 if wrong.any():
@@ -284,7 +298,7 @@ def _unshared(design: Array) -> Array:
     return shares
 
 
-def dependent_lines(matrix: Array, centred: bool, tolerance: float = 1e-11) -> Array:
+def dependent_lines(matrix: Array, centred: bool, tolerance: float = _ALIASED) -> Array:
     """Which lines are linear combinations of earlier ones (and of a constant, if `centred`)."""
     matrix = matrix[:, np.isfinite(matrix).all(axis=0)]
     size = np.square(matrix).sum(axis=1)
@@ -292,7 +306,7 @@ def dependent_lines(matrix: Array, centred: bool, tolerance: float = 1e-11) -> A
         matrix = matrix - matrix.mean(axis=1, keepdims=True)
     gram = matrix @ matrix.T
     variation = np.diag(gram).copy()
-    dependent = variation <= 1e-26 * size
+    dependent = variation <= _CONSTANT * size
     for k in range(len(gram)):
         if dependent[k] or gram[k, k] <= tolerance * variation[k]:
             dependent[k] = True

@@ -7,10 +7,11 @@ model that imputes.
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from itertools import combinations, product
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
@@ -22,7 +23,8 @@ from pmfi.model.terms import Regressor, Symbol
 # Pairs grow with the square of the columns, so only the most predictive ones are paired.
 PAIRED_COLUMNS = 16  # Design columns, with `flexible=True`: 120 pairs.
 _LEADING = 5  # Columns that shape an imputation model beyond its stated terms.
-_RANKING_ROWS = 20_000
+_RANKING_ROWS = 20_000  # They give a correlation to under 0.01.
+_NO_VARIATION = 1e-12  # Keeps a constant line at zero, in place of 0 / 0.
 
 
 class Part(NamedTuple):
@@ -110,7 +112,8 @@ def _ranked(column: Column) -> Array:
         lines = values == np.arange(len(column.levels))[:, None]
     lines = np.where(seen, lines, 0.0)
     lines = (lines - lines.sum(axis=1, keepdims=True) / max(seen.sum(), 1)) * seen
-    return lines / np.sqrt(np.square(lines).sum(axis=1, keepdims=True).clip(1e-12) * len(lines))
+    squares = np.square(lines).sum(axis=1, keepdims=True).clip(_NO_VARIATION)
+    return lines / np.sqrt(squares * len(lines))
 
 
 class Parts:
@@ -118,9 +121,9 @@ class Parts:
 
     def __init__(self, symbols: Mapping[str, Symbol], learn: bases.Learn) -> None:
         self.symbols, self.learn = symbols, learn
-        self._known: dict[Part, list[tuple[str, Any]]] = {}
+        self._known: dict[Part, list[tuple[str, TensorVariable]]] = {}
 
-    def regressors(self, group: Group, codes: Mapping[str, Any]) -> list[Regressor]:
+    def regressors(self, group: Group, codes: Mapping[str, TensorVariable]) -> list[Regressor]:
         """The design of a group."""
         found = []
         for term in group.terms:
@@ -133,7 +136,7 @@ class Parts:
                 found.append(Regressor(":".join(labels), reduce(pt.mul, factors), columns))
         return found
 
-    def _expand(self, part: Part, code: Any) -> list[tuple[str, Any]]:
+    def _expand(self, part: Part, code: TensorVariable) -> list[tuple[str, TensorVariable]]:
         name, symbol = part.column, self.symbols[part.column]
         if part.kind == "spline":
             bends = bases.bends(self.learn, code)

@@ -7,7 +7,7 @@ from pmfi.data.coding import Column
 from pmfi.data.table import Table
 from pmfi.graph.joint import Joint
 
-_FEW = 5
+_FEW = 5  # The customary least count of a cell. Fewer rows show no pattern.
 # So few rows cannot anchor a level's coefficients against thousands of gaps. Levels that together
 # have no more than this share of the values can be left out of the imputations at little cost.
 _RARE_ROWS, _RARE_SHARE = 20, 0.02

@@ -1,14 +1,14 @@
 """The public statement of a joint model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.tensor import TensorVariable
 
-from pmfi.data.table import as_frame
+from pmfi.data.table import TableLike, as_frame
 from pmfi.errors import ModelError, listing, require_flag, suggest
 from pmfi.graph import compat
 from pmfi.limits import Limits
@@ -38,8 +38,8 @@ class Model:
         *,
         families: Mapping[str, str] | None = None,
         priors: Mapping[str, tuple[float, float]] | None = None,
-        treated: Any = None,
-        event: Any = None,
+        treated: Hashable = None,
+        event: Hashable = None,
         flexible: bool = False,
     ) -> "Model":
         """The default model for these columns.
@@ -71,8 +71,8 @@ class Model:
         *,
         families: Mapping[str, str] | None = None,
         priors: Mapping[str, tuple[float, float]] | None = None,
-        treated: Any = None,
-        event: Any = None,
+        treated: Hashable = None,
+        event: Hashable = None,
     ) -> "Model":
         """A model from R-style formulas. Formulas are code: use only ones that you trust.
 
@@ -103,13 +103,13 @@ class Model:
     @classmethod
     def from_pymc(
         cls,
-        graph: Any,
+        graph: compat.pm.Model,
         treatment: str,
         outcome: str,
         *,
-        outcome_mean: Any = None,
-        treated: Any = None,
-        event: Any = None,
+        outcome_mean: TensorVariable | str | None = None,
+        treated: Hashable = None,
+        event: Hashable = None,
     ) -> "Model":
         """A model from a generative PyMC graph, bound to a table by name.
 
@@ -143,7 +143,7 @@ class Model:
             Graph(graph, compat.extended(graph), treatment, outcome, outcome_mean, treated, event)
         )
 
-    def priors(self, data: Any) -> pd.DataFrame:
+    def priors(self, data: TableLike) -> pd.DataFrame:
         """The priors that MI, and FI with `priors=True`, would use on this table."""
         prepared = read(self, as_frame(data), Limits()).prepare(None)
         return pd.DataFrame(prepared.priors).set_index("parameter")
@@ -156,8 +156,8 @@ class Model:
         return f"<pre>{escape(repr(self))}</pre>"
 
 
-def read(model: Any, frame: pd.DataFrame, limits: Limits) -> ModelFrame:
-    """Have a model read a table."""
+def read(model: object, frame: pd.DataFrame, limits: Limits) -> ModelFrame:
+    """The model with the coded columns that it uses."""
     if not isinstance(model, Model):
         raise ModelError(
             f"model must be a pmfi.Model, not {type(model).__module__}.{type(model).__name__}. "
@@ -170,10 +170,10 @@ def _formulas(
     treatment: Equation,
     outcome: Equation,
     incomplete: tuple[Equation, ...],
-    families: Any,
-    priors: Any,
-    treated: Any,
-    event: Any,
+    families: Mapping[str, str] | None,
+    priors: Mapping[str, tuple[float, float]] | None,
+    treated: Hashable,
+    event: Hashable,
 ) -> Formulas:
     for option, value in (("families", families), ("priors", priors)):
         if value is not None and not isinstance(value, Mapping):

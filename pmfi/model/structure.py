@@ -1,8 +1,7 @@
 """What is derived from a graph once, and shared by every table that it is fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,10 @@ class Structure:
     regressions: Sequence[Regression] = ()
 
     def prepare(
-        self, table: Table, missingness: Missingness | None, priors: Any = None
+        self,
+        table: Table,
+        missingness: Missingness | None,
+        priors: Mapping[str, tuple[float, float]] | None = None,
     ) -> PreparedModel:
         """The structure with the settings that suit `table`. The caller supplies `graph`."""
         indicators = {}

@@ -1,14 +1,15 @@
 """The columns of an equation's design, as expressions in the graph."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise, product
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pmfi.errors import ModelError, PmfiError, listing, suggest
 from pmfi.model import bases
@@ -23,7 +24,7 @@ class Symbol:
     value a linear function of other columns: (column or None, level's code or None, coefficient).
     """
 
-    levels: tuple[Any, ...] | None = None
+    levels: tuple[Hashable, ...] | None = None
     nominal: bool = False
     derived: tuple[tuple[str | None, int | None, float], ...] | None = None
 
@@ -32,23 +33,31 @@ class Regressor(NamedTuple):
     """One column of a design."""
 
     label: str
-    value: Any
+    value: TensorVariable
     columns: frozenset[str]
 
 
 class _Levels(NamedTuple):
-    code: Any
-    levels: tuple[Any, ...]
+    code: TensorVariable
+    levels: tuple[Hashable, ...]
     reference: int = 0
 
-    def place(self, level: Any) -> int:
+    def place(self, level: Hashable) -> int:
         if level not in self.levels:
             raise ModelError(f"The level {level!r} does not occur. {suggest(level, self.levels)}")
         return self.levels.index(level)
 
 
+# A column as a formula sees it, and what a piece of a term gives: a basis has several columns.
+_Operand: TypeAlias = TensorVariable | _Levels
+_Value: TypeAlias = _Operand | list[TensorVariable]
+
+
 def regressors(
-    equation: Equation, symbols: Mapping[str, Symbol], codes: Mapping[str, Any], learn: bases.Learn
+    equation: Equation,
+    symbols: Mapping[str, Symbol],
+    codes: Mapping[str, TensorVariable],
+    learn: bases.Learn,
 ) -> list[Regressor]:
     """The design without its intercept. A factor loses a level where R's `lm` drops one."""
     pieces = {piece: None for term in equation.terms for piece in term}
@@ -71,7 +80,7 @@ def regressors(
     return found
 
 
-def _expand(text: str, value: Any, contrasts: bool) -> list[tuple[str, Any]]:
+def _expand(text: str, value: _Value, contrasts: bool) -> list[tuple[str, TensorVariable]]:
     if isinstance(value, _Levels):
         return [
             (f"{text}[{level}]", pt.eq(value.code, k).astype("float64"))
@@ -84,8 +93,11 @@ def _expand(text: str, value: Any, contrasts: bool) -> list[tuple[str, Any]]:
 
 
 def _evaluate(
-    piece: Piece, symbols: Mapping[str, Symbol], codes: Mapping[str, Any], learn: bases.Learn
-) -> Any:
+    piece: Piece,
+    symbols: Mapping[str, Symbol],
+    codes: Mapping[str, TensorVariable],
+    learn: bases.Learn,
+) -> _Value:
     first = piece.columns[0]
     if piece.code is None and symbols[first].nominal:
         return _Levels(codes[first], symbols[first].levels or ())
@@ -117,23 +129,24 @@ def _evaluate(
     raise ModelError(_failure(piece, columns, "it does not give one number for each row"))
 
 
-def _failure(piece: Piece, columns: list[Any], reason: str) -> str:
+def _failure(piece: Piece, columns: list[_Operand], reason: str) -> str:
     text = [n for n, item in zip(piece.columns, columns, strict=True) if isinstance(item, _Levels)]
     if text and not piece.declares_levels:
         reason = f"{listing(text)} holds labels, which can only be compared with ==, != or in"
     return f"Cannot evaluate the term {piece.text}: {reason}. Correct the formula."
 
 
-def _read(symbol: Symbol, code: Any) -> Any:
+def _read(symbol: Symbol, code: TensorVariable) -> _Operand:
     levels = symbol.levels
     if levels is None or levels == tuple(range(len(levels))):
         return code
-    if not all(isinstance(level, Real) for level in levels):
+    numbers = [cast(float, level) for level in levels if isinstance(level, Real)]
+    if len(numbers) < len(levels):
         return _Levels(code, levels)
-    return sum(pt.eq(code, k) * np.float64(level) for k, level in enumerate(levels))
+    return sum(pt.eq(code, k) * np.float64(number) for k, number in enumerate(numbers))
 
 
-def _categorical(value: Any, reference: Any = None) -> Any:
+def _categorical(value: _Operand, reference: Hashable = None) -> _Operand:
     if isinstance(value, _Levels):
         return value if reference is None else value._replace(reference=value.place(reference))
     if value.dtype != "bool":
@@ -141,16 +154,16 @@ def _categorical(value: Any, reference: Any = None) -> Any:
     return value
 
 
-def _cut(x: Any, breaks: Sequence[float]) -> _Levels:
+def _cut(x: TensorVariable, breaks: Sequence[float]) -> _Levels:
     """Intervals closed on the right, with the two outer ones unbounded."""
     inner = sorted(float(edge) for edge in breaks if np.isfinite(edge))
     levels = [f"({low:g}, {high:g}]" for low, high in pairwise([-np.inf, *inner, np.inf])]
     return _Levels(sum(pt.gt(x, np.float64(edge)).astype("float64") for edge in inner), (*levels,))
 
 
-def _compare(operator: str, left: Any, right: Any) -> Any:
+def _compare(operator: str, left: _Operand, right: TensorVariable | Hashable) -> TensorVariable:
     if operator in ("In", "NotIn"):
-        found = reduce(pt.or_, [_compare("Eq", left, item) for item in right])
+        found = reduce(pt.or_, [_compare("Eq", left, item) for item in cast(Iterable, right)])
         return found if operator == "In" else ~found
     if isinstance(left, _Levels) and operator in ("Eq", "NotEq"):
         left, right = left.code, left.place(right)
@@ -159,7 +172,7 @@ def _compare(operator: str, left: Any, right: Any) -> Any:
 
 
 _ELEMENTWISE = "log log1p log2 log10 exp expm1 sqrt square abs sin cos tanh floor minimum maximum"
-_FUNCTIONS: dict[str, Any] = {
+_FUNCTIONS: dict[str, Callable[..., _Value] | float] = {
     **{name: getattr(pt, name) for name in [*_ELEMENTWISE.split(), "clip", "where", "power"]},
     "I": lambda value: value,
     "C": _categorical,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pmfi.errors import OptionError
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Okabe and Ito's colours. Series differ in marker or line style too.
@@ -35,7 +36,7 @@ def _png(figure: "Figure") -> bytes:
     return buffer.getvalue()
 
 
-def axes(ax: Any, height: float = HEIGHT) -> Any:
+def axes(ax: "Axes | None", height: float = HEIGHT) -> "Axes":
     """The user's axes, or those of a new figure."""
     from matplotlib.axes import Axes
 
@@ -46,20 +47,20 @@ def axes(ax: Any, height: float = HEIGHT) -> Any:
     return ax
 
 
-def tidy(ax: Any) -> Any:
+def tidy(ax: "Axes") -> "Axes":
     """The axes without their top and right edges."""
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def label_rows(ax: Any, labels: Iterable[object]) -> None:
+def label_rows(ax: "Axes", labels: Iterable[object]) -> None:
     """Label the rows 0, 1, ... from the top."""
     texts = [fill(str(label), 34) for label in labels]
     ax.set_yticks(range(len(texts)), texts, **PLAIN)
     ax.set_ylim(len(texts) - 0.5, -0.5)
 
 
-def legend(ax: Any, columns: int = 4) -> None:
+def legend(ax: "Axes", columns: int = 4) -> None:
     """A legend above the axes, where it hides nothing."""
     ax.legend(
         loc="lower left",
@@ -72,14 +73,14 @@ def legend(ax: Any, columns: int = 4) -> None:
     )
 
 
-def finish(ax: Any, x: str, y: str = "") -> "Figure":
+def finish(ax: "Axes", x: str, y: str = "") -> "Figure":
     """Label the axes, and return the whole figure that they are in."""
     ax.set_xlabel(fill(x, 70), **PLAIN)
     ax.set_ylabel("\n".join(fill(line, 40) for line in y.split("\n")), **PLAIN)
     return ax.figure.figure
 
 
-def message(ax: Any, text: str) -> "Figure":
+def message(ax: "Axes | None", text: str) -> "Figure":
     """Words in place of a plot that has nothing to show."""
     ax = axes(ax, 1.0)
     ax.set_axis_off()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -14,7 +15,7 @@ from pmfi.errors import OptionError, listing, require_choice
 from pmfi.plot import canvas
 from pmfi.plot.canvas import BLUE, GREY, GUIDE, ORANGE, PLAIN
 
-_MOST_PATTERNS, _MOST_PANELS = 12, 4
+_MOST_PATTERNS, _MOST_PANELS, _HISTOGRAM_BARS = 12, 4, 40  # About what one figure shows legibly.
 _ARM_COLOURS = {"control": BLUE, "treated": ORANGE, "unknown": GREY}
 _COUNTED = {
     "imputations": "Imputations pooled",
@@ -23,7 +24,7 @@ _COUNTED = {
 }
 
 
-def missingness(data: xr.Dataset, ax: Any) -> Figure:
+def missingness(data: xr.Dataset, ax: Axes | None) -> Figure:
     """The share of each arm that has each pattern."""
     if not data.sizes["column"]:
         return canvas.message(ax, data.attrs["note"])
@@ -52,7 +53,7 @@ def _pattern(names: list[str]) -> str:
     return f"Lacks {', '.join(names[:4])}{more}" if names else "Complete"
 
 
-def balance(data: xr.Dataset, ax: Any) -> Figure:
+def balance(data: xr.Dataset, ax: Axes | None) -> Figure:
     """A love plot."""
     if not data.sizes["term"]:
         return canvas.message(ax, data.attrs["note"])
@@ -71,7 +72,7 @@ def balance(data: xr.Dataset, ax: Any) -> Figure:
     return canvas.finish(ax, "Standardised mean difference, treated minus control")
 
 
-def overlap(data: xr.Dataset, ax: Any) -> Figure:
+def overlap(data: xr.Dataset, ax: Axes | None) -> Figure:
     """Mirrored histograms of the propensity."""
     ax, centres = canvas.axes(ax), data["propensity"].values
     width = centres[1] - centres[0]
@@ -87,7 +88,7 @@ def overlap(data: xr.Dataset, ax: Any) -> Figure:
     return canvas.finish(ax, "Propensity", "Share of the arm")
 
 
-def weights(data: xr.Dataset, ax: Any) -> Figure:
+def weights(data: xr.Dataset, ax: Axes | None) -> Figure:
     """The units' effective sizes, against Pareto k where there is one."""
     if not data.sizes["unit"] or data.attrs["kind"] in ("imputations", "mean"):
         return canvas.message(ax, data.attrs["note"])
@@ -102,12 +103,13 @@ def weights(data: xr.Dataset, ax: Any) -> Figure:
         ax.set_xlim(left=0)
         canvas.legend(ax)
         return canvas.finish(ax, label, "Pareto k")
-    ax.hist(sizes, np.linspace(1, max(data["points"].values.max(), 2) + 1e-9, 41), color=BLUE)
+    edges = np.linspace(1, max(data["points"].values.max(), 2) + 1e-9, _HISTOGRAM_BARS + 1)
+    ax.hist(sizes, edges.tolist(), color=BLUE)
     ax.set_title(fill(data.attrs.get("note", ""), 85), fontsize="small", loc="left")
     return canvas.finish(ax, label, "Incomplete rows")
 
 
-def _chosen_columns(data: xr.Dataset, ax: Any, column: str | None) -> list[str]:
+def _chosen_columns(data: xr.Dataset, ax: Axes | None, column: str | None) -> list[str]:
     """The imputed columns to draw, of which a user's own axes hold just one."""
     names = data["column"].values.tolist()
     if names and column is not None:
@@ -118,7 +120,7 @@ def _chosen_columns(data: xr.Dataset, ax: Any, column: str | None) -> list[str]:
     return names
 
 
-def imputations(data: xr.Dataset, ax: Any, column: str | None = None) -> Figure:
+def imputations(data: xr.Dataset, ax: Axes | None, column: str | None = None) -> Figure:
     """A panel for each imputed column."""
     if not (names := _chosen_columns(data, ax, column)):
         return canvas.message(ax, data.attrs["note"])
@@ -132,7 +134,7 @@ def imputations(data: xr.Dataset, ax: Any, column: str | None = None) -> Figure:
     return figure
 
 
-def overimputation(data: xr.Dataset, ax: Any, column: str | None = None) -> Figure:
+def overimputation(data: xr.Dataset, ax: Axes | None, column: str | None = None) -> Figure:
     """For each column, both distributions and the ranks. One `ax` holds the ranks alone."""
     if not (names := _chosen_columns(data, ax, column)):
         return canvas.message(ax, data.attrs["note"])
@@ -151,7 +153,7 @@ def overimputation(data: xr.Dataset, ax: Any, column: str | None = None) -> Figu
     return figure
 
 
-def _ranks(data: xr.Dataset, name: str, ax: Any) -> Figure:
+def _ranks(data: xr.Dataset, name: str, ax: Axes) -> Figure:
     shares = data["rank_share"].sel(column=name)
     ax.axhline(1 / data.sizes["rank"], linestyle="--", label="A right model", **GUIDE)
     for arm, style in (("control", "o-"), ("treated", "s-")):
@@ -163,7 +165,7 @@ def _ranks(data: xr.Dataset, name: str, ax: Any) -> Figure:
     return canvas.finish(ax, "Rank among its own imputations", "Share of the arm")
 
 
-def _imputed_column(data: xr.Dataset, name: str, ax: Any, imputed: str = "Imputed") -> Figure:
+def _imputed_column(data: xr.Dataset, name: str, ax: Axes, imputed: str = "Imputed") -> Figure:
     """Cumulative distributions, which stay true for weighted nodes where a density would not."""
     part, own = data.sel(column=name), data["term_column"].values == name
     for k, (source, colour, style) in enumerate((("Observed", BLUE, "-"), (imputed, ORANGE, "--"))):
@@ -182,7 +184,7 @@ def _imputed_column(data: xr.Dataset, name: str, ax: Any, imputed: str = "Impute
     return canvas.finish(ax, name, "Share at or below")
 
 
-def convergence(data: xr.Dataset, ax: Any) -> Figure:
+def convergence(data: xr.Dataset, ax: Axes | None) -> Figure:
     """For Markov chains, each parameter's R-hat; otherwise the approach to the maximum."""
     ax = canvas.axes(ax)
     if "r_hat" in data:
@@ -198,7 +200,7 @@ def convergence(data: xr.Dataset, ax: Any) -> Figure:
     return canvas.finish(ax, "Iteration", "Distance to the maximum\n(standard errors)")
 
 
-def stability(data: xr.Dataset, ax: Any) -> Figure:
+def stability(data: xr.Dataset, ax: Axes | None) -> Figure:
     """The estimate and its interval against the number of imputations."""
     if data.sizes["imputations"] < 2:
         return canvas.message(ax, data.attrs.get("note", "There are too few imputations to vary."))

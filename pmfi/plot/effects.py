@@ -1,6 +1,6 @@
 """Plots of effects: across methods, and across departures from missing at random."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from pmfi.plot.canvas import BLUE, GREEN, GREY, GUIDE, ORANGE, PINK
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _STYLES = {"aipw": (BLUE, "o"), "ipw": (ORANGE, "s"), "hajek": (GREEN, "D")}
@@ -83,7 +84,7 @@ def sensitivity(result: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     return canvas.finish(axes, label, _effect_label(result))
 
 
-def _require(result: Any, coordinate: str, maker: str) -> None:
+def _require(result: object, coordinate: str, maker: str) -> None:
     if not (
         isinstance(result, xr.Dataset)
         and all(name in result.variables for name in (coordinate, "warnings", *_LIMITS))
@@ -96,7 +97,7 @@ def _null(result: xr.Dataset) -> float:
     return float(SCALES[result.attrs["scale"]].logarithmic)
 
 
-def _plain_numbers(axis: Any) -> None:
+def _plain_numbers(axis: "Axis") -> None:
     """Label a logarithmic axis with 0.5, 1 and 2, not with powers of ten."""
     from matplotlib.ticker import LogLocator, MaxNLocator
 

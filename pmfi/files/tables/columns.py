@@ -14,6 +14,9 @@ Column = list[Cell | None]
 
 _DECIMAL_REMEDY = "Say which is the decimal mark with decimal='.' or decimal=',' (--decimal)."
 _TRUTH = {"true": True, "false": False}
+_SUMMABLE = 1e100  # Larger values are left out, so that a sum cannot overflow.
+_FEWEST_SUMMED = 5  # With fewer values, the last could equal their sum by chance.
+_ROUNDED_TOTAL = 1e-4  # A printed total may have been rounded to about five digits.
 
 
 def to_frame(
@@ -89,8 +92,8 @@ def _typed(cells: Column, decimal: str, missing: Missing) -> pd.Series:
 def _ends_in_totals(frame: pd.DataFrame) -> bool:
     """Whether the last row is the sum of the others, whatever its label and language."""
     values = frame.select_dtypes("number").to_numpy(dtype=float)
-    values = np.where(np.abs(values) < 1e100, values, np.nan)
+    values = np.where(np.abs(values) < _SUMMABLE, values, np.nan)
     above, last = np.nan_to_num(values[:-1]), values[-1]
-    telling = np.isfinite(last) & (last != 0) & (np.count_nonzero(above, axis=0) >= 5)
-    sums = telling & np.isclose(last, above.sum(axis=0), rtol=1e-4, atol=0)
+    telling = np.isfinite(last) & (last != 0) & (np.count_nonzero(above, axis=0) >= _FEWEST_SUMMED)
+    sums = telling & np.isclose(last, above.sum(axis=0), rtol=_ROUNDED_TOTAL, atol=0)
     return bool(sums.sum() >= max(2, telling.sum() / 2))

@@ -18,6 +18,7 @@ from pmfi.files.tables.layout import find_table
 from pmfi.files.tables.options import WHITESPACE, Options
 
 _WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?![^ \t])|([^ \t]+)')
+_SCORED_ROWS, _SCORED_CELLS = 200, 50  # Round caps, which keep each trial of a separator quick.
 
 
 def read_delimited(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
@@ -90,11 +91,11 @@ def _score(lines: list[str], separator: str) -> tuple[float, float]:
     """Among the first rows, the share of the usual length, and of their cells that are not text."""
     rows: list[Row] = []
     with suppress(DataError):  # the rows before a bad quotation mark still count
-        for row in islice(_split(lines, separator), 200):
+        for row in islice(_split(lines, separator), _SCORED_ROWS):
             rows.append(row)
     lengths = Counter(len(row.cells) for row in rows)
     width = max(lengths, key=lambda length: (lengths[length], length), default=1)
     if width == 1:
         return 0, 0
-    cells = [cell for row in rows if len(row.cells) == width for cell in row.cells[:50]]
+    cells = [cell for row in rows if len(row.cells) == width for cell in row.cells[:_SCORED_CELLS]]
     return lengths[width] / len(rows), 1 - sum(map(is_text, cells)) / len(cells)

@@ -14,6 +14,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 REMEDY = "Name the encoding with encoding= (--encoding), such as 'cp1250' or 'shift_jis'"
+_SAMPLED_BYTES = 4096  # A round number, which takes in the header and the first rows.
+_STRAY_ZEROS = 10  # Under one low byte in so many may be zero, as it is in a few characters.
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -48,9 +50,9 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
 
 def _unmarked_utf16(content: bytes) -> str | None:
     """In UTF-16, every other byte of digits and separators is zero."""
-    even, odd = content[0:4096:2], content[1:4096:2]
+    even, odd = content[0:_SAMPLED_BYTES:2], content[1:_SAMPLED_BYTES:2]
     for name, high, low in [("utf-16-le", odd, even), ("utf-16-be", even, odd)]:
-        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / _STRAY_ZEROS:
             return name
     return None
 

@@ -4,7 +4,7 @@ import warnings
 from datetime import datetime
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -14,6 +14,11 @@ from pmfi.files.tables.fields import Cell, Row, is_number, tidy
 from pmfi.files.tables.layout import find_table
 from pmfi.files.tables.libraries import parsing, require
 from pmfi.files.tables.options import Options
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell import Cell as SheetCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def read_excel(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
@@ -38,7 +43,7 @@ def read_excel(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
     return to_frame(*find_table(rows, notes), options)
 
 
-def _load(content: bytes, *, results: bool) -> Any:
+def _load(content: bytes, *, results: bool) -> "Workbook":
     """The workbook, with each formula's saved result or else the formula itself."""
     openpyxl = require("openpyxl", "Excel")
     with parsing("Excel .xlsx"), warnings.catch_warnings():
@@ -47,12 +52,12 @@ def _load(content: bytes, *, results: bool) -> Any:
         return openpyxl.load_workbook(BytesIO(content), data_only=results, keep_links=False)
 
 
-def _stored(sheet: Any) -> dict[tuple[int, int], Any]:
+def _stored(sheet: "Worksheet") -> dict[tuple[int, int], "SheetCell"]:
     """The cells by row and column. `iter_rows` would create all up to the last formatted one."""
     return sheet._cells
 
 
-def _rows(sheet: Any) -> list[Row]:
+def _rows(sheet: "Worksheet") -> list[Row]:
     values = {
         place: value for place, cell in _stored(sheet).items() if (value := _cell(cell.value)) != ""
     }
@@ -92,7 +97,7 @@ def _only_table(sheets: dict[str, list[Row]]) -> str:
     return candidates[0]
 
 
-def _require_results(sheet: Any, content: bytes) -> None:
+def _require_results(sheet: "Worksheet", content: bytes) -> None:
     """Raise on a formula that was never calculated: it would pass for a missing value."""
     blank = [
         place

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from pmfi.data.markers import MISSING_MARKERS
 
 Cell = str | int | float | datetime
+_QUOTED = 60  # Characters of a row that a message shows: enough to find it, and under a line.
+_MOST_DIGITS = 300  # A whole number of over 308 digits would overflow when it is made a float.
 
 
 class Row(NamedTuple):
@@ -22,7 +24,9 @@ class Row(NamedTuple):
 
     def __str__(self) -> str:
         text = ", ".join(map(str, self.filled))
-        return f"line {self.line} ({text if len(text) <= 60 else text[:57] + '...'!r})"
+        if len(text) > _QUOTED:
+            text = text[: _QUOTED - len("...")] + "..."
+        return f"line {self.line} ({text!r})"
 
 
 _GROUPING = " '\u2019\u00a0\u2009\u202f"
@@ -54,7 +58,8 @@ def tidy(text: str) -> str:
 def to_number(text: str, decimal: str) -> int | float:
     """The value of text that matches `NUMBER[decimal]`."""
     plain = text.translate(_TO_PYTHON[decimal])
-    return int(plain) if len(plain) < 300 and plain.lstrip("+-").isdigit() else float(plain)
+    whole = len(plain) < _MOST_DIGITS and plain.lstrip("+-").isdigit()
+    return int(plain) if whole else float(plain)
 
 
 def is_number(cell: Cell) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pmfi.errors import DataError, listing
 from pmfi.files.tables.fields import Cell, Row, is_number, is_text
 
-_SAMPLE = 200
+_SAMPLE = 200  # A round number of rows, from which to judge what each column holds.
 _NOTE = re.compile(r"(#+ |```|\*+ ?\w|(data )?(sources?|notes?)\b|\(\d+ rows?\b)", re.IGNORECASE)
 _SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|mean|average|median):?", re.IGNORECASE)
 _SEPARATOR_REMEDY = "If the fields were split wrongly, set separator= (--separator)."

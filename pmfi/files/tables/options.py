@@ -55,7 +55,7 @@ class Options:
     @classmethod
     def checked(
         cls,
-        na: Markers | Mapping[str, Markers] | None,
+        na: Markers | Mapping[str, Markers] | Mapping[str | None, Markers] | None,
         encoding: str | None,
         separator: str | None,
         decimal: str | None,

@@ -43,7 +43,7 @@ _UNSUPPORTED = {
 def read_table(
     path: str | os.PathLike[str],
     *,
-    na: Markers | Mapping[str, Markers] = (),
+    na: Markers | Mapping[str, Markers] | Mapping[str | None, Markers] = (),
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,

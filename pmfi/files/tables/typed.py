@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from pmfi.files.tables.layout import require_distinct
 from pmfi.files.tables.libraries import parsing, require
 from pmfi.files.tables.options import Missing, Options
 
-Labels = Mapping[Any, str]
+Labels = Mapping[float | str, str]
 
 _NO_ANSWER = re.compile(
     r"\b(refused?|missing|unknown|(don.?t|do not) know|no answer|not (ascertained|stated))\b",
@@ -25,6 +24,7 @@ _NO_ANSWER = re.compile(
 )
 # Some readers turn a transport file's zero into 16**-65, and files saved from them keep it.
 _FALSE_ZERO = 16.0**-65
+_XPT_RECORD = 80  # Bytes. A transport file is padded to whole records of this length.
 
 
 def read_parquet(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
@@ -65,7 +65,11 @@ def _require_whole_transport(content: bytes, data_length: int) -> None:
     if len(re.findall(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)", content)) > 1:
         raise DataError("The transport file holds several data sets. Export one to its own file.")
     header = content.find(b"HEADER RECORD*******OBS")
-    if header < 0 or len(content) % 80 or content[header + 80 + data_length :].strip(b" \0"):
+    if (
+        header < 0
+        or len(content) % _XPT_RECORD
+        or content[header + _XPT_RECORD + data_length :].strip(b" \0")
+    ):
         raise DataError("The transport file is incomplete. Download or export it again.")
 
 

@@ -8,7 +8,7 @@ from datetime import date, datetime
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,14 @@ from pmfi.files.tables.fields import is_number
 from pmfi.files.tables.layout import require_distinct
 from pmfi.files.tables.libraries import require
 
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+
 _FORMULA = re.compile(r"\s*[-+=@]\s*\S|[\t\r]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _LIBRARIES = {".xlsx": ("openpyxl", "Excel"), ".parquet": ("pyarrow", "Parquet")}
-_EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 1_048_575, 16_384, 32_767
+# Excel's own limits: rows below a header, columns, characters in a cell, and digits in a number.
+_EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS, _EXCEL_DIGITS = 1_048_575, 16_384, 32_767, 15
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str], *, missing: str = "") -> None:
@@ -89,7 +93,7 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("data")
 
-    def text_cell(text: str) -> Any:
+    def text_cell(text: str) -> "Cell":
         cell = openpyxl.cell.WriteOnlyCell(sheet, text)
         cell.data_type = "s"
         cell.quotePrefix = bool(_FORMULA.match(text))  # it stays text when edited, too
@@ -100,14 +104,14 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     book.save(path)
 
 
-def _excel_value(value: Any, column: str) -> object:
+def _excel_value(value: object, column: str) -> object:
     if is_scalar(value) and pd.isna(value):
         return None
     if isinstance(value, bool | np.bool_):
         return bool(value)
     # Excel has no infinity and no time zones, and it rounds long identifiers.
     if isinstance(value, int | np.integer):
-        return int(value) if abs(int(value)) < 10**15 else str(value)
+        return int(value) if abs(int(value)) < 10**_EXCEL_DIGITS else str(value)
     if isinstance(value, Real) and math.isfinite(value):
         return float(value)
     if isinstance(value, date) and not (isinstance(value, datetime) and value.tzinfo):
