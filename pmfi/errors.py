@@ -8,23 +8,67 @@ from numbers import Integral, Real
 
 
 class PmfiError(Exception):
-    """Base of every error that pmfi raises on purpose."""
+    """Base of every error that pmfi raises on purpose.
+
+    Example:
+        >>> import pmfi
+        >>> try:
+        ...     pmfi.MI(imputations=1)
+        ... except pmfi.PmfiError as error:
+        ...     print(error)
+        imputations must be a whole number of at least 2, not 1.
+    """
 
 
 class DataError(PmfiError, ValueError):
-    """A table or a file cannot be used as it is."""
+    """A table or a file cannot be used as it is.
+
+    Example:
+        >>> import pmfi
+        >>> model = pmfi.Model.from_columns("A", "Y", ["X1"])
+        >>> pmfi.fit(model, pmfi.datasets.simulate(100, seed=1))
+        Traceback (most recent call last):
+        pmfi.errors.DataError: The table has no column 'X1'. Did you mean 'x1'?
+    """
 
 
 class ModelError(PmfiError, ValueError):
-    """A model cannot be stated or identified."""
+    """A model cannot be stated or identified.
+
+    Example:
+        >>> import pmfi
+        >>> pmfi.Model.from_columns("A", "Y", ["income"], families={"income": "gama"})
+        Traceback (most recent call last):
+        pmfi.errors.ModelError: Unknown family 'gama'. Did you mean 'gamma'?
+    """
 
 
 class OptionError(PmfiError, ValueError):
-    """An argument has a value that pmfi does not support."""
+    """An argument has a value that pmfi does not support.
+
+    Example:
+        >>> import pmfi
+        >>> pmfi.MI(sampler="laplce")
+        Traceback (most recent call last):
+        pmfi.errors.OptionError: Unknown sampler 'laplce'. Did you mean 'laplace'?
+    """
 
 
 class PmfiWarning(UserWarning):
-    """Base of every warning that pmfi gives: the result may not be trustworthy."""
+    """Base of every warning that pmfi gives: the result may not be trustworthy.
+
+    A fit keeps their texts in `Fit.warnings`. The example makes them errors instead.
+
+    Example:
+        >>> import warnings
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> with warnings.catch_warnings(action="error", category=pmfi.PmfiWarning):
+        ...     pmfi.fit(model, data, pmfi.FI(max_iterations=1), seed=1)
+        Traceback (most recent call last):
+        pmfi.errors.PmfiWarning: The fit did not converge: ...
+    """
 
 
 def warn(message: str) -> None:

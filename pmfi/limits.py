@@ -14,17 +14,20 @@ _HESSIAN_COPIES, _BYTES_PER_VALUE = 10, 30
 class Limits:
     """The largest problem that `fit` attempts. Raise a limit if the machine has the memory.
 
-    Parameters
-    ----------
-    points
-        Imputed values to hold: incomplete rows × points or imputations × incomplete columns.
-        Each takes about 30 bytes at the peak.
-    levels
-        Levels of one categorical column.
-    parameters
-        Parameters of the joint model. Time grows with their cube.
-    gigabytes
-        Memory, by pmfi's own estimate of the peak.
+    Args:
+        points: Imputed values to hold: incomplete rows × points or imputations × incomplete
+            columns. Each takes about 30 bytes at the peak.
+        levels: Levels of one categorical column.
+        parameters: Parameters of the joint model. Time grows with their cube.
+        gigabytes: Memory, by pmfi's own estimate of the peak.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> pmfi.fit(model, data, limits=pmfi.Limits(points=100))
+        Traceback (most recent call last):
+        pmfi.errors.OptionError: This fit would hold ... imputed values, and the limit is 100. ...
     """
 
     points: int = 50_000_000

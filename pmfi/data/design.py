@@ -17,14 +17,20 @@ _BLOCK_UNITS = 4000  # A round number. Summing in blocks avoids a weighted copy 
 class Design:
     """How the rows were sampled. Each argument names a complete column.
 
-    Parameters
-    ----------
-    weights
-        Sampling weights. Only their ratios matter; they are not frequencies.
-    cluster
-        Primary sampling units, taken as drawn with replacement. Labels may repeat across strata.
-    strata
-        Strata, each with at least two clusters.
+    Args:
+        weights: Sampling weights. Only their ratios matter; they are not frequencies.
+        cluster: Primary sampling units, taken as drawn with replacement. Labels may repeat across
+            strata.
+        strata: Strata, each with at least two clusters.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> data["school"] = data.index // 20
+        >>> fit = pmfi.fit(model, data, design=pmfi.Design(cluster="school"), seed=1)
+        >>> fit.effect()["df"].item()  # 25 clusters, less one stratum.
+        24.0
     """
 
     weights: str | None = None

@@ -39,14 +39,19 @@ class Plan(NamedTuple):
 class Jackknife:
     """The grouped jackknife, over units or over the design's clusters within strata.
 
-    Parameters
-    ----------
-    groups
-        The number of random groups, each left out in turn. At most one for each cluster.
-    leave_out
-        The size of a group, in place of `groups`. The paper leaves out 10.
-    workers
-        Processes to use. By default all cores, if the work is long enough to repay starting them.
+    Args:
+        groups: The number of random groups, each left out in turn. At most one for each cluster.
+        leave_out: The size of a group, in place of `groups`. The paper leaves out 10.
+        workers: Processes to use. By default all cores, if the work is long enough to repay
+            starting them.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> effect = pmfi.fit(model, data, seed=1).effect(variance=pmfi.Jackknife(groups=20))
+        >>> print(f"{effect['se']:.1f}, with {effect['df']:.0f} degrees of freedom")
+        0.1, with 19 degrees of freedom
     """
 
     groups: int = 100
@@ -85,12 +90,17 @@ class Jackknife:
 class Bootstrap:
     """The bootstrap of Rao and Wu, over units or over the design's clusters within strata.
 
-    Parameters
-    ----------
-    replicates
-        The number of resamples.
-    workers
-        As in `Jackknife`.
+    Args:
+        replicates: The number of resamples.
+        workers: As in `Jackknife`.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> effect = pmfi.fit(model, data, seed=1).effect(variance=pmfi.Bootstrap(replicates=50))
+        >>> print(f"{effect['se']:.1f}")
+        0.1
     """
 
     replicates: int = 500

@@ -14,14 +14,22 @@ from pmfi.errors import OptionError, require_between, require_choice, require_co
 class Draws:
     """A user's own support points, for the table's incomplete rows in order.
 
-    Parameters
-    ----------
-    values
-        For each incomplete column, an array (incomplete rows, draws) in the column's own coding.
-        Entries for values that are observed are ignored.
-    log_density
-        The log-density with which each draw was proposed, of the same shape. A constant for each
-        row may be left out.
+    Args:
+        values: For each incomplete column, an array (incomplete rows, draws) in the column's own
+            coding. Entries for values that are observed are ignored.
+        log_density: The log-density with which each draw was proposed, of the same shape. A
+            constant for each row may be left out.
+
+    Example:
+        >>> import numpy as np
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> grid = np.tile(np.linspace(-6, 6, 49), (data["x2"].isna().sum(), 1))
+        >>> draws = pmfi.Draws({"x2": grid}, log_density=np.zeros(grid.shape))
+        >>> fit = pmfi.fit(model, data, pmfi.FI(draws=draws), seed=1)
+        >>> print(f"{fit.effect()['estimate']:.2f}")
+        1.83
     """
 
     values: Mapping[str, ArrayLike]
@@ -35,27 +43,26 @@ class FI:
     By default, discrete values are enumerated and continuous ones get quadrature points fitted to
     each unit's posterior, refined until the seed does not matter.
 
-    Parameters
-    ----------
-    draws
-        A number of random draws for each unit from the paper's t(4) proposal, or a `Draws`.
-    proposal
-        `proposal(rows, draws, rng)` returns a `Draws` for the incomplete `rows` of the table.
-    algorithm
-        `"newton"`, or `"em"` for the paper's alternating M-steps and W-steps.
-    tolerance
-        Stop when the parameters are this close to their maximum, in standard errors.
-    max_iterations
-        The cap on Newton or EM steps.
-    priors
-        Keep the priors as a penalty, which also tames separation.
-    integration_tolerance
-        The integration error to stay under, in standard errors.
-    max_points
-        The budget of refinement, as the mean number of points for each incomplete unit.
-    robust
-        Impute observed values from a wide model, and correct the estimate from the rows where a
-        value was seen. It is right if either that model or its model of missingness is.
+    Args:
+        draws: A number of random draws for each unit from the paper's t(4) proposal, or a `Draws`.
+        proposal: `proposal(rows, draws, rng)` returns a `Draws` for the incomplete `rows` of the
+            table.
+        algorithm: `"newton"`, or `"em"` for the paper's alternating M-steps and W-steps.
+        tolerance: Stop when the parameters are this close to their maximum, in standard errors.
+        max_iterations: The cap on Newton or EM steps.
+        priors: Keep the priors as a penalty, which also tames separation.
+        integration_tolerance: The integration error to stay under, in standard errors.
+        max_points: The budget of refinement, as the mean number of points for each incomplete unit.
+        robust: Impute observed values from a wide model, and correct the estimate from the rows
+            where a value was seen. It is right if either that model or its model of missingness is.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> fit = pmfi.fit(model, data, pmfi.FI(robust=True), seed=1)
+        >>> print(f"{fit.effect()['estimate']:.1f}")
+        1.9
     """
 
     draws: int | Draws | None = None
@@ -91,19 +98,24 @@ class FI:
 class MI:
     """Proper multiple imputation from the posterior of the same graph.
 
-    Parameters
-    ----------
-    imputations
-        The number of completed data sets.
-    outcome
-        Impute given the outcome (the paper's MI1). False is its MI2, which is biased.
-    sampler
-        `"nuts"` (nutpie where installed, else PyMC's), `"pymc"` for PyMC's NUTS in any case, or
-        `"laplace"`: a Laplace approximation with Pareto-smoothed resampling, which is much faster.
-    chains, tune, draws
-        For NUTS: the number of chains, and the tuning steps and draws of each.
-    robust
-        Draw observed values from the wide model of robust FI. There is no correction.
+    Args:
+        imputations: The number of completed data sets.
+        outcome: Impute given the outcome (the paper's MI1). False is its MI2, which is biased.
+        sampler: `"nuts"` (nutpie where installed, else PyMC's), `"pymc"` for PyMC's NUTS in any
+            case, or `"laplace"`: a Laplace approximation with Pareto-smoothed resampling, which is
+            much faster.
+        chains: For NUTS, the number of chains.
+        tune: For NUTS, the tuning steps of each chain.
+        draws: For NUTS, the draws that each chain keeps.
+        robust: Draw observed values from the wide model of robust FI. There is no correction.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> fit = pmfi.fit(model, data, pmfi.MI(imputations=5, sampler="laplace"), seed=1)
+        >>> fit.imputed("mice")[".imp"].unique().tolist()  # 0 is the table with its gaps.
+        [0, 1, 2, 3, 4, 5]
     """
 
     imputations: int = 100

@@ -22,16 +22,24 @@ class Missingness:
     The log odds of being missing are linear in that value and in the model's complete columns,
     treatment and outcome included. Give one of `coefficient` and `independent_of`.
 
-    Parameters
-    ----------
-    column
-        An incomplete column that is numeric or has two levels.
-    coefficient
-        The log odds ratio of being missing for each unit of `column`; for labels or a binary
-        outcome, of the second level against the first. Zero is missing at random.
-    independent_of
-        Complete columns on which missingness does not depend, given the others and the value
-        itself. The coefficient is then estimated.
+    Args:
+        column: An incomplete column that is numeric or has two levels.
+        coefficient: The log odds ratio of being missing for each unit of `column`; for labels or a
+            binary outcome, of the second level against the first. Zero is missing at random.
+        independent_of: Complete columns on which missingness does not depend, given the others and
+            the value itself. The coefficient is then estimated.
+
+    Raises:
+        ModelError: Neither `coefficient` nor `independent_of` is given.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> high_values_hide = pmfi.Missingness("x2", coefficient=0.5)
+        >>> fit = pmfi.fit(model, data, missingness=high_values_hide, seed=1)
+        >>> print(f"{fit.effect()['estimate']:.2f}")
+        1.88
     """
 
     column: str

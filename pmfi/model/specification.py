@@ -25,6 +25,14 @@ class Model:
 
     Make one with `from_columns`, `from_formulas` or `from_pymc`. It holds no data, and can be
     fitted to many tables.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> fit = pmfi.fit(model, data, seed=1)
+        >>> print(f"{fit.effect('aipw')['estimate']:.1f}")
+        1.8
     """
 
     _statement: Formulas | Graph
@@ -48,8 +56,32 @@ class Model:
         treatment with each of them. Each incomplete confounder is regressed on the complete ones
         and on the incomplete ones listed before it.
 
-        `flexible=True` adds splines and pairwise interactions to the treatment and outcome models,
-        shrunk by amounts that the data choose. The other arguments are as in `from_formulas`.
+        Args:
+            treatment: The name of the treatment's column, which has two values.
+            outcome: The name of the outcome's column.
+            confounders: The names of the confounders, complete or not.
+            families: As in `from_formulas`.
+            priors: As in `from_formulas`.
+            treated: As in `from_formulas`.
+            event: As in `from_formulas`.
+            flexible: Add splines and pairwise interactions to the treatment and outcome models,
+                shrunk by amounts that the data choose.
+
+        Returns:
+            A model to pass to `pmfi.fit`.
+
+        Raises:
+            ModelError: A column has two roles, or a family or a prior cannot be read.
+
+        Example:
+            >>> import pmfi
+            >>> pmfi.Model.from_columns("smoking", "lead", ["age", "income"])
+            pmfi.Model
+              smoking ~ age + income  [bernoulli]
+              lead ~ smoking * (age + income)  [family chosen from the data]
+              Any other incomplete confounder is regressed on the complete and earlier ones.
+              Priors, for MI: scaled to the data. See model.priors(data).
+              Fit it with pmfi.fit(model, data).
         """
         require_flag("flexible", flexible)
         names = [confounders] if isinstance(confounders, str) else list(confounders)
@@ -76,23 +108,41 @@ class Model:
     ) -> "Model":
         """A model from R-style formulas. Formulas are code: use only ones that you trust.
 
-        Parameters
-        ----------
-        treatment, outcome
-            Such as `"A ~ x1 + x2"` and `"Y ~ A * (x1 + x2) + I(x2**2)"`.
-        incomplete
-            One formula for each incomplete confounder, given other confounders and auxiliary
-            variables. A confounder without one is regressed as in `from_columns`.
-        families
-            By column, such as `{"x2": "gamma"}`. By default a column with two values is Bernoulli,
-            text and categories are categorical, ordered categories ordinal, and the rest Gaussian.
-        priors
-            The mean and standard deviation of a normal prior, by parameter, such as
-            `{"Y: A": (0, 1)}`. `Model.priors` lists the defaults and their scales.
-        treated
-            The treated level. Required unless the treatment is 0/1, boolean or yes/no.
-        event
-            The level of a binary outcome whose probability is compared, with the same default.
+        Args:
+            treatment: The model of the propensity, such as `"A ~ x1 + x2"`.
+            outcome: The model of the outcome, such as `"Y ~ A * (x1 + x2) + I(x2**2)"`.
+            incomplete: One formula for each incomplete confounder, given other confounders and
+                auxiliary variables. A confounder without one is regressed as in `from_columns`.
+            families: By column, such as `{"x2": "gamma"}`. By default a column with two values is
+                Bernoulli, text and categories are categorical, ordered categories ordinal, and the
+                rest Gaussian.
+            priors: The mean and standard deviation of a normal prior, by parameter, such as
+                `{"Y: A": (0, 1)}`. `Model.priors` lists the defaults and their scales.
+            treated: The treated level. Required unless the treatment is 0/1, boolean or yes/no.
+            event: The level of a binary outcome whose probability is compared, with the same
+                default.
+
+        Returns:
+            A model to pass to `pmfi.fit`.
+
+        Raises:
+            ModelError: A formula, a family or a prior cannot be read.
+
+        Example:
+            >>> import pmfi
+            >>> pmfi.Model.from_formulas(
+            ...     treatment="smoking ~ age + income",
+            ...     outcome="lead ~ smoking * age + log(income)",
+            ...     incomplete=["income ~ age"],
+            ...     families={"income": "gamma"},
+            ... )
+            pmfi.Model
+              smoking ~ age + income  [bernoulli]
+              lead ~ smoking * age + log(income)  [family chosen from the data]
+              income ~ age  [gamma]
+              Any other incomplete confounder is regressed on the complete and earlier ones.
+              Priors, for MI: scaled to the data. See model.priors(data).
+              Fit it with pmfi.fit(model, data).
         """
         formulas = [incomplete] if isinstance(incomplete, str) else incomplete or ()
         others = tuple(parse(formula) for formula in formulas)
@@ -116,17 +166,35 @@ class Model:
         A `pm.Data` named like a column is a complete covariate, a random variable named like a
         column is that column, and the other random variables are parameters.
 
-        Parameters
-        ----------
-        graph
-            The `pm.Model`. It is not modified.
-        treatment, outcome
-            The names of their random variables.
-        outcome_mean
-            The outcome's mean given its parents, as a variable of the graph or the name of a
-            `pm.Deterministic`. Needed only where PyMC cannot derive it.
-        treated, event
-            As in `from_formulas`.
+        Args:
+            graph: The `pm.Model`. It is not modified.
+            treatment: The name of the treatment's random variable.
+            outcome: The name of the outcome's random variable.
+            outcome_mean: The outcome's mean given its parents, as a variable of the graph or the
+                name of a `pm.Deterministic`. Needed only where PyMC cannot derive it.
+            treated: As in `from_formulas`.
+            event: As in `from_formulas`.
+
+        Returns:
+            A model to pass to `pmfi.fit`.
+
+        Raises:
+            ModelError: `graph` is not a PyMC model, or lacks a variable that is named.
+
+        Example:
+            >>> import pymc as pm
+            >>> import pmfi
+            >>> with pm.Model() as graph:
+            ...     b = pm.Normal("b", 0, 10, shape=4)
+            ...     x = pm.Normal("x", b[0], 1)
+            ...     A = pm.Bernoulli("A", logit_p=b[1] * x)
+            ...     Y = pm.Normal("Y", b[2] * x + b[3] * A, 1)
+            >>> model = pmfi.Model.from_pymc(graph, treatment="A", outcome="Y")
+            >>> data = pmfi.datasets.simulate(100, seed=1).rename(columns={"x2": "x"})
+            >>> model.priors(data)
+                               prior
+            parameter
+            b          Normal(0, 10)
         """
         if not isinstance(graph, compat.pm.Model):
             raise ModelError(f"graph must be a pm.Model, not {type(graph).__name__}.")
@@ -144,7 +212,21 @@ class Model:
         )
 
     def priors(self, data: TableLike) -> pd.DataFrame:
-        """The priors that MI, and FI with `priors=True`, would use on this table."""
+        """The priors that MI, and FI with `priors=True`, would use on this table.
+
+        Args:
+            data: The table, to which the default priors are scaled.
+
+        Returns:
+            A data frame with a row for each parameter, and its prior as text in the column `prior`.
+
+        Example:
+            >>> import pmfi
+            >>> data = pmfi.datasets.simulate(500, seed=1)
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> model.priors(data).loc["Y: A", "prior"]
+            'Normal(0, 7.796)'
+        """
         prepared = read(self, as_frame(data), Limits()).prepare(None)
         return pd.DataFrame(prepared.priors).set_index("parameter")
 

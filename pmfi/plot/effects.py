@@ -20,7 +20,23 @@ _LIMITS = ("estimate", "lower", "upper")
 
 
 def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
-    """Each method's estimates and intervals, from the result of `pmfi.compare`."""
+    """Each method's estimates and intervals, from the result of `pmfi.compare`.
+
+    Args:
+        comparison: The dataset that `pmfi.compare` returns. With subgroups, select one first.
+        ax: The Matplotlib axes to draw on. By default a new figure, which needs no display.
+
+    Returns:
+        The Matplotlib figure. Save it with its `savefig`.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> figure = pmfi.plot.forest(pmfi.compare(model, data, ["fi", "complete_case"], seed=1))
+        >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
+        ['fi', 'complete_case']
+    """
     _require(comparison, "method", "pmfi.compare")
     if "group" in comparison.dims:
         raise OptionError("A forest plot shows one subgroup. Pass comparison.sel(group=...).")
@@ -58,7 +74,23 @@ def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
 
 
 def sensitivity(result: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
-    """The effect and its interval along the grid of `pmfi.sensitivity`, with tipping points."""
+    """The effect and its interval along the grid of `pmfi.sensitivity`, with tipping points.
+
+    Args:
+        result: The dataset that `pmfi.sensitivity` returns.
+        ax: The Matplotlib axes to draw on. By default a new figure, which needs no display.
+
+    Returns:
+        The Matplotlib figure. Save it with its `savefig`.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> result = pmfi.sensitivity(model, data, "x2", coefficients=[-0.5, 0, 0.5], seed=1)
+        >>> pmfi.plot.sensitivity(result).axes[0].get_xlabel()
+        'Log odds ratio of being missing, per unit of x2'
+    """
     _require(result, "coefficient", "pmfi.sensitivity")
     axes, grid = canvas.axes(ax, 4.2), np.atleast_1d(result["coefficient"].values)
     estimate, lower, upper = (np.atleast_1d(result[name].values) for name in _LIMITS)

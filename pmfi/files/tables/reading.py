@@ -49,30 +49,36 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a text, Excel, Parquet, Stata, SPSS or SAS file.
+    r"""Read a text, Excel, Parquet, Stata, SPSS or SAS file.
 
-    Parameters
-    ----------
-    path
-        A file on this computer.
-    na
-        Words, numeric codes or value labels that mean missing, beyond the usual markers. A list
-        applies to every column; a mapping such as ``{"income": [77, 99]}`` to the columns named,
-        and under the key None to every column.
-    encoding
-        The encoding of a file that does not declare one, such as ``"cp1250"``.
-    separator
-        For text files: one character, ``"tab"`` or ``"whitespace"``. Detected by default.
-    decimal
-        For numbers written as text: ``"."`` or ``","``. Detected by default.
-    sheet
-        The name of an Excel sheet. Needed when several hold data.
+    Args:
+        path: A file on this computer.
+        na: Words, numeric codes or value labels that mean missing, beyond the usual markers. A list
+            applies to every column; a mapping such as `{"income": [77, 99]}` to the columns named,
+            and under the key None to every column.
+        encoding: The encoding of a file that does not declare one, such as `"cp1250"`.
+        separator: For text files: one character, `"tab"` or `"whitespace"`. Detected by default.
+        decimal: For numbers written as text: `"."` or `","`. Detected by default.
+        sheet: The name of an Excel sheet. Needed when several hold data.
 
-    Raises
-    ------
-    DataError
-        If the file is damaged or ambiguous. A reading that is likely but not certain gives a
-        `PmfiWarning` instead.
+    Returns:
+        A pandas data frame, with NaN for each missing value.
+
+    Raises:
+        DataError: The file is damaged or ambiguous. A reading that is likely but not certain gives
+            a `PmfiWarning` instead.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from tempfile import TemporaryDirectory
+        >>> import pmfi
+        >>> with TemporaryDirectory() as folder:
+        ...     path = Path(folder, "study.csv")
+        ...     _ = path.write_text("age;lead;income\n99;2,5;40\n41;NA;99\n")
+        ...     pmfi.read_table(path, na={"income": [77, 99]})
+           age  lead  income
+        0   99   2.5    40.0
+        1   41   NaN     NaN
     """
     options = Options.checked(na, encoding, separator, decimal, sheet)
     file = Path(path).expanduser()
