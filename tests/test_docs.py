@@ -1,9 +1,8 @@
-"""The examples of the README and the manual run, and their links lead somewhere."""
+"""The examples of the manual run in an empty folder and print what it shows, and its links work."""
 
 import inspect
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -17,33 +16,36 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
-    """A page's Python blocks, and the pmfi commands of its shell blocks, in order."""
+    """A page's Python blocks and pmfi commands in order, each with any output that is shown."""
     found = []
     for language, text in re.findall(
-        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+        r"^```(python|sh|output)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
     ):
         if language == "python":
-            found.append(text)
+            found.append((text, None))
+        elif language == "output":
+            found[-1] = found[-1][0], text
         else:
-            found += [shlex.split(line) for line in text.splitlines() if line.startswith("pmfi ")]
+            lines = [line for line in text.splitlines() if line.startswith("pmfi ")]
+            found += [(shlex.split(line), None) for line in lines]
     return found
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "models", tmp_path / "models")
-    for table in (ROOT / "tests" / "data").glob("*.csv"):
-        shutil.copy(table, tmp_path)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     variables = {"__name__": "__main__"}
-    for example in examples(page):
+    for example, shown in examples(page):
         if isinstance(example, str):
             exec(compile(example, page.name, "exec"), variables)
+            printed = capsys.readouterr().out
         else:
             done = subprocess.run([sys.executable, "-m", *example], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
+            printed = done.stdout
+        assert shown is None or printed.split() == shown.split()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
