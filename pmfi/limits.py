@@ -5,22 +5,29 @@ from math import ceil
 
 from pmfi.errors import OptionError, require_between, require_count
 
+# Rough counts at a fit's peak: matrices of the Hessian's size, and the bytes that an imputed value
+# takes with its weights and working copies.
+_HESSIAN_COPIES, _BYTES_PER_VALUE = 10, 30
+
 
 @dataclass(frozen=True)
 class Limits:
     """The largest problem that `fit` attempts. Raise a limit if the machine has the memory.
 
-    Parameters
-    ----------
-    points
-        Imputed values to hold: incomplete rows × points or imputations × incomplete columns.
-        Each takes about 30 bytes at the peak.
-    levels
-        Levels of one categorical column.
-    parameters
-        Parameters of the joint model. Time grows with their cube.
-    gigabytes
-        Memory, by pmfi's own estimate of the peak.
+    Args:
+        points: Imputed values to hold: incomplete rows × points or imputations × incomplete
+            columns. Each takes about 30 bytes at the peak.
+        levels: Levels of one categorical column.
+        parameters: Parameters of the joint model. Time grows with their cube.
+        gigabytes: Memory, by pmfi's own estimate of the peak.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> pmfi.fit(model, data, limits=pmfi.Limits(points=100))
+        Traceback (most recent call last):
+        pmfi.errors.OptionError: This fit would hold ... imputed values, and the limit is 100. ...
     """
 
     points: int = 50_000_000
@@ -46,8 +53,8 @@ class Limits:
 
     def require_memory(self, rows: int, parameters: int, values: int) -> None:
         """Raise unless a fit of this size, with so many imputed values, is within the limit."""
-        # About ten copies of the Hessian, each row's scores, and what each imputed value takes.
-        needed = (80 * parameters**2 + 8 * rows * parameters + 30 * values) / 1e9
+        floats = _HESSIAN_COPIES * parameters**2 + rows * parameters  # The latter are the scores.
+        needed = (8 * floats + _BYTES_PER_VALUE * values) / 1e9
         if needed > self.gigabytes:
             raise OptionError(
                 f"{rows:,} rows with {parameters:,} parameters and {values:,} imputed values need "

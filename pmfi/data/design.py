@@ -10,19 +10,27 @@ from pmfi.data.coding import code_column, first_rows
 from pmfi.data.table import pick
 from pmfi.errors import DataError, OptionError, listing
 
+_BLOCK_UNITS = 4000  # A round number. Summing in blocks avoids a weighted copy of the whole array.
+
 
 @dataclass(frozen=True)
 class Design:
     """How the rows were sampled. Each argument names a complete column.
 
-    Parameters
-    ----------
-    weights
-        Sampling weights. Only their ratios matter; they are not frequencies.
-    cluster
-        Primary sampling units, taken as drawn with replacement. Labels may repeat across strata.
-    strata
-        Strata, each with at least two clusters.
+    Args:
+        weights: Sampling weights. Only their ratios matter; they are not frequencies.
+        cluster: Primary sampling units, taken as drawn with replacement. Labels may repeat across
+            strata.
+        strata: Strata, each with at least two clusters.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> data["school"] = data.index // 20
+        >>> fit = pmfi.fit(model, data, design=pmfi.Design(cluster="school"), seed=1)
+        >>> fit.effect()["df"].item()  # 25 clusters, less one stratum.
+        24.0
     """
 
     weights: str | None = None
@@ -74,8 +82,9 @@ class Sampling:
         if self.cluster is None or self.stratum is None:
             size, total = len(self.weights), np.zeros((len(influence),) * 2)
             mean = np.zeros(len(influence))
-            for start in range(0, size, 4000):
-                part = influence[:, start : start + 4000] * self.weights[start : start + 4000]
+            for start in range(0, size, _BLOCK_UNITS):
+                block = slice(start, start + _BLOCK_UNITS)
+                part = influence[:, block] * self.weights[block]
                 total += part @ part.T
                 mean += part.sum(axis=1) / size
             return (total - size * np.outer(mean, mean)) * size / (size - 1)

@@ -11,6 +11,8 @@ from pmfi.errors import ModelError, listing, require_between, suggest
 from pmfi.model.equations import Equation, main_effects
 
 _WEAK = 10.0  # The customary threshold of the F statistic for a weak instrument.
+_TESTED_ROWS = 100_000  # A round cap on the cost. Fewer rows err on the side of a warning.
+_RANK_TOLERANCE = 1e-6  # A copy of a column in single precision still counts as a copy.
 
 
 @dataclass(frozen=True)
@@ -20,16 +22,24 @@ class Missingness:
     The log odds of being missing are linear in that value and in the model's complete columns,
     treatment and outcome included. Give one of `coefficient` and `independent_of`.
 
-    Parameters
-    ----------
-    column
-        An incomplete column that is numeric or has two levels.
-    coefficient
-        The log odds ratio of being missing for each unit of `column`; for labels or a binary
-        outcome, of the second level against the first. Zero is missing at random.
-    independent_of
-        Complete columns on which missingness does not depend, given the others and the value
-        itself. The coefficient is then estimated.
+    Args:
+        column: An incomplete column that is numeric or has two levels.
+        coefficient: The log odds ratio of being missing for each unit of `column`; for labels or a
+            binary outcome, of the second level against the first. Zero is missing at random.
+        independent_of: Complete columns on which missingness does not depend, given the others and
+            the value itself. The coefficient is then estimated.
+
+    Raises:
+        ModelError: Neither `coefficient` nor `independent_of` is given.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> high_values_hide = pmfi.Missingness("x2", coefficient=0.5)
+        >>> fit = pmfi.fit(model, data, missingness=high_values_hide, seed=1)
+        >>> print(f"{fit.effect()['estimate']:.2f}")
+        1.88
     """
 
     column: str
@@ -90,7 +100,7 @@ class Missingness:
         """A warning if the columns of `independent_of` say little about the value."""
         if self.coefficient is not None:
             return []
-        seen = np.flatnonzero(~table[self.column].missing)[:100_000]
+        seen = np.flatnonzero(~table[self.column].missing)[:_TESTED_ROWS]
         complete = [name for name in table.columns if name not in table.incomplete]
         kept = [name for name in complete if name not in self.independent_of]
         target = table[self.column].values[seen]
@@ -120,5 +130,5 @@ def _fit(target: Array, table: Table, names: list[str], rows: Array) -> tuple[fl
         else:
             lines += [values == code for code in range(1, len(column.levels))]
     design = np.array(lines, dtype=float).T
-    coefficients, _, rank, _ = np.linalg.lstsq(design, target, rcond=1e-6)
+    coefficients, _, rank, _ = np.linalg.lstsq(design, target, rcond=_RANK_TOLERANCE)
     return float(np.square(target - design @ coefficients).sum()), int(rank)

@@ -1,6 +1,6 @@
 """Plots of effects: across methods, and across departures from missing at random."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from pmfi.plot.canvas import BLUE, GREEN, GREY, GUIDE, ORANGE, PINK
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 _STYLES = {"aipw": (BLUE, "o"), "ipw": (ORANGE, "s"), "hajek": (GREEN, "D")}
@@ -19,7 +20,23 @@ _LIMITS = ("estimate", "lower", "upper")
 
 
 def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
-    """Each method's estimates and intervals, from the result of `pmfi.compare`."""
+    """Each method's estimates and intervals, from the result of `pmfi.compare`.
+
+    Args:
+        comparison: The dataset that `pmfi.compare` returns. With subgroups, select one first.
+        ax: The Matplotlib axes to draw on. By default a new figure, which needs no display.
+
+    Returns:
+        The Matplotlib figure. Save it with its `savefig`.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> figure = pmfi.plot.forest(pmfi.compare(model, data, ["fi", "complete_case"], seed=1))
+        >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
+        ['fi', 'complete_case']
+    """
     _require(comparison, "method", "pmfi.compare")
     if "group" in comparison.dims:
         raise OptionError("A forest plot shows one subgroup. Pass comparison.sel(group=...).")
@@ -57,7 +74,23 @@ def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
 
 
 def sensitivity(result: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
-    """The effect and its interval along the grid of `pmfi.sensitivity`, with tipping points."""
+    """The effect and its interval along the grid of `pmfi.sensitivity`, with tipping points.
+
+    Args:
+        result: The dataset that `pmfi.sensitivity` returns.
+        ax: The Matplotlib axes to draw on. By default a new figure, which needs no display.
+
+    Returns:
+        The Matplotlib figure. Save it with its `savefig`.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> result = pmfi.sensitivity(model, data, "x2", coefficients=[-0.5, 0, 0.5], seed=1)
+        >>> pmfi.plot.sensitivity(result).axes[0].get_xlabel()
+        'Log odds ratio of being missing, per unit of x2'
+    """
     _require(result, "coefficient", "pmfi.sensitivity")
     axes, grid = canvas.axes(ax, 4.2), np.atleast_1d(result["coefficient"].values)
     estimate, lower, upper = (np.atleast_1d(result[name].values) for name in _LIMITS)
@@ -83,7 +116,7 @@ def sensitivity(result: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     return canvas.finish(axes, label, _effect_label(result))
 
 
-def _require(result: Any, coordinate: str, maker: str) -> None:
+def _require(result: object, coordinate: str, maker: str) -> None:
     if not (
         isinstance(result, xr.Dataset)
         and all(name in result.variables for name in (coordinate, "warnings", *_LIMITS))
@@ -96,7 +129,7 @@ def _null(result: xr.Dataset) -> float:
     return float(SCALES[result.attrs["scale"]].logarithmic)
 
 
-def _plain_numbers(axis: Any) -> None:
+def _plain_numbers(axis: "Axis") -> None:
     """Label a logarithmic axis with 0.5, 1 and 2, not with powers of ten."""
     from matplotlib.ticker import LogLocator, MaxNLocator
 
