@@ -150,7 +150,7 @@ def local_zone():
 
 @pytest.mark.skipif(not hasattr(time, "tzset"), reason="Windows cannot change the zone")
 def test_a_time_zone_without_a_name(data, local_zone, tmp_path):
-    data.index = pd.date_range("2020-03-01", periods=len(data), freq="h", tz=local_zone)
+    data.index = pd.date_range("2020-03-01", periods=len(data), tz=local_zone)
     fit = pmfi.fit(MODEL, data, seed=0)
     with pytest.warns(pmfi.PmfiWarning, match="no standard name, so the rows' times are saved in"):
         fit.save(tmp_path / "fit.nc")

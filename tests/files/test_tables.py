@@ -14,7 +14,8 @@ import pyreadstat
 import pytest
 
 from pmfi.errors import DataError, OptionError, PmfiWarning
-from pmfi.files.atomic import atomic_path, read_table, write_table
+from pmfi.files.atomic import atomic_path
+from pmfi.files.tables import read_table, write_table
 
 GAUSSIAN = Path(__file__).parents[1] / "data" / "gaussian_1000.csv"
 CLEAN = "id,town,income\n1,Zürich,1234.5\n2,New York,\n3,Oslo,-0.25\n"

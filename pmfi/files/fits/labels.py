@@ -25,11 +25,19 @@ class Kind(NamedTuple):
     build: Callable[..., object]
 
 
+def _zone_name(zone: tzinfo) -> str | None:
+    return getattr(zone, "key", None) or getattr(zone, "zone", None)
+
+
+def _is_standard(zone: tzinfo) -> bool:
+    return bool(_zone_name(zone)) or zone.utcoffset(None) is not None
+
+
 def _zone(zone: tzinfo | None) -> str | float | None:
     """A time zone's name, or its offset in seconds."""
     if zone is None:
         return None
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+    if name := _zone_name(zone):
         return str(name)
     if (offset := zone.utcoffset(None)) is None:
         warn(f"The time zone {zone} has no standard name, so the rows' times are saved in UTC.")
@@ -48,7 +56,9 @@ def _frequency(index: pd.Index) -> str | None:
     named = index.freq is not None and not index.freqstr.lstrip("-0123456789").startswith(
         ("C", "<")
     )
-    return index.freqstr if named else None
+    # Local midnights are not evenly spaced in UTC, which stands in for a zone without a name.
+    zone = getattr(index, "tz", None)
+    return index.freqstr if named and (zone is None or _is_standard(zone)) else None
 
 
 def _datetimes(
