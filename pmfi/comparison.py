@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import xarray as xr
 
-from pmfi.data.design import Design, apply_design
+from pmfi.data.design import Design, apply_design, expanded
 from pmfi.data.table import as_frame
 from pmfi.diagnostics.collecting import collected
 from pmfi.effects.options import EffectOptions, estimator_names
@@ -93,8 +93,9 @@ def compare(
     EffectOptions.of(options)
     require_optional("limits", limits, Limits)
     frame, sequence = as_frame(data), seed_sequence(seed)
-    model_frame = read(model, frame, limits or Limits())
-    apply_design(design, frame)
+    units = expanded(design, frame, limits or Limits())
+    model_frame = read(model, units, limits or Limits())
+    apply_design(design, units)
     _warm_up(model_frame, list(chosen.values()))
     fit_by = partial(
         fit, model, frame, design=design, seed=sequence, limits=limits, progress=progress
@@ -105,7 +106,7 @@ def compare(
         raise errors[0]
     result = _side_by_side(runs)
     result.attrs |= dict(zip(("treatment", "outcome"), model_frame.responses, strict=True))
-    result.attrs |= {"rows": len(frame), **seed_attribute(sequence)}
+    result.attrs |= {"rows": len(units), **seed_attribute(sequence)}
     for message in dict.fromkeys(message for run in runs.values() for message in run.warnings):
         labels = ", ".join(label for label, run in runs.items() if message in run.warnings)
         warn(f"[{labels}] {message}")

@@ -10,7 +10,7 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
-from pmfi.data.design import Design, apply_design
+from pmfi.data.design import Design, apply_design, design_notes, expanded
 from pmfi.data.table import as_frame
 from pmfi.data.treatment import TREATED
 from pmfi.diagnostics.data_checks import data_warnings
@@ -87,7 +87,8 @@ def fit(
     name, options = resolve_method(method)
     require_optional("missingness", missingness, Missingness)
     require_optional("limits", limits, Limits)
-    frame, limits = as_frame(data), limits or Limits()
+    given, limits = as_frame(data), limits or Limits()
+    frame = expanded(design, given, limits)
     model_frame = read(model, frame, limits)
     context = FitContext(
         model_frame, apply_design(design, frame), missingness, seed_sequence(seed), limits
@@ -111,11 +112,11 @@ def fit(
     prepared, solution = result.prepared, result.solution
     target, imputation = main_target(prepared), result.imputation or prepared
     thin = thin_arms(
-        arms, completed.used, context.sampling, "the rows used", "More data are needed."
+        completed, completed.used, context.sampling, "the rows used", "More data are needed."
     )
     warnings = [*prepared.warnings, *result.warnings, *data_warnings(completed), *doubts, *thin]
     submodels = {**imputation.submodels, **prepared.submodels}
-    notes = [*prepared.notes, *result.notes, *_notes(context)]
+    notes = [*prepared.notes, *result.notes, *design_notes(design, given), *_notes(context)]
     if result.imputed is not None:
         notes += range_notes(completed, result.imputed.likelihood.problem)
     about = About(

@@ -62,6 +62,16 @@ class Limits:
                 f"smaller model, or pass limits=pmfi.Limits(gigabytes={ceil(needed)})."
             )
 
+    def require_rows(self, rows: int, columns: int) -> None:
+        """Raise unless the table that frequencies stand for is within the limit on memory."""
+        needed = 2 * 8 * rows * columns / 1e9  # The table, and its coded copy.
+        if needed > self.gigabytes:
+            raise OptionError(
+                f"The frequencies stand for {rows:,} rows, which need about {needed:.2g} GB, and "
+                f"the limit is {self.gigabytes:g}. Leave out unused columns, or pass "
+                f"limits=pmfi.Limits(gigabytes={ceil(needed)})."
+            )
+
     def require_points(self, needed: int, remedy: str) -> None:
         """Raise unless `needed` imputed values are within the limit."""
         if needed > self.points:

@@ -1,14 +1,17 @@
 """Long computations show progress, in a log and in a notebook."""
 
+import os
 import signal
 import subprocess
 import sys
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 import pmfi
 from pmfi import progress
+from pmfi.imputation import posterior
 
 FIT = "pmfi.fit(pmfi.Model.from_columns('A', 'Y', ['x1', 'x2']), pmfi.datasets.simulate(seed=0))"
 
@@ -56,3 +59,23 @@ print(pmfi.fit(model, table.assign(A=rng.integers(2, size=4000), Y=rng.normal(si
         output, errors = process.communicate()
     assert (output, process.returncode) == ("", -signal.SIGINT)
     assert errors.endswith("KeyboardInterrupt\n")
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "pymc"])
+def test_an_interrupt_during_nuts_stops_the_fit(gaussian, sampler, monkeypatch):
+    evaluate = posterior._Whitened.__call__
+
+    def interrupted(target, point):
+        if target.calls == 400:
+            os.kill(os.getpid(), signal.SIGINT)
+        return evaluate(target, point)
+
+    monkeypatch.setattr(posterior._Whitened, "__call__", interrupted)
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2"])
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            pmfi.fit(model, gaussian[:200], pmfi.MI(sampler=sampler, tune=20, draws=2000), seed=1)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, earlier)

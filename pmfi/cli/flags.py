@@ -105,6 +105,9 @@ class DesignFlags:
     weights: Annotated[str | None, _design("COLUMN", "Sampling weights.")] = None
     cluster: Annotated[str | None, _design("COLUMN", "Primary sampling units.")] = None
     strata: Annotated[str | None, _design("COLUMN", "Sampling strata.")] = None
+    frequency: Annotated[str | None, _design("COLUMN", "How many units each row stands for.")] = (
+        None
+    )
 
 
 @dataclass(frozen=True)

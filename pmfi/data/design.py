@@ -1,6 +1,7 @@
 """Survey designs: weights, and the clusters and strata over which variances are taken."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from pmfi.arrays import Array
 from pmfi.data.coding import code_column, first_rows
 from pmfi.data.table import pick
 from pmfi.errors import DataError, OptionError, listing
+from pmfi.limits import Limits
 
 _BLOCK_UNITS = 4000  # A round number. Summing in blocks avoids a weighted copy of the whole array.
 
@@ -18,10 +20,12 @@ class Design:
     """How the rows were sampled. Each argument names a complete column.
 
     Args:
-        weights: Sampling weights. Only their ratios matter; they are not frequencies.
+        weights: Sampling weights. Only their ratios matter; for counts, see `frequency`.
         cluster: Primary sampling units, taken as drawn with replacement. Labels may repeat across
             strata.
         strata: Strata, each with at least two clusters.
+        frequency: How many units each row stands for. The fit is that of the table with each row
+            repeated so many times.
 
     Example:
         >>> import pmfi
@@ -36,6 +40,7 @@ class Design:
     weights: str | None = None
     cluster: str | None = None
     strata: str | None = None
+    frequency: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for option, name in vars(self).items():
@@ -50,18 +55,28 @@ class Design:
 class Sampling:
     """A design applied to a table.
 
-    `weights` has mean one. `cluster` is each unit's cluster and `stratum` each cluster's stratum;
-    both are None for independent units.
+    The positive `weights` have mean one. `cluster` is each unit's cluster and `stratum` each
+    cluster's stratum; both are None for independent units.
     """
 
     weights: Array
     cluster: Array | None = None
     stratum: Array | None = None
 
-    @property
+    @cached_property
     def degrees_of_freedom(self) -> float:
-        """Clusters less strata; infinite for independent units, whose intervals are normal."""
-        return np.inf if self.stratum is None else len(self.stratum) - self.stratum.max() - 1.0
+        """Those of the whole sample."""
+        return self.degrees_of_freedom_among(self.weights > 0)
+
+    def degrees_of_freedom_among(self, units: Array) -> float:
+        """The clusters less the strata in which these units have weight, and at least one.
+
+        They are infinite for independent units, whose intervals are normal.
+        """
+        if self.cluster is None or self.stratum is None:
+            return np.inf
+        clusters = np.unique(self.cluster[units & (self.weights > 0)])
+        return float(max(len(clusters) - len(np.unique(self.stratum[clusters])), 1))
 
     def groups(self) -> tuple[Array, Array]:
         """Each unit's cluster and each cluster's stratum, with units as clusters by default."""
@@ -70,19 +85,19 @@ class Sampling:
         return self.cluster, self.stratum
 
     def take(self, rows: Array) -> "Sampling":
-        """The design of some rows. A cluster left empty still counts, as for any subpopulation."""
+        """The design of some rows. A cluster left empty still counts in a variance."""
         weights = self.weights[rows]
         if not weights.any():
             raise DataError("Every row that is left has a weight of zero. Check the weights.")
         cluster = None if self.cluster is None else self.cluster[rows]
-        return replace(self, weights=weights / weights.mean(), cluster=cluster)
+        return replace(self, weights=_scaled(weights), cluster=cluster)
 
     def covariance(self, influence: Array) -> Array:
         """The covariance of weighted totals, from unit contributions indexed (quantity, unit)."""
         if self.cluster is None or self.stratum is None:
-            size, total = len(self.weights), np.zeros((len(influence),) * 2)
+            size, total = np.count_nonzero(self.weights), np.zeros((len(influence),) * 2)
             mean = np.zeros(len(influence))
-            for start in range(0, size, _BLOCK_UNITS):
+            for start in range(0, len(self.weights), _BLOCK_UNITS):
                 block = slice(start, start + _BLOCK_UNITS)
                 part = influence[:, block] * self.weights[block]
                 total += part @ part.T
@@ -100,11 +115,49 @@ class Sampling:
         return totals @ totals.T
 
 
-def apply_design(design: Design | None, frame: pd.DataFrame) -> Sampling:
-    """Read and check the design's columns."""
+def _checked(design: Design | None) -> Design:
     design = Design() if design is None else design
     if not isinstance(design, Design):
         raise OptionError("design must be a pmfi.Design, such as pmfi.Design(weights='weight').")
+    return design
+
+
+def expanded(design: Design | None, frame: pd.DataFrame, limits: Limits) -> pd.DataFrame:
+    """The table with each row repeated as often as the design's frequency says."""
+    if (name := _checked(design).frequency) is None:
+        return frame
+    counts = code_column(name, pick(frame, name)).as_numbers().values
+    if (bad := ~((counts >= 0) & (counts % 1 == 0))).any():
+        raise DataError(
+            f"The frequency {name!r} is not a whole number from 0 in "
+            f"{first_rows(frame.index, bad)}. Correct it, or if it is a sampling weight, use "
+            "Design(weights=) (--weights)."
+        )
+    if not counts.any():
+        raise DataError(f"The frequency {name!r} is zero in every row. Name another column.")
+    limits.require_rows(int(counts.sum()), frame.shape[1])
+    return frame.take(np.repeat(np.arange(len(frame)), counts.astype(np.intp)))
+
+
+def design_notes(design: Design | None, frame: pd.DataFrame) -> list[str]:
+    """What a result must say of the frequencies in a table as given, or of weights like them."""
+    design = _checked(design)
+    if (name := design.frequency or design.weights) is None:
+        return []
+    values = code_column(name, pick(frame, name)).as_numbers().values
+    if design.frequency is not None:
+        return [f"The {len(frame):,} rows stand for {values.sum():,.0f}, as {name!r} counts them."]
+    if (values % 1).any() or np.ptp(values[values > 0]) == 0:
+        return []
+    return [
+        f"The weights {name!r} are whole numbers, and are taken as sampling weights. If they count "
+        f"identical rows, use Design(frequency={name!r}) (--frequency)."
+    ]
+
+
+def apply_design(design: Design | None, frame: pd.DataFrame) -> Sampling:
+    """Read and check the design's columns, in a table that is already `expanded`."""
+    design = _checked(design)
     weights = np.ones(len(frame)) if design.weights is None else _weights(frame, design.weights)
     if design.cluster is None and design.strata is None:
         return Sampling(weights)
@@ -132,7 +185,12 @@ def _weights(frame: pd.DataFrame, name: str) -> Array:
         )
     if not weights.any():
         raise DataError(f"The weight {name!r} is zero in every row. Name another column.")
-    return weights / weights.mean()
+    return _scaled(weights)
+
+
+def _scaled(weights: Array) -> Array:
+    """Weights that add up to the number of rows that count, as a posterior needs them to."""
+    return weights / weights[weights > 0].mean()
 
 
 def _labels(frame: pd.DataFrame, name: str) -> tuple[Array, list]:

@@ -1,14 +1,17 @@
-"""Arms with too few rows or clusters for a standard error, which then comes out too small."""
+"""Arms with too few rows, clusters or events, whose standard errors come out too small."""
 
 import numpy as np
 
 from pmfi.arrays import Array
+from pmfi.data.coding import Column
 from pmfi.data.design import Sampling
 from pmfi.data.table import Table
 from pmfi.data.treatment import Treatment
+from pmfi.imputation.completed import Completed
 
 # A variance from fewer has under about nine degrees of freedom, or three, which no interval counts.
 _FEW_ROWS, _FEW_CLUSTERS = 10, 4
+_FEW_EVENTS = 5  # The customary least count in a cell for a normal approximation.
 
 
 def informative(table: Table, treatment: str, outcome: str, sampling: Sampling) -> dict[str, Array]:
@@ -19,9 +22,10 @@ def informative(table: Table, treatment: str, outcome: str, sampling: Sampling) 
 
 
 def thin_arms(
-    arms: dict[str, Array], among: Array, sampling: Sampling, where: str, remedy: str
+    completed: Completed, among: Array, sampling: Sampling, where: str, remedy: str
 ) -> list[str]:
     """A warning for the first arm that is too thin `among` some units, which `where` names."""
+    arms = informative(completed.table, completed.treatment, completed.outcome, sampling)
     for name, rows in arms.items():
         rows = rows & among
         problem = f"number only {rows.sum()}" if rows.sum() < _FEW_ROWS else None
@@ -34,4 +38,21 @@ def thin_arms(
                 f"In {where}, the {name} with an outcome {problem}, so the effect's standard error "
                 f"cannot be trusted. {remedy}"
             ]
+    return _few_events(completed.table[completed.outcome], arms, among, where, remedy)
+
+
+def _few_events(
+    outcome: Column, arms: dict[str, Array], among: Array, where: str, remedy: str
+) -> list[str]:
+    """Events are the rows that differ from the outcome's least value, or from its greatest."""
+    for name, rows in arms.items():
+        values = outcome.values[rows & among]
+        for usual in outcome.limits:
+            if (events := np.count_nonzero(values != usual)) < _FEW_EVENTS:
+                [level] = np.asarray(outcome.decode(np.array([usual]))).tolist()
+                return [
+                    f"In {where}, all {f'but {events} ' * bool(events)}of the {len(values):,} "
+                    f"{name} have {outcome.name!r} = {level}, which leaves too few events for the "
+                    f"interval to hold. {remedy}"
+                ]
     return []

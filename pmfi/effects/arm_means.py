@@ -26,12 +26,13 @@ class LabelledMeans:
     """Estimated means, whose quantities run over `AXES`, the last fastest.
 
     An axis that does not apply has the one label None. `clipped` is each imputation's number of
-    rows with a clipped propensity.
+    rows with a clipped propensity. `group_df` limits each subgroup's degrees of freedom.
     """
 
     labels: Mapping[str, Sequence[Hashable]]
     estimates: Estimates
     clipped: Array
+    group_df: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

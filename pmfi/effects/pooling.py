@@ -61,7 +61,7 @@ def contrast(means: Array, covariance: Array, scale: Scale) -> tuple[Array, Arra
         return linked[..., TREATED] - linked[..., CONTROL], variance
 
 
-def pool(values: Array, variances: Array, complete_df: float) -> Pooled:
+def pool(values: Array, variances: Array, complete_df: Array | float) -> Pooled:
     """Rubin's rules over the first axis, with the degrees of freedom of Barnard and Rubin."""
     count, zero = len(values), np.zeros(values.shape[1:])
     within = np.maximum(variances.mean(axis=0), 0.0)

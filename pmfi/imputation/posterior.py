@@ -5,9 +5,13 @@ dimensions, which the curvature at the mode whitens.
 """
 
 import logging
-from collections.abc import Sequence
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.util import find_spec
+from types import FrameType
 
 import numpy as np
 import pytensor.tensor as pt
@@ -106,7 +110,8 @@ def nuts(
     target = _Whitened(likelihood, mode, report)
     use_nutpie = sampler == "nuts" and find_spec("nutpie") is not None
     run = _nutpie if use_nutpie else _pymc
-    points, divergences = run(target, *shape, int(rng.integers(2**31)))
+    with _interruptible():
+        points, divergences = run(target, *shape, int(rng.integers(2**31)))
     draws = target.parameters(points)
     r_hat, ess = compat.chain_diagnostics(draws[..., likelihood.problem.free])
     checks = {"r_hat": float(r_hat.max()), "ess": float(ess.min()), "divergences": divergences}
@@ -123,6 +128,33 @@ def nuts(
         "or simplify the model or tighten its priors."
     ] * bool(faults)
     return Posterior(draws, f"NUTS ({'nutpie' if use_nutpie else 'PyMC'})", checks, warnings)
+
+
+class _Interrupt(BaseException):
+    """Ctrl-C, in a form that the samplers do not catch."""
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Let Ctrl-C stop a sampler. Both would catch it, and return the draws that they had so far."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def disguised(number: int, frame: FrameType | None) -> None:
+        try:
+            handler(number, frame)
+        except KeyboardInterrupt:
+            raise _Interrupt from None
+
+    signal.signal(signal.SIGINT, disguised)
+    try:
+        yield
+    except _Interrupt:
+        raise KeyboardInterrupt from None
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _nutpie(target: _Whitened, chains: int, tune: int, draws: int, seed: int) -> tuple[Array, int]:

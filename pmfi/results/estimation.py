@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 import xarray as xr
 
+from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.effects.arm_means import ArmMeans, LabelledMeans
 from pmfi.effects.equations import EstimatingEquation, EstimatingFunction
@@ -18,7 +19,7 @@ from pmfi.errors import ModelError, OptionError, require_between, warn
 from pmfi.progress import progress_bar
 from pmfi.record import Record
 from pmfi.results import tables
-from pmfi.results.subgroups import subgroup_warnings, subgroups
+from pmfi.results.subgroups import subgroup_df, subgroup_warnings, subgroups
 from pmfi.threads import single_thread
 
 if TYPE_CHECKING:
@@ -68,10 +69,12 @@ class Estimation:
             )
             with single_thread(), progress_bar(model.progress) as report:
                 found = model.analysis.estimate(target, options.resampling, report)
+            group_df = None
             if by is not None:
+                group_df = subgroup_df(completed, by, model.sampling)
                 doubts = subgroup_warnings(completed, by, model.prepared.modifiers, model.sampling)
                 found = replace(found, warnings=(*found.warnings, *doubts))
-            self.record.means[request] = target.labelled(found)
+            self.record.means[request] = replace(target.labelled(found), group_df=group_df)
         return self.record.means[request]
 
     def compute_standard(self) -> None:
@@ -92,7 +95,7 @@ class Estimation:
         """The result of `Fit.effect`."""
         self._require_scale(options.scale)
         names, found = self.estimators(estimator), self.arm_means(options)
-        pooled = tables.effect_columns(*found.by(names), options.scale, self.df(found.estimates))
+        pooled = tables.effect_columns(*found.by(names), options.scale, self._by_group(found, 3))
         logarithmic = SCALES[options.scale].logarithmic
         columns = tables.labelled(pooled, found.estimates, options.level, logarithmic)
         attrs = {"scale": options.scale, **self._request_attrs(found, options)}
@@ -102,7 +105,7 @@ class Estimation:
         """The result of `Fit.means`."""
         names, found = self.estimators(estimator), self.arm_means(options)
         means, covariance = found.by(names)
-        pooled = pool(means, np.diagonal(covariance, axis1=-2, axis2=-1), self.df(found.estimates))
+        pooled = pool(means, np.diagonal(covariance, axis1=-2, axis2=-1), self._by_group(found, 4))
         columns = tables.labelled(pooled, found.estimates, options.level, test=False)
         axes = tables.axes(found, estimator) | {"arm": [*found.labels["arm"]]}
         return tables.dataset(columns, axes, self._request_attrs(found, options))
@@ -118,8 +121,16 @@ class Estimation:
 
     def df(self, estimates: Estimates) -> float:
         """The degrees of freedom of these estimates, had nothing been missing."""
-        rows = int(self.record.completed.used.sum())
+        completed = self.record.completed
+        rows = int(np.count_nonzero(completed.sampling_weights[completed.used]))
         return tables.complete_df(estimates, rows, self.record.about.details.get("coefficients", 0))
+
+    def _by_group(self, found: LabelledMeans, axes: int) -> Array | float:
+        """The degrees of freedom, for a result with so many axes, of which group is first."""
+        df = self.df(found.estimates)
+        if found.group_df is None:
+            return df
+        return np.minimum(found.group_df, df).reshape(-1, *[1] * (axes - 1))
 
     def _require_scale(self, scale: str) -> None:
         completed = self.record.completed

@@ -4,8 +4,9 @@ from collections.abc import Collection, Hashable, Iterator
 
 import numpy as np
 
+from pmfi.arrays import Array
 from pmfi.data.design import Sampling
-from pmfi.diagnostics.sparsity import informative, thin_arms
+from pmfi.diagnostics.sparsity import thin_arms
 from pmfi.errors import OptionError, suggest
 from pmfi.imputation.completed import Completed
 
@@ -32,6 +33,15 @@ def subgroups(completed: Completed, by: str) -> dict[Hashable, float]:
     return dict(zip(np.asarray(column.decode(codes)).tolist(), codes.tolist(), strict=True))
 
 
+def subgroup_df(completed: Completed, by: str, sampling: Sampling) -> Array | None:
+    """Each subgroup's degrees of freedom in a design. A row that lacks `by` counts in them all."""
+    if sampling.cluster is None:
+        return None
+    values = completed.table[by].values
+    members = ((values == x) | np.isnan(values) for x in subgroups(completed, by).values())
+    return np.array([sampling.degrees_of_freedom_among(rows & completed.used) for rows in members])
+
+
 def subgroup_warnings(
     completed: Completed, by: str, modifiers: Collection[str] | None, sampling: Sampling
 ) -> Iterator[str]:
@@ -41,8 +51,7 @@ def subgroup_warnings(
             f"The outcome model does not interact the treatment with {by!r}, so it pulls the "
             "subgroups' effects together, the regression estimator's most. Add that term."
         )
-    arms = informative(completed.table, completed.treatment, completed.outcome, sampling)
     for label, code in subgroups(completed, by).items():
         inside = completed.used & (completed.table[by].values == code)
         where = f"the subgroup {label!r} of {by!r}"
-        yield from thin_arms(arms, inside, sampling, where, "Merge it with another.")
+        yield from thin_arms(completed, inside, sampling, where, "Merge it with another.")

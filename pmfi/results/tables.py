@@ -63,7 +63,7 @@ def complete_df(estimates: Estimates, rows: int, coefficients: int) -> float:
     return df if len(estimates.values) == 1 or np.isfinite(df) else max(rows - coefficients, 1.0)
 
 
-def effect_columns(means: Array, covariance: Array, scale: str, df: float) -> Pooled:
+def effect_columns(means: Array, covariance: Array, scale: str, df: Array | float) -> Pooled:
     """The pooled contrast of the arms."""
     require_scale(means, scale)
     return pool(*contrast(means, covariance, SCALES[scale]), df)

@@ -208,6 +208,8 @@ def _means_group(request: EffectRequest, means: LabelledMeans) -> xr.Dataset:
         "covariance": (("imputation", *labels, *others), covariance),
         "clipped": ("imputation", means.clipped),
     }
+    if means.group_df is not None:
+        variables["group_df"] = "group", means.group_df
     return xr.Dataset(variables, coords | dict(zip(others, coords.values(), strict=True)), attrs)
 
 
@@ -231,4 +233,5 @@ def _means(group: xr.Dataset) -> tuple[EffectRequest, LabelledMeans]:
     request = EffectRequest(
         attrs["estimand"], attrs.get("by"), clip and tuple(clip), attrs["variance"]
     )
-    return request, LabelledMeans(labels, estimates, group["clipped"].values)
+    group_df = group["group_df"].values if "group_df" in group else None
+    return request, LabelledMeans(labels, estimates, group["clipped"].values, group_df)

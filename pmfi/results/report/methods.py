@@ -15,7 +15,12 @@ REFERENCE = (
     "when confounders are subject to missingness. Journal of Causal Inference 8(1), 249–271. "
     "doi:10.1515/jci-2019-0024."
 )
-_DESIGN = {"weights": "sampling weights", "cluster": "clusters", "strata": "strata"}
+_DESIGN = {
+    "weights": "sampling weights",
+    "cluster": "clusters",
+    "strata": "strata",
+    "frequency": "frequencies",
+}
 
 
 def paragraph(record: Record, effects: pd.DataFrame) -> str:
@@ -183,8 +188,9 @@ def _uncertainty(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     if about.method == "mi":
         yield "Estimates and variances were pooled by Rubin's rules."
         reference = "the t distribution with Barnard–Rubin degrees of freedom"
-    elif np.isfinite(df := effects["df"].iloc[0]):
-        reference = f"the t distribution with {df:g} degrees of freedom"
+    elif np.isfinite(df := effects["df"]).all():
+        span = " to ".join(f"{item:g}" for item in sorted({df.min(), df.max()}))
+        reference = f"the t distribution with {span} degrees of freedom"
     scale = " on the log scale" * (attrs["scale"] != "difference")
     yield f"The {100 * attrs['level']:g}% confidence intervals used {reference}{scale}."
 
