@@ -20,6 +20,7 @@ from pmfi.errors import (
     require_optional,
     warn,
 )
+from pmfi.files.tables.declared import Declared, with_declared_missing
 from pmfi.fitting import Method, Seed, fit, resolve_method, seed_sequence
 from pmfi.graph.compat import smooth_importance
 from pmfi.limits import Limits
@@ -54,6 +55,7 @@ def compare(
     *,
     estimators: str | Sequence[str] | None = None,
     design: Design | None = None,
+    na: Declared = (),
     seed: Seed = None,
     limits: Limits | None = None,
     progress: bool = True,
@@ -67,6 +69,7 @@ def compare(
         methods: Names, `FI` and `MI` objects, or a dictionary from your own labels to these.
         estimators: By default, every one that the model allows.
         design: As in `pmfi.fit`.
+        na: As in `pmfi.fit`.
         seed: As in `pmfi.fit`.
         limits: As in `pmfi.fit`.
         progress: As in `pmfi.fit`.
@@ -93,12 +96,12 @@ def compare(
     EffectOptions.of(options)
     require_optional("limits", limits, Limits)
     frame, sequence = as_frame(data), seed_sequence(seed)
-    units = expanded(design, frame, limits or Limits())
+    units = expanded(design, with_declared_missing(frame, na)[0], limits or Limits())
     model_frame = read(model, units, limits or Limits())
     apply_design(design, units)
     _warm_up(model_frame, list(chosen.values()))
     fit_by = partial(
-        fit, model, frame, design=design, seed=sequence, limits=limits, progress=progress
+        fit, model, frame, design=design, na=na, seed=sequence, limits=limits, progress=progress
     )
     runs = {label: _run(method, fit_by, names, options) for label, method in chosen.items()}
     errors = [run.error for run in runs.values() if run.error is not None]

@@ -13,6 +13,7 @@ import xarray as xr
 from pmfi.data.design import Design, apply_design, design_notes, expanded
 from pmfi.data.table import as_frame
 from pmfi.data.treatment import TREATED
+from pmfi.diagnostics.codes import code_warnings
 from pmfi.diagnostics.data_checks import data_warnings
 from pmfi.diagnostics.imputations import range_notes
 from pmfi.diagnostics.model_checks import model_checks
@@ -24,6 +25,7 @@ from pmfi.effects.nuisance import (
 )
 from pmfi.effects.options import EffectRequest
 from pmfi.errors import DataError, OptionError, require_choice, require_optional, warn
+from pmfi.files.tables.declared import Declared, with_declared_missing
 from pmfi.imputation.completed import Completed
 from pmfi.limits import Limits
 from pmfi.methods import baselines
@@ -54,6 +56,7 @@ def fit(
     *,
     design: Design | None = None,
     missingness: Missingness | None = None,
+    na: Declared = (),
     seed: Seed = None,
     limits: Limits | None = None,
     progress: bool = True,
@@ -68,6 +71,7 @@ def fit(
             right.
         design: Survey weights, clusters and strata.
         missingness: A model of why a value is missing. Without it, values are missing at random.
+        na: Codes or words that mean missing, such as `{"income": [77, 99]}`, as in `read_table`.
         seed: For every random choice of this fit and its effects. `Fit.info` records the one used.
         limits: The largest problem to attempt.
         progress: Show progress on standard error when a step takes more than two seconds.
@@ -87,7 +91,8 @@ def fit(
     name, options = resolve_method(method)
     require_optional("missingness", missingness, Missingness)
     require_optional("limits", limits, Limits)
-    given, limits = as_frame(data), limits or Limits()
+    limits = limits or Limits()
+    given, declared, unmatched = with_declared_missing(as_frame(data), na)
     frame = expanded(design, given, limits)
     model_frame = read(model, frame, limits)
     context = FitContext(
@@ -115,8 +120,15 @@ def fit(
         completed, completed.used, context.sampling, "the rows used", "More data are needed."
     )
     warnings = [*prepared.warnings, *result.warnings, *data_warnings(completed), *doubts, *thin]
+    warnings = [*unmatched, *code_warnings(model_frame.table), *warnings]
     submodels = {**imputation.submodels, **prepared.submodels}
-    notes = [*prepared.notes, *result.notes, *design_notes(design, given), *_notes(context)]
+    notes = [
+        *prepared.notes,
+        *result.notes,
+        *declared,
+        *design_notes(design, given),
+        *_notes(context),
+    ]
     if result.imputed is not None:
         notes += range_notes(completed, result.imputed.likelihood.problem)
     about = About(

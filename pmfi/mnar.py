@@ -19,6 +19,7 @@ from pmfi.diagnostics.imputations import imputed, moments, observed
 from pmfi.effects.options import EffectOptions, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError, PmfiError, require_between, warn
+from pmfi.files.tables.declared import Declared
 from pmfi.fitting import Method, Seed, fit, seed_sequence
 from pmfi.limits import Limits
 from pmfi.model.missingness import Missingness
@@ -49,6 +50,7 @@ def sensitivity(
     estimator: str = "aipw",
     method: Method = "fi",
     design: Design | None = None,
+    na: Declared = (),
     seed: Seed = None,
     limits: Limits | None = None,
     progress: bool = True,
@@ -66,6 +68,7 @@ def sensitivity(
         estimator: As in `Fit.effect`, for one estimator and without `by`.
         method: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
         design: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        na: As in `pmfi.fit`.
         seed: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
         limits: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
         progress: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
@@ -95,7 +98,7 @@ def sensitivity(
     EffectOptions.of(options)
     grid = None if coefficients is None else _checked(coefficients)
     frame, sequence = as_frame(data), seed_sequence(seed)
-    fit_under = partial(fit, design=design, seed=sequence, limits=limits, progress=False)
+    fit_under = partial(fit, design=design, na=na, seed=sequence, limits=limits, progress=False)
 
     def refit(coefficient: float) -> tuple[Fit, xr.Dataset, _Point]:
         missingness = Missingness(column, coefficient)

@@ -84,7 +84,7 @@ def _finish(
     kept_as_values: list[str] = []
     for name, (stored_name, column) in zip(names, frame.items(), strict=True):
         missing = options.missing(name)
-        columns[name] = _cleaned(column, missing)
+        columns[name] = cleaned(column, missing)
         if stored_name in labels:
             columns[name], doubtful = _labelled(columns[name], labels[stored_name], missing)
             kept_as_values += [f"{name}: {value}" for value in doubtful]
@@ -97,10 +97,10 @@ def _finish(
     return pd.DataFrame(columns)
 
 
-def _cleaned(column: pd.Series, missing: Missing) -> pd.Series:
+def cleaned(column: pd.Series, missing: Missing) -> pd.Series:
     """The column with tidy text, and with markers and codes made missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = _cleaned(pd.Series(column.cat.categories), missing)
+        levels = cleaned(pd.Series(column.cat.categories), missing)
         merged = pd.Index(levels.dropna().unique())
         codes = np.append(merged.get_indexer(levels), -1)[column.cat.codes]
         return pd.Series(pd.Categorical.from_codes(codes, merged, ordered=column.cat.ordered))
