@@ -19,6 +19,7 @@ from pmfi.diagnostics.imputations import range_notes
 from pmfi.diagnostics.model_checks import model_checks
 from pmfi.diagnostics.overimputation import overimputation
 from pmfi.diagnostics.sparsity import informative, thin_arms
+from pmfi.diagnostics.unasked import blank_as_none, skipped_questions
 from pmfi.effects.caps import cap
 from pmfi.effects.nuisance import (
     Nuisance,
@@ -120,7 +121,8 @@ def fit(
         completed, completed.used, context.sampling, "the rows used", "More data are needed."
     )
     warnings = [*prepared.warnings, *result.warnings, *data_warnings(completed), *doubts, *thin]
-    warnings = [*unmatched, *code_warnings(model_frame.table), *warnings]
+    table, confounders = completed.table, completed.confounders
+    warnings = [*unmatched, *code_warnings(table), *warnings]
     submodels = {**imputation.submodels, **prepared.submodels}
     notes = [
         *prepared.notes,
@@ -130,6 +132,8 @@ def fit(
         *_notes(context),
     ]
     if result.imputed is not None:
+        warnings = skipped_questions(table, confounders) + warnings
+        notes += blank_as_none(table, confounders)
         notes += range_notes(completed, result.imputed.likelihood.problem)
     about = About(
         method=name,
