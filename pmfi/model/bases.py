@@ -6,23 +6,31 @@ imputation and replicate.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from numbers import Real
+from typing import NamedTuple, cast
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array
 from pmfi.errors import ModelError, require_count
-
-# learn(sources, summary, shape) gives a graph constant that is `summary` of the sources' values.
-Learn = Callable[
-    [Sequence[TensorVariable], Callable[[Array], ArrayLike], tuple[int, ...]], TensorVariable
-]
+from pmfi.model.knots import Knot, Learn, harrell_knots, place_knots
 
 _SMOOTH_KNOTS = 8  # Enough for three turns. The penalty, not this number, sets the smoothness.
 _TINY = 1e-12  # Keeps a divisor above zero where knots coincide.
 _DEPENDENT = 1e-9  # A column with only this share of its spread left holds mostly rounding.
+
+
+class Spline(NamedTuple):
+    """A basis without a constant, in two forms that differ by constants.
+
+    `centred` serves where the model has those. Elsewhere, as in `A:ns(x, 3)` without `A`, it
+    matters where the curves are zero, and `anchored()` puts that where R does.
+    """
+
+    centred: list[TensorVariable]
+    anchored: Callable[[], list[TensorVariable]]
 
 
 def center(learn: Learn, x: TensorVariable) -> TensorVariable:
@@ -42,7 +50,7 @@ def poly(
     require_count("poly's degree", degree)
     base = x if raw else scale(learn, x)
     powers = [base ** float(k) for k in range(1, degree + 1)]
-    return powers if raw else _orthonormal(learn, powers)
+    return powers if raw else _spline(learn, powers, lambda: []).centred
 
 
 def bs(
@@ -51,25 +59,79 @@ def bs(
     df: int | None = None,
     knots: Sequence[float] | None = None,
     degree: int = 3,
-) -> list[TensorVariable]:
+    *,
+    Boundary_knots: Sequence[float] | None = None,
+) -> Spline:
     """The space of R's `bs`: piecewise polynomials with knots at quantiles, or as given."""
     require_count("bs's degree", degree)
-    z, inner, _ = _knots(learn, x, degree if df is None and knots is None else df, knots, degree)
-    powers = [z ** float(k) for k in range(1, degree + 1)]
-    return _orthonormal(learn, powers + [pt.maximum(z - k, 0.0) ** float(degree) for k in inner])
+    df = degree if df is None and knots is None else df
+    z, inner, at_low = place_knots(learn, x, df, knots, degree, Boundary_knots)
+
+    def columns(z: TensorVariable) -> list[TensorVariable]:
+        powers = [z ** float(k) for k in range(1, degree + 1)]
+        return powers + [_repeated(z, knot, degree, _cusp(z, knot.place, degree)) for knot in inner]
+
+    return _spline(learn, columns(z), lambda: columns(pt.constant(np.float64(-1))), at_low)
 
 
 def ns(
-    learn: Learn, x: TensorVariable, df: int | None = None, knots: Sequence[float] | None = None
-) -> list[TensorVariable]:
+    learn: Learn,
+    x: TensorVariable,
+    df: int | None = None,
+    knots: Sequence[float] | None = None,
+    *,
+    Boundary_knots: Sequence[float] | None = None,
+) -> Spline:
     """The space of R's `ns`: cubic splines that are linear beyond the observed range."""
-    z, inner, (low, high) = _knots(learn, x, df, knots, 1)
-    beyond = pt.maximum(z - high, 0.0) ** 3.0
-    ramps = [
-        (pt.maximum(z - knot, 0.0) ** 3.0 - beyond) / pt.maximum(high - knot, _TINY)
-        for knot in (low, *inner)
-    ]
-    return _orthonormal(learn, [z, *(ramp - ramps[-1] for ramp in ramps[:-1])])
+    z, inner, at_low = place_knots(learn, x, df, knots, 1, Boundary_knots)
+
+    def columns(z: TensorVariable) -> list[TensorVariable]:
+        # Each ramp has the same curvature beyond the last knot, so their differences have none.
+        ramps = [_ramp(z, place, 1.0) for place in (-1.0, *(knot.place for knot in inner))]
+        found = [ramp - ramps[-1] for ramp in ramps[:-1]]
+        for k, knot in enumerate(inner[1:], 1):
+            square = knot.repeat[1] * ramps[k] / 3.0
+            found[k] = _repeated(z, knot, 3, found[k]) - square
+        return [z, *found]
+
+    return _spline(learn, columns(z), lambda: columns(pt.constant(np.float64(-1))), at_low)
+
+
+def rcs(learn: Learn, x: TensorVariable, parms: int | Sequence[float] = 5) -> Spline:
+    """The space of `rcs` in R's rms: a natural spline with so many knots, or with these."""
+    middle, half = learn([x], np.mean, ()), learn([x], lambda values: values.std() or 1.0, ())
+    if isinstance(parms, Real):
+        count = cast(int, parms)
+        require_count("rcs's number of knots", count, 3)
+        placed = learn([x], partial(harrell_knots, count=count), (count,))
+        knots = [placed[k] for k in range(count)]
+    elif len(knots := sorted({*map(np.float64, cast(Sequence[float], parms))})) < 3:
+        raise ModelError("rcs needs three knots or more, such as rcs(x, [1, 2, 3]).")
+    z, places = (x - middle) / half, [(knot - middle) / half for knot in knots]
+    ramps = [_ramp(z, place, places[-1]) for place in places[:-1]]
+    curves = [ramp - ramps[-1] for ramp in ramps[:-1]]
+    return _spline(learn, [z, *curves], lambda: [-middle / half, *[0.0] * len(curves)])
+
+
+def _cusp(z: TensorVariable, place: TensorVariable | float, power: int) -> TensorVariable:
+    """A power of the distance above `place`, and zero below it."""
+    if power == 0:
+        return pt.ge(z, place).astype("float64")
+    return pt.maximum(z - place, 0.0) ** float(power)
+
+
+def _ramp(
+    z: TensorVariable, place: TensorVariable | float, high: TensorVariable | float
+) -> TensorVariable:
+    return (_cusp(z, place, 3) - _cusp(z, high, 3)) / pt.maximum(high - place, _TINY)
+
+
+def _repeated(z: TensorVariable, knot: Knot, degree: int, single: TensorVariable) -> TensorVariable:
+    """What a knot adds: `single`, or if it repeats another, a break in one more derivative."""
+    parts = [knot.repeat[0] * single]
+    for k in range(1, min(len(knot.repeat), degree + 1)):
+        parts.append(knot.repeat[k] * _cusp(z, knot.place, degree - k))
+    return sum(parts[1:], parts[0])
 
 
 def bends(learn: Learn, x: TensorVariable) -> list[TensorVariable]:
@@ -99,30 +161,37 @@ def _bend_rotation(values: Array) -> Array:
     return np.c_[rotation, -trends]
 
 
-def _knots(
-    learn: Learn, x: TensorVariable, df: int | None, knots: Sequence[float] | None, least: int
-) -> tuple[TensorVariable, list[TensorVariable], tuple[float, float]]:
-    """`x` on the scale where its range is -1 to 1, with the inner and outer knots there."""
-    if (df is None) == (knots is None):
-        raise ModelError("A spline needs either df= or knots=[...], such as ns(age, df=4).")
-    middle = learn([x], lambda values: (values.max() + values.min()) / 2, ())
-    half = learn([x], lambda values: np.ptp(values) / 2 or 1.0, ())
-    z = (x - middle) / half
-    if knots is not None:
-        return z, [(float(knot) - middle) / half for knot in sorted(knots)], (-1.0, 1.0)
-    require_count("A spline's df", df, least)
-    assert df is not None
-    shares = np.linspace(0, 1, df - least + 2)[1:-1]
-    return z, [learn([z], partial(np.quantile, q=share), ()) for share in shares], (-1.0, 1.0)
+def _spline(
+    learn: Learn,
+    columns: list[TensorVariable],
+    origin: Callable[[], Sequence[TensorVariable | float]],
+    has_constant: Callable[[], TensorVariable] | None = None,
+) -> Spline:
+    """An equivalent basis that is well conditioned, and on which independent priors are weak.
 
-
-def _orthonormal(learn: Learn, columns: list[TensorVariable]) -> list[TensorVariable]:
-    """An equivalent basis that is well conditioned, and on which independent priors are weak."""
+    `origin` gives the columns where R's basis is zero. A knot on the lower boundary adds no curve,
+    and R's basis then `has_constant` in its place.
+    """
     size = len(columns)
     centre = learn(columns, partial(np.mean, axis=1), (size,))
     rotation = learn(columns, _whitening, (size, size))
+
+    def anchored() -> list[TensorVariable]:
+        moved = [line - zero for line, zero in zip(columns, origin(), strict=True)]
+        basis = pt.dot(rotation, pt.stack(moved))
+        if has_constant is None:
+            return [basis[k] for k in range(size)]
+        spare, constant = learn(columns, _first_idle, (size,)), has_constant()
+        return [basis[k] + spare[k] * constant for k in range(size)]
+
     basis = pt.dot(rotation, pt.stack(columns) - centre[:, None])
-    return [basis[k] for k in range(size)]
+    return Spline([basis[k] for k in range(size)], anchored)
+
+
+def _first_idle(values: Array) -> Array:
+    """One for the first line that adds nothing to those before it, and zero for the rest."""
+    idle = ~_whitening(values).any(axis=1)
+    return 1.0 * (idle & (np.cumsum(idle) == 1))
 
 
 def _whitening(values: Array) -> Array:

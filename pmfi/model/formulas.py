@@ -12,13 +12,13 @@ from pmfi.data.table import Table, read_columns, refuse_identifier, require_few_
 from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.limits import Limits
 from pmfi.model import shrunk
-from pmfi.model.equations import Equation, main_effects
+from pmfi.model.equations import Equation, main_effects, parse
 from pmfi.model.families import BERNOULLI, BY_LEVEL, NOT_FOR_OUTCOMES, FamilyChoice
 from pmfi.model.plans import FormulaFrame, Plan
 from pmfi.model.prepared import require_within
 from pmfi.model.redundancy import exact_relation
 from pmfi.model.sparse_cells import rare_levels
-from pmfi.model.terms import Symbol
+from pmfi.model.terms import LOGICAL, Symbol
 
 NAME_TREATED = "Name the treated level with treated= (--treated on the command line)."
 NAME_EVENT = "Name the level that is the event with event= (--event on the command line)."
@@ -42,7 +42,7 @@ class Formulas:
         responses = [equation.response for equation in self.equations]
         if twice := {name for name in responses if responses.count(name) > 1}:
             raise ModelError(f"{listing(twice)} has two roles or two formulas. Give it one.")
-        if treatment not in self.outcome.columns:
+        if treatment not in self.outcome.columns and not self.outcome.has_dot:
             raise ModelError(f"The outcome formula must contain the treatment. Add {treatment!r}.")
         for equation in (self.treatment, *self.incomplete):
             if later := {treatment, outcome} & {*equation.columns}:
@@ -52,7 +52,7 @@ class Formulas:
                     "the imputations through their own models."
                 )
         for name in self.families:
-            if name not in self.columns:
+            if name not in self.columns and not self.has_dot:
                 raise ModelError(
                     f"families= names {name!r}, which the model does not use. "
                     f"{suggest(name, self.columns)}"
@@ -72,9 +72,35 @@ class Formulas:
 
     @property
     def columns(self) -> list[str]:
-        """Every column that they use."""
+        """Every column that they name. With a `.`, they use a table's others too."""
         names = [name for item in self.equations for name in (*item.columns, item.response)]
         return list(dict.fromkeys(names))
+
+    @property
+    def has_dot(self) -> bool:
+        """Whether a formula has a `.`, which stands for a table's other columns."""
+        return any(equation.has_dot for equation in self.equations)
+
+    def _spelt_out(self, frame: pd.DataFrame) -> tuple["Formulas", list[str]]:
+        """The model with each `.` replaced by columns, and notes that say by which."""
+        if unnamed := [name for name in frame.columns if not isinstance(name, str)]:
+            raise DataError(
+                f"A formula's . needs columns named by text, not {listing(unnamed)}. Rename them."
+            )
+        known, equations, notes = list(frame.columns), list(self.equations), []
+        for k, equation in enumerate(self.equations):
+            if not equation.has_dot:
+                continue
+            barred = {equation.response, self.outcome.response}
+            if equation is not self.outcome:
+                barred |= _descendants(equation.response, equations) | {self.treatment.response}
+                barred |= {item.response for item in equations[k:] if item.has_dot and k > 1}
+            others = [name for name in known if name not in barred]
+            equations[k] = parse(equation.text, others, known)
+            used = equations[k].columns
+            notes.append(f"{equation.text} uses {listing(used, len(used)) or 'no column'}.")
+        treatment, outcome, *incomplete = equations
+        return replace(self, treatment=treatment, outcome=outcome, incomplete=(*incomplete,)), notes
 
     def describe(self) -> list[str]:
         """Lines that state the model."""
@@ -98,14 +124,19 @@ class Formulas:
 
     def read(self, frame: pd.DataFrame, limits: Limits) -> FormulaFrame:
         """Code the table and settle every choice that depends on it."""
+        if self.has_dot:
+            stated, notes = self._spelt_out(frame)
+            found = stated.read(frame, limits)
+            return replace(found, notes=[*notes, *found.notes])
         treatment, outcome = self.treatment.response, self.outcome.response
         columns = read_columns(frame, self.columns)
         confounders = [name for name in columns if name not in (treatment, outcome)]
-        pieces = [piece for item in self.equations for term in item.terms for piece in term]
+        pieces = [piece for item in self.equations for piece in item.pieces]
         by_level = {piece.columns[0] for piece in pieces if piece.declares_levels}
         choices = {treatment: BERNOULLI}
-        symbols = {treatment: Symbol((0, 1))}
+        labelled = columns[treatment].levels is not None
         columns[treatment] = as_binary(columns[treatment], self.treated, NAME_TREATED)
+        symbols = {treatment: Symbol((0, 1), sides=columns[treatment].levels if labelled else None)}
         columns[outcome], choices[outcome], units = self._outcome(columns[outcome])
         symbols[outcome] = Symbol(columns[outcome].levels and (0, 1))
         for name in confounders:
@@ -142,7 +173,8 @@ class Formulas:
         if self.flexible:
             plan = replace(plan, shrunk=self._flexible_terms(columns, notes))
         table, chosen = Table(columns, frame.index), frozenset(self.families)
-        return FormulaFrame(plan, table, units, self.priors, notes, chosen, limits)
+        dropped = tuple(message for item in self.equations for message in item.dropped)
+        return FormulaFrame(plan, table, units, self.priors, notes, chosen, limits, dropped)
 
     def _flexible_terms(
         self, columns: Mapping[str, Column], notes: list[str]
@@ -229,6 +261,14 @@ class Formulas:
         return equations, notes
 
 
+def _descendants(name: str, equations: list[Equation]) -> set[str]:
+    """A column, and those whose equations depend on it at any remove."""
+    found = {name}
+    for _ in equations:
+        found |= {item.response for item in equations if not found.isdisjoint(item.columns)}
+    return found
+
+
 def _rare_note(column: Column, codes: tuple[float, ...]) -> str:
     levels, rows = column.decode(np.array(codes)), np.isin(column.values, codes).sum()
     return (
@@ -242,6 +282,7 @@ def _confounder(
 ) -> tuple[Column, FamilyChoice, Symbol]:
     """A confounder's coding, its family if it is modelled, and how it reads in formulas."""
     nominal = column.levels is not None and not all(type(item) is bool for item in column.levels)
+    logical = column.levels is not None and not nominal and column.has_two_values()
     if choice is None:
         if column.has_two_values():
             choice = BERNOULLI
@@ -270,4 +311,4 @@ def _confounder(
             f"Column {column.name!r} has the values {listing(column.levels or ())}, and bernoulli "
             "takes two. Choose the family 'categorical'."
         )
-    return column, choice, Symbol(column.levels, nominal)
+    return column, choice, Symbol(column.levels, nominal, sides=LOGICAL if logical else None)

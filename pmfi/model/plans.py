@@ -99,7 +99,10 @@ def _fitted_graph(plan: Plan, prepared: PreparedModel) -> pm.Model:
 
 @dataclass(frozen=True)
 class FormulaFrame:
-    """A `ModelFrame` of formulas. `chosen` are the columns whose family the user named."""
+    """A `ModelFrame` of formulas. `chosen` are the columns whose family the user named.
+
+    `dropped` are warnings of what the formulas state to no effect.
+    """
 
     plan: Plan
     table: Table
@@ -108,6 +111,7 @@ class FormulaFrame:
     notes: list[str]
     chosen: frozenset[str]
     limits: Limits
+    dropped: tuple[str, ...] = ()
 
     @property
     def responses(self) -> tuple[str, str]:
@@ -159,7 +163,8 @@ class FormulaFrame:
                 if choice.name == "gaussian":
                     count = OUTCOME_BINS if name == plan.outcome else CONFOUNDER_BINS
                     choice = FamilyChoice(EMPIRICAL, (("bins", count),))
-                    equation = replace(equation, intercept=True)
+                    # An offset of the mean has no fixed coefficient in a tilt.
+                    equation = replace(equation.with_free_offsets(), intercept=True)
                     binned.append(name)
                 parents = [table[item] for item in equation.columns if item in table.columns]
                 arm = plan.treatment if name == plan.outcome else None
@@ -186,5 +191,7 @@ class FormulaFrame:
             domain = prepared.joint.factors[name].domain
             binned = domain and domain.values and f"observed values in {len(domain.values)} bins"
             submodels[name] = text, binned or str(choice)
-        prepared = replace(prepared, submodels=submodels)
+        prepared = replace(
+            prepared, submodels=submodels, warnings=[*self.dropped, *prepared.warnings]
+        )
         return replace(prepared, graph=graph, outcome_units=self.outcome_units, notes=self.notes)

@@ -25,7 +25,7 @@ from pmfi.graph.translate import translate
 from pmfi.model.equations import Equation
 from pmfi.model.families import EMPIRICAL, Extra, FamilyChoice
 from pmfi.model.shrunk import Group, Parts
-from pmfi.model.terms import Symbol, regressors
+from pmfi.model.terms import Symbol, offsets, regressors
 
 Key = tuple[str, str]
 
@@ -56,6 +56,13 @@ class ShrunkSlopes(NamedTuple):
     slopes: Coefficients
 
 
+class Offsets(NamedTuple):
+    """An equation's offsets as they lie in the graph. `centre` holds the mean of their sum."""
+
+    values: Program
+    centre: Key | None
+
+
 @dataclass(frozen=True)
 class Regression:
     """One equation as it lies in the graph.
@@ -75,6 +82,7 @@ class Regression:
     extras: tuple[tuple[Coefficients, Extra], ...]
     shrunk: tuple[ShrunkSlopes, ...]
     bins: Key | None
+    offsets: Offsets | None = None
 
 
 class Builder:
@@ -189,6 +197,17 @@ class Builder:
         term = pt.dot(slope, pt.stack(values) - centre[:, None])
         return record, slope, term, pt.sum(slope * centre)
 
+    def _add_offsets(
+        self, equation: Equation, codes: Mapping[str, TensorVariable]
+    ) -> tuple[Offsets, TensorVariable, TensorVariable | float]:
+        """The offsets' record, what they add to the predictor, and their shift of that."""
+        values = offsets(equation, self.symbols, codes, self._learn)
+        total = sum(values[1:], values[0])
+        if not equation.intercept:
+            return Offsets(self._translate(values), None), total, 0.0
+        centre = self._setting(f"{equation.response}_offset_centre", ())
+        return Offsets(self._translate(values), setting_key(centre)), total - centre, centre
+
     def _add_regression(
         self, equation: Equation, choice: FamilyChoice, groups: Sequence[Group]
     ) -> None:
@@ -209,6 +228,9 @@ class Builder:
             intercept, intercepts = self._parameter(f"{response}_at_centre", labels)
         if design:
             matrix = pt.stack(values) if centre is None else pt.stack(values) - centre[:, None]
+        fixed = None
+        if equation.offsets:
+            fixed, offset, offset_shift = self._add_offsets(equation, codes)
         predictors, slopes, shrunk, shift = [], [], [], 0.0
         for k, owner in enumerate(owners):
             terms, reports, shift = [], [], 0.0
@@ -219,6 +241,9 @@ class Builder:
                 shift = 0.0 if centre is None else pt.sum(slope * centre)
                 terms.append(pt.dot(slope, matrix))
                 reports.append((slope, labels))
+            if fixed and (k == 0 or not family.predictors):
+                terms.append(offset)
+                shift += offset_shift
             for group in (group for group in groups if group.predictor == k):
                 record, slope, term, moved = self._add_shrunk(owner, group, codes)
                 shrunk.append(record)
@@ -263,6 +288,7 @@ class Builder:
                 tuple(extras),
                 tuple(shrunk),
                 None if bins is None else setting_key(bins),
+                fixed,
             )
         )
         predictor = (

@@ -1,8 +1,9 @@
 """Fit a graph's regressions to a table's scale: knots, centres, priors and aliased terms."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,12 @@ _FEW_CODES = 10  # By convention, a column with no more values is a rating scale
 _IMPUTED_REACH = 3  # Standard deviations from the mean, to which imputed values commonly go.
 _INSIDE = 1e-9  # A continuous family never imputes its limit, so a trial stays just within it.
 _TRIAL_ROWS = 50  # A round handful. A term is refused only if it is undefined in all of them.
+
+
+class _Line(NamedTuple):
+    label: str
+    columns: frozenset[str]
+    values: Array
 
 
 @dataclass
@@ -117,6 +124,15 @@ class Scaling:
         size = len(inputs[self.joint.treatment])
         return np.array(regression.design(inputs), dtype=float).reshape(-1, size)
 
+    def _computed(self, regression: Regression, columns: Columns) -> Iterator[_Line]:
+        """Each line of the design and each offset."""
+        design = self._design(regression, columns)
+        yield from map(_Line, regression.labels, regression.columns, design)
+        if regression.offsets:
+            values = regression.offsets.values(self._inputs(columns, slice(None)))
+            for piece, line in zip(regression.equation.offsets, values, strict=True):
+                yield _Line(piece.text, frozenset(piece.columns), line)
+
     def _scale(self, regression: Regression, filled: Columns, one_armed: set[str]) -> None:
         response, family = regression.equation.response, regression.choice.family
         rows = np.flatnonzero(~np.isnan(self.columns[response]))
@@ -133,6 +149,9 @@ class Scaling:
         observed = self.columns[response][rows]
         if regression.centre:
             self.settings[regression.centre] = design.mean(axis=1)
+        if regression.offsets and regression.offsets.centre:
+            total = np.sum(regression.offsets.values(self._inputs(filled, sample)), axis=0)
+            self.settings[regression.offsets.centre] = np.asarray(total[np.isfinite(total)].mean())
         location, spread = family.link(observed)
         if regression.intercepts:
             self._set_prior(regression.intercepts, location, _PRIOR_WIDTH * spread, "at the means")
@@ -230,10 +249,10 @@ class Scaling:
             )
 
     def _require_defined(self, regression: Regression, filled: Columns) -> None:
-        if all(piece.code is None for term in regression.equation.terms for piece in term):
+        if all(piece.code is None for piece in regression.equation.pieces):
             return
-        wrong = ~np.isfinite(self._design(regression, filled))
-        for label, used, rows in zip(regression.labels, regression.columns, wrong, strict=True):
+        for label, used, values in self._computed(regression, filled):
+            rows = ~np.isfinite(values)
             rows &= self.table.complete_in(used & self.columns.keys() or [self.joint.treatment])
             if rows.any():
                 raise DataError(
@@ -243,7 +262,7 @@ class Scaling:
 
     def _check_comparisons(self, joint: Joint, regression: Regression) -> None:
         """A column of codes that is imputed as continuous lands between its codes."""
-        for piece in (piece for term in regression.equation.terms for piece in term):
+        for piece in regression.equation.pieces:
             for name in piece.columns if piece.has_thresholds else ():
                 domain = joint.factors[name].domain if name in self._imputed else None
                 if domain is None or domain.discrete:
@@ -262,7 +281,7 @@ class Scaling:
         self, joint: Joint, regression: Regression, filled: Columns
     ) -> None:
         """A Gaussian imputes negative values, whose logarithm would silently get no weight."""
-        coded = [p for term in regression.equation.terms for p in term if p.code is not None]
+        coded = [piece for piece in regression.equation.pieces if piece.code is not None]
         for name in {name for piece in coded for name in piece.columns} & self._imputed:
             domain, seen = joint.factors[name].domain, self.table[name].observed
             if domain is None or self.table[name].levels:
@@ -277,10 +296,10 @@ class Scaling:
                     probe = np.clip(probe, domain.lower + _INSIDE, domain.upper - _INSIDE)
                 trial = {key: values[:_TRIAL_ROWS] for key, values in filled.items()}
                 trial[name] = np.full(len(trial[name]), probe)
-                wrong = ~np.isfinite(self._design(regression, trial)).any(axis=1)
-                if wrong.any():
+                lines = self._computed(regression, trial)
+                if wrong := [line.label for line in lines if not np.isfinite(line.values).any()]:
                     raise ModelError(
-                        f"The term {regression.labels[np.argmax(wrong)]} is undefined at "
+                        f"The term {wrong[0]} is undefined at "
                         f"{name} = {probe:.3g}, which the family of {name!r} can impute. Choose a "
                         f"family that excludes it, such as families={{{name!r}: 'lognormal'}}."
                     )

@@ -109,7 +109,8 @@ class Model:
         """A model from R-style formulas. Formulas are code: use only ones that you trust.
 
         Args:
-            treatment: The model of the propensity, such as `"A ~ x1 + x2"`.
+            treatment: The model of the propensity, such as `"A ~ x1 + x2"`. In `"A ~ ."`, the dot
+                is every column but the treatment and the outcome.
             outcome: The model of the outcome, such as `"Y ~ A * (x1 + x2) + I(x2**2)"`.
             incomplete: One formula for each incomplete confounder, given other confounders and
                 auxiliary variables. A confounder without one is regressed as in `from_columns`.

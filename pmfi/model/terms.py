@@ -1,5 +1,6 @@
 """The columns of an equation's design, as expressions in the graph."""
 
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -13,7 +14,11 @@ from pytensor.tensor import TensorVariable
 
 from pmfi.errors import ModelError, PmfiError, listing, suggest
 from pmfi.model import bases
-from pmfi.model.equations import Equation, Piece
+from pmfi.model.equations import Equation
+from pmfi.model.pieces import Piece
+from pmfi.model.spellings import IN_TABLE, INSTEAD, USAGE
+
+LOGICAL = (False, True)
 
 
 @dataclass(frozen=True)
@@ -22,11 +27,13 @@ class Symbol:
 
     A `nominal` column enters by its levels, and any other as a number. `derived` makes the coded
     value a linear function of other columns: (column or None, level's code or None, coefficient).
+    A column with `sides` is 0 or 1 in arithmetic, and alone it is a factor with these two levels.
     """
 
     levels: tuple[Hashable, ...] | None = None
     nominal: bool = False
     derived: tuple[tuple[str | None, int | None, float], ...] | None = None
+    sides: tuple[Hashable, ...] | None = None
 
 
 class Regressor(NamedTuple):
@@ -43,14 +50,29 @@ class _Levels(NamedTuple):
     reference: int = 0
 
     def place(self, level: Hashable) -> int:
-        if level not in self.levels:
+        if level in self.levels:
+            return self.levels.index(level)
+        # R matches a level by its text: "2" is 2, and TRUE is "TRUE".
+        texts = [_as_text(item) for item in self.levels]
+        if _as_text(level) not in texts:
             raise ModelError(f"The level {level!r} does not occur. {suggest(level, self.levels)}")
-        return self.levels.index(level)
+        return texts.index(_as_text(level))
+
+
+class _Indicator(NamedTuple):
+    """A factor of two levels, whose contrast has the piece's own name."""
+
+    value: TensorVariable
+    sides: tuple[Hashable, ...]
+
+
+def _as_text(level: Hashable) -> str:
+    return str(level).upper() if isinstance(level, bool) else str(level)
 
 
 # A column as a formula sees it, and what a piece of a term gives: a basis has several columns.
 _Operand: TypeAlias = TensorVariable | _Levels
-_Value: TypeAlias = _Operand | list[TensorVariable]
+_Value: TypeAlias = _Operand | _Indicator | bases.Spline | list[TensorVariable]
 
 
 def regressors(
@@ -65,19 +87,38 @@ def regressors(
     spanned = {frozenset(term) for term in equation.terms}
     if equation.intercept:
         spanned.add(frozenset())
+    # A factor that keeps every level spans its margin, wherever in the formula it stands.
+    implied = {
+        frozenset(term) - {piece}
+        for term in equation.terms
+        for piece in term
+        if isinstance(values[piece], _Levels)
+    }
     found = []
     for term in equation.terms:
         parts = []
         for piece in term:
-            margin = frozenset(term) - {piece}
-            parts.append(_expand(piece.text, values[piece], contrasts=margin in spanned))
-            if isinstance(values[piece], _Levels):
+            margin, value = frozenset(term) - {piece}, values[piece]
+            has_margin = margin in spanned or (margin in implied and not isinstance(value, _Levels))
+            parts.append(_expand(piece.text, value, contrasts=has_margin))
+            if isinstance(value, _Levels | _Indicator) and not has_margin:
                 spanned.add(margin)
         columns = frozenset(name for piece in term for name in piece.columns)
         for combination in product(*parts):
             labels, factors = zip(*combination, strict=True)
             found.append(Regressor(":".join(labels), reduce(pt.mul, factors), columns))
     return found
+
+
+def offsets(
+    equation: Equation,
+    symbols: Mapping[str, Symbol],
+    codes: Mapping[str, TensorVariable],
+    learn: bases.Learn,
+) -> list[TensorVariable]:
+    """The value of each offset."""
+    values = [_evaluate(piece, symbols, codes, learn) for piece in equation.offsets]
+    return cast(list[TensorVariable], values)
 
 
 def _expand(text: str, value: _Value, contrasts: bool) -> list[tuple[str, TensorVariable]]:
@@ -87,6 +128,13 @@ def _expand(text: str, value: _Value, contrasts: bool) -> list[tuple[str, Tensor
             for k, level in enumerate(value.levels)
             if not (contrasts and k == value.reference and len(value.levels) > 1)
         ]
+    if isinstance(value, _Indicator):
+        one = value.value.astype("float64")
+        if contrasts:
+            return [(text, one)]
+        return [(f"{text}[{value.sides[0]}]", 1.0 - one), (f"{text}[{value.sides[1]}]", one)]
+    if isinstance(value, bases.Spline):
+        value = value.centred if contrasts else value.anchored()
     if isinstance(value, list):
         return [(f"{text}[{k}]", item) for k, item in enumerate(value, 1)]
     return [(text, value.astype("float64"))]
@@ -102,38 +150,46 @@ def _evaluate(
     if piece.code is None and symbols[first].nominal:
         return _Levels(codes[first], symbols[first].levels or ())
     columns = [_read(symbols[name], codes[name]) for name in piece.columns]
+    if piece.code in (None, "I(_0)") and (sides := symbols[first].sides):
+        return _Indicator(cast(TensorVariable, columns[0]), sides)
     if piece.code is None:
         return columns[0]
     if piece.declares_levels:
         columns[0] = _Levels(codes[first], symbols[first].levels or ())
-    learnt = {"center": bases.center, "scale": bases.scale, "standardize": bases.scale}
-    learnt |= {"poly": bases.poly, "bs": bases.bs, "ns": bases.ns}  # type: ignore[dict-item]
-    functions = _FUNCTIONS | {name: partial(item, learn) for name, item in learnt.items()}
+    functions = _FUNCTIONS | {name: partial(item, learn) for name, item in _LEARNT.items()}
     scope = functions | {f"_{k}": column for k, column in enumerate(columns)}
     try:
         value = eval(piece.code, {"__builtins__": {}}, scope)
     except PmfiError as error:
         raise ModelError(f"In the term {piece.text}: {error}") from error
     except NameError as error:
-        known = [name for name in functions if not name.startswith("_")]
+        name = str(error.name)
+        advice = INSTEAD.get(name)
+        if advice is None:
+            advice = suggest(name, [known for known in functions if not known.startswith("_")])
+            advice += "" if advice.endswith("?") else f" Or: {IN_TABLE.lower()}"
+        shown = re.sub("^(as|is)_", r"\1.", name)
         raise ModelError(
-            f"The term {piece.text} uses the unknown function {error.name!r}. "
-            f"{suggest(error.name, known)}"
-        ) from error
-    except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
-        raise ModelError(_failure(piece, columns, str(error))) from error
-    if isinstance(value, _Levels) or all(
-        getattr(item, "ndim", None) == 1 for item in (value if type(value) is list else [value])
-    ):
+            f"The term {piece.text} uses the unknown function {shown!r}. {advice}"
+        ) from None
+    except (TypeError, ValueError, AttributeError, LookupError, NotImplementedError) as error:
+        raise ModelError(_failure(piece, columns)) from error
+    if isinstance(value, _Levels | bases.Spline):
         return value
-    raise ModelError(_failure(piece, columns, "it does not give one number for each row"))
+    if all(getattr(x, "ndim", None) == 1 for x in (value if type(value) is list else [value])):
+        return _Indicator(value, LOGICAL) if getattr(value, "dtype", None) == "bool" else value
+    raise ModelError(_failure(piece, columns))
 
 
-def _failure(piece: Piece, columns: list[_Operand], reason: str) -> str:
+def _failure(piece: Piece, columns: list[_Operand]) -> str:
     text = [n for n, item in zip(piece.columns, columns, strict=True) if isinstance(item, _Levels)]
-    if text and not piece.declares_levels:
-        reason = f"{listing(text)} holds labels, which can only be compared with ==, != or in"
-    return f"Cannot evaluate the term {piece.text}: {reason}. Correct the formula."
+    usage = [USAGE[name] for name in re.findall(r"(\w+)\(", piece.code or "") if name in USAGE]
+    advice = f"It must give one number for each row. Check its arguments, or: {IN_TABLE.lower()}"
+    if text and not piece.declares_levels and not piece.equated:
+        advice = f"{listing(text)} holds labels, which can only be compared with ==, != or in."
+    elif usage:
+        advice = f"Write {'; '.join(dict.fromkeys(usage))}."
+    return f"Cannot evaluate the term {piece.text}. {advice}"
 
 
 def _read(symbol: Symbol, code: TensorVariable) -> _Operand:
@@ -146,40 +202,89 @@ def _read(symbol: Symbol, code: TensorVariable) -> _Operand:
     return sum(pt.eq(code, k) * np.float64(number) for k, number in enumerate(numbers))
 
 
-def _categorical(value: _Operand, reference: Hashable = None) -> _Operand:
-    if isinstance(value, _Levels):
-        return value if reference is None else value._replace(reference=value.place(reference))
-    if value.dtype != "bool":
-        raise ModelError("C() takes a column. Compute the categories in the table, or use cut().")
-    return value
+def _categorical(
+    value: _Operand,
+    reference: Hashable = None,
+    *,
+    ref: Hashable = None,
+    levels: Sequence[Hashable] | None = None,
+    ordered: bool = False,
+) -> _Operand:
+    """`C`, with the arguments of R's `relevel` and `factor`. An order changes no fit."""
+    if not isinstance(value, _Levels):
+        if value.dtype != "bool":
+            raise ModelError(
+                "C() takes a column. Compute the categories in the table, or use cut()."
+            )
+        return value
+    if levels is not None:
+        listed = [*map(_as_text, levels)]
+        if left_out := [x for x in value.levels if x not in levels and _as_text(x) not in listed]:
+            raise ModelError(f"levels= lacks {listing(left_out)}. List every level that occurs.")
+        occurring = [*map(_as_text, value.levels)]
+        first = next(x for x in levels if x in value.levels or _as_text(x) in occurring)
+        value = value._replace(reference=value.place(first))
+    if type(ref) is int:  # To `relevel`, a number is a position.
+        order = levels or value.levels
+        if not 1 <= ref <= len(order):
+            raise ModelError(f"ref={ref} is a position among the levels. Write ref='{ref}'.")
+        ref = order[ref - 1]
+    reference = ref if reference is None else reference
+    return value if reference is None else value._replace(reference=value.place(reference))
 
 
-def _cut(x: TensorVariable, breaks: Sequence[float]) -> _Levels:
-    """Intervals closed on the right, with the two outer ones unbounded."""
+def _cut(x: TensorVariable, breaks: Sequence[float], *, right: bool = True) -> _Levels:
+    """Intervals closed on one side, with the two outer ones unbounded."""
     inner = sorted(float(edge) for edge in breaks if np.isfinite(edge))
-    levels = [f"({low:g}, {high:g}]" for low, high in pairwise([-np.inf, *inner, np.inf])]
-    return _Levels(sum(pt.gt(x, np.float64(edge)).astype("float64") for edge in inner), (*levels,))
+    beyond, shape = (pt.gt, "({:g}, {:g}]") if right else (pt.ge, "[{:g}, {:g})")
+    levels = [shape.format(*ends) for ends in pairwise([-np.inf, *inner, np.inf])]
+    return _Levels(sum(beyond(x, np.float64(edge)).astype("float64") for edge in inner), (*levels,))
+
+
+def _integer(x: TensorVariable) -> TensorVariable:
+    """`x` rounded towards zero."""
+    number = x.astype("float64")
+    return number if x.dtype == "bool" else pt.where(x < 0, -pt.floor(-number), pt.floor(number))
+
+
+def _log(x: TensorVariable, base: float | None = None) -> TensorVariable:
+    return pt.log(x) if base is None else pt.log(x) / np.log(float(base))
 
 
 def _compare(operator: str, left: _Operand, right: TensorVariable | Hashable) -> TensorVariable:
     if operator in ("In", "NotIn"):
-        found = reduce(pt.or_, [_compare("Eq", left, item) for item in cast(Iterable, right)])
+        items = [right] if isinstance(right, str | Real) else cast(Iterable, right)
+        found = reduce(pt.or_, [_compare("Eq", left, item) for item in items])
         return found if operator == "In" else ~found
     if isinstance(left, _Levels) and operator in ("Eq", "NotEq"):
         left, right = left.code, left.place(right)
     name = {"Eq": "eq", "NotEq": "neq", "Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge"}[operator]
-    return getattr(pt, name)(left, right)
+    return getattr(pt, name)(*(int(x) if isinstance(x, bool) else x for x in (left, right)))
 
 
-_ELEMENTWISE = "log log1p log2 log10 exp expm1 sqrt square abs sin cos tanh floor minimum maximum"
+_ELEMENTWISE = "log1p log2 log10 exp expm1 sqrt square abs sin cos tanh floor minimum maximum"
+_LEARNT: dict[str, Callable[..., _Value]] = {
+    "center": bases.center,
+    "scale": bases.scale,
+    "standardize": bases.scale,
+    "poly": bases.poly,
+    "bs": bases.bs,
+    "ns": bases.ns,
+    "rcs": bases.rcs,
+}
 _FUNCTIONS: dict[str, Callable[..., _Value] | float] = {
     **{name: getattr(pt, name) for name in [*_ELEMENTWISE.split(), "clip", "where", "power"]},
     "I": lambda value: value,
+    "log": _log,
+    "offset": lambda value: value.astype("float64"),
     "C": _categorical,
     "cut": _cut,
     "pi": np.pi,
     "inf": np.inf,
     "_number": lambda x: x.astype("float64") if getattr(x, "dtype", None) == "bool" else x,
+    "_numeric": lambda value: value.astype("float64"),
+    "_integer": _integer,
+    "_truth": lambda value: pt.neq(value, 0),
     "_compare": _compare,
     "_all": lambda *tests: reduce(pt.and_, tests),
 }
