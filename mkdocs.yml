@@ -57,6 +57,7 @@ nav:
       - Notebooks: notebooks/index.md
   - Analysis:
       - models.md
+      - blanks.md
       - effects.md
       - diagnostics.md
       - sensitivity.md

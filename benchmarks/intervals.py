@@ -1,6 +1,6 @@
 """Bias and coverage in repeated samples. Prints the tables of docs/validation.md.
 
-python benchmarks/intervals.py [mixed | estimands | robustness] [replicates]
+python benchmarks/intervals.py [mixed | estimands | robustness | limits] [replicates]
 """
 
 import sys
@@ -111,6 +111,28 @@ def robustness(rng, n=1000):
     return found
 
 
+def limits(rng, n=1000):
+    """A lognormal confounder, 40% of it below a limit that differs by row, and a missing one."""
+    z = rng.normal(size=n)
+    level = rng.normal(0.4 * z, np.sqrt(0.84))
+    a = rng.binomial(1, expit(0.6 * level + 0.3 * z))
+    y = a * (1 + 0.3 * level) + level + 0.5 * z + rng.normal(size=n)
+    limit = rng.choice([0.6, 0.78, 1.0], n)
+    data = pd.DataFrame({"z": z, "A": a, "Y": y, "level": np.exp(level).astype(str)})
+    data["level"] = data.level.mask(np.exp(level) < limit, [f"<{x}" for x in limit])
+    data["z"] = data.z.mask(rng.random(n) < expit(-1.8 + 0.3 * y))
+    model = pmfi.Model.from_formulas(
+        "A ~ z + log(level)", "Y ~ A * (z + log(level))", ["level ~ z"]
+    )
+    methods = {"FI": "fi", "robust FI": "robust", "MI": pmfi.MI(20, sampler="laplace")}
+    fits = {key: pmfi.fit(model, data, x, seed=rng, progress=False) for key, x in methods.items()}
+    return {
+        (name, estimator): (*fit.summary().loc[estimator, ["estimate", "se", "lower", "upper"]], 1)
+        for name, fit in fits.items()
+        for estimator in ("hajek", "aipw")
+    }
+
+
 def replicate(design, number):
     with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
         warnings.simplefilter("always", pmfi.PmfiWarning)
@@ -135,6 +157,6 @@ def summarise(design, count):
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:2] or ["mixed", "estimands", "robustness"]
+    names = sys.argv[1:2] or ["mixed", "estimands", "robustness", "limits"]
     for name in names:
         summarise(globals()[name], int(sys.argv[2]) if sys.argv[2:] else 1000)

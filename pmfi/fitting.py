@@ -2,6 +2,7 @@
 
 import platform
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
 from functools import partial
 from importlib import import_module
@@ -15,7 +16,7 @@ from pmfi.data.table import as_frame
 from pmfi.data.treatment import TREATED
 from pmfi.diagnostics.codes import code_warnings
 from pmfi.diagnostics.data_checks import data_warnings
-from pmfi.diagnostics.imputations import range_notes
+from pmfi.diagnostics.imputations import bound_notes, range_notes
 from pmfi.diagnostics.model_checks import model_checks
 from pmfi.diagnostics.overimputation import overimputation
 from pmfi.diagnostics.sparsity import informative, thin_arms
@@ -35,6 +36,7 @@ from pmfi.methods.fractional import fractional
 from pmfi.methods.multiple import multiple
 from pmfi.methods.options import FI, MI
 from pmfi.methods.robust import robust
+from pmfi.model.derived import Derived
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model, read
 from pmfi.progress import progress_bar
@@ -120,7 +122,8 @@ def fit(
     thin = thin_arms(
         completed, completed.used, context.sampling, "the rows used", "More data are needed."
     )
-    warnings = [*prepared.warnings, *result.warnings, *data_warnings(completed), *doubts, *thin]
+    shown = _with_derived(completed, model_frame.derived)
+    warnings = [*prepared.warnings, *result.warnings, *data_warnings(shown), *doubts, *thin]
     table, confounders = completed.table, completed.confounders
     warnings = [*unmatched, *code_warnings(table), *warnings]
     submodels = {**imputation.submodels, **prepared.submodels}
@@ -134,7 +137,7 @@ def fit(
     if result.imputed is not None:
         warnings = skipped_questions(table, confounders) + warnings
         notes += blank_as_none(table, confounders)
-        notes += range_notes(completed, result.imputed.likelihood.problem)
+        notes += range_notes(completed, result.imputed.likelihood.problem) + bound_notes(table)
     about = About(
         method=name,
         estimators=list(target.estimators),
@@ -156,7 +159,7 @@ def fit(
         {"iteration": np.arange(1, steps.shape[1] + 1)},
     )
     means = {EffectRequest(): target.labelled(result.effects)}
-    record = Record(about, completed, result.parameters, trace, means, result.posterior)
+    record = Record(about, shown, result.parameters, trace, means, result.posterior)
     for message in about.warnings:
         warn(message)
     hide = partial(overimputation, completed, result.imputed, context.rng("checks"))
@@ -213,6 +216,30 @@ def _completed(context: FitContext, result: MethodResult) -> Completed:
     if result.floors is not None:
         chances = cap(completed.column(joint.treatment), chances, result.floors)
     return replace(completed, propensity=chances)
+
+
+def _with_derived(completed: Completed, derived: Sequence[Derived]) -> Completed:
+    """The completed data with the columns that are computed from them."""
+    for item in derived:
+        table, support, name = completed.table, completed.support, item.column.name
+        column = replace(item.column, values=item.compute(table.values))
+        if len(support.units):
+            units = np.repeat(support.units, support.counts)
+            rows = {
+                source: table[source].values[units]
+                for source in (*item.sources, completed.treatment)
+            }
+            values = item.compute(rows | support.values)
+            if not np.isnan(values).any() and column.missing.any():
+                support = replace(support, values=support.values | {name: values})
+        analysed = {*item.sources} <= {*completed.confounders}
+        completed = replace(
+            completed,
+            table=replace(table, columns={**table.columns, name: column}),
+            support=support,
+            confounders=[*completed.confounders, *[name] * analysed],
+        )
+    return completed
 
 
 def _coefficients(result: MethodResult) -> int:

@@ -68,6 +68,14 @@ class ModelFlags:
         list[str] | None,
         _model("COLUMN=NAME", "A distribution, such as gamma, poisson or student_t. Repeatable."),
     ] = None
+    bounds: Annotated[
+        list[str] | None,
+        _model("COLUMN=LOW,HIGH", "Limits of its missing values: columns, numbers or blank."),
+    ] = None
+    skipped: Annotated[
+        list[str] | None,
+        _model("COLUMN=RULE", "Its value where not asked, as in 'glasses=0 if drinks == 0'."),
+    ] = None
     flexible: Annotated[
         bool, _model(None, "With columns: add shrunken splines and interactions.", "--flexible")
     ] = False

@@ -1,5 +1,6 @@
 """The model that the flags state: by columns, by formulas, or in a Python file."""
 
+import csv
 import runpy
 import sys
 import traceback
@@ -52,6 +53,8 @@ def build(flags: ModelFlags, columns: Collection[str]) -> "pmfi.Model":
         if families.setdefault(column, family) != family:
             raise OptionError(f"--family gives {column!r} two families. Choose one.")
     options: dict[str, Any] = {"families": families, "treated": flags.treated, "event": flags.event}
+    options["bounds"] = dict(_bounds(text, columns) for text in flags.bounds or ())
+    options["skipped"] = dict(assignment(text, columns) for text in flags.skipped or ())
     if flags.treatment_formula is not None and flags.outcome_formula is not None:
         formulas = flags.treatment_formula, flags.outcome_formula, flags.incomplete_formula or ()
         return pmfi.Model.from_formulas(*formulas, **options)
@@ -60,6 +63,23 @@ def build(flags: ModelFlags, columns: Collection[str]) -> "pmfi.Model":
     return pmfi.Model.from_columns(
         treatment, outcome, confounders, flexible=flags.flexible, **options
     )
+
+
+def _bounds(text: str, columns: Collection[str]) -> tuple[str, tuple[str | float | None, ...]]:
+    column, pair = assignment(text, columns)
+    parts = next(csv.reader([pair or ""], skipinitialspace=True), [])
+    if len(parts) != 2:
+        raise OptionError(
+            f"--bounds takes COLUMN=LOW,HIGH, such as income=low,high or lead=,0.8, not {text!r}."
+        )
+
+    def limit(part: str) -> str | float | None:
+        try:
+            return part if part in columns else float(part)
+        except ValueError:
+            return part or None
+
+    return column, tuple(limit(spelt(part, columns)) for part in parts)
 
 
 def _from_file(path: Path) -> "pmfi.Model":

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array
+from pmfi.data.bounds import Bounds, read_limit
 from pmfi.data.markers import MISSING_MARKERS
 from pmfi.errors import DataError, listing, suggest
 
@@ -24,12 +25,16 @@ _MOST_NUMERIC_LABELS = 8  # By convention. More labels such as "3+" or "<5" sugg
 
 @dataclass(frozen=True)
 class Column:
-    """A column as floats with NaN for missing. With `levels`, the floats are positions in it."""
+    """A column as floats with NaN for missing. With `levels`, the floats are positions in it.
+
+    `bounds` limit some of the missing values.
+    """
 
     name: str
     values: Array
     levels: tuple[Hashable, ...] | None = None
     ordered: bool = False
+    bounds: Bounds | None = None
 
     @property
     def missing(self) -> Array:
@@ -38,13 +43,29 @@ class Column:
 
     @property
     def observed(self) -> Array:
-        """The values that are there."""
-        return self.values[~self.missing]
+        """The values that are there, with a guess for each that has a bound."""
+        return self.plausible[~self.unknown]
+
+    @property
+    def unknown(self) -> Array:
+        """Which rows have neither a value nor a bound."""
+        return np.isnan(self.plausible)
+
+    @property
+    def plausible(self) -> Array:
+        """The floats, with a guess in place of each missing value that has a bound."""
+        bounds = self.bounds
+        return self.values if bounds is None else np.where(bounds.rows, bounds.guess, self.values)
+
+    def take(self, rows: Array) -> "Column":
+        """These rows, with the same coding."""
+        bounds = None if self.bounds is None else self.bounds.take(rows)
+        return replace(self, values=self.values[rows], bounds=bounds)
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The least and the greatest of the values that are there."""
-        return np.nanmin(self.values), np.nanmax(self.values)
+        """The least and the greatest of the `observed` values."""
+        return np.nanmin(self.plausible), np.nanmax(self.plausible)
 
     @property
     def has_number_levels(self) -> bool:
@@ -53,12 +74,20 @@ class Column:
 
     def has_two_values(self) -> bool:
         """Whether exactly two distinct values occur."""
+        if self.bounds is not None:
+            return False
         seen = self.observed
         low, high = seen.min(), seen.max()
         return bool(low < high and ((seen == low) | (seen == high)).all())
 
     def as_levels(self) -> "Column":
         """The column coded by just those levels or distinct numbers that occur."""
+        if self.bounds is not None:
+            raise DataError(
+                f"Column {self.name!r} has values beyond a limit, such as '<5', and so is a number "
+                "with no levels. If they are labels, make the column categorical "
+                "(astype('category'), --categorical)."
+            )
         present = np.unique(self.observed)
         codes = np.where(self.missing, np.nan, np.searchsorted(present, self.values))
         levels: tuple[Hashable, ...]
@@ -122,7 +151,7 @@ def code_column(name: str, series: pd.Series) -> Column:
             f"Column {name!r} is infinite in {first_rows(series.index, infinite)}. Correct these "
             "values or set them to missing."
         )
-    if column.missing.all():
+    if column.unknown.all():
         raise DataError(f"Column {name!r} is missing in every row. Check it, or use another.")
     return column
 
@@ -155,8 +184,8 @@ def _from_labels(name: str, series: pd.Series, codes: Array, raw: list, declared
     if not declared and not texts and not all(isinstance(item, bool) for item in present):
         numbers = [np.nan if label is None else float(label) for label in labels]
         return Column(name, np.array([*numbers, np.nan])[codes])
-    if not declared:
-        _refuse_spoilt_numbers(name, series, codes, labels, texts)
+    if not declared and _looks_numeric(present, texts):
+        return _with_limits(name, series, codes, labels, texts)
     if any(isinstance(item, str) for item in present):
         labels = [None if label is None else str(label) for label in labels]
     levels = list(dict.fromkeys(label for label in labels if label is not None))
@@ -168,21 +197,37 @@ def _from_labels(name: str, series: pd.Series, codes: Array, raw: list, declared
     return Column(name, values, tuple(levels), declared and bool(series.dtype.ordered))
 
 
-def _refuse_spoilt_numbers(
-    name: str, series: pd.Series, codes: Array, labels: list, texts: list[str]
-) -> None:
-    """Text among numbers is an error, whereas categories such as 0, 1, 2, "3+" look the same."""
-    numbers = sum(label is not None for label in labels) - len(texts)
+def _looks_numeric(present: list, texts: list[str]) -> bool:
+    """Whether text lies among numbers, as against categories such as 0, "1-2" and "3+"."""
+    numbers = len(present) - len(texts)
     dressed = sum(bool(_DRESSED_NUMBER.fullmatch(text)) for text in texts)
-    if texts and (numbers >= max(len(texts), 2) or numbers + dressed > _MOST_NUMERIC_LABELS):
-        spoilt = set(texts)
+    return bool(texts) and (
+        numbers >= max(len(texts), 2) or numbers + dressed > _MOST_NUMERIC_LABELS
+    )
+
+
+def _with_limits(
+    name: str, series: pd.Series, codes: Array, labels: list, texts: list[str]
+) -> Column:
+    """Numbers, among which a limit such as "<0.8" bounds a missing value. Other text is wrong."""
+    limits: dict[Hashable, tuple[float, float] | None] = {x: read_limit(x) for x in texts}
+    if spoilt := {text: None for text, limit in limits.items() if limit is None}:
         where = np.array([*(label in spoilt for label in labels), False])[codes]
         raise DataError(
-            f"Column {name!r} looks numeric but holds the text {listing(texts, 4)} in "
-            f"{first_rows(series.index, where)}. Correct these values or declare them missing "
-            "(na=, --na). If they are labels, make the column categorical "
-            "(astype('category'), --categorical)."
+            f"Column {name!r} looks numeric but holds the text {listing(spoilt, 4)} in "
+            f"{first_rows(series.index, where)}. Write a value beyond a detection limit with that "
+            "limit, as in <0.8. Correct other values, or declare them missing (na=, --na). If "
+            "they are labels, make the column categorical (astype('category'), --categorical)."
         )
+    cells = [
+        (np.nan, *interval)
+        if (interval := limits.get(label))
+        else (np.nan if label is None else float(label), np.nan, np.nan)
+        for label in (*labels, None)
+    ]
+    values, lower, upper = np.array(cells).T[:, codes]
+    finite = not np.isinf(values).any()
+    return Column(name, values, bounds=Bounds.of(values, lower, upper) if finite else None)
 
 
 def _refuse_variant_spellings(name: str, levels: list) -> None:
@@ -212,7 +257,7 @@ def as_binary(column: Column, one: Hashable, option: str) -> Column:
             f"Column {column.name!r} has the values {listing(levels)}, and pmfi does not guess "
             f"which of them counts as 1. {option}"
         )
-    matches = [place for place, level in enumerate(levels) if _same(level, one)]
+    matches = [place for place, level in enumerate(levels) if same_level(level, one)]
     if not matches:
         raise DataError(f"Column {column.name!r} has no value {one!r}. {suggest(one, levels)}")
     if matches == [1]:
@@ -233,7 +278,8 @@ def _is_number(item: object) -> TypeGuard[SupportsFloat | str]:
     return isinstance(item, Real | np.bool_) or bool(_NUMBER.fullmatch(str(item)))
 
 
-def _same(level: Hashable, wanted: Hashable) -> bool:
+def same_level(level: Hashable, wanted: Hashable) -> bool:
+    """Whether a user means this level, whatever the letter case or type of number."""
     if _is_number(level) and _is_number(wanted):
         return float(level) == float(wanted)
     return str(level).casefold() == str(wanted).strip().casefold()

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.coding import Column, code_column
+from pmfi.data.coding import Column
 from pmfi.errors import DataError, listing, suggest
 
 _ID_NAME = re.compile(r"(.*[ _.])?(id|seqn|key|index|row|rownames?)|.*[a-z](?-i:I[Dd])", re.I)
@@ -49,6 +49,14 @@ class Table:
         return {name: column.values for name, column in self.columns.items()}
 
     @property
+    def bounds(self) -> Columns:
+        """The bounds on missing values, as further columns."""
+        found: Columns = {}
+        for name, column in self.columns.items():
+            found |= column.bounds.as_columns(name) if column.bounds else {}
+        return found
+
+    @property
     def incomplete(self) -> list[str]:
         """The names of the columns that have missing values."""
         return [name for name, column in self.columns.items() if column.missing.any()]
@@ -59,12 +67,14 @@ class Table:
 
     def take(self, rows: Array) -> "Table":
         """These rows, with the same coding."""
-        columns = {name: replace(c, values=c.values[rows]) for name, c in self.columns.items()}
+        columns = {name: column.take(rows) for name, column in self.columns.items()}
         return Table(columns, self.index[rows])
 
     def with_values(self, values: Columns) -> "Table":
         """The table with some columns' floats replaced."""
-        changed = {name: replace(self[name], values=item) for name, item in values.items()}
+        changed = {
+            name: replace(self[name], values=item, bounds=None) for name, item in values.items()
+        }
         return Table({**self.columns, **changed}, self.index)
 
 
@@ -101,11 +111,6 @@ def pick(frame: pd.DataFrame, name: str) -> pd.Series:
     if count > 1:
         raise DataError(f"The table has {count} columns named {name!r}. Rename or drop the others.")
     return frame[name]
-
-
-def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Column]:
-    """Code the named columns. The frame is not modified."""
-    return {name: code_column(name, pick(frame, name)) for name in names}
 
 
 def refuse_identifier(column: Column) -> None:

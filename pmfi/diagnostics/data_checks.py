@@ -41,7 +41,7 @@ def _mostly_missing(completed: Completed) -> list[str]:
     treatment = completed.arms
     arms = [*zip(treatment.members, treatment.rows(table[treatment.column].values), strict=True)]
     for name in (completed.treatment, completed.outcome, *completed.confounders):
-        if not (missing := table[name].missing).any():
+        if not (missing := table[name].unknown).any():
             continue
         groups = {"rows": missing} | {label: missing[rows] for label, rows in arms}
         for group, part in groups.items():

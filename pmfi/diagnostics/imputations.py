@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
+from pmfi.data.table import Table
 from pmfi.diagnostics.missingness import nothing_imputed
 from pmfi.diagnostics.weighted_sums import codes_of, levels_of
 from pmfi.graph.joint import Domain
@@ -66,7 +67,9 @@ def _outside_by_normals(completed: Completed, name: str, domain: Domain) -> floa
 def range_notes(completed: Completed, problem: Problem) -> list[str]:
     """A note of the share that is imputed outside each column's observed range."""
     table, shares = completed.table, {}
-    for name in (name for name in completed.support.values if table[name].levels is None):
+    for name in completed.support.values:
+        if table[name].levels is not None or table[name].bounds is not None:
+            continue
         domain = problem.joint.factors[name].domain
         # A few quadrature nodes give moments well, and the share beyond a limit badly.
         nodes = completed.kind == "quadrature" and name not in problem.rough
@@ -140,3 +143,13 @@ def side_by_side(
             "level": ("term", np.array(labels, dtype=str)),
         },
     )
+
+
+def bound_notes(table: Table) -> list[str]:
+    """A note for each column with values that are known only to lie in an interval."""
+    return [
+        f"{column.bounds.rows.sum():,} values of {name!r} are known only by their bounds. Where "
+        "they lie between those rests on the column's family, which no check can test there."
+        for name, column in table.columns.items()
+        if column.bounds is not None
+    ]

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
+from pmfi.data.bounds import hidden
 from pmfi.diagnostics.imputations import outside_share, side_by_side
 from pmfi.diagnostics.missingness import nothing_imputed
 from pmfi.imputation.completed import Completed
@@ -33,12 +34,12 @@ def overimputation(
     inside, outside = np.full((len(names), len(arms)), np.nan), np.zeros(len(names))
     for k, name in enumerate(names):
         assert imputed is not None
-        units = np.flatnonzero(~problem.missing[name] & (problem.weights > 0))
+        units = np.flatnonzero(~completed.table[name].unknown & (problem.weights > 0))
         most = max(_ROWS // len(names), _FEWEST_ROWS)
         units = np.sort(rng.choice(units, min(most, len(units)), replace=False))
         rows = {key: values[units] for key, values in once.items()}
         seen, weights = rows[name], problem.weights[units]
-        support, shares = _imputed_again(imputed, rows | {name: seen * np.nan}, rng)
+        support, shares = _imputed_again(imputed, hidden(rows, name, slice(None)), rng)
         values, whole = support.values[name], shares * np.repeat(weights, support.counts)
         pairs[name] = (seen, weights), (values, whole)
         counts.append([len(units)] * 2)

@@ -16,7 +16,7 @@ _FEW_EVENTS = 5  # The customary least count in a cell for a normal approximatio
 
 def informative(table: Table, treatment: str, outcome: str, sampling: Sampling) -> dict[str, Array]:
     """The units of each arm, by what they are called, that have an outcome and a weight."""
-    arms, counted = Treatment.of(table[treatment]), ~table[outcome].missing & (sampling.weights > 0)
+    arms, counted = Treatment.of(table[treatment]), ~table[outcome].unknown & (sampling.weights > 0)
     rows = (item & counted for item in arms.rows(table[treatment].values))
     return dict(zip(arms.members, rows, strict=True))
 
@@ -46,7 +46,7 @@ def _few_events(
 ) -> list[str]:
     """Events are the rows that differ from the outcome's least value, or from its greatest."""
     for name, rows in arms.items():
-        values = outcome.values[rows & among]
+        values = outcome.plausible[rows & among]
         for usual in outcome.limits:
             if (events := np.count_nonzero(values != usual)) < _FEW_EVENTS:
                 [level] = np.asarray(outcome.decode(np.array([usual]))).tolist()

@@ -7,6 +7,7 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.data.table import Table
+from pmfi.model.pieces import quoted
 
 _MOST_ANSWERS = 10  # A number with more distinct values is no answer that could skip a question.
 _SAMPLE = 2000  # Rows that suffice to see that a column has more.
@@ -17,11 +18,11 @@ _EXPLAINED = 0.5  # Of a column's blanks. One that is often blank anyway has som
 
 def skipped_questions(table: Table, confounders: Sequence[str]) -> list[str]:
     """A warning for each confounder that is blank wherever another has some value."""
-    incomplete = [name for name in table.incomplete if name in confounders]
+    incomplete = [x for x in table.incomplete if x in confounders and table[x].unknown.any()]
     gates = {name: item for name in confounders if incomplete and (item := _answers(table[name]))}
     messages = []
     for name in incomplete:
-        blank, found = table[name].missing, []
+        blank, found = table[name].unknown, []
         for other, (values, codes) in gates.items():
             known = codes >= 0
             rows, blanks = (
@@ -37,17 +38,22 @@ def skipped_questions(table: Table, confounders: Sequence[str]) -> list[str]:
                 )
         if found:
             count, other, levels = max(found, key=lambda item: item[0])
-            where = " or ".join(f"{x:g}" if isinstance(x, float) else repr(x) for x in levels)
+            shown = [f"{x:g}" if isinstance(x, float) else repr(x) for x in levels]
+            where = " or ".join(shown)
+            test = f"== {where}" if len(shown) == 1 else f"in [{', '.join(shown)}]"
             messages.append(
                 f"{name!r} is blank in all {count:,} rows where {other!r} is {where}, and is "
                 "imputed there from the other rows. If the question was not asked because its "
-                f"answer follows, that is wrong: give {name!r} that answer, such as 0, there."
+                f"answer follows, that is wrong: state the answer, as in skipped={{{name!r}: "
+                f'"0 if {quoted(other)} {test}"}} (--skipped).'
             )
     return messages
 
 
 def _answers(column: Column) -> tuple[Array, Array] | None:
     """A column's few distinct values, and each row's place among them or -1."""
+    if column.bounds is not None:
+        return None
     if column.levels is None and len(np.unique(column.values[:_SAMPLE])) > _MOST_ANSWERS + 1:
         return None
     values = np.unique(column.observed)

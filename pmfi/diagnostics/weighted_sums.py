@@ -61,7 +61,7 @@ def codes_of(column: Column, levels: tuple[Hashable, ...], values: Array) -> Arr
 
 def origin(column: Column) -> float:
     """A value to measure from, which keeps sums of powers accurate and a constant at zero."""
-    return float(column.values[np.argmin(column.missing)])
+    return float(column.plausible[np.argmin(column.unknown)])
 
 
 def log_odds(propensity: Array) -> Array:

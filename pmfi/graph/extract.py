@@ -1,7 +1,7 @@
 """Derive the joint model's row functions from a generative PyMC graph."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.domains import declared_domain, is_smooth
 from pmfi.graph.expression import Expression, Layout
-from pmfi.graph.joint import ROWS, Factor, Joint
+from pmfi.graph.joint import ROWS, Factor, Joint, Skip
 from pmfi.graph.operations import categorical_log_density
 from pmfi.graph.prior import Prior
 from pmfi.graph.rewriting import irregularities, linear_predictors, row_constants, substitute
@@ -29,6 +29,7 @@ class Roles:
 
     `random` holds each modelled column's random variable, parents first. `reads` maps every
     variable that holds a column to its name, or to a tuple of names and numbers for a matrix.
+    `skips` holds, for some columns, the parts of a `Skip` with its condition as a variable.
     """
 
     treatment: str
@@ -39,6 +40,7 @@ class Roles:
     reported: Sequence[Any]
     outcome_mean: Any = None
     settings: Sequence[Any] = field(default_factory=tuple)
+    skips: Mapping[str, tuple[Any, float, bool]] = field(default_factory=dict)
 
 
 def setting_key(variable: Any) -> tuple[str, str]:
@@ -113,10 +115,10 @@ class _Extraction:
                 ) from error
             if not self.graph.check_bounds:
                 log_density = _unchecked(log_density)
-            density = self._expression(
-                substitute([compat.stabilised(log_density)], restore)[0], predictors
-            )
-            factors[name] = self._factor(name, variable, density)
+            [log_density] = substitute([compat.stabilised(log_density)], restore)
+            factors[name] = self._factor(name, variable, self._expression(log_density, predictors))
+            if name in roles.skips:
+                factors[name] = self._skipped(factors[name], variable, log_density, predictors)
             if name == roles.outcome and roles.outcome_mean is None:
                 expectation = compat.outcome_expectation(cut)
                 if expectation is not None:
@@ -138,6 +140,22 @@ class _Extraction:
             self._prior(),
             self.settings,
         )
+
+    def _skipped(
+        self, factor: Factor, variable: Any, log_density: Any, predictors: dict[Any, Any]
+    ) -> Factor:
+        """The factor of a column that has a fixed value wherever a condition holds."""
+        name = factor.column
+        condition, value, exclusive = self.roles.skips[name]
+        [condition] = substitute([condition], self.replacements)
+        at_value = pt.eq(self._column(name), np.float64(value))
+        if exclusive:
+            log_density = pt.switch(at_value, -np.inf, log_density)
+        log_density = pt.switch(condition, pt.switch(at_value, 0.0, -np.inf), log_density)
+        factor = self._factor(name, variable, self._expression(log_density, predictors))
+        skip = Skip(translate([condition], self.names), value, exclusive)
+        gates = frozenset(self.columns.keys() & skip.condition.inputs)
+        return replace(factor, rough=factor.rough | gates, skip=skip)
 
     def _prior(self) -> Prior:
         graph, parameters = self.graph, self.roles.parameters

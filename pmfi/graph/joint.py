@@ -76,6 +76,21 @@ class Domain:
         return np.clip(values, *inside), np.where(stretch > 150.0, -np.inf, stretch)
 
 
+class Skip(NamedTuple):
+    """A column is `value`, and not random, in the rows where `condition` holds.
+
+    If `exclusive`, it never has that value elsewhere.
+    """
+
+    condition: Program
+    value: float
+    exclusive: bool
+
+    def rows(self, inputs: Mapping[Any, Any]) -> Array:
+        """Which of these complete rows skip the column."""
+        return np.asarray(self.condition(inputs)[0], dtype=bool)
+
+
 @dataclass(frozen=True)
 class Factor:
     """One column's conditional distribution.
@@ -93,6 +108,7 @@ class Factor:
     domain: Domain | None
     rough: frozenset[str]
     smooth: bool
+    skip: Skip | None = None
 
 
 class Shrunk(NamedTuple):
@@ -158,6 +174,19 @@ class Joint:
         """Program inputs for these rows."""
         size = len(next(iter(columns.values())))
         return {**self.settings, **columns, ROWS: np.ones(size), SHARED: {}}
+
+    def consistent(self, filled: Columns) -> Columns:
+        """Roughly filled columns, changed so that each is skipped just where it should be."""
+        for name, factor in self.factors.items():
+            if (skip := factor.skip) is not None:
+                values = filled[name]
+                if skip.exclusive:
+                    answers = values[values != skip.value]
+                    values = np.where(values == skip.value, np.resize(answers, len(values)), values)
+                filled = filled | {
+                    name: np.where(skip.rows(self.inputs(filled)), skip.value, values)
+                }
+        return filled
 
     def log_density(self, columns: Columns, parameters: Array) -> Array:
         """The joint log-density of each row, -inf where it is not defined."""

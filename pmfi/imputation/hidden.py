@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pmfi.arrays import Array, Columns
+from pmfi.data.bounds import hidden
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import Resolution, place, points_needed
@@ -100,10 +101,10 @@ def probe(
     seen = {name: values[units] for name, values in problem.columns.items()}
     for name, values in support.values.items():
         seen[name][points >= 0] = values[points[points >= 0]]
-    gaps = {name: x.copy() if name in problem.missing else x for name, x in seen.items()}
+    gaps = seen
     for item, block in zip(responses, blocks, strict=True):
         for name in item.block:
-            gaps[name][block] = np.nan
+            gaps = hidden(gaps, name, block)
     joint, ones = replace(problem.joint, shrunk=(), steadied=()), np.ones(len(units))
     hiding = Problem(joint, gaps, ones, problem.free)
     missing_values = resolution.space(hiding, parameters, problem.columns)

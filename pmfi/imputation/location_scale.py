@@ -67,11 +67,9 @@ class Group:
         for k, axis in enumerate(self.missing_values.axes):
             combination, dimension = np.nonzero(self.axes == k)
             if len(combination):
-                placed, extra = axis.domain.from_line(
-                    axis.centre + axis.spread * line[combination, :, dimension]
-                )
-                values[k, combination] = placed
-                stretch[combination] += extra + np.log(axis.spread)
+                units = self.combinations.units[combination]
+                values[k, combination], extra = axis.placed(line[combination, :, dimension], units)
+                stretch[combination] += extra
         return values, stretch
 
     def log_density(self, line: Array) -> Array:

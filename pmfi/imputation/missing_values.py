@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array, Columns
+from pmfi.data.bounds import Bounds, bounds_in, plausible, squeezed
 from pmfi.errors import ModelError
 from pmfi.graph.joint import Domain
 from pmfi.imputation.likelihood import BLOCK_ROWS, Problem
@@ -38,7 +39,8 @@ def most_cells(level: int) -> int:
 class Axis(NamedTuple):
     """An incomplete column. Each option is a value, a run of `widths` counts, or NaN for open.
 
-    An open value is placed on the real line, standardised by `centre` and `spread`.
+    An open value is placed on the real line, standardised by `centre` and `spread`. Some units'
+    values may have `bounds`.
     """
 
     name: str
@@ -48,6 +50,23 @@ class Axis(NamedTuple):
     centre: float
     spread: float
     typical: float
+    bounds: Bounds | None = None
+
+    def placed(self, line: Array, units: Array) -> tuple[Array, Array]:
+        """The values at standardised points, indexed (unit, point), and the log Jacobian."""
+        stretch = np.full(line.shape, np.log(self.spread))
+        if self.bounds is not None:
+            rows = self.bounds.rows[units]
+            limits = np.array([part[units[rows], None] for part in self.bounds[:2]])
+            with np.errstate(divide="ignore"):
+                ends = self.domain.to_line(limits.clip(self.domain.lower, self.domain.upper))
+            line = line.copy()
+            line[rows], extra = squeezed(line[rows], *(ends - self.centre) / self.spread)
+            stretch[rows] += extra
+        values, extra = self.domain.from_line(self.centre + self.spread * line)
+        if self.bounds is not None:
+            values[rows] = values[rows].clip(*limits)
+        return values, stretch + extra
 
 
 class Combinations(NamedTuple):
@@ -89,7 +108,9 @@ class MissingValues:
     def axes(self) -> list[Axis]:
         """The incomplete columns, parents first."""
         return [
-            self._axis(name) for name in self.problem.joint.factors if name in self.problem.missing
+            self._axis(name)._replace(bounds=bounds_in(self.problem.columns, name))
+            for name in self.problem.joint.factors
+            if name in self.problem.missing
         ]
 
     def _axis(self, name: str) -> Axis:
@@ -100,18 +121,20 @@ class MissingValues:
                 f"pmfi cannot place points for {name!r}, whose point masses or censoring limits "
                 "are not fixed numbers. Supply them with method=pmfi.FI(draws=200, proposal=...)."
             )
-        seen = (self.reference or self.problem.columns)[name]
+        seen = plausible(self.reference or self.problem.columns, name)
         seen = seen[~np.isnan(seen)]
         if domain.values:
             options = np.array(domain.values)
             typical = options[np.abs(options - np.median(seen)).argmin()]
             return Axis(name, domain, options, np.ones(len(options)), 0, 1, typical)
         if domain.discrete:
-            edges = _count_edges(seen, domain, self.level)
+            edges = _count_edges(np.round(seen), domain, self.level)
             options, widths = edges[:-1], np.diff(edges)
             kept = ~np.isin(options, domain.absent) | (widths > 1)
             return Axis(name, domain, options[kept], widths[kept], 0, 1, np.floor(np.median(seen)))
         seen = seen[(domain.lower < seen) & (seen < domain.upper)]
+        if factor.skip is not None:
+            seen = seen[seen != factor.skip.value]
         limits = [limit for limit in (domain.lower, domain.upper) if np.isfinite(limit)]
         if len(limits) == 1 and len(seen) and factor.distribution in _LIGHT_TAILED:
             domain = replace(domain, knee=np.abs(seen - limits[0]).mean() / _KNEE_DIVISOR)
@@ -190,6 +213,9 @@ class MissingValues:
             fresh = np.repeat(missing, copies)
             combinations.values[k, fresh] = np.tile(axis.options, missing.sum())
             combinations.widths[k, fresh] = np.tile(axis.widths, missing.sum())
+            if axis.bounds is not None:
+                kept = np.flatnonzero(~fresh | _narrowed(axis, k, combinations))
+                combinations, fresh = combinations.take(kept), fresh[kept]
             combinations.log_base[fresh] += np.log(combinations.widths[k, fresh])
             if not self.sparse:
                 combinations = self._thinned(combinations, rng)
@@ -222,6 +248,20 @@ class MissingValues:
         kept[crowded] = (np.floor(passed) > np.floor(passed - chances)) | (chances == 1)
         combinations.log_base[crowded] -= np.log(chances)
         return combinations.take(np.flatnonzero(kept))
+
+
+def _narrowed(axis: Axis, place: int, combinations: Combinations) -> Array:
+    """Cut an axis's runs of counts, in place, to their bounds. Says which options are left."""
+    assert axis.bounds is not None
+    values, widths = combinations.values[place], combinations.widths[place]
+    lower, upper = (part[combinations.units] for part in axis.bounds[:2])
+    if not axis.domain.discrete:
+        room = np.maximum(lower, axis.domain.lower) < np.minimum(upper, axis.domain.upper)
+        return np.where(np.isnan(values), room, (lower <= values) & (values <= upper))
+    last = np.minimum(values + widths - 1, np.floor(upper))
+    np.maximum(values, np.ceil(lower), out=values)
+    widths[:] = last - values + 1
+    return widths > 0
 
 
 def _count_edges(seen: Array, domain: Domain, level: int) -> Array:

@@ -162,7 +162,8 @@ def fit_responses(
 
     `roles` are the treatment and the outcome. Unless `flexible`, there are main effects only.
     """
-    missing = {name: table[name].missing for name in table.incomplete}
+    # No seen value can stand for one beyond a limit, which therefore counts as it is imputed.
+    missing = {name: x for name in table.incomplete if (x := table[name].unknown).any()}
     coding, found = Coding(table), []
     for block, lacking in blocks_of(missing).items():
         donors = ~np.any([missing[name] for name in block], axis=0)

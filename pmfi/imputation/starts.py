@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from pmfi.arrays import Array, Columns
+from pmfi.data.bounds import plausible
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.shrinkage import ROUGH_STEPS, narrowed, tuned, with_ridge
 from pmfi.imputation.solvers import KINKED_START, Solution, newton
@@ -41,7 +42,10 @@ def starting_values(
     steadied: list[int] = []
     settings = dict(problem.joint.settings)
     for name, factor in problem.joint.factors.items():
-        rows = np.flatnonzero(~np.isnan(problem.columns[name]))[::stride]
+        known = ~np.isnan(plausible(problem.columns, name))
+        if factor.skip is not None:
+            known &= ~factor.skip.rows(problem.joint.inputs(filled))
+        rows = np.flatnonzero(known)[::stride]
         weights = problem.weights[rows]
         lacking = [problem.missing[p][rows] for p in factor.parents if p in problem.missing]
         if lacking and name not in every_row:
@@ -57,7 +61,7 @@ def starting_values(
         part = replace(
             problem, joint=joint, columns=columns, weights=weights, free=free, prior=prior
         )
-        if not free.any():
+        if not free.any() or not len(rows):
             continue
         if joint.shrunk:
             likelihood, parameters = tuned(Likelihood(part, Support()), parameters, ROUGH_STEPS)

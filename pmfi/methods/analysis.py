@@ -161,7 +161,7 @@ def shrinkage_notes(problem: Problem, solution: Solution) -> list[str]:
 
 def first_guess(problem: Problem, prepared: PreparedModel) -> tuple[Problem, Array]:
     """The problem, marked if its likelihood has kinks, and starting values for it."""
-    filled = hot_deck(problem.columns)
+    filled = problem.joint.consistent(hot_deck(problem.columns))
     # Priors that the user asked for are never changed.
     steady = prepared.weak_priors or not problem.prior
     problem, start = starting_values(

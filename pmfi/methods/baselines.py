@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmfi.arrays import Array
+from pmfi.data.coding import Column
 from pmfi.data.table import Table
 from pmfi.errors import DataError, OptionError, listing
 from pmfi.imputation.support import Support
@@ -29,7 +30,8 @@ def mean(context: FitContext, report: ProgressCallback) -> MethodResult:
     ]
     discrete, filled = model_frame.discrete, {}
     for name in names:
-        column, weights = table[name], context.sampling.weights[~table[name].missing]
+        column = _substituted(table[name], name in discrete)
+        weights = context.sampling.weights[~column.missing]
         if name in discrete:
             distinct, codes = np.unique(column.observed, return_inverse=True)
             centre = distinct[np.bincount(codes, weights).argmax()]
@@ -45,6 +47,11 @@ def mean(context: FitContext, report: ProgressCallback) -> MethodResult:
         f"Missing values of {listing(names)} are set to the mean, or the mode if discrete. "
         "Standard errors treat them as observed."
     )
+    if any(table[name].bounds is not None for name in names):
+        note += (
+            " A value with bounds is set to their middle, or to half an upper limit in a column "
+            "that is never negative, or else to its one limit."
+        )
     return replace(
         result,
         kind="mean",
@@ -52,6 +59,19 @@ def mean(context: FitContext, report: ProgressCallback) -> MethodResult:
         fractional_weights=np.ones(len(units)),
         notes=[*result.notes, note],
     )
+
+
+def _substituted(column: Column, discrete: bool) -> Column:
+    """The column with the customary stand-in for each value that has bounds."""
+    if (bounds := column.bounds) is None:
+        return column
+    lower, upper = bounds.lower.clip(0 if column.limits[0] >= 0 else -np.inf), bounds.upper
+    if discrete:
+        lower, upper = np.ceil(lower), np.floor(upper)
+    lower = np.where(np.isinf(lower), upper, lower)
+    middle = (lower + np.where(np.isinf(upper), lower, upper)) / 2
+    values = np.where(bounds.rows, np.floor(middle) if discrete else middle, column.values)
+    return replace(column, values=values, bounds=None)
 
 
 def _on_rows(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array
+from pmfi.data.bounds import bounds_in
 from pmfi.data.coding import Column
 from pmfi.errors import OptionError, listing
 from pmfi.imputation.likelihood import Problem
@@ -58,7 +59,7 @@ def _checked(draws: Draws, problem: Problem, context: FitContext) -> Support:
         )
     if not np.isfinite(log_density).all():
         raise OptionError("Draws.log_density must be finite: each draw was possible. Correct it.")
-    values = {}
+    values, log_base = {}, -log_density
     for name, missing in problem.missing.items():
         lacking = missing[units]
         filled = np.repeat(problem.columns[name][units, None], log_density.shape[1], axis=1)
@@ -68,7 +69,10 @@ def _checked(draws: Draws, problem: Problem, context: FitContext) -> Support:
             context.model_frame.table[name], given, bool(domain and domain.discrete)
         )
         values[name] = filled.ravel()
-    return Support(units, np.full(len(units), log_density.shape[1]), values, -log_density.ravel())
+        if (bounds := bounds_in(problem.columns, name)) is not None:
+            inside = (bounds.lower[units, None] <= filled) & (filled <= bounds.upper[units, None])
+            log_base = np.where(inside, log_base, -np.inf)
+    return Support(units, np.full(len(units), log_density.shape[1]), values, log_base.ravel())
 
 
 def _coded(column: Column, given: Array, discrete: bool) -> Array:

@@ -27,6 +27,10 @@ def coarsest(problem: Problem) -> Resolution:
     """Where refinement starts. A support is sparse if that saves much, and the density allows."""
     if len(problem.missing) < 2 or problem.rough or _barely_seen(problem):
         return DENSE[0]
+    # The sampler of a sparse support knows nothing of bounds on discrete values.
+    axes = DENSE[0].space(problem, np.zeros(0)).axes
+    if any(axis.bounds is not None and len(axis.options) > 1 for axis in axes):
+        return DENSE[0]
     dense = _needed(problem, DENSE[0])
     costly = dense * problem.free.sum() > _SPARSE_FROM
     return (

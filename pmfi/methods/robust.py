@@ -132,7 +132,8 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     """Fit by robust fractional imputation."""
     require_at_random(context)
     model_frame, weights = context.model_frame, context.sampling.weights
-    if not {*model_frame.table.incomplete} & {*model_frame.analysed}:
+    # No seen value can correct one that is known by its bounds.
+    if not any(model_frame.table[name].unknown.any() for name in model_frame.analysed):
         return fractional(context, options, report)
     prepared, wide = model_frame.prepare_analysis(model_frame.table), model_frame.prepare_wide()
     if not options.priors:

@@ -2,21 +2,24 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 import pandas as pd
 
+from pmfi.data.bounds import looks_lognormal
 from pmfi.data.coding import Column, as_binary
-from pmfi.data.table import Table, read_columns, refuse_identifier, require_few_levels
+from pmfi.data.intervals import Intervals, limit_columns, read_columns
+from pmfi.data.table import Table, refuse_identifier, require_few_levels
 from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.limits import Limits
 from pmfi.model import shrunk
-from pmfi.model.equations import Equation, main_effects, parse
+from pmfi.model.derived import separate_derived
+from pmfi.model.equations import Equation, parse
 from pmfi.model.families import BERNOULLI, BY_LEVEL, NOT_FOR_OUTCOMES, FamilyChoice
+from pmfi.model.ordering import confounder_equations
 from pmfi.model.plans import FormulaFrame, Plan
-from pmfi.model.prepared import require_within
-from pmfi.model.redundancy import exact_relation
+from pmfi.model.prepared import require_reachable, require_within
+from pmfi.model.skips import SkipRule, Skips
 from pmfi.model.sparse_cells import rare_levels
 from pmfi.model.terms import LOGICAL, Symbol
 
@@ -36,6 +39,8 @@ class Formulas:
     treated: Hashable = None
     event: Hashable = None
     flexible: bool = field(default=False, kw_only=True)
+    bounds: Intervals = field(default_factory=dict, kw_only=True)
+    skipped: Mapping[str, SkipRule] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         treatment, outcome = self.treatment.response, self.outcome.response
@@ -57,6 +62,12 @@ class Formulas:
                     f"families= names {name!r}, which the model does not use. "
                     f"{suggest(name, self.columns)}"
                 )
+        for name, rule in self.skipped.items():
+            if {name, *rule.condition.columns} & {treatment, outcome} or name in self.bounds:
+                raise ModelError(
+                    f"skipped= is for a confounder without bounds, given other confounders. Fill "
+                    f"in {name!r} in the table where {rule.text.partition(' if ')[2]}."
+                )
         if self.families.get(treatment, BERNOULLI) != BERNOULLI:
             raise ModelError(f"The treatment {treatment!r} is binary, so its family is bernoulli.")
         if (choice := self.families.get(outcome)) and choice.name in NOT_FOR_OUTCOMES:
@@ -74,6 +85,7 @@ class Formulas:
     def columns(self) -> list[str]:
         """Every column that they name. With a `.`, they use a table's others too."""
         names = [name for item in self.equations for name in (*item.columns, item.response)]
+        names += [name for rule in self.skipped.values() for name in rule.condition.columns]
         return list(dict.fromkeys(names))
 
     @property
@@ -95,6 +107,7 @@ class Formulas:
             if equation is not self.outcome:
                 barred |= _descendants(equation.response, equations) | {self.treatment.response}
                 barred |= {item.response for item in equations[k:] if item.has_dot and k > 1}
+            barred |= {*limit_columns(self.bounds)}
             others = [name for name in known if name not in barred]
             equations[k] = parse(equation.text, others, known)
             used = equations[k].columns
@@ -110,6 +123,8 @@ class Formulas:
                 BERNOULLI if equation is self.treatment else self.families.get(equation.response)
             )
             lines.append(f"{equation.text}  [{family or 'family chosen from the data'}]")
+        lines += [f"{name} is {rule.text}." for name, rule in self.skipped.items()]
+        lines += [f"A missing {name} lies within {pair}." for name, pair in self.bounds.items()]
         if self.flexible:
             lines.append("Both also have shrunken splines and pairwise interactions.")
         modelled = {equation.response for equation in self.equations}
@@ -129,7 +144,11 @@ class Formulas:
             found = stated.read(frame, limits)
             return replace(found, notes=[*notes, *found.notes])
         treatment, outcome = self.treatment.response, self.outcome.response
-        columns = read_columns(frame, self.columns)
+        columns = read_columns(frame, self.columns, self.bounds)
+        for name in self.skipped.keys() - columns.keys():
+            raise ModelError(
+                f"skipped= names {name!r}, which the model does not use. {suggest(name, columns)}"
+            )
         confounders = [name for name in columns if name not in (treatment, outcome)]
         pieces = [piece for item in self.equations for piece in item.pieces]
         by_level = {piece.columns[0] for piece in pieces if piece.declares_levels}
@@ -139,12 +158,14 @@ class Formulas:
         symbols = {treatment: Symbol((0, 1), sides=columns[treatment].levels if labelled else None)}
         columns[outcome], choices[outcome], units = self._outcome(columns[outcome])
         symbols[outcome] = Symbol(columns[outcome].levels and (0, 1))
-        for name in confounders:
+        skips = Skips(self.skipped, columns, symbols, frame.index)
+        for name in skips.gates_first(confounders):
             refuse_identifier(columns[name])
             columns[name], choices[name], symbols[name] = _confounder(
-                columns[name], self.families.get(name), name in by_level
+                skips.answers(name), self.families.get(name), name in by_level
             )
             require_few_levels(name, columns[name].levels or (), limits.levels)
+            skips.fill(name, choices[name])
 
         rare = {
             name: codes
@@ -153,18 +174,21 @@ class Formulas:
         }
         # As a predictor of a skewed column, a mostly missing one would serve to model the skew.
         confounders.sort(key=lambda name: name in rare)
-        equations, notes = self._confounder_equations(columns, confounders, symbols)
-        notes += [_rare_note(columns[name], codes) for name, codes in rare.items()]
-        for name in (name for name, symbol in symbols.items() if symbol.derived is not None):
-            del columns[name]
+        notes = [_rare_note(columns[name], codes) for name, codes in rare.items()] + skips.notes
+        derived = separate_derived(columns, confounders, symbols, self.incomplete)
+        notes = [item.note for item in derived] + notes
+        equations = confounder_equations(self.incomplete, columns, confounders, symbols)
+        equations += skips.equations
+        choices |= {item.response: BERNOULLI for item in skips.equations}
         modelled = tuple(
             (item, choices[item.response]) for item in (*equations, self.treatment, self.outcome)
         )
         for equation, choice in modelled:
-            column = columns[equation.response]
-            require_within(
-                column.name, column.values, frame.index, choice.family.domain, str(choice)
-            )
+            if column := columns.get(equation.response):
+                domain, law = choice.family.domain, str(choice)
+                if not symbols[column.name].skip:
+                    require_within(column.name, column.values, frame.index, domain, law)
+                require_reachable(column, frame.index, domain, law)
         levels = columns[outcome].levels
         if levels is not None and levels != (0, 1):
             coded = f"The event is {outcome!r} = {levels[1]}."
@@ -174,7 +198,19 @@ class Formulas:
             plan = replace(plan, shrunk=self._flexible_terms(columns, notes))
         table, chosen = Table(columns, frame.index), frozenset(self.families)
         dropped = tuple(message for item in self.equations for message in item.dropped)
-        return FormulaFrame(plan, table, units, self.priors, notes, chosen, limits, dropped)
+        dropped += tuple(item.warning for item in derived if item.warning)
+        return FormulaFrame(
+            plan,
+            table,
+            units,
+            self.priors,
+            notes,
+            chosen,
+            limits,
+            dropped,
+            skips.indicators,
+            derived,
+        )
 
     def _flexible_terms(
         self, columns: Mapping[str, Column], notes: list[str]
@@ -200,7 +236,7 @@ class Formulas:
             raise DataError(f"The outcome {column.name!r} has one value in every row. Check it.")
         if choice is None:
             binary = column.has_two_values() or self.event is not None
-            choice = BERNOULLI if binary else FamilyChoice("gaussian")
+            choice = BERNOULLI if binary else _numeric_family(column)
         if choice != BERNOULLI:
             if self.event is not None:
                 raise ModelError(f"event= is for a binary outcome, not for the family {choice}.")
@@ -215,50 +251,6 @@ class Formulas:
             if (low, high) != (1, 2):  # Surveys write 1 for yes and 2 for no.
                 return column.as_levels(), choice, (low, high - low)
         return as_binary(column, self.event, NAME_EVENT), choice, (0.0, 1.0)
-
-    def _confounder_equations(
-        self, columns: Mapping[str, Column], confounders: list[str], symbols: dict[str, Symbol]
-    ) -> tuple[list[Equation], list[str]]:
-        """The confounders' equations, parents first. Marks derived columns in `symbols`."""
-        stated = {equation.response: equation for equation in self.incomplete}
-        incomplete = [name for name in confounders if columns[name].missing.any()]
-        graph = {name: equation.columns for name, equation in stated.items()}
-        try:
-            TopologicalSorter(graph).prepare()
-        except CycleError as error:
-            raise ModelError(
-                f"The formulas of {listing(error.args[1][1:])} refer to each other. Order the "
-                "incomplete variables, and let each depend only on earlier ones."
-            ) from error
-        order: dict[str, None] = {}
-
-        def visit(name: str) -> None:
-            for parent in graph.get(name, ()):
-                visit(parent)
-            order[name] = None
-
-        for name in confounders:
-            visit(name)
-        earlier = [name for name in order if name not in incomplete]
-        # A complete column's own model matters only if it tells about an incomplete one.
-        informative = [name for name in earlier if {*graph.get(name, ())} & {*incomplete}]
-        equations, notes = [], []
-        for name in order:
-            if name in informative:
-                equations.append(stated[name])
-            if name not in incomplete:
-                continue
-            done = {equation.response for equation in equations}
-            given = [other for other in earlier if other in done or other not in informative]
-            if (relation := exact_relation(columns[name], given, columns)) is not None:
-                symbols[name] = replace(symbols[name], derived=relation)
-                sources = listing({part[0]: 0 for part in relation if part[0] is not None})
-                reason = f"an exact function of {sources}" if sources else "constant"
-                notes.append(f"{name!r} is {reason}, so it is computed and not imputed.")
-            else:
-                equations.append(stated.get(name) or main_effects(name, given))
-                earlier.append(name)
-        return equations, notes
 
 
 def _descendants(name: str, equations: list[Equation]) -> set[str]:
@@ -277,6 +269,12 @@ def _rare_note(column: Column, codes: tuple[float, ...]) -> str:
     )
 
 
+def _numeric_family(column: Column) -> FamilyChoice:
+    """Gaussian, unless values beyond a limit need a shape and the lognormal's fits better."""
+    skewed = column.bounds is not None and looks_lognormal(column.values, column.bounds)
+    return FamilyChoice("lognormal" if skewed else "gaussian")
+
+
 def _confounder(
     column: Column, choice: FamilyChoice | None, by_level: bool
 ) -> tuple[Column, FamilyChoice, Symbol]:
@@ -289,7 +287,7 @@ def _confounder(
         elif column.levels is not None or by_level:
             choice = FamilyChoice("ordinal" if column.ordered else "categorical")
         else:
-            choice = FamilyChoice("gaussian")
+            choice = _numeric_family(column)
     elif choice.name in ("categorical", "ordinal"):
         if (
             choice.name == "ordinal"

@@ -8,7 +8,7 @@ from pmfi.arrays import Array, Columns
 from pmfi.data.coding import first_rows
 from pmfi.errors import DataError, ModelError
 from pmfi.graph.joint import Domain, Factor, Joint
-from pmfi.model.prepared import PreparedModel, hot_deck, require_within
+from pmfi.model.prepared import PreparedModel, hot_deck, require_reachable, require_within
 
 _REACH = 40  # How far beyond the observed counts to look for the end of their support.
 _FAR_COUNT = 4 * _REACH  # One more trial, well beyond those, in case the support has a gap.
@@ -31,6 +31,8 @@ def with_domains(prepared: PreparedModel) -> PreparedModel:
             # Whether a limit itself can occur is for the density to say, below.
             closed = replace(factor.domain, atoms=(factor.domain.lower, factor.domain.upper))
             require_within(name, values, index, closed, factor.distribution)
+            if name in prepared.table.columns:
+                require_reachable(prepared.table[name], index, factor.domain, factor.distribution)
         known = ~np.any([missing, *(np.isnan(prepared.columns[p]) for p in factor.parents)], axis=0)
         wrong = known & ~np.isfinite(joint.only([name]).log_density(filled, prepared.start))
         if wrong.any():
@@ -42,11 +44,13 @@ def with_domains(prepared: PreparedModel) -> PreparedModel:
         if factor.domain is None or not missing.any():
             continue
         rows = {key: column[missing][:_TRIAL_ROWS] for key, column in filled.items()}
-        domain = _probed(joint, factor, factor.domain, rows, values[~missing], prepared.start)
+        seen = prepared.table[name].observed
+        seen = np.round(seen) if factor.domain.discrete else seen
+        domain = _probed(joint, factor, factor.domain, rows, seen, prepared.start)
         if name in prepared.table.columns and prepared.table[name].levels:
             domain = replace(domain, absent=_absent_levels(values[~missing], domain))
         factors[name] = replace(factor, domain=domain)
-        if name in factor.rough and not domain.discrete and not domain.atoms:
+        if name in factor.rough and not missing.all() and not domain.discrete and not domain.atoms:
             tied, counts = np.unique(values[~missing], return_counts=True)
             usual = max(_HEAP_ROWS, _HEAP_SHARE * counts.sum(), _HEAP_RATIO * np.median(counts))
             if counts.max() > usual:

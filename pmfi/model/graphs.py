@@ -10,7 +10,8 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmfi.data.coding import Column, as_binary, first_rows
-from pmfi.data.table import Table, read_columns, require_few_levels
+from pmfi.data.intervals import Intervals, read_columns
+from pmfi.data.table import Table, require_few_levels
 from pmfi.errors import DataError, ModelError, suggest
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
@@ -48,6 +49,7 @@ class Graph:
     treated: Hashable = None
     event: Hashable = None
     token: str = field(default_factory=lambda: uuid4().hex)
+    bounds: Intervals = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         names = [column_name(self.graph, item) for item in self.graph.basic_RVs]
@@ -66,12 +68,13 @@ class Graph:
 
     def read(self, frame: pd.DataFrame, limits: Limits) -> "_GraphFrame":
         """Give each variable its role, and code the columns that the graph reads."""
+        absent = {name: np.nan for name in self.bounds if name not in frame.columns}
         roles, unbound = assign_roles(
-            self.graph, self.treatment, self.outcome, self.outcome_mean, frame
+            self.graph, self.treatment, self.outcome, self.outcome_mean, frame.assign(**absent)
         )
         random, reads = roles.random, roles.reads
         names = [n for item in reads.values() for n in (item if type(item) is tuple else [item])]
-        columns = read_columns(frame, {name: 0 for name in names if isinstance(name, str)})
+        columns = read_columns(frame, {x: 0 for x in names if isinstance(x, str)}, self.bounds)
         for name, column in columns.items():
             columns[name] = self._coded(column, random.get(name))
             require_few_levels(name, columns[name].levels or (), limits.levels)
@@ -124,6 +127,7 @@ class _GraphFrame:
     roles: Roles
     table: Table
     unbound: list[Variable]
+    derived: tuple[()] = ()
 
     @property
     def responses(self) -> tuple[str, str]:

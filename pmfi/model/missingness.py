@@ -74,6 +74,11 @@ class Missingness:
                 f"{self.column!r} is not an incomplete column of the model. "
                 + (suggest(self.column, incomplete) if incomplete else "No value is missing.")
             )
+        if not table[self.column].unknown.any():
+            raise ModelError(
+                f"Every missing value of {self.column!r} has a bound, which already says why it is "
+                "missing. Leave out the model of missingness."
+            )
         if len(table[self.column].levels or ()) > 2:
             raise ModelError(
                 f"{self.column!r} has more than two levels, so one coefficient cannot describe how "

@@ -1,10 +1,11 @@
 """From a formula model's equations and families to its graph, plain or widened, for a table."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from math import prod
 
+from pmfi.arrays import Columns
 from pmfi.data.table import Table
 from pmfi.errors import ModelError, suggest
 from pmfi.graph.compat import pm, without_compiler
@@ -12,6 +13,7 @@ from pmfi.graph.extract import Roles, extract
 from pmfi.limits import Limits
 from pmfi.model import sparse_cells
 from pmfi.model.bins import CONFOUNDER_BINS, OUTCOME_BINS
+from pmfi.model.derived import Derived
 from pmfi.model.equations import Equation
 from pmfi.model.families import BERNOULLI, EMPIRICAL, FamilyChoice
 from pmfi.model.missingness import Missingness
@@ -36,11 +38,16 @@ class Plan:
 
     def parents(self, equation: Equation) -> list[str]:
         """The stored columns that an equation reads."""
-        symbols, found = dict(self.symbols), []
-        for name in equation.columns:
-            derived = symbols[name].derived
-            found += [name] if derived is None else [part[0] for part in derived if part[0]]
-        return found
+        symbols = dict(self.symbols)
+
+        def stored(name: str) -> list[str]:
+            if symbols[name].derived is None:
+                return [name]
+            return [item for source in symbols[name].sources for item in stored(source)]
+
+        skip = symbols[equation.response].skip
+        names = *equation.columns, *(skip.condition.columns if skip else ())
+        return [item for name in names for item in stored(name)]
 
     def fewest_parameters(self) -> int:
         """A count that needs no graph. It takes a spline for one column."""
@@ -86,6 +93,7 @@ def _structure(plan: Plan) -> Structure:
         [variable for variable in builder.graph.free_RVs if variable not in columns],
         builder.reported,
         settings=builder.settings,
+        skips=builder.skips,
     )
     joint = extract(builder.graph, roles)
     return Structure(joint, builder.labels, builder.recipes, builder.regressions)
@@ -101,7 +109,8 @@ def _fitted_graph(plan: Plan, prepared: PreparedModel) -> pm.Model:
 class FormulaFrame:
     """A `ModelFrame` of formulas. `chosen` are the columns whose family the user named.
 
-    `dropped` are warnings of what the formulas state to no effect.
+    `dropped` are warnings of what the formulas state to no effect. `indicators` are further columns
+    of the graph, and `derived` those of the table that it computes from others.
     """
 
     plan: Plan
@@ -112,6 +121,8 @@ class FormulaFrame:
     chosen: frozenset[str]
     limits: Limits
     dropped: tuple[str, ...] = ()
+    indicators: Columns = field(default_factory=dict)
+    derived: Sequence[Derived] = ()
 
     @property
     def responses(self) -> tuple[str, str]:
@@ -159,7 +170,9 @@ class FormulaFrame:
         modelled, groups, binned = [], list(plan.shrunk), []
         for equation, choice in plan.modelled:
             name = equation.response
-            if name not in self.chosen and choice.name != "categorical":
+            # A column's observed values cannot stand for one beyond a limit or a skipped one.
+            kept = name in self.indicators or table[name].bounds or dict(plan.symbols)[name].skip
+            if name not in self.chosen and choice.name != "categorical" and not kept:
                 if choice.name == "gaussian":
                     count = OUTCOME_BINS if name == plan.outcome else CONFOUNDER_BINS
                     choice = FamilyChoice(EMPIRICAL, (("bins", count),))
@@ -182,7 +195,9 @@ class FormulaFrame:
 
     def _prepare(self, plan: Plan, table: Table, missingness: Missingness | None) -> PreparedModel:
         self.limits.require_parameters(plan.fewest_parameters())
-        prepared = _structure(plan).prepare(table, missingness, self.priors)
+        gaps = any(equation.response in self.indicators for equation, _ in plan.modelled)
+        indicators = self.indicators if gaps else {}
+        prepared = _structure(plan).prepare(table, missingness, self.priors, indicators)
         graph = partial(_fitted_graph, plan)
         submodels = dict(prepared.submodels)
         for equation, choice in plan.modelled:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.coding import first_rows
+from pmfi.data.bounds import plausible
+from pmfi.data.coding import Column, first_rows
 from pmfi.data.table import Table
 from pmfi.errors import DataError
 from pmfi.graph.joint import Domain, Joint
@@ -16,6 +17,8 @@ from pmfi.model.missingness import Missingness
 
 if TYPE_CHECKING:
     import pymc as pm
+
+    from pmfi.model.derived import Derived
 
 
 class Prior(NamedTuple):
@@ -59,8 +62,8 @@ class PreparedModel:
 
     @property
     def columns(self) -> Columns:
-        """The values of every column of the graph."""
-        return self.table.values | self.indicators
+        """The values of every column of the graph, and any bounds on them."""
+        return self.table.values | self.indicators | self.table.bounds
 
 
 class ModelFrame(Protocol):
@@ -82,6 +85,10 @@ class ModelFrame(Protocol):
     def discrete(self) -> list[str]:
         """The columns for which the model cannot take a mean as a value."""
 
+    @property
+    def derived(self) -> Sequence["Derived"]:
+        """The columns that are computed from those of `table`, each after its sources."""
+
     def prepare(self, missingness: Missingness | None) -> PreparedModel:
         """The whole model on the table."""
 
@@ -98,8 +105,8 @@ def hot_deck(columns: Columns, never: Mapping[str, Sequence[float]] | None = Non
     `never` holds the values of some columns that fill no gap.
     """
     rng, filled = np.random.default_rng(0), {}
-    for name, values in columns.items():
-        filled[name] = values
+    for name in columns:
+        filled[name] = values = plausible(columns, name)
         if (missing := np.isnan(values)).any():
             filled[name] = values.copy()
             donors = ~missing & ~np.isin(values, (never or {}).get(name, ()))
@@ -128,4 +135,18 @@ def require_within(name: str, values: Array, index: pd.Index, domain: Domain, la
             f"Column {name!r} is modelled as {law}, which takes {allowed}, but it has "
             f"{values[wrong][0]:g} ({first_rows(index, wrong)}). Correct these values or choose "
             "another family."
+        )
+
+
+def require_reachable(column: Column, index: pd.Index, domain: Domain, law: str) -> None:
+    """Raise unless each of a column's intervals holds a value that its distribution can take."""
+    if column.bounds is None:
+        return
+    lower = np.maximum(column.bounds.lower, domain.lower)
+    upper = np.minimum(column.bounds.upper, domain.upper)
+    empty = np.ceil(lower) > np.floor(upper) if domain.discrete else lower >= upper
+    if (wrong := empty & ~((lower == upper) & np.isin(lower, domain.atoms))).any():
+        raise DataError(
+            f"Column {column.name!r} is modelled as {law}, which takes no value within its bounds "
+            f"in {first_rows(index, wrong)}. Correct these or choose another family."
         )

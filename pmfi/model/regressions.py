@@ -24,8 +24,9 @@ from pmfi.graph.program import Program
 from pmfi.graph.translate import translate
 from pmfi.model.equations import Equation
 from pmfi.model.families import EMPIRICAL, Extra, FamilyChoice
+from pmfi.model.pieces import Piece
 from pmfi.model.shrunk import Group, Parts
-from pmfi.model.terms import Symbol, offsets, regressors
+from pmfi.model.terms import Symbol, offsets, regressors, single
 
 Key = tuple[str, str]
 
@@ -92,6 +93,7 @@ class Builder:
         self.graph, self.symbols = graph, symbols
         self.variables: dict[str, TensorVariable] = {}
         self.random: dict[str, TensorVariable] = {}
+        self.skips: dict[str, tuple[TensorVariable, float, bool]] = {}
         self.settings: list[SharedVariable] = []
         self.recipes: list[Recipe] = []
         self.regressions: list[Regression] = []
@@ -144,10 +146,16 @@ class Builder:
         if derived is None:
             return self.variables[name].astype("float64")
         total = self._ones() * 0.0
-        for source, level, coefficient in derived:
-            part = 1.0 if source is None else self._code(source)
+        for coefficient, source, level in derived:
+            if isinstance(source, Piece):
+                part = self._single(source)
+            else:
+                part = 1.0 if source is None else self._code(source)
             total += np.float64(coefficient) * (part if level is None else pt.eq(part, level))
         return total if self.symbols[name].levels is None else pt.floor(total + 0.5)
+
+    def _single(self, piece: Piece) -> TensorVariable:
+        return single(piece, self.symbols, {name: self._code(name) for name in piece.columns})
 
     def _ones(self) -> TensorVariable:
         return pt.ones(self._size())
@@ -160,7 +168,7 @@ class Builder:
 
     def reads(self) -> dict[TensorVariable, str]:
         """The column that each variable holds."""
-        reads = {variable: name for name, variable in self.variables.items()}
+        reads = {x: name for part in (self.variables, self.random) for name, x in part.items()}
         return reads if self._rows is None else reads | {self._rows: ROWS}
 
     def load(self, settings: Mapping[Hashable, Array], columns: Columns) -> None:
@@ -215,7 +223,8 @@ class Builder:
         codes = {name: self._code(name) for name in equation.columns}
         design = regressors(equation, self.symbols, codes, self._learn)
         values = [regressor.value for regressor in design]
-        levels = self.symbols[response].levels or ()
+        levels, skip = self.symbols[response].levels or (), self.symbols[response].skip
+        levels = levels[:-1] if skip and skip.exclusive else levels
         owners = [f"{response}[{name}]" for name in family.predictors] or [response]
         if choice.name == "categorical":
             owners = [f"{response}[{level}]" for level in levels[1:]]
@@ -298,3 +307,10 @@ class Builder:
         size = self._size()
         variable = family.variable(self._name(response), predictor, size=size, **arguments)
         self.variables[response] = self.random[response] = variable
+        if skip is not None:
+            condition = pt.neq(self._single(skip.condition), 0)
+            self.skips[response] = condition, skip.value, skip.exclusive
+            self.variables[response] = pm.Deterministic(
+                self._name(f"{response}_or_skipped"),
+                pt.switch(condition, np.float64(skip.value), variable),
+            )

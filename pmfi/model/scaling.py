@@ -62,7 +62,7 @@ class Scaling:
             for item in regressions
             if item.choice.name == "categorical"
         }
-        filled = hot_deck(self.columns, rare)
+        filled = self.joint.consistent(hot_deck(self.columns, rare))
         lacking = sparse_cells.one_armed(self.joint, self.table)
         self.warnings += [message for messages in lacking.values() for message in messages]
         self.warnings += sparse_cells.never_together(self.joint, self.table)
@@ -72,6 +72,8 @@ class Scaling:
             name, domain = regression.equation.response, regression.choice.family.domain
             if name in self.table.columns and (levels := self.table[name].levels):
                 domain = replace(domain, upper=len(levels) - 1, absent=rare.get(name, ()))
+            if (skip := factors[name].skip) is not None and not domain.discrete:
+                domain = replace(domain, atoms=(*{*domain.atoms, skip.value},))
             if regression.bins is not None:
                 width = self.settings[regression.bins].shape[1]
                 bins = Bins.of(self.table[name].observed, width)
@@ -103,7 +105,7 @@ class Scaling:
 
     def _learn(self, recipe: Recipe) -> None:
         names = [name for name in self.columns if name in recipe.source.inputs]
-        rows = self.table.complete_in(names or [self.joint.treatment])
+        rows = ~np.any([np.isnan(self.columns[x]) for x in names or [self.joint.treatment]], axis=0)
         inputs = self._inputs(self.columns, rows)
         values = np.array(recipe.source(inputs), dtype=float)
         values = values[:, np.isfinite(values).all(axis=0)]
@@ -133,9 +135,15 @@ class Scaling:
             for piece, line in zip(regression.equation.offsets, values, strict=True):
                 yield _Line(piece.text, frozenset(piece.columns), line)
 
+    def _asked(self, response: str, filled: Columns) -> Array:
+        """The rows in which a column follows its regression."""
+        if (skip := self.joint.factors[response].skip) is None:
+            return np.ones(len(self.table), dtype=bool)
+        return ~skip.rows(self._inputs(filled, slice(None)))
+
     def _scale(self, regression: Regression, filled: Columns, one_armed: set[str]) -> None:
         response, family = regression.equation.response, regression.choice.family
-        rows = np.flatnonzero(~np.isnan(self.columns[response]))
+        rows = np.flatnonzero(~np.isnan(self.columns[response]) & self._asked(response, filled))
         count = len(regression.labels) + 1 + len(regression.extras)
         if count > len(rows):
             raise DataError(
@@ -146,7 +154,7 @@ class Scaling:
         sample = rows[:: -(-len(rows) // _SAMPLE)]
         design = self._design(regression, filled, sample)
         design = design[:, np.isfinite(design).all(axis=0)]
-        observed = self.columns[response][rows]
+        observed = filled[response][rows]
         if regression.centre:
             self.settings[regression.centre] = design.mean(axis=1)
         if regression.offsets and regression.offsets.centre:
@@ -236,7 +244,8 @@ class Scaling:
         tables = [filled]
         if response == self.joint.outcome:
             tables = [filled | {treatment: np.full(len(self.table), arm)} for arm in (0.0, 1.0)]
-        needed = np.hstack([self._design(regression, table) for table in tables])
+        asked = self._asked(response, filled)
+        needed = np.hstack([self._design(regression, table, asked) for table in tables])
         lost = dependent & ~dependent_lines(needed, regression.equation.intercept)
         if response == self.joint.outcome:
             lost &= ~touched

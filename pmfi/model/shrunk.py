@@ -104,7 +104,7 @@ def most_predictive(columns: Sequence[Column], responses: Sequence[Column], room
 
 def _ranked(column: Column) -> Array:
     """Standardised normal scores or indicators of levels, which are zero where it is missing."""
-    values = column.values[:: -(-len(column.values) // _RANKING_ROWS)]
+    values = column.plausible[:: -(-len(column.values) // _RANKING_ROWS)]
     seen = ~np.isnan(values)
     if column.levels is None:
         lines = np.interp(values, *normal_score_line(column.observed))[None]

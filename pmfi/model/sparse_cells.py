@@ -80,5 +80,5 @@ def never_together(joint: Joint, table: Table) -> list[str]:
         f"{name!r} and {other!r} are observed together in {count} rows, so their relation rests "
         "on the model's form and not on data. Leave one out, or find rows that have both."
         for name, other in pairs
-        if (count := table.complete_in([name, other]).sum()) < _FEW
+        if (count := np.sum(~table[name].unknown & ~table[other].unknown)) < _FEW
     ]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pytensor.tensor import TensorVariable
 
+from pmfi.data.intervals import Intervals, checked_intervals
 from pmfi.data.table import TableLike, as_frame
 from pmfi.errors import ModelError, listing, require_flag, suggest
 from pmfi.graph import compat
@@ -17,6 +18,7 @@ from pmfi.model.families import choose
 from pmfi.model.formulas import Formulas
 from pmfi.model.graphs import Graph
 from pmfi.model.prepared import ModelFrame
+from pmfi.model.skips import SkipRule
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +51,8 @@ class Model:
         treated: Hashable = None,
         event: Hashable = None,
         flexible: bool = False,
+        bounds: Intervals | None = None,
+        skipped: Mapping[str, str] | None = None,
     ) -> "Model":
         """The default model for these columns.
 
@@ -66,6 +70,8 @@ class Model:
             event: As in `from_formulas`.
             flexible: Add splines and pairwise interactions to the treatment and outcome models,
                 shrunk by amounts that the data choose.
+            bounds: As in `from_formulas`.
+            skipped: As in `from_formulas`.
 
         Returns:
             A model to pass to `pmfi.fit`.
@@ -91,7 +97,7 @@ class Model:
             raise ModelError(f"Remove {listing(both)} from the confounders: it has another role.")
         names = list(dict.fromkeys(names))
         equations = main_effects(treatment, names), main_effects(outcome, names, treatment)
-        formulas = _formulas(*equations, (), families, priors, treated, event)
+        formulas = _formulas(*equations, (), families, priors, treated, event, bounds, skipped)
         return cls(replace(formulas, flexible=bool(flexible)))
 
     @classmethod
@@ -105,6 +111,8 @@ class Model:
         priors: Mapping[str, tuple[float, float]] | None = None,
         treated: Hashable = None,
         event: Hashable = None,
+        bounds: Intervals | None = None,
+        skipped: Mapping[str, str] | None = None,
     ) -> "Model":
         """A model from R-style formulas. Formulas are code: use only ones that you trust.
 
@@ -122,6 +130,11 @@ class Model:
             treated: The treated level. Required unless the treatment is 0/1, boolean or yes/no.
             event: The level of a binary outcome whose probability is compared, with the same
                 default.
+            bounds: By column, the limits of its missing values, each a column, a number or None:
+                `{"income": ("low", "high")}` or `{"lead": (None, 0.8)}`. Text such as `"<0.8"` in
+                the column itself needs no declaration.
+            skipped: By confounder, its value where the question was not asked, such as
+                `{"glasses": "0 if drinks == 0"}`.
 
         Returns:
             A model to pass to `pmfi.fit`.
@@ -147,9 +160,8 @@ class Model:
         """
         formulas = [incomplete] if isinstance(incomplete, str) else incomplete or ()
         others = tuple(parse(formula) for formula in formulas)
-        return cls(
-            _formulas(parse(treatment), parse(outcome), others, families, priors, treated, event)
-        )
+        equations = parse(treatment), parse(outcome), others
+        return cls(_formulas(*equations, families, priors, treated, event, bounds, skipped))
 
     @classmethod
     def from_pymc(
@@ -161,6 +173,7 @@ class Model:
         outcome_mean: TensorVariable | str | None = None,
         treated: Hashable = None,
         event: Hashable = None,
+        bounds: Intervals | None = None,
     ) -> "Model":
         """A model from a generative PyMC graph, bound to a table by name.
 
@@ -175,6 +188,7 @@ class Model:
                 name of a `pm.Deterministic`. Needed only where PyMC cannot derive it.
             treated: As in `from_formulas`.
             event: As in `from_formulas`.
+            bounds: As in `from_formulas`.
 
         Returns:
             A model to pass to `pmfi.fit`.
@@ -208,9 +222,8 @@ class Model:
             outcome_mean is None or isinstance(outcome_mean, str) or hasattr(outcome_mean, "owner")
         ):
             raise ModelError("outcome_mean must be a variable of the graph, or the name of one.")
-        return cls(
-            Graph(graph, compat.extended(graph), treatment, outcome, outcome_mean, treated, event)
-        )
+        roles = treatment, outcome, outcome_mean, treated, event
+        return cls(Graph(graph, compat.extended(graph), *roles, bounds=checked_intervals(bounds)))
 
     def priors(self, data: TableLike) -> pd.DataFrame:
         """The priors that MI, and FI with `priors=True`, would use on this table.
@@ -257,8 +270,10 @@ def _formulas(
     priors: Mapping[str, tuple[float, float]] | None,
     treated: Hashable,
     event: Hashable,
+    bounds: Intervals | None,
+    skipped: Mapping[str, str] | None,
 ) -> Formulas:
-    for option, value in (("families", families), ("priors", priors)):
+    for option, value in (("families", families), ("priors", priors), ("skipped", skipped)):
         if value is not None and not isinstance(value, Mapping):
             raise ModelError(f"{option}= takes a dictionary by name, not {type(value).__name__}.")
     normals = {}
@@ -274,4 +289,14 @@ def _formulas(
             )
         normals[label] = mean, sd
     choices = {name: choose(family) for name, family in (families or {}).items()}
-    return Formulas(treatment, outcome, incomplete, choices, normals, treated, event)
+    return Formulas(
+        treatment,
+        outcome,
+        incomplete,
+        choices,
+        normals,
+        treated,
+        event,
+        bounds=checked_intervals(bounds),
+        skipped={name: SkipRule.of(name, text) for name, text in (skipped or {}).items()},
+    )

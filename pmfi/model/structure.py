@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmfi.arrays import Columns
 from pmfi.data.table import Table
 from pmfi.graph.joint import Joint
 from pmfi.model.missingness import Missingness
@@ -27,17 +28,21 @@ class Structure:
         table: Table,
         missingness: Missingness | None,
         priors: Mapping[str, tuple[float, float]] | None = None,
+        indicators: Columns | None = None,
     ) -> PreparedModel:
         """The structure with the settings that suit `table`. The caller supplies `graph`."""
-        indicators = {}
+        indicators = dict(indicators or {})
+        # Where a value is never missing, these run to infinity and do no harm.
+        explained = {f"{name}: Intercept" for name in indicators}
         if missingness is not None:
-            indicators[missingness.indicator] = table[missingness.column].missing.astype(float)
-        scaling = Scaling(self.joint, table, table.values | indicators, priors or {})
+            indicators[missingness.indicator] = table[missingness.column].unknown.astype(float)
+        columns = {name: column.plausible for name, column in table.columns.items()}
+        scaling = Scaling(self.joint, table, columns | indicators, priors or {})
+        scaling.explained |= explained
         joint = scaling.run(self.recipes, self.regressions)
         if missingness is not None:
             response = self.regressions[-1]
             scaling.warnings += missingness.weakness(table)
-            # Where a value is never missing, these run to infinity and do no harm.
             scaling.explained |= {
                 *response.slopes[0].labels[:-1],
                 f"{missingness.indicator}: Intercept",

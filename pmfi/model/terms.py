@@ -12,7 +12,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pmfi.arrays import Array, Columns
 from pmfi.errors import ModelError, PmfiError, listing, suggest
+from pmfi.graph.translate import translate
 from pmfi.model import bases
 from pmfi.model.equations import Equation
 from pmfi.model.pieces import Piece
@@ -21,19 +23,51 @@ from pmfi.model.spellings import IN_TABLE, INSTEAD, USAGE
 LOGICAL = (False, True)
 
 
+class Summand(NamedTuple):
+    """A multiple of one, of a column's coded value, of a level's indicator, or of a piece."""
+
+    coefficient: float
+    source: str | Piece | None = None
+    level: int | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+        if isinstance(self.source, Piece):
+            return self.source.columns
+        return () if self.source is None else (self.source,)
+
+
+class Skipped(NamedTuple):
+    """A column has the coded `value` where `condition` holds, and if `exclusive` nowhere else.
+
+    An exclusive level is the last one, and the column's own regression does not have it.
+    """
+
+    condition: Piece
+    value: float
+    exclusive: bool
+
+
 @dataclass(frozen=True)
 class Symbol:
     """How a coded column reads in a formula.
 
     A `nominal` column enters by its levels, and any other as a number. `derived` makes the coded
-    value a linear function of other columns: (column or None, level's code or None, coefficient).
-    A column with `sides` is 0 or 1 in arithmetic, and alone it is a factor with these two levels.
+    value a sum of `Summand`s. A column with `sides` is 0 or 1 in arithmetic, and alone it is a
+    factor with these two levels.
     """
 
     levels: tuple[Hashable, ...] | None = None
     nominal: bool = False
-    derived: tuple[tuple[str | None, int | None, float], ...] | None = None
+    derived: tuple[Summand, ...] | None = None
     sides: tuple[Hashable, ...] | None = None
+    skip: Skipped | None = None
+
+    @property
+    def sources(self) -> list[str]:
+        """The columns from which a derived one is computed."""
+        return list({name: 0 for part in self.derived or () for name in part.columns})
 
 
 class Regressor(NamedTuple):
@@ -119,6 +153,33 @@ def offsets(
     """The value of each offset."""
     values = [_evaluate(piece, symbols, codes, learn) for piece in equation.offsets]
     return cast(list[TensorVariable], values)
+
+
+def single(
+    piece: Piece, symbols: Mapping[str, Symbol], codes: Mapping[str, TensorVariable]
+) -> TensorVariable:
+    """The one number or truth value that a piece gives each row, whatever the other rows hold."""
+
+    def learn(*_: object) -> TensorVariable:
+        raise ModelError("it depends on the whole column. Use arithmetic and comparisons only.")
+
+    value = _evaluate(piece, symbols, codes, learn)
+    if isinstance(value, _Levels | bases.Spline | list):
+        raise ModelError(f"{piece.text} must give one number or truth value for each row.")
+    return value.value if isinstance(value, _Indicator) else value
+
+
+def evaluator(piece: Piece, symbols: Mapping[str, Symbol]) -> Callable[[Columns], Array]:
+    """`single` as a function of coded columns. It gives NaN where one of those is missing."""
+    codes = {name: pt.dvector() for name in piece.columns}
+    program = translate([single(piece, symbols, codes)], {x: name for name, x in codes.items()})
+
+    def evaluate(columns: Columns) -> Array:
+        read = {name: columns[name] for name in piece.columns}
+        with np.errstate(all="ignore"):
+            return np.where(np.isnan([*read.values()]).any(axis=0), np.nan, program(read)[0])
+
+    return evaluate
 
 
 def _expand(text: str, value: _Value, contrasts: bool) -> list[tuple[str, TensorVariable]]:

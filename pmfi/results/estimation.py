@@ -64,6 +64,10 @@ class Estimation:
         if request not in self.record.means:
             groups = None if by is None else subgroups(completed, by)
             model = self.live("this effect")
+            if by is not None and by not in model.prepared.table.columns:
+                raise OptionError(
+                    f"{by!r} is computed from other columns, so by= cannot take it. Use those."
+                )
             target = replace(
                 model.target, estimand=request.estimand, clip=request.clip, by=by, groups=groups
             )

@@ -52,7 +52,10 @@ def model_arguments(model: Model) -> FormulaArguments | GraphArguments:
     stated = model._statement
     if isinstance(stated, Graph):
         options = _chosen(
-            outcome_mean=stated.outcome_mean, treated=stated.treated, event=stated.event
+            outcome_mean=stated.outcome_mean,
+            treated=stated.treated,
+            event=stated.event,
+            bounds=sorted(stated.bounds.items()) or None,
         )
         return GraphArguments(stated.graph, stated.treatment, stated.outcome, options)
     treatment, outcome, *incomplete = (
@@ -70,7 +73,13 @@ def model_arguments(model: Model) -> FormulaArguments | GraphArguments:
         tuple(incomplete),
         {column: (family.name, family.options) for column, family in stated.families.items()},
         dict(stated.priors),
-        _chosen(treated=stated.treated, event=stated.event, flexible=stated.flexible or None),
+        _chosen(
+            treated=stated.treated,
+            event=stated.event,
+            flexible=stated.flexible or None,
+            bounds=sorted(stated.bounds.items()) or None,
+            skipped=sorted((name, rule.text) for name, rule in stated.skipped.items()) or None,
+        ),
     )
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import pmfi
-from pmfi.data.table import Table, read_columns
+from pmfi.data.intervals import read_columns
+from pmfi.data.table import Table
 from pmfi.diagnostics.codes import code_warnings
 
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])

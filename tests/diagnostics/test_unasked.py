@@ -6,7 +6,8 @@ import pytest
 from scipy.special import expit
 
 import pmfi
-from pmfi.data.table import Table, read_columns
+from pmfi.data.intervals import read_columns
+from pmfi.data.table import Table
 from pmfi.diagnostics.unasked import skipped_questions
 
 MODEL = pmfi.Model.from_columns("A", "Y", ["drinks", "glasses"])

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from pmfi.arrays import Array
+from pmfi.data.bounds import Bounds
 from pmfi.data.coding import Column
 from pmfi.data.table import Table
 from pmfi.effects.arm_means import LabelledMeans
@@ -32,6 +33,7 @@ _DESCRIPTION = (
     *("converged", "seconds", "aliased", "notes", "warnings", "versions"),
 )
 _AXES = ("group", "estimator", "time", "arm")
+_BOUNDS = ("lower", "upper", "guess")
 _LONGEST_NAME = 60  # Characters, which stay within netCDF's 256 bytes.
 
 
@@ -132,6 +134,13 @@ def _completed_groups(completed: Completed) -> dict[str, xr.Dataset]:
             attrs={"kind": completed.kind},
         ),
         "index": _index_group(table.index),
+        **{
+            f"bounds/{names[name]}": xr.Dataset(
+                {part: ("row", x) for part, x in zip(_BOUNDS, column.bounds, strict=True)}
+            )
+            for name, column in table.columns.items()
+            if column.bounds is not None
+        },
     }
 
 
@@ -141,7 +150,9 @@ def _completed(groups: Groups) -> Completed:
     for item in (data[name] for name in data.attrs["variables"]):
         name, levels = item.attrs["column"], item.attrs.get("levels")
         levels = None if levels is None else tuple(decode(levels, {}))
-        columns[name] = Column(name, item.values, levels, bool(item.attrs.get("ordered")))
+        stored = groups.get(f"bounds/{item.name}")
+        bounds = None if stored is None else Bounds(*(stored[part].values for part in _BOUNDS))
+        columns[name] = Column(name, item.values, levels, bool(item.attrs.get("ordered")), bounds)
     units, counts = np.unique(points["row_position"].values, return_counts=True)
     values = {data[x].attrs["column"]: imputed[x].values for x in imputed.attrs["variables"]}
     completed = Completed(

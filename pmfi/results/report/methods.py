@@ -105,9 +105,18 @@ def _missing_values(record: Record) -> Iterator[str]:
 
 
 def _mechanism(record: Record) -> str:
+    table = record.completed.table
+    if bounded := [name for name, column in table.columns.items() if column.bounds]:
+        others = any(column.unknown.any() for column in table.columns.values())
+        text = f"Values of {_series(bounded)} with known bounds were imputed within them."
+        return text + f" {_other_mechanism(record, 'other values')}" * others
+    return _other_mechanism(record, "values")
+
+
+def _other_mechanism(record: Record, values: str) -> str:
     stated = record.about.settings.get("missingness")
     if stated is None:
-        return "We assumed that values were missing at random."
+        return f"We assumed that {values} were missing at random."
     coefficient, column = stated["coefficient"], stated["column"]
     how = "estimated" if coefficient is None else f"fixed at {coefficient:g}"
     text = (
