@@ -230,6 +230,9 @@ def _with_derived(completed: Completed, derived: Sequence[Derived]) -> Completed
                 for source in (*item.sources, completed.treatment)
             }
             values = item.compute(rows | support.values)
+            # Dummies that are imputed one by one can leave the last without a level.
+            if column.levels and not np.isin(values, range(len(column.levels))).all():
+                continue
             if not np.isnan(values).any() and column.missing.any():
                 support = replace(support, values=support.values | {name: values})
         analysed = {*item.sources} <= {*completed.confounders}

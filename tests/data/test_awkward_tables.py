@@ -249,9 +249,9 @@ def at(column, value):
             r"'Y' .* above 0.*first 4, 9",
         ),
         (
-            at("x2", "<0.5"),
+            at("x2", "about 0.5"),
             {},
-            "'x2' looks numeric but holds the text '<0.5' in 2 rows, first 4, 9",
+            "'x2' looks numeric but holds the text 'about 0.5' in 2 rows, first 4, 9",
         ),
         (lambda d: d.assign(x1=d.x1.map("{:.2f}%".format)), {}, "'x1' looks numeric"),
         (at("g", "East"), {}, "differ only in letter case"),
