@@ -1,22 +1,24 @@
 """Bias and coverage in repeated samples. Prints the tables of docs/validation.md.
 
-python benchmarks/intervals.py [mixed | estimands | robustness | limits] [replicates]
+python benchmarks/intervals.py [DESIGN [replicates]], where DESIGN is one of `DESIGNS`.
 """
 
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import fsolve
 from scipy.special import expit, logit, softmax
 from threadpoolctl import threadpool_limits
 
 import pmfi
 
 ESTIMATORS = ["ipw", "hajek", "aipw", "regression"]
+DESIGNS = ["mixed", "estimands", "robustness", "limits", "arms", "survival", "survival_arms"]
 LINKS = {"difference": lambda x: x, "ratio": np.log, "odds_ratio": logit}
 
 
@@ -133,6 +135,73 @@ def limits(rng, n=1000):
     }
 
 
+def arms(rng, n=1000):
+    """Three arms and a Gaussian outcome, with 30% of a confounder missing given the outcome."""
+    data = pmfi.datasets.simulate_survival(n, seed=rng, arms=3, full=True)
+    effects = np.array([0, 1, -0.5])[data.A] * (1 + 0.3 * data.x2)
+    data["Y"] = data.x1 + data.x2 + effects + rng.normal(size=n)
+    data["x2"] = data.x2.mask(rng.random(n) < expit(-1 + 0.4 * data.Y))
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2"], reference=0)
+    found = pmfi.fit(model, data, seed=rng, progress=False).summary()
+    return {
+        (name, f"arm {arm}"): (*row[["estimate", "se", "lower", "upper"]], [0, 1, -0.5][arm])
+        for (name, arm), row in found.iterrows()
+    }
+
+
+@cache
+def survival_truth(count):
+    """Each measure of `simulate_survival` by 5 years, for each arm against the first."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    x1, x2 = np.repeat(nodes, 24), 0.4 * np.repeat(nodes, 24) + np.tile(nodes, 24)
+    weights, step = np.outer(weights, weights).ravel() / (2 * np.pi), 0.002
+    t = np.arange(step / 2, 5, step)[:, None, None]
+    own = (t / 7) ** 1.3 * np.exp(0.4 * x1 + 0.6 * x2 + np.array([0, -0.5, 0.3])[:count, None])
+    free, dropout = np.exp(-own - 0.05 * t * np.exp(0.3 * x1 - 0.3 * x2)), np.exp(0.4 * (x1 + x2))
+    events, exposed = (1.3 * own / t * free) @ weights * step, free @ weights
+    seen = free * np.exp(-0.07 * t * dropout)
+    hazard = ((0.07 * dropout * seen) @ weights).sum(axis=1) / (seen @ weights).sum(axis=1)
+    kept = np.exp(-np.cumsum(hazard) * step)[:, None]
+
+    def score(logs):
+        shares = exposed * np.exp(np.r_[0, logs])
+        expected = shares * (events.sum(axis=1) / shares.sum(axis=1))[:, None]
+        return (kept * (events - expected)).sum(axis=0)[1:]
+
+    means = {
+        "risk": events.sum(0),
+        "rmst": exposed.sum(0) * step,
+        "time_lost": (5 - t[:, 0, 0]) @ events,
+    }
+    return {name: x[1:] - x[0] for name, x in means.items()} | {
+        "risk ratio": np.log(means["risk"][1:] / means["risk"][0]),
+        "hazard_ratio": fsolve(score, np.zeros(count - 1)),
+    }
+
+
+def survival(rng, n=1000, count=2):
+    """A competing event, dropout that depends on the confounders, and 30% of one missing."""
+    data = pmfi.datasets.simulate_survival(n, seed=rng, arms=count)
+    model = pmfi.Model.from_columns("A", "status", ["x1", "x2"], time="years", event=1, reference=0)
+    fit, found = pmfi.fit(model, data, seed=rng, progress=False), {}
+    for measure, truths in survival_truth(count).items():
+        name, _, scale = measure.partition(" ")
+        effects = fit.effect(ESTIMATORS[1:], at=5, measure=name, scale=scale or "difference")
+        values = np.array(
+            [effects[x].values.reshape(3, -1) for x in ("estimate", "se", "lower", "upper")]
+        )
+        if "log_se" in effects:
+            values = np.log(values)
+            values[1] = effects["log_se"].values.reshape(3, -1)
+        for (k, estimator), arm in product(enumerate(ESTIMATORS[1:]), range(count - 1)):
+            found[measure, estimator, f"arm {arm + 1}"] = *values[:, k, arm], truths[arm]
+    return found
+
+
+def survival_arms(rng):
+    return survival(rng, 1500, 3)
+
+
 def replicate(design, number):
     with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
         warnings.simplefilter("always", pmfi.PmfiWarning)
@@ -157,6 +226,5 @@ def summarise(design, count):
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:2] or ["mixed", "estimands", "robustness", "limits"]
-    for name in names:
+    for name in sys.argv[1:2] or DESIGNS:
         summarise(globals()[name], int(sys.argv[2]) if sys.argv[2:] else 1000)

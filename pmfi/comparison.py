@@ -29,7 +29,18 @@ from pmfi.model.prepared import ModelFrame, hot_deck
 from pmfi.model.specification import Model, read
 from pmfi.results.fit import Fit
 
-_SHARED = ("estimand", "scale", "variance", "level", "by", "clip")
+_SHARED = (
+    "estimand",
+    "scale",
+    "variance",
+    "level",
+    "by",
+    "clip",
+    "reference",
+    "treated",
+    "measure",
+    "endpoint",
+)
 
 
 class _Run(NamedTuple):
@@ -179,7 +190,8 @@ def _run(
     with collected() as messages:
         try:
             fitted = fit_by(method)
-            effects = fitted.effect(estimators or fitted.info["estimators"], **options)
+            offered = fitted._estimation.offered(EffectOptions.of(options))
+            effects = fitted.effect(estimators or offered, **options)
         except PmfiError as error:
             if not _is_baseline(method):
                 raise

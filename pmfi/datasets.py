@@ -1,4 +1,4 @@
-"""Example data: a simulated design with a known effect, and two real studies."""
+"""Example data: simulated designs with known effects, and two real studies."""
 
 import hashlib
 import os
@@ -13,7 +13,7 @@ from scipy.special import expit
 from pmfi.errors import DataError, OptionError
 from pmfi.files.tables import read_table
 
-__all__ = ["nhanes", "nhefs", "simulate"]
+__all__ = ["nhanes", "nhefs", "simulate", "simulate_survival"]
 
 _NHANES_FILE = "nhnes_data.txt"
 _NHANES_URL = (
@@ -52,8 +52,7 @@ def simulate(
         >>> list(data), data.attrs["population_effect"]
         (['x1', 'x2', 'x3', 'A', 'Y'], 1.85)
     """
-    if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
-        raise OptionError(f"n must be a positive whole number, not {n!r}.")
+    _require_rows(n)
     if not -1 < covariance < 1:
         raise OptionError(f"covariance must lie strictly between -1 and 1, not {covariance!r}.")
     rng = np.random.default_rng(seed)
@@ -71,6 +70,62 @@ def simulate(
     frame = pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "A": treatment, "Y": outcome})
     frame.attrs.update(sample_effect=float(effect.mean()), population_effect=1.85)
     return frame
+
+
+def _require_rows(n: int) -> None:
+    if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
+        raise OptionError(f"n must be a positive whole number, not {n!r}.")
+
+
+def simulate_survival(
+    n: int = 1000,
+    *,
+    seed: int | np.random.SeedSequence | np.random.Generator | None = None,
+    arms: int = 2,
+    full: bool = False,
+) -> pd.DataFrame:
+    """A cohort followed for up to 8 `years`, with a competing event and informative dropout.
+
+    `status` is 1 for the event, 2 for the competing one and 0 if censored. Their cumulative hazards
+    by time t are (t / 7)^1.3 exp(0.4 x1 + 0.6 x2 + b), 0.05 t exp(0.3 x1 - 0.3 x2) and
+    0.07 t exp(0.4 x1 + 0.4 x2), where b is 0, -0.5 and 0.3 in the arms `A` = 0, 1 and 2. `x1` is
+    standard normal, and `x2` is normal around 0.4 x1 with variance 1. About 30% of `x2` is missing
+    at random, more often after the event.
+
+    Args:
+        n: The number of rows.
+        seed: The source of randomness.
+        arms: 2 or 3.
+        full: Return the same sample with nothing removed from `x2`.
+
+    Returns:
+        A data frame.
+
+    Example:
+        >>> import pmfi
+        >>> list(pmfi.datasets.simulate_survival(500, seed=1))
+        ['x1', 'x2', 'A', 'years', 'status']
+    """
+    _require_rows(n)
+    if arms not in (2, 3):
+        raise OptionError(f"arms must be 2 or 3, not {arms!r}.")
+    rng = np.random.default_rng(seed)
+    x1 = rng.standard_normal(n)
+    x2 = rng.normal(0.4 * x1)
+    logits = np.array([0 * x1, 0.3 * x1 + 0.4 * x2, 0.3 * x2 - 0.4 * x1])[:arms]
+    arm = np.argmax(logits + rng.gumbel(size=logits.shape), axis=0)
+    waits = rng.exponential(size=(3, n))
+    waits[0] = np.minimum(waits[0] / (0.07 * np.exp(0.4 * x1 + 0.4 * x2)), 8.0)
+    waits[1] = 7 * (waits[1] / np.exp(0.4 * x1 + 0.6 * x2 + np.array([0, -0.5, 0.3])[arm])) ** (
+        1 / 1.3
+    )
+    waits[2] /= 0.05 * np.exp(0.3 * x1 - 0.3 * x2)
+    status = waits.argmin(axis=0)
+    lost = rng.random(n) < expit(-1.35 + 1.1 * (status == 1) + 0.3 * x1)
+    x2 = x2 if full else np.where(lost, np.nan, x2)
+    return pd.DataFrame(
+        {"x1": x1, "x2": x2, "A": arm, "years": waits.min(axis=0), "status": status}
+    )
 
 
 def nhefs() -> pd.DataFrame:

@@ -7,13 +7,14 @@ from dataclasses import asdict, fields, replace
 from functools import partial
 from importlib import import_module
 from numbers import Integral
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from pmfi.data.design import Design, apply_design, design_notes, expanded
 from pmfi.data.table import as_frame
-from pmfi.data.treatment import TREATED
+from pmfi.data.treatment import TREATED, Treatment
 from pmfi.diagnostics.codes import code_warnings
 from pmfi.diagnostics.data_checks import data_warnings
 from pmfi.diagnostics.imputations import bound_notes, range_notes
@@ -41,6 +42,7 @@ from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model, read
 from pmfi.progress import progress_bar
 from pmfi.record import About, Record
+from pmfi.results import follow_up
 from pmfi.results.estimation import LiveModel
 from pmfi.results.fit import Fit
 from pmfi.threads import single_thread
@@ -116,7 +118,7 @@ def fit(
         else:
             result = _BASELINES[name](context, report)
         completed = _completed(context, result)
-        doubts, checked = model_checks(context, result, completed, options)
+        doubts, remarks, checked, datasets = model_checks(context, result, completed, options)
     prepared, solution = result.prepared, result.solution
     target, imputation = main_target(prepared), result.imputation or prepared
     thin = thin_arms(
@@ -124,12 +126,15 @@ def fit(
     )
     shown = _with_derived(completed, model_frame.derived)
     warnings = [*prepared.warnings, *result.warnings, *data_warnings(shown), *doubts, *thin]
+    warnings += follow_up.thin_follow_up(target)
     table, confounders = completed.table, completed.confounders
     warnings = [*unmatched, *code_warnings(table), *warnings]
     submodels = {**imputation.submodels, **prepared.submodels}
     notes = [
         *prepared.notes,
         *result.notes,
+        *follow_up.notes(target),
+        *remarks,
         *declared,
         *design_notes(design, given),
         *_notes(context),
@@ -150,16 +155,23 @@ def fit(
         aliased=prepared.aliased,
         versions=_versions(),
         endpoint=target.outcome.description,
+        treated=_treated(model, target.treatment),
+        follow_up=follow_up.described(prepared, target),
         notes=notes,
         warnings=list(dict.fromkeys(warnings)),
     )
+    if about.follow_up is not None:
+        words = follow_up.attributes(about, EffectRequest(), cast(list[float], target.times))
+        about = replace(about, endpoint=None if prepared.joint.censored else words["endpoint"])
     steps = np.array(solution.trace).T
     trace = xr.Dataset(
         {"log_likelihood": ("iteration", steps[0]), "distance": ("iteration", steps[1])},
         {"iteration": np.arange(1, steps.shape[1] + 1)},
     )
     means = {EffectRequest(): target.labelled(result.effects)}
-    record = Record(about, shown, result.parameters, trace, means, result.posterior)
+    record = Record(
+        about, shown, result.parameters, trace, means, result.posterior, checks=datasets
+    )
     for message in about.warnings:
         warn(message)
     hide = partial(overimputation, completed, result.imputed, context.rng("checks"))
@@ -197,25 +209,26 @@ def _completed(context: FitContext, result: MethodResult) -> Completed:
     completed = Completed(
         model_frame.table,
         *model_frame.responses,
-        [name for name in model_frame.analysed if name not in model_frame.responses],
+        [name for name in model_frame.analysed if name not in context.roles],
         result.kind,
         np.ones(len(model_frame.table), dtype=bool) if result.used is None else result.used,
         result.support,
         result.fractional_weights,
         context.sampling.weights,
         np.zeros(0),
+        model_frame.time,
     )
     names = {joint.treatment, *joint.factors[joint.treatment].parents}
-    nuisance, chances = (
-        Nuisance(joint, result.solution.parameters),
-        np.empty(completed.counts.sum()),
-    )
+    nuisance, arms = Nuisance(joint, result.solution.parameters), completed.arms
+    kept = slice(None) if arms.several else TREATED
+    stored = np.empty((*[len(arms.arms)] * arms.several, completed.counts.sum()))
     for block in completed.blocks():
         columns = {name: block.column(name) for name in names}
-        chances[block.rows] = nuisance.propensities(columns)[TREATED]
-    if result.floors is not None:
-        chances = cap(completed.column(joint.treatment), chances, result.floors)
-    return replace(completed, propensity=chances)
+        chances = np.array(nuisance.propensities(columns))
+        if result.floors is not None:
+            chances = cap(columns[joint.treatment], chances, result.floors)
+        stored[..., block.rows] = chances[kept]
+    return replace(completed, propensity=stored)
 
 
 def _with_derived(completed: Completed, derived: Sequence[Derived]) -> Completed:
@@ -243,6 +256,11 @@ def _with_derived(completed: Completed, derived: Sequence[Derived]) -> Completed
             confounders=[*completed.confounders, *[name] * analysed],
         )
     return completed
+
+
+def _treated(model: Model, arms: Treatment) -> int | None:
+    level = model._statement.treated
+    return arms.code(level, "treated") if arms.several and level is not None else None
 
 
 def _coefficients(result: MethodResult) -> int:

@@ -105,7 +105,11 @@ def sensitivity(
         with collected() as messages:
             fitted = fit_under(model, frame, method, missingness=missingness)
             effect = fitted.effect(estimator, **options)
-        values = {str(name): float(item) for name, item in effect.items()}
+        if effect["estimate"].size > 1:
+            raise OptionError(
+                "sensitivity follows one effect. Choose one arm with arm=, and one time with at=."
+            )
+        values = {str(name): item.item() for name, item in effect.items()}
         if not fitted.converged:
             return fitted, effect, _Point({}, np.nan, messages)
         return fitted, effect, _Point(values, _moments(fitted, column, imputed)[0], messages)
@@ -129,7 +133,18 @@ def sensitivity(
         variables = _along(grid, at, [str(name) for name in effect.data_vars])
         variables |= _tipping_points(grid, at, float(SCALES[effect.attrs["scale"]].logarithmic))
     completed = reference._record.completed
-    shared = ("method", "estimand", "scale", "variance", "level", "clip")
+    shared = (
+        "method",
+        "estimand",
+        "scale",
+        "variance",
+        "level",
+        "clip",
+        "reference",
+        "treated",
+        "measure",
+        "endpoint",
+    )
     attrs = {
         "treatment": completed.treatment,
         "outcome": completed.outcome,

@@ -17,7 +17,8 @@ class About:
 
     `submodels` maps each modelled column to its formula and family, and `details` holds what the
     method measured: the integration error and points, or the sampler and its checks. `endpoint`
-    says what is averaged, unless that is the outcome's value.
+    says what is averaged, unless that is the outcome's value. `treated` is the code of the one of
+    several arms that the model names as treated. `follow_up` describes a censored outcome.
     """
 
     method: str
@@ -33,6 +34,8 @@ class About:
     warnings: list[str]
     versions: dict[str, str] = field(default_factory=dict)
     endpoint: str | None = None
+    treated: int | None = None
+    follow_up: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)

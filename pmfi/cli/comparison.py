@@ -13,8 +13,6 @@ from pmfi.files.atomic import atomic_path
 from pmfi.files.tables import write_table
 from pmfi.results import display
 
-_DPI = 200  # Twice Matplotlib's default, so that the plot stays sharp in a document.
-
 
 def converged(result: xr.Dataset) -> bool:
     """Whether every method that gave an estimate converged."""
@@ -42,7 +40,8 @@ def printed(result: xr.Dataset, style: Style, warnings: list[str]) -> str:
     table = display.formatted(effects[["estimate", "se", "lower", "upper"]])
     estimand = ESTIMANDS[attrs["estimand"]].title
     lines = [
-        f"{estimand} of {attrs['treatment']} on {attrs['outcome']}",
+        f"{estimand} of {attrs['treatment']} on {attrs.get('endpoint', attrs['outcome'])}"
+        + (f", against {attrs['reference']}" if "reference" in attrs else ""),
         "",
         table.to_string(index_names=False),
         "",
@@ -71,5 +70,5 @@ def write(result: xr.Dataset, plot: Path | None, effects: Path | None) -> None:
         messages.say("Wrote", str(effects))
     if plot is not None:
         with atomic_path(plot) as temporary:
-            pmfi.plot.forest(result).savefig(temporary, dpi=_DPI)
+            pmfi.plot.forest(result).savefig(temporary, dpi=results.DPI)
         messages.say("Wrote", str(plot))

@@ -8,7 +8,8 @@ from pmfi.errors import OptionError
 from pmfi.files.atomic import require_writable
 from pmfi.files.tables.writing import require_table_format
 
-_SUFFIXES = {"report": (".html", ".htm"), "save": (".nc",), "plot": (".png", ".pdf", ".svg")}
+_SUFFIXES: dict[str, tuple[str, ...]] = {"report": (".html", ".htm"), "save": (".nc",)}
+_SUFFIXES |= dict.fromkeys(("plot", "plot_curves"), (".png", ".pdf", ".svg"))
 
 
 def check(outputs: Mapping[str, Path | None], inputs: Iterable[Path | None]) -> None:

@@ -49,7 +49,7 @@ Methods = Annotated[
 class ModelFlags:
     """The model, by columns, by formulas or from a Python file."""
 
-    treatment: Annotated[str | None, _model("COLUMN", "The treatment, with two values.")] = None
+    treatment: Annotated[str | None, _model("COLUMN", "The treatment.")] = None
     outcome: Annotated[str | None, _model("COLUMN", "The outcome.")] = None
     confounders: Annotated[
         list[str] | None, _model("COLUMNS", "Separated by commas. They may have missing values.")
@@ -82,7 +82,16 @@ class ModelFlags:
     treated: Annotated[
         str | None, _model("LEVEL", "The treated level, unless the column is 0/1 or yes/no.")
     ] = None
-    event: Annotated[str | None, _model("LEVEL", "The same for a binary outcome.")] = None
+    event: Annotated[str | None, _model("LEVEL", "The same for a binary outcome or a status.")] = (
+        None
+    )
+    reference: Annotated[
+        str | None, _model("LEVEL", "The arm to compare with. Needed for three arms or more.")
+    ] = None
+    time: Annotated[
+        str | None, _model("COLUMN", "The time of follow-up. The outcome is then its status.")
+    ] = None
+    censored: Annotated[str | None, _model("LEVEL", "The status of a censored row.")] = None
 
 
 @dataclass(frozen=True)
@@ -170,6 +179,17 @@ class EffectFlags:
     clip: Annotated[
         str | None, _effect("LOW,HIGH", "Bounds on the propensity, or one number for both tails.")
     ] = None
+    at: Annotated[str | None, _effect("TIMES", "With a time to an event: when to compare.")] = None
+    measure: Annotated[
+        str | None, _effect("NAME", "risk (default), rmst, time_lost or hazard_ratio.")
+    ] = None
+    arm: Annotated[str | None, _effect("LEVEL", "Among several arms, just this one.")] = None
+    against: Annotated[
+        str | None, _effect("LEVEL", "Among several arms, another one to compare with.")
+    ] = None
+    among: Annotated[
+        str | None, _effect("LEVEL", "Among several arms, another one than --treated for an ATT.")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -181,6 +201,10 @@ class OutputFlags:
     export_effects: Annotated[
         Path | None, output("FILE", "Write the effects as .csv, .tsv, .xlsx or .parquet.")
     ] = None
+    export_curves: Annotated[
+        Path | None, output("FILE", "With a time to an event: write each arm's curve.")
+    ] = None
+    plot_curves: Annotated[Path | None, output("FILE", "Draw those, as .png, .pdf or .svg.")] = None
     export_imputed: Annotated[
         Path | None, output("FILE", "Write the completed data, long, with weights.")
     ] = None

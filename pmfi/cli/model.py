@@ -24,7 +24,10 @@ def require_one_statement(flags: ModelFlags) -> None:
     if "model" in given:
         needed, clashes = ("model",), [name for name in given if name != "model"]
     elif any(name.endswith("_formula") for name in given):
-        needed, clashes = _FORMULAS, [name for name in given if name in (*_COLUMNS, "flexible")]
+        needed, clashes = (
+            _FORMULAS,
+            [name for name in given if name in (*_COLUMNS, "flexible", "time")],
+        )
     else:
         needed, clashes = _COLUMNS, []
     ways = (
@@ -53,6 +56,7 @@ def build(flags: ModelFlags, columns: Collection[str]) -> "pmfi.Model":
         if families.setdefault(column, family) != family:
             raise OptionError(f"--family gives {column!r} two families. Choose one.")
     options: dict[str, Any] = {"families": families, "treated": flags.treated, "event": flags.event}
+    options |= {"reference": flags.reference, "censored": flags.censored}
     options["bounds"] = dict(_bounds(text, columns) for text in flags.bounds or ())
     options["skipped"] = dict(assignment(text, columns) for text in flags.skipped or ())
     if flags.treatment_formula is not None and flags.outcome_formula is not None:
@@ -61,7 +65,12 @@ def build(flags: ModelFlags, columns: Collection[str]) -> "pmfi.Model":
     treatment, outcome = (spelt(name or "", columns) for name in (flags.treatment, flags.outcome))
     confounders = split("--confounders", flags.confounders, columns)
     return pmfi.Model.from_columns(
-        treatment, outcome, confounders, flexible=flags.flexible, **options
+        treatment,
+        outcome,
+        confounders,
+        flexible=flags.flexible,
+        time=flags.time and spelt(flags.time, columns),
+        **options,
     )
 
 

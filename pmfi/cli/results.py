@@ -7,17 +7,21 @@ from typing import Any
 
 import pandas as pd
 
+import pmfi
 from pmfi import __version__
 from pmfi.cli import messages
 from pmfi.cli.flags import OutputFlags, Style
 from pmfi.errors import OptionError
+from pmfi.files.atomic import atomic_path
 from pmfi.files.strict_json import strict
 from pmfi.files.tables import write_table
 from pmfi.record import Record
 from pmfi.results import display, tables
+from pmfi.results.estimation import curves
 from pmfi.results.fit import Fit
 
-_LABELS = ("estimand", "scale", "level", "variance", "by")
+DPI = 200  # Twice Matplotlib's default, so that a plot stays sharp in a document.
+_LABELS = ("estimand", "scale", "level", "variance", "by", "measure", "reference", "treated")
 
 
 def require_exportable(method: str, outputs: OutputFlags) -> None:
@@ -31,7 +35,9 @@ def require_exportable(method: str, outputs: OutputFlags) -> None:
 
 def effects_of(fit: Fit, estimators: list[str], options: Mapping[str, Any]) -> pd.DataFrame:
     """The table of `Fit.summary`, for these estimators or else for all."""
-    return tables.as_frame(fit.effect(estimators or fit.info["estimators"], **options))
+    return (
+        tables.as_frame(fit.effect(estimators, **options)) if estimators else fit.summary(**options)
+    )
 
 
 def tidy(effects: pd.DataFrame) -> pd.DataFrame:
@@ -40,7 +46,9 @@ def tidy(effects: pd.DataFrame) -> pd.DataFrame:
     for name in ("method", *_LABELS):
         if name in effects.attrs and name not in rows:
             rows[name] = effects.attrs[name]
-    first = [name for name in ("method", "estimator", *_LABELS, "group") if name in rows]
+    first = [
+        name for name in ("method", "estimator", *_LABELS, "group", "time", "arm") if name in rows
+    ]
     return rows[[*first, *rows.columns.drop(first)]]
 
 
@@ -72,6 +80,8 @@ def write(fit: Fit, effects: pd.DataFrame, outputs: OutputFlags, warnings: list[
         fit.save(outputs.save)
     if outputs.export_effects is not None:
         write_table(tidy(effects).assign(converged=fit.converged), outputs.export_effects)
+    if outputs.export_curves is not None or outputs.plot_curves is not None:
+        _write_curves(fit, effects, outputs)
     if outputs.export_imputed is not None:
         write_table(fit.imputed(), outputs.export_imputed)
     if outputs.export_mice is not None:
@@ -80,9 +90,23 @@ def write(fit: Fit, effects: pd.DataFrame, outputs: OutputFlags, warnings: list[
     if outputs.report is not None:
         from pmfi.results.report import write_report
 
-        write_report(_warning_of(fit, list(warnings)), effects, fit.diagnostics, outputs.report)
+        write_report(
+            replace(fit._estimation, record=_warning_of(fit, list(warnings))),
+            effects,
+            outputs.report,
+        )
     for path in filter(None, vars(outputs).values()):
         messages.say("Wrote", str(path))
+
+
+def _write_curves(fit: Fit, effects: pd.DataFrame, outputs: OutputFlags) -> None:
+    if (means := curves(fit._estimation, effects)) is None:
+        raise OptionError("Curves are for a time to an event. State one with --time.")
+    if outputs.export_curves is not None:
+        write_table(tidy(tables.as_frame(means)), outputs.export_curves)
+    if outputs.plot_curves is not None:
+        with atomic_path(outputs.plot_curves) as temporary:
+            pmfi.plot.curves(means).savefig(temporary, dpi=DPI)
 
 
 def remember(fit: Fit, warnings: list[str]) -> None:

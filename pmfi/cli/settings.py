@@ -69,11 +69,30 @@ def estimators(flags: EffectFlags) -> list[str]:
 def effect(flags: EffectFlags) -> dict[str, Any]:
     """The keyword arguments of `Fit.effect`."""
     EffectOptions(
-        flags.estimand, flags.scale, variance=flags.variance, level=flags.level, prefix="--"
+        flags.estimand,
+        flags.scale,
+        variance=flags.variance,
+        level=flags.level,
+        measure=flags.measure,
+        prefix="--",
     )
-    plain = {name: getattr(flags, name) for name in ("estimand", "scale", "level", "by")}
+    plain = {
+        name: getattr(flags, name)
+        for name in ("estimand", "scale", "level", "by", "measure", "arm")
+    }
+    plain |= {"reference": flags.against, "treated": flags.among, "at": _times(flags.at)}
     clip = None if flags.clip is None else _clip(flags.clip)
     return {**plain, "clip": clip, "variance": _variance(flags)}
+
+
+def _times(text: str | None) -> float | list[float] | None:
+    if text is None:
+        return None
+    try:
+        times = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise OptionError(f"--at takes times such as 5 or 1,2.5,5, not {text!r}.") from None
+    return times if len(times) > 1 else times[0]
 
 
 def _variance(flags: EffectFlags) -> "str | pmfi.Jackknife | pmfi.Bootstrap":

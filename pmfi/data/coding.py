@@ -97,6 +97,12 @@ class Column:
             levels = tuple(self.levels[int(code)] for code in present)
         return replace(self, values=codes, levels=levels)
 
+    def reordered(self, order: Sequence[int]) -> "Column":
+        """The column with its levels in this order of their present codes."""
+        places = np.r_[np.argsort(order), np.nan]
+        levels = tuple((self.levels or ())[code] for code in order)
+        return Column(self.name, places[self._codes(self.values)], levels)
+
     def as_numbers(self) -> "Column":
         """The column with its numeric levels in place of their codes."""
         if self.levels is None:

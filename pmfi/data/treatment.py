@@ -4,9 +4,12 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from pmfi.arrays import Array
-from pmfi.data.coding import Column
+from pmfi.data.coding import Column, as_binary, same_level
+from pmfi.errors import DataError, OptionError, listing, suggest
 
 CONTROL, TREATED = 0, 1
+NAME_TREATED = "Name the treated level with treated= (--treated on the command line)."
+_MOST_ARMS = 12  # A round number. A column with more values is a dose or a mistake.
 
 
 @dataclass(frozen=True)
@@ -32,20 +35,60 @@ class Treatment:
         return self.arms[1:]
 
     @property
-    def labels(self) -> list[str]:
+    def several(self) -> bool:
+        """Whether there are three arms or more."""
+        return len(self.levels) > 2
+
+    @property
+    def labels(self) -> list[Hashable]:
         """The arms' labels along the dimension `arm` of a result."""
-        return ["control", "treated"]
+        return [*self.levels] if self.several else ["control", "treated"]
 
     @property
     def members(self) -> list[str]:
         """What a sentence calls each arm's units."""
-        return ["controls", "treated"]
+        return [f"rows in {x!r}" for x in self.levels] if self.several else ["controls", "treated"]
+
+    def code(self, level: Hashable, option: str) -> int:
+        """The arm that an option names."""
+        if not self.several:
+            raise OptionError(
+                f"{option}= chooses among three arms or more. With two, name the treated level in "
+                "the model."
+            )
+        for arm, own in enumerate(self.levels):
+            if same_level(own, level):
+                return arm
+        raise OptionError(
+            f"{option}={level!r} is no arm of {self.column!r}. {suggest(level, self.levels)}"
+        )
 
     def rows(self, values: Array) -> list[Array]:
         """For each arm, which of these coded values are in it. A missing one is in none."""
         return [values == arm for arm in self.arms]
 
-    def comparison(self, versus: str) -> str:
-        """The levels that are compared, such as "1 vs 0"."""
-        compared = ", ".join(str(self.levels[arm]) for arm in self.compared)
-        return f"{compared} {versus} {self.levels[CONTROL]}"
+
+def as_arms(column: Column, treated: Hashable, reference: Hashable) -> Column:
+    """A treatment coded by arm, with the reference first."""
+    coded = column.as_levels()
+    levels, name = list(coded.levels or ()), column.name
+    if reference is None or len(levels) < 2:
+        if 2 < len(levels) <= _MOST_ARMS:
+            raise DataError(
+                f"Column {name!r} has {len(levels)} values: {listing(levels)}. To compare each "
+                "with one of them, name that one with reference= (--reference). Otherwise recode "
+                "it to two."
+            )
+        return as_binary(column, treated, NAME_TREATED)
+    if len(levels) > _MOST_ARMS:
+        raise DataError(
+            f"Column {name!r} has {len(levels)} values, and a treatment has at most {_MOST_ARMS}. "
+            "If it is a dose, group it."
+        )
+    for level in (reference, treated):
+        if level is not None and not any(same_level(own, level) for own in levels):
+            raise DataError(f"Column {name!r} has no value {level!r}. {suggest(level, levels)}")
+    if treated is not None and same_level(treated, reference):
+        raise DataError(f"{treated!r} is both treated= and reference=. Name two different arms.")
+    order = sorted(range(len(levels)), key=lambda k: not same_level(levels[k], reference))
+    return coded.reordered(order)

@@ -1,5 +1,6 @@
 """Confounder balance between the arms, with the definitions of R's cobalt."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ BALANCED = 0.1  # The usual bound on a standardised mean difference.
 class Terms(NamedTuple):
     """Each number, two-level column and level of another column, along the last axis.
 
-    `means` and `kurtosis` are indexed (weighting, arm, term), the others (weighting, term).
+    `means` and `kurtosis` are indexed (weighting, arm, term), and `pair_smd` (pair, weighting,
+    term). The others are indexed (weighting, term), and are those of the least alike pair of arms.
     """
 
     labels: list[str]
@@ -31,9 +33,12 @@ class Terms(NamedTuple):
     smd: Array
     variance_ratio: Array
     kurtosis: Array
+    pair_smd: Array
 
 
-def terms(completed: Completed, sums: WeightedSums, estimand: str) -> Terms:
+def terms(
+    completed: Completed, sums: WeightedSums, estimand: str, treated: int | None = None
+) -> Terms:
     """The balance of each column in `sums`."""
     labels, columns, origins, numeric = [], [], [], []
     parts = [np.zeros((4, *sums.totals.shape, 0))]
@@ -55,17 +60,26 @@ def terms(completed: Completed, sums: WeightedSums, estimand: str) -> Terms:
         number = np.array(numeric, dtype=bool)
         central = _variance(mean, second)
         variance = central * _unbiasing(sums.effective_size, number)
-        spread = _spread(sums, estimand, mean, second, variance[0], number)
-        difference = mean[:, TREATED] - mean[:, CONTROL]
+        spread = _spread(sums, estimand, treated, mean, second, variance[0], number)
+        pairs = list(combinations(completed.arms.arms, 2))
+        difference = np.array([mean[:, later] - mean[:, first] for first, later in pairs])
+        smd = np.where(difference == 0, 0.0, difference / spread)
+        ratio = np.array([variance[:, later] / variance[:, first] for first, later in pairs])
         kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / central**2
         return Terms(
             labels,
             columns,
             mean + np.array(origins),
-            np.where(difference == 0, 0.0, difference / spread),
-            np.where(number, variance[:, TREATED] / variance[:, CONTROL], np.nan),
+            _worst(smd, smd),
+            np.where(number, _worst(ratio, np.log(ratio)), np.nan),
             kurtosis,
+            smd,
         )
+
+
+def _worst(values: Array, sizes: Array) -> Array:
+    """Along the first axis, the value whose size is furthest from zero."""
+    return np.take_along_axis(values, np.abs(sizes).argmax(axis=0)[None], 0)[0]
 
 
 def _variance(mean: Array, second: Array) -> Array:
@@ -80,7 +94,13 @@ def _unbiasing(size: Array, number: Array) -> Array:
 
 
 def _spread(
-    sums: WeightedSums, estimand: str, mean: Array, second: Array, arms: Array, number: Array
+    sums: WeightedSums,
+    estimand: str,
+    treated: int | None,
+    mean: Array,
+    second: Array,
+    arms: Array,
+    number: Array,
 ) -> Array:
     """The standard deviation that scales a difference, the same before and after weighting."""
     totals = sums.totals.sum(axis=1)
@@ -90,15 +110,17 @@ def _spread(
     chosen = {"ate": arms.mean(axis=0), "att": arms[TREATED], "atc": arms[CONTROL]}.get(
         estimand, whole[1]
     )
+    chosen = chosen if treated is None else arms[treated]
     return np.sqrt(np.where(chosen > 0, chosen, whole[0]))
 
 
-def balance(completed: Completed, estimand: str) -> xr.Dataset:
+def balance(completed: Completed, estimand: str, treated: int | None = None) -> xr.Dataset:
     """Standardised mean differences, variance ratios and the arms' means."""
-    found = terms(completed, weighted_sums(completed, estimand, completed.confounders), estimand)
+    sums = weighted_sums(completed, estimand, completed.confounders, treated)
+    found = terms(completed, sums, estimand, treated)
     incomplete = completed.table.incomplete
     note = {} if found.labels else {"note": "The model has no confounders to balance."}
-    return xr.Dataset(
+    data = xr.Dataset(
         {
             "smd": (("weighting", "term"), found.smd),
             "variance_ratio": (("weighting", "term"), found.variance_ratio),
@@ -113,3 +135,8 @@ def balance(completed: Completed, estimand: str) -> xr.Dataset:
         },
         {"estimand": estimand, **note},
     )
+    if not completed.arms.several:
+        return data
+    pairs = [f"{later} vs {first}" for first, later in combinations(completed.arms.levels, 2)]
+    by_pair = ("pair", "weighting", "term"), found.pair_smd
+    return data.assign(pair_smd=by_pair).assign_coords(pair=pairs)

@@ -61,7 +61,12 @@ def _overlap(completed: Completed, sums: WeightedSums) -> list[str]:
     few = (after < _FEW_ROWS) | (shares > _DOMINANT_SHARE)
     needed = before * np.where(few, _KEPT_SIZE_IF_FEW, _KEPT_SIZE)
     worst = int(np.argmin(after / needed))
-    if sums.extreme > _EXTREME_SHARE:
+    if sums.extreme > _EXTREME_SHARE and completed.arms.several:
+        problem = (
+            f"{sums.extreme:.0%} of the sample has under a hundredth of the usual odds of being in "
+            "some arm, and so almost no counterparts there"
+        )
+    elif sums.extreme > _EXTREME_SHARE:
         low, high = extreme_bounds(completed)
         digits = int(max(2, 1 - np.log10(max(min(low, 1 - high), 1e-12))))
         problem = (
@@ -90,7 +95,8 @@ def _balance(completed: Completed, sums: WeightedSums) -> list[str]:
     if not found.labels:
         return []
     # Randomised arms of these sizes would differ by so many standard errors only rarely.
-    errors = -ndtri(_FALSE_ALARMS / 2 / len(found.labels))
+    errors = -ndtri(_FALSE_ALARMS / 2 / len(found.labels) / len(found.pair_smd))
+    sizes = np.sort(sizes)[:2]  # The two smallest arms differ most by chance.
     smd, ratio = found.smd[1], found.variance_ratio[1]
     shifted = np.abs(smd) > max(BALANCED, errors * np.sqrt(np.sum(1 / sizes)))
     noise = errors * np.sqrt(np.sum((found.kurtosis[1].max(axis=0) - 1) / sizes[:, None], axis=0))

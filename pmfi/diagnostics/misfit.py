@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.caps import cap, capped, least_chances
+from pmfi.effects.caps import capped, least_chances
 from pmfi.effects.correction import analysing
 from pmfi.effects.influence import Influence, sweep
 from pmfi.effects.nuisance import (
@@ -114,7 +114,7 @@ def measure(
 def _floors(completed: Completed) -> Array:
     """The floors of `caps`, from the propensities that the completed data already hold."""
     table, arms = completed.table, completed.arms
-    own = np.select(arms.rows(completed.column(arms.column)), completed.propensities())
+    own = np.select(arms.rows(completed.column(arms.column)), [*completed.propensities()])
     chances = np.bincount(completed.units, own * completed.weights, len(table))
     return least_chances(chances, arms.rows(table[arms.column].values), completed.sampling_weights)
 
@@ -129,14 +129,15 @@ def _extremes(
     outside = {
         name: (x < ranges[name][0]) | (x > ranges[name][1]) for name, x in support.values.items()
     }
-    propensity = completed.propensity[places]
-    heavy = cap(completed.column(completed.treatment)[places], propensity, floors) != propensity
+    arms = completed.column(completed.treatment)[places].astype(np.intp)
+    propensities = completed.propensities(places)
+    heavy = propensities[arms, np.arange(len(arms))] < floors[arms]
     weights = completed.fractional_weights * completed.sampling_weights[completed.units[places]]
     points = np.flatnonzero(np.any([heavy, *outside.values()], axis=0) & (weights > 0))
     if not len(points):
         return 0.0, []
     if len(points) > _EXTREME_POINTS:
-        merit = (weights / (propensity * (1 - propensity)).clip(1e-12))[points]
+        merit = (weights / propensities.prod(axis=0).clip(1e-12))[points]
         chances = np.minimum(_EXTREME_POINTS * weights[points] / weights[points].sum(), 1.0)
         chances[np.argsort(-merit)[:_EXTREME_POINTS]] = 1.0
         kept = np.diff(np.floor(np.cumsum(chances)), prepend=0) > 0

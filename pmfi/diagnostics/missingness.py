@@ -12,7 +12,9 @@ def missingness(completed: Completed) -> xr.Dataset:
     """Unweighted counts over every row of the table, whichever rows the method used."""
     table = completed.table
     names, treatment = table.incomplete, table[completed.treatment]
-    arms = completed.arms.labels + ["unknown"] * (completed.treatment in names)
+    arms = completed.arms.labels
+    if completed.treatment in names:
+        arms = [*map(str, arms), "unknown"]
     arm = np.nan_to_num(treatment.values, nan=len(completed.arms.arms)).astype(np.intp)
     which = np.zeros(len(table), dtype=np.intp)
     for name in names:

@@ -1,10 +1,13 @@
 """The checks of its models that every fit runs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from pmfi.diagnostics import misfit, omitted
+from pmfi.diagnostics import hazards, misfit, omitted
 from pmfi.effects.endpoints import VALUE
 from pmfi.effects.pooling import pool
 from pmfi.imputation.completed import Completed
@@ -15,33 +18,55 @@ from pmfi.methods.analysis import FitContext, MethodResult
 from pmfi.methods.options import FI, MI
 
 
+class Checked(NamedTuple):
+    """What the checks say, the figures behind it, and any datasets for `Fit.diagnostics`."""
+
+    warnings: list[str]
+    notes: list[str]
+    details: dict[str, float]
+    datasets: dict[str, xr.Dataset]
+
+
 @np.errstate(all="ignore")
 def model_checks(
     context: FitContext, result: MethodResult, completed: Completed, options: FI | MI | None
-) -> tuple[list[str], dict[str, float]]:
-    """Warnings of misfit that moves the effect, and the figures behind them."""
+) -> Checked:
+    """Look for misfit that moves the effect."""
     prepared, imputed, effects = result.prepared, result.imputed, result.effects
     # Means in place of values bend every relation, and a fit that failed has said so.
     if not result.solution.converged or result.kind == "mean":
-        return [], {}
+        return Checked([], [], {}, {})
     target = analysis.main_target(prepared)
-    place = target.leading_effect
-    se = float(pool(effects.values[:, place], effects.covariance[:, place, place], np.inf).se)
-    messages, details, once = [], {}, prepared.columns
+    places = target.leading_effects
+    errors = pool(effects.values[:, places], effects.covariance[:, places, places], np.inf).se
+    messages, details, once = list[str](), dict[str, float](), prepared.columns
     responses: Sequence[Response] = ()
     if imputed is not None:
         once = completed_once(imputed.likelihood, imputed.weights, context.rng("checks"))
-        roles, weights = context.model_frame.responses, context.sampling.weights
+        roles, weights = context.roles, context.sampling.weights
         responses = imputed.responses or fit_responses(completed.table, once, weights, roles, False)
-        if found := misfit.measure(context, imputed, completed, once, responses):
-            messages += misfit.warnings(found, se, len(completed.table), _remedy(context, options))
-            details = {"misfit": -(found.shift + found.extreme), "misfit_se": found.se}
+        # Of several arms, the first whose effect is in doubt speaks for all.
+        for k, se in enumerate(errors if imputed.influence else ()):
+            one = replace(imputed, influence=imputed.influence and imputed.influence.only(k))
+            if not messages and (found := misfit.measure(context, one, completed, once, responses)):
+                remedy = _remedy(context, options)
+                messages = misfit.warnings(found, se, len(completed.table), remedy)
+                details = {"misfit": -(found.shift + found.extreme), "misfit_se": found.se}
     # This check reads residuals of the outcome itself.
-    if not prepared.joint.shrunk and target.outcome.endpoint is VALUE:
+    if (
+        not prepared.joint.shrunk
+        and target.outcome.endpoint is VALUE
+        and not prepared.joint.censored
+    ):
         weights = context.sampling.weights[completed.used]
         term = omitted.strongest(prepared, result.solution.parameters, once, weights, responses)
-        messages += omitted.warnings(term, se)
-    return messages, details
+        messages += omitted.warnings(term, errors[term.arm - 1] if term else np.nan)
+    if not prepared.joint.hazards:
+        return Checked(messages, [], details, {})
+    weights = context.sampling.weights[completed.used]
+    tests = hazards.proportionality(prepared, result.solution.parameters, once, weights)
+    doubts, notes = hazards.findings(tests, prepared)
+    return Checked(messages + doubts, notes, details, {"hazards": tests})
 
 
 def _remedy(context: FitContext, options: FI | MI | None) -> str:

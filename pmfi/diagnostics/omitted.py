@@ -30,10 +30,11 @@ _SPLINE_DISCOUNT = 0.3  # A square or a product is named unless a spline moves t
 
 
 class Omitted(NamedTuple):
-    """A term as a formula would have it, and what adding it would add to the effect."""
+    """A term as a formula would have it, and what adding it would add to an arm's effect."""
 
     term: str
     shift: float
+    arm: int
 
 
 class _Arm(NamedTuple):
@@ -76,8 +77,8 @@ def strongest(
         for name in used:
             line *= ~np.isnan(table[name].values[::stride])
         line *= 1 + sum(each for block, each in odds.items() if not set(used).isdisjoint(block))
-    shifts, evidence = np.zeros((2, len(labels)))
-    for arm in arms:
+    moves, evidence = np.zeros((len(arms), len(labels))), np.zeros(len(labels))
+    for arm, move in zip(arms, moves, strict=True):
         precision = arm.weights * arm.slope
         weighted = arm.design * precision
         gram = weighted @ arm.design.T
@@ -90,7 +91,10 @@ def strongest(
         # A term that the model has already leaves nothing.
         new = information > 1e-6 * np.square(terms) @ precision
         evidence += np.where(new, scores**2 / (np.square(counted) @ arm.residuals**2), 0.0)
-        shifts += np.where(new, scores / information, 0.0) * (counted @ arm.imbalance)
+        move[:] = np.where(new, scores / information, 0.0) * (counted @ arm.imbalance)
+    # The reference's imbalance has its sign already.
+    moved = 1 + np.abs(moves[1:] + moves[CONTROL]).argmax(axis=0)
+    shifts = moves[moved, np.arange(len(labels))] + moves[CONTROL]
     clear = chdtrc(len(arms), evidence) < _FALSE_ALARMS / count
     if not clear.any():
         return None
@@ -104,7 +108,7 @@ def strongest(
         and f"s({quoted(uses[best][0])}," in prepared.submodels[joint.outcome][0]
     ):
         term = f"ns({quoted(uses[best][0])}, df=10)"
-    return Omitted(term, float(shifts[best] * prepared.outcome_units[1]))
+    return Omitted(term, float(shifts[best] * prepared.outcome_units[1]), int(moved[best]))
 
 
 def _arms(

@@ -1,12 +1,16 @@
 """How far the arms' propensities overlap, and what weighting costs in sample size."""
 
+from itertools import product
+
 import numpy as np
 import xarray as xr
 
+from pmfi.arrays import Array
 from pmfi.diagnostics.weighted_sums import (
     WEIGHTINGS,
     codes_of,
     extreme_bounds,
+    least_chances,
     levels_of,
     log_odds,
     weighted_sums,
@@ -22,39 +26,48 @@ _NAMED, _RIVAL = (
 )  # Predictors that a message names, if they explain this share of the best's.
 
 
-def overlap(completed: Completed, estimand: str) -> xr.Dataset:
+def overlap(completed: Completed, estimand: str, treated: int | None = None) -> xr.Dataset:
     """The propensity's distribution and the effective sample size, by arm."""
-    sums, arm = weighted_sums(completed, estimand), completed.column(completed.treatment)
+    arms, sums = completed.arms, weighted_sums(completed, estimand, treated=treated)
+    members = arms.rows(completed.column(completed.treatment))
     weights = completed.weights * completed.sampling_weights[completed.units]
-    propensity = completed.propensity
+    chances = np.atleast_2d(completed.propensity)
     # The bins reach 0 and 1, unless nearly everyone is far from one of them.
-    low, high = np.quantile(propensity, [0.001, 0.999], weights=weights, method="inverted_cdf")
+    ends = np.array([_quantiles(line, [0.001, 0.999], weights) for line in chances])
+    low, high = ends.min(), ends.max()
     start = max(0.0, 1 - 1.5 * (1 - low)) if 2 / 3 < low < 1 else 0.0
     stop = min(1.0, 1.5 * high) if 0 < high < 1 / 3 else 1.0
     edges = np.linspace(start, stop, _BINS + 1)
     shares, quantiles = [], []
-    for code in completed.arms.arms:
-        values, part = propensity[arm == code], weights[arm == code]
+    for line, rows in product(chances, members):
+        values, part = line[rows], weights[rows]
         shares.append(np.histogram(values.clip(start, stop), edges, weights=part)[0] / part.sum())
-        quantiles.append(np.quantile(values, _PROBABILITIES, weights=part, method="inverted_cdf"))
-    rows = [completed.weights[arm == code].sum().round(6) for code in completed.arms.arms]
+        quantiles.append(_quantiles(values, _PROBABILITIES, part))
+    # With several arms, each row has a chance of each.
+    dims = ("chance_of", "arm") if arms.several else ("arm",)
+    shape = *[len(members)] * len(dims), -1
+    bounds = least_chances(completed) if arms.several else extreme_bounds(completed)
     return xr.Dataset(
         {
-            "rows": ("arm", rows),
+            "rows": ("arm", [completed.weights[rows].sum().round(6) for rows in members]),
             "effective_size": (("weighting", "arm"), sums.effective_size),
             "largest_share": (("weighting", "arm"), sums.largest / sums.totals),
             "extreme_share": sums.extreme,
-            "quantiles": (("arm", "probability"), quantiles),
-            "share": (("arm", "propensity"), shares),
+            "quantiles": ((*dims, "probability"), np.reshape(quantiles, shape)),
+            "share": ((*dims, "propensity"), np.reshape(shares, shape)),
         },
         {
-            "arm": completed.arms.labels,
+            **dict.fromkeys(dims, arms.labels),
             "weighting": WEIGHTINGS,
             "probability": _PROBABILITIES,
             "propensity": (edges[:-1] + edges[1:]) / 2,
         },
-        {"estimand": estimand, "extreme_bounds": [float(x) for x in extreme_bounds(completed)]},
+        {"estimand": estimand, "extreme_bounds": [float(x) for x in bounds]},
     )
+
+
+def _quantiles(values: Array, probabilities: list[float], weights: Array) -> Array:
+    return np.quantile(values, probabilities, weights=weights, method="inverted_cdf")
 
 
 def predictors(completed: Completed) -> list[str]:
@@ -62,7 +75,7 @@ def predictors(completed: Completed) -> list[str]:
 
     Numbers are cut into bins, so that a predictor with a U-shaped effect is found too.
     """
-    size = len(completed.propensity)
+    size = len(completed.units)
     rows = np.arange(size)
     if size > _RANKED_ROWS:
         rows = np.random.default_rng(0).integers(size, size=_RANKED_ROWS)
@@ -70,7 +83,8 @@ def predictors(completed: Completed) -> list[str]:
     weights = completed.weights[rows] * completed.sampling_weights[units]
     if not weights.any():
         return []
-    score = log_odds(completed.propensity[rows]).clip(-10, 10)
+    scores = log_odds(completed.propensities(rows)).clip(-10, 10)
+    score = scores[scores.std(axis=1).argmax()]
     score -= np.average(score, weights=weights)
     explained = {}
     for name in completed.confounders:

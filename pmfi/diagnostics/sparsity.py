@@ -38,6 +38,8 @@ def thin_arms(
                 f"In {where}, the {name} with an outcome {problem}, so the effect's standard error "
                 f"cannot be trusted. {remedy}"
             ]
+    if completed.time is not None:
+        return []  # Its events are counted up to the time that is asked for.
     return _few_events(completed.table[completed.outcome], arms, among, where, remedy)
 
 

@@ -1,7 +1,7 @@
 """The weighted sums behind balance and overlap, taken in one pass over blocks of long rows.
 
-Arrays here are indexed (weighting, arm, ...): before and after propensity weighting, then control
-and treated. Sampling and fractional weights count in both weightings.
+Arrays here are indexed (weighting, arm, ...): before and after propensity weighting, then the
+arms in order. Sampling and fractional weights count in both weightings.
 """
 
 from collections.abc import Hashable, Sequence
@@ -13,7 +13,7 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.data.treatment import CONTROL, TREATED
-from pmfi.effects.estimators import ESTIMANDS
+from pmfi.effects.estimators import population
 from pmfi.imputation.completed import Completed, LongRows
 
 WEIGHTINGS = ["before", "after"]
@@ -70,47 +70,50 @@ def log_odds(propensity: Array) -> Array:
     return np.log(bounded / (1 - bounded))
 
 
+def least_chances(completed: Completed) -> Array:
+    """For each arm, the chance of being in it below which the odds are extreme."""
+    arms, weights = completed.table[completed.treatment].values, completed.sampling_weights
+    sizes = np.array([weights[completed.used & rows].sum() for rows in completed.arms.rows(arms)])
+    return sizes / (sizes + (sizes.sum() - sizes) * EXTREME_ODDS)
+
+
 def extreme_bounds(completed: Completed) -> tuple[float, float]:
-    """The propensities beyond which the odds of treatment are extreme."""
-    arm, weights = completed.table[completed.treatment].values, completed.sampling_weights
-    controls, treated = (
-        weights[completed.used & (arm == code)].sum() for code in (CONTROL, TREATED)
-    )
-    return (
-        treated / (treated + controls * EXTREME_ODDS),
-        treated / (treated + controls / EXTREME_ODDS),
-    )
+    """With two arms, the propensities beyond which the odds of treatment are extreme."""
+    least = least_chances(completed)
+    return least[TREATED], 1 - least[CONTROL]
 
 
-def _weights(block: LongRows, estimand: str) -> Array:
+def _weights(block: LongRows, estimand: str, treated: int | None) -> Array:
     completed = block.completed
     arm = block.column(completed.treatment)
     chances = [item.clip(_TINY, 1 - _TINY) for item in completed.propensities(block.rows)]
     base = block.weights * np.repeat(completed.sampling_weights[block.units], block.counts)
-    tilt = ESTIMANDS[estimand].population(arm, chances)[0]
+    tilt = population(estimand, treated, arm, chances)[0]
     before = [base * rows for rows in completed.arms.rows(arm)]
     return np.array(
         [*before, *(x * tilt / chance for x, chance in zip(before, chances, strict=True))]
     )
 
 
-def weighted_sums(completed: Completed, estimand: str, names: Sequence[str] = ()) -> WeightedSums:
+def weighted_sums(
+    completed: Completed, estimand: str, names: Sequence[str] = (), treated: int | None = None
+) -> WeightedSums:
     """The sums for the weights of an estimand and for the columns `names`."""
-    table, (low, high) = completed.table, extreme_bounds(completed)
+    table, least = completed.table, least_chances(completed)[:, None]
     levels = {name: levels_of(completed, name) for name in names}
     origins = {name: origin(table[name]) for name in names if levels[name] is None}
     shape = len(WEIGHTINGS), (arms := len(completed.arms.arms))
     sums = {name: np.zeros((prod(shape), len(levels[name] or range(4)))) for name in names}
     (totals, squares, largest), extreme = np.zeros((3, prod(shape))), 0.0
     for block in completed.blocks():
-        by_row = by_unit = _weights(block, estimand)
+        by_row = by_unit = _weights(block, estimand, treated)
         if by_row.shape[1] > len(block.units):
             by_unit = np.add.reduceat(by_row, np.cumsum(block.counts) - block.counts, axis=1)
         totals += by_unit.sum(axis=1)
         squares += np.square(by_unit).sum(axis=1)
         largest = np.maximum(largest, by_unit.max(axis=1))
-        propensity = completed.propensity[block.rows]
-        extreme += by_row[:arms].sum(axis=0)[(propensity < low) | (propensity > high)].sum()
+        unlikely = (completed.propensities(block.rows) < least).any(axis=0)
+        extreme += by_row[:arms].sum(axis=0)[unlikely].sum()
         for name in names:
             if name in completed.support.values:
                 values, weights = block.column(name), by_row

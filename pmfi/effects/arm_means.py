@@ -10,13 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.treatment import TREATED, Treatment
+from pmfi.data.treatment import Treatment
 from pmfi.effects.endpoints import Outcome
-from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS, Arm
+from pmfi.effects.estimators import ESTIMATORS, Arm, population
 from pmfi.effects.nuisance import Predictions, Quantity
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import RowFunction, Statistic
-from pmfi.graph.jet import value_of
 
 AXES = ("group", "estimator", "time", "arm")
 
@@ -39,19 +38,18 @@ class LabelledMeans:
         """The number of labels along each axis."""
         return tuple(len(self.labels[axis]) for axis in AXES)
 
-    def by(self, estimators: Sequence[str]) -> tuple[Array, Array]:
-        """These estimators' means, indexed (imputation, *AXES), and their covariance over arms."""
+    def places(self, estimators: Sequence[str]) -> Array:
+        """The places of these estimators' means among the quantities, indexed by `AXES`."""
         picks = [self.labels["estimator"].index(name) for name in estimators]
-        values, covariance = self.estimates.values, self.estimates.covariance
-        places = np.arange(values.shape[1]).reshape(self.shape)[:, picks]
-        return values[:, places], covariance[:, places[..., :, None], places[..., None, :]]
+        return np.arange(np.prod(self.shape)).reshape(self.shape)[:, picks]
 
 
 @dataclass(frozen=True)
 class ArmMeans:
     """The target of each arm's mean and each effect, by group, estimator and time.
 
-    `groups` maps the label of each subgroup to its coded value in the column `by`.
+    `groups` maps the label of each subgroup to its coded value in the column `by`. Among several
+    arms, `treated` is the one that an effect is averaged over.
     """
 
     treatment: Treatment
@@ -61,10 +59,16 @@ class ArmMeans:
     clip: tuple[float, float] | None = None
     by: str | None = None
     groups: Mapping[Hashable, float] | None = None
+    treated: int | None = None
+
+    @property
+    def times(self) -> tuple[Hashable, ...]:
+        """The labels along the axis of time."""
+        return self.outcome.endpoint.times
 
     @cached_property
     def _labels(self) -> dict[str, list[Hashable]]:
-        times, arms = self.outcome.endpoint.times, self.treatment.labels
+        times, arms = self.times, self.treatment.labels
         parts = self.groups or [None], self.estimators, times, arms
         return {axis: [*labels] for axis, labels in zip(AXES, parts, strict=True)}
 
@@ -93,17 +97,24 @@ class ArmMeans:
     @property
     def leading_effect(self) -> int:
         """The place among the estimates of the leading estimator's effect, at the last time."""
-        return int(self._quantities[1][0, self.estimators.index(self.leading_estimator), -1, 0])
+        return self.leading_effects[0]
+
+    @property
+    def leading_effects(self) -> list[int]:
+        """The same for each arm that is compared with the reference."""
+        return self._quantities[1][0, self.estimators.index(self.leading_estimator), -1].tolist()
 
     @property
     def leading(self) -> "ArmMeans":
         """The target of just the leading estimator."""
         return replace(self, estimators=[self.leading_estimator])
 
-    @property
-    def leading_totals(self) -> list[int]:
-        """The places among this target's totals of all those of `leading`."""
-        places = self._places(2 * len(self.treatment.arms))
+    def leading_part(self, function: RowFunction) -> tuple[RowFunction, list[int]]:
+        """The part of this target's row function that `leading` needs, and its totals' places."""
+        return self.leading._rows, self._leading_totals(2)
+
+    def _leading_totals(self, each: int) -> list[int]:
+        places = self._places(each * len(self.treatment.arms))
         return [*places[:, self.estimators.index(self.leading_estimator)].ravel().tolist(), -1]
 
     def labelled(self, estimates: Estimates) -> LabelledMeans:
@@ -117,16 +128,21 @@ class ArmMeans:
         """There is nothing to solve."""
         return Statistic(self._rows, self._finish)
 
-    def _rows(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
-        """Each mean's numerator and denominator, and then whether the row is clipped."""
-        arms, outcome = columns[self.treatment.column], self.outcome
+    def weighting(
+        self, columns: Columns, predictions: Predictions
+    ) -> tuple[list[Quantity], Quantity, Quantity]:
+        """Each row's weight in each arm, its share in the population, and whether it is clipped."""
+        arms = columns[self.treatment.column]
         clipped: Quantity = 0.0
         if self.clip is not None:
-            bounded = np.clip(value_of(predictions.propensities[TREATED]), *self.clip)
-            predictions, clipped = predictions.with_propensity(bounded)
-        tilt, member = ESTIMANDS[self.estimand].population(arms, predictions.propensities)
+            predictions, clipped = predictions.clipped(*self.clip)
+        tilt, member = population(self.estimand, self.treated, arms, predictions.propensities)
         weight = tilt / predictions.own_chance(arms)
-        weights = [weight * (1.0 * inside) for inside in self.treatment.rows(arms)]
+        return [weight * (1.0 * inside) for inside in self.treatment.rows(arms)], member, clipped
+
+    def _rows(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
+        """Each mean's numerator and denominator, and then whether the row is clipped."""
+        outcome, (weights, member, clipped) = self.outcome, self.weighting(columns, predictions)
         parts = []
         for time in outcome.endpoint.times:
             observed = outcome.observed(columns, time)

@@ -10,14 +10,12 @@ from functools import partial
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.effects.nuisance import (
     Nuisance,
     Predictions,
     Quantity,
 )
 from pmfi.effects.totals import RowFunction
-from pmfi.graph.jet import value_of
 from pmfi.imputation.likelihood import Likelihood
 
 _ROUNDING = 1 - 1e-9  # Keeps the unit that sets a floor from falling under it.
@@ -44,13 +42,20 @@ def floors_of(rows: Likelihood, parameters: Array) -> Array:
     )
 
 
-def cap(treatment: Array, propensity: Array, floors: Array) -> Array:
-    """The propensities, with each row's chance of its own arm at least that arm's floor."""
-    return np.where(
-        treatment == TREATED,
-        np.maximum(propensity, floors[TREATED]),
-        np.minimum(propensity, 1 - floors[CONTROL]),
+def cap(treatment: Array, chances: Array, floors: Array) -> Array:
+    """Chances indexed (arm, row), with each row's of its own arm at least that arm's floor."""
+    own = treatment == np.arange(len(chances))[:, None]
+    low = np.flatnonzero((own & (chances < floors[:, None])).any(axis=0))
+    if not len(low):
+        return chances
+    own, others, floor = (
+        own[:, low],
+        chances[:, low] * ~own[:, low],
+        floors[treatment[low].astype(int)],
     )
+    bounded = chances.copy()
+    bounded[:, low] = np.where(own, floor, others * ((1 - floor) / others.sum(axis=0)))
+    return bounded
 
 
 def capped(function: RowFunction, treatment: str, floors: Array) -> RowFunction:
@@ -61,5 +66,5 @@ def capped(function: RowFunction, treatment: str, floors: Array) -> RowFunction:
 def _with_caps(
     function: RowFunction, treatment: str, floors: Array, columns: Columns, fitted: Predictions
 ) -> Sequence[Quantity]:
-    bounded = cap(columns[treatment], value_of(fitted.propensities[TREATED]), floors)
-    return function(columns, fitted.with_propensity(bounded)[0])
+    bounded = cap(columns[treatment], fitted.chances, floors)
+    return function(columns, fitted.with_chances(bounded)[0])

@@ -32,11 +32,15 @@ ENDPOINTS = {"value": VALUE}
 
 @dataclass(frozen=True)
 class Outcome:
-    """The outcome column with its endpoint. `units` (shift, scale) decode its coded values."""
+    """The outcome column with its endpoint. `units` (shift, scale) decode its coded values.
+
+    If `uncensored`, its expectation is that of the value behind a graph's censored one.
+    """
 
     column: str
     units: tuple[float, float] = (0.0, 1.0)
     endpoint: Endpoint = VALUE
+    uncensored: bool = False
 
     @classmethod
     def of(cls, column: str, units: tuple[float, float], family: str) -> "Outcome":
@@ -60,6 +64,9 @@ class Outcome:
 
     def expected(self, predictions: Predictions, arm: int, time: Time) -> Quantity | None:
         """What each row is expected to contribute in an arm, if the model can say."""
+        if self.uncensored and (further := predictions.further) is not None:
+            assert further.joint.censored is not None and further.joint.censored.mean is not None
+            return further.value(further.joint.censored.mean, arm)
         if predictions.means is None or self.endpoint.expected is None:
             return None
         return self.endpoint.expected(self.decoded(predictions.means[arm]), time)

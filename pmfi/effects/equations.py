@@ -1,16 +1,16 @@
 """A user's own estimating function, solved and differentiated numerically."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column
-from pmfi.data.treatment import TREATED
+from pmfi.data.treatment import TREATED, Treatment
 from pmfi.effects.endpoints import Outcome
 from pmfi.effects.nuisance import (
     Predictions,
@@ -33,7 +33,14 @@ class Fitted(NamedTuple):
     treated: Array | None
 
 
-EstimatingFunction = Callable[[Array, pd.DataFrame, Fitted], object]
+class FittedArms(NamedTuple):
+    """With several arms: by level, each row's chance of that arm and its outcome mean there."""
+
+    propensity: dict[Hashable, Array]
+    mean: dict[Hashable, Array] | None
+
+
+EstimatingFunction = Callable[[Array, pd.DataFrame, Any], object]
 
 
 @dataclass(frozen=True)
@@ -44,9 +51,17 @@ class EstimatingEquation:
     start: Array
     coding: dict[str, Column]
     outcome: Outcome
+    treatment: Treatment
 
-    def _evaluate(self, theta: Array, rows: pd.DataFrame, fitted: Fitted) -> Array:
-        found = self.function(theta, rows, fitted)
+    def _fitted(self, lines: list[Array]) -> Fitted | FittedArms:
+        if not self.treatment.several:
+            return Fitted(lines[0], *lines[1:] or (None, None))
+        levels = self.treatment.levels
+        means = dict(zip(levels, lines[len(levels) :], strict=False))
+        return FittedArms(dict(zip(levels, lines, strict=False)), means or None)
+
+    def _evaluate(self, theta: Array, rows: pd.DataFrame, lines: list[Array]) -> Array:
+        found = self.function(theta, rows, self._fitted(lines))
         parts = found if isinstance(found, list | tuple) else np.atleast_2d(np.asarray(found))
         if len(parts) != len(theta) or any(
             np.shape(part) not in ((), (len(rows),)) for part in parts
@@ -57,37 +72,39 @@ class EstimatingEquation:
             )
         return np.array([np.broadcast_to(np.asarray(part, float), len(rows)) for part in parts])
 
-    def _inputs(self, columns: Columns, predictions: Predictions) -> tuple[pd.DataFrame, Fitted]:
+    def _inputs(
+        self, columns: Columns, predictions: Predictions
+    ) -> tuple[pd.DataFrame, list[Quantity]]:
+        """The rows, and the propensities followed by the means."""
         rows = pd.DataFrame(
             {name: item.decode(columns[name]) for name, item in self.coding.items()}
         )
-        means = [value_of(self.outcome.decoded(value_of(x))) for x in predictions.means or ()]
-        propensity = value_of(predictions.propensities[TREATED])
-        return rows, Fitted(propensity, *means or (None, None))
+        chances = predictions.propensities[0 if self.treatment.several else TREATED :]
+        return rows, [*chances, *map(self.outcome.decoded, predictions.means or ())]
 
     def _rows(self, theta: Array, columns: Columns, predictions: Predictions) -> list[Quantity]:
-        rows, fitted = self._inputs(columns, predictions)
+        rows, inputs = self._inputs(columns, predictions)
+        fitted = [value_of(item) for item in inputs]
         values = self._evaluate(theta, rows, fitted)
-        if type(propensity := predictions.propensities[TREATED]) is not Jet:
+        if type(inputs[0]) is not Jet:
             return list(values)
         half = slice(len(rows) // 2 + 1)
-        some = Fitted(*(None if part is None else part[half] for part in fitted))  # type: ignore[arg-type]
+        some = [part[half] for part in fitted]
         if not np.allclose(self._evaluate(theta, rows[half], some), values[:, half], 1e-9, 0, True):
             raise OptionError(
                 "The estimating function's value in one row depends on other rows. Make each mean "
                 "or other summary that it needs an entry of theta, with an equation of its own."
             )
-        slopes = {}
-        for key, (name, part) in enumerate(fitted._asdict().items()):
-            if part is not None:
-                room = np.minimum(part, 1 - part) if key == 0 else np.median(np.abs(part)) or 1.0
-                step = _DIFFERENCE * np.maximum(room, 1e-10)
-                up, down = (
-                    self._evaluate(theta, rows, fitted._replace(**{name: part + shift}))
-                    for shift in (step, -step)
-                )
-                # A capped propensity does not move with the parameters.
-                scale = propensity.first[0] if key == 0 else self.outcome.units[1]
+        slopes, chances = {}, len(fitted) - len(predictions.means or ())
+        for k, (part, item) in enumerate(zip(fitted, inputs, strict=True)):
+            room = np.minimum(part, 1 - part) if k < chances else np.median(np.abs(part)) or 1.0
+            step = _DIFFERENCE * np.maximum(room, 1e-10)
+            up, down = (
+                self._evaluate(theta, rows, [*fitted[:k], part + shift, *fitted[k + 1 :]])
+                for shift in (step, -step)
+            )
+            # Each input has one key. A capped propensity does not move with it.
+            for key, scale in getattr(item, "first", {}).items():
                 slopes[key] = (up - down) / (2 * step) * scale
         return [
             Jet(line, {key: slope[k] for key, slope in slopes.items()})
@@ -98,7 +115,8 @@ class EstimatingEquation:
         self, theta: Array, steps: Array, columns: Columns, predictions: Predictions
     ) -> list[Quantity]:
         """The function, its square, and its differences along each entry of theta."""
-        rows, fitted = self._inputs(columns, predictions)
+        rows, inputs = self._inputs(columns, predictions)
+        fitted = [value_of(item) for item in inputs]
         values = self._evaluate(theta, rows, fitted)
         moved = [
             self._evaluate(theta + shift, rows, fitted)

@@ -74,6 +74,8 @@ def _in_arm(arm: int) -> Callable[[Array, Sequence[Quantity]], tuple[Quantity, Q
 
 def _overlap(arms: Array, propensities: Sequence[Quantity]) -> tuple[Quantity, Quantity]:
     tilt = propensities[TREATED] * propensities[CONTROL]
+    if len(propensities) > 2:
+        tilt = 1.0 / sum(1.0 / chance for chance in propensities)
     return tilt, tilt
 
 
@@ -89,3 +91,11 @@ ESTIMANDS = {
     ),
     "ato": Estimand("Overlap-weighted effect", "the overlap-weighted average effect", _overlap),
 }
+
+
+def population(
+    estimand: str, treated: int | None, arms: Array, propensities: Sequence[Quantity]
+) -> tuple[Quantity, Quantity]:
+    """An estimand's `population`. Among several arms, `treated` may name it in its place."""
+    chosen = ESTIMANDS[estimand].population if treated is None else _in_arm(treated)
+    return chosen(arms, propensities)

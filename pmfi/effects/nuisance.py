@@ -3,13 +3,14 @@
 Estimators see only `Predictions`. This module alone knows that a joint model supplies them.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.treatment import TREATED, Treatment
+from pmfi.data.treatment import CONTROL, TREATED, Treatment
 from pmfi.graph.expression import Expression
 from pmfi.graph.jet import Jet, select, value_of
 from pmfi.graph.joint import Joint
@@ -19,6 +20,7 @@ from pmfi.imputation.likelihood import Problem, without
 
 # A value for each row, perhaps with its derivatives in the predictions, or one value for all rows.
 Quantity = Array | Jet | float
+_CERTAIN = 30.0  # A cumulative hazard that leaves a chance of 1e-13, and so none.
 
 
 class Predictions(NamedTuple):
@@ -29,6 +31,7 @@ class Predictions(NamedTuple):
 
     propensities: tuple[Quantity, ...]
     means: tuple[Quantity, ...] | None
+    further: "Further | None" = None
 
     def own_chance(self, arms: Array) -> Quantity:
         """Each row's chance of the arm that it is in."""
@@ -37,14 +40,27 @@ class Predictions(NamedTuple):
             chance = select(arms == arm, other, chance)
         return chance
 
-    def with_propensity(self, bounded: Array) -> tuple["Predictions", Array]:
-        """The predictions with the chance of treatment replaced, and the rows that this changes."""
-        complement, propensity = self.propensities
-        changed = bounded != value_of(propensity)
+    @property
+    def chances(self) -> Array:
+        """The propensities' values, indexed (arm, row)."""
+        return np.array([value_of(item) for item in self.propensities])
+
+    def with_chances(self, bounded: Array) -> tuple["Predictions", Array]:
+        """The predictions with `chances` replaced, and the rows that this changes."""
+        changed = bounded != self.chances
         if not changed.any():
-            return self, changed
-        chances = select(changed, 1 - bounded, complement), select(changed, bounded, propensity)
-        return self._replace(propensities=chances), changed
+            return self, changed[0]
+        chances = tuple(map(select, changed, bounded, self.propensities))
+        return self._replace(propensities=chances), changed.any(axis=0)
+
+    def clipped(self, low: float, high: float) -> tuple["Predictions", Array]:
+        """`with_chances` within bounds: on that of treatment, or on each of several arms'."""
+        chances = self.chances
+        bounded = chances.clip(low, high)
+        if len(chances) == 2:
+            same = bounded[TREATED] == chances[TREATED]
+            bounded[CONTROL] = np.where(same, chances[CONTROL], 1 - bounded[TREATED])
+        return self.with_chances(bounded)
 
 
 class Source(NamedTuple):
@@ -64,11 +80,19 @@ class Nuisance:
     @property
     def treatment(self) -> Treatment:
         """The arms that it predicts for."""
-        return Treatment(self.joint.treatment)
+        return Treatment(self.joint.treatment, tuple(range(self.joint.arms)))
 
-    def _inputs(self, columns: Columns, arm: int) -> Columns:
+    def inputs(self, columns: Columns, arm: int | None) -> Columns:
+        """Program inputs for these rows in an arm, or with None each in its own."""
+        if arm is None:
+            return self.joint.inputs(columns)
         name = self.joint.treatment
         return self.joint.inputs(columns | {name: np.full(len(columns[name]), float(arm))})
+
+    @property
+    def _modelled(self) -> range:
+        """The arms whose chances are computed. Of two, the control's follows."""
+        return self.treatment.arms if self.treatment.several else self.treatment.compared
 
     def _log_chance(self) -> Expression:
         return self.joint.factors[self.joint.treatment].density
@@ -76,44 +100,105 @@ class Nuisance:
     def propensities(self, columns: Columns) -> tuple[Array, ...]:
         """For each arm, every row's chance of being in it."""
         size = len(columns[self.joint.treatment])
-        logs = self._log_chance()(self._inputs(columns, TREATED), self.parameters, size)
-        return -np.expm1(logs), np.exp(logs)
+        logs = [
+            self._log_chance()(self.inputs(columns, arm), self.parameters, size)
+            for arm in self._modelled
+        ]
+        return (-np.expm1(logs[0]), np.exp(logs[0])) if len(logs) == 1 else (*np.exp(logs),)
 
     def predict(self, columns: Columns) -> Predictions:
         """The predictions' values."""
         mean, size, means = self.joint.outcome_mean, len(columns[self.joint.treatment]), None
         if mean is not None:
-            inputs = (self._inputs(columns, arm) for arm in self.treatment.arms)
+            inputs = (self.inputs(columns, arm) for arm in self.treatment.arms)
             means = tuple(mean(item, self.parameters, size) for item in inputs)
-        return Predictions(self.propensities(columns), means)
+        return Predictions(self.propensities(columns), means, Further(self, columns))
 
-    def _source(
-        self, expression: Expression, columns: Columns, arm: int, runs: Runs | None
+    def source(
+        self, expression: Expression, columns: Columns, arm: int | None, runs: Runs | None
     ) -> Source:
+        """An expression in an arm, with its derivatives."""
         size = len(columns[self.joint.treatment])
-        rows = Rows([expression], self._inputs(columns, arm), size, runs)
+        rows = Rows([expression], self.inputs(columns, arm), size, runs)
         return Source(rows, rows.evaluate(self.parameters, 1)[0])
 
     def mean_sources(self, columns: Columns, runs: Runs | None = None) -> list[Source]:
         """Each arm's outcome mean with its derivatives. A model without means has none."""
         if (mean := self.joint.outcome_mean) is None:
             return []
-        return [self._source(mean, columns, arm, runs) for arm in self.treatment.arms]
+        return [self.source(mean, columns, arm, runs) for arm in self.treatment.arms]
 
     def differentiable(
         self, columns: Columns, runs: Runs, dead: Array | None
     ) -> tuple[Predictions, list[Source]]:
         """The predictions as jets of themselves, and each one's own derivatives."""
-        treated = self._source(self._log_chance(), columns, TREATED, runs)
-        (rows, logs), *sources = (
-            Source(item.rows, without(item.jet, dead))
-            for item in (treated, *self.mean_sources(columns, runs))
-        )
-        propensity = np.exp(logs.value)
-        chances = Jet(-np.expm1(logs.value), {0: -1.0}), Jet(propensity, {0: 1.0})
-        means = tuple(Jet(item.jet.value, {key: 1.0}) for key, item in enumerate(sources, 1))
-        first = Source(rows, logs.map(lambda tangent: tangent * propensity, propensity))
-        return Predictions(chances, means or None), [first, *sources]
+        sources, chances = list[Source](), list[Jet]()
+        for arm in self._modelled:
+            rows, logs = self.source(self._log_chance(), columns, arm, runs)
+            logs = without(logs, dead)
+            propensity = np.exp(logs.value)
+            chances.append(Jet(propensity, {len(sources): 1.0}))
+            sources.append(Source(rows, logs.map(partial(np.multiply, propensity), propensity)))
+        if len(chances) == 1:
+            chances.insert(CONTROL, Jet(-np.expm1(logs.value), {0: -1.0}))
+        means = []
+        for rows, mean in self.mean_sources(columns, runs):
+            sources.append(Source(rows, without(mean, dead)))
+            means.append(Jet(sources[-1].jet.value, {len(sources) - 1: 1.0}))
+        return Predictions(
+            (*chances,), (*means,) or None, Further(self, columns, runs, dead, sources)
+        ), sources
+
+
+@dataclass(frozen=True)
+class Further:
+    """Other predictions, made when asked for. Given `sources`, they are jets and join those."""
+
+    nuisance: Nuisance
+    columns: Columns
+    runs: Runs | None = None
+    dead: Array | None = None
+    sources: list[Source] | None = None
+    _known: dict[tuple, Any] = field(default_factory=dict)
+
+    @property
+    def joint(self) -> Joint:
+        """The model."""
+        return self.nuisance.joint
+
+    def value(self, expression: Expression, arm: int | None) -> Quantity:
+        """An expression in an arm, or with None in each row's own."""
+        if (key := (id(expression), arm)) not in self._known:
+            nuisance, columns = self.nuisance, self.columns
+            if self.sources is None:
+                size = len(columns[self.joint.treatment])
+                found = expression(nuisance.inputs(columns, arm), nuisance.parameters, size)
+                return self._known.setdefault(key, found)
+            rows, jet = nuisance.source(expression, columns, arm, self.runs)
+            self.sources.append(Source(rows, without(jet, self.dead)))
+            self._known[key] = Jet(self.sources[-1].jet.value, {len(self.sources) - 1: 1.0})
+        return self._known[key]
+
+    def curve(self, expression: Expression, arm: int, column: str, times: Array) -> Jet:
+        """A cumulative hazard in an arm with a column at each time, indexed (time, row)."""
+        if (key := (id(expression), arm, column)) not in self._known:
+            rows, jet = self.nuisance.source(expression, self.columns, arm, self.runs)
+            keys = {}
+            for own in jet.first if self.sources is not None else ():
+                assert self.sources is not None
+                keys[own] = len(self.sources)
+                self.sources.append(Source(rows, Jet(jet.value, {own: 1.0})))
+            self._known[key] = rows, keys, {}
+        rows, keys, found = self._known[key]
+        for time in (time for time in times.tolist() if time not in found):
+            rows.inputs[column] = np.full(rows.size, time)
+            [jet] = rows.evaluate(self.nuisance.parameters, int(bool(keys)))
+            usable = (value_of(jet) < _CERTAIN) & (time > 0)
+            lines = value_of(jet), *(jet.first.get(own, 0.0) for own in keys)
+            found[time] = np.nan_to_num([np.where(usable, line, 0.0) for line in lines])
+            found[time][0, ~usable] = _CERTAIN * (time > 0)
+        value, *slopes = np.stack([found[time] for time in times.tolist()], axis=1)
+        return Jet(value, dict(zip(keys.values(), slopes, strict=True)))
 
 
 def predicts_means(joint: Joint) -> bool:

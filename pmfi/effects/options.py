@@ -1,17 +1,29 @@
 """The options of an effect, checked here for a fit, a comparison, a study and the command line."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import NamedTuple, cast
 
 import numpy as np
 
+from pmfi.arrays import Array
 from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
 from pmfi.effects.pooling import SCALES
 from pmfi.effects.resampling import Bootstrap, Jackknife, Resampling
 from pmfi.errors import OptionError, require_between, require_choice
 
 Clip = float | tuple[float, float] | None
+Times = float | Sequence[float] | Array | None
+
+# What may be asked of a censored outcome, in words.
+MEASURES = {
+    "risk": "the risk of {event}{by}",
+    "rmst": "the restricted mean time free of {any}{up_to}",
+    "time_lost": "the mean time lost to {event}{up_to}",
+    "hazard_ratio": "the marginal hazard of {event}{up_to}",
+    "recorded": "{time} as recorded, with its censoring",
+    "uncensored": "{time}, had it not been censored",
+}
 
 _VARIANCES: dict[str, Resampling | None] = {
     "sandwich": None,
@@ -21,12 +33,19 @@ _VARIANCES: dict[str, Resampling | None] = {
 
 
 class EffectRequest(NamedTuple):
-    """The options that call for a computation of their own. `variance` is in words."""
+    """The options that call for a computation of their own. `variance` is in words.
+
+    Among several arms, `treated` is the code of the one to average over. A `measure` and its times
+    `at` are None for the fit's own.
+    """
 
     estimand: str = "ate"
     by: str | None = None
     clip: tuple[float, float] | None = None
     variance: str = "sandwich"
+    treated: int | None = None
+    measure: str | None = None
+    at: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +62,12 @@ class EffectOptions:
     variance: str | Resampling = "sandwich"
     level: float = 0.95
     prefix: str = ""
+    _: KW_ONLY
+    at: Times = None
+    measure: str | None = None
+    arm: Hashable = None
+    reference: Hashable = None
+    treated: Hashable = None
 
     def __post_init__(self) -> None:
         require_choice(f"{self.prefix}estimand", self.estimand, ESTIMANDS)
@@ -53,6 +78,11 @@ class EffectOptions:
         if not isinstance(self.by, str | None):
             raise OptionError(f"by= takes a confounder of the model by name, not {self.by!r}.")
         _bounds(self.clip)
+        if self.measure is not None:
+            require_choice(f"{self.prefix}measure", self.measure, MEASURES)
+        _times(self.at)
+        if self.treated is not None and self.estimand != "att":
+            raise OptionError("treated= names the arm of an ATT. Add estimand='att'.")
 
     @classmethod
     def of(cls, options: Mapping[str, object]) -> "EffectOptions":
@@ -71,8 +101,9 @@ class EffectOptions:
 
     @property
     def request(self) -> EffectRequest:
-        """What must be computed."""
-        return EffectRequest(self.estimand, self.by, _bounds(self.clip), _describe(self.resampling))
+        """What must be computed, apart from what depends on the fit's arms."""
+        parts = self.estimand, self.by, _bounds(self.clip), _describe(self.resampling)
+        return EffectRequest(*parts, None, self.measure, _times(self.at))
 
 
 def estimator_names(
@@ -93,6 +124,16 @@ def _describe(resampling: Resampling | None) -> str:
     if resampling.leave_out:
         return f"jackknife (leave {resampling.leave_out} out)"
     return f"jackknife (up to {resampling.groups} groups)"
+
+
+def _times(at: Times) -> tuple[float, ...] | None:
+    if at is None:
+        return None
+    times = np.asarray(at)
+    valid = times.dtype.kind in "fiu" and times.ndim < 2 and times.size == np.unique(times).size
+    if not (valid and times.size and np.isfinite(times).all() and (times >= 0).all()):
+        raise OptionError(f"at takes a time from 0, or a list of distinct ones, not {at!r}.")
+    return tuple(np.atleast_1d(times).astype(float).tolist())
 
 
 def _bounds(clip: Clip) -> tuple[float, float] | None:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import logit, ndtri, stdtrit
 
 from pmfi.arrays import Array
-from pmfi.data.treatment import CONTROL, TREATED
 
 
 class Scale(NamedTuple):
@@ -50,15 +49,6 @@ class Pooled(NamedTuple):
             np.where(finite, stdtrit(np.where(finite, self.df, 1.0), tail), ndtri(tail)) * self.se
         )
         return self.estimate - width, self.estimate + width
-
-
-def contrast(means: Array, covariance: Array, scale: Scale) -> tuple[Array, Array]:
-    """The effect on the link scale and its variance, from means along a last axis of arms."""
-    with np.errstate(all="ignore"):
-        signs = np.eye(means.shape[-1])[TREATED] - np.eye(means.shape[-1])[CONTROL]
-        linked, slopes = scale.link(means), scale.slope(means) * signs
-        variance = np.einsum("...i,...ij,...j", slopes, covariance, slopes)
-        return linked[..., TREATED] - linked[..., CONTROL], variance
 
 
 def pool(values: Array, variances: Array, complete_df: Array | float) -> Pooled:

@@ -7,7 +7,7 @@ G = Σ w [∂V/∂η + V (S − S̄)ᵀ] counts the parameters' effect through V
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,7 +24,13 @@ from pmfi.imputation.likelihood import Likelihood
 _SINGLE_PRECISION_FROM = 200_000  # Units. Halves the memory, and moves a variance by about 1e-7.
 
 
-RowFunction = Callable[[Columns, Predictions], Sequence[Quantity]]
+class Summed(NamedTuple):
+    """What a row function may give to `total` in place of lines: their sums under any weights."""
+
+    under: Callable[[Array], Array]
+
+
+RowFunction = Callable[[Columns, Predictions], Any]
 
 
 class Statistic(NamedTuple):
@@ -51,7 +57,10 @@ def total(
         dead = None if by_row.all() else by_row == 0
         with np.errstate(all="ignore"):
             values = function(block.columns, nuisance.predict(block.columns))
-            found = found + as_lines(values, len(by_row), dead) @ by_row
+            if isinstance(values, Summed):
+                found = found + values.under(by_row)
+            else:
+                found = found + as_lines(values, len(by_row), dead) @ by_row
     return found
 
 

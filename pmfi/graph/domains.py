@@ -40,6 +40,7 @@ _SMOOTH = frozenset(
         "Categorical",
         "Geometric",
         "Empirical",
+        "Hazards",
         "Censored",
         "Truncated",
     ]

@@ -14,7 +14,7 @@ from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.domains import declared_domain, is_smooth
 from pmfi.graph.expression import Expression, Layout
-from pmfi.graph.joint import ROWS, Factor, Joint, Skip
+from pmfi.graph.joint import ROWS, Censored, Factor, Joint, Skip
 from pmfi.graph.operations import categorical_log_density
 from pmfi.graph.prior import Prior
 from pmfi.graph.rewriting import irregularities, linear_predictors, row_constants, substitute
@@ -29,7 +29,8 @@ class Roles:
 
     `random` holds each modelled column's random variable, parents first. `reads` maps every
     variable that holds a column to its name, or to a tuple of names and numbers for a matrix.
-    `skips` holds, for some columns, the parts of a `Skip` with its condition as a variable.
+    `skips` holds, for some columns, the parts of a `Skip` with its condition as a variable. By
+    cause, `hazards` holds log relative hazards, and `waits` a time's distribution and its column.
     """
 
     treatment: str
@@ -41,6 +42,8 @@ class Roles:
     outcome_mean: Any = None
     settings: Sequence[Any] = field(default_factory=tuple)
     skips: Mapping[str, tuple[Any, float, bool]] = field(default_factory=dict)
+    hazards: Mapping[int, Any] = field(default_factory=dict)
+    waits: Mapping[int, tuple[Any, str]] = field(default_factory=dict)
 
 
 def setting_key(variable: Any) -> tuple[str, str]:
@@ -126,8 +129,12 @@ class _Extraction:
                         substitute([compat.stabilised(expectation)], restore)[0], predictors
                     )
         if roles.outcome_mean is not None:
-            predictors, cut = self._cut(substitute([roles.outcome_mean], self.replacements)[0])
-            mean = self._expression(cut, predictors)
+            mean = self._function(roles.outcome_mean)
+        hazards = {cause: self._function(item) for cause, item in roles.hazards.items()}
+        cumulative = {cause: self._cumulative(*item) for cause, item in roles.waits.items()}
+        censored = None
+        if compat.distribution_name(roles.random[roles.outcome]) == "Censored":
+            censored, cumulative = self._censored(roles.random[roles.outcome])
         natural = translate(substitute(roles.reported, self.replacements), self.names)
         return Joint(
             factors,
@@ -139,7 +146,36 @@ class _Extraction:
             natural,
             self._prior(),
             self.settings,
+            hazards=hazards,
+            cumulative=cumulative,
+            censored=censored,
         )
+
+    def _function(self, variable: Any) -> Expression:
+        predictors, cut = self._cut(substitute([variable], self.replacements)[0])
+        return self._expression(cut, predictors)
+
+    def _by_rows(self, distribution: Any) -> tuple[dict[Any, Any], Any]:
+        resized = change_dist_size(distribution, (self._column(ROWS).shape[0],))
+        return self._cut(substitute([resized], self.replacements)[0])
+
+    def _cumulative(self, distribution: Any, time: str) -> Expression:
+        predictors, cut = self._by_rows(distribution)
+        hazard = -pm.logccdf(cut, self._column(time), warn_rvs=False)
+        return self._expression(compat.stabilised(_unchecked(hazard)), predictors)
+
+    def _censored(self, variable: Any) -> tuple[Censored, dict[int, Expression]]:
+        """What lies behind a censored outcome, with its cumulative hazard if it may be a time."""
+        inner, *limits = (item for item in variable.owner.inputs if hasattr(item, "ndim"))
+        predictors, cut = self._by_rows(inner)
+        if (mean := compat.outcome_expectation(cut)) is not None:
+            mean = self._expression(compat.stabilised(mean), predictors)
+        limits = substitute(limits[:2], self.replacements)
+        if compat.is_discrete(inner) or not set(self.values).isdisjoint(ancestors(limits)):
+            return Censored(mean, None), {}
+        return Censored(mean, translate(limits, self.names)), {
+            1: self._cumulative(inner, self.roles.outcome)
+        }
 
     def _skipped(
         self, factor: Factor, variable: Any, log_density: Any, predictors: dict[Any, Any]

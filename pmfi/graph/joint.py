@@ -111,6 +111,13 @@ class Factor:
     skip: Skip | None = None
 
 
+class Censored(NamedTuple):
+    """A censored outcome's mean before censoring, if that is known, and its `limits`."""
+
+    mean: Expression | None
+    limits: Program | None
+
+
 class Shrunk(NamedTuple):
     """Coefficients of one column's model, whose prior's standard deviations the data scale.
 
@@ -130,6 +137,9 @@ class Joint:
     The priors of `shrunk` coefficients are part of the model, and count where others do not. So
     do those of the parameters at the positions `steadied`, which would else run to infinity. The
     priors of `shrinkable` slopes are narrowed too, if their model has to be steadied.
+
+    For a time to an event, `hazards` are log relative hazards by the code of their cause. A cause
+    with a baseline of known shape has its `cumulative` hazard, whose head alone reads the time.
     """
 
     factors: Mapping[str, Factor]
@@ -144,6 +154,10 @@ class Joint:
     shrunk: tuple[Shrunk, ...] = ()
     steadied: tuple[int, ...] = ()
     shrinkable: tuple[Shrunk, ...] = ()
+    arms: int = 2
+    hazards: Mapping[int, Expression] = field(default_factory=dict)
+    cumulative: Mapping[int, Expression] = field(default_factory=dict)
+    censored: Censored | None = None
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""

@@ -23,7 +23,8 @@ class Completed:
 
     In long form, a complete unit has one row and an incomplete one has a row for each of its
     points, in the table's order. Units outside `used` have none. With MI, point k of each unit
-    belongs to imputation k. `propensity` has a value for each long row.
+    belongs to imputation k. `propensity` has each long row's chance of treatment, or
+    with several arms a line for each. If the outcome is a status, `time` is its column of times.
     """
 
     table: Table
@@ -36,15 +37,17 @@ class Completed:
     fractional_weights: Array
     sampling_weights: Array
     propensity: Array
+    time: str | None = None
 
     @property
     def arms(self) -> Treatment:
         """The treatment's arms."""
         return Treatment.of(self.table[self.treatment])
 
-    def propensities(self, rows: slice = slice(None)) -> tuple[Array, ...]:
-        """For each arm, these long rows' chances of being in it."""
-        return 1 - self.propensity[rows], self.propensity[rows]
+    def propensities(self, rows: slice | Array = slice(None)) -> Array:
+        """These long rows' chances of being in each arm, indexed (arm, row)."""
+        chances = self.propensity[..., rows]
+        return chances if chances.ndim == 2 else np.array([1 - chances, chances])
 
     @cached_property
     def counts(self) -> Array:

@@ -122,7 +122,10 @@ class Response:
         size, coding = len(next(iter(columns.values()))), self.coding
         ranked = {name: coding.ranked(name, columns[name]) for name in self.predictors}
         curves = [coding.bends(x, columns[x]) for x in self.leading if x in coding.curves]
-        pairs = [ranked[a] * ranked[b] for a, b in combinations(self.leading, 2)]
+        pairs = [
+            (ranked[a][:, None] * ranked[b]).reshape(-1, size)
+            for a, b in combinations(self.leading, 2)
+        ]
         added = [np.vstack(lines) for lines in (curves, pairs) if lines]
         return [np.ones((1, size)), *ranked.values(), *added]
 

@@ -86,7 +86,9 @@ def starting_values(
         )
         parameters, kinked = found.parameters, kinked or not (factor.smooth or found.converged)
     if steadied:
-        problem = replace(problem, joint=replace(problem.joint, steadied=tuple(steadied)))
+        problem = replace(
+            problem, joint=replace(problem.joint, steadied=(*problem.joint.steadied, *steadied))
+        )
         problem = replace(problem, joint=replace(problem.joint, settings=settings))
     if problem.joint.shrunk:
         problem = with_ridge(problem, ridge)

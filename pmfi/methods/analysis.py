@@ -1,7 +1,7 @@
 """The contract that every method meets, and the parts that they share."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +20,7 @@ from pmfi.effects.nuisance import (
 from pmfi.effects.pooling import pool
 from pmfi.effects.resampling import Resampling
 from pmfi.effects.sandwich import Estimates, Sandwich
+from pmfi.effects.survival.target import SurvivalMeans
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError, listing
 from pmfi.imputation.completed import Kind
@@ -49,6 +50,16 @@ class FitContext:
     missingness: Missingness | None
     seed: np.random.SeedSequence
     limits: Limits
+
+    @property
+    def roles(self) -> list[str]:
+        """The columns that are no confounders: the treatment, the outcome and any time."""
+        return [name for name in (*self.model_frame.responses, self.model_frame.time) if name]
+
+    def weighed(self, prepared: PreparedModel) -> PreparedModel:
+        """A prepared model that knows which rows have a weight."""
+        counted = self.sampling.weights > 0
+        return prepared if counted.all() else replace(prepared, weighted=counted)
 
     def stream(self, purpose: str) -> np.random.SeedSequence:
         """A seed of its own for each purpose, so that no result depends on what ran before it."""
@@ -131,23 +142,25 @@ def main_target(prepared: PreparedModel) -> ArmMeans:
     )
     has_means = predicts_means(joint) and outcome.endpoint.expected is not None
     names = [name for name, item in ESTIMATORS.items() if has_means or not item.needs_mean]
-    return ArmMeans(Treatment.of(prepared.table[joint.treatment]), outcome, names)
+    plain = ArmMeans(Treatment.of(prepared.table[joint.treatment]), outcome, names)
+    return SurvivalMeans.of(plain, prepared) if joint.hazards else plain
 
 
 def leading_influence(
     prepared: PreparedModel, models: Problem, solution: Solution, sandwich: Sandwich
 ) -> Influence | None:
-    """A complete row's influence on the leading effect, from the sandwich of `main_target`."""
+    """A complete row's influence on the leading effects, from the sandwich of `main_target`."""
     if solution.curvature is None or not solution.converged:
         return None
     target = main_target(prepared)
-    jacobian = sandwich.jacobian[[target.leading_effect]]
+    jacobian = sandwich.jacobian[target.leading_effects]
     free = models.free[solution.curvature.free]
     complete = solution.curvature.complete[np.ix_(free, free)]
     root = Curvature(State(0.0, 0 * solution.parameters, complete, complete), models.free).root
     through = jacobian @ sandwich.linearisation.direct @ root @ root.T
-    function = target.leading.prepare(np.asarray).function
-    return Influence(function, solution.parameters, jacobian[:, target.leading_totals], through)
+    assert sandwich.function is not None
+    function, totals = target.leading_part(sandwich.function)
+    return Influence(function, solution.parameters, jacobian[:, totals], through)
 
 
 def shrinkage_notes(problem: Problem, solution: Solution) -> list[str]:

@@ -83,9 +83,9 @@ def _on_rows(
         )
     used: Array = table.complete_in(needed)
     treatment = context.model_frame.responses[0]
-    if len(np.unique(table[treatment].values[used])) < 2:
+    if len(np.unique(table[treatment].values[used])) < len(table[treatment].levels or ()):
         raise DataError(
-            f"Only {used.sum()} rows are complete, and they do not cover both arms of "
+            f"Only {used.sum()} rows are complete, and they do not cover every arm of "
             f"{treatment!r}. Use method='fi', which needs no complete rows."
         )
     kept = table.take(used)

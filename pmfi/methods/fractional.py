@@ -67,6 +67,7 @@ def fit_prepared(
     context: FitContext, prepared: PreparedModel, options: FI, report: ProgressCallback
 ) -> MethodResult:
     """Maximise a bound model's observed-data likelihood, and estimate the main effects."""
+    prepared = context.weighed(prepared)
     if not options.priors:
         analysis.require_identified(prepared)
     weights, target = context.sampling.weights, analysis.main_target(prepared)

@@ -78,7 +78,11 @@ def inspect_maximum(
     endless = np.square(solution.root).sum(axis=1) * joint.normals.precision > _ENDLESS**2
     for name in (joint.treatment, joint.outcome):
         factor = joint.factors.get(name)
-        if factor and factor.distribution == "Bernoulli" and any(_empty_cells(prepared, name)):
+        if (
+            factor
+            and factor.distribution in ("Bernoulli", "Categorical")
+            and any(_empty_cells(prepared, name))
+        ):
             own = factor.parameters[endless[factor.parameters]]
             runaway |= jacobian[:, own].any(axis=1) & (np.count_nonzero(jacobian, axis=1) == 1)
     infinite |= runaway
@@ -131,7 +135,9 @@ def steadying_notes(prepared: PreparedModel) -> list[str]:
     """A note of the imputation models that keep their priors because they separate."""
     joint = prepared.joint
     names = [
-        x for x, item in joint.factors.items() if np.isin(item.parameters, joint.steadied).any()
+        x
+        for x, item in joint.factors.items()
+        if x != joint.outcome and np.isin(item.parameters, joint.steadied).any()
     ]
     note = (
         f"Some levels of {listing(names)} never occur with some values of other columns, so the "

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.estimators import ESTIMANDS
+from pmfi.effects.estimators import population
 from pmfi.effects.nuisance import (
     Nuisance,
     nuisance_problem,
@@ -76,7 +76,7 @@ class Multiple:
         plan = resampling.plan(self.context.sampling, self.context.stream("resampling"))
         return resample(estimates, sources, target, plan, resampling.workers, report)
 
-    def g_formula(self, estimand: str, report: ProgressCallback) -> Array:
+    def g_formula(self, estimand: str, treated: int | None, report: ProgressCallback) -> Array:
         """Each arm's mean for each posterior draw, over a Bayesian bootstrap of the clusters."""
         joint, rng = self.prepared.joint, self.context.rng("bootstrap")
         if self.prepared.weak_priors:
@@ -97,9 +97,10 @@ class Multiple:
         for k, parameters in enumerate(draws):
             columns = imputer.columns(imputer(parameters))
             predictions = Nuisance(joint, parameters).predict(columns)
-            population = ESTIMANDS[estimand].population
             weights = self.context.sampling.weights * rng.exponential(size=len(stratum))[cluster]
-            weights *= value_of(population(columns[joint.treatment], predictions.propensities)[1])
+            weights *= value_of(
+                population(estimand, treated, columns[joint.treatment], predictions.propensities)[1]
+            )
             expected = [target.outcome.expected(predictions, arm, time) for arm in arms]
             means[k] = np.average(np.array(expected), axis=1, weights=weights)
             report("Posterior effects", k + 1, len(draws))
@@ -121,6 +122,7 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
         require_at_random(context)
     widened = options.robust and bool(model_frame.table.incomplete)
     source = model_frame.prepare_wide() if widened else model_frame.prepare(context.missingness)
+    source = context.weighed(source)
     # In the graph's order, which is also that of an imputation's lines.
     columns = {name: source.columns[name] for name in source.joint.factors} | source.columns
     whole = Problem(source.joint, columns, context.sampling.weights, source.free, "density")
@@ -222,7 +224,7 @@ def _own_models(
     context: FitContext, columns: Columns, imputation: Array
 ) -> tuple[PreparedModel, Problem, Array]:
     """The analysis models in a graph of their own, with any shrinkage chosen on one table."""
-    prepared = context.model_frame.prepare_analysis(context.model_frame.table)
+    prepared = context.weighed(context.model_frame.prepare_analysis(context.model_frame.table))
     models = Problem(prepared.joint, columns, context.sampling.weights, prepared.free)
     filled, start = analysis.first_guess(_table(models, imputation).problem, prepared)
     return replace(prepared, joint=filled.joint), replace(filled, columns=columns), start

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.treatment import TREATED
 from pmfi.effects.caps import cap, floors_of
 from pmfi.effects.correction import Correction, Damping, Solved, analysing, determined_root
 from pmfi.effects.influence import Influence
@@ -17,7 +16,6 @@ from pmfi.effects.resampling import Resampling, resample
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target, total
 from pmfi.errors import ModelError, OptionError, listing
-from pmfi.graph.jet import value_of
 from pmfi.imputation.hidden import Probes, completed_once, probe
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import fit_responses
@@ -136,6 +134,7 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     if not any(model_frame.table[name].unknown.any() for name in model_frame.analysed):
         return fractional(context, options, report)
     prepared, wide = model_frame.prepare_analysis(model_frame.table), model_frame.prepare_wide()
+    prepared = context.weighed(prepared)
     if not options.priors:
         analysis.require_identified(prepared)
         analysis.require_identified(wide)
@@ -220,9 +219,7 @@ def _correction(
     problem, weights, rng = likelihood.problem, plain.rows.held, context.rng("probes")
     completed = completed_once(likelihood, weights, rng)
     model_frame = context.model_frame
-    responses = fit_responses(
-        model_frame.table, completed, problem.weights, model_frame.responses, True
-    )
+    responses = fit_responses(model_frame.table, completed, problem.weights, context.roles, True)
     gaps = sum(rows.sum() for rows in problem.missing.values())
     budget = max(_PROBE_WORK, _PROBE_WORK_EACH * gaps) / problem.free.sum()
     budget = max(budget, _PROBE_POINTS_EACH * gaps) * options.max_points / FI.max_points
@@ -287,8 +284,7 @@ def _capped_units(rows: Likelihood, solved: Solved) -> float:
     treatment = rows.problem.joint.treatment
 
     def touched(columns: Columns, fitted: Predictions) -> list[Array]:
-        propensity = value_of(fitted.propensities[TREATED])
-        return [cap(columns[treatment], propensity, solved.floors) != propensity]
+        return [fitted.with_chances(cap(columns[treatment], fitted.chances, solved.floors))[1]]
 
     return float(total(rows, solved.parameters, rows.problem.weights, touched)[0])
 

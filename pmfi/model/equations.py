@@ -1,11 +1,25 @@
 """Formulas as frozen structures. Parsing evaluates nothing."""
 
-from collections.abc import Iterable, Sequence
+import ast
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from pmfi.errors import ModelError
 from pmfi.model.notation import Expansion, Term, column, tokens
-from pmfi.model.pieces import Piece, quoted
+from pmfi.model.pieces import QUOTED, Piece, quoted
+
+_SURV = re.compile(r"(?:survival::)?Surv\s*\((.*)\)", re.S)
+_ARGUMENT = re.compile(rf"(?:{QUOTED}|[^,])+")
+
+
+class Surv(NamedTuple):
+    """The time of a response that is a status. `only` holds the event's level in `status == 2`."""
+
+    time: str
+    only: tuple[Hashable, ...] = ()
+    strata: str | None = None
 
 
 @dataclass(frozen=True)
@@ -23,6 +37,7 @@ class Equation:
     offsets: tuple[Piece, ...] = ()
     has_dot: bool = False
     dropped: tuple[str, ...] = ()
+    surv: Surv | None = None
 
     @property
     def pieces(self) -> list[Piece]:
@@ -58,7 +73,9 @@ def parse(formula: str, others: Sequence[str] | None = None, known: Sequence[str
     if len(tildes) != 1 or found[0] == tildes[0]:
         raise ModelError(f"{formula!r} is not a formula. Write it as 'response ~ a + b'.")
     left = formula[: tildes[0].start].strip()
-    response = column(left[1:-1].strip() if left.startswith("(") else left)
+    response, surv = column(left[1:-1].strip() if left.startswith("(") else left), None
+    if match := _SURV.fullmatch(left):
+        response, surv = _survival(match[1])
     if response is None:
         raise ModelError(
             f"The left side of {formula!r} must be one column. Transform it in the table, or "
@@ -74,6 +91,52 @@ def parse(formula: str, others: Sequence[str] | None = None, known: Sequence[str
     equation = Equation(
         response, tuple(right.terms), right.intercept, text, tuple(right.offsets), has_dot, dropped
     )
+    if surv is not None:
+        equation = _with_time(equation, surv)
     if response in equation.columns:
         raise ModelError(f"{response!r} is on both sides of {formula!r}. Remove one.")
     return equation
+
+
+def _survival(arguments: str) -> tuple[str, Surv]:
+    """The status and the time that the arguments of `Surv` name."""
+    parts = [part.strip() for part in _ARGUMENT.findall(arguments)]
+    parts.sort(key=lambda part: bool(re.match(r"event\s*=[^=]", part)))
+    parts = [re.sub(r"^(time|event)\s*=(?!=)\s*", "", part) for part in parts]
+    if len(parts) == 2:
+        status, test, level = (part.strip() for part in parts[1].partition("=="))
+        status = re.sub(r"^(?:as\.)?factor\((.*)\)$", r"\1", status)
+        if (time := column(parts[0])) and (response := column(status)):
+            try:
+                only = (
+                    ({"TRUE": True, "FALSE": False}.get(level) or ast.literal_eval(level),)
+                    if test
+                    else ()
+                )
+            except (SyntaxError, ValueError):
+                only = (level,)
+            return response, Surv(time, only)
+    raise ModelError(
+        f"Cannot read Surv({arguments}). It takes a column of times and one of statuses, as in "
+        "Surv(years, died) or Surv(years, status == 2). Compute other columns in the table. Late "
+        "entry and interval censoring are not offered."
+    )
+
+
+def _with_time(equation: Equation, surv: Surv) -> Equation:
+    """The equation of a status. Its baseline is an intercept, or with `strata(A)` one by arm."""
+    if surv.time in (equation.response, *equation.columns):
+        raise ModelError(f"The time {surv.time!r} is twice in {equation.text}. Remove one.")
+    terms = []
+    for term in equation.terms:
+        for piece in (piece for piece in term if piece.code == "strata(_0)"):
+            surv = surv._replace(strata=piece.columns[0])
+        terms.append(tuple(Piece.of(x.columns[0]) if x.code == "strata(_0)" else x for x in term))
+    return replace(equation, terms=(*dict.fromkeys(terms),), intercept=True, surv=surv)
+
+
+def timed(equation: Equation, time: str) -> Equation:
+    """A default equation, with its response as the status at this time."""
+    left = f"Surv({quoted(time)}, {quoted(equation.response)})"
+    text = left + equation.text.removeprefix(quoted(equation.response))
+    return _with_time(replace(equation, text=text), Surv(time))

@@ -14,6 +14,7 @@ from pmfi.arrays import Array
 from pmfi.errors import ModelError, suggest
 from pmfi.graph.compat import pm
 from pmfi.graph.empirical import Empirical
+from pmfi.graph.hazards import status_variable
 from pmfi.graph.joint import Domain
 
 # Weak priors. The first cutpoint's is an intercept's. Within two standard deviations, a gap between
@@ -76,7 +77,7 @@ class FamilyChoice:
         return replace(family, extras=extras, domain=Domain(False, *limits, atoms))
 
 
-BERNOULLI = FamilyChoice("bernoulli")
+BERNOULLI, CATEGORICAL = FamilyChoice("bernoulli"), FamilyChoice("categorical")
 
 
 def choose(text: str) -> FamilyChoice:
@@ -233,6 +234,15 @@ FAMILIES: dict[str, Family] = {
         _censored, _identity, extras={"sigma": _SIGMA}, options=("lower", "upper")
     ),
 }
+
+# The baselines of a time to an event, by whether each is a Weibull and has one for each arm.
+HAZARDS = {
+    "cox": (False, False),
+    "stratified_cox": (False, True),
+    "weibull": (True, False),
+    "stratified_weibull": (True, True),
+}
+FAMILIES |= dict.fromkeys(HAZARDS, Family(status_variable, lambda _: (0.0, 1.0), _COUNTS))
 
 # The robust methods' own family, whose one option is its number of `bins`.
 EMPIRICAL = "empirical"

@@ -8,14 +8,24 @@ import pandas as pd
 
 from pmfi.data.bounds import looks_lognormal
 from pmfi.data.coding import Column, as_binary
+from pmfi.data.follow_up import coded_follow_up
 from pmfi.data.intervals import Intervals, limit_columns, read_columns
 from pmfi.data.table import Table, refuse_identifier, require_few_levels
+from pmfi.data.treatment import Treatment, as_arms
 from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.limits import Limits
 from pmfi.model import shrunk
 from pmfi.model.derived import separate_derived
 from pmfi.model.equations import Equation, parse
-from pmfi.model.families import BERNOULLI, BY_LEVEL, NOT_FOR_OUTCOMES, FamilyChoice
+from pmfi.model.families import (
+    BERNOULLI,
+    BY_LEVEL,
+    CATEGORICAL,
+    HAZARDS,
+    NOT_FOR_OUTCOMES,
+    FamilyChoice,
+)
+from pmfi.model.hazards import Hazards
 from pmfi.model.ordering import confounder_equations
 from pmfi.model.plans import FormulaFrame, Plan
 from pmfi.model.prepared import require_reachable, require_within
@@ -23,7 +33,6 @@ from pmfi.model.skips import SkipRule, Skips
 from pmfi.model.sparse_cells import rare_levels
 from pmfi.model.terms import LOGICAL, Symbol
 
-NAME_TREATED = "Name the treated level with treated= (--treated on the command line)."
 NAME_EVENT = "Name the level that is the event with event= (--event on the command line)."
 
 
@@ -39,6 +48,8 @@ class Formulas:
     treated: Hashable = None
     event: Hashable = None
     flexible: bool = field(default=False, kw_only=True)
+    censored: object = field(default=None, kw_only=True)
+    reference: Hashable = field(default=None, kw_only=True)
     bounds: Intervals = field(default_factory=dict, kw_only=True)
     skipped: Mapping[str, SkipRule] = field(default_factory=dict, kw_only=True)
 
@@ -50,7 +61,10 @@ class Formulas:
         if treatment not in self.outcome.columns and not self.outcome.has_dot:
             raise ModelError(f"The outcome formula must contain the treatment. Add {treatment!r}.")
         for equation in (self.treatment, *self.incomplete):
-            if later := {treatment, outcome} & {*equation.columns}:
+            if later := {treatment, outcome, *self.time} & {
+                *equation.columns,
+                *[equation.response][equation is self.treatment :],
+            }:
                 raise ModelError(
                     f"Remove {listing(sorted(later))} from {equation.text}. Each formula describes "
                     "a variable given what comes before it; the treatment and the outcome inform "
@@ -62,19 +76,49 @@ class Formulas:
                     f"families= names {name!r}, which the model does not use. "
                     f"{suggest(name, self.columns)}"
                 )
+        self._require_sound_follow_up()
         for name, rule in self.skipped.items():
             if {name, *rule.condition.columns} & {treatment, outcome} or name in self.bounds:
                 raise ModelError(
                     f"skipped= is for a confounder without bounds, given other confounders. Fill "
                     f"in {name!r} in the table where {rule.text.partition(' if ')[2]}."
                 )
-        if self.families.get(treatment, BERNOULLI) != BERNOULLI:
-            raise ModelError(f"The treatment {treatment!r} is binary, so its family is bernoulli.")
+        if self.families.get(treatment, BERNOULLI) not in (BERNOULLI, CATEGORICAL):
+            raise ModelError(
+                f"The treatment {treatment!r} is binary, so its family is bernoulli, or with "
+                "reference= it may be categorical."
+            )
         if (choice := self.families.get(outcome)) and choice.name in NOT_FOR_OUTCOMES:
             raise ModelError(
                 f"The family {choice.name} is for confounders only. For such an outcome, use "
                 "Model.from_pymc and give its outcome_mean=."
             )
+
+    def _require_sound_follow_up(self) -> None:
+        surv, roles = self.outcome.surv, (self.outcome.response, *self.time)
+        for name, choice in self.families.items():
+            if (choice.name in HAZARDS) != (surv is not None and name in roles):
+                raise ModelError(
+                    f"The family {choice.name} does not suit {name!r}. A time to an event, and "
+                    f"nothing else, takes one of {listing(HAZARDS)}. State it with time= or Surv()."
+                )
+        if surv is None and self.censored is not None:
+            raise ModelError("censored= is for a time to an event. State it with time= or Surv().")
+        if any(item.surv for item in (self.treatment, *self.incomplete)):
+            raise ModelError("Only the outcome can be a time to an event. Remove the other Surv().")
+        if surv is not None and surv.time == self.treatment.response:
+            raise ModelError(f"{surv.time!r} is both the treatment and the time. Give it one role.")
+        if surv is not None and surv.strata not in (None, self.treatment.response):
+            raise ModelError(
+                f"strata() takes the treatment only. Write {surv.strata!r} as an ordinary term."
+            )
+        if surv is not None and surv.only and (self.event, self.censored) != (None, None):
+            raise ModelError("The Surv() names its event, so leave out event= and censored=.")
+
+    @property
+    def time(self) -> tuple[str, ...]:
+        """The column of times, if the outcome has one."""
+        return (self.outcome.surv.time,) if self.outcome.surv else ()
 
     @property
     def equations(self) -> tuple[Equation, ...]:
@@ -85,6 +129,7 @@ class Formulas:
     def columns(self) -> list[str]:
         """Every column that they name. With a `.`, they use a table's others too."""
         names = [name for item in self.equations for name in (*item.columns, item.response)]
+        names += self.time
         names += [name for rule in self.skipped.values() for name in rule.condition.columns]
         return list(dict.fromkeys(names))
 
@@ -107,7 +152,7 @@ class Formulas:
             if equation is not self.outcome:
                 barred |= _descendants(equation.response, equations) | {self.treatment.response}
                 barred |= {item.response for item in equations[k:] if item.has_dot and k > 1}
-            barred |= {*limit_columns(self.bounds)}
+            barred |= {*limit_columns(self.bounds), *self.time}
             others = [name for name in known if name not in barred]
             equations[k] = parse(equation.text, others, known)
             used = equations[k].columns
@@ -119,9 +164,10 @@ class Formulas:
         """Lines that state the model."""
         lines = []
         for equation in self.equations:
-            family = (
-                BERNOULLI if equation is self.treatment else self.families.get(equation.response)
-            )
+            family: object = self.families.get(equation.response)
+            if equation is self.treatment:
+                family = BERNOULLI if self.reference is None else f"against {self.reference}"
+            family = family or (equation.surv and "cox")
             lines.append(f"{equation.text}  [{family or 'family chosen from the data'}]")
         lines += [f"{name} is {rule.text}." for name, rule in self.skipped.items()]
         lines += [f"A missing {name} lies within {pair}." for name, pair in self.bounds.items()]
@@ -149,15 +195,17 @@ class Formulas:
             raise ModelError(
                 f"skipped= names {name!r}, which the model does not use. {suggest(name, columns)}"
             )
-        confounders = [name for name in columns if name not in (treatment, outcome)]
+        confounders = [name for name in columns if name not in (treatment, outcome, *self.time)]
         pieces = [piece for item in self.equations for piece in item.pieces]
         by_level = {piece.columns[0] for piece in pieces if piece.declares_levels}
-        choices = {treatment: BERNOULLI}
-        labelled = columns[treatment].levels is not None
-        columns[treatment] = as_binary(columns[treatment], self.treated, NAME_TREATED)
-        symbols = {treatment: Symbol((0, 1), sides=columns[treatment].levels if labelled else None)}
-        columns[outcome], choices[outcome], units = self._outcome(columns[outcome])
-        symbols[outcome] = Symbol(columns[outcome].levels and (0, 1))
+        choices, symbols = dict[str, FamilyChoice](), dict[str, Symbol]()
+        columns[treatment], choices[treatment], symbols[treatment] = self._arms(columns[treatment])
+        units, said = (0.0, 1.0), list[str]()
+        if self.time:
+            choices[outcome], said = self._status(columns, symbols, frame.index)
+        else:
+            columns[outcome], choices[outcome], units = self._outcome(columns[outcome])
+            symbols[outcome] = Symbol(columns[outcome].levels and (0, 1))
         skips = Skips(self.skipped, columns, symbols, frame.index)
         for name in skips.gates_first(confounders):
             refuse_identifier(columns[name])
@@ -176,7 +224,7 @@ class Formulas:
         confounders.sort(key=lambda name: name in rare)
         notes = [_rare_note(columns[name], codes) for name, codes in rare.items()] + skips.notes
         derived = separate_derived(columns, confounders, symbols, self.incomplete)
-        notes = [item.note for item in derived] + notes
+        notes = [item.note for item in derived] + notes + said
         equations = confounder_equations(self.incomplete, columns, confounders, symbols)
         equations += skips.equations
         choices |= {item.response: BERNOULLI for item in skips.equations}
@@ -190,7 +238,7 @@ class Formulas:
                     require_within(column.name, column.values, frame.index, domain, law)
                 require_reachable(column, frame.index, domain, law)
         levels = columns[outcome].levels
-        if levels is not None and levels != (0, 1):
+        if levels is not None and levels != (0, 1) and not self.time:
             coded = f"The event is {outcome!r} = {levels[1]}."
             notes.append(coded if units == (0, 1) else f"Effects are in the units of {outcome!r}.")
         plan = Plan(treatment, outcome, tuple(symbols.items()), modelled)
@@ -229,6 +277,31 @@ class Formulas:
             for response, arm in ((treatment, None), (outcome, treatment))
             for group in shrunk.flexible(confounders, paired, arm)
         )
+
+    def _arms(self, column: Column) -> tuple[Column, FamilyChoice, Symbol]:
+        coded = as_arms(column, self.treated, self.reference)
+        if Treatment.of(coded).several:
+            return coded, CATEGORICAL, Symbol(coded.levels, nominal=True)
+        return coded, BERNOULLI, Symbol((0, 1), sides=column.levels and coded.levels)
+
+    def _status(
+        self, columns: dict[str, Column], symbols: dict[str, Symbol], index: pd.Index
+    ) -> tuple[FamilyChoice, list[str]]:
+        """Code a time to an event in place, and give its family with any notes."""
+        surv, name = self.outcome.surv, self.outcome.response
+        assert surv is not None
+        roles = (surv.only[0], ...) if surv.only else (self.event, self.censored)
+        columns[surv.time], columns[name], notes = coded_follow_up(
+            columns[surv.time], columns[name], *roles, index
+        )
+        choice = self.families.get(name) or self.families.get(surv.time) or FamilyChoice("cox")
+        weibull, by_arm = HAZARDS[choice.name]
+        if surv.strata and not by_arm:
+            choice, by_arm = FamilyChoice(f"stratified_{choice.name}"), True
+        hazards = Hazards(surv.time, self.treatment.response if by_arm else None, weibull)
+        symbols[name] = Symbol(columns[name].levels, nominal=True, hazards=hazards)
+        symbols[surv.time] = Symbol()
+        return choice, notes
 
     def _outcome(self, column: Column) -> tuple[Column, FamilyChoice, tuple[float, float]]:
         choice = self.families.get(column.name)

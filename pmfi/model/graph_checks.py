@@ -127,14 +127,16 @@ def require_causal_order(joint: Joint) -> None:
         )
 
 
-def require_binary_treatment(prepared: PreparedModel) -> None:
-    """Raise unless the probabilities of the two arms add up to one."""
+def require_whole_treatment(prepared: PreparedModel) -> None:
+    """Raise unless the probabilities of the arms add up to one."""
     joint, name = prepared.joint, prepared.joint.treatment
     rows = {key: values[:_ARM_ROWS] for key, values in hot_deck(prepared.columns).items()}
-    arms = [rows | {name: np.full(len(rows[name]), arm)} for arm in (0.0, 1.0)]
+    arms = [rows | {name: np.full(len(rows[name]), arm)} for arm in np.arange(joint.arms) * 1.0]
     total = sum(np.exp(joint.only([name]).log_density(arm, prepared.start)) for arm in arms)
     if np.any(np.abs(total - 1) > _SINGLE_PRECISION):
-        raise ModelError(f"The treatment {name!r} must be 0 or 1. Make it a pm.Bernoulli.")
+        if joint.arms == 2:
+            raise ModelError(f"The treatment {name!r} must be 0 or 1. Make it a pm.Bernoulli.")
+        raise ModelError(f"{name!r} has {joint.arms} arms. Make it a pm.Categorical of as many.")
 
 
 class _DependentRows(Exception):

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from uuid import uuid4
 
 import numpy as np
@@ -9,19 +10,23 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column, as_binary, first_rows
 from pmfi.data.intervals import Intervals, read_columns
 from pmfi.data.table import Table, require_few_levels
-from pmfi.errors import DataError, ModelError, suggest
+from pmfi.data.treatment import Treatment, as_arms
+from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.extract import Roles, extract, setting_key
+from pmfi.graph.joint import Joint
 from pmfi.limits import Limits
 from pmfi.model import graph_checks
 from pmfi.model.equations import Equation
 from pmfi.model.families import BERNOULLI
-from pmfi.model.formulas import NAME_EVENT, NAME_TREATED
+from pmfi.model.formulas import NAME_EVENT
 from pmfi.model.graph_domains import with_domains
+from pmfi.model.hazards import FollowUp
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel, Prior
 from pmfi.model.regressions import Builder
@@ -49,6 +54,7 @@ class Graph:
     treated: Hashable = None
     event: Hashable = None
     token: str = field(default_factory=lambda: uuid4().hex)
+    reference: Hashable = field(default=None, kw_only=True)
     bounds: Intervals = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -92,7 +98,14 @@ class Graph:
 
     def _coded(self, column: Column, variable: Variable | None) -> Column:
         if column.name == self.treatment:
-            return as_binary(column, self.treated, NAME_TREATED)
+            coded = as_arms(column, self.treated, self.reference)
+            if Treatment.of(coded).several and coded.levels != column.as_levels().levels:
+                raise DataError(
+                    f"The graph codes the arms of {column.name!r} as 0, 1, 2, … in the order "
+                    f"{listing(column.as_levels().levels or ())}, so reference= must be the first. "
+                    "To compare with another, ask for fit.effect(reference=)."
+                )
+            return coded
         if column.name == self.outcome and self.event is not None:
             return as_binary(column, self.event, NAME_EVENT)
         if column.levels is None or column.has_number_levels:
@@ -121,6 +134,27 @@ def _labels(graph: pm.Model, variable: Variable, shape: tuple[int, ...]) -> list
     return [f"{variable.name}[{place}]" if shape else variable.name for place in places]
 
 
+def _kinds(joint: Joint, columns: Columns) -> Array:
+    assert joint.censored is not None and joint.censored.limits is not None
+    return 1.0 * (columns[joint.outcome] < joint.censored.limits(joint.inputs(columns))[1])
+
+
+def _follow_up(prepared: PreparedModel) -> FollowUp | None:
+    """How to read a censored outcome as a time to an event, if it can be one."""
+    joint, table = prepared.joint, prepared.table
+    if joint.censored is None or (limits := joint.censored.limits) is None:
+        return None
+    times = table[joint.outcome].values
+    if (
+        not {joint.outcome, *limits.inputs}.isdisjoint(table.incomplete)
+        or joint.treatment in limits.inputs
+    ):
+        return None
+    if times.min() < 0 or (times <= limits(joint.inputs(table.values))[0]).any():
+        return None
+    return FollowUp(joint.outcome, partial(_kinds, joint), (0, 1), np.unique(times), False)
+
+
 @dataclass(frozen=True)
 class _GraphFrame:
     statement: Graph
@@ -128,6 +162,7 @@ class _GraphFrame:
     table: Table
     unbound: list[Variable]
     derived: tuple[()] = ()
+    time: None = None
 
     @property
     def responses(self) -> tuple[str, str]:
@@ -222,7 +257,7 @@ class _GraphFrame:
         graph = self.statement.original
         with graph_checks.rowwise(self.roles, self.unbound):
             graph_checks.require_independent_rows(prepared)
-        graph_checks.require_binary_treatment(prepared)
+        graph_checks.require_whole_treatment(prepared)
         prepared = with_domains(prepared)
         law = prepared.joint.factors[prepared.joint.outcome].distribution
         submodels = {
@@ -240,4 +275,5 @@ class _GraphFrame:
             priors=priors + prepared.priors,
             unproven_mean=self.roles.outcome_mean is not None or law not in _PLAIN_MEANS,
             unidentified=graph_checks.unidentified(prepared),
+            follow_up=_follow_up(prepared),
         )

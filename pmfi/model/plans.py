@@ -4,10 +4,12 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from math import prod
+from operator import itemgetter
 
 from pmfi.arrays import Columns
+from pmfi.data.follow_up import EVENT
 from pmfi.data.table import Table
-from pmfi.errors import ModelError, suggest
+from pmfi.errors import DataError, ModelError, suggest
 from pmfi.graph.compat import pm, without_compiler
 from pmfi.graph.extract import Roles, extract
 from pmfi.limits import Limits
@@ -16,6 +18,7 @@ from pmfi.model.bins import CONFOUNDER_BINS, OUTCOME_BINS
 from pmfi.model.derived import Derived
 from pmfi.model.equations import Equation
 from pmfi.model.families import BERNOULLI, EMPIRICAL, FamilyChoice
+from pmfi.model.hazards import FollowUp, baselines
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel
 from pmfi.model.regressions import Builder
@@ -47,6 +50,7 @@ class Plan:
 
         skip = symbols[equation.response].skip
         names = *equation.columns, *(skip.condition.columns if skip else ())
+        names += (equation.surv.time,) if equation.surv else ()
         return [item for name in names for item in stored(name)]
 
     def fewest_parameters(self) -> int:
@@ -94,9 +98,29 @@ def _structure(plan: Plan) -> Structure:
         builder.reported,
         settings=builder.settings,
         skips=builder.skips,
+        hazards=builder.hazards,
+        waits=builder.waits,
     )
     joint = extract(builder.graph, roles)
     return Structure(joint, builder.labels, builder.recipes, builder.regressions)
+
+
+def _with_causes(plan: Plan, table: Table) -> tuple[Plan, FollowUp | None]:
+    """The plan with the ways in which follow-up ends in this table, and how to read those."""
+    symbols = dict(plan.symbols)
+    if (hazards := symbols[plan.outcome].hazards) is None:
+        return plan, None
+    times, found = baselines(table, plan.outcome, hazards)
+    if not found or found[0].cause.code != EVENT:
+        raise DataError(
+            f"No row has the event of {plan.outcome!r} while others are still followed, so there "
+            "is nothing to compare. Check the time and the status."
+        )
+    causes = tuple(item.cause for item in found)
+    symbols[plan.outcome] = replace(symbols[plan.outcome], hazards=hazards._replace(causes=causes))
+    labels, kinds = table[plan.outcome].levels or (), itemgetter(plan.outcome)
+    follow_up = FollowUp(hazards.time, kinds, labels, times, hazards.strata is not None)
+    return replace(plan, symbols=(*symbols.items(),)), follow_up
 
 
 def _fitted_graph(plan: Plan, prepared: PreparedModel) -> pm.Model:
@@ -127,6 +151,11 @@ class FormulaFrame:
     @property
     def responses(self) -> tuple[str, str]:
         return self.plan.treatment, self.plan.outcome
+
+    @property
+    def time(self) -> str | None:
+        hazards = dict(self.plan.symbols)[self.plan.outcome].hazards
+        return hazards.time if hazards else None
 
     @property
     def analysed(self) -> list[str]:
@@ -195,6 +224,7 @@ class FormulaFrame:
 
     def _prepare(self, plan: Plan, table: Table, missingness: Missingness | None) -> PreparedModel:
         self.limits.require_parameters(plan.fewest_parameters())
+        plan, follow_up = _with_causes(plan, table)
         gaps = any(equation.response in self.indicators for equation, _ in plan.modelled)
         indicators = self.indicators if gaps else {}
         prepared = _structure(plan).prepare(table, missingness, self.priors, indicators)
@@ -209,4 +239,10 @@ class FormulaFrame:
         prepared = replace(
             prepared, submodels=submodels, warnings=[*self.dropped, *prepared.warnings]
         )
-        return replace(prepared, graph=graph, outcome_units=self.outcome_units, notes=self.notes)
+        return replace(
+            prepared,
+            graph=graph,
+            outcome_units=self.outcome_units,
+            notes=[*self.notes, *prepared.notes],
+            follow_up=follow_up,
+        )

@@ -13,6 +13,7 @@ from pmfi.data.coding import Column, first_rows
 from pmfi.data.table import Table
 from pmfi.errors import DataError
 from pmfi.graph.joint import Domain, Joint
+from pmfi.model.hazards import FollowUp
 from pmfi.model.missingness import Missingness
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ class PreparedModel:
     coded value. `indicators` are modelled columns that are not in the table. An
     `unproven_mean` of the outcome needs checking. `modifiers` are the columns that the outcome
     model interacts with the treatment, where that is known. `graph(prepared)` makes the
-    `pm.Model`. A model with `weak_priors` is always fitted with them as a penalty.
+    `pm.Model`. A model with `weak_priors` is always fitted with them as a penalty. A time to an
+    event has its `follow_up`. `weighted` are the rows that have a weight.
     """
 
     joint: Joint
@@ -57,6 +59,8 @@ class PreparedModel:
     modifiers: frozenset[str] | None = None
     unidentified: list[str] = field(default_factory=list)
     weak_priors: bool = False
+    follow_up: FollowUp | None = None
+    weighted: Array | slice = field(default_factory=lambda: slice(None))
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -76,6 +80,10 @@ class ModelFrame(Protocol):
     @property
     def responses(self) -> tuple[str, str]:
         """The treatment and the outcome."""
+
+    @property
+    def time(self) -> str | None:
+        """The time, if the outcome is a status."""
 
     @property
     def analysed(self) -> list[str]:

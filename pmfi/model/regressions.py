@@ -19,11 +19,13 @@ from pmfi.arrays import Array, Columns
 from pmfi.graph.compat import pm
 from pmfi.graph.empirical import SCORES
 from pmfi.graph.extract import setting_key
+from pmfi.graph.hazards import Lookup, Place, Step
 from pmfi.graph.joint import ROWS
 from pmfi.graph.program import Program
 from pmfi.graph.translate import translate
 from pmfi.model.equations import Equation
 from pmfi.model.families import EMPIRICAL, Extra, FamilyChoice
+from pmfi.model.hazards import FIXED_LINES, Hazards
 from pmfi.model.pieces import Piece
 from pmfi.model.shrunk import Group, Parts
 from pmfi.model.terms import Symbol, offsets, regressors, single
@@ -64,6 +66,14 @@ class Offsets(NamedTuple):
     centre: Key | None
 
 
+class Baselines(NamedTuple):
+    """The baselines of a status as they lie in the graph: by cause, its settings and its slopes."""
+
+    hazards: Hazards
+    times: Key
+    causes: list[tuple[Key, Key, Coefficients | None]]
+
+
 @dataclass(frozen=True)
 class Regression:
     """One equation as it lies in the graph.
@@ -84,6 +94,7 @@ class Regression:
     shrunk: tuple[ShrunkSlopes, ...]
     bins: Key | None
     offsets: Offsets | None = None
+    baselines: Baselines | None = None
 
 
 class Builder:
@@ -94,6 +105,8 @@ class Builder:
         self.variables: dict[str, TensorVariable] = {}
         self.random: dict[str, TensorVariable] = {}
         self.skips: dict[str, tuple[TensorVariable, float, bool]] = {}
+        self.hazards: dict[int, TensorVariable] = {}
+        self.waits: dict[int, tuple[TensorVariable, str]] = {}
         self.settings: list[SharedVariable] = []
         self.recipes: list[Recipe] = []
         self.regressions: list[Regression] = []
@@ -216,6 +229,51 @@ class Builder:
         centre = self._setting(f"{equation.response}_offset_centre", ())
         return Offsets(self._translate(values), setting_key(centre)), total - centre, centre
 
+    def _add_baselines(
+        self,
+        hazards: Hazards,
+        owners: Sequence[str],
+        predictors: Sequence[TensorVariable],
+        levels_at_zero: Sequence[TensorVariable],
+    ) -> tuple[Baselines, list[Step]]:
+        """The baselines' record, and each cause's step at a row's time."""
+        stratum = self._code(hazards.strata) if hazards.strata else 0.0 * self._ones()
+        times = self._setting("distinct_times", (1,))
+        places = Place()(self._code(hazards.time), stratum, times)
+        record, steps = Baselines(hazards, setting_key(times), []), []
+        for cause, owner, relative, at_zero in zip(
+            hazards.causes, owners, predictors, levels_at_zero, strict=True
+        ):
+            count = FIXED_LINES + 2 * sum(cause.slopes)
+            table = self._setting(f"{owner}_baseline", (count, len(cause.slopes)))
+            scale = self._setting(f"{owner}_time_scale", ())
+            lines = [Lookup()(places, table[k]) for k in range(count)]
+            step, coefficients = Step(*lines[:FIXED_LINES]), None
+            self.hazards[cause.code] = relative
+            step = step._replace(level=step.level + relative)
+            if sum(cause.slopes):
+                labels = [
+                    f"{owner}: {'shape' if cause.weibull else f'baseline slope {k + 1}'}"
+                    + f" in arm {arm}" * bool(hazards.strata)
+                    for arm, slopes in enumerate(cause.slopes)
+                    for k in range(slopes)
+                ]
+                excess, coefficients = self._parameter(f"{owner}_baseline_slopes", labels)
+                level, rise = (
+                    pt.dot(excess, pt.stack(lines[FIXED_LINES + k :: 2])) for k in (0, 1)
+                )
+                step = step._replace(level=step.level + level, rise=step.rise + rise)
+                self._report(1 + excess, labels)
+            if cause.weibull:
+                arms = pt.stack([pt.eq(stratum, k) * 1.0 for k in range(len(cause.slopes))])
+                shape = 1 + pt.dot(excess, arms)
+                wait = pm.Weibull.dist(shape, scale * pt.exp(-relative / shape))
+                self.waits[cause.code] = wait, hazards.time
+                self._report(at_zero - (1 + excess[0]) * pt.log(scale), [f"{owner}: Intercept"])
+            record.causes.append((setting_key(table), setting_key(scale), coefficients))
+            steps.append(step)
+        return record, steps
+
     def _add_regression(
         self, equation: Equation, choice: FamilyChoice, groups: Sequence[Group]
     ) -> None:
@@ -228,6 +286,9 @@ class Builder:
         owners = [f"{response}[{name}]" for name in family.predictors] or [response]
         if choice.name == "categorical":
             owners = [f"{response}[{level}]" for level in levels[1:]]
+        if hazards := self.symbols[response].hazards:
+            names = [x.label if x.code else "censoring" for x in hazards.causes]
+            owners = [response, *(f"{response}[{name}]" for name in names[1:])]
 
         centre = intercepts = intercept = None
         if design and equation.intercept:
@@ -240,7 +301,7 @@ class Builder:
         fixed = None
         if equation.offsets:
             fixed, offset, offset_shift = self._add_offsets(equation, codes)
-        predictors, slopes, shrunk, shift = [], [], [], 0.0
+        predictors, slopes, shrunk, shift, levels_at_zero = [], [], [], 0.0, []
         for k, owner in enumerate(owners):
             terms, reports, shift = [], [], 0.0
             if design and (k == 0 or not family.predictors):
@@ -250,7 +311,7 @@ class Builder:
                 shift = 0.0 if centre is None else pt.sum(slope * centre)
                 terms.append(pt.dot(slope, matrix))
                 reports.append((slope, labels))
-            if fixed and (k == 0 or not family.predictors):
+            if fixed and (k == 0 or not (family.predictors or hazards)):
                 terms.append(offset)
                 shift += offset_shift
             for group in (group for group in groups if group.predictor == k):
@@ -260,7 +321,8 @@ class Builder:
                 terms.append(term)
                 reports.append((slope, list(record.slopes.labels)))
             level = 0.0 if intercept is None else intercept[k]
-            if intercept is not None:
+            levels_at_zero.append(level - shift)
+            if intercept is not None and not hazards:
                 self._report(level - shift, [f"{owner}: Intercept"])
             for report in reports:
                 self._report(*report)
@@ -284,6 +346,9 @@ class Builder:
             arguments[name] = pm.Deterministic(self._name(f"{response}_{name}"), natural)
             self._report(natural + shift if name == "cutpoint" else natural, labels)
 
+        baselines, steps = None, list[Step]()
+        if hazards:
+            baselines, steps = self._add_baselines(hazards, owners, predictors, levels_at_zero)
         self.regressions.append(
             Regression(
                 equation,
@@ -298,6 +363,7 @@ class Builder:
                 tuple(shrunk),
                 None if bins is None else setting_key(bins),
                 fixed,
+                baselines,
             )
         )
         predictor = (
@@ -305,7 +371,7 @@ class Builder:
         )
         # Left to infer the size, PyMC would walk every earlier regression again for each column.
         size = self._size()
-        variable = family.variable(self._name(response), predictor, size=size, **arguments)
+        variable = family.variable(self._name(response), steps or predictor, size=size, **arguments)
         self.variables[response] = self.random[response] = variable
         if skip is not None:
             condition = pt.neq(self._single(skip.condition), 0)

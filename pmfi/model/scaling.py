@@ -14,11 +14,14 @@ from pmfi.errors import DataError, ModelError, listing
 from pmfi.graph.joint import Joint, Shrunk
 from pmfi.model import sparse_cells
 from pmfi.model.bins import Bins
+from pmfi.model.hazards import baselines
 from pmfi.model.prepared import Prior, hot_deck
 from pmfi.model.regressions import Coefficients, Recipe, Regression, ShrunkSlopes
 
 _SAMPLE = 20_000  # Rows that suffice for centres and scales, and usually for full rank.
 _PRIOR_WIDTH = 2.5  # The customary weak prior of a standardised slope, in the response's spreads.
+_BASELINE_WIDTH = 2.0  # A baseline's slope is near one, and strong predictors can triple it.
+_EVENTS_EACH = 5  # The customary least number of events for each coefficient.
 _USUAL_INFLATION = 100.0  # A variance inflation that squares and interactions often have.
 _LEAST_WIDTH = 1e-8  # Keeps the prior of a constant spline finite.
 # Shares of a sum of squares that rounding can leave: after elimination in a Gram matrix, and after
@@ -51,6 +54,7 @@ class Scaling:
     aliased: list[str] = field(default_factory=list)
     explained: set[str] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def run(self, recipes: Sequence[Recipe], regressions: Sequence[Regression]) -> Joint:
         """The joint model with this table's settings and each regression's domain."""
@@ -84,7 +88,16 @@ class Scaling:
             for regression in regressions
             for item in regression.shrunk
         )
-        joint = replace(self.joint, factors=factors, settings=self.settings, shrunk=shrunk)
+        steadied = [
+            k for item in regressions if item.baselines for k in self._scale_baselines(item)
+        ]
+        joint = replace(
+            self.joint,
+            factors=factors,
+            settings=self.settings,
+            shrunk=shrunk,
+            steadied=(*steadied,),
+        )
         places = joint.layout.places
         shrinkable = tuple(
             Shrunk(item.equation.response, places[x.key][0], x.sd, self.settings[x.sd])
@@ -188,6 +201,31 @@ class Scaling:
             self._warn_of_extrapolation(regression, filled, dependent, touched)
             self._warn_if_only_nearly_aliased(regression, design, dependent)
 
+    def _scale_baselines(self, regression: Regression) -> Iterator[int]:
+        """Give each cause its baseline, and yield the parameters whose priors always count.
+
+        Nobody asked for the coefficients of censoring or of a competing event, which may be rare.
+        """
+        assert regression.baselines is not None
+        hazards, times, causes = regression.baselines
+        self.settings[times], found = baselines(self.table, regression.equation.response, hazards)
+        for k, (baseline, (lines, scale, slopes)) in enumerate(zip(found, causes, strict=True)):
+            self.settings[lines], self.settings[scale] = baseline.lines, np.array(baseline.scale)
+            if slopes is not None:
+                self._set_prior(slopes, 0.0, _BASELINE_WIDTH, "less one")
+            if k and regression.slopes:
+                own, each = regression.slopes[k], baseline.events / len(regression.labels)
+                if each < _EVENTS_EACH and self.overrides.keys().isdisjoint(own.labels):
+                    self.settings[own.sd] = self.settings[own.sd] * each / _EVENTS_EACH
+                    name = repr(baseline.cause.label) if baseline.cause.code else "censoring"
+                    self.notes.append(
+                        f"The hazard of {name} rests on {baseline.events:,} rows, so its "
+                        "coefficients are shrunk."
+                    )
+                yield from range(
+                    *self.joint.layout.places[own.key][0].indices(self.joint.layout.size)
+                )
+
     def _scale_shrunk(self, regression: Regression, item: ShrunkSlopes, filled: Columns) -> Shrunk:
         """Give a group its centre and its widest prior, which fitting then narrows."""
         response = regression.equation.response
@@ -243,7 +281,8 @@ class Scaling:
         response, treatment = regression.equation.response, self.joint.treatment
         tables = [filled]
         if response == self.joint.outcome:
-            tables = [filled | {treatment: np.full(len(self.table), arm)} for arm in (0.0, 1.0)]
+            arms = np.arange(self.joint.arms) * 1.0
+            tables = [filled | {treatment: np.full(len(self.table), arm)} for arm in arms]
         asked = self._asked(response, filled)
         needed = np.hstack([self._design(regression, table, asked) for table in tables])
         lost = dependent & ~dependent_lines(needed, regression.equation.intercept)

@@ -5,6 +5,7 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.data.table import Table
+from pmfi.data.treatment import Treatment
 from pmfi.graph.joint import Joint
 
 _FEW = 5  # The customary least count of a cell. Fewer rows show no pattern.
@@ -36,32 +37,33 @@ def one_armed(joint: Joint, table: Table) -> dict[str, list[str]]:
     for column in (table[name] for name in table.columns if name in confounders):
         by_level = column.levels is not None or column.has_two_values()
         check = _absent_levels if by_level else _fixed_in_an_arm
-        if messages := check(column, table[treatment].values):
+        if messages := check(column, Treatment.of(table[treatment]), table[treatment].values):
             found[column.name] = messages
     return found
 
 
-def _absent_levels(column: Column, arm: Array) -> list[str]:
+def _absent_levels(column: Column, arms: Treatment, arm: Array) -> list[str]:
     column = column if column.levels else column.as_levels()
     levels, known = column.levels or (), ~(column.missing | np.isnan(arm))
-    cells = (2 * column.values[known] + arm[known]).astype(int)
-    counts = np.bincount(cells, minlength=2 * len(levels)).reshape(-1, 2)
+    cells = (len(arms.arms) * column.values[known] + arm[known]).astype(int)
+    counts = np.bincount(cells, minlength=len(arms.arms) * len(levels)).reshape(len(levels), -1)
+    names = [f"in {x!r}" for x in arms.levels] if arms.several else ["a control", "treated"]
     return [
-        f"No overlap at level {level!r} of {column.name!r}: none of its {controls + treated} rows "
-        f"is {'a control' if treated else 'treated'}, so their effect is not identified and is "
+        f"No overlap at level {level!r} of {column.name!r}: none of its {rows.sum()} rows "
+        f"is {names[rows.argmin()]}, so their effect is not identified and is "
         "extrapolated. Merge the level with another, or leave these rows out."
-        for level, (controls, treated) in zip(levels, counts, strict=True)
-        if (controls == 0) != (treated == 0)
+        for level, rows in zip(levels, counts, strict=True)
+        if rows.any() and not rows.all()
     ]
 
 
-def _fixed_in_an_arm(column: Column, arm: Array) -> list[str]:
-    parts = [column.values[(arm == k) & ~column.missing] for k in (0, 1)]
+def _fixed_in_an_arm(column: Column, arms: Treatment, arm: Array) -> list[str]:
+    parts = [column.values[rows & ~column.missing] for rows in arms.rows(arm)]
     fixed = [np.ptp(part) == 0 for part in parts if len(part) > _FEW]
-    if len(fixed) < 2 or sum(fixed) != 1:
+    if len(fixed) < len(parts) or all(fixed) or not any(fixed):
         return []
     return [
-        f"{column.name!r} has one value among the {'controls' if fixed[0] else 'treated'}, so it "
+        f"{column.name!r} has one value among the {arms.members[fixed.index(True)]}, so it "
         "has no overlap or is computed from the treatment. pmfi holds it fixed when it compares "
         "the arms, so the effect is wrong. Write an interaction in the model."
     ]

@@ -13,7 +13,7 @@ from pmfi.data.table import TableLike, as_frame
 from pmfi.errors import ModelError, listing, require_flag, suggest
 from pmfi.graph import compat
 from pmfi.limits import Limits
-from pmfi.model.equations import Equation, main_effects, parse
+from pmfi.model.equations import Equation, main_effects, parse, timed
 from pmfi.model.families import choose
 from pmfi.model.formulas import Formulas
 from pmfi.model.graphs import Graph
@@ -51,6 +51,9 @@ class Model:
         treated: Hashable = None,
         event: Hashable = None,
         flexible: bool = False,
+        time: str | None = None,
+        censored: Hashable | Sequence[Hashable] = None,
+        reference: Hashable = None,
         bounds: Intervals | None = None,
         skipped: Mapping[str, str] | None = None,
     ) -> "Model":
@@ -61,7 +64,7 @@ class Model:
         and on the incomplete ones listed before it.
 
         Args:
-            treatment: The name of the treatment's column, which has two values.
+            treatment: The name of the treatment's column.
             outcome: The name of the outcome's column.
             confounders: The names of the confounders, complete or not.
             families: As in `from_formulas`.
@@ -70,6 +73,9 @@ class Model:
             event: As in `from_formulas`.
             flexible: Add splines and pairwise interactions to the treatment and outcome models,
                 shrunk by amounts that the data choose.
+            time: For a time to an event, the column of times. The outcome is then the status.
+            censored: As in `from_formulas`.
+            reference: As in `from_formulas`.
             bounds: As in `from_formulas`.
             skipped: As in `from_formulas`.
 
@@ -91,14 +97,19 @@ class Model:
         """
         require_flag("flexible", flexible)
         names = [confounders] if isinstance(confounders, str) else list(confounders)
-        if wrong := [name for name in (treatment, outcome, *names) if not isinstance(name, str)]:
+        roles = {treatment, outcome, *([] if time is None else [time])}
+        if wrong := [name for name in (*roles, *names) if not isinstance(name, str)]:
             raise ModelError(f"Columns are named by text, not by {listing(wrong, 2)}. Rename them.")
-        if both := {treatment, outcome} & {*names}:
+        if both := roles & {*names}:
             raise ModelError(f"Remove {listing(both)} from the confounders: it has another role.")
         names = list(dict.fromkeys(names))
         equations = main_effects(treatment, names), main_effects(outcome, names, treatment)
+        if time is not None:
+            equations = equations[0], timed(equations[1], time)
         formulas = _formulas(*equations, (), families, priors, treated, event, bounds, skipped)
-        return cls(replace(formulas, flexible=bool(flexible)))
+        return cls(
+            replace(formulas, flexible=bool(flexible), reference=reference, censored=censored)
+        )
 
     @classmethod
     def from_formulas(
@@ -111,6 +122,8 @@ class Model:
         priors: Mapping[str, tuple[float, float]] | None = None,
         treated: Hashable = None,
         event: Hashable = None,
+        censored: Hashable | Sequence[Hashable] = None,
+        reference: Hashable = None,
         bounds: Intervals | None = None,
         skipped: Mapping[str, str] | None = None,
     ) -> "Model":
@@ -119,7 +132,8 @@ class Model:
         Args:
             treatment: The model of the propensity, such as `"A ~ x1 + x2"`. In `"A ~ ."`, the dot
                 is every column but the treatment and the outcome.
-            outcome: The model of the outcome, such as `"Y ~ A * (x1 + x2) + I(x2**2)"`.
+            outcome: The model of the outcome, such as `"Y ~ A * (x1 + x2) + I(x2**2)"`, or for a
+                time to an event `"Surv(years, died) ~ A + x1 + x2"`.
             incomplete: One formula for each incomplete confounder, given other confounders and
                 auxiliary variables. A confounder without one is regressed as in `from_columns`.
             families: By column, such as `{"x2": "gamma"}`. By default a column with two values is
@@ -128,8 +142,12 @@ class Model:
             priors: The mean and standard deviation of a normal prior, by parameter, such as
                 `{"Y: A": (0, 1)}`. `Model.priors` lists the defaults and their scales.
             treated: The treated level. Required unless the treatment is 0/1, boolean or yes/no.
+                Among several arms, the one over which `estimand="att"` averages.
             event: The level of a binary outcome whose probability is compared, with the same
-                default.
+                default. Of a status, the event whose time is compared.
+            censored: The level of a status that means censored, or a list of them. Any level but
+                these and `event` is a competing event.
+            reference: The arm with which the others are compared. Required for three or more.
             bounds: By column, the limits of its missing values, each a column, a number or None:
                 `{"income": ("low", "high")}` or `{"lead": (None, 0.8)}`. Text such as `"<0.8"` in
                 the column itself needs no declaration.
@@ -161,7 +179,8 @@ class Model:
         formulas = [incomplete] if isinstance(incomplete, str) else incomplete or ()
         others = tuple(parse(formula) for formula in formulas)
         equations = parse(treatment), parse(outcome), others
-        return cls(_formulas(*equations, families, priors, treated, event, bounds, skipped))
+        stated = _formulas(*equations, families, priors, treated, event, bounds, skipped)
+        return cls(replace(stated, reference=reference, censored=censored))
 
     @classmethod
     def from_pymc(
@@ -173,6 +192,7 @@ class Model:
         outcome_mean: TensorVariable | str | None = None,
         treated: Hashable = None,
         event: Hashable = None,
+        reference: Hashable = None,
         bounds: Intervals | None = None,
     ) -> "Model":
         """A model from a generative PyMC graph, bound to a table by name.
@@ -188,6 +208,7 @@ class Model:
                 name of a `pm.Deterministic`. Needed only where PyMC cannot derive it.
             treated: As in `from_formulas`.
             event: As in `from_formulas`.
+            reference: As in `from_formulas`. It is the arm that the graph codes as 0.
             bounds: As in `from_formulas`.
 
         Returns:
@@ -223,7 +244,15 @@ class Model:
         ):
             raise ModelError("outcome_mean must be a variable of the graph, or the name of one.")
         roles = treatment, outcome, outcome_mean, treated, event
-        return cls(Graph(graph, compat.extended(graph), *roles, bounds=checked_intervals(bounds)))
+        return cls(
+            Graph(
+                graph,
+                compat.extended(graph),
+                *roles,
+                reference=reference,
+                bounds=checked_intervals(bounds),
+            )
+        )
 
     def priors(self, data: TableLike) -> pd.DataFrame:
         """The priors that MI, and FI with `priors=True`, would use on this table.

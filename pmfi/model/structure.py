@@ -1,7 +1,7 @@
 """What is derived from a graph once, and shared by every table that it is fitted to."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,7 +37,8 @@ class Structure:
         if missingness is not None:
             indicators[missingness.indicator] = table[missingness.column].unknown.astype(float)
         columns = {name: column.plausible for name, column in table.columns.items()}
-        scaling = Scaling(self.joint, table, columns | indicators, priors or {})
+        joint = replace(self.joint, arms=len(table[self.joint.treatment].levels or ()))
+        scaling = Scaling(joint, table, columns | indicators, priors or {})
         scaling.explained |= explained
         joint = scaling.run(self.recipes, self.regressions)
         if missingness is not None:
@@ -74,5 +75,6 @@ class Structure:
             modifiers=modifiers,
             aliased=scaling.aliased,
             explained=frozenset(scaling.explained),
+            notes=scaling.notes,
             warnings=scaling.warnings,
         )

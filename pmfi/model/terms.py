@@ -17,6 +17,7 @@ from pmfi.errors import ModelError, PmfiError, listing, suggest
 from pmfi.graph.translate import translate
 from pmfi.model import bases
 from pmfi.model.equations import Equation
+from pmfi.model.hazards import Hazards
 from pmfi.model.pieces import Piece
 from pmfi.model.spellings import IN_TABLE, INSTEAD, USAGE
 
@@ -63,6 +64,7 @@ class Symbol:
     derived: tuple[Summand, ...] | None = None
     sides: tuple[Hashable, ...] | None = None
     skip: Skipped | None = None
+    hazards: Hazards | None = None
 
     @property
     def sources(self) -> list[str]:

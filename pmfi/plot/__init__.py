@@ -1,5 +1,6 @@
-"""Plots of comparisons and sensitivity analyses. A fit's own are in `Fit.diagnostics.plot`."""
+"""Plots of curves, comparisons and sensitivity. A fit's own are in `Fit.diagnostics.plot`."""
 
 from pmfi.plot.effects import forest, sensitivity
+from pmfi.plot.survival import curves
 
-__all__ = ["forest", "sensitivity"]
+__all__ = ["curves", "forest", "sensitivity"]

@@ -14,11 +14,27 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours. Series differ in marker or line style too.
 BLUE, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#666666"
+_ARM_COLOURS = (BLUE, ORANGE, GREEN, "#e69f00", "#56b4e9")
 
 # For any text with a user's words in it, where a dollar sign must not start mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
 WIDTH, HEIGHT = 6.8, 3.8
+
+
+def arm_colour(code: int, label: object = None) -> str:
+    """An arm's colour, by its code."""
+    return GREY if label == "unknown" else _ARM_COLOURS[code % len(_ARM_COLOURS)]
+
+
+def arm_line(code: int) -> str:
+    """An arm's line style."""
+    return ("-", "--", "-.", ":")[code % 4]
+
+
+def arm_name(label: object) -> str:
+    """An arm's label at the start of a line. A user's own level keeps its spelling."""
+    return str(label).capitalize() if label in ("control", "treated", "unknown") else str(label)
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -62,7 +78,7 @@ def label_rows(ax: "Axes", labels: Iterable[object]) -> None:
 
 def legend(ax: "Axes", columns: int = 4) -> None:
     """A legend above the axes, where it hides nothing."""
-    ax.legend(
+    box = ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=columns,
@@ -71,6 +87,8 @@ def legend(ax: "Axes", columns: int = 4) -> None:
         borderaxespad=0.2,
         columnspacing=1.2,
     )
+    for text in box.get_texts():
+        text.set(**PLAIN)
 
 
 def finish(ax: "Axes", x: str, y: str = "") -> "Figure":

@@ -13,10 +13,9 @@ from pmfi.diagnostics.balance import BALANCED
 from pmfi.diagnostics.weights import RELIABLE_K
 from pmfi.errors import OptionError, listing, require_choice
 from pmfi.plot import canvas
-from pmfi.plot.canvas import BLUE, GREY, GUIDE, ORANGE, PLAIN
+from pmfi.plot.canvas import BLUE, GUIDE, ORANGE, PLAIN
 
 _MOST_PATTERNS, _MOST_PANELS, _HISTOGRAM_BARS = 12, 4, 40  # About what one figure shows legibly.
-_ARM_COLOURS = {"control": BLUE, "treated": ORANGE, "unknown": GREY}
 _COUNTED = {
     "imputations": "Imputations pooled",
     "draws": "Draws for each incomplete row",
@@ -38,8 +37,10 @@ def missingness(data: xr.Dataset, ax: Axes | None) -> Figure:
     ax, height = canvas.axes(ax, 1.2 + 0.24 * len(arms) * len(labels)), 0.8 / len(arms)
     for k, (arm, counts) in enumerate(zip(arms, rows.T, strict=True)):
         places = np.arange(len(labels)) - 0.4 + (k + 0.5) * height
-        label = f"{arm.capitalize()} ({counts.sum():,} rows)"
-        bars = ax.barh(places, counts / counts.sum(), height, color=_ARM_COLOURS[arm], label=label)
+        label = f"{canvas.arm_name(arm)} ({counts.sum():,} rows)"
+        bars = ax.barh(
+            places, counts / counts.sum(), height, color=canvas.arm_colour(k, arm), label=label
+        )
         ax.bar_label(bars, [f"{count:,}" for count in counts], padding=3, fontsize="small")
     canvas.label_rows(ax, labels)
     ax.margins(x=0.1)
@@ -69,23 +70,47 @@ def balance(data: xr.Dataset, ax: Axes | None) -> Figure:
     marks = np.where(data["incomplete"].values, " (incomplete)", "")
     canvas.label_rows(ax, np.char.add(data["term"].values, marks))
     canvas.legend(ax)
-    return canvas.finish(ax, "Standardised mean difference, treated minus control")
+    between = "the largest between two arms" if "pair" in data.dims else "treated minus control"
+    return canvas.finish(ax, f"Standardised mean difference, {between}")
 
 
 def overlap(data: xr.Dataset, ax: Axes | None) -> Figure:
-    """Mirrored histograms of the propensity."""
+    """Mirrored histograms of the propensity, or with several arms a panel for each one's."""
+    if "chance_of" in data.dims:
+        return _overlap_of_several(data, ax)
     ax, centres = canvas.axes(ax), data["propensity"].values
     width = centres[1] - centres[0]
     for arm, sign in (("treated", 1), ("control", -1)):
+        colour = canvas.arm_colour(int(sign > 0))
         part = data.sel(arm=arm)
         size = part["effective_size"].sel(weighting="after").item()
         label = f"{arm.capitalize()}: {part['rows'].item():,.0f} rows, worth {size:,.0f} weighted"
-        ax.bar(centres, sign * part["share"], 0.92 * width, color=_ARM_COLOURS[arm], label=label)
+        ax.bar(centres, sign * part["share"], 0.92 * width, color=colour, label=label)
     ax.axhline(0, **GUIDE)
     ax.set_xlim(centres[0] - width, centres[-1] + width)
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):.3g}%")
     canvas.legend(ax)
     return canvas.finish(ax, "Propensity", "Share of the arm")
+
+
+def _overlap_of_several(data: xr.Dataset, ax: Axes | None) -> Figure:
+    arms, centres = data["arm"].values.tolist(), data["propensity"].values
+    edges = np.r_[centres, 2 * centres[-1] - centres[-2]] - (centres[1] - centres[0]) / 2
+    if ax is not None:
+        raise OptionError("With several arms, this plot has a panel for each. Leave out ax.")
+    figure = canvas.new_figure(canvas.WIDTH, 0.8 + 1.7 * len(arms))
+    for place, target in enumerate(arms):
+        ax = canvas.tidy(figure.add_subplot(len(arms), 1, place + 1))
+        for k, arm in enumerate(arms):
+            rows, size = data["rows"][k].item(), data["effective_size"][-1, k].item()
+            label = f"{arm}: {rows:,.0f} rows, worth {size:,.0f} weighted"
+            style: dict[str, Any] = {"color": canvas.arm_colour(k), "linestyle": canvas.arm_line(k)}
+            ax.stairs(data["share"][place, k], edges, linewidth=1.4, label=label, **style)
+        ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
+        if not place:
+            canvas.legend(ax, 2)
+        canvas.finish(ax, f"Chance of being in {target}", "Share of the arm")
+    return figure
 
 
 def weights(data: xr.Dataset, ax: Axes | None) -> Figure:
@@ -156,9 +181,9 @@ def overimputation(data: xr.Dataset, ax: Axes | None, column: str | None = None)
 def _ranks(data: xr.Dataset, name: str, ax: Axes) -> Figure:
     shares = data["rank_share"].sel(column=name)
     ax.axhline(1 / data.sizes["rank"], linestyle="--", label="A right model", **GUIDE)
-    for arm, style in (("control", "o-"), ("treated", "s-")):
-        line = shares.sel(arm=arm)
-        ax.plot(data["rank"], line, style, color=_ARM_COLOURS[arm], label=arm.capitalize(), ms=4)
+    for k, arm in enumerate(data["arm"].values.tolist()):
+        style: dict[str, Any] = {"color": canvas.arm_colour(k), "marker": "os^D"[k % 4], "ms": 4}
+        ax.plot(data["rank"], shares.sel(arm=arm), label=canvas.arm_name(arm), **style)
     ax.set(xlim=(0, 1), ylim=(0, max(0.2, 1.05 * shares.max().item())))
     ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
     canvas.legend(ax)
@@ -182,6 +207,19 @@ def _imputed_column(data: xr.Dataset, name: str, ax: Axes, imputed: str = "Imput
         return canvas.finish(ax, "Share", name)
     ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
     return canvas.finish(ax, name, "Share at or below")
+
+
+def hazards(data: xr.Dataset, ax: Axes | None) -> Figure:
+    """Each term's trend over time."""
+    if not data.sizes.get("term"):
+        return canvas.message(ax, data.attrs.get("note", "The model has no terms to check."))
+    ax = canvas.axes(ax, 1.4 + 0.26 * data.sizes["term"])
+    ax.axvline(0, **GUIDE)
+    for bound in (-2, 2):
+        ax.axvline(bound, linestyle="--", **GUIDE)
+    ax.plot(data["trend"], np.arange(data.sizes["term"]), "o", color=BLUE)
+    canvas.label_rows(ax, data["term"].values)
+    return canvas.finish(ax, "Rise of the log hazard ratio with time, in standard errors")
 
 
 def convergence(data: xr.Dataset, ax: Axes | None) -> Figure:

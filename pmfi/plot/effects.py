@@ -38,8 +38,15 @@ def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
         ['fi', 'complete_case']
     """
     _require(comparison, "method", "pmfi.compare")
-    if "group" in comparison.dims:
-        raise OptionError("A forest plot shows one subgroup. Pass comparison.sel(group=...).")
+    for name, one in (("group", "subgroup"), ("time", "time")):
+        if name in comparison.dims:
+            raise OptionError(f"A forest plot shows one {one}. Pass comparison.sel({name}=...).")
+    if "arm" in comparison.dims:
+        parts = [comparison.sel(arm=arm, drop=True) for arm in comparison["arm"].values]
+        names = [
+            f"{arm}: {x}" for arm in comparison["arm"].values for x in comparison["method"].values
+        ]
+        comparison = xr.concat(parts, "method").assign_coords(method=names)
     for name in ("method", "estimator"):
         if name not in comparison.dims:
             comparison = comparison.expand_dims(name)
@@ -142,7 +149,9 @@ def _plain_numbers(axis: "Axis") -> None:
 
 def _effect_label(result: xr.Dataset) -> str:
     attrs = result.attrs
+    versus = f", against {attrs['reference']}" if "reference" in attrs else ""
     return (
-        f"{attrs['estimand'].upper()} of {attrs['treatment']} on {attrs['outcome']}:\n"
+        f"{attrs['estimand'].upper()} of {attrs['treatment']} on "
+        f"{attrs.get('endpoint', attrs['outcome'])}{versus}:\n"
         f"{attrs['scale'].replace('_', ' ')}, {100 * attrs['level']:g}% interval"
     )

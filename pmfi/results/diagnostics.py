@@ -1,15 +1,18 @@
 """The diagnostics of a fit, which `Fit.diagnostics` returns."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from inspect import signature
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
+from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.diagnostics import balance, imputations, missingness, overlap, stability, weights
 from pmfi.diagnostics.convergence import convergence
+from pmfi.diagnostics.hazards import NOT_TIMED
 from pmfi.diagnostics.stability import Step
+from pmfi.effects.contrasts import contrasts
 from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError, require_choice, suggest
 from pmfi.methods.fractional import Fractional
@@ -29,6 +32,7 @@ KINDS = (
     "weights",
     "imputations",
     "overimputation",
+    "hazards",
     "convergence",
     "stability",
 )
@@ -62,17 +66,19 @@ class Diagnostics:
         """
         return missingness.missingness(self._record.completed)
 
-    def balance(self, estimand: str = "ate") -> xr.Dataset:
+    def balance(self, estimand: str = "ate", *, treated: Hashable = None) -> xr.Dataset:
         """How alike the arms are in each confounder, before and after weighting.
 
         Sampling weights count throughout. Missing values enter through their fractional weights.
 
         Args:
             estimand: The population to weight to, as in `Fit.effect`.
+            treated: As in `Fit.effect`.
 
         Returns:
             By `term` and `weighting`: the `smd` and `variance_ratio` of treated against controls,
-            and each arm's `average`.
+            and each arm's `average`. With several arms they are those of the least alike two, and
+            `pair_smd` has every `pair`.
 
         Example:
             >>> import pmfi
@@ -82,19 +88,22 @@ class Diagnostics:
             >>> abs(fit.diagnostics.balance().smd).max("term").to_series().round(2).to_dict()
             {'before': 0.25, 'after': 0.0}
         """
-        return balance.balance(self._record.completed, EffectOptions(estimand).estimand)
+        request = self._estimation.request(EffectOptions(estimand, treated=treated))
+        return balance.balance(self._record.completed, estimand, self._estimation.treated(request))
 
-    def overlap(self, estimand: str = "ate") -> xr.Dataset:
+    def overlap(self, estimand: str = "ate", *, treated: Hashable = None) -> xr.Dataset:
         """How far the arms' propensities overlap, and what weighting costs in sample size.
 
         Args:
             estimand: The population to weight to, as in `Fit.effect`.
+            treated: As in `Fit.effect`.
 
         Returns:
             By `arm`: the propensity's `quantiles`, and the `share` of the arm in each of its bins.
             Before and after `weighting`: the `effective_size`, and the `largest_share` of the arm's
             weight that one row has. `extreme_share` is the share of the sample with a propensity
-            outside `attrs["extreme_bounds"]`.
+            outside `attrs["extreme_bounds"]`. With several arms, `chance_of` says whose propensity
+            it is, and the bounds are each one's least.
 
         Example:
             >>> import pmfi
@@ -104,7 +113,8 @@ class Diagnostics:
             >>> fit.diagnostics.overlap().effective_size.dims
             ('weighting', 'arm')
         """
-        return overlap.overlap(self._record.completed, EffectOptions(estimand).estimand)
+        request = self._estimation.request(EffectOptions(estimand, treated=treated))
+        return overlap.overlap(self._record.completed, estimand, self._estimation.treated(request))
 
     def weights(self) -> xr.Dataset:
         """How evenly the fractional weights are spread in each incomplete row.
@@ -161,6 +171,22 @@ class Diagnostics:
         """
         return self._estimation.overimputation().copy(deep=True)
 
+    def hazards(self) -> xr.Dataset:
+        """For a time to an event, whether each term's hazard ratio is constant over time.
+
+        Returns:
+            By `term`: the `trend` of its log hazard ratio in standard errors, and its `p_value`.
+
+        Example:
+            >>> import pmfi
+            >>> data = pmfi.datasets.simulate_survival(500, seed=1)
+            >>> model = pmfi.Model.from_columns("A", "status", ["x1", "x2"], time="years", event=1)
+            >>> pmfi.fit(model, data, seed=1).diagnostics.hazards().term.values.tolist()
+            ['A', 'x1', 'x2']
+        """
+        found = self._record.checks.get("hazards", xr.Dataset(attrs={"note": NOT_TIMED}))
+        return found.copy(deep=True)
+
     def convergence(self) -> xr.Dataset:
         """Whether the search for the maximum ended, and whether MI's chains mixed.
 
@@ -203,7 +229,8 @@ class Diagnostics:
         about, completed = self._record.about, self._record.completed
         if not isinstance(estimator, str):
             raise OptionError(f"stability takes one estimator, such as 'aipw', not {estimator!r}.")
-        names, options = self._estimation.estimators(estimator), EffectOptions()
+        options = EffectOptions()
+        names = self._estimation.estimators(estimator, options)
         whole = self._estimation.arm_means(options)
         note = missingness.nothing_imputed(completed)
         steps: Iterable[Step] = ()
@@ -217,9 +244,10 @@ class Diagnostics:
             steps = self._refitted()
         counts, rows, df = [], [], self._estimation.df(whole.estimates)
         for count, found in steps:
-            # There is one group and one estimator, and the check follows the last time.
-            means, covariance = (item[:, 0, 0, -1] for item in found.by(names))
-            pooled = tables.effect_columns(means, covariance, options.scale, df)
+            # The check follows the last time, and the first arm after the reference.
+            places = found.places(names)[0, 0, -1]
+            effects = contrasts(found.estimates, places[TREATED], places[CONTROL], options.scale)
+            pooled = effects.pooled(df)
             counts.append(count)
             rows.append(tables.labelled(pooled, found.estimates, options.level, test=False))
         if note is None and not rows:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.record import Record
 
@@ -47,10 +48,23 @@ def title(record: Record, effects: pd.DataFrame) -> str:
     levels = outcome.levels or (0, 1)
     event = f" = {levels[1]}" if isinstance(levels[0], str) else ""
     wide = "robust " * (about.method == "mi" and about.settings["options"].get("robust", False))
+    endpoint = effects.attrs.get("endpoint") or about.endpoint or outcome.name + event
+    heading = ESTIMANDS[effects.attrs["estimand"]].title
+    if "treated" in effects.attrs:
+        heading = f"Average effect, among those in {effects.attrs['treated']},"
     return (
-        f"{ESTIMANDS[effects.attrs['estimand']].title} of {arms.column} ({arms.comparison('vs')}) "
-        f"on {about.endpoint or outcome.name + event}, by {wide}{METHODS[about.method]}"
+        f"{heading} of {arms.column} ({comparison(record, effects, 'vs')}) on {endpoint}, by "
+        f"{wide}{METHODS[about.method]}"
     )
+
+
+def comparison(record: Record, effects: pd.DataFrame, versus: str) -> str:
+    """The levels that are compared, such as "1 vs 0"."""
+    levels = record.completed.arms.levels
+    if "reference" not in effects.attrs:
+        return f"{levels[TREATED]} {versus} {levels[CONTROL]}"
+    compared = ", ".join(map(str, effects.reset_index()["arm"].unique()))
+    return f"{compared} {versus} {effects.attrs['reference']}"
 
 
 def formatted(effects: pd.DataFrame) -> pd.DataFrame:
@@ -70,7 +84,9 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
     about, completed, attrs = record.about, record.completed, effects.attrs
     table, used, treatment = completed.table, completed.used, completed.arms
     arms = [*zip(treatment.members, treatment.rows(table[treatment.column].values), strict=True)]
-    arms.reverse()
+    arms = [
+        (who.removeprefix("rows "), rows) for who, rows in arms[:: 1 if treatment.several else -1]
+    ]
     sizes = ", ".join(f"{np.sum(rows & used):,} {members}" for members, rows in arms)
     lines = [
         (
@@ -83,6 +99,13 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
             f"{used.sum():,} used of {len(table):,}: {sizes}",
         ),
     ]
+    if "joint_p_value" in attrs:
+        test = f"p = {attrs['joint_p_value']:.2g} that no arm differs"
+        lines.insert(1, ("Test", f"{test}, by {attrs['joint_estimator']}"))
+    if about.follow_up and about.follow_up["events"]:
+        lines.append(
+            ("Events", ", ".join(f"{count:,} {kind}" for kind, count in about.follow_up["events"]))
+        )
     if "clipped" in attrs:
         low, high = attrs["clip"]
         lines.append(
@@ -92,7 +115,10 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
     rest = sorted(counts, key=lambda name: -counts[name])[_LISTED - 1 :] * (len(counts) > _LISTED)
     for name in (name for name in counts if name not in rest):
         missing = table[name].missing
-        shares = "; " + ", ".join(f"{missing[rows].mean():.1%} of {who}" for who, rows in arms)
+        shares = "; " + ", ".join(
+            f"{missing[rows].mean():.1%} {'of ' * (not treatment.several)}{who}"
+            for who, rows in arms
+        )
         by_arm = "" if name == completed.treatment else shares
         lines.append(
             ("Missing", f"{name} in {missing.sum():,} rows ({missing.mean():.1%}{by_arm})")

@@ -2,23 +2,26 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
-from pmfi.effects.arm_means import ArmMeans, LabelledMeans
+from pmfi.data.treatment import CONTROL, TREATED
+from pmfi.effects.arm_means import AXES, ArmMeans, LabelledMeans
+from pmfi.effects.contrasts import Quantities, Test, contrasts, tests_along
 from pmfi.effects.equations import EstimatingEquation, EstimatingFunction
 from pmfi.effects.estimators import ESTIMANDS
-from pmfi.effects.options import EffectOptions, estimator_names
-from pmfi.effects.pooling import SCALES, pool
+from pmfi.effects.options import EffectOptions, EffectRequest, estimator_names
+from pmfi.effects.pooling import SCALES
 from pmfi.effects.sandwich import Estimates
-from pmfi.errors import ModelError, OptionError, require_between, warn
+from pmfi.errors import ModelError, OptionError, listing, require_between, warn
 from pmfi.progress import progress_bar
 from pmfi.record import Record
-from pmfi.results import tables
+from pmfi.results import follow_up, tables
 from pmfi.results.subgroups import subgroup_df, subgroup_warnings, subgroups
 from pmfi.threads import single_thread
 
@@ -58,9 +61,34 @@ class Estimation:
             )
         return self.model
 
+    def request(self, options: EffectOptions) -> EffectRequest:
+        """What these options ask this fit to compute."""
+        arms, request = self.record.completed.arms, options.request
+        named = {
+            option: arms.code(level, options.prefix + option)
+            for option in ("arm", "reference", "treated")
+            if (level := getattr(options, option)) is not None
+        }
+        if arms.several and request.estimand == "att":
+            if (treated := named.get("treated", self.record.about.treated)) is None:
+                raise OptionError(
+                    f"With {len(arms.arms)} arms, an ATT needs to know which is the treated one. "
+                    f"Name it with treated= (--treated): {listing(arms.levels[TREATED:])}."
+                )
+            own = treated == self.record.about.treated
+            request = request._replace(treated=None if own else treated)
+        if request.estimand == "atc" and named.get("reference"):
+            request = request._replace(treated=named["reference"])
+        return follow_up.settled(self.record.about, request)
+
+    def treated(self, request: EffectRequest) -> int | None:
+        """Among several arms, the code of one that a request averages over."""
+        own = request.estimand == "att" and request.treated is None
+        return self.record.about.treated if own else request.treated
+
     def arm_means(self, options: EffectOptions) -> LabelledMeans:
         """The arms' means by every estimator, computed once for each request."""
-        request, by, completed = options.request, options.by, self.record.completed
+        request, by, completed = self.request(options), options.by, self.record.completed
         if request not in self.record.means:
             groups = None if by is None else subgroups(completed, by)
             model = self.live("this effect")
@@ -69,23 +97,32 @@ class Estimation:
                     f"{by!r} is computed from other columns, so by= cannot take it. Use those."
                 )
             target = replace(
-                model.target, estimand=request.estimand, clip=request.clip, by=by, groups=groups
+                follow_up.target(model.target, model.prepared, request),
+                estimand=request.estimand,
+                clip=request.clip,
+                by=by,
+                groups=groups,
+                treated=self.treated(request),
             )
             with single_thread(), progress_bar(model.progress) as report:
                 found = model.analysis.estimate(target, options.resampling, report)
-            group_df = None
+            group_df, doubts = None, follow_up.thin_follow_up(target)
             if by is not None:
                 group_df = subgroup_df(completed, by, model.sampling)
-                doubts = subgroup_warnings(completed, by, model.prepared.modifiers, model.sampling)
-                found = replace(found, warnings=(*found.warnings, *doubts))
+                doubts += subgroup_warnings(completed, by, model.prepared.modifiers, model.sampling)
+            found = replace(found, warnings=(*found.warnings, *doubts))
             self.record.means[request] = replace(target.labelled(found), group_df=group_df)
         return self.record.means[request]
 
     def compute_standard(self) -> None:
         """Compute the effects and checks that every saved fit holds."""
         if self.model is not None:
+            about, several = self.record.about, self.record.completed.arms.several
             for estimand in ESTIMANDS:
-                self.arm_means(EffectOptions(estimand))
+                if not (several and estimand == "att" and about.treated is None):
+                    self.arm_means(EffectOptions(estimand))
+            for options in follow_up.standard(about):
+                self.arm_means(options)
             self.overimputation()
 
     def overimputation(self) -> xr.Dataset:
@@ -95,30 +132,86 @@ class Estimation:
                 stored["overimputation"] = self.live("this check").overimputation()
         return stored["overimputation"]
 
-    def effect(self, estimator: str | Sequence[str], options: EffectOptions) -> xr.Dataset:
-        """The result of `Fit.effect`."""
-        self._require_scale(options.scale)
-        names, found = self.estimators(estimator), self.arm_means(options)
-        pooled = tables.effect_columns(*found.by(names), options.scale, self._by_group(found, 3))
-        logarithmic = SCALES[options.scale].logarithmic
-        columns = tables.labelled(pooled, found.estimates, options.level, logarithmic)
+    def _effects(
+        self, estimator: str | Sequence[str], options: EffectOptions
+    ) -> tuple[Quantities, LabelledMeans, dict[str, object], dict[str, object]]:
+        """Effects on the link scale over `AXES`, their means, and their result's axes and attrs."""
+        arms, options = self.record.completed.arms, follow_up.with_scale(options)
+        self._require_scale(options)
+        names = self.estimators(estimator, options)
+        found = self.arm_means(options)
+        reference = CONTROL if options.reference is None else arms.code(options.reference, "")
+        compared = [arm for arm in arms.arms if arm != reference]
+        labels: object = [arms.labels[arm] for arm in compared] if arms.several else None
+        if options.arm is not None:
+            compared = [arms.code(options.arm, "")]
+            labels = arms.labels[compared[0]]
+            if compared == [reference]:
+                raise OptionError(f"arm={options.arm!r} is the reference. Name another arm.")
+        places = found.places(names)
+        effects = contrasts(
+            found.estimates, places[..., compared], places[..., [reference]], options.scale
+        )
         attrs = {"scale": options.scale, **self._request_attrs(found, options)}
-        return tables.dataset(columns, tables.axes(found, estimator), attrs)
+        attrs |= {"reference": arms.labels[reference]} if arms.several else {}
+        return effects, found, tables.axes(found, estimator, options.at) | {"arm": labels}, attrs
 
-    def means(self, estimator: str | Sequence[str], options: EffectOptions) -> xr.Dataset:
+    def effect(
+        self, estimator: str | Sequence[str], options: EffectOptions, covariance: bool = False
+    ) -> xr.Dataset:
+        """The result of `Fit.effect`."""
+        effects, found, axes, attrs = self._effects(estimator, options)
+        pooled = effects.pooled(self._by_group(found))
+        logarithmic = SCALES[str(attrs["scale"])].logarithmic
+        columns = tables.labelled(pooled, found.estimates, options.level, logarithmic)
+        if isinstance(axes["arm"], list) and options.by is None and effects.values.shape[3] == 1:
+            names = np.atleast_1d(cast(str, estimator)).tolist()
+            name = "aipw" if "aipw" in names else names[0]
+            joint = tests_along(effects, [AXES.index("arm")], False, self.df(found.estimates))
+            attrs |= {"joint_p_value": joint[names.index(name)].p_value, "joint_estimator": name}
+        result = tables.dataset(columns, axes, attrs)
+        return tables.with_covariance(result, effects.total_covariance) if covariance else result
+
+    def test(self, estimator: str | Sequence[str], options: EffectOptions) -> xr.Dataset:
+        """The result of `Fit.test`."""
+        effects, found, axes, attrs = self._effects(estimator, options)
+        over, differ = ["group", "arm"][options.by is None :], options.by is not None
+        places = [AXES.index(name) for name in over]
+        tests = tests_along(effects, places, differ, self.df(found.estimates))
+        columns = dict(zip(Test._fields, map(np.array, zip(*tests, strict=True)), strict=True))
+        null = f"every effect is the same in each subgroup of {options.by}"
+        attrs["hypothesis"] = null if differ else "no arm differs from the reference"
+        return tables.dataset(columns, {k: x for k, x in axes.items() if k not in over}, attrs)
+
+    def means(
+        self, estimator: str | Sequence[str], options: EffectOptions, covariance: bool = False
+    ) -> xr.Dataset:
         """The result of `Fit.means`."""
-        names, found = self.estimators(estimator), self.arm_means(options)
-        means, covariance = found.by(names)
-        pooled = pool(means, np.diagonal(covariance, axis1=-2, axis2=-1), self._by_group(found, 4))
+        options = follow_up.for_means(self.record.about, options)
+        names = self.estimators(estimator, options)
+        found = self.arm_means(options)
+        means = Quantities.at(found.estimates, found.places(names))
+        pooled = means.pooled(self._by_group(found))
         columns = tables.labelled(pooled, found.estimates, options.level, test=False)
-        axes = tables.axes(found, estimator) | {"arm": [*found.labels["arm"]]}
-        return tables.dataset(columns, axes, self._request_attrs(found, options))
+        axes = tables.axes(found, estimator, options.at) | {"arm": [*found.labels["arm"]]}
+        result = tables.dataset(columns, axes, self._request_attrs(found, options))
+        result = follow_up.with_counts(result, self.record)
+        return tables.with_covariance(result, means.total_covariance) if covariance else result
 
-    def estimators(self, wanted: str | Sequence[str]) -> list[str]:
+    def offered(self, options: EffectOptions) -> list[str]:
+        """The estimators that this fit has for these options."""
+        return follow_up.estimators(self.record.about, self.request(options))
+
+    def estimators(self, wanted: str | Sequence[str], options: EffectOptions) -> list[str]:
         """The names of one estimator or several, each of which this fit must have."""
-        own = self.record.about.estimators
+        own = self.offered(options)
         names = estimator_names(wanted, own)
         for name in (name for name in names if name not in own):
+            if options.measure == "uncensored":
+                raise OptionError(
+                    f"{name} averages observed values, and censored ones are not observed. Use "
+                    "'regression' for the uncensored mean, or ask for measure='rmst' with at=."
+                )
             self._require_mean(name)
             raise OptionError(f"This fit was made before the estimator {name!r} was. Fit again.")
         return names
@@ -129,16 +222,19 @@ class Estimation:
         rows = int(np.count_nonzero(completed.sampling_weights[completed.used]))
         return tables.complete_df(estimates, rows, self.record.about.details.get("coefficients", 0))
 
-    def _by_group(self, found: LabelledMeans, axes: int) -> Array | float:
-        """The degrees of freedom, for a result with so many axes, of which group is first."""
+    def _by_group(self, found: LabelledMeans) -> Array | float:
+        """The degrees of freedom, for a result over `AXES`."""
         df = self.df(found.estimates)
         if found.group_df is None:
             return df
-        return np.minimum(found.group_df, df).reshape(-1, *[1] * (axes - 1))
+        return np.minimum(found.group_df, df).reshape(-1, 1, 1, 1)
 
-    def _require_scale(self, scale: str) -> None:
-        completed = self.record.completed
-        if scale == "odds_ratio" and self.record.about.endpoint is None:
+    def _require_scale(self, options: EffectOptions) -> None:
+        completed, about = self.record.completed, self.record.about
+        measure = follow_up.measure_of(about, self.request(options))
+        if options.scale == "odds_ratio" and measure in ("rmst", "time_lost"):
+            raise OptionError("A mean time has no odds. Use scale='difference' or 'ratio'.")
+        if options.scale == "odds_ratio" and about.endpoint is None:
             low, high = completed.table[completed.outcome].limits
             if not 0 <= low <= high <= 1:
                 raise OptionError(
@@ -158,7 +254,14 @@ class Estimation:
         )
 
     def _request_attrs(self, found: LabelledMeans, options: EffectOptions) -> dict[str, object]:
-        attrs = {"estimand": options.estimand, **self._attrs(found.estimates, options)}
+        request, estimates = self.request(options), found.estimates
+        times = cast(list[float], found.labels["time"])
+        doubts = follow_up.unasked(self.record.about, options)
+        estimates = replace(estimates, warnings=(*estimates.warnings, *doubts))
+        attrs = {"estimand": options.estimand, **self._attrs(estimates, options)}
+        attrs |= follow_up.attributes(self.record.about, request, times)
+        if (treated := self.treated(request)) is not None:
+            attrs["treated"] = self.record.completed.arms.labels[treated]
         if (clip := options.request.clip) is not None:
             attrs |= {"clip": list(clip), "clipped": round(float(found.clipped.mean()), 2)}
         if options.by is not None:
@@ -182,7 +285,11 @@ class Estimation:
         return attrs
 
     def solve(
-        self, function: EstimatingFunction, start: Start, options: EffectOptions
+        self,
+        function: EstimatingFunction,
+        start: Start,
+        options: EffectOptions,
+        covariance: bool = False,
     ) -> xr.Dataset:
         """Solve a user's estimating equations."""
         model = self.live("a new estimating function's root")
@@ -196,26 +303,62 @@ class Estimation:
         if not named or not callable(function):
             raise OptionError("Give a function (theta, rows, fitted) and a start for each unknown.")
         columns = model.prepared.table.columns
-        coding = {name: replace(item, values=np.zeros(0)) for name, item in columns.items()}
+        coding = {
+            name: replace(item, values=np.zeros(0), bounds=None) for name, item in columns.items()
+        }
         guess = np.array([*named.values()], float)
-        target = EstimatingEquation(function, guess, coding, model.target.outcome)
+        target = EstimatingEquation(
+            function, guess, coding, model.target.outcome, model.target.treatment
+        )
         with single_thread(), progress_bar(model.progress) as report:
             estimates = model.analysis.estimate(target, options.resampling, report)
-        variances = np.diagonal(estimates.covariance, axis1=1, axis2=2)
-        pooled = pool(estimates.values, variances, self.df(estimates))
-        found = tables.labelled(pooled, estimates, options.level)
-        return tables.dataset(found, {"parameter": list(named)}, self._attrs(estimates, options))
+        roots = Quantities(estimates.values, estimates.covariance)
+        found = tables.labelled(roots.pooled(self.df(estimates)), estimates, options.level)
+        result = tables.dataset(found, {"parameter": list(named)}, self._attrs(estimates, options))
+        return tables.with_covariance(result, roots.total_covariance) if covariance else result
 
     def posterior_effect(self, options: EffectOptions) -> xr.Dataset:
         """The posterior of the g-formula."""
         estimand, scale, level = options.estimand, options.scale, options.level
-        self._require_scale(scale)
+        if self.record.about.follow_up and not self.record.about.follow_up["recorded"]:
+            raise OptionError(
+                "The Bayesian effect is not offered for a time to an event. Use fit.effect."
+            )
+        self._require_scale(options)
         if self.record.posterior is None:
             raise OptionError("Only multiple imputation has a posterior. Fit with method='mi'.")
         self._require_mean("The Bayesian effect")
         if estimand not in (stored := self.record.posterior_means):
             model = self.live("this posterior effect")
             with single_thread(), progress_bar(model.progress) as report:
-                stored[estimand] = cast("Multiple", model.analysis).g_formula(estimand, report)
+                stored[estimand] = cast("Multiple", model.analysis).g_formula(
+                    estimand, self.treated(self.request(options)), report
+                )
         attrs = {"estimand": estimand, "scale": scale, "level": level}
-        return tables.posterior_effect(stored[estimand], scale, level, attrs)
+        return tables.posterior_effect(
+            stored[estimand], self.record.completed.arms, scale, level, attrs
+        )
+
+
+def same_population(effects: pd.DataFrame) -> dict[str, Any]:
+    """The options that give something else the population of these effects."""
+    if "treated" in effects.attrs:
+        return {"estimand": "att", "treated": effects.attrs["treated"]}
+    return {"estimand": effects.attrs["estimand"]}
+
+
+def main_estimator(effects: pd.DataFrame) -> str:
+    """The estimator among these effects that a sentence or a plot should show."""
+    names = effects.reset_index()["estimator"].tolist()
+    return next((name for name in ("aipw", "hajek") if name in names), names[0])
+
+
+def curves(estimation: Estimation, effects: pd.DataFrame) -> xr.Dataset | None:
+    """The arms' risks over time that go with these effects, if the outcome is a time."""
+    stated = estimation.record.about.follow_up
+    if stated is None or stated["at"] is None:
+        return None
+    options = EffectOptions(
+        level=effects.attrs["level"], measure="risk", **same_population(effects)
+    )
+    return estimation.means(main_estimator(effects), options)

@@ -1,6 +1,6 @@
 """The result of `pmfi.fit`."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pmfi.effects.equations import EstimatingFunction
-from pmfi.effects.options import Clip, EffectOptions
+from pmfi.effects.options import Clip, EffectOptions, Times
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice
 from pmfi.files import fits
@@ -44,6 +44,12 @@ class Fit:
         clip: Clip = None,
         variance: str | Resampling = "sandwich",
         level: float = 0.95,
+        at: Times = None,
+        measure: str | None = None,
+        arm: Hashable = None,
+        reference: Hashable = None,
+        treated: Hashable = None,
+        covariance: bool = False,
     ) -> xr.Dataset:
         """The effect of the treatment on the outcome.
 
@@ -60,6 +66,14 @@ class Fit:
             variance: `"sandwich"`, `"jackknife"`, `"bootstrap"`, a `Jackknife` or a `Bootstrap`.
                 With MI, this is the variance within each imputation.
             level: The interval's coverage.
+            at: For a time to an event, the time by which to compare; a list adds the dimension
+                `time`. By default a round time that each arm's follow-up supports.
+            measure: For a time to an event: `"risk"` (the default), `"rmst"`, `"time_lost"` or
+                `"hazard_ratio"`. A graph's censored outcome adds `"recorded"`, `"uncensored"`.
+            arm: Among several arms, just this one. Otherwise they form the dimension `arm`.
+            reference: Among several arms, another one to compare with than the model's.
+            treated: Among several arms, another one for `estimand="att"` than the model's.
+            covariance: Add the estimates' `covariance`, which for a ratio is that of its logarithm.
 
         Returns:
             A dataset of `estimate`, `se`, `lower`, `upper`, `p_value` and `df`. MI adds
@@ -75,8 +89,39 @@ class Fit:
             >>> fit.effect(["hajek", "aipw"], estimand="att", by="x3").estimate.dims
             ('group', 'estimator')
         """
-        options = EffectOptions(estimand, scale, by, clip, variance, level)
-        return self._estimation.effect(estimator, options)
+        options = EffectOptions(
+            estimand,
+            scale,
+            by,
+            clip,
+            variance,
+            level,
+            at=at,
+            measure=measure,
+            arm=arm,
+            reference=reference,
+            treated=treated,
+        )
+        return self._estimation.effect(estimator, options, covariance)
+
+    def test(self, estimator: str | Sequence[str] = "aipw", **options: Any) -> xr.Dataset:
+        """A joint Wald test that no arm differs, or with `by=` that no subgroup's effects differ.
+
+        Args:
+            estimator: As in `effect`.
+            **options: The keyword arguments of `effect`.
+
+        Returns:
+            A dataset of the F `statistic`, its `df` and `denominator_df`, and the `p_value`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1), seed=1)
+            >>> fit.test(by="x3").attrs["hypothesis"]
+            'every effect is the same in each subgroup of x3'
+        """
+        return self._estimation.test(estimator, EffectOptions.of(options))
 
     def means(
         self,
@@ -87,8 +132,12 @@ class Fit:
         clip: Clip = None,
         variance: str | Resampling = "sandwich",
         level: float = 0.95,
+        at: Times = None,
+        measure: str | None = None,
+        treated: Hashable = None,
+        covariance: bool = False,
     ) -> xr.Dataset:
-        """The mean outcome, had everyone been a control and had everyone been treated.
+        """The mean outcome, had everyone been in each arm. For a time to an event, its curves.
 
         Args:
             estimator: As in `effect`.
@@ -97,9 +146,14 @@ class Fit:
             clip: As in `effect`.
             variance: As in `effect`.
             level: As in `effect`.
+            at: As in `effect`. By default, an even grid over the follow-up.
+            measure: As in `effect`.
+            treated: As in `effect`.
+            covariance: As in `effect`.
 
         Returns:
-            The variables of `effect`, less `p_value`, over a further dimension `arm`.
+            The variables of `effect`, less `p_value`, over a further dimension `arm`. Curves also
+            have the rows `at_risk`, and `pmfi.plot.curves` draws them.
 
         Example:
             >>> import pmfi
@@ -109,8 +163,17 @@ class Fit:
             >>> fit.means().estimate.to_series().round(1).to_dict()
             {'control': 0.8, 'treated': 2.8}
         """
-        options = EffectOptions(estimand, by=by, clip=clip, variance=variance, level=level)
-        return self._estimation.means(estimator, options)
+        options = EffectOptions(
+            estimand,
+            by=by,
+            clip=clip,
+            variance=variance,
+            level=level,
+            at=at,
+            measure=measure,
+            treated=treated,
+        )
+        return self._estimation.means(estimator, options, covariance)
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """The effect by every estimator that the model allows.
@@ -129,7 +192,10 @@ class Fit:
             >>> fit.summary()[["estimate", "se"]].round(2).to_dict("index")["aipw"]
             {'estimate': 2.0, 'se': 0.08}
         """
-        return tables.as_frame(self.effect(self._record.about.estimators, **options))
+        offered = self._estimation.offered(
+            EffectOptions(at=options.get("at"), measure=options.get("measure"))
+        )
+        return tables.as_frame(self.effect(offered, **options))
 
     def solve(
         self,
@@ -138,6 +204,7 @@ class Fit:
         *,
         variance: str | Resampling = "sandwich",
         level: float = 0.95,
+        covariance: bool = False,
     ) -> xr.Dataset:
         """Solve your own estimating equations on the completed data, with the full variance.
 
@@ -145,10 +212,11 @@ class Fit:
             function: `function(theta, rows, fitted)` returns one array for each entry of `theta`,
                 with a value for each of `rows`, a data frame of completed rows. `fitted` has the
                 arrays `propensity`, `control` and `treated`, the last two being the outcome's
-                means.
+                means. With several arms it has `propensity` and `mean`, as dictionaries by level.
             start: A first guess of `theta`. A dictionary also names its entries.
             variance: As in `effect`.
             level: As in `effect`.
+            covariance: As in `effect`.
 
         Returns:
             The variables of `effect` over `parameter`, the entries of `theta`.
@@ -164,7 +232,7 @@ class Fit:
             0.60
         """
         return self._estimation.solve(
-            function, start, EffectOptions(variance=variance, level=level)
+            function, start, EffectOptions(variance=variance, level=level), covariance
         )
 
     def posterior_effect(
@@ -266,7 +334,7 @@ class Fit:
         """
         from pmfi.results.report import write_report
 
-        write_report(self._record, self.summary(**options), self.diagnostics, path)
+        write_report(self._estimation, self.summary(**options), path)
 
     @cached_property
     def diagnostics(self) -> "Diagnostics":

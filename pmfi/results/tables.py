@@ -1,6 +1,7 @@
 """Label estimates: from each imputation's arm means to xarray datasets."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -8,29 +9,22 @@ import xarray as xr
 from scipy.special import ndtr, stdtr
 
 from pmfi.arrays import Array
-from pmfi.data.treatment import CONTROL, TREATED
+from pmfi.data.treatment import CONTROL, TREATED, Treatment
 from pmfi.effects.arm_means import AXES, LabelledMeans
-from pmfi.effects.pooling import SCALES, Pooled, contrast, pool
+from pmfi.effects.contrasts import require_scale
+from pmfi.effects.pooling import SCALES, Pooled
 from pmfi.effects.sandwich import Estimates
-from pmfi.errors import OptionError
 
 
-def axes(means: LabelledMeans, estimator: str | Sequence[str]) -> dict[str, object]:
-    """The labels of an effect by these estimators, as `dataset` takes them."""
+def axes(
+    means: LabelledMeans, estimator: str | Sequence[str], at: object = None
+) -> dict[str, object]:
+    """The labels of a result by these estimators, without its arms, as `dataset` takes them."""
     labels = {axis: [*means.labels[axis]] for axis in AXES if axis != "arm"}
     found: dict[str, object] = {axis: None if x == [None] else x for axis, x in labels.items()}
+    if len(labels["time"]) == 1 and not np.ndim(cast(float, at)):
+        found["time"] = labels["time"][0]
     return found | {"estimator": estimator if isinstance(estimator, str) else list(estimator)}
-
-
-def require_scale(means: Array, scale: str) -> None:
-    """Raise unless the arms' means can be compared on this scale."""
-    with np.errstate(all="ignore"):
-        wrong = ~np.isfinite(SCALES[scale].link(means)) & np.isfinite(means)
-    if wrong.any():
-        raise OptionError(
-            f"scale={scale!r} needs arm means that are {SCALES[scale].requirement}, and one is "
-            f"{means[wrong][0]:.3g}. Use scale='difference' or another estimator."
-        )
 
 
 def labelled(
@@ -63,12 +57,6 @@ def complete_df(estimates: Estimates, rows: int, coefficients: int) -> float:
     return df if len(estimates.values) == 1 or np.isfinite(df) else max(rows - coefficients, 1.0)
 
 
-def effect_columns(means: Array, covariance: Array, scale: str, df: Array | float) -> Pooled:
-    """The pooled contrast of the arms."""
-    require_scale(means, scale)
-    return pool(*contrast(means, covariance, SCALES[scale]), df)
-
-
 def dataset(
     columns: dict[str, Array], axes: Mapping[str, object], attrs: Mapping[str, object]
 ) -> xr.Dataset:
@@ -79,22 +67,38 @@ def dataset(
     return xr.Dataset(variables, {k: v for k, v in axes.items() if v is not None}, attrs)
 
 
+def with_covariance(result: xr.Dataset, covariance: Array) -> xr.Dataset:
+    """A result with its estimates' `covariance`, which has each dimension again as `other_…`."""
+    own = result["estimate"]
+    others = {f"other_{name}": result[name].values for name in own.dims}
+    matrix = (*own.dims, *others), covariance.reshape(own.shape * 2)
+    return result.assign(covariance=matrix).assign_coords(others)
+
+
 def as_frame(effects: xr.Dataset) -> pd.DataFrame:
     """A dataset as a data frame that keeps its attributes."""
-    frame = effects.to_dataframe()
+    frame = effects.to_dataframe(effects["estimate"].dims)
     frame.attrs.update(effects.attrs)
     return frame
 
 
 def posterior_effect(
-    means: Array, scale: str, level: float, attrs: Mapping[str, object]
+    means: Array, arms: Treatment, scale: str, level: float, attrs: Mapping[str, object]
 ) -> xr.Dataset:
     """Draws of an effect, with their mean, standard deviation and central interval."""
     require_scale(means, scale)
-    linked = SCALES[scale].link(means)
-    linked = linked[..., TREATED] - linked[..., CONTROL]
-    back = np.exp if SCALES[scale].logarithmic else np.asarray
-    lower, upper = back(np.quantile(linked, [(1 - level) / 2, (1 + level) / 2]))
-    summary = {"estimate": back(linked.mean()), "se": back(linked).std(ddof=1)}
-    draws = {"effect": (("chain", "draw"), back(linked))}
-    return xr.Dataset({**summary, "lower": lower, "upper": upper, **draws}, attrs=attrs)
+    link = SCALES[scale].link(means)
+    linked = xr.DataArray(
+        link[..., TREATED:] - link[..., [CONTROL]],
+        dims=("chain", "draw", "arm"),
+        coords={"arm": arms.labels[TREATED:]},
+    )
+    linked, over = linked if arms.several else linked.squeeze("arm", drop=True), ("chain", "draw")
+    back = np.exp if SCALES[scale].logarithmic else np.positive
+    lower, upper = (
+        back(linked.quantile(share, over).drop_vars("quantile"))
+        for share in ((1 - level) / 2, (1 + level) / 2)
+    )
+    effect = cast(xr.DataArray, back(linked))
+    summary = {"estimate": back(linked.mean(over)), "se": effect.std(over, ddof=1)}
+    return xr.Dataset({**summary, "lower": lower, "upper": upper, "effect": effect}, attrs=attrs)

@@ -55,6 +55,7 @@ def model_arguments(model: Model) -> FormulaArguments | GraphArguments:
             outcome_mean=stated.outcome_mean,
             treated=stated.treated,
             event=stated.event,
+            reference=stated.reference,
             bounds=sorted(stated.bounds.items()) or None,
         )
         return GraphArguments(stated.graph, stated.treatment, stated.outcome, options)
@@ -76,7 +77,9 @@ def model_arguments(model: Model) -> FormulaArguments | GraphArguments:
         _chosen(
             treated=stated.treated,
             event=stated.event,
+            reference=stated.reference,
             flexible=stated.flexible or None,
+            censored=stated.censored,
             bounds=sorted(stated.bounds.items()) or None,
             skipped=sorted((name, rule.text) for name, rule in stated.skipped.items()) or None,
         ),

@@ -273,7 +273,7 @@ def _estimate(study: CheckedStudy, fitted: Fit, estimator: Estimator) -> list[fl
     except (IndexError, KeyError, TypeError, ValueError):
         raise OptionError(
             "An estimator must return one estimate, se, lower and upper. Pick a single parameter "
-            "or group with .sel()."
+            "or group with .sel(), or give the study an arm=."
         ) from None
     if not all(map(math.isfinite, values)):
         raise ModelError("The estimate, its standard error or its interval is not finite.")

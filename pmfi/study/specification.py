@@ -1,6 +1,6 @@
 """What a study is: a generator, and the analyses to apply to each of its samples."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from itertools import product
 from numbers import Real
@@ -58,6 +58,9 @@ class Study:
         scale: As in `Fit.effect`, for the estimators given by name.
         variance: As in `Fit.effect`, for the estimators given by name.
         level: As in `Fit.effect`, for the estimators given by name.
+        at: As in `Fit.effect`, for the estimators given by name: one time.
+        measure: As in `Fit.effect`, for the estimators given by name.
+        arm: As in `Fit.effect`, for the estimators given by name.
         design: As in `pmfi.fit`.
         missingness: As in `pmfi.fit`.
 
@@ -83,6 +86,9 @@ class Study:
     scale: str = "difference"
     variance: str | Jackknife | Bootstrap = "sandwich"
     level: float = 0.95
+    at: float | None = None
+    measure: str | None = None
+    arm: Hashable = None
     design: Design | None = None
     missingness: Missingness | None = None
 
@@ -140,7 +146,14 @@ def _checked(study: Study) -> CheckedStudy:
     if not callable(study.generate):
         raise OptionError("generate must be a function (rng, **settings) that returns a table.")
     require_count("seed", study.seed, 0)
-    EffectOptions(study.estimand, study.scale, variance=study.variance, level=study.level)
+    EffectOptions(
+        study.estimand,
+        study.scale,
+        variance=study.variance,
+        level=study.level,
+        at=study.at,
+        measure=study.measure,
+    )
     require_optional("design", study.design, Design)
     require_optional("missingness", study.missingness, Missingness)
     several = isinstance(study.models, Mapping)
@@ -171,7 +184,8 @@ def _checked(study: Study) -> CheckedStudy:
         truth=_truth(study, estimators),
         fit_options={"design": study.design, "missingness": study.missingness},
         effect_options={
-            name: getattr(study, name) for name in ("estimand", "scale", "variance", "level")
+            name: getattr(study, name)
+            for name in ("estimand", "scale", "variance", "level", "at", "measure", "arm")
         },
         chosen_options={
             name: value for name, value in chosen_options(study).items() if name in options
@@ -215,7 +229,7 @@ def _grid(settings: object) -> dict[str, list[Setting]]:
 def _truth(study: Study, estimators: Mapping[str, object]) -> str:
     if isinstance(study.truth, str):
         return study.truth
-    usual = (study.estimand, study.scale) == ("ate", "difference")
+    usual = (study.estimand, study.scale, study.measure) == ("ate", "difference", None)
     if study.truth is None and usual and not any(map(callable, estimators.values())):
         return "population_effect"
     raise OptionError(

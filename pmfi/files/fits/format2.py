@@ -32,6 +32,7 @@ _DESCRIPTION = (
     *("method", "estimators", "endpoint", "submodels", "priors", "settings", "details"),
     *("converged", "seconds", "aliased", "notes", "warnings", "versions"),
 )
+_OPTIONAL = ("treated", "follow_up")
 _AXES = ("group", "estimator", "time", "arm")
 _BOUNDS = ("lower", "upper", "guess")
 _LONGEST_NAME = 60  # Characters, which stay within netCDF's 256 bytes.
@@ -40,7 +41,10 @@ _LONGEST_NAME = 60  # Characters, which stay within netCDF's 256 bytes.
 def to_groups(record: Record) -> dict[str, xr.Dataset]:
     """The groups of a record, by their paths."""
     groups = {
-        "fit": xr.Dataset(attrs={name: getattr(record.about, name) for name in _DESCRIPTION}),
+        "fit": xr.Dataset(
+            attrs={name: getattr(record.about, name) for name in _DESCRIPTION}
+            | {name: x for name in _OPTIONAL if (x := getattr(record.about, name)) is not None}
+        ),
         **_completed_groups(record.completed),
         "parameters": record.parameters,
         "trace": record.trace,
@@ -57,22 +61,28 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
         groups["posterior"] = record.posterior.rename(parameter="sampled").to_dataset(name="value")
     if record.posterior_means:
         draws = {x: (("chain", "draw", "arm"), item) for x, item in record.posterior_means.items()}
-        groups["posterior_means"] = xr.Dataset(draws, {"arm": record.completed.arms.labels})
+        groups["posterior_means"] = xr.Dataset(
+            draws, {"arm": _plain_labels(pd.Index(record.completed.arms.labels))}
+        )
     return groups | {f"checks/{name}": item for name, item in record.checks.items()}
 
 
 def from_groups(groups: Groups) -> Record:
     """The record that these groups hold."""
-    posterior = None
+    about = groups["fit"].attrs
+    about = {name: about[name] for name in _DESCRIPTION} | {x: about.get(x) for x in _OPTIONAL}
+    posterior, completed = None, _completed(groups)
     if "posterior" in groups:
         posterior = groups["posterior"]["value"].rename(sampled="parameter")
         posterior.name = None
     return Record(
-        about=About(**{name: groups["fit"].attrs[name] for name in _DESCRIPTION}),
-        completed=_completed(groups),
+        about=About(**about),
+        completed=completed,
         parameters=groups["parameters"],
         trace=groups["trace"],
-        means=dict(_means(item) for item in _under("means/", groups).values()),
+        means=dict(
+            _means(item, completed.arms.labels) for item in _under("means/", groups).values()
+        ),
         posterior=posterior,
         posterior_means={str(k): x.values for k, x in groups.get("posterior_means", {}).items()},
         checks=_under("checks/", groups),
@@ -107,11 +117,11 @@ def _completed_groups(completed: Completed) -> dict[str, xr.Dataset]:
         "treatment": completed.treatment,
         "outcome": completed.outcome,
         "confounders": list(completed.confounders),
-    }
+    } | ({"time": completed.time} if completed.time else {})
     alone = np.ones(len(completed.units), dtype=bool)
     alone[completed.points] = False
-    propensity = np.full(len(table), np.nan)
-    propensity[completed.units[alone]] = completed.propensity[alone]
+    propensity = np.full((len(table), *completed.propensity.shape[:-1]), np.nan)
+    propensity[completed.units[alone]] = completed.propensity.T[alone]
     rows = {
         "label": _plain_labels(table.index),
         "used": completed.used,
@@ -122,15 +132,17 @@ def _completed_groups(completed: Completed) -> dict[str, xr.Dataset]:
         "row_position": np.repeat(support.units, support.counts),
         "weight": completed.fractional_weights,
         "log_base_weight": support.log_base,
-        "propensity": completed.propensity[completed.points],
+        "propensity": completed.propensity.T[completed.points],
     }
     imputed = {names[name]: ("point", values) for name, values in support.values.items()}
     return {
         "data": xr.Dataset(data, attrs=roles),
-        "rows": xr.Dataset({name: ("row", values) for name, values in rows.items()}),
+        "rows": xr.Dataset(
+            {name: (("row", "code")[: values.ndim], values) for name, values in rows.items()}
+        ),
         "imputed": xr.Dataset(imputed, attrs={"variables": list(imputed)}),
         "points": xr.Dataset(
-            {name: ("point", values) for name, values in points.items()},
+            {name: (("point", "code")[: x.ndim], x) for name, x in points.items()},
             attrs={"kind": completed.kind},
         ),
         "index": _index_group(table.index),
@@ -166,10 +178,11 @@ def _completed(groups: Groups) -> Completed:
         fractional_weights=points["weight"].values,
         sampling_weights=rows["sampling_weight"].values,
         propensity=np.zeros(0),
+        time=data.attrs.get("time"),
     )
     propensity = rows["propensity"].values[completed.units]
     propensity[completed.points] = points["propensity"].values
-    return replace(completed, propensity=propensity)
+    return replace(completed, propensity=propensity.T)
 
 
 def _plain_labels(labels: pd.Index) -> Array:
@@ -211,8 +224,13 @@ def _means_group(request: EffectRequest, means: LabelledMeans) -> xr.Dataset:
     }
     if request.by is not None:
         attrs |= {"by": request.by, "groups": Encoder()([*means.labels["group"]])}
-    if request.clip is not None:
-        attrs["clip"] = request.clip
+    optional = {
+        "clip": request.clip,
+        "treated": request.treated,
+        "measure": request.measure,
+        "at": request.at,
+    }
+    attrs |= {name: value for name, value in optional.items() if value is not None}
     covariance = estimates.covariance.reshape(-1, *shape, *shape)
     variables = {
         "estimate": (("imputation", *labels), estimates.values.reshape(-1, *shape)),
@@ -224,11 +242,12 @@ def _means_group(request: EffectRequest, means: LabelledMeans) -> xr.Dataset:
     return xr.Dataset(variables, coords | dict(zip(others, coords.values(), strict=True)), attrs)
 
 
-def _means(group: xr.Dataset) -> tuple[EffectRequest, LabelledMeans]:
+def _means(group: xr.Dataset, arms: list[Hashable]) -> tuple[EffectRequest, LabelledMeans]:
     attrs, clip = group.attrs, group.attrs.get("clip")
     labels: dict[str, list[Hashable]] = {
         axis: group[axis].values.tolist() if axis in group.coords else [None] for axis in _AXES
     }
+    labels["arm"] = arms
     if "groups" in attrs:
         labels["group"] = decode(attrs["groups"], {})
     values = group["estimate"].values.reshape(group.sizes["imputation"], -1)
@@ -242,7 +261,13 @@ def _means(group: xr.Dataset) -> tuple[EffectRequest, LabelledMeans]:
         failed_replicates=attrs["failed_replicates"],
     )
     request = EffectRequest(
-        attrs["estimand"], attrs.get("by"), clip and tuple(clip), attrs["variance"]
+        attrs["estimand"],
+        attrs.get("by"),
+        clip and tuple(clip),
+        attrs["variance"],
+        attrs.get("treated"),
+        attrs.get("measure"),
+        attrs.get("at") and tuple(attrs["at"]),
     )
     group_df = group["group_df"].values if "group_df" in group else None
     return request, LabelledMeans(labels, estimates, group["clipped"].values, group_df)

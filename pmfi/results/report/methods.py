@@ -48,13 +48,16 @@ def _series(items: Iterable[str]) -> str:
 def _question(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     completed, attrs = record.completed, effects.attrs
     levels = completed.table[completed.outcome].levels
-    outcome = record.about.endpoint or completed.outcome
+    outcome = attrs.get("endpoint") or record.about.endpoint or completed.outcome
     if record.about.endpoint is None and levels is not None and len(levels) == 2:
         outcome = f"the probability that {outcome} = {levels[1]}"
+    effect = ESTIMANDS[attrs["estimand"]].description
+    if "treated" in attrs:
+        effect = f"the average effect, among those in {attrs['treated']},"
     within = f", within each level of {attrs['by']}" if "by" in attrs else ""
     yield (
-        f"We estimated {ESTIMANDS[attrs['estimand']].description} of {completed.treatment} "
-        f"({completed.arms.comparison('versus')}) on {outcome}, as "
+        f"We estimated {effect} of {completed.treatment} "
+        f"({display.comparison(record, effects, 'versus')}) on {outcome}, as "
         f"{SCALES[attrs['scale']].description}{within}, from {completed.used.sum():,} observations."
     )
     if completed.confounders:
@@ -171,12 +174,31 @@ def _estimation(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     names = effects.index.get_level_values("estimator").unique()
     each = "In each completed data set, the" if about.method == "mi" else "The"
     yield f"{each} effect was estimated by {_series(describe(name) for name in names)}."
+    if attrs.get("measure") not in (None, "recorded", "uncensored"):
+        yield from _censoring(record, effects)
     if "clip" in attrs:
         low, high = attrs["clip"]
         yield (
             f"Propensities were clipped to between {low:g} and {high:g}, which affected "
             f"{attrs['clipped']:g} observations."
         )
+
+
+def _censoring(record: Record, effects: pd.DataFrame) -> Iterator[str]:
+    stated, names = record.about.follow_up or {}, {*effects.index.get_level_values("estimator")}
+    counts = _series(f"{count:,} {kind}" for kind, count in stated["events"])
+    competing = len(stated["events"]) > 2
+    yield f"Follow-up ended as follows: {counts}."
+    if not stated["recorded"]:
+        kinds = "Each kind of event" if competing else "The event"
+        yield f"{kinds} and censoring had proportional cause-specific hazards in the same terms."
+    if names & {"ipw", "hajek"}:
+        curve = "Aalen–Johansen estimator" if competing else "Kaplan–Meier estimator"
+        curve = "Cox model" if effects.attrs["measure"] == "hazard_ratio" else curve
+        yield f"Weighting used the {curve}, assuming that censoring depended on the arm alone."
+    if "aipw" in names:
+        how = "each arm's Kaplan–Meier curve" if stated["recorded"] else "that model"
+        yield f"The augmented estimator also weighted by the chance of no censoring, from {how}."
 
 
 def _uncertainty(record: Record, effects: pd.DataFrame) -> Iterator[str]:

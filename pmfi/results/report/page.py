@@ -3,23 +3,23 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from pmfi import plot
 from pmfi.diagnostics.balance import BALANCED
 from pmfi.effects.estimators import describe
 from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
 from pmfi.plot import checks
+from pmfi.plot.canvas import arm_name
 from pmfi.record import Record
 from pmfi.results import display
+from pmfi.results.diagnostics import Diagnostics
+from pmfi.results.estimation import Estimation, curves, same_population
 from pmfi.results.report import methods
 from pmfi.results.report.markup import definitions, document, element, image, table
-
-if TYPE_CHECKING:
-    from pmfi.results.diagnostics import Diagnostics
 
 _MOST_TERMS, _MOST_COLUMNS = 20, 6  # In one figure, which then still fits on a page.
 _HEADINGS = {
@@ -31,17 +31,17 @@ _HEADINGS = {
 
 
 def write_report(
-    record: Record, effects: pd.DataFrame, diagnostics: "Diagnostics", path: str | os.PathLike[str]
+    estimation: Estimation, effects: pd.DataFrame, path: str | os.PathLike[str]
 ) -> None:
     """Write the page for these `effects`, which are as `Fit.summary` gives them."""
-    estimand = effects.attrs["estimand"]
+    record, diagnostics = estimation.record, Diagnostics(estimation)
     sections = {
         "Warnings": _warnings(record, effects),
-        "Estimates": _estimates(effects),
+        "Estimates": [*_estimates(effects), *_curves(estimation, effects)],
         "Data and model": [definitions(display.description(record, effects))],
         "Missing values": _missingness(record, diagnostics),
         "Balance": _balance(diagnostics, effects),
-        "Overlap": _overlap(diagnostics, estimand),
+        "Overlap": _overlap(diagnostics, effects),
         "Methods, to adapt for a paper": _methods(record, effects),
     }
     with atomic_path(path) as temporary:
@@ -78,7 +78,14 @@ def _estimates(effects: pd.DataFrame) -> Iterator[str]:
     yield element("p", "; ".join(legend) + ".", "note")
 
 
-def _missingness(record: Record, diagnostics: "Diagnostics") -> Iterator[str]:
+def _curves(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
+    # A loaded fit may lack the curves of another population than everyone.
+    with suppress(OptionError):
+        if (means := curves(estimation, effects)) is not None:
+            yield image(plot.curves(means), "Each arm's risk over time, with the rows at risk")
+
+
+def _missingness(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
     data = diagnostics.missingness()
     if "note" in data.attrs:
         yield element("p", data.attrs["note"])
@@ -92,7 +99,7 @@ def _missingness(record: Record, diagnostics: "Diagnostics") -> Iterator[str]:
             strict=True,
         )
     ]
-    yield table(["Rows missing", *(arm.capitalize() for arm in data["arm"].values)], rows)
+    yield table(["Rows missing", *map(arm_name, data["arm"].values.tolist())], rows)
     yield image(diagnostics.plot("missingness"), "Patterns of missing values in each arm")
     if len(record.completed.support.units):
         found, caption = diagnostics.imputations(), "Observed and imputed values"
@@ -107,18 +114,18 @@ def _missingness(record: Record, diagnostics: "Diagnostics") -> Iterator[str]:
             yield image(diagnostics.plot("overimputation"), caption)
 
 
-def _balance(diagnostics: "Diagnostics", effects: pd.DataFrame) -> Iterator[str]:
-    estimand = effects.attrs["estimand"]
-    data = diagnostics.balance(estimand=estimand)
+def _balance(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
+    data = diagnostics.balance(**same_population(effects))
     if "note" in data.attrs:
         yield element("p", data.attrs["note"])
         return
+    pair = "the two least alike arms" if "pair" in data.dims else "treated against controls"
     caveat = " Balance and overlap are for the whole sample, with no clipping." * bool(
         {"by", "clip"} & effects.attrs.keys()
     )
     yield element(
         "p",
-        "Standardised mean differences (SMD) and variance ratios of treated against controls, "
+        f"Standardised mean differences (SMD) and variance ratios of {pair}, "
         f"before and after weighting. An SMD within ±{BALANCED} is usually taken as balanced."
         + caveat,
     )
@@ -142,16 +149,17 @@ def _balance(diagnostics: "Diagnostics", effects: pd.DataFrame) -> Iterator[str]
     yield table(header, rows)
 
 
-def _overlap(diagnostics: "Diagnostics", estimand: str) -> Iterator[str]:
-    data = diagnostics.overlap(estimand=estimand)
-    yield image(diagnostics.plot("overlap", estimand=estimand), "The propensity in each arm")
+def _overlap(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
+    data = diagnostics.overlap(**same_population(effects))
+    yield image(checks.overlap(data, None), "The propensity in each arm")
     weighted, rows = data.isel(weighting=-1), []
-    for name in data["arm"].values:
+    for name in data["arm"].values.tolist():
         arm = weighted.sel(arm=name)
-        low, high = arm["quantiles"].sel(probability=[0.01, 0.99]).values
+        own = arm["quantiles"].sel(chance_of=name) if "chance_of" in arm.dims else arm["quantiles"]
+        low, high = own.sel(probability=[0.01, 0.99]).values
         rows.append(
             [
-                name.capitalize(),
+                arm_name(name),
                 f"{arm['rows'].item():,.0f}",
                 f"{arm['effective_size'].item():,.0f}",
                 f"{arm['largest_share'].item():.1%}",

@@ -1,0 +1,240 @@
+"""The g-formula and its augmentation, on cells of time up to a horizon.
+
+Let Q_m be a row's expected payoff if it is still followed when cell m begins. The g-formula
+averages Q_0. The augmented estimator adds, for each cell that a row of the arm sees through, the
+change in Q over the chance of having been uncensored so long. That sum has mean zero under right
+hazards, and cancels their error under right models of the treatment and of censoring.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.data.follow_up import CENSORED, EVENT, at_risk
+from pmfi.effects.nuisance import Quantity
+from pmfi.effects.survival.baselines import Baseline
+from pmfi.effects.survival.followed import Followed
+from pmfi.effects.survival.payoffs import Payoff
+from pmfi.graph.jet import Jet, value_of
+
+_LARGEST = 200.0  # A cumulative hazard of censoring whose exponential, squared, is still finite.
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells of time. An event at one of the `ends` is within its cell, and censoring is not."""
+
+    ends: Array
+    times: Array
+    baselines: Mapping[int, Baseline]
+
+    def edges(self, cause: int) -> Array:
+        """Where each cell begins among the distinct times, and where the last one ends."""
+        return np.r_[
+            0, np.searchsorted(self.times, self.ends, "left" if cause == CENSORED else "right")
+        ]
+
+    def _summed(self, lines: Array, cause: int) -> Array:
+        return np.diff(np.pad(np.cumsum(lines, axis=1), ((0, 0), (1, 0)))[:, self.edges(cause)])
+
+    @cached_property
+    def hazards(self) -> dict[int, Array]:
+        """Each baseline's hazard, indexed (stratum, cell)."""
+        return {cause: self._summed(item.jumps, cause) for cause, item in self.baselines.items()}
+
+    @cached_property
+    def shapes(self) -> tuple[Array, Array]:
+        """By stratum: each kind of event's mean time in each cell, and how often there a competing
+        event would come before the event."""
+        middles = (self.ends + np.r_[0, self.ends[:-1]]) / 2
+        if EVENT not in self.baselines:
+            return np.array([[middles, middles]]), np.full((1, len(middles)), 0.5)
+        own = self.baselines[EVENT].jumps
+        other = sum((x.jumps for k, x in self.baselines.items() if k > EVENT), np.zeros(own.shape))
+        sizes = np.array([self._summed(x, EVENT) for x in (own, other)])
+        moments = np.array([self._summed(x * self.times, EVENT) for x in (own, other)])
+        earlier = self._summed(own * (np.cumsum(other, axis=1) - other), EVENT)
+        earlier -= sizes[0] * (np.cumsum(sizes[1], axis=1) - sizes[1])
+        with np.errstate(all="ignore"):
+            times = np.where(sizes > 0, moments / sizes, middles).clip(
+                np.r_[0, self.ends[:-1]], self.ends
+            )
+            return times.swapaxes(0, 1), np.nan_to_num(earlier / sizes.prod(axis=0)).clip(0, 1)
+
+
+class _Model(NamedTuple):
+    """One arm's hazards and chances, indexed (cell, row). Those of a cell are given reaching it.
+
+    `tangents` are each cause's derivatives by key, and `relatives` its relative hazard if any.
+    """
+
+    tangents: dict[int, Mapping[int, Array]]
+    relatives: dict[int, Array]
+    event: Array
+    passing: Array
+    marginal: Array
+    first: Array
+    times: Array
+
+
+class Terms(NamedTuple):
+    """An estimator's value in each row, and its gradients in the baselines' hazards by row."""
+
+    value: Quantity
+    gradients: dict[int, Array]
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """Some rows on some cells. Arrays are indexed (cell, row)."""
+
+    rows: Followed
+    cells: Cells
+    _models: dict[int, _Model] = field(default_factory=dict)
+
+    def _model(self, arm: int) -> _Model:
+        if arm in self._models:
+            return self._models[arm]
+        rows, joint = self.rows, self.rows.further.joint
+        totals = np.zeros((2, len(self.cells.ends), len(rows.times)))
+        tangents: dict[int, Mapping[int, Array]] = {}
+        relatives = {}
+        for cause in {*joint.hazards, *joint.cumulative} - {CENSORED}:
+            if cause in joint.cumulative:
+                curve = rows.further.curve(
+                    joint.cumulative[cause], arm, rows.target.follow_up.time, self.cells.ends
+                )
+                hazard = np.diff(curve.value, axis=0, prepend=0)
+                tangents[cause] = {k: np.diff(x, axis=0, prepend=0) for k, x in curve.first.items()}
+            else:
+                relative = rows.relative(cause, arm)
+                relatives[cause] = value_of(relative)
+                hazard = np.outer(
+                    self.cells.hazards[cause][arm * rows.target.by_arm(cause)], relatives[cause]
+                )
+                tangents[cause] = dict.fromkeys(getattr(relative, "first", ()), hazard)
+            totals[min(cause - EVENT, 1)] += hazard
+        times, first = (item[min(arm, len(item) - 1)] for item in self.cells.shapes)
+        spared = np.exp(-totals[0])
+        ahead, passing = 1.0, spared
+        if len(tangents) > 1:
+            ahead, passing = np.exp(-first[:, None] * totals[1]), spared * np.exp(-totals[1])
+        found = tangents, relatives, (1 - spared) * ahead, passing, spared * ahead, first, times
+        return self._models.setdefault(arm, _Model(*found))
+
+    @cached_property
+    def _censoring(self) -> "_Censoring":
+        rows, ends, baseline = self.rows, self.cells.ends, self.cells.baselines[CENSORED]
+        relative, strata = rows.relative(CENSORED), rows.strata(CENSORED)
+        censored = rows.kinds == CENSORED
+        cell = np.where(
+            censored, *(np.searchsorted(ends, rows.times, x) for x in ("right", "left"))
+        )
+        ended = np.flatnonzero(~censored & (cell < len(ends)))
+        at_edges = baseline.cumulative[:, self.cells.edges(CENSORED)]
+        logs = np.minimum(at_edges[strata, 1:].T * value_of(relative), _LARGEST)
+        inverse = np.where(np.arange(len(ends))[:, None] < cell, np.exp(logs), 0.0)
+        where, reached = (
+            (strata[ended], cell[ended]),
+            baseline.cumulative[strata[ended], rows.places[ended]],
+        )
+        share = (reached - at_edges[where]) / self.cells.hazards[CENSORED][where].clip(1e-300)
+        last = np.minimum(reached * value_of(relative)[ended], _LARGEST)
+        return _Censoring(relative, logs, inverse, (cell[ended], ended), last, share.clip(0, 1))
+
+    def _reach(self, arm: int, augmented: bool) -> Array:
+        """The estimator's derivative in each Q, the last of which is the payoff of the horizon."""
+        weights, member, _ = self.rows.weighting
+        passing = self._model(arm).passing
+        reach = np.zeros((len(passing) + 1, passing.shape[1]))
+        if augmented:
+            censoring, weight = self._censoring, value_of(weights[arm])
+            reach[1:] = censoring.inverse * weight
+            reach[:-1] -= reach[1:].copy()
+            reach[censoring.ended] -= np.exp(censoring.last) * weight[censoring.ended[1]]
+        reach[0] += value_of(member)
+        for k, line in enumerate(passing):
+            reach[k + 1] += line * reach[k]
+        return reach
+
+    def masses(self, arm: int, augmented: bool, weights: Array) -> Array:
+        """The weighted rows' totals of the event by cell, of competing ones, and of the horizon."""
+        model, reach = self._model(arm), self._reach(arm, augmented)
+        chances = model.event, 1 - model.event - model.passing
+        masses = np.array([(reach[:-1] * item) @ weights for item in chances])
+        if augmented:
+            cells, ended = self._censoring.ended
+            seen = (
+                np.exp(self._censoring.last)
+                * (value_of(self.rows.weighting[0][arm]) * weights)[ended]
+            )
+            np.add.at(masses, (np.minimum(self.rows.kinds[ended] - EVENT, 1), cells), seen)
+        return np.r_[masses.ravel(), reach[-1] @ weights]
+
+    def terms(self, arm: int, augmented: bool, payoff: Payoff, gradients: bool) -> Terms:
+        """Each row's numerator for an arm's mean payoff, with `gradients` if they are wanted."""
+        model, (weights, member, _) = self._model(arm), self.rows.weighting
+        own, other = payoff.at(model.times)[:, :, None]
+        ending = model.event * (own - other) + other * (1 - model.passing)
+        expected = np.full((len(ending) + 1, ending.shape[1]), payoff.reaching)
+        for k in reversed(range(len(ending))):
+            expected[k] = ending[k] + model.passing[k] * expected[k + 1]
+        value, found = member * expected[0], Terms(0.0, {})
+        if augmented:
+            augmentation, found = self._augmentation(
+                value_of(weights[arm]), expected, payoff, gradients
+            )
+            value = value + weights[arm] * augmentation
+        if gradients or any(model.tangents.values()):
+            reach, slopes = self._reach(arm, augmented)[:-1], dict[int, Array]()
+            either = model.passing * (other - expected[1:])
+            for cause, tangents in model.tangents.items():
+                shift = model.marginal if cause == EVENT else -model.first[:, None] * model.event
+                slope = reach * (either + (own - other) * shift)
+                for key, tangent in tangents.items():
+                    slopes[key] = slopes.get(key, 0.0) + np.einsum("ij,ij->j", slope, tangent)
+                if gradients and cause in model.relatives:
+                    found.gradients[cause] = slope * model.relatives[cause]
+            value = value + (Jet(0.0, slopes) if slopes else 0.0)
+        return Terms(value + found.value, found.gradients)
+
+    def _augmentation(
+        self, weight: Array, expected: Array, payoff: Payoff, gradients: bool
+    ) -> tuple[Array, Terms]:
+        """The weighted changes in Q, and the estimator's derivatives in the model of censoring."""
+        censoring, rows = self._censoring, self.rows
+        cells, ended = censoring.ended
+        kinds = np.minimum(rows.kinds[ended] - EVENT, 1)
+        worth = payoff.levels[kinds, cells] + payoff.slopes[kinds] * rows.times[ended]
+        changes = censoring.inverse * np.diff(expected, axis=0)
+        last = np.exp(censoring.last) * (worth - expected[censoring.ended])
+        total, found = changes.sum(axis=0), Terms(0.0, {})
+        total[ended] += last
+        if isinstance(censoring.relative, Jet):
+            slope = np.einsum("ij,ij->j", changes, censoring.logs)
+            slope[ended] += last * censoring.last
+            found = Terms(Jet(0.0, dict.fromkeys(censoring.relative.first, weight * slope)), {})
+        if gradients:
+            changes[censoring.ended] = last
+            later = at_risk(changes.T).T
+            later[censoring.ended] *= censoring.share
+            found.gradients[CENSORED] = later * (weight * value_of(censoring.relative))
+        return total, found
+
+
+class _Censoring(NamedTuple):
+    """`inverse` is one over the chance of being uncensored at the end of each cell that a row
+    passes, and `logs` are its logarithms. `ended` are the cells and rows of events. At those,
+    `last` is that logarithm, and `share` the part of the cell's hazard of censoring that is past.
+    """
+
+    relative: Quantity
+    logs: Array
+    inverse: Array
+    ended: tuple[Array, Array]
+    last: Array
+    share: Array

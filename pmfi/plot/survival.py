@@ -1,0 +1,97 @@
+"""The plot of each arm's curve over time."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from pmfi.errors import OptionError
+from pmfi.plot import canvas
+from pmfi.plot.canvas import PLAIN
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_COUNTS = 7  # Columns of numbers at risk that fit under a figure.
+_LINE = 13.0  # Points between two lines of those.
+
+
+def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
+    """Each arm's curve with its pointwise interval, over the numbers of rows at risk.
+
+    Args:
+        means: What `Fit.means` returns for a time to an event, by one estimator.
+        ax: The Matplotlib axes to draw on. By default a new figure, which needs no display.
+
+    Returns:
+        The Matplotlib figure. Save it with its `savefig`.
+
+    Example:
+        >>> import pmfi
+        >>> data = pmfi.datasets.simulate_survival(500, seed=1)
+        >>> model = pmfi.Model.from_columns("A", "status", ["x1", "x2"], time="years", event=1)
+        >>> figure = pmfi.plot.curves(pmfi.fit(model, data, seed=1).means("hajek"))
+        >>> figure.axes[0].get_xlabel()
+        'years'
+    """
+    from matplotlib.ticker import PercentFormatter
+
+    if (
+        not (isinstance(means, xr.Dataset) and {"time", "arm"} <= {*means.dims})
+        or "p_value" in means
+    ):
+        raise OptionError("This plot takes fit.means() of a time to an event, at several times.")
+    if others := {*means["estimate"].dims} - {"time", "arm"}:
+        name = others.pop()
+        raise OptionError(f"This plot shows one {name}. Pass means.sel({name}=...).")
+    means, attrs = means.sortby("time"), means.attrs
+    arms, times = means["arm"].values.tolist(), means["time"].values
+    axes = canvas.axes(ax, 4.0 + 0.2 * len(arms))
+    for k, arm in enumerate(arms):
+        part, colour = means.isel(arm=k), canvas.arm_colour(k)
+        axes.fill_between(
+            times, part["lower"], part["upper"], color=colour, alpha=0.15, linewidth=0
+        )
+        style = canvas.arm_line(k)
+        axes.plot(times, part["estimate"], style, color=colour, label=canvas.arm_name(arm))
+    axes.set_xlim(times[0], times[-1])
+    axes.set_ylim(bottom=0)
+    if attrs["measure"] == "risk":
+        axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    if "at_risk" in means:
+        _numbers_at_risk(axes, means)
+    canvas.legend(axes)
+    words = attrs["endpoint"].removeprefix("the ").partition(" by each")[0].partition(" up to")[0]
+    label = f"{words[0].upper()}{words[1:]}\n"
+    label += f"{means['estimator'].item()}, {100 * attrs['level']:g}% interval"
+    return canvas.finish(axes, attrs["time_column"], label)
+
+
+def _numbers_at_risk(axes: "Axes", means: xr.Dataset) -> None:
+    stride = -(-(means.sizes["time"] - 1) // _MOST_COUNTS) or 1
+    shown = means.isel(time=slice(None, None, stride + (stride == 3)))  # Threes are not round.
+    times = shown["time"].values
+    axes.set_xticks(times, [f"{time:g}" for time in times])
+    axes.set_xlim(*means["time"].values[[0, -1]])
+
+    def write(text: str, x: float, line: float, shift: float, align: str, colour: str) -> None:
+        axes.annotate(
+            text,
+            (x, 0),
+            (shift, -_LINE * (3.6 + line)),
+            xycoords=("data", "axes fraction"),
+            textcoords="offset points",
+            ha=align,
+            color=colour,
+            fontsize="small",
+            annotation_clip=False,
+            **PLAIN,
+        )
+
+    write("At risk", times[0], 0, -2 * _LINE, "right", "black")
+    for k, arm in enumerate(shown["arm"].values.tolist()):
+        colour = canvas.arm_colour(k)
+        write(canvas.arm_name(arm), times[0], k + 1, -2 * _LINE, "right", colour)
+        for time, count in zip(times, np.asarray(shown["at_risk"].isel(arm=k)), strict=True):
+            write(f"{count:,}", time, k + 1, 0, "center", colour)
