@@ -59,6 +59,7 @@ nav:
       - models.md
       - blanks.md
       - effects.md
+      - survival.md
       - diagnostics.md
       - sensitivity.md
       - extending.md

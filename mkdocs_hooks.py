@@ -34,7 +34,7 @@ class DoctestSections(griffe.Extension):
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the generated pages."""
-    models, notebooks = sorted(ROOT.glob("models/*.py")), sorted(ROOT.glob("notebooks/*.ipynb"))
+    models, notebooks = sorted(ROOT.glob("models/*.py")), sorted(ROOT.glob("notebooks/[0-9c]*"))
     pages = {
         "index.md": _text(ROOT / "README.md"),
         "CONTRIBUTING.md": _text(ROOT / "CONTRIBUTING.md"),

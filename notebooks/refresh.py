@@ -3,8 +3,10 @@
 Unlike saving from Jupyter, this records no timestamps and nothing of the local kernel.
 """
 
+import shutil
 import sys
 import tempfile
+from pathlib import Path
 
 import nbformat
 from jupyter_client import AsyncKernelManager
@@ -24,7 +26,10 @@ def execute(path, folder):
     specs = KernelSpecManager(kernel_dirs=[])
     manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=specs)
     client = NotebookClient(notebook, manager, timeout=600, record_timing=False)
+    tables = [Path(shutil.copy(table, folder)) for table in Path(path).parent.glob("*.csv")]
     client.execute(cwd=str(folder), cleanup_kc=True)
+    for table in tables:
+        table.unlink()
     notebook.metadata = nbformat.from_dict(METADATA)
     return notebook
 

@@ -42,7 +42,7 @@ def described(prepared: PreparedModel, plain: ArmMeans) -> dict[str, Any] | None
         grid = np.arange(0, last * (1 + 1e-12), steps[steps * _MOST_STEPS >= last][0])
     event, *others = (x if isinstance(x, str) else f"{joint.outcome} = {x}" for x in labels[EVENT:])
     if not others and natural_one(labels) == labels[EVENT]:
-        event = joint.outcome
+        event = "the event" if joint.outcome.casefold() in ("status", "event") else joint.outcome
     counts = [*summary(follow_up, prepared.table).items()]
     names = [f"with {event}", *(f"with {x} (competing)" for x in others), "censored"]
     if joint.censored:
