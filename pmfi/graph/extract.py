@@ -15,6 +15,7 @@ from pmfi.graph.compat import pm
 from pmfi.graph.domains import declared_domain, is_smooth
 from pmfi.graph.expression import Expression, Layout
 from pmfi.graph.joint import ROWS, Factor, Joint
+from pmfi.graph.logarithms import in_logs
 from pmfi.graph.operations import categorical_log_density
 from pmfi.graph.prior import Prior
 from pmfi.graph.rewriting import irregularities, linear_predictors, row_constants, substitute
@@ -93,7 +94,7 @@ class _Extraction:
         for name, original in roles.random.items():
             # Resizing comes first: a pm.CustomDist goes back to its original arguments in it.
             resized = change_dist_size(original, (self._column(ROWS).shape[0],))
-            [variable] = substitute([resized], self.replacements)
+            [variable] = substitute([_with_plain_tables(resized)], self.replacements)
             predictors, cut = self._cut(variable)
             value = self._read(original, name)
             # Rewriting must not round a limit such as days / 7 otherwise than the user did.
@@ -113,15 +114,13 @@ class _Extraction:
                 ) from error
             if not self.graph.check_bounds:
                 log_density = _unchecked(log_density)
-            density = self._expression(
-                substitute([compat.stabilised(log_density)], restore)[0], predictors
-            )
+            density = self._expression(substitute([_stable(log_density)], restore)[0], predictors)
             factors[name] = self._factor(name, variable, density)
             if name == roles.outcome and roles.outcome_mean is None:
                 expectation = compat.outcome_expectation(cut)
                 if expectation is not None:
                     mean = self._expression(
-                        substitute([compat.stabilised(expectation)], restore)[0], predictors
+                        substitute([_stable(expectation)], restore)[0], predictors
                     )
         if roles.outcome_mean is not None:
             predictors, cut = self._cut(substitute([roles.outcome_mean], self.replacements)[0])
@@ -203,6 +202,19 @@ class _Extraction:
             rough=frozenset(rough if smooth else parents | {name}),
             smooth=smooth and not kinked,
         )
+
+
+def _with_plain_tables(variable: Any) -> Any:
+    """pm.Interpolated reads its points from constants, which resizing has wrapped."""
+    if compat.distribution_name(variable) != "Interpolated":
+        return variable
+    node = variable.owner
+    tables = {x: x.type.make_constant(x.eval()) for x in node.op.dist_params(node)}
+    return node.clone_with_new_inputs([tables.get(x, x) for x in node.inputs]).default_output()
+
+
+def _stable(variable: Any) -> Any:
+    return compat.stabilised(in_logs(variable))
 
 
 def _unchecked(log_density: Any) -> Any:

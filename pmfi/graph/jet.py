@@ -5,6 +5,7 @@ one derivative per predictor is cheap however many coefficients there are.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
 from typing import Any
@@ -16,6 +17,8 @@ Function = Callable[..., Any]
 _SMALL = 256  # Tangents up to this size are tested for zero, which keeps indexing sparse.
 _STEP = 1e-4  # Relative. The fourth root of the machine's precision suits second differences.
 _LEAST_SIZE = 1e-2  # An input nearer to zero is stepped as if it had this size.
+
+_CAREFUL = ContextVar("careful", default=False)  # See `carefully`.
 
 
 class Jet:
@@ -82,6 +85,8 @@ class Rule:
         if not jets:
             return result
         out = _blank(result, jets)
+        if _CAREFUL.get():
+            jets = {place: _level_at_infinity(item) for place, item in jets.items()}
         for place, jet in jets.items():
             slope = self.slopes[place](result, *values)
             for key, tangent in jet.first.items():
@@ -104,7 +109,34 @@ def _times(left: Any, right: Any) -> Any:
         return right
     if type(right) is float and right == 1.0:
         return left
+    if _CAREFUL.get():
+        return np.where((left == 0) | (right == 0), 0.0, left * right)
     return left * right
+
+
+def _level_at_infinity(item: Jet) -> Jet:
+    endless = np.isinf(item.value)
+    return item.map(lambda x: np.where(endless, 0.0, x), item.value) if endless.any() else item
+
+
+def carefully(function: Function, inputs: Any) -> Any:
+    """The one output of a program, with derivatives that survive infinities along the way.
+
+    A limit at infinity, or a power of zero, leaves a finite value whose derivative is 0 × ∞. Where
+    that happens the program runs again, more slowly, and takes such products for zero.
+    """
+    [result] = function(inputs)
+    if type(result) is not Jet:
+        return result
+    with np.errstate(all="ignore"):
+        total = sum((*result.first.values(), *(result.second or {}).values()), 0.0)
+        if not np.isnan(np.sum(total)) or not (np.isnan(total) & np.isfinite(result.value)).any():
+            return result
+    token = _CAREFUL.set(True)
+    try:
+        return function(inputs)[0]
+    finally:
+        _CAREFUL.reset(token)
 
 
 def _accumulate(total: Any, key: Any, term: Any) -> None:

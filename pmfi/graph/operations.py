@@ -28,6 +28,17 @@ class RowOperation(Op):
         outputs[0][0] = self.kernel(*inputs)
 
 
+class ElementOperation(RowOperation):
+    """The same for a function of arrays of any shapes, which broadcast."""
+
+    def make_node(self, *inputs: Any) -> Any:
+        tensors = [pt.as_tensor_variable(item) for item in inputs]
+        return Apply(self, tensors, [sum(tensors, pt.zeros((), "float64")).type()])
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        outputs[0][0] = np.asarray(self.kernel(*inputs), float)
+
+
 class Interpolate(RowOperation):
     """The broken line through points indexed ([x, y], point), which is level beyond its ends."""
 

@@ -12,7 +12,7 @@ import numpy as np
 from pmfi.arrays import Array, Columns
 from pmfi.graph.design import Design, Part
 from pmfi.graph.expression import Expression
-from pmfi.graph.jet import ADD, Jet, value_of
+from pmfi.graph.jet import ADD, Jet, carefully, value_of
 from pmfi.graph.program import SHARED
 from pmfi.graph.runs import Runs
 
@@ -60,7 +60,7 @@ class Rows:
                     value.T.reshape(shape) if offset is None else value.T.reshape(shape) + offset
                 )
                 inputs[place] = Jet(value, tangents, {} if order == 2 else None) if order else value
-            [result] = expression.head(inputs)
+            result = carefully(expression.head, inputs)
             if np.shape(value_of(result)) != (self.size,):
                 result = ADD(result, np.zeros(self.size))
             if self.design.undefined is not None:
