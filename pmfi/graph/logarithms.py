@@ -191,6 +191,6 @@ class _Logarithms:
                 yes, no = (pt.log1mexp(self._now(x)) if item is None else item for x, item in pairs)
                 return pt.switch(self._now(condition), yes, no)
         elif node and (name in ("Alloc", "DimShuffle") or isinstance(node.op, CheckAndRaise)):
-            if (inner := self.complement(node.inputs[0])) is not None:
-                return node.op(inner, *map(self._now, node.inputs[1:]))
+            inner = self.complement(node.inputs[0])
+            return None if inner is None else node.op(inner, *map(self._now, node.inputs[1:]))
         return None
