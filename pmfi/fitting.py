@@ -35,6 +35,7 @@ from pmfi.methods.analysis import FitContext, MethodResult, main_target
 from pmfi.methods.fractional import fractional
 from pmfi.methods.multiple import multiple
 from pmfi.methods.options import FI, MI
+from pmfi.methods.outcome_mean import mean_notes
 from pmfi.methods.robust import robust
 from pmfi.model.derived import Derived
 from pmfi.model.missingness import Missingness
@@ -130,6 +131,7 @@ def fit(
     notes = [
         *prepared.notes,
         *result.notes,
+        *mean_notes(prepared.joint),
         *declared,
         *design_notes(design, given),
         *_notes(context),

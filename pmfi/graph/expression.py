@@ -7,11 +7,13 @@ predictors, and above it a small elementwise head.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
+from pmfi.graph.integral import Integral
 from pmfi.graph.jet import Jet
 from pmfi.graph.program import Program
 
@@ -41,15 +43,26 @@ class Expression:
 
     predictors: Program
     by_row: tuple[bool, ...]
-    head: Program
+    head: Program | Integral
     layout: Layout
 
     def __call__(self, inputs: Columns, parameters: Array, size: int | tuple[int, ...]) -> Array:
         """The value alone, without a design matrix: the quick way for rows that are used once."""
         split = self.layout.split(parameters, only=self.predictors.inputs)
-        predictors = dict(enumerate(self.predictors(inputs | split)))
+        predictors: dict[Any, Any] = dict(enumerate(self.predictors(inputs | split)))
         [values] = self.head(inputs | predictors)
         return values if np.shape(values) == (size,) else np.broadcast_to(values, size)
+
+    def head_inputs(self, inputs: Columns, parameters: Array) -> dict[Any, Any]:
+        """What the head reads, with each predictor's components as the keys of its jet."""
+        split = self.layout.split(parameters, only=self.predictors.inputs)
+        found, key = dict[Any, Any](inputs), 0
+        for place, value in enumerate(self.predictors(inputs | split)):
+            shape = np.shape(value)[self.by_row[place] :]
+            tangents = np.eye(prod(shape)).reshape(-1, *shape)
+            found[place] = Jet(value, dict(enumerate(tangents, key)))
+            key += len(tangents)
+        return found
 
     @cached_property
     def origin(self) -> dict[Any, Any]:

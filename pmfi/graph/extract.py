@@ -14,10 +14,13 @@ from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.domains import declared_domain, is_smooth
 from pmfi.graph.expression import Expression, Layout
-from pmfi.graph.joint import ROWS, Factor, Joint, Skip
+from pmfi.graph.integral import Integral
+from pmfi.graph.joint import Factor, Joint, Skip
 from pmfi.graph.logarithms import in_logs
+from pmfi.graph.means import closed_mean, comparisons
 from pmfi.graph.operations import categorical_log_density
 from pmfi.graph.prior import Prior
+from pmfi.graph.program import ROWS, Program
 from pmfi.graph.rewriting import irregularities, linear_predictors, row_constants, substitute
 from pmfi.graph.translate import is_float, kind, translate
 
@@ -31,6 +34,7 @@ class Roles:
     `random` holds each modelled column's random variable, parents first. `reads` maps every
     variable that holds a column to its name, or to a tuple of names and numbers for a matrix.
     `skips` holds, for some columns, the parts of a `Skip` with its condition as a variable.
+    If `integrate`, a mean that has no formula is found from the density.
     """
 
     treatment: str
@@ -42,6 +46,7 @@ class Roles:
     outcome_mean: Any = None
     settings: Sequence[Any] = field(default_factory=tuple)
     skips: Mapping[str, tuple[Any, float, bool]] = field(default_factory=dict)
+    integrate: bool = False
 
 
 def setting_key(variable: Any) -> tuple[str, str]:
@@ -116,12 +121,16 @@ class _Extraction:
                 ) from error
             if not self.graph.check_bounds:
                 log_density = _unchecked(log_density)
+            limits = comparisons(substitute([log_density], restore)[0], self._column(name))
             [log_density] = substitute([_stable(log_density)], restore)
             factors[name] = self._factor(name, variable, self._expression(log_density, predictors))
             if name in roles.skips:
                 factors[name] = self._skipped(factors[name], variable, log_density, predictors)
+            if roles.integrate:
+                integral = self._integral(factors[name], variable, limits, predictors)
+                factors[name] = replace(factors[name], integral=integral)
             if name == roles.outcome and roles.outcome_mean is None:
-                expectation = compat.outcome_expectation(cut)
+                expectation, mean = closed_mean(cut), factors[name].integral
                 if expectation is not None:
                     mean = self._expression(
                         substitute([_stable(expectation)], restore)[0], predictors
@@ -141,6 +150,22 @@ class _Extraction:
             self._prior(),
             self.settings,
         )
+
+    def _integral(
+        self, factor: Factor, variable: Any, limits: dict[Any, bool], predictors: dict[Any, Any]
+    ) -> Expression:
+        density = factor.density
+        assert isinstance(density.head, Program)
+        names = self.names | {item: k for k, item in enumerate(predictors.values())}
+        head = Integral(
+            factor.column,
+            density.head,
+            frozenset([*self.columns, *(k for k, flag in enumerate(density.by_row) if flag)]),
+            translate(list(limits), names),
+            tuple(limits.values()),
+            compat.is_discrete(variable),
+        )
+        return replace(density, head=head)
 
     def _skipped(
         self, factor: Factor, variable: Any, log_density: Any, predictors: dict[Any, Any]

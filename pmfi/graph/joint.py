@@ -13,9 +13,7 @@ from pmfi.graph.elementwise import softplus
 from pmfi.graph.expression import Expression, Layout
 from pmfi.graph.jet import value_of
 from pmfi.graph.prior import Bends, Normals, Prior
-from pmfi.graph.program import SHARED, Program
-
-ROWS = "\0rows"  # A column of ones, from which a graph reads the number of rows.
+from pmfi.graph.program import ROWS, SHARED, Program
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,7 @@ class Factor:
 
     `domain` is None where its limits are not constants. `rough` holds the columns in which the
     density may have a step, a kink or several modes. Unless `smooth`, it may have kinks in the
-    parameters too.
+    parameters too. `integral` gives a user's own distribution's mean by quadrature.
     """
 
     column: str
@@ -109,6 +107,7 @@ class Factor:
     rough: frozenset[str]
     smooth: bool
     skip: Skip | None = None
+    integral: Expression | None = None
 
 
 class Shrunk(NamedTuple):
@@ -130,6 +129,7 @@ class Joint:
     The priors of `shrunk` coefficients are part of the model, and count where others do not. So
     do those of the parameters at the positions `steadied`, which would else run to infinity. The
     priors of `shrinkable` slopes are narrowed too, if their model has to be steadied.
+    `no_mean` says why an outcome's mean was withheld.
     """
 
     factors: Mapping[str, Factor]
@@ -144,6 +144,7 @@ class Joint:
     shrunk: tuple[Shrunk, ...] = ()
     steadied: tuple[int, ...] = ()
     shrinkable: tuple[Shrunk, ...] = ()
+    no_mean: str = ""
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""

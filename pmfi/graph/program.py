@@ -8,6 +8,7 @@ import numpy as np
 
 from pmfi.graph.jet import Function, Jet, value_of
 
+ROWS = "\0rows"  # A column of ones, from which a graph reads the number of rows.
 SHARED = "\0shared"  # An input in which programs on the same rows keep their common results.
 
 

@@ -32,7 +32,7 @@ from pmfi.imputation.starts import starting_values
 from pmfi.imputation.support import Support
 from pmfi.limits import Limits
 from pmfi.methods.maximum import Faults
-from pmfi.methods.outcome_mean import require_true_mean
+from pmfi.methods.outcome_mean import with_checked_mean
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import ModelFrame, PreparedModel, hot_deck
 from pmfi.progress import ProgressCallback
@@ -168,7 +168,7 @@ def first_guess(problem: Problem, prepared: PreparedModel) -> tuple[Problem, Arr
         problem, filled, prepared.start, {*prepared.indicators}, steady
     )
     if prepared.unproven_mean:
-        require_true_mean(problem, filled, start)
+        problem = with_checked_mean(problem, filled, start)
     return problem, start
 
 

@@ -69,16 +69,16 @@ def fit_prepared(
     """Maximise a bound model's observed-data likelihood, and estimate the main effects."""
     if not options.priors:
         analysis.require_identified(prepared)
-    weights, target = context.sampling.weights, analysis.main_target(prepared)
     problem = Problem(
         prepared.joint,
         prepared.columns,
-        weights,
+        context.sampling.weights,
         prepared.free,
         "penalty" if options.priors else None,
     )
     require_room(context, problem, options)
     problem, start = analysis.first_guess(problem, prepared)
+    target = analysis.main_target(replace(prepared, joint=problem.joint))
     integrator = Integrator(context, problem, options, report)
     kind: Kind = "quadrature" if problem.missing else "none"
     if options.draws is None or not problem.missing:

@@ -1,17 +1,62 @@
-"""Check a formula for the outcome's mean against the integral of its density."""
+"""Check the outcome's mean: a formula against the density, and an integral against itself."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.errors import ModelError
+from pmfi.graph.integral import Integral
+from pmfi.graph.joint import Joint
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import place
 
 _TOLERANCE = 0.03  # Of the outcome's mean absolute deviation, beyond the integral's own error.
+_TRIED_ROWS = 60  # A round number, in each arm. A fault of the density shows in nearly any row.
+# A true density has one total, and scores of mean zero, to within the quadrature's error at a kink.
+_SAME_TOTAL, _NO_DRIFT = 1e-4, 1e-2
+_HEAP = 0.05  # A share of rows at one value that could be a point mass which the integral missed.
 
 
-def require_true_mean(problem: Problem, filled: Columns, parameters: Array) -> None:
+def with_checked_mean(problem: Problem, filled: Columns, parameters: Array) -> Problem:
+    """The problem, less an integrated mean that cannot be trusted. A wrong formula raises."""
+    joint = problem.joint
+    if joint.outcome_mean is None or not isinstance(joint.outcome_mean.head, Integral):
+        _require_true_mean(problem, filled, parameters)
+        return problem
+    if reason := _fault(joint, filled, parameters):
+        return replace(problem, joint=replace(joint, outcome_mean=None, no_mean=reason))
+    return problem
+
+
+def mean_notes(joint: Joint) -> list[str]:
+    """What a result must say of the estimators that it lacks."""
+    note = (
+        f"There is no AIPW or regression estimate, because the density of {joint.outcome!r} "
+        f"{joint.no_mean}. Correct it, or give Model.from_pymc an outcome_mean=."
+    )
+    return [note] * bool(joint.no_mean)
+
+
+def _fault(joint: Joint, filled: Columns, parameters: Array) -> str:
+    mean, arms, outcomes = joint.outcome_mean, filled[joint.treatment], filled[joint.outcome]
+    assert mean is not None and isinstance(mean.head, Integral)
+    tried, levels = np.arange(0, len(arms), -(-len(arms) // _TRIED_ROWS)), np.unique(arms)
+    rows = {name: np.tile(values[tried], len(levels)) for name, values in filled.items()}
+    rows[joint.treatment] = levels.repeat(len(tried))
+    found = mean.head.moments(mean.head_inputs(joint.inputs(rows), parameters))
+    if np.isnan(found.mean).any():
+        return "has no mean: its tails are too heavy, or its logp is not -inf outside its support"
+    if np.ptp(found.log_total) > _SAME_TOTAL or found.drift.max() > _NO_DRIFT:
+        return "has a total or a limit that changes with the row or the parameters"
+    heaped = np.unique(outcomes, return_counts=True)[1].max() > max(_HEAP * len(outcomes), 1)
+    if heaped and not mean.head.discrete and abs(found.log_total[0]) > _SAME_TOTAL:
+        return "does not integrate to one, and the tied values may be a point mass"
+    return ""
+
+
+def _require_true_mean(problem: Problem, filled: Columns, parameters: Array) -> None:
     """Raise if the model's outcome mean is not that of its distribution, in some sample rows."""
     joint, name = problem.joint.only([problem.joint.outcome]), problem.joint.outcome
     if joint.factors[name].domain is None or joint.outcome_mean is None:

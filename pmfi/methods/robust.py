@@ -152,7 +152,9 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     require_room(context, problems[1], options)
     models, start = analysis.first_guess(problems[0], prepared)
     problem, guess = analysis.first_guess(problems[1], wide)
-    assess = partial(_uncorrected, context, prepared, models, start, options)
+    assess = partial(
+        _uncorrected, context, replace(prepared, joint=models.joint), models, start, options
+    )
     imputed, plain, error = Integrator(context, problem, options, report).fit(guess, assess)
     report("Correcting", 1, None)
     correction = _correction(context, imputed, plain, options)

@@ -73,7 +73,7 @@ class Formulas:
         if (choice := self.families.get(outcome)) and choice.name in NOT_FOR_OUTCOMES:
             raise ModelError(
                 f"The family {choice.name} is for confounders only. For such an outcome, use "
-                "Model.from_pymc and give its outcome_mean=."
+                "Model.from_pymc."
             )
 
     @property

@@ -14,6 +14,7 @@ from pmfi.data.coding import Column, first_rows
 from pmfi.errors import DataError, ModelError, PmfiError, listing
 from pmfi.graph.compat import pm
 from pmfi.graph.extract import Roles
+from pmfi.graph.integral import Integral
 from pmfi.graph.joint import Joint
 from pmfi.graph.rows import Rows
 from pmfi.graph.translate import is_float, translate
@@ -199,7 +200,7 @@ def require_independent_rows(prepared: PreparedModel) -> None:
     rows = np.random.default_rng(0).permutation(size)[: size // 2 + 1]
     part = {name: values[rows] for name, values in whole.items()}
     expressions = [(name, factor.density) for name, factor in joint.factors.items()]
-    if joint.outcome_mean is not None:
+    if joint.outcome_mean is not None and not isinstance(joint.outcome_mean.head, Integral):
         expressions.append(("outcome_mean", joint.outcome_mean))
     for name, expression in expressions:
         among_all = expression(joint.inputs(whole), parameters, size)[rows]

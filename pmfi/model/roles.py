@@ -1,5 +1,7 @@
 """Which variables of a user's graph are columns of a table, and which are parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from pytensor.compile.sharedvalue import SharedVariable
@@ -53,7 +55,8 @@ def assign_roles(
         else:
             unbound.append(leaf)
     settings = [item for item in graph.data_vars if item not in reads]
-    return Roles(treatment, outcome, random, reads, parameters, parameters, mean, settings), unbound
+    roles = Roles(treatment, outcome, random, reads, parameters, parameters, mean, settings)
+    return replace(roles, integrate=True), unbound
 
 
 def column_name(graph: pm.Model, variable: Variable) -> str:

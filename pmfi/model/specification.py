@@ -185,7 +185,8 @@ class Model:
             treatment: The name of the treatment's random variable.
             outcome: The name of the outcome's random variable.
             outcome_mean: The outcome's mean given its parents, as a variable of the graph or the
-                name of a `pm.Deterministic`. Needed only where PyMC cannot derive it.
+                name of a `pm.Deterministic`. By default it is derived, or integrated from the
+                density.
             treated: As in `from_formulas`.
             event: As in `from_formulas`.
             bounds: As in `from_formulas`.

@@ -153,7 +153,7 @@ class Estimation:
         if about.endpoint is not None:
             raise ModelError(f"{what} needs a model's mean of {about.endpoint}. Use 'hajek'.")
         raise ModelError(
-            f"{what} needs the outcome's mean, which PyMC cannot derive from its distribution. "
+            f"{what} needs the outcome's mean, which its density does not give; see the notes. "
             "Give it as Model.from_pymc(..., outcome_mean=expression), or use 'hajek'."
         )
 

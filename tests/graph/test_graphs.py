@@ -141,11 +141,9 @@ def test_custom_distributions_equal_the_built_in_one(gaussian, custom, observed)
     assert_same(pmfi.fit(model, gaussian, seed=1), pmfi.fit(FORMULAS, gaussian))
 
 
-def test_an_unknown_mean_is_asked_for(gaussian):
-    fit = pmfi.fit(build(gaussian, outcome=by_logp), gaussian)
-    assert list(fit.summary().index) == ["ipw", "hajek"]
-    with pytest.raises(pmfi.ModelError, match="outcome_mean="):
-        fit.effect("aipw")
+def test_a_mean_is_integrated_from_a_log_density(gaussian):
+    fit = pmfi.fit(build(gaussian, outcome=by_logp), gaussian, seed=1)
+    assert_same(fit, pmfi.fit(FORMULAS, gaussian), 0.01)
 
 
 class Mixed:
