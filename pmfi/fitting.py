@@ -35,7 +35,7 @@ from pmfi.methods.analysis import FitContext, MethodResult, main_target
 from pmfi.methods.fractional import fractional
 from pmfi.methods.multiple import multiple
 from pmfi.methods.options import FI, MI
-from pmfi.methods.outcome_mean import mean_notes
+from pmfi.methods.outcome_mean import mean_notes, mean_warnings
 from pmfi.methods.robust import robust
 from pmfi.model.derived import Derived
 from pmfi.model.missingness import Missingness
@@ -127,6 +127,7 @@ def fit(
     warnings = [*prepared.warnings, *result.warnings, *data_warnings(shown), *doubts, *thin]
     table, confounders = completed.table, completed.confounders
     warnings = [*unmatched, *code_warnings(table), *warnings]
+    warnings += mean_warnings(prepared.joint, result.effects.values)
     submodels = {**imputation.submodels, **prepared.submodels}
     notes = [
         *prepared.notes,

@@ -66,6 +66,11 @@ def is_discrete(variable: Any) -> bool:
     return not variable.dtype.startswith("float")
 
 
+def untruncated(node: Any) -> Any:
+    """The variable that the node of a `pm.Truncated` truncates. Its last inputs are the limits."""
+    return node.op.base_rv_op.make_node(*node.inputs[:-2]).default_output()
+
+
 def default_transform(variable: Any) -> Any:
     """The map to the real line that PyMC would give a random variable, if it needs one."""
     return _default_transform(variable.owner.op, variable)

@@ -12,7 +12,9 @@ Costly = Callable[[Array], tuple[Array, Array]]
 
 _NODES = chebyshev.chebpts2(33)  # Enough for a link function over about ten units of its predictor.
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_TAIL, _TOLERANCE = 4, 1e-7  # So many last coefficients must be this small, against the scale.
+# So many last coefficients must be this small against the scale. The quantities after the first are
+# its derivatives, which only a standard error needs, and which are noisier at a kink.
+_TAIL, _TOLERANCE, _SLOPE_TOLERANCE = 4, 1e-7, 3e-4
 _WORTHWHILE = 2 * len(_NODES)  # Fewer points than this are computed one by one.
 
 
@@ -29,7 +31,8 @@ def _on_piece(function: Costly, points: Array, usual: Array) -> Array:
     middle, half = (points[0] + points[-1]) / 2, (points[-1] - points[0]) / 2
     values, scales = function(middle + half * _NODES)
     series = _TO_SERIES @ values.T
-    allowed = _TOLERANCE * np.maximum(scales.min(axis=1), usual)
+    tolerances = np.where(np.arange(len(usual)), _SLOPE_TOLERANCE, _TOLERANCE)
+    allowed = tolerances * np.maximum(scales.min(axis=1), usual)
     if (np.abs(series[-_TAIL:]) <= allowed).all():
         return chebyshev.chebval((points - middle) / half, series)
     # Far points are few. Each side keeps an eighth at least, which bounds the depth.

@@ -27,8 +27,7 @@ def closed_mean(variable: Any) -> Any | None:
             return None
         return sum(weights[..., k] * mean for k, mean in enumerate(means))
     if name == "Truncated":
-        *inputs, lower, upper = node.inputs
-        base = node.op.base_rv_op.make_node(*inputs).default_output()
+        base, (lower, upper) = compat.untruncated(node), node.inputs[-2:]
         counts = distribution_name(base) in ("Poisson", "NegBinomial", "Binomial")
         if counts and _is(lower, 1) and _is(upper, np.inf):
             return closed_mean(base) / -pt.expm1(pm.logp(base, 0, warn_rvs=False))

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
 
-from pmfi.graph.compat import is_random
+from pmfi.graph.compat import is_random, untruncated
 from pmfi.graph.translate import IDENTITIES, LINEAR, PRODUCTS, SHAPE_ONLY, is_float, kind
 
 _ADDITIVE = LINEAR | IDENTITIES | {"Add", "Sub", "Neg", "Identity", "Cast"}
@@ -65,11 +65,14 @@ def _remade(node: Any, inputs: list[Variable]) -> list[Any]:
         inputs = [
             old.type.filter_variable(new) for old, new in zip(node.inputs, inputs, strict=True)
         ]
-    elif isinstance(op, OpFromGraph) and any(
-        getattr(old, "ndim", 0) != getattr(new, "ndim", 0)
-        for old, new in zip(node.inputs, inputs, strict=True)
+    elif isinstance(op, OpFromGraph) and not all(
+        old.type.is_super(new.type) for old, new in zip(node.inputs, inputs, strict=True)
     ):
-        # PyMC 5 does not rebuild such a distribution by itself.
+        # Its inner graph has the shapes of the old inputs, and PyMC does not always rebuild it.
+        if kind(node) == "TruncatedRV":
+            base = _remade(untruncated(node).owner, inputs[:-2])[-1]
+            size = base.owner.op.size_param(base.owner)
+            return op.rv_op(base, *inputs[-2:], op.max_n_steps, size=size).owner.outputs
         stand_in = SimpleNamespace(inputs=inputs)
         return op.rv_op(*op.dist_params(stand_in), size=op.size_param(stand_in)).owner.outputs
     return op.make_node(*inputs).outputs

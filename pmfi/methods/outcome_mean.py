@@ -39,6 +39,17 @@ def mean_notes(joint: Joint) -> list[str]:
     return [note] * bool(joint.no_mean)
 
 
+def mean_warnings(joint: Joint, estimates: Array) -> list[str]:
+    """A warning of estimates that are NaN because some row's integral failed."""
+    mean = joint.outcome_mean
+    message = (
+        f"In some rows the density of {joint.outcome!r} has no mean that can be found, so the "
+        "estimates that need one are NaN. Keep its tails light in every row, or give "
+        "Model.from_pymc an outcome_mean=."
+    )
+    return [message] * bool(mean and isinstance(mean.head, Integral) and np.isnan(estimates).any())
+
+
 def _fault(joint: Joint, filled: Columns, parameters: Array) -> str:
     mean, arms, outcomes = joint.outcome_mean, filled[joint.treatment], filled[joint.outcome]
     assert mean is not None and isinstance(mean.head, Integral)

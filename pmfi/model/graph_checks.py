@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pmfi.arrays import Array
@@ -19,6 +19,12 @@ from pmfi.graph.joint import Joint
 from pmfi.graph.rows import Rows
 from pmfi.graph.translate import is_float, translate
 from pmfi.model.prepared import PreparedModel, hot_deck
+from pmfi.model.vectors import observed_matrix
+
+POTENTIAL_REMEDY = (
+    "A pm.Potential can only be a prior: pmfi needs each column's own density, to impute it and to "
+    "predict it. Write a likelihood as pm.CustomDist(column_name, *arguments, logp=function)."
+)
 
 _FEW = 30  # Fewer values than this can agree by chance, and are more likely parameters than rows.
 _MOSTLY_TIED = 0.5  # Such a column holds codes, which a recoding may put in any order.
@@ -58,14 +64,26 @@ def require_plain_variables(graph: pm.Model, roles: Roles, rows: int) -> None:
                 f"{variable.name!r} is discrete and is not a column of the table, so it would be a "
                 "parameter. Check its name, or sum it out with pm.Mixture."
             )
-    for variable in (*roles.parameters, *graph.potentials):
+    for variable in roles.parameters:
         if used := {roles.reads[item] for item in ancestors([variable]) if item in roles.reads}:
-            kind = "potential" if variable in graph.potentials else "parameter"
             raise ModelError(
-                f"The {kind} {variable.name!r} depends on the column {listing(used)}, so the "
+                f"The parameter {variable.name!r} depends on the column {listing(used)}, so the "
                 "rows are not independent given the parameters. If it is a column, check its "
-                "name; write a likelihood as a pm.CustomDist, and priors with plain numbers."
+                "name, and name each column of a pm.MvNormal by a pm.Deterministic. Write priors "
+                "with plain numbers."
             )
+    for variable in graph.potentials:
+        # A likelihood may also hold its data as a plain array, with an entry for each row.
+        lengths = {len(x.data if hasattr(x, "data") else x.get_value()) for x in _arrays(variable)}
+        if not roles.reads.keys().isdisjoint(ancestors([variable])) or max(rows, _FEW) in lengths:
+            raise ModelError(
+                f"The potential {variable.name!r} depends on the table's rows. {POTENTIAL_REMEDY}"
+            )
+
+
+def _arrays(variable: Variable) -> list[Variable]:
+    leaves = (item for item in ancestors([variable]) if isinstance(item, SharedVariable | Constant))
+    return [item for item in leaves if getattr(item, "ndim", 0)]
 
 
 def require_same_coding(
@@ -87,13 +105,26 @@ def require_same_coding(
         source, values = f"The observed= of {column.name!r}", column.observed
     else:
         return
+    _refuse_recoding(source, stored, values, variable in graph.observed_RVs)
+
+
+def require_same_matrix(graph: pm.Model, variable: Variable, columns: Sequence[Column]) -> None:
+    """The same for each column of a matrix that was given `observed=`."""
+    if variable.name in graph.named_vars and variable.ndim == 2:
+        stored = observed_matrix(graph, variable.name)
+        for column, line in zip(columns, () if stored is None else stored.T, strict=False):
+            source = f"The observed= of {variable.name!r}, for {column.name!r},"
+            _refuse_recoding(source, line[~np.isnan(line)], column.observed, True)
+
+
+def _refuse_recoding(source: str, stored: Array, values: Array, observed: bool) -> None:
     if np.shape(stored) != values.shape or len(values) < _FEW:
         return
     order = np.argsort(values)
     steps, ties = np.diff(stored[order].astype(float)), np.diff(values[order]) == 0
     monotone = (steps >= 0).all() or (steps <= 0).all()
     recoded = steps.any() and not steps[ties].any() and (monotone or ties.mean() > _MOSTLY_TIED)
-    if steps.any() and not ties.all() and variable in graph.observed_RVs:
+    if steps.any() and not ties.all() and observed:
         # Another sample would be unrelated row by row. A change score, say, is not.
         related = max(_RELATED, _RELATED_ERRORS / np.sqrt(len(values)))
         recoded |= abs(np.corrcoef(stored, values)[0, 1]) > related

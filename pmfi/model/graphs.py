@@ -53,11 +53,12 @@ class Graph:
 
     def __post_init__(self) -> None:
         names = [column_name(self.graph, item) for item in self.graph.basic_RVs]
+        potentials = self.graph.potentials
         for role, name in (("treatment", self.treatment), ("outcome", self.outcome)):
             if name not in names:
                 raise ModelError(
                     f"The graph has no random variable {name!r} for the {role}. "
-                    f"{suggest(name, names)}"
+                    + (graph_checks.POTENTIAL_REMEDY if potentials else suggest(name, names))
                 )
         if self.treatment == self.outcome:
             raise ModelError("The treatment and the outcome must be different variables.")
@@ -87,6 +88,8 @@ class Graph:
         for variable, name in reads.items():
             if isinstance(name, str):
                 graph_checks.require_same_coding(self.graph, variable, columns[name], frame.index)
+            elif variable.owner and not (variable.name or "").endswith("observed"):
+                graph_checks.require_same_matrix(self.graph, variable, [columns[x] for x in name])
         graph_checks.require_plain_variables(self.graph, roles, len(frame))
         return _GraphFrame(self, roles, Table(columns, frame.index), unbound)
 

@@ -10,10 +10,11 @@ from pytensor.graph.traversal import ancestors
 
 from pmfi.arrays import Array
 from pmfi.data.coding import code_column
-from pmfi.errors import DataError, ModelError, suggest
+from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.extract import Roles
+from pmfi.model import vectors
 
 # The column that a variable holds; for a matrix, a column or a constant for each of its own.
 _Held = str | tuple[str | float, ...]
@@ -30,11 +31,27 @@ def assign_roles(
     labels = [name for name in frame.columns if isinstance(name, str)]
     random, parameters = {}, []
     reads: dict[Variable, _Held] = {}
-    for variable in graph.basic_RVs:
+    # In the order of their making, which puts parents first.
+    for variable in (item for item in graph.named_vars.values() if item in graph.basic_RVs):
         name, whole = column_name(graph, variable), _whole_name(graph, variable.name)
         if name in labels or name in (treatment, outcome):
             random[name], parts = compat.split_by_missing(graph, whole) or (variable, [])
             reads |= dict.fromkeys([graph[whole], *parts], name)
+        elif graph[whole] in reads:
+            continue  # The other part of a matrix that PyMC split at its missing values.
+        elif names := _vector_columns(graph, whole, frame, labels):
+            matrix, parts = compat.split_by_missing(graph, whole) or (variable, [])
+            _require_normal_confounders(matrix, name, names, {treatment, outcome, *random})
+            components = vectors.conditionals(matrix, names)
+            random |= components
+            reads |= {item: column for column, item in components.items()}
+            reads |= {item: names[k] for k, item in vectors.named_components(graph, whole).items()}
+            reads |= dict.fromkeys([graph[whole], *parts], tuple(names))
+        elif variable in graph.observed_RVs and graph[whole].ndim > 1:
+            raise ModelError(
+                f"The graph observes the matrix {name!r}, and it does not equal any columns of the "
+                "table. Give it dims whose last coordinates are the names of its columns."
+            )
         elif variable in graph.observed_RVs:
             raise ModelError(
                 f"The graph observes {name!r}, and the table has no such column. "
@@ -57,6 +74,46 @@ def assign_roles(
     settings = [item for item in graph.data_vars if item not in reads]
     roles = Roles(treatment, outcome, random, reads, parameters, parameters, mean, settings)
     return replace(roles, integrate=True), unbound
+
+
+def _vector_columns(
+    graph: pm.Model, whole: str, frame: pd.DataFrame, labels: list[str]
+) -> list[str]:
+    """The columns that are a matrix's own: by its Deterministics, its dims or its values."""
+    if graph[whole].ndim != 2:
+        return []
+    named = vectors.named_components(graph, whole)
+    names = [column_name(graph, named[k]) if k in named else "" for k in range(len(named))]
+    if names and set(names) <= set(labels):
+        return names
+    observed, names = vectors.observed_matrix(graph, whole), vectors.labelled_components(graph, whole)
+    if names and set(names) <= set(labels):
+        # A matrix of coefficients may have the same labels, but not a line for each row.
+        lines = graph.coords.get(graph.named_vars_to_dims[whole][0]) or ()
+        return names if observed is not None or len(lines) == len(frame) else []
+    found = () if observed is None else _equal_columns(observed, frame, labels) or ()
+    return [str(name) for name in found] if set(found) <= set(labels) else []
+
+
+def _require_normal_confounders(
+    matrix: Variable, name: str, names: list[str], taken: set[str]
+) -> None:
+    if (law := compat.distribution_name(matrix)) != "MvNormal":
+        raise ModelError(
+            f"{name!r} gives the columns {listing(names)} one {law} distribution, and only "
+            "pm.MvNormal can be taken apart. Give each column a univariate distribution, given "
+            "the columns before it."
+        )
+    if twice := [column for column in names if column in taken or names.count(column) > 1]:
+        raise ModelError(
+            f"{listing(twice)} has a distribution of its own, and is also a column of {name!r}. "
+            "Keep one of the two."
+        )
+    if (width := vectors.width(matrix)) != len(names):
+        raise ModelError(
+            f"{name!r} has {width} components, and only {listing(names)} are named like columns. "
+            "Give each a pm.Deterministic with its column's name."
+        )
 
 
 def column_name(graph: pm.Model, variable: Variable) -> str:
@@ -88,7 +145,7 @@ def _equal_columns(values: Array, frame: pd.DataFrame, labels: list[str]) -> _He
         candidates[name] = (column.as_numbers() if column.has_number_levels else column).values
     found: list[str | float] = []
     for line in values.reshape(len(values), -1).T:
-        equal = [name for name, column in candidates.items() if np.array_equal(column, line)]
+        equal = [x for x, column in candidates.items() if np.array_equal(column, line, True)]
         if not equal and not (values.ndim == 2 and (line == line[0]).all()):
             return None
         found.append(equal[0] if equal else float(line[0]))
