@@ -40,6 +40,7 @@ def starting_values(
     stride = -(-len(problem.weights) // _START_ROWS)
     parameters, kinked, ridge = start, False, problem.joint.ridge.copy()
     steadied: list[int] = []
+    settled = np.zeros(len(start), dtype=bool)
     settings = dict(problem.joint.settings)
     for name, factor in problem.joint.factors.items():
         known = ~np.isnan(plausible(problem.columns, name))
@@ -55,7 +56,7 @@ def starting_values(
         joint = problem.joint.only([name])
         read = {*factor.parents, name, joint.treatment}
         columns = {key: filled[key][rows] for key in read}
-        free = problem.free & joint.in_use
+        free = problem.free & joint.in_use & ~settled
         # A thinned table can lack a rare level, whose coefficient a prior keeps finite.
         prior: Literal["penalty"] | None = "penalty" if stride > 1 or problem.prior else None
         part = replace(
@@ -85,6 +86,9 @@ def starting_values(
             fits, key=lambda fit: (fit.converged, fit.trace[-1][0] if fit.trace else -np.inf)
         )
         parameters, kinked = found.parameters, kinked or not (factor.smooth or found.converged)
+        if any(joint.in_use[x.parameters].any() for x in problem.joint.factors.values() if x is not factor):
+            # A later factor that shares a parameter, such as a covariance, may not identify it.
+            settled |= Likelihood(replace(part, prior=None), Support())(parameters, 1).gradient != 0
     if steadied:
         problem = replace(problem, joint=replace(problem.joint, steadied=tuple(steadied)))
         problem = replace(problem, joint=replace(problem.joint, settings=settings))
