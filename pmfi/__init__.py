@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pmfi.mnar import sensitivity
     from pmfi.model.missingness import Missingness
     from pmfi.model.specification import Model
+    from pmfi.ranking import rank
     from pmfi.results.fit import Fit, load
 
 __version__ = "0.2.0"
@@ -38,6 +39,7 @@ _HOMES = {
     "compare": "comparison",
     "fit": "fitting",
     "load": "results.fit",
+    "rank": "ranking",
     "read_table": "files.tables",
     "sensitivity": "mnar",
 }
@@ -63,6 +65,7 @@ __all__ = [
     "fit",
     "load",
     "plot",
+    "rank",
     "read_table",
     "sensitivity",
     "study",

@@ -86,6 +86,26 @@ def extended(graph: Any) -> Any:
     return copy
 
 
+def observe(graph: Any, variable: Any, name: str, values: Any, dimension: str) -> Any:
+    """Add an observed variable, without the split that PyMC makes at missing values."""
+    variable.name = name
+    data = variable.type.filter_variable(pytensor.tensor.constant(values))
+    graph.create_value_var(variable, transform=None, default_transform=None, value_var=data)
+    graph.add_named_variable(variable, (dimension,))
+    graph.observed_RVs.append(variable)
+    return variable
+
+
+def inference_data(groups: dict[str, Any]) -> Any:
+    """Datasets as the one object that the installed ArviZ takes."""
+    import arviz
+    import xarray as xr
+
+    if pm.__version__.startswith("5."):
+        return arviz.InferenceData(attrs=groups["posterior"].attrs, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=groups["posterior"].attrs), **groups})
+
+
 def initial_values(graph: Any, parameters: Sequence[Any]) -> list[Any]:
     """Each parameter's starting value on the unconstrained scale, as an expression."""
     given = {variable: graph.rvs_to_initial_values.get(variable) for variable in parameters}

@@ -57,10 +57,12 @@ def setting_key(variable: Any) -> tuple[str, str]:
 def extract(graph: Any, roles: Roles) -> Joint:
     """The row functions of `graph`. They hold no data, and serve tables of any length."""
     with compat.without_compiler():
-        return _Extraction(graph, roles).joint()
+        return Extraction(graph, roles).joint()
 
 
-class _Extraction:
+class Extraction:
+    """A graph with its columns and parameters replaced by the inputs of programs."""
+
     def __init__(self, graph: Any, roles: Roles) -> None:
         self.graph, self.roles = graph, roles
         self.settings = {setting_key(item): item.get_value() for item in roles.settings}

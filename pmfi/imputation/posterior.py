@@ -15,6 +15,7 @@ from types import FrameType
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor import TensorVariable
@@ -32,16 +33,21 @@ _RELIABLE_K = 0.7  # The customary bound on Pareto k for smoothed importance wei
 _AMPLE_SHARE, _FEWEST_RESAMPLED = 0.25, 20
 # Customary bounds. A mean of 100 effective draws is good to a tenth of a standard deviation.
 _LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
+_STATISTICS = ("diverging", "energy", "n_steps", "step_size", "acceptance_rate", "tree_depth")
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Unconstrained draws indexed (chain, draw, parameter), with the sampler's own checks."""
+    """Unconstrained draws indexed (chain, draw, parameter), with the sampler's own checks.
+
+    `statistics` are what NUTS records of each draw.
+    """
 
     draws: Array
     sampler: str
     checks: dict[str, float]
     warnings: list[str] = field(default_factory=list)
+    statistics: dict[str, Array] = field(default_factory=dict)
 
 
 class _Whitened:
@@ -111,8 +117,9 @@ def nuts(
     use_nutpie = sampler == "nuts" and find_spec("nutpie") is not None
     run = _nutpie if use_nutpie else _pymc
     with _interruptible():
-        points, divergences = run(target, *shape, int(rng.integers(2**31)))
-    draws = target.parameters(points)
+        points, recorded = run(target, *shape, int(rng.integers(2**31)))
+    statistics = {name: recorded[name].values for name in _STATISTICS if name in recorded}
+    draws, divergences = target.parameters(points), int(statistics["diverging"].sum())
     r_hat, ess = compat.chain_diagnostics(draws[..., likelihood.problem.free])
     checks = {"r_hat": float(r_hat.max()), "ess": float(ess.min()), "divergences": divergences}
     faults = [
@@ -127,7 +134,9 @@ def nuts(
         f"The posterior was not sampled well: {'; '.join(faults)}. Raise pmfi.MI(tune=, draws=), "
         "or simplify the model or tighten its priors."
     ] * bool(faults)
-    return Posterior(draws, f"NUTS ({'nutpie' if use_nutpie else 'PyMC'})", checks, warnings)
+    return Posterior(
+        draws, f"NUTS ({'nutpie' if use_nutpie else 'PyMC'})", checks, warnings, statistics
+    )
 
 
 class _Interrupt(BaseException):
@@ -157,7 +166,9 @@ def _interruptible() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
 
 
-def _nutpie(target: _Whitened, chains: int, tune: int, draws: int, seed: int) -> tuple[Array, int]:
+def _nutpie(
+    target: _Whitened, chains: int, tune: int, draws: int, seed: int
+) -> tuple[Array, xr.Dataset]:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -173,7 +184,7 @@ def _nutpie(target: _Whitened, chains: int, tune: int, draws: int, seed: int) ->
     trace = nutpie.sample(
         model, draws=draws, tune=tune, chains=chains, cores=1, seed=seed, progress_bar=False
     )
-    return trace.posterior["point"].values, int(trace.sample_stats["diverging"].sum())
+    return trace.posterior["point"].values, trace.sample_stats
 
 
 class _Evaluate(Op):
@@ -202,7 +213,9 @@ class _Evaluate(Op):
     L_op = pullback  # Its name in PyTensor 2.
 
 
-def _pymc(target: _Whitened, chains: int, tune: int, draws: int, seed: int) -> tuple[Array, int]:
+def _pymc(
+    target: _Whitened, chains: int, tune: int, draws: int, seed: int
+) -> tuple[Array, xr.Dataset]:
     pm, logger = compat.pm, logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -222,4 +235,4 @@ def _pymc(target: _Whitened, chains: int, tune: int, draws: int, seed: int) -> t
             )
     finally:
         logger.setLevel(level)
-    return trace.posterior["point"].values, int(trace.sample_stats["diverging"].sum())
+    return trace.posterior["point"].values, trace.sample_stats

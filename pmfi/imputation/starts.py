@@ -86,7 +86,11 @@ def starting_values(
             fits, key=lambda fit: (fit.converged, fit.trace[-1][0] if fit.trace else -np.inf)
         )
         parameters, kinked = found.parameters, kinked or not (factor.smooth or found.converged)
-        if any(joint.in_use[x.parameters].any() for x in problem.joint.factors.values() if x is not factor):
+        if any(
+            joint.in_use[x.parameters].any()
+            for x in problem.joint.factors.values()
+            if x is not factor
+        ):
             # A later factor that shares a parameter, such as a covariance, may not identify it.
             settled |= Likelihood(replace(part, prior=None), Support())(parameters, 1).gradient != 0
     if steadied:

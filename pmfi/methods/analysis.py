@@ -37,7 +37,17 @@ from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import ModelFrame, PreparedModel, hot_deck
 from pmfi.progress import ProgressCallback
 
-_STREAMS = ("support", "posterior", "imputations", "resampling", "bootstrap", "probes", "checks")
+_STREAMS = (
+    "support",
+    "posterior",
+    "imputations",
+    "resampling",
+    "bootstrap",
+    "probes",
+    "checks",
+    "likelihood",
+    "replication",
+)
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,7 @@ class Multiple:
     problem: Problem
     imputations: list[Array]
     solutions: list[Solution]
+    statistics: dict[str, Array]
 
     def estimate(
         self, target: Target, resampling: Resampling | None, report: ProgressCallback
@@ -201,7 +202,16 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
     notes += analysis.kink_notes(within) + analysis.shrinkage_notes(within, solutions[0])
     return MethodResult(
         prepared,
-        Multiple(context, source, fitted, sampled.draws, within, imputations, solutions),
+        Multiple(
+            context,
+            source,
+            fitted,
+            sampled.draws,
+            within,
+            imputations,
+            solutions,
+            sampled.statistics,
+        ),
         _stacked(parts),
         "imputations",
         support,

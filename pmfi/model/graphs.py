@@ -205,10 +205,10 @@ class _GraphFrame:
         equation = missingness.equation(self.table, parents)
         prepared = self._checked(self._structure(equation).prepare(self.table, missingness))
 
-        def graph(prepared: PreparedModel) -> pm.Model:
-            builder, _ = self._with_response(equation)
+        def graph(prepared: PreparedModel) -> tuple[pm.Model, Roles]:
+            builder, roles = self._with_response(equation)
             builder.load(prepared.joint.settings, prepared.columns)
-            return builder.graph
+            return builder.graph, roles
 
         return replace(prepared, graph=graph)
 
@@ -238,7 +238,7 @@ class _GraphFrame:
         ]
         return replace(
             prepared,
-            graph=lambda _: graph,
+            graph=lambda _: (graph, self.roles),
             submodels={**submodels, **prepared.submodels},
             priors=priors + prepared.priors,
             unproven_mean=self.roles.outcome_mean is not None or law not in _PLAIN_MEANS,

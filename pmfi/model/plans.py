@@ -16,6 +16,7 @@ from pmfi.model.bins import CONFOUNDER_BINS, OUTCOME_BINS
 from pmfi.model.derived import Derived
 from pmfi.model.equations import Equation
 from pmfi.model.families import BERNOULLI, EMPIRICAL, FamilyChoice
+from pmfi.model.legible import legible
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel
 from pmfi.model.regressions import Builder
@@ -99,10 +100,8 @@ def _structure(plan: Plan) -> Structure:
     return Structure(joint, builder.labels, builder.recipes, builder.regressions)
 
 
-def _fitted_graph(plan: Plan, prepared: PreparedModel) -> pm.Model:
-    builder = plan.build()
-    builder.load(prepared.joint.settings, prepared.columns)
-    return builder.graph
+def _fitted_graph(plan: Plan, prepared: PreparedModel) -> tuple[pm.Model, Roles]:
+    return legible(plan.build(), prepared.joint, prepared.columns)
 
 
 @dataclass(frozen=True)

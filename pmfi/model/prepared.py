@@ -18,6 +18,7 @@ from pmfi.model.missingness import Missingness
 if TYPE_CHECKING:
     import pymc as pm
 
+    from pmfi.graph.extract import Roles
     from pmfi.model.derived import Derived
 
 
@@ -38,7 +39,7 @@ class PreparedModel:
     coded value. `indicators` are modelled columns that are not in the table. An
     `unproven_mean` of the outcome needs checking. `modifiers` are the columns that the outcome
     model interacts with the treatment, where that is known. `graph(prepared)` makes the
-    `pm.Model`. A model with `weak_priors` is always fitted with them as a penalty.
+    `pm.Model`, with its roles. A model with `weak_priors` is always fitted with them as a penalty.
     """
 
     joint: Joint
@@ -48,7 +49,7 @@ class PreparedModel:
     labels: list[str]
     submodels: Mapping[str, tuple[str, str]]
     priors: list[Prior]
-    graph: Callable[["PreparedModel"], "pm.Model | None"]
+    graph: Callable[["PreparedModel"], "tuple[pm.Model, Roles]"]
     outcome_units: tuple[float, float] = (0.0, 1.0)
     indicators: Columns = field(default_factory=dict)
     aliased: list[str] = field(default_factory=list)

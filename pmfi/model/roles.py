@@ -86,7 +86,10 @@ def _vector_columns(
     names = [column_name(graph, named[k]) if k in named else "" for k in range(len(named))]
     if names and set(names) <= set(labels):
         return names
-    observed, names = vectors.observed_matrix(graph, whole), vectors.labelled_components(graph, whole)
+    observed, names = (
+        vectors.observed_matrix(graph, whole),
+        vectors.labelled_components(graph, whole),
+    )
     if names and set(names) <= set(labels):
         # A matrix of coefficients may have the same labels, but not a line for each row.
         lines = graph.coords.get(graph.named_vars_to_dims[whole][0]) or ()

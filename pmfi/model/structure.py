@@ -69,7 +69,7 @@ class Structure:
             list(self.labels),
             submodels,
             scaling.priors,
-            graph=lambda _: None,
+            graph=lambda _: NotImplemented,
             indicators=indicators,
             modifiers=modifiers,
             aliased=scaling.aliased,

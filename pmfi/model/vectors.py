@@ -23,7 +23,9 @@ def conditionals(variable: Variable, names: Sequence[str]) -> dict[str, Variable
             found[name].name = name
             slopes = covariance[..., j] / variance[..., None]
             residual = found[name] - means[j]
-            means[j + 1 :] = [means[k] + slopes[..., k] * residual for k in range(j + 1, len(names))]
+            means[j + 1 :] = [
+                means[k] + slopes[..., k] * residual for k in range(j + 1, len(names))
+            ]
             covariance = covariance - slopes[..., None] * covariance[..., j : j + 1, :]
     return found
 
@@ -63,6 +65,10 @@ def named_components(graph: pm.Model, name: str) -> dict[int, Variable]:
             node = node.inputs[0].owner
         if kind(node) == "Subtensor" and node.inputs[0] is graph[name] and len(node.inputs) == 2:
             place = node.inputs[1]
-            if node.op.idx_list[0] == slice(None) and item.ndim == 1 and isinstance(place, Constant):
+            if (
+                node.op.idx_list[0] == slice(None)
+                and item.ndim == 1
+                and isinstance(place, Constant)
+            ):
                 found[int(place.data)] = item
     return found

@@ -20,6 +20,7 @@ from pmfi.results.estimation import Estimation, LiveModel, Start
 from pmfi.results.overview import overview
 
 if TYPE_CHECKING:
+    import arviz as az
     import pymc as pm
 
     from pmfi.results.diagnostics import Diagnostics
@@ -268,6 +269,44 @@ class Fit:
 
         write_report(self._record, self.summary(**options), self.diagnostics, path)
 
+    def to_arviz(self, *, draws: int | None = None) -> "az.InferenceData | xr.DataTree":
+        """The draws for ArviZ and `pm.sample_posterior_predictive`, under the names of `graph`.
+
+        MI gives its posterior. FI gives draws from the normal approximation at its maximum, and
+        says so in the attribute `sampler`.
+
+        Args:
+            draws: The number in each chain. By default, all of MI's, or 250 in each of four.
+
+        Returns:
+            An `InferenceData` in ArviZ 0, or a `DataTree` in ArviZ 1. Its groups are `posterior`,
+            `sample_stats`, `observed_data`, `constant_data`, `posterior_predictive`, and
+            `log_likelihood`, which is that of each row with its missing values integrated out.
+
+        Raises:
+            OptionError: The fit is loaded, robust, a baseline, weighted or clustered.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(200, seed=1), seed=1)
+            >>> fit.to_arviz(draws=5).log_likelihood["joint"].shape
+            (4, 5, 200)
+        """
+        from pmfi.results.inference_data import to_arviz
+
+        return to_arviz(self._estimation, draws)
+
+    @property
+    def likelihood(self) -> xr.Dataset:
+        """FI's `log_likelihood` of what was observed, its `parameters`, `aic` and `bic`.
+
+        `by_row` has each row's part, and `integration_error` is the likely error of their total.
+        """
+        from pmfi.results.likelihood import likelihood
+
+        return likelihood(self._estimation)
+
     @cached_property
     def diagnostics(self) -> "Diagnostics":
         """Missingness, balance, overlap and the health of the imputations, as data and as plots."""
@@ -300,7 +339,7 @@ class Fit:
 
     @property
     def posterior(self) -> xr.Dataset:
-        """MI's posterior draws over `chain` and `draw`, which ArviZ's functions take."""
+        """MI's draws of `parameters`, over `chain` and `draw`. For ArviZ, use `to_arviz`."""
         if self._record.posterior is None:
             raise OptionError("Only multiple imputation has a posterior. Fit with method='mi'.")
         return self._record.posterior.copy().to_dataset("parameter")
@@ -309,7 +348,7 @@ class Fit:
     def graph(self) -> "pm.Model":
         """The `pm.Model` that was fitted."""
         prepared = self._estimation.live("its graph").imputation
-        return prepared.graph(prepared)
+        return prepared.graph(prepared)[0]
 
     @property
     def converged(self) -> bool:

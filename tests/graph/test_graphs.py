@@ -394,14 +394,8 @@ def test_the_fitted_graph_of_formulas_has_the_same_likelihood(gaussian):
     fit = pmfi.fit(FORMULAS, data)
     graph, p = fit.graph, fit.parameters.estimate.to_series()
     slopes = p[["A: x1", "A: x2"]].to_numpy()
-    values = {
-        "x2": data.x2.values,
-        "A_slopes": slopes,
-        "A_at_centre": [p["A: Intercept"] + slopes @ graph["A_centre"].get_value()],
-    }
-    fixed = pm.do(
-        graph, {"A_slopes": values["A_slopes"], "A_at_centre": np.array(values["A_at_centre"])}
-    )
+    level = p["A: Intercept"] + slopes @ data[["x1", "x2"]].mean()
+    fixed = pm.do(graph, {"A_slopes": slopes, "A_at_centre": level})
     chance = expit(p["A: Intercept"] + data[["x1", "x2"]].to_numpy() @ slopes)
     found = pm.logp(fixed["A"], data.A.values).eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(found, stats.bernoulli.logpmf(data.A, chance))

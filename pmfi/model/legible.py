@@ -1,0 +1,85 @@
+"""A formula model's graph as a person would write it: parameters, columns and nothing else.
+
+The graph that is fitted holds each centre, knot and prior as a `pm.Data`, so that it serves any
+table. Here those become constants, the modelled columns are observed, and each axis is labelled.
+"""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pmfi.arrays import Array, Columns
+from pmfi.graph import compat
+from pmfi.graph.compat import pm
+from pmfi.graph.extract import Roles, setting_key
+from pmfi.graph.joint import Joint
+from pmfi.graph.program import ROWS
+from pmfi.graph.rewriting import substitute
+from pmfi.model.regressions import Builder
+
+_NO_CODE = -1  # A gap in a discrete column. PyMC gives it no density, as it gives NaN none.
+
+
+def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model, Roles]:
+    """The builder's graph with a table's settings and columns, and its variables' roles."""
+    source, reads, axes = builder.graph, builder.reads(), _axes(builder)
+    row = _unused("row", source)
+    graph = pm.Model(model=None, check_bounds=False)
+    graph.add_coord(row, np.arange(len(columns[joint.treatment])))
+    new = {item: pt.constant(joint.settings[setting_key(item)]) for item in builder.settings}
+    new |= {item: pt.ones(graph.dim_lengths[row]) for item in reads if reads[item] == ROWS}
+    parameters = []
+    with graph, compat.without_compiler():
+        for name, item in source.named_vars.items():
+            if item in new:
+                continue
+            if item in source.data_vars:
+                new[item] = pm.Data(name, columns[reads[item]], dims=row)
+            elif item in source.deterministics:
+                [value] = substitute(item.owner.inputs, new)
+                new[item] = pm.Deterministic(name, value, dims=row if item in reads else None)
+            elif item in reads:
+                [variable], column = substitute([item], new), reads[item]
+                values = _observed(variable, columns[column], builder.skips.get(column))
+                new[item] = compat.observe(graph, variable, name, values, row)
+            else:
+                dimension, labels = axes[name]
+                mean, sd = substitute(item.owner.op.dist_params(item.owner), new)
+                if dimension:
+                    graph.add_coord(dimension := _unused(dimension, source), labels)
+                    parameters.append(pm.Normal(name, mean, sd, shape=len(labels), dims=dimension))
+                else:
+                    parameters.append(pm.Normal(name, mean.data.item(), sd.data.item()))
+                new[item] = pt.atleast_1d(parameters[-1])
+    random = {name: new[item] for name, item in builder.random.items()}
+    reads = {new[item]: name for item, name in reads.items() if name != ROWS}
+    return graph, Roles(joint.treatment, joint.outcome, random, reads, parameters, parameters)
+
+
+def _unused(name: str, graph: pm.Model) -> str:
+    return _unused(f"{name}_", graph) if name in graph.named_vars else name
+
+
+def _axes(builder: Builder) -> dict[str, tuple[str | None, list[str]]]:
+    """Each parameter's dimension, unless it is one number, and its labels."""
+    axes = {}
+    for regression in builder.regressions:
+        terms = [*regression.slopes, *(part.slopes for part in regression.shrunk)]
+        others = [regression.intercepts, *(part for part, _ in regression.extras)]
+        for part in filter(None, [*terms, *others]):
+            name, labels = part.key[1], list(part.labels)
+            if part in terms:
+                labels = [label.partition(": ")[2] for label in labels]
+            dimension = f"{name.removesuffix('_slopes')}_term"
+            axes[name] = dimension if part in terms or len(labels) > 1 else None, labels
+    return axes
+
+
+def _observed(
+    variable: TensorVariable, values: Array, skip: tuple[object, float, bool] | None
+) -> Array:
+    """A column with its gaps marked. PyMC's own way would split it into three variables."""
+    values = values if skip is None else np.where(values == skip[1], np.nan, values)
+    if compat.is_discrete(variable):
+        values = np.nan_to_num(values, nan=_NO_CODE)
+    return values.astype(variable.dtype)

@@ -1,0 +1,128 @@
+"""A fit's likelihood and information criteria, for the fits that have one."""
+
+import hashlib
+import json
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmfi.arrays import Array
+from pmfi.data.bounds import bounds_in
+from pmfi.errors import ModelError, OptionError, warn
+from pmfi.methods.analysis import FitContext
+from pmfi.methods.fractional import Fractional
+from pmfi.methods.integration import Integrated
+from pmfi.methods.multiple import Multiple
+from pmfi.methods.observed import effective_parameters, observed, point_masses
+from pmfi.methods.options import FI
+from pmfi.results.estimation import Estimation
+from pmfi.threads import single_thread
+
+
+class JointFit(NamedTuple):
+    """The whole model at its maximum, with the options that bound its support."""
+
+    context: FitContext
+    fitted: Integrated
+    options: FI
+
+
+def joint_fit(estimation: Estimation, what: str) -> JointFit:
+    """Raise unless the fit is of one likelihood, to every row, and the rows are independent."""
+    model, method = estimation.live(what), estimation.record.about.method
+    analysis, sampling = model.analysis, model.sampling
+    if method in ("complete_case", "mean"):
+        raise OptionError(
+            f"method={method!r} drops rows or invents values, so it has no likelihood of the table "
+            f"and cannot give {what}. Fit with method='fi' or 'mi'."
+        )
+    if not isinstance(analysis, Fractional | Multiple) or model.imputation.weak_priors:
+        raise OptionError(
+            "A robust method imputes from a wider model than yours, so it has no likelihood of "
+            f"your model and cannot give {what}. Fit with method='fi' or 'mi'."
+        )
+    if sampling.cluster is not None and len(np.unique(sampling.cluster)) < len(sampling.cluster):
+        raise OptionError(
+            f"Rows of one cluster are not independent, so the fit cannot give {what}. Check the "
+            "model on a fit without cluster=."
+        )
+    if np.ptp(sampling.weights) > 0:
+        raise OptionError(
+            f"A weighted likelihood is not a likelihood, so the fit cannot give {what}. Check the "
+            "model on a fit without weights=. For counts of rows, use Design(frequency=)."
+        )
+    if isinstance(analysis, Fractional):
+        found = JointFit(analysis.context, analysis.integrated, analysis.options)
+    else:
+        found = JointFit(analysis.context, analysis.fitted, FI())
+    joint = found.fitted.likelihood.problem.joint
+    if joint.outcome not in joint.factors:
+        raise OptionError(
+            f"MI(outcome=False) leaves out the outcome's model, so it cannot give {what}. Use "
+            "MI(outcome=True)."
+        )
+    if not found.fitted.solution.converged:
+        raise ModelError(f"The fit did not converge, so it cannot give {what}. See its warnings.")
+    return found
+
+
+def likelihood(estimation: Estimation) -> xr.Dataset:
+    """The result of `Fit.likelihood`, which is computed once."""
+    record = estimation.record
+    if record.about.method == "mi":
+        raise OptionError(
+            "Multiple imputation has a posterior and no maximum. Use arviz.loo or arviz.compare "
+            "on fit.to_arviz(), or fit with method='fi'."
+        )
+    if "likelihood" not in record.checks:
+        with single_thread():
+            record.checks["likelihood"] = _criteria(joint_fit(estimation, "a log-likelihood"))
+    found = record.checks["likelihood"].copy(deep=True)
+    for message in found.attrs["warnings"].splitlines():
+        warn(message)
+    return found
+
+
+def _criteria(fit: JointFit) -> xr.Dataset:
+    found, count = observed(*fit), effective_parameters(fit.fitted)
+    total, rows = float(found.by_unit.sum()), len(found.by_unit)
+    variables = {
+        "log_likelihood": total,
+        "parameters": count,
+        "aic": 2 * count - 2 * total,
+        "bic": np.log(rows) * count - 2 * total,
+        "integration_error": found.error,
+        "by_row": ("row", found.by_unit),
+    }
+    problem = fit.fitted.likelihood.problem
+    responses = problem.joint.treatment, problem.joint.outcome
+    modelled = {
+        "columns": _described(fit.fitted),
+        "unnormalised": found.unnormalised,
+        "contrast": _digest(*(problem.columns[name] for name in responses)),
+    }
+    attrs = {"modelled": json.dumps(modelled), "warnings": "\n".join(found.warnings)}
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def _described(fitted: Integrated) -> dict[str, dict[str, str]]:
+    """What two likelihoods must share, for each modelled column, without the data themselves."""
+    problem, found = fitted.likelihood.problem, {}
+    for name in problem.joint.factors:
+        values, bounds = problem.columns[name], bounds_in(problem.columns, name)
+        masses = point_masses(problem, name, fitted.solution.parameters)
+        if masses.sum() == np.sum(~np.isnan(values)):
+            # Probabilities do not depend on how the levels are numbered.
+            values = pd.factorize(values)[0]
+        found[str(name)] = {
+            "values": _digest(values, *(bounds[:2] if bounds else ())),
+            "masses": _digest(masses),
+        }
+    return found
+
+
+def _digest(*arrays: Array) -> str:
+    numbers = np.array(arrays, float) + 0.0  # Makes -0.0 and 0.0 the same.
+    return hashlib.sha256(np.where(np.isnan(numbers), np.nan, numbers).tobytes()).hexdigest()[:16]
