@@ -35,13 +35,13 @@ def rank(
     Example:
         >>> import pmfi
         >>> data = pmfi.datasets.simulate(500, seed=1)
-        >>> outcomes = {"additive": "Y ~ A + x1 + x2", "interacted": "Y ~ A * (x1 + x2)"}
-        >>> fits = {
-        ...     label: pmfi.fit(pmfi.Model.from_formulas("A ~ x1 + x2", outcome), data, seed=1)
-        ...     for label, outcome in outcomes.items()
-        ... }
-        >>> pmfi.rank(fits).parameters.to_series().to_dict()
-        {'interacted': 13.0, 'additive': 11.0}
+        >>> plain = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+        >>> heavy = pmfi.Model.from_columns(
+        ...     "A", "Y", ["x1", "x2", "x3"], families={"Y": "student_t(nu=3)"}
+        ... )
+        >>> fits = {"t": pmfi.fit(heavy, data, seed=1), "normal": pmfi.fit(plain, data, seed=1)}
+        >>> pmfi.rank(fits).difference.round().to_series().to_dict()
+        {'normal': 0.0, 't': 26.0}
     """
     require_choice("criterion", criterion, _CRITERIA)
     if not (isinstance(fits, Mapping) and fits and all(isinstance(x, Fit) for x in fits.values())):

@@ -25,7 +25,7 @@ _MAPPINGS = (
     "rvs_to_initial_values _coords _dim_lengths"
 )
 _WRONG_MEANS_IN_PYMC_5 = ("ExGaussian", "Rice", "SkewStudentT", "Wald")
-_LISTS = "free_RVs observed_RVs deterministics potentials data_vars"
+_LISTS = "free_RVs deterministics potentials data_vars"
 
 
 @contextmanager
@@ -83,17 +83,10 @@ def extended(graph: Any) -> Any:
         getattr(copy, name).update(getattr(graph, name))
     for name in _LISTS.split():
         getattr(copy, name).extend(getattr(graph, name))
+    # PyMC 5's sample_posterior_predictive adds to this list whatever the draws say was observed.
+    others = {*graph.free_RVs, *graph.deterministics}
+    copy.observed_RVs.extend([x for x in dict.fromkeys(graph.observed_RVs) if x not in others])
     return copy
-
-
-def observe(graph: Any, variable: Any, name: str, values: Any, dimension: str) -> Any:
-    """Add an observed variable, without the split that PyMC makes at missing values."""
-    variable.name = name
-    data = variable.type.filter_variable(pytensor.tensor.constant(values))
-    graph.create_value_var(variable, transform=None, default_transform=None, value_var=data)
-    graph.add_named_variable(variable, (dimension,))
-    graph.observed_RVs.append(variable)
-    return variable
 
 
 def inference_data(groups: dict[str, Any]) -> Any:

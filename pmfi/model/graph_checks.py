@@ -75,7 +75,8 @@ def require_plain_variables(graph: pm.Model, roles: Roles, rows: int) -> None:
     for variable in graph.potentials:
         # A likelihood may also hold its data as a plain array, with an entry for each row.
         lengths = {len(x.data if hasattr(x, "data") else x.get_value()) for x in _arrays(variable)}
-        if not roles.reads.keys().isdisjoint(ancestors([variable])) or max(rows, _FEW) in lengths:
+        by_row = rows >= _FEW and rows in lengths
+        if by_row or not roles.reads.keys().isdisjoint(ancestors([variable])):
             raise ModelError(
                 f"The potential {variable.name!r} depends on the table's rows. {POTENTIAL_REMEDY}"
             )

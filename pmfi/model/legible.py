@@ -1,14 +1,13 @@
 """A formula model's graph as a person would write it: parameters, columns and nothing else.
 
 The graph that is fitted holds each centre, knot and prior as a `pm.Data`, so that it serves any
-table. Here those become constants, the modelled columns are observed, and each axis is labelled.
+table. Here those become constants, and each axis is labelled.
 """
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Columns
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.extract import Roles, setting_key
@@ -16,8 +15,6 @@ from pmfi.graph.joint import Joint
 from pmfi.graph.program import ROWS
 from pmfi.graph.rewriting import substitute
 from pmfi.model.regressions import Builder
-
-_NO_CODE = -1  # A gap in a discrete column. PyMC gives it no density, as it gives NaN none.
 
 
 def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model, Roles]:
@@ -39,9 +36,7 @@ def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model,
                 [value] = substitute(item.owner.inputs, new)
                 new[item] = pm.Deterministic(name, value, dims=row if item in reads else None)
             elif item in reads:
-                [variable], column = substitute([item], new), reads[item]
-                values = _observed(variable, columns[column], builder.skips.get(column))
-                new[item] = compat.observe(graph, variable, name, values, row)
+                new[item] = graph.register_rv(substitute([item], new)[0], name, dims=row)
             else:
                 dimension, labels = axes[name]
                 mean, sd = substitute(item.owner.op.dist_params(item.owner), new)
@@ -73,13 +68,3 @@ def _axes(builder: Builder) -> dict[str, tuple[str | None, list[str]]]:
             dimension = f"{name.removesuffix('_slopes')}_term"
             axes[name] = dimension if part in terms or len(labels) > 1 else None, labels
     return axes
-
-
-def _observed(
-    variable: TensorVariable, values: Array, skip: tuple[object, float, bool] | None
-) -> Array:
-    """A column with its gaps marked. PyMC's own way would split it into three variables."""
-    values = values if skip is None else np.where(values == skip[1], np.nan, values)
-    if compat.is_discrete(variable):
-        values = np.nan_to_num(values, nan=_NO_CODE)
-    return values.astype(variable.dtype)

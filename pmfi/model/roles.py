@@ -82,6 +82,8 @@ def _vector_columns(
     """The columns that are a matrix's own: by its Deterministics, its dims or its values."""
     if graph[whole].ndim != 2:
         return []
+    if graph[whole] in graph.free_RVs and not graph[whole].owner.op.ndim_supp:
+        return []
     named = vectors.named_components(graph, whole)
     names = [column_name(graph, named[k]) if k in named else "" for k in range(len(named))]
     if names and set(names) <= set(labels):

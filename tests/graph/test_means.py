@@ -161,6 +161,23 @@ def test_effects_and_standard_errors_are_those_of_the_formula():
     pd.testing.assert_frame_equal(found[["estimate", "se"]], stated[["estimate", "se"]], rtol=1e-6)
 
 
+def test_a_row_without_a_mean_gives_no_estimate_and_a_warning():
+    data = table(lambda mean, rng: rng.normal(mean)).assign(nu=9.0)
+    data.loc[1, "nu"] = 1  # A Cauchy row, and not one of those that are tried beforehand.
+
+    def outcome(y, u, v):
+        def logp(y, u, v, nu):
+            return pm.logp(pm.StudentT.dist(nu, mu=u, sigma=exp(v)), y)
+
+        pm.CustomDist(y, u, v, pm.Data("nu", data.nu), logp=logp)
+
+    with pytest.warns(pmfi.PmfiWarning) as caught:
+        fit = pmfi.fit(model(outcome), data, seed=1)
+    assert any("no mean that can be found" in str(item.message) for item in caught)
+    assert np.isnan(fit.effect("aipw").estimate)
+    assert np.isfinite(fit.effect("hajek").se)
+
+
 def narrow_mass(y, u, v):
     rest = np.log(0.7) + pm.logp(pm.Normal.dist(u, exp(v)), y)
     return pt.switch(pt.abs(y) < 1e-9, np.log(0.3), rest)

@@ -49,6 +49,7 @@ def test_mi_agrees_with_fi_and_the_fast_posterior_with_nuts(request, name):
     ).all()
     np.testing.assert_allclose(fast.parameters.se, slow.parameters.se, rtol=0.2)
     assert az.summary(slow.posterior).loc["Y: A", "r_hat"].astype(float) < 1.05
+    assert {"diverging", "energy", "lp"} <= set(slow.to_arviz(draws=4).sample_stats.data_vars)
     bayesian = slow.posterior_effect()
     assert float(bayesian.estimate) == pytest.approx(
         exact.estimate["regression"], abs=0.2 * exact.se["regression"]
