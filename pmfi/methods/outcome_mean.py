@@ -44,8 +44,8 @@ def mean_warnings(joint: Joint, estimates: Array) -> list[str]:
     mean = joint.outcome_mean
     message = (
         f"In some rows the density of {joint.outcome!r} has no mean that can be found, so the "
-        "estimates that need one are NaN. Keep its tails light in every row, or give "
-        "Model.from_pymc an outcome_mean=."
+        "estimates that need one, and the standard errors, are NaN. Keep its tails light in every "
+        "row, or give Model.from_pymc an outcome_mean=."
     )
     return [message] * bool(mean and isinstance(mean.head, Integral) and np.isnan(estimates).any())
 

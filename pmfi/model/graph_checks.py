@@ -52,6 +52,8 @@ def require_plain_variables(graph: pm.Model, roles: Roles, rows: int) -> None:
                 "Give each column a univariate distribution, given the columns before it."
             )
         length = variable.type.shape[0] if variable.ndim else 1
+        dims = graph.named_vars_to_dims.get(variable.name) or [None]
+        length = length or len(graph.coords.get(dims[0]) or ())
         fixed = known.isdisjoint(ancestors(variable.owner.inputs)) and variable in graph.free_RVs
         if fixed and name != roles.treatment and (length or rows) < min(rows, _FEW):
             raise ModelError(

@@ -96,6 +96,14 @@ def test_a_truncated_count_beside_observed_is_at_scipys_maximum(data):
     np.testing.assert_allclose(fit.means("regression").estimate, data.groupby("A").Y.mean(), 1e-6)
 
 
+def test_coefficients_with_dims_and_a_columns_name_are_refused(data):
+    with pm.Model(coords={"term": ["one", "A"]}) as graph:
+        b = pm.Normal("z", dims="term")
+        pm.Normal("Y", b[0] + b[1] * pm.Bernoulli("A", 0.5))
+    with pytest.raises(pmfi.ModelError, match="'z' looks like a parameter"):
+        pmfi.fit(pmfi.Model.from_pymc(graph, "A", "Y"), data)
+
+
 @pytest.mark.parametrize("column", ["Y", "z"])
 def test_a_potential_as_a_likelihood_points_to_customdist(data, column):
     with pm.Model() as graph:

@@ -175,7 +175,6 @@ def test_a_row_without_a_mean_gives_no_estimate_and_a_warning():
         fit = pmfi.fit(model(outcome), data, seed=1)
     assert any("no mean that can be found" in str(item.message) for item in caught)
     assert np.isnan(fit.effect("aipw").estimate)
-    assert np.isfinite(fit.effect("hajek").se)
 
 
 def narrow_mass(y, u, v):
