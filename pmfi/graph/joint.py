@@ -110,6 +110,13 @@ class Factor:
     integral: Expression | None = None
 
 
+class Censored(NamedTuple):
+    """A censored outcome's mean before censoring, if that is known, and its `limits`."""
+
+    mean: Expression | None
+    limits: Program | None
+
+
 class Shrunk(NamedTuple):
     """Coefficients of one column's model, whose prior's standard deviations the data scale.
 
@@ -130,6 +137,9 @@ class Joint:
     do those of the parameters at the positions `steadied`, which would else run to infinity. The
     priors of `shrinkable` slopes are narrowed too, if their model has to be steadied.
     `no_mean` says why an outcome's mean was withheld.
+
+    For a time to an event, `hazards` are log relative hazards by the code of their cause. A cause
+    with a baseline of known shape has its `cumulative` hazard, whose head alone reads the time.
     """
 
     factors: Mapping[str, Factor]
@@ -145,6 +155,10 @@ class Joint:
     steadied: tuple[int, ...] = ()
     shrinkable: tuple[Shrunk, ...] = ()
     no_mean: str = ""
+    arms: int = 2
+    hazards: Mapping[int, Expression] = field(default_factory=dict)
+    cumulative: Mapping[int, Expression] = field(default_factory=dict)
+    censored: Censored | None = None
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""

@@ -94,7 +94,9 @@ def starting_values(
             # A later factor that shares a parameter, such as a covariance, may not identify it.
             settled |= Likelihood(replace(part, prior=None), Support())(parameters, 1).gradient != 0
     if steadied:
-        problem = replace(problem, joint=replace(problem.joint, steadied=tuple(steadied)))
+        problem = replace(
+            problem, joint=replace(problem.joint, steadied=(*problem.joint.steadied, *steadied))
+        )
         problem = replace(problem, joint=replace(problem.joint, settings=settings))
     if problem.joint.shrunk:
         problem = with_ridge(problem, ridge)
