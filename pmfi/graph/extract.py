@@ -14,9 +14,13 @@ from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.domains import declared_domain, is_smooth
 from pmfi.graph.expression import Expression, Layout
-from pmfi.graph.joint import ROWS, Censored, Factor, Joint, Skip
+from pmfi.graph.integral import Integral
+from pmfi.graph.joint import Censored, Factor, Joint, Skip
+from pmfi.graph.logarithms import in_logs
+from pmfi.graph.means import closed_mean, comparisons
 from pmfi.graph.operations import categorical_log_density
 from pmfi.graph.prior import Prior
+from pmfi.graph.program import ROWS, Program
 from pmfi.graph.rewriting import irregularities, linear_predictors, row_constants, substitute
 from pmfi.graph.translate import is_float, kind, translate
 
@@ -31,6 +35,7 @@ class Roles:
     variable that holds a column to its name, or to a tuple of names and numbers for a matrix.
     `skips` holds, for some columns, the parts of a `Skip` with its condition as a variable. By
     cause, `hazards` holds log relative hazards, and `waits` a time's distribution and its column.
+    If `integrate`, a mean that has no formula is found from the density.
     """
 
     treatment: str
@@ -42,6 +47,7 @@ class Roles:
     outcome_mean: Any = None
     settings: Sequence[Any] = field(default_factory=tuple)
     skips: Mapping[str, tuple[Any, float, bool]] = field(default_factory=dict)
+    integrate: bool = False
     hazards: Mapping[int, Any] = field(default_factory=dict)
     waits: Mapping[int, tuple[Any, str]] = field(default_factory=dict)
 
@@ -54,10 +60,12 @@ def setting_key(variable: Any) -> tuple[str, str]:
 def extract(graph: Any, roles: Roles) -> Joint:
     """The row functions of `graph`. They hold no data, and serve tables of any length."""
     with compat.without_compiler():
-        return _Extraction(graph, roles).joint()
+        return Extraction(graph, roles).joint()
 
 
-class _Extraction:
+class Extraction:
+    """A graph with its columns and parameters replaced by the inputs of programs."""
+
     def __init__(self, graph: Any, roles: Roles) -> None:
         self.graph, self.roles = graph, roles
         self.settings = {setting_key(item): item.get_value() for item in roles.settings}
@@ -98,7 +106,7 @@ class _Extraction:
         for name, original in roles.random.items():
             # Resizing comes first: a pm.CustomDist goes back to its original arguments in it.
             resized = change_dist_size(original, (self._column(ROWS).shape[0],))
-            [variable] = substitute([resized], self.replacements)
+            [variable] = substitute([_with_plain_tables(resized)], self.replacements)
             predictors, cut = self._cut(variable)
             value = self._read(original, name)
             # Rewriting must not round a limit such as days / 7 otherwise than the user did.
@@ -118,15 +126,19 @@ class _Extraction:
                 ) from error
             if not self.graph.check_bounds:
                 log_density = _unchecked(log_density)
-            [log_density] = substitute([compat.stabilised(log_density)], restore)
+            limits = comparisons(substitute([log_density], restore)[0], self._column(name))
+            [log_density] = substitute([_stable(log_density)], restore)
             factors[name] = self._factor(name, variable, self._expression(log_density, predictors))
             if name in roles.skips:
                 factors[name] = self._skipped(factors[name], variable, log_density, predictors)
+            if roles.integrate:
+                integral = self._integral(factors[name], variable, limits, predictors)
+                factors[name] = replace(factors[name], integral=integral)
             if name == roles.outcome and roles.outcome_mean is None:
-                expectation = compat.outcome_expectation(cut)
+                expectation, mean = closed_mean(cut), factors[name].integral
                 if expectation is not None:
                     mean = self._expression(
-                        substitute([compat.stabilised(expectation)], restore)[0], predictors
+                        substitute([_stable(expectation)], restore)[0], predictors
                     )
         if roles.outcome_mean is not None:
             mean = self._function(roles.outcome_mean)
@@ -151,6 +163,22 @@ class _Extraction:
             censored=censored,
         )
 
+    def _integral(
+        self, factor: Factor, variable: Any, limits: dict[Any, bool], predictors: dict[Any, Any]
+    ) -> Expression:
+        density = factor.density
+        assert isinstance(density.head, Program)
+        names = self.names | {item: k for k, item in enumerate(predictors.values())}
+        head = Integral(
+            factor.column,
+            density.head,
+            frozenset([*self.columns, *(k for k, flag in enumerate(density.by_row) if flag)]),
+            translate(list(limits), names),
+            tuple(limits.values()),
+            compat.is_discrete(variable),
+        )
+        return replace(density, head=head)
+
     def _function(self, variable: Any) -> Expression:
         predictors, cut = self._cut(substitute([variable], self.replacements)[0])
         return self._expression(cut, predictors)
@@ -162,14 +190,14 @@ class _Extraction:
     def _cumulative(self, distribution: Any, time: str) -> Expression:
         predictors, cut = self._by_rows(distribution)
         hazard = -pm.logccdf(cut, self._column(time), warn_rvs=False)
-        return self._expression(compat.stabilised(_unchecked(hazard)), predictors)
+        return self._expression(_stable(_unchecked(hazard)), predictors)
 
     def _censored(self, variable: Any) -> tuple[Censored, dict[int, Expression]]:
         """What lies behind a censored outcome, with its cumulative hazard if it may be a time."""
         inner, *limits = (item for item in variable.owner.inputs if hasattr(item, "ndim"))
         predictors, cut = self._by_rows(inner)
-        if (mean := compat.outcome_expectation(cut)) is not None:
-            mean = self._expression(compat.stabilised(mean), predictors)
+        if (mean := closed_mean(cut)) is not None:
+            mean = self._expression(_stable(mean), predictors)
         limits = substitute(limits[:2], self.replacements)
         if compat.is_discrete(inner) or not set(self.values).isdisjoint(ancestors(limits)):
             return Censored(mean, None), {}
@@ -257,6 +285,19 @@ class _Extraction:
             rough=frozenset(rough if smooth else parents | {name}),
             smooth=smooth and not kinked,
         )
+
+
+def _with_plain_tables(variable: Any) -> Any:
+    """pm.Interpolated reads its points from constants, which resizing has wrapped."""
+    if compat.distribution_name(variable) != "Interpolated":
+        return variable
+    node = variable.owner
+    tables = {x: x.type.make_constant(x.eval()) for x in node.op.dist_params(node)}
+    return node.clone_with_new_inputs([tables.get(x, x) for x in node.inputs]).default_output()
+
+
+def _stable(variable: Any) -> Any:
+    return compat.stabilised(in_logs(variable))
 
 
 def _unchecked(log_density: Any) -> Any:

@@ -19,6 +19,7 @@ from pmfi.model.derived import Derived
 from pmfi.model.equations import Equation
 from pmfi.model.families import BERNOULLI, EMPIRICAL, FamilyChoice
 from pmfi.model.hazards import FollowUp, baselines
+from pmfi.model.legible import legible
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel
 from pmfi.model.regressions import Builder
@@ -123,10 +124,8 @@ def _with_causes(plan: Plan, table: Table) -> tuple[Plan, FollowUp | None]:
     return replace(plan, symbols=(*symbols.items(),)), follow_up
 
 
-def _fitted_graph(plan: Plan, prepared: PreparedModel) -> pm.Model:
-    builder = plan.build()
-    builder.load(prepared.joint.settings, prepared.columns)
-    return builder.graph
+def _fitted_graph(plan: Plan, prepared: PreparedModel) -> tuple[pm.Model, Roles]:
+    return legible(plan.build(), prepared.joint, prepared.columns)
 
 
 @dataclass(frozen=True)

@@ -141,11 +141,9 @@ def test_custom_distributions_equal_the_built_in_one(gaussian, custom, observed)
     assert_same(pmfi.fit(model, gaussian, seed=1), pmfi.fit(FORMULAS, gaussian))
 
 
-def test_an_unknown_mean_is_asked_for(gaussian):
-    fit = pmfi.fit(build(gaussian, outcome=by_logp), gaussian)
-    assert list(fit.summary().index) == ["ipw", "hajek"]
-    with pytest.raises(pmfi.ModelError, match="outcome_mean="):
-        fit.effect("aipw")
+def test_a_mean_is_integrated_from_a_log_density(gaussian):
+    fit = pmfi.fit(build(gaussian, outcome=by_logp), gaussian, seed=1)
+    assert_same(fit, pmfi.fit(FORMULAS, gaussian), 0.01)
 
 
 class Mixed:
@@ -396,14 +394,8 @@ def test_the_fitted_graph_of_formulas_has_the_same_likelihood(gaussian):
     fit = pmfi.fit(FORMULAS, data)
     graph, p = fit.graph, fit.parameters.estimate.to_series()
     slopes = p[["A: x1", "A: x2"]].to_numpy()
-    values = {
-        "x2": data.x2.values,
-        "A_slopes": slopes,
-        "A_at_centre": [p["A: Intercept"] + slopes @ graph["A_centre"].get_value()],
-    }
-    fixed = pm.do(
-        graph, {"A_slopes": values["A_slopes"], "A_at_centre": np.array(values["A_at_centre"])}
-    )
+    level = p["A: Intercept"] + slopes @ data[["x1", "x2"]].mean()
+    fixed = pm.do(graph, {"A_slopes": slopes, "A_at_centre": level})
     chance = expit(p["A: Intercept"] + data[["x1", "x2"]].to_numpy() @ slopes)
     found = pm.logp(fixed["A"], data.A.values).eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(found, stats.bernoulli.logpmf(data.A, chance))
