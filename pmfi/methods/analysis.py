@@ -84,6 +84,10 @@ class FitContext:
 class Analysis(Protocol):
     """Completed data with fitted nuisance parameters."""
 
+    @property
+    def context(self) -> FitContext:
+        """What the method was given."""
+
     def estimate(
         self, target: Target, resampling: Resampling | None, report: ProgressCallback
     ) -> Estimates:

@@ -236,6 +236,55 @@ class Fit:
             function, start, EffectOptions(variance=variance, level=level), covariance
         )
 
+    def regress(
+        self,
+        formula: str,
+        *,
+        family: str | None = None,
+        weighting: str | None = None,
+        exponentiate: bool = False,
+        test: str | Sequence[str] | None = None,
+        clip: Clip = None,
+        treated: Hashable = None,
+        variance: str | Resampling = "sandwich",
+        level: float = 0.95,
+        covariance: bool = False,
+    ) -> xr.Dataset:
+        """A regression on the completed data, with robust errors that count the imputation.
+
+        Args:
+            formula: Such as `"Y ~ A + ns(age, 3)"` or `"Surv(years, died) ~ A + strata(sex)"`, in
+                the model's columns.
+            family: `"linear"`, `"logistic"`, `"poisson"` or `"cox"`. The default is `"cox"` for a
+                `Surv()`, and otherwise `"linear"`.
+            weighting: An estimand, such as `"ate"`, by whose propensity weights to weight the rows.
+            exponentiate: Give odds, rate or hazard ratios. Their logarithms' errors are `log_se`.
+            test: Terms or coefficients, to test that all of them are zero. The attributes
+                `joint_statistic`, `joint_df`, `joint_denominator_df` and `joint_p_value` answer.
+            clip: As in `effect`, with `weighting`.
+            treated: As in `effect`, with `weighting="att"`.
+            variance: As in `effect`.
+            level: As in `effect`.
+            covariance: As in `effect`.
+
+        Returns:
+            The variables of `effect` over `term`. A coefficient's `source` is its term in the
+            formula, such as a factor or a spline, and `overall_p_value` tests that whole term.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1), seed=1)
+            >>> fit.regress("Y ~ A + x2", weighting="ate").term.values.tolist()
+            ['Intercept', 'A', 'x2']
+        """
+        from pmfi.results.regress import RegressionOptions, regress
+
+        options = RegressionOptions(
+            family, weighting, exponentiate, test, clip, treated, variance, level, covariance
+        )
+        return regress(self._estimation, formula, options)
+
     def posterior_effect(
         self, *, estimand: str = "ate", scale: str = "difference", level: float = 0.95
     ) -> xr.Dataset:

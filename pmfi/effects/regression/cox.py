@@ -1,0 +1,134 @@
+"""Cox's partial likelihood on weighted rows, with Efron's rule for ties, as in R's coxph.
+
+A cell is a stratum at one time of an event. Times, statuses and strata are never imputed, so the
+cells and their numbers of tied events are the same for every imputation.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.follow_up import at_risk
+from pmfi.effects.regression.target import Frame, State, Summer
+
+
+class _Expected(NamedTuple):
+    """By cell, each as 1 and then the design's mean at risk, summed in three ways.
+
+    `hazard` is over the hazards up to the cell, `spared` over the part of its own that a row with
+    an event there escapes, and `compared` is the mean over its events.
+    """
+
+    hazard: Array
+    spared: Array
+    compared: Array
+
+
+@dataclass(frozen=True)
+class Cox:
+    """The hazard of the status coded `event`. `ties` counts events by (stratum, time).
+
+    Each stratum's first cell is for rows that leave before the first of the `times`. `strata` has
+    each column's distinct values, and `combinations` those of their codes that occur.
+    """
+
+    time: str
+    status: str
+    event: int
+    strata: Mapping[str, Array]
+    combinations: Array
+    times: Array
+    ties: Array
+
+    @classmethod
+    def of(
+        cls, time: str, status: str, event: int, strata: list[str], rows: Columns, least: int
+    ) -> "Cox":
+        """The cells of these rows. An event counts if at `least` so many are still followed."""
+        events, nothing = rows[status] == event, np.zeros(0)
+        levels, times = {x: np.unique(rows[x]) for x in strata}, np.unique(rows[time][events])
+        cox = cls(time, status, event, levels, nothing, times, nothing)
+        cox = replace(cox, combinations=np.unique(cox._combined(rows)))
+        shape, cells = (len(cox.combinations), len(times) + 1), cox._cells(rows)
+        ties, leaving = (
+            np.bincount(x, minlength=np.prod(shape)).reshape(shape) for x in (cells[events], cells)
+        )
+        return replace(cox, ties=ties * (at_risk(leaving) >= least))
+
+    def _combined(self, columns: Columns) -> Array:
+        codes = np.zeros(len(columns[self.time]), dtype=np.intp)
+        for name, values in self.strata.items():
+            codes = codes * len(values) + np.searchsorted(values[:-1], columns[name])
+        return codes
+
+    def _cells(self, columns: Columns) -> Array:
+        """The last cell in which each row is at risk."""
+        stratum = np.searchsorted(self.combinations[:-1], self._combined(columns))
+        places = np.searchsorted(self.times, columns[self.time], side="right")
+        return stratum * (len(self.times) + 1) + places
+
+    def _read(self, coefficients: Array, frame: Frame) -> tuple[Array, Array, Array]:
+        """Each row's cell, whether it has an event there, and its linear predictor."""
+        cells = self._cells(frame.columns)
+        events = (frame.columns[self.status] == self.event) & (self.ties.ravel()[cells] > 0)
+        return cells, events, coefficients @ frame.design + frame.offset
+
+    def start(self, summed: Summer, size: int) -> Array:
+        """No effects."""
+        return np.zeros(size)
+
+    @np.errstate(all="ignore")
+    def state(self, summed: Summer, coefficients: Array) -> State:
+        """The partial likelihood at these coefficients, from two passes over the rows."""
+        size, ties = len(coefficients), self.ties.ravel()
+
+        def by_cell(frame: Frame, weights: Array) -> Array:
+            cells, events, logs = self._read(coefficients, frame)
+            risks = np.vstack([np.ones(len(cells)), frame.design]) * (weights * np.exp(logs))
+            lines = *risks, *(risks * events), weights * events, weights * events * logs
+            return np.array([np.bincount(cells, line, len(ties)) for line in lines])
+
+        found = summed(by_cell)
+        leaving, ending, (weights, logs) = np.split(found, [size + 1, 2 * size + 2])
+        exposed = at_risk(leaving.reshape(-1, *self.ties.shape)).reshape(size + 1, -1)
+        # Each of a cell's tied events in turn, with the share of them that has gone before.
+        counts = ties * (weights != 0)
+        cell = np.repeat(np.arange(len(ties)), counts)
+        gone = (np.arange(len(cell)) - np.repeat(np.cumsum(counts) - counts, counts)) / ties[cell]
+        left, each = exposed[:, cell] - gone * ending[:, cell], weights[cell] / ties[cell]
+        means = left / left[0]
+
+        def gathered(factor: Array) -> Array:
+            return np.array([np.bincount(cell, line * factor, len(ties)) for line in means])
+
+        hazard = gathered(each / left[0]).reshape(-1, *self.ties.shape).cumsum(axis=-1)
+        expected = _Expected(
+            hazard.reshape(size + 1, -1), gathered(gone * each / left[0]), gathered(1 / ties[cell])
+        )
+
+        def moments(frame: Frame, weights: Array) -> Array:
+            cells, events, logs = self._read(coefficients, frame)
+            hazards = np.exp(logs) * (
+                expected.hazard[0, cells] - events * expected.spared[0, cells]
+            )
+            weighted = frame.design * weights
+            return np.c_[weighted @ (events - hazards), (weighted * hazards) @ frame.design.T]
+
+        found = summed(moments)
+        return State(
+            logs.sum() - each @ np.log(left[0]),
+            found[:, 0],
+            found[:, 1:] - (means[1:] * each) @ means[1:].T,
+            partial(self._scores, coefficients, expected),
+        )
+
+    def _scores(self, coefficients: Array, expected: _Expected, frame: Frame) -> Array:
+        """The score's derivative in each row's weight: the score residuals."""
+        cells, events, logs = self._read(coefficients, frame)
+        hazards = expected.hazard[:, cells] - events * expected.spared[:, cells]
+        own = events * (frame.design - expected.compared[1:, cells])
+        return own - np.exp(logs) * (frame.design * hazards[0] - hazards[1:])

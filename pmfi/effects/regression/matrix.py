@@ -1,0 +1,140 @@
+"""A formula's design as a function of coded rows, with its knots and centres fixed once."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.table import Table, require_few_levels
+from pmfi.errors import DataError, ModelError, listing
+from pmfi.graph.program import Program
+from pmfi.graph.translate import translate
+from pmfi.limits import Limits
+from pmfi.model.derived import Derived
+from pmfi.model.equations import Equation
+from pmfi.model.notation import Term
+from pmfi.model.terms import Symbol, offsets, regressors
+
+INTERCEPT = "Intercept"
+
+
+def with_derived(columns: Columns, derived: Sequence[Derived]) -> Columns:
+    """Coded rows with the columns that are computed from them."""
+    columns = dict(columns)
+    for item in derived:
+        columns[item.column.name] = item.compute(columns)
+    return columns
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The columns that a formula may use: those of `table`, and those `derived` from them."""
+
+    table: Table
+    symbols: Mapping[str, Symbol]
+    derived: Sequence[Derived]
+    limits: Limits
+
+    @property
+    def names(self) -> list[str]:
+        """Every such column."""
+        return [*self.table.columns, *(item.column.name for item in self.derived)]
+
+    def observed(self) -> Columns:
+        """Each column's values, with NaN where there is none."""
+        seen = {name: column.plausible for name, column in self.table.columns.items()}
+        return with_derived(seen, self.derived)
+
+    def missing(self, names: Sequence[str]) -> Array:
+        """Which rows lack any of these columns."""
+        values = with_derived(self.table.values, self.derived)
+        return np.isnan([np.zeros(len(self.table)), *(values[x] for x in names)]).any(axis=0)
+
+    def distinct(self, name: str, use: str) -> Array:
+        """The values of a complete column that serve as its levels."""
+        if self.missing([name]).any():
+            raise ModelError(
+                f"{use} needs the levels of {name!r}, which is imputed as a number. Give it the "
+                "family 'categorical' in the model, or use cut()."
+            )
+        values = np.unique(self.observed()[name])
+        require_few_levels(name, tuple(values), self.limits.levels)
+        return values
+
+
+@dataclass(frozen=True)
+class ModelMatrix:
+    """The `labels` of a design's lines, and the formula's term from which each comes."""
+
+    labels: tuple[str, ...]
+    terms: tuple[Term, ...]
+    program: Program
+
+    @classmethod
+    def of(cls, equation: Equation, coding: Coding) -> "ModelMatrix":
+        """The right side of an equation."""
+        inputs = {name: pt.dvector() for name in equation.columns}
+        names = {variable: name for name, variable in inputs.items()}
+        codes, symbols, observed = dict(inputs), dict(coding.symbols), coding.observed()
+        for piece in (piece for piece in equation.pieces if piece.declares_levels):
+            if symbols[name := piece.columns[0]].levels is None:
+                values = coding.distinct(name, piece.text).tolist()
+                codes[name] = sum(
+                    pt.eq(inputs[name], np.float64(x)) * np.float64(k) for k, x in enumerate(values)
+                )
+                levels = tuple(int(x) if x % 1 == 0 else x for x in values)
+                symbols[name] = replace(symbols[name], levels=levels)
+
+        def learn(
+            sources: Sequence[TensorVariable],
+            summary: Callable[[Array], ArrayLike],
+            shape: tuple[int, ...],
+        ) -> TensorVariable:
+            program = translate(sources, names)
+            read = [name for name in inputs if name in program.inputs]
+            rows = ~np.isnan([observed[name] for name in read]).any(axis=0)
+            values = np.array(program({name: observed[name][rows] for name in read}), dtype=float)
+            values = values[:, np.isfinite(values).all(axis=0)]
+            if values.shape[1] < 2:
+                raise DataError(
+                    f"Too few rows have usable values of {listing(read)} to place a spline or "
+                    "scale. Use a plain term."
+                )
+            return pt.constant(np.asarray(summary(values), dtype=float).reshape(shape))
+
+        design = regressors(equation, symbols, codes, learn)
+        coding.limits.require_parameters(len(design))
+        labels = [item.label for item in design]
+        terms = [_term_of(label, equation.terms) for label in labels]
+        outputs = [item.value for item in design] + offsets(equation, symbols, codes, learn)
+        if equation.intercept:
+            labels, terms = [INTERCEPT, *labels], [(), *terms]
+        return cls((*labels,), (*terms,), translate(outputs, names))
+
+    def __call__(self, columns: Columns) -> tuple[Array, Array]:
+        """The design, indexed (label, row), and the sum of the offsets."""
+        values = [1.0] * (() in self.terms) + self.program(columns)
+        lines = np.empty((len(values), len(next(iter(columns.values())))))
+        for line, value in zip(lines, values, strict=True):
+            line[:] = value
+        return lines[: len(self.labels)], lines[len(self.labels) :].sum(axis=0)
+
+
+def term_text(term: Term) -> str:
+    """A term as a formula has it."""
+    return ":".join(piece.text for piece in term) or INTERCEPT
+
+
+def _term_of(label: str, terms: Sequence[Term]) -> Term:
+    """The term whose factors, each perhaps with a level in brackets, make up a label."""
+
+    def makes(term: Term) -> bool:
+        pattern = ":".join(re.escape(piece.text) + r"(\[.*\])?" for piece in term)
+        return bool(re.fullmatch(pattern, label, re.S))
+
+    return max(filter(makes, terms), key=len)
