@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from pmfi.data.design import Design, apply_design, design_notes, expanded
+from pmfi.data.design import Design, apply_design, clustered, design_notes, expanded
 from pmfi.data.table import as_frame
 from pmfi.data.treatment import TREATED, Treatment
 from pmfi.diagnostics.codes import code_warnings
@@ -32,8 +32,9 @@ from pmfi.files.tables.declared import Declared, with_declared_missing
 from pmfi.imputation.completed import Completed
 from pmfi.limits import Limits
 from pmfi.methods import baselines
-from pmfi.methods.analysis import FitContext, MethodResult, main_target
+from pmfi.methods.analysis import FitContext, MethodResult, joint_mode_warnings, main_target
 from pmfi.methods.fractional import fractional
+from pmfi.methods.grouped import require_suited
 from pmfi.methods.multiple import multiple
 from pmfi.methods.options import FI, MI
 from pmfi.methods.outcome_mean import mean_notes, mean_warnings
@@ -101,9 +102,11 @@ def fit(
     given, declared, unmatched = with_declared_missing(as_frame(data), na)
     frame = expanded(design, given, limits)
     model_frame = read(model, frame, limits)
+    design = clustered(design, model_frame.group)
     context = FitContext(
         model_frame, apply_design(design, frame), missingness, seed_sequence(seed), limits
     )
+    few_groups = require_suited(model_frame, options, context.sampling)
     arms = informative(model_frame.table, *model_frame.responses, context.sampling)
     for label, rows in arms.items():
         if not rows.any():
@@ -127,7 +130,7 @@ def fit(
     )
     shown = _with_derived(completed, model_frame.derived)
     warnings = [*prepared.warnings, *result.warnings, *data_warnings(shown), *doubts, *thin]
-    warnings += follow_up.thin_follow_up(target)
+    warnings += [*follow_up.thin_follow_up(target), *few_groups, *joint_mode_warnings(prepared)]
     table, confounders = completed.table, completed.confounders
     warnings = [*unmatched, *code_warnings(table), *warnings]
     warnings += mean_warnings(prepared.joint, result.effects.values)
@@ -212,7 +215,11 @@ def _completed(context: FitContext, result: MethodResult) -> Completed:
     completed = Completed(
         model_frame.table,
         *model_frame.responses,
-        [name for name in model_frame.analysed if name not in context.roles],
+        [
+            name
+            for name in model_frame.analysed
+            if name not in (*context.roles, *model_frame.of_groups)
+        ],
         result.kind,
         np.ones(len(model_frame.table), dtype=bool) if result.used is None else result.used,
         result.support,
@@ -221,13 +228,16 @@ def _completed(context: FitContext, result: MethodResult) -> Completed:
         np.zeros(0),
         model_frame.time,
     )
-    names = {joint.treatment, *joint.factors[joint.treatment].parents}
+    names = {joint.treatment, *joint.factors[joint.treatment].parents} - {*joint.effects}
     nuisance, arms = Nuisance(joint, result.solution.parameters), completed.arms
     kept = slice(None) if arms.several else TREATED
     stored = np.empty((*[len(arms.arms)] * arms.several, completed.counts.sum()))
     for block in completed.blocks():
         columns = {name: block.column(name) for name in names}
-        chances = np.array(nuisance.propensities(columns))
+        if result.chances is not None:
+            chances = result.chances[:, block.rows]
+        else:
+            chances = np.array(nuisance.propensities(columns))
         if result.floors is not None:
             chances = cap(columns[joint.treatment], chances, result.floors)
         stored[..., block.rows] = chances[kept]

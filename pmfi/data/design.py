@@ -122,6 +122,13 @@ def _checked(design: Design | None) -> Design:
     return design
 
 
+def clustered(design: Design | None, group: str | None) -> Design | None:
+    """The design with a model's groups as its clusters, unless it has clusters of its own."""
+    if group is None or _checked(design).cluster is not None:
+        return design
+    return replace(_checked(design), cluster=group)
+
+
 def expanded(design: Design | None, frame: pd.DataFrame, limits: Limits) -> pd.DataFrame:
     """The table with each row repeated as often as the design's frequency says."""
     if (name := _checked(design).frequency) is None:

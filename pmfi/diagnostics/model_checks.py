@@ -34,7 +34,8 @@ def model_checks(
     """Look for misfit that moves the effect."""
     prepared, imputed, effects = result.prepared, result.imputed, result.effects
     # Means in place of values bend every relation, and a fit that failed has said so.
-    if not result.solution.converged or result.kind == "mean":
+    # The checks also take the rows one by one, which random effects do not allow.
+    if not result.solution.converged or result.kind == "mean" or prepared.joint.effects:
         return Checked([], [], {}, {})
     target = analysis.main_target(prepared)
     places = target.leading_effects

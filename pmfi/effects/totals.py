@@ -19,6 +19,7 @@ from pmfi.effects.nuisance import (
     Source,
 )
 from pmfi.graph.jet import Jet, value_of
+from pmfi.imputation.groups import Grouped
 from pmfi.imputation.likelihood import Likelihood
 
 _SINGLE_PRECISION_FROM = 200_000  # Units. Halves the memory, and moves a variance by about 1e-7.
@@ -93,6 +94,8 @@ def linearise(
     likelihood: Likelihood, parameters: Array, function: RowFunction | None
 ) -> Linearisation:
     """One pass over the rows. Without a function, only the scores are found."""
+    if isinstance(likelihood, Grouped):
+        return _over_groups(likelihood, parameters, function)
     nuisance, weights = Nuisance(likelihood.problem.joint, parameters), likelihood.problem.weights
     precision = np.float32 if len(weights) >= _SINGLE_PRECISION_FROM else np.float64
     # Units are written in scattered order, so each one's numbers lie together.
@@ -125,6 +128,21 @@ def linearise(
                 values *= by_row * fractional
                 slope += block.rows.pull_back(density, values).T
     return Linearisation(means, scores, totals, slope + direct, direct, np.concatenate(shares))
+
+
+def _over_groups(
+    likelihood: Grouped, parameters: Array, function: RowFunction | None
+) -> Linearisation:
+    """The same with random effects, whose weights depend on the scores of a whole group."""
+    found = linearise(likelihood.copies(parameters), parameters, function)
+    scores, moves = likelihood.over_nodes(found.scores, parameters)
+    means, slope = found.means[:, : scores.shape[1]], found.slope
+    if function is not None:
+        means, spread = likelihood.over_nodes(found.means, parameters)
+        spread *= likelihood.by_group(likelihood.problem.weights)
+        slope = slope + np.tensordot(spread, moves, ((1, 2), (1, 2)))
+    shares = likelihood.point_weights(found.fractional_weights, parameters)
+    return Linearisation(means, scores, found.totals, slope, found.direct, shares)
 
 
 def direct_slope(

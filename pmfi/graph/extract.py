@@ -14,6 +14,7 @@ from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.domains import declared_domain, is_smooth
 from pmfi.graph.expression import Expression, Layout
+from pmfi.graph.groups import Grouping
 from pmfi.graph.integral import Integral
 from pmfi.graph.joint import Censored, Factor, Joint, Skip
 from pmfi.graph.logarithms import in_logs
@@ -35,7 +36,8 @@ class Roles:
     variable that holds a column to its name, or to a tuple of names and numbers for a matrix.
     `skips` holds, for some columns, the parts of a `Skip` with its condition as a variable. By
     cause, `hazards` holds log relative hazards, and `waits` a time's distribution and its column.
-    If `integrate`, a mean that has no formula is found from the density.
+    If `integrate`, a mean that has no formula is found from the density. The effects of a
+    `grouping` are not among the `parameters`.
     """
 
     treatment: str
@@ -48,6 +50,7 @@ class Roles:
     settings: Sequence[Any] = field(default_factory=tuple)
     skips: Mapping[str, tuple[Any, float, bool]] = field(default_factory=dict)
     integrate: bool = False
+    grouping: Grouping | None = None
     hazards: Mapping[int, Any] = field(default_factory=dict)
     waits: Mapping[int, tuple[Any, str]] = field(default_factory=dict)
 
@@ -102,7 +105,9 @@ class Extraction:
 
     def joint(self) -> Joint:
         roles = self.roles
-        factors, mean = {}, None
+        factors, mean, grouping = {}, None, roles.grouping
+        if grouping is not None:
+            self.replacements |= grouping.by_row(self._column, self.replacements)
         for name, original in roles.random.items():
             # Resizing comes first: a pm.CustomDist goes back to its original arguments in it.
             resized = change_dist_size(original, (self._column(ROWS).shape[0],))
@@ -161,6 +166,8 @@ class Extraction:
             hazards=hazards,
             cumulative=cumulative,
             censored=censored,
+            group=grouping.column if grouping else None,
+            effects=grouping.latent if grouping else (),
         )
 
     def _integral(

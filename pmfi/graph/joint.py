@@ -140,6 +140,7 @@ class Joint:
 
     For a time to an event, `hazards` are log relative hazards by the code of their cause. A cause
     with a baseline of known shape has its `cumulative` hazard, whose head alone reads the time.
+    Random `effects` are standard normal columns, which the rows with one value of `group` share.
     """
 
     factors: Mapping[str, Factor]
@@ -159,6 +160,8 @@ class Joint:
     hazards: Mapping[int, Expression] = field(default_factory=dict)
     cumulative: Mapping[int, Expression] = field(default_factory=dict)
     censored: Censored | None = None
+    group: str | None = None
+    effects: tuple[str, ...] = ()
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""
@@ -168,6 +171,16 @@ class Joint:
         own = {k for factor in factors.values() for k in factor.parameters.tolist()}
         steadied = tuple(k for k in self.steadied if k in own)
         return replace(self, factors=factors, shrunk=shrunk, steadied=steadied)
+
+    @cached_property
+    def latent(self) -> tuple[str, ...]:
+        """The random effects that some factor reads."""
+        return tuple(x for x in self.effects if any(x in f.parents for f in self.factors.values()))
+
+    @cached_property
+    def varying_factors(self) -> list[str]:
+        """The columns whose factors read a random effect."""
+        return [name for name, x in self.factors.items() if not x.parents.isdisjoint(self.effects)]
 
     @cached_property
     def ridge(self) -> Array:

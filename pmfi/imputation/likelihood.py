@@ -10,6 +10,7 @@ import numpy as np
 from pmfi.arrays import Array, Columns
 from pmfi.graph.jet import ADD, value_of
 from pmfi.graph.joint import Joint
+from pmfi.graph.prior import Bends
 from pmfi.graph.rows import Rows
 from pmfi.graph.runs import Runs
 from pmfi.imputation.support import Support, batches, normalise
@@ -26,7 +27,8 @@ class Problem:
 
     `columns` have NaN for missing values, and `weights` are the units' sampling weights.
     `prior` adds the log prior as a "penalty", or with its Jacobian as a "density". A `kinked`
-    likelihood has no Hessian, and the outer product of the units' scores takes its place.
+    likelihood has no Hessian, and the outer product of the units' scores takes its place. Random
+    effects are integrated at a `level` of refinement.
     """
 
     joint: Joint
@@ -35,6 +37,13 @@ class Problem:
     free: Array
     prior: Literal["penalty", "density"] | None = None
     kinked: bool = False
+    level: int = 0
+
+    def log_prior(self, parameters: Array, order: int) -> tuple[float, Array, Bends]:
+        """The priors that count, with their gradient and Hessian."""
+        if self.prior is None:
+            return self.joint.log_penalty(parameters)
+        return self.joint.log_prior(parameters, order, self.prior == "density")
 
     @cached_property
     def missing(self) -> dict[str, Array]:
@@ -80,13 +89,15 @@ class Weighed(NamedTuple):
 class State(NamedTuple):
     """An objective with its gradient, and its Hessian in the free parameters.
 
-    `complete` is that Hessian had nothing been missing.
+    `complete` is that Hessian had nothing been missing. A value may be off from what the gradient
+    implies by `slack` for each standard error moved.
     """
 
     value: float
     gradient: Array
     hessian: Array
     complete: Array
+    slack: float = 0.0
 
 
 class Likelihood:
@@ -203,18 +214,20 @@ class Likelihood:
             found[item.block.units] = item.log_marginal == -np.inf
         return found
 
-    def __call__(self, parameters: Array, order: int, weights: Array | None = None) -> State:
-        """The log-likelihood, under other `weights` for the units if they are given."""
+    def __call__(
+        self,
+        parameters: Array,
+        order: int,
+        weights: Array | None = None,
+        scores: Array | None = None,
+    ) -> State:
+        """The log-likelihood, under any other `weights` for the units. It fills any `scores`."""
         weights = self.problem.weights if weights is None else weights
         problem, free = self.problem, np.flatnonzero(self.problem.free)
         size = len(free) if order == 2 else 0
         complete, lost = np.zeros((size, size)), np.zeros((size, size))
         with np.errstate(all="ignore"):
-            if problem.prior is None:
-                value, gradient, bends = problem.joint.log_penalty(parameters)
-            else:
-                jacobian = problem.prior == "density"
-                value, gradient, bends = problem.joint.log_prior(parameters, order, jacobian)
+            value, gradient, bends = problem.log_prior(parameters, order)
             if order == 2:
                 complete += bends.among(free)
             for block, density, fractional, marginal, _ in self.weighed(parameters, order):
@@ -224,12 +237,14 @@ class Likelihood:
                     continue
                 by_row = block.runs.spread(by_unit) * fractional
                 gradient += block.rows.pull_back(density, by_row)
+                if scores is not None:
+                    scores.T[block.units] = block.rows.unit_scores(density, fractional).T
                 if order == 2 and self.problem.kinked and self.held is not None:
-                    scores = block.rows.row_scores(density)[free]
-                    complete -= (scores * by_row) @ scores.T
+                    each = block.rows.row_scores(density)[free]
+                    complete -= (each * by_row) @ each.T
                 elif order == 2 and self.problem.kinked:
-                    scores = block.rows.unit_scores(density, fractional)[free]
-                    complete -= (scores * by_unit) @ scores.T
+                    each = block.rows.unit_scores(density, fractional)[free]
+                    complete -= (each * by_unit) @ each.T
                 elif order == 2:
                     complete += block.rows.hessian(density, by_row, free)
                     if len(block.runs.counts) and self.held is None:

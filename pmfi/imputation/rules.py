@@ -42,7 +42,8 @@ def _log_normal(points: Array) -> Array:
 
 
 @lru_cache
-def _hermite(nodes: int, dimensions: int) -> tuple[Array, Array]:
+def hermite(nodes: int, dimensions: int) -> tuple[Array, Array]:
+    """A Gauss-Hermite grid with so many nodes on each axis."""
     line, weights = np.polynomial.hermite_e.hermegauss(nodes)
     picks = np.array(list(product(range(nodes), repeat=dimensions)))
     logs = np.log(weights / weights.sum())[picks].sum(axis=1)
@@ -64,7 +65,7 @@ def gaussian(
     combination turns them at random so that the errors of different units cancel.
     """
     if dimensions in _HERMITE_NODES:
-        return _hermite(_HERMITE_NODES[dimensions][level], dimensions)
+        return hermite(_HERMITE_NODES[dimensions][level], dimensions)
     count = size(dimensions, level, True)
     half = ndtri(np.clip(_sobol(count // 2, dimensions, rng), _SOBOL_MARGIN, 1 - _SOBOL_MARGIN))
     points = np.vstack([half, -half])
@@ -87,7 +88,7 @@ def cross(
     average for quintics too, and so for the information about a variance.
     """
     if dimensions == 1:
-        return _hermite(int(cross_size(1, level)), 1)
+        return hermite(int(cross_size(1, level)), 1)
     turns = np.linalg.qr(rng.standard_normal((combinations, 1 << level, dimensions, dimensions)))[0]
     ends = np.sqrt(dimensions + 2) * turns.transpose(0, 1, 3, 2).reshape(
         combinations, -1, dimensions

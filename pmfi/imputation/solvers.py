@@ -255,6 +255,7 @@ def _uphill(
     objective: Objective, parameters: Array, state: State, curvature: Curvature
 ) -> tuple[Array, State] | None:
     floor, damping = state.value - _RELATIVE_ROUNDING * abs(state.value) - _ABSOLUTE_ROUNDING, 0.0
+    floor -= state.slack * min(curvature.distance, 1.0)
     for attempt in range(_UPHILL_ATTEMPTS):
         trial = parameters + curvature.step(damping)
         if attempt == 0 or objective(trial, 0).value >= floor:

@@ -57,6 +57,13 @@ def starting_values(
         read = {*factor.parents, name, joint.treatment}
         columns = {key: filled[key][rows] for key in read}
         free = problem.free & joint.in_use & ~settled
+        if joint.latent:
+            # Random effects are zero here, so their scales stay at their starts.
+            state = Likelihood(
+                replace(problem, joint=joint, columns=columns, weights=weights, prior=None),
+                Support(),
+            )(parameters, 1)
+            free &= state.gradient != 0
         # A thinned table can lack a rare level, whose coefficient a prior keeps finite.
         prior: Literal["penalty"] | None = "penalty" if stride > 1 or problem.prior else None
         part = replace(

@@ -23,6 +23,7 @@ from pmfi.effects.sandwich import Estimates, Sandwich
 from pmfi.effects.survival.target import SurvivalMeans
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError, listing
+from pmfi.graph.groups import FEWEST_GROUPS, MOST_EFFECTS
 from pmfi.imputation.completed import Kind
 from pmfi.imputation.likelihood import Likelihood, Problem, State
 from pmfi.imputation.placement import Resolution
@@ -38,6 +39,10 @@ from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import ModelFrame, PreparedModel, hot_deck
 from pmfi.progress import ProgressCallback
 
+UNINTEGRATED = (
+    f"pmfi integrates out up to {MOST_EFFECTS} normal effects for each of {FEWEST_GROUPS} groups or "
+    "more, which one column indexes."
+)
 _STREAMS = (
     "support",
     "posterior",
@@ -114,7 +119,8 @@ class MethodResult:
     """What a method returns. `effects` are those of `main_target(bound)`.
 
     `imputation` is the model that imputed, where that is not `prepared`. `floors` are the least
-    chances of its own arm that a row is given, where those are capped.
+    chances of its own arm that a row is given, where those are capped. `chances` are the long rows'
+    propensities, where the parameters alone do not give them.
     """
 
     prepared: PreparedModel
@@ -133,6 +139,7 @@ class MethodResult:
     imputation: PreparedModel | None = None
     imputed: Imputed | None = None
     floors: Array | None = None
+    chances: Array | None = None
 
 
 def kink_notes(problem: Problem) -> list[str]:
@@ -184,6 +191,8 @@ def shrinkage_notes(problem: Problem, solution: Solution) -> list[str]:
 
 def first_guess(problem: Problem, prepared: PreparedModel) -> tuple[Problem, Array]:
     """The problem, marked if its likelihood has kinks, and starting values for it."""
+    zeros = dict.fromkeys(problem.joint.effects, np.zeros(len(problem.weights)))
+    problem = replace(problem, columns=problem.columns | zeros)
     filled = problem.joint.consistent(hot_deck(problem.columns))
     # Priors that the user asked for are never changed.
     steady = prepared.weak_priors or not problem.prior
@@ -195,13 +204,28 @@ def first_guess(problem: Problem, prepared: PreparedModel) -> tuple[Problem, Arr
     return problem, start
 
 
+def joint_mode_warnings(prepared: PreparedModel) -> list[str]:
+    """A warning if pooled parameters are taken at their joint mode with their scale."""
+    message = (
+        f"{listing(prepared.unintegrated)} has a scale that is itself a parameter, and this effect "
+        f"takes both at their joint mode, which hardly pools. {UNINTEGRATED} Its interval may be "
+        "far too narrow: use method='mi' with fit.posterior_effect()."
+    )
+    return [message] * bool(prepared.unintegrated and prepared.unidentified)
+
+
 def require_identified(prepared: PreparedModel) -> None:
     """Raise if some parameters are determined by their priors alone."""
     if prepared.unidentified:
         raise ModelError(
             f"The likelihood alone cannot identify {listing(prepared.unidentified, 10)}: they can "
-            "change without changing any row's density. Remove or fix them, or keep the priors "
-            "with method=pmfi.FI(priors=True) or method='mi'."
+            "change without changing any row's density. "
+            + (
+                f"{UNINTEGRATED} Use method='mi' with fit.posterior_effect()."
+                if prepared.unintegrated
+                else "Remove or fix them, or keep the priors with method=pmfi.FI(priors=True) or "
+                "method='mi'."
+            )
         )
 
 

@@ -13,7 +13,7 @@ from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target
 from pmfi.imputation.completed import Kind
 from pmfi.imputation.likelihood import Problem
-from pmfi.methods import analysis
+from pmfi.methods import analysis, grouped
 from pmfi.methods.analysis import FitContext, Imputed, MethodResult
 from pmfi.methods.draws import drawn_support
 from pmfi.methods.integration import Integrated, Integrator
@@ -99,7 +99,7 @@ def fit_prepared(
     notes = [*faults.notes, *steadying_notes(prepared), *analysis.kink_notes(problem)]
     support, weights = likelihood.support, sandwich.linearisation.fractional_weights
     imputed, models = None, nuisance_problem(likelihood.problem)
-    if problem.missing:
+    if problem.missing and not problem.joint.effects:
         influence = analysis.leading_influence(prepared, models, solution, sandwich)
         scores = sandwich.linearisation.scores
         imputed = Imputed(*assessed.integrated, weights, models, scores, influence)
@@ -116,4 +116,5 @@ def fit_prepared(
         notes + analysis.shrinkage_notes(likelihood.problem, solution),
         details={"integration_error": error, "points": len(support.log_base)},
         imputed=imputed,
+        chances=grouped.chances(likelihood, solution.parameters),
     )

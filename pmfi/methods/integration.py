@@ -16,6 +16,7 @@ from pmfi.imputation.placement import Resolution, place
 from pmfi.imputation.shrinkage import retuned
 from pmfi.imputation.solvers import Solution, expectation_maximisation, maximise, polished
 from pmfi.imputation.support import Support
+from pmfi.methods import grouped
 from pmfi.methods.analysis import FitContext
 from pmfi.methods.integration_error import HOPELESS, Assessment, integration_errors
 from pmfi.methods.options import FI
@@ -61,7 +62,13 @@ class Integrator:
 
     def solve(self, support: Support, start: Array, steps: int, equal: bool = False) -> Integrated:
         """Maximise on a support. With `equal`, EM starts from equal weights, as in the paper."""
-        likelihood, options = Likelihood(self.problem, support), self.options
+        return self.maximised(Likelihood(self.problem, support), start, steps, equal)
+
+    def maximised(
+        self, likelihood: Likelihood, start: Array, steps: int, equal: bool = False
+    ) -> Integrated:
+        """The same for any likelihood of this problem."""
+        support, options = likelihood.support, self.options
         size = f"({len(support.log_base):,} points, {self.problem.free.sum():,} parameters)"
 
         def report(stage: str, done: int, total: int | None) -> None:
@@ -122,6 +129,8 @@ class Integrator:
 
     def fit(self, start: Array, assess: Callable[[Integrated], Found]) -> Assessed[Found]:
         """The coarsest fit that is accurate enough for what `assess` estimates."""
+        if self.problem.joint.latent:
+            return self.refined(grouped.first_fit(self, start, self.context.rng("support")), assess)
         integrated = self.retuned(
             self.adapt(coarsest(self.problem), start, self.context.rng("support"))
         )
@@ -147,6 +156,8 @@ class Integrator:
     ) -> Assessed[Found]:
         """`integrated` if it is accurate enough for what `assess` estimates, or a finer fit."""
         rng = self.context.rng("support").spawn(1)[0]
+        if self.problem.joint.latent:
+            return Assessed(*grouped.refined(self, integrated, assess, rng))
         if integrated.resolution is not None and integrated.resolution.sparse:
             return self._refined_sparse(integrated, assess, rng)
         tolerance, rough = self.options.integration_tolerance, bool(self.problem.rough)

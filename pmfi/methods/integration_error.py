@@ -63,10 +63,10 @@ def integration_errors(
     doubt = _SPARSE_DOUBT if sparse else 1.0
     weights, expansion = problem.weights[some], len(units) / len(some)
     with np.errstate(all="ignore"):
-        return [_worst_shift(weights, expansion, doubt, *pair) for pair in found.moves(finer, some)]
+        return [worst_shift(weights, expansion, doubt, *pair) for pair in found.moves(finer, some)]
 
 
-def _worst_shift(
+def worst_shift(
     weights: Array, expansion: float, doubt: float, moves: Array, variances: Array
 ) -> float:
     """The largest of the units' summed moves, or of their noise where they happen to cancel."""

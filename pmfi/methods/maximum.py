@@ -55,8 +55,8 @@ def inspect_maximum(
         message = (
             f"The fit did not converge: after {len(solution.trace)} steps the parameters are still "
             f"{solution.trace[-1].distance:.2g} standard errors from a maximum, so do not use the "
-            "estimates. Simplify the model; in a graph, give initvals and write hierarchical "
-            "priors in non-centred form. With FI, try priors=True or more max_iterations."
+            "estimates. Simplify the model; in a graph, give initvals. "
+            "With FI, try priors=True or more max_iterations."
         )
         return Faults(infinite, [message], [])
     assert solution.curvature is not None

@@ -18,10 +18,11 @@ from pmfi.effects.sandwich import Estimates, Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError, OptionError
 from pmfi.graph.jet import value_of
+from pmfi.imputation.groups import likelihood_of
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.solvers import Solution, maximise
 from pmfi.imputation.support import Support
-from pmfi.methods import analysis
+from pmfi.methods import analysis, grouped
 from pmfi.methods.analysis import FitContext, Imputed, MethodResult
 from pmfi.methods.imputer import Imputer, filled_in
 from pmfi.methods.integration import Integrated, Integrator
@@ -38,7 +39,7 @@ _TOLERANCE = 0.02  # Of each completed table's fit, whose last Newton step is st
 
 
 def _table(problem: Problem, imputation: Array) -> Likelihood:
-    return Likelihood(replace(problem, columns=filled_in(problem, imputation)), Support())
+    return likelihood_of(replace(problem, columns=filled_in(problem, imputation)), Support())
 
 
 def _source(problem: Problem, imputation: Array, parameters: Array) -> Refit:
@@ -147,10 +148,12 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
     separate = source.weak_priors
     prepared, within, centre = source, nuisance_problem(whole), fitted.solution.parameters
     within = replace(within, prior="penalty" if prepared.unidentified else None)
+    # The posterior's rule was chosen for the parameters, and inverse weights need a finer one.
+    within = replace(within, level=fitted.likelihood.problem.level + 1)
     if separate:
         prepared, within, centre = _own_models(context, columns, imputations[0])
     target, parts, spreads = analysis.main_target(prepared), [], []
-    solutions: list[Solution] = []
+    solutions, chances = list[Solution](), []
     for k, imputation in enumerate(imputations):
         likelihood = _table(within, imputation)
         tolerance, least = (_TOLERANCE, 1) if solutions else (FI.tolerance, 2)
@@ -159,6 +162,7 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
             raise ModelError("The model gives no density to an imputed table. Check its families.")
         sandwich = Sandwich.of(likelihood, solutions[-1], target, context.sampling)
         parts.append(sandwich.estimates())
+        chances.append(grouped.chances(likelihood, solutions[-1].parameters))
         if separate:
             spreads.append(sandwich.parameter_covariance)
         centre = centre + (solutions[-1].parameters - centre) / (k + 1)
@@ -192,7 +196,7 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
     if separate:
         table = _pooled_parameters(prepared, solutions, spreads, context)
     imputed = None
-    if whole.missing:
+    if whole.missing and not whole.joint.effects:
         found = scored.linearisation
         influence = analysis.leading_influence(prepared, within, solutions[-1], sandwich)
         influence = influence and replace(influence, parameters=centre)
@@ -227,7 +231,17 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
         posterior=draws,
         imputation=source if separate else None,
         imputed=imputed,
+        chances=None if chances[0] is None else _long_chances(np.array(chances), whole),
     )
+
+
+def _long_chances(chances: Array, problem: Problem) -> Array:
+    """From (imputation, arm, unit): each table's for an incomplete unit, and else one for all."""
+    count, lacking = len(chances), np.isin(np.arange(len(problem.weights)), problem.incomplete)
+    inside = problem.columns[problem.joint.treatment] == np.arange(chances.shape[1])[:, None]
+    pooled = np.where(inside, 1 / np.mean(1 / chances, axis=0), chances.mean(axis=0))
+    lines = np.where(lacking, chances, pooled / pooled.sum(axis=0)).transpose(1, 2, 0)
+    return lines[:, lacking[:, None] | (np.arange(count) == 0)]
 
 
 def _own_models(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pmfi.errors import ModelError
 from pmfi.model.notation import Expansion, Term, column, tokens
 from pmfi.model.pieces import QUOTED, Piece, quoted
+from pmfi.model.random_terms import RandomTerms, separated, with_named_means
 
 _SURV = re.compile(r"(?:survival::)?Surv\s*\((.*)\)", re.S)
 _ARGUMENT = re.compile(rf"(?:{QUOTED}|[^,])+")
@@ -27,7 +28,7 @@ class Equation:
     """A regression of one column on terms, and on `offsets`, whose coefficient is one.
 
     One that `has_dot` lacks the terms of its `.` until it meets a table. `dropped` explains
-    whatever was written and adds no term.
+    whatever was written and adds no term. `means` are the columns whose `group_mean` it reads.
     """
 
     response: str
@@ -38,11 +39,14 @@ class Equation:
     has_dot: bool = False
     dropped: tuple[str, ...] = ()
     surv: Surv | None = None
+    random: tuple[RandomTerms, ...] = ()
+    means: tuple[str, ...] = ()
 
     @property
     def pieces(self) -> list[Piece]:
         """The factors of every term, and the offsets."""
-        return [*(piece for term in self.terms for piece in term), *self.offsets]
+        terms = *self.terms, *(term for item in self.random for term in item.terms)
+        return [*(piece for term in terms for piece in term), *self.offsets]
 
     @property
     def columns(self) -> list[str]:
@@ -81,7 +85,8 @@ def parse(formula: str, others: Sequence[str] | None = None, known: Sequence[str
             f"The left side of {formula!r} must be one column. Transform it in the table, or "
             "choose a family such as 'lognormal'."
         )
-    source = formula[tildes[0].end :]
+    source, means = with_named_means(formula[tildes[0].end :])
+    source, random = separated(source)
     right = Expansion(source if source.strip() else "1", others or (), known)
     has_dot = right.has_dot and others is None
     if not (right.terms or right.intercept or right.offsets or has_dot):
@@ -91,6 +96,7 @@ def parse(formula: str, others: Sequence[str] | None = None, known: Sequence[str
     equation = Equation(
         response, tuple(right.terms), right.intercept, text, tuple(right.offsets), has_dot, dropped
     )
+    equation = replace(equation, random=random, means=means)
     if surv is not None:
         equation = _with_time(equation, surv)
     if response in equation.columns:

@@ -29,6 +29,7 @@ from pmfi.model.hazards import Hazards
 from pmfi.model.ordering import confounder_equations
 from pmfi.model.plans import FormulaFrame, Plan
 from pmfi.model.prepared import require_reachable, require_within
+from pmfi.model.random_terms import grouped_columns, mean_name
 from pmfi.model.skips import SkipRule, Skips
 from pmfi.model.sparse_cells import rare_levels
 from pmfi.model.terms import LOGICAL, Symbol
@@ -77,6 +78,7 @@ class Formulas:
                     f"{suggest(name, self.columns)}"
                 )
         self._require_sound_follow_up()
+        self._require_sound_groups()
         for name, rule in self.skipped.items():
             if {name, *rule.condition.columns} & {treatment, outcome} or name in self.bounds:
                 raise ModelError(
@@ -115,6 +117,32 @@ class Formulas:
         if surv is not None and surv.only and (self.event, self.censored) != (None, None):
             raise ModelError("The Surv() names its event, so leave out event= and censored=.")
 
+    def _require_sound_groups(self) -> None:
+        if len(self.groups) > 1:
+            raise ModelError(
+                f"The random effects are by {listing(self.groups)}, and pmfi integrates those of "
+                "one column. Keep one and write the other as C(), or state the model in PyMC and "
+                "use method='mi'."
+            )
+        if {*self.groups} & {item.response for item in self.equations}:
+            raise ModelError(f"{self.groups[0]!r} names the groups, so it cannot be modelled too.")
+        for name in self.means:
+            if not self.groups or name in (self.outcome.response, *self.time):
+                raise ModelError(
+                    f"group_mean({name}) needs a random effect, such as (1 | clinic), to name the "
+                    "groups, and takes the treatment or a confounder."
+                )
+
+    @property
+    def groups(self) -> list[str]:
+        """The column of any random effects' groups."""
+        return list({block.group: 0 for item in self.equations for block in item.random})
+
+    @property
+    def means(self) -> list[str]:
+        """The columns whose means in each group are terms."""
+        return list({name: 0 for item in self.equations for name in item.means})
+
     @property
     def time(self) -> tuple[str, ...]:
         """The column of times, if the outcome has one."""
@@ -129,7 +157,10 @@ class Formulas:
     def columns(self) -> list[str]:
         """Every column that they name. With a `.`, they use a table's others too."""
         names = [name for item in self.equations for name in (*item.columns, item.response)]
-        names += self.time
+        computed = [*map(mean_name, self.means)]
+        names = [
+            name for name in (*names, *self.time, *self.groups, *self.means) if name not in computed
+        ]
         names += [name for rule in self.skipped.values() for name in rule.condition.columns]
         return list(dict.fromkeys(names))
 
@@ -152,7 +183,7 @@ class Formulas:
             if equation is not self.outcome:
                 barred |= _descendants(equation.response, equations) | {self.treatment.response}
                 barred |= {item.response for item in equations[k:] if item.has_dot and k > 1}
-            barred |= {*limit_columns(self.bounds), *self.time}
+            barred |= {*limit_columns(self.bounds), *self.time, *self.groups}
             others = [name for name in known if name not in barred]
             equations[k] = parse(equation.text, others, known)
             used = equations[k].columns
@@ -196,6 +227,8 @@ class Formulas:
                 f"skipped= names {name!r}, which the model does not use. {suggest(name, columns)}"
             )
         confounders = [name for name in columns if name not in (treatment, outcome, *self.time)]
+        fixed = {name for item in self.equations for name in item.columns}
+        confounders = [name for name in confounders if name in fixed or name not in self.groups]
         pieces = [piece for item in self.equations for piece in item.pieces]
         by_level = {piece.columns[0] for piece in pieces if piece.declares_levels}
         choices, symbols = dict[str, FamilyChoice](), dict[str, Symbol]()
@@ -214,6 +247,10 @@ class Formulas:
             )
             require_few_levels(name, columns[name].levels or (), limits.levels)
             skips.fill(name, choices[name])
+
+        for group in self.groups:
+            columns |= grouped_columns(columns, group, self.means, frame.index)
+            symbols = {name: Symbol() for name in columns} | symbols
 
         rare = {
             name: codes

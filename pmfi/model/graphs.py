@@ -30,7 +30,7 @@ from pmfi.model.hazards import FollowUp
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel, Prior
 from pmfi.model.regressions import Builder
-from pmfi.model.roles import assign_roles, column_name
+from pmfi.model.roles import assign_roles, column_name, pooled_parameters
 from pmfi.model.structure import Structure
 from pmfi.model.terms import Symbol
 
@@ -84,7 +84,8 @@ class Graph:
         columns = read_columns(frame, {x: 0 for x in names if isinstance(x, str)}, self.bounds)
         for name, column in columns.items():
             columns[name] = self._coded(column, random.get(name))
-            require_few_levels(name, columns[name].levels or (), limits.levels)
+            if not (roles.grouping and name == roles.grouping.column):
+                require_few_levels(name, columns[name].levels or (), limits.levels)
             if name not in random and column.missing.any():
                 raise DataError(
                     f"Column {name!r} is missing in {first_rows(frame.index, column.missing)}, but "
@@ -175,7 +176,15 @@ class _GraphFrame:
     def analysed(self) -> list[str]:
         factors, roles = self._structure().joint.factors, self.roles
         used = factors[roles.treatment].parents | factors[roles.outcome].parents | {roles.outcome}
-        return [name for name in self.table.columns if name in used]
+        return [name for name in self.table.columns if name in used or name == self.group]
+
+    @property
+    def group(self) -> str | None:
+        return self.roles.grouping.column if self.roles.grouping else None
+
+    @property
+    def of_groups(self) -> list[str]:
+        return [self.group] if self.group else []
 
     @property
     def discrete(self) -> list[str]:
@@ -278,5 +287,6 @@ class _GraphFrame:
             priors=priors + prepared.priors,
             unproven_mean=self.roles.outcome_mean is not None or law not in _PLAIN_MEANS,
             unidentified=graph_checks.unidentified(prepared),
+            unintegrated=[item.name for item in pooled_parameters(self.roles)],
             follow_up=_follow_up(prepared),
         )

@@ -200,8 +200,8 @@ def _refuse_foreign(text: str, words: list[str]) -> None:
         raise ModelError(f"Cannot read {text.strip()!r}. Put a comparison in I(): I(x > 2).")
     if "|" in words:
         raise ModelError(
-            f"Cannot read {text.strip()!r}: formulas have no | and no random effects. For "
-            "clustered rows pass design=pmfi.Design(cluster=...), and for 'or' write I(a | b)."
+            f"Cannot read {text.strip()!r}: add a random effect in brackets, as in "
+            "+ (1 | clinic), and for 'or' write I(a | b)."
         )
     if any(word in ("$", "%%", "%/%") for word in words):
         raise ModelError(f"Cannot read {text.strip()!r}. {syntax_advice(text)}")

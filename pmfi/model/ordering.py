@@ -44,7 +44,7 @@ def confounder_equations(
         parents[name] += skip.condition.columns if (skip := symbols[name].skip) else ()
     # A derived column's place in the list says nothing about its sources'.
     listed = sorted(confounders, key=lambda name: name not in columns)
-    order = [name for name in parents_first(listed, parents) if name in columns]
+    order = [x for x in parents_first(listed, parents) if x in columns and x in confounders]
     unknown = {name for name in confounders if name not in columns or columns[name].missing.any()}
     # A complete column's own model matters only if it tells about an incomplete one.
     modelled = {name for name in order if name in unknown or unknown & {*parents[name]}}

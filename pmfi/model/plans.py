@@ -22,6 +22,7 @@ from pmfi.model.hazards import FollowUp, baselines
 from pmfi.model.legible import legible
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel
+from pmfi.model.random_terms import mean_name
 from pmfi.model.regressions import Builder
 from pmfi.model.shrunk import Group, wide
 from pmfi.model.structure import Structure
@@ -51,6 +52,7 @@ class Plan:
 
         skip = symbols[equation.response].skip
         names = *equation.columns, *(skip.condition.columns if skip else ())
+        names += tuple(item.group for item in equation.random[:1])
         names += (equation.surv.time,) if equation.surv else ()
         return [item for name in names for item in stored(name)]
 
@@ -90,6 +92,7 @@ class Plan:
 def _structure(plan: Plan) -> Structure:
     builder = plan.build()
     columns = set(builder.random.values())
+    columns |= {item.variable for item in builder.grouping.effects} if builder.grouping else set()
     roles = Roles(
         plan.treatment,
         plan.outcome,
@@ -99,6 +102,7 @@ def _structure(plan: Plan) -> Structure:
         builder.reported,
         settings=builder.settings,
         skips=builder.skips,
+        grouping=builder.grouping,
         hazards=builder.hazards,
         waits=builder.waits,
     )
@@ -155,6 +159,17 @@ class FormulaFrame:
     def time(self) -> str | None:
         hazards = dict(self.plan.symbols)[self.plan.outcome].hazards
         return hazards.time if hazards else None
+
+    @property
+    def group(self) -> str | None:
+        return next((x.group for equation, _ in self.plan.modelled for x in equation.random), None)
+
+    @property
+    def of_groups(self) -> list[str]:
+        equations = [equation for equation, _ in self.plan.modelled]
+        means = [mean_name(name) for equation in equations for name in equation.means]
+        fixed = any(self.group in equation.columns for equation in equations)
+        return means + [self.group] if self.group and not fixed else means
 
     @property
     def analysed(self) -> list[str]:

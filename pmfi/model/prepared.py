@@ -41,7 +41,8 @@ class PreparedModel:
     `unproven_mean` of the outcome needs checking. `modifiers` are the columns that the outcome
     model interacts with the treatment, where that is known. `graph(prepared)` makes the
     `pm.Model` with its roles. A model with `weak_priors` is always fitted with them as a penalty. A
-    time to an event has its `follow_up`. `weighted` are the rows that have a weight.
+    time to an event has its `follow_up`. `weighted` are the rows that have a weight. `unintegrated`
+    are arrays with a hierarchical prior that stay among the parameters.
     """
 
     joint: Joint
@@ -59,6 +60,7 @@ class PreparedModel:
     unproven_mean: bool = False
     modifiers: frozenset[str] | None = None
     unidentified: list[str] = field(default_factory=list)
+    unintegrated: list[str] = field(default_factory=list)
     weak_priors: bool = False
     follow_up: FollowUp | None = None
     weighted: Array | slice = field(default_factory=lambda: slice(None))
@@ -85,6 +87,14 @@ class ModelFrame(Protocol):
     @property
     def time(self) -> str | None:
         """The time, if the outcome is a status."""
+
+    @property
+    def group(self) -> str | None:
+        """The column of the groups that have random effects."""
+
+    @property
+    def of_groups(self) -> list[str]:
+        """The columns that name or summarise those groups, and are no confounders."""
 
     @property
     def analysed(self) -> list[str]:

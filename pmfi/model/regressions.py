@@ -6,7 +6,7 @@ functions serve every table with the same columns and levels.
 
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from pmfi.arrays import Array, Columns
 from pmfi.graph.compat import pm
 from pmfi.graph.empirical import SCORES
 from pmfi.graph.extract import setting_key
+from pmfi.graph.groups import Effect, Grouping
 from pmfi.graph.hazards import Lookup, Place, Step
 from pmfi.graph.joint import ROWS
 from pmfi.graph.program import Program
@@ -27,6 +28,7 @@ from pmfi.model.equations import Equation
 from pmfi.model.families import EMPIRICAL, Extra, FamilyChoice
 from pmfi.model.hazards import FIXED_LINES, Hazards
 from pmfi.model.pieces import Piece
+from pmfi.model.random_terms import RandomTerms, root_places, summaries
 from pmfi.model.shrunk import Group, Parts
 from pmfi.model.terms import Symbol, offsets, regressors, single
 
@@ -79,7 +81,8 @@ class Regression:
     """One equation as it lies in the graph.
 
     There is one slope vector for each linear predictor that has the equation's terms. `bins` is
-    the setting that holds an empirical family's table.
+    the setting that holds an empirical family's table. `roots` are those of the covariances of its
+    random effects, each with its size.
     """
 
     equation: Equation
@@ -95,6 +98,11 @@ class Regression:
     bins: Key | None
     offsets: Offsets | None = None
     baselines: Baselines | None = None
+    roots: tuple[tuple[Coefficients, int], ...] = ()
+
+
+def _size(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2))) or 1.0
 
 
 class Builder:
@@ -105,6 +113,8 @@ class Builder:
         self.variables: dict[str, TensorVariable] = {}
         self.random: dict[str, TensorVariable] = {}
         self.skips: dict[str, tuple[TensorVariable, float, bool]] = {}
+        self.grouping: Grouping | None = None
+        self.groups: SharedVariable | None = None
         self.hazards: dict[int, TensorVariable] = {}
         self.waits: dict[int, tuple[TensorVariable, str]] = {}
         self.settings: list[SharedVariable] = []
@@ -229,6 +239,49 @@ class Builder:
         centre = self._setting(f"{equation.response}_offset_centre", ())
         return Offsets(self._translate(values), setting_key(centre)), total - centre, centre
 
+    def _add_random(
+        self,
+        owner: str,
+        equation: Equation,
+        block: RandomTerms,
+        codes: Mapping[str, TensorVariable],
+    ) -> tuple[TensorVariable, Coefficients, int, dict[str, TensorVariable]]:
+        """What random terms add to a predictor, their root with its size, and what to report.
+
+        The root's entries are free, so a scale of zero is no boundary. It is for standard terms.
+        """
+        own = replace(equation, terms=block.terms, intercept=block.intercept)
+        design = regressors(own, self.symbols, codes, self._learn)
+        labels = ["Intercept"] * block.intercept + [item.label for item in design]
+        size, places = len(labels), root_places(len(labels))
+        names = [f"{owner}: root({labels[k]}, {labels[j]} | {block.group})" for k, j in places]
+        free, coefficients = self._parameter(f"{owner}_{block.group}_root", names)
+        entries = {place: free[k] for k, place in enumerate(places)}
+        root = [[entries.get((k, j), 0.0) for j in range(size)] for k in range(size)]
+        lines, natural = [1.0] * block.intercept, [*root]
+        for k, item in enumerate(design, block.intercept):
+            centre = self._learn([item.value], np.mean, ()) if block.intercept else 0.0
+            spread = self._learn([item.value - centre], _size, ())
+            lines.append((item.value - centre) / spread)
+            natural[k] = [entry / spread for entry in root[k]]
+            if block.intercept:
+                natural[0] = [a - centre * b for a, b in zip(natural[0], natural[k], strict=True)]
+        noise = [self._effect(f"{owner}_{block.group}_z", block.group) for _ in labels]
+        term = pt.dot(free, pt.stack([lines[k] * noise[j] for k, j in places]))
+        return term, coefficients, size, summaries(natural, labels, block.group)
+
+    def _effect(self, name: str, group: str) -> TensorVariable:
+        """Each row's own one of some new standard normal effects of the groups."""
+        if self.groups is None:
+            self.groups = self._setting("groups", (1,))
+        effect = pm.Normal(self._name(name), shape=self.groups.shape[0])
+        index = self.variables[group].astype("int64")
+        found, before = effect[index], self.grouping or Grouping(group, [], {}, {})
+        self.grouping = before._replace(
+            effects=[*before.effects, Effect(effect)], lookups={**before.lookups, found: index}
+        )
+        return found
+
     def _add_baselines(
         self,
         hazards: Hazards,
@@ -302,6 +355,7 @@ class Builder:
         if equation.offsets:
             fixed, offset, offset_shift = self._add_offsets(equation, codes)
         predictors, slopes, shrunk, shift, levels_at_zero = [], [], [], 0.0, []
+        roots = []
         for k, owner in enumerate(owners):
             terms, reports, shift = [], [], 0.0
             if design and (k == 0 or not family.predictors):
@@ -314,6 +368,11 @@ class Builder:
             if fixed and (k == 0 or not (family.predictors or hazards)):
                 terms.append(offset)
                 shift += offset_shift
+            for block in equation.random if k == 0 or not (family.predictors or hazards) else ():
+                term, root, size, described = self._add_random(owner, equation, block, codes)
+                terms.append(term)
+                roots.append((root, size))
+                reports += [(value, [f"{owner}: {label}"]) for label, value in described.items()]
             for group in (group for group in groups if group.predictor == k):
                 record, slope, term, moved = self._add_shrunk(owner, group, codes)
                 shrunk.append(record)
@@ -364,6 +423,7 @@ class Builder:
                 None if bins is None else setting_key(bins),
                 fixed,
                 baselines,
+                tuple(roots),
             )
         )
         predictor = (

@@ -14,6 +14,7 @@ from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.extract import Roles
+from pmfi.graph.groups import grouping, pooled
 from pmfi.model import vectors
 
 # The column that a variable holds; for a matrix, a column or a constant for each of its own.
@@ -73,7 +74,38 @@ def assign_roles(
             unbound.append(leaf)
     settings = [item for item in graph.data_vars if item not in reads]
     roles = Roles(treatment, outcome, random, reads, parameters, parameters, mean, settings)
-    return replace(roles, integrate=True), unbound
+    return _with_groups(graph, replace(roles, integrate=True)), unbound
+
+
+def _ends(roles: Roles) -> list[Variable]:
+    ends = [source for variable in roles.random.values() for source in variable.owner.inputs]
+    return ends if roles.outcome_mean is None else [*ends, roles.outcome_mean]
+
+
+def pooled_parameters(roles: Roles) -> list[Variable]:
+    """The arrays among the parameters that have a hierarchical prior."""
+    return pooled(roles.parameters, roles.reads, _ends(roles))
+
+
+def _with_groups(graph: pm.Model, roles: Roles) -> Roles:
+    """The roles with any random effects taken out of the parameters."""
+    if not (candidates := pooled_parameters(roles)):
+        return roles
+
+    def shape(variable: Variable) -> tuple[int, ...]:
+        if variable.owner is None:
+            return np.shape(_stored(variable))
+        with compat.without_compiler():
+            return tuple(variable.shape.eval().tolist())
+
+    found = grouping(candidates, roles.reads, _ends(roles), shape)
+    if found is None or found.column in roles.random:
+        return roles
+    effects = {item.variable for item in found.effects}
+    kept = [item for item in roles.parameters if item not in effects]
+    if not effects.isdisjoint(ancestors([*kept, *graph.potentials])):
+        return roles
+    return replace(roles, parameters=kept, reported=kept, grouping=found)
 
 
 def _vector_columns(

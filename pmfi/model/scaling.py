@@ -20,6 +20,8 @@ from pmfi.model.regressions import Coefficients, Recipe, Regression, ShrunkSlope
 
 _SAMPLE = 20_000  # Rows that suffice for centres and scales, and usually for full rank.
 _PRIOR_WIDTH = 2.5  # The customary weak prior of a standardised slope, in the response's spreads.
+# Of a random effect's scale, in the response's spreads. A start of zero would be a saddle.
+_ROOT_WIDTH, _ROOT_START = 1.5, 0.4
 _BASELINE_WIDTH = 2.0  # A baseline's slope is near one, and strong predictors can triple it.
 _EVENTS_EACH = 5  # The customary least number of events for each coefficient.
 _USUAL_INFLATION = 100.0  # A variance inflation that squares and interactions often have.
@@ -51,6 +53,7 @@ class Scaling:
     settings: dict[Hashable, Array] = field(default_factory=dict)
     priors: list[Prior] = field(default_factory=list)
     held: dict[int, float] = field(default_factory=dict)
+    starts: dict[int, float] = field(default_factory=dict)
     aliased: list[str] = field(default_factory=list)
     explained: set[str] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
@@ -182,6 +185,10 @@ class Scaling:
             width *= _unshared(design)
         for slopes in regression.slopes:
             self._set_prior(slopes, 0.0, _PRIOR_WIDTH * spread / width)
+        for root, size in regression.roots:
+            self._set_prior(root, 0.0, _ROOT_WIDTH * spread, "standard terms")
+            first = self.joint.layout.places[root.key][0].start
+            self.starts |= dict.fromkeys(range(first, first + size), _ROOT_START * spread)
         for coefficients, extra in regression.extras:
             self._set_prior(coefficients, *extra.prior(observed), extra.scale)
 

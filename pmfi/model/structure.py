@@ -34,6 +34,9 @@ class Structure:
         indicators = dict(indicators or {})
         # Where a value is never missing, these run to infinity and do no harm.
         explained = {f"{name}: Intercept" for name in indicators}
+        # Checks of what the data identify need random effects that vary.
+        noise = np.random.default_rng(0).standard_normal((len(self.joint.effects), len(table)))
+        indicators |= dict(zip(self.joint.effects, noise, strict=True))
         if missingness is not None:
             indicators[missingness.indicator] = table[missingness.column].unknown.astype(float)
         columns = {name: column.plausible for name, column in table.columns.items()}
@@ -52,6 +55,7 @@ class Structure:
                 last = joint.layout.places[response.slopes[0].key][0].stop - 1
                 scaling.held[last] = missingness.coefficient
         start, free = joint.start(), np.ones(joint.layout.size, dtype=bool)
+        start[list(scaling.starts)] = list(scaling.starts.values())
         start[list(scaling.held)] = list(scaling.held.values())
         free[list(scaling.held)] = False
         submodels = {

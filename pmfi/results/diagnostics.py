@@ -240,6 +240,11 @@ class Diagnostics:
             steps = stability.first_imputations(whole)
         elif note is None and about.method == "robust":
             note = "Robust FI's correction also covers its support, so there is nothing to vary."
+        elif (
+            note is None
+            and self._estimation.live("refits on other supports").prepared.joint.effects
+        ):
+            note = "With random effects, see the fit's integration error."
         elif note is None:
             steps = self._refitted()
         counts, rows, df = [], [], self._estimation.df(whole.estimates)
