@@ -62,6 +62,7 @@ nav:
       - diagnostics.md
       - sensitivity.md
       - extending.md
+      - arviz.md
       - studies.md
       - files.md
       - saving.md

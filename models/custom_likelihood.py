@@ -22,7 +22,7 @@ with pm.Model() as graph:
     location = b[0] + b[1] * x1 + b[2] * x2 + b[3] * A
     pm.CustomDist("Y", location, scale, logp=gumbel_logp)
 
-# PyMC cannot derive a mean from a log-density, and AIPW needs one.
+# AIPW needs the outcome's mean. pmfi would integrate it from the density, but a formula is quicker.
 model = pmfi.Model.from_pymc(graph, "A", "Y", outcome_mean=location + np.euler_gamma * scale)
 
 

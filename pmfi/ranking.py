@@ -97,6 +97,11 @@ def _require_comparable(found: Mapping[str, xr.Dataset]) -> None:
                 f"{pair} were fitted to other values of {listing(apart)}. Fit the same rows in the "
                 "same order, and use a family such as lognormal in place of a transformed column."
             )
+        if item.get("baseline") != modelled[first].get("baseline"):
+            raise ModelError(
+                f"{pair} have other times or other kinds of baseline hazard, whose steps the "
+                "criterion does not count. Rank models that differ only in their terms."
+            )
         if item["contrast"] != modelled[first]["contrast"]:
             raise ModelError(
                 f"{pair} estimate other effects. Give them the same treatment and outcome, with "

@@ -175,10 +175,11 @@ def warnings(found: Misfit, se: float, rows: int, remedy: str) -> list[str]:
     least = max(_EXTREME, _ONE_ROW / np.sqrt(rows))
     if not moved <= least or (moved > _PRESENT and inflation > _INFLATED):
         also = f", whose standard error is {inflation:.1f} times a complete table's"
+        also = also if inflation > _INFLATED else ""
         return [
             f"The imputation model gives {listing(found.extreme_columns)} values beyond any that "
             "were observed, or at which a row gets more inverse weight than any real row. These "
-            f"alone add about {-found.extreme:+.3g} to the effect{also * (inflation > _INFLATED)}. "
+            f"alone add about {-found.extreme:+.3g} to the effect{also}. "
             f"{remedy}"
         ]
     if not abs(found.shift) > max(MATERIAL * se, _BEYOND_CHANCE * found.se):

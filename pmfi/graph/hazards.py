@@ -11,7 +11,6 @@ from pytensor import shared
 from pytensor.tensor.random.op import RandomVariable
 
 from pmfi.arrays import Array
-from pmfi.errors import OptionError
 from pmfi.graph.compat import pm
 from pmfi.graph.jet import Jet, value_of
 from pmfi.graph.operations import RowOperation, chained
@@ -82,12 +81,9 @@ class HazardsRV(RandomVariable):
     _print_name = ("Hazards", "\\operatorname{Hazards}")
 
     @classmethod
-    def rng_fn(cls, *_: Any) -> Array:
-        """There are no draws."""
-        raise OptionError(
-            "A time to an event has no predictive draws, since the graph takes its time as given. "
-            "Compare the curves of 'regression' and 'hajek' instead."
-        )
+    def rng_fn(cls, *arguments: Any) -> Array:
+        """NaN, since a time that is given leaves nothing to draw. Graphviz needs the shape."""
+        return np.full(arguments[-1], np.nan)
 
 
 class _Hazards(pm.Continuous):

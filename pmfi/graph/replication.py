@@ -89,6 +89,8 @@ class Replication(Extraction):
                 raise Unavailable("give its pm.CustomDist a random= or a dist=.") from error
             except TruncationError as error:
                 raise Unavailable("PyMC drew no value within its limits.") from error
+            if factor.distribution == "Hazards":
+                raise Unavailable("the graph takes its time as given, so it has no replicates.")
             skip = factor.skip
             return values if skip is None else np.where(skip.rows(inputs), skip.value, values)
 

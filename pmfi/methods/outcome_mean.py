@@ -34,7 +34,8 @@ def mean_notes(joint: Joint) -> list[str]:
     """What a result must say of the estimators that it lacks."""
     note = (
         f"There is no AIPW or regression estimate, because the density of {joint.outcome!r} "
-        f"{joint.no_mean}. Correct it, or give Model.from_pymc an outcome_mean=."
+        f"{joint.no_mean}. If it has a mean given the confounders, pass that to Model.from_pymc as "
+        "outcome_mean=."
     )
     return [note] * bool(joint.no_mean)
 
@@ -53,6 +54,11 @@ def mean_warnings(joint: Joint, estimates: Array) -> list[str]:
 def _fault(joint: Joint, filled: Columns, parameters: Array) -> str:
     mean, arms, outcomes = joint.outcome_mean, filled[joint.treatment], filled[joint.outcome]
     assert mean is not None and isinstance(mean.head, Integral)
+    # Such limits often come from the outcome, as when a time is its own limit if it was censored.
+    # A mean given the limit would then adjust for a consequence of the treatment.
+    limits = mean.head.breaks(mean.head_inputs(joint.inputs(filled), parameters))[0]
+    if (limits != limits[0])[:, np.array(mean.head.equalities, bool)].any():
+        return "is censored at limits that vary by row, which may depend on the outcome"
     tried, levels = np.arange(0, len(arms), -(-len(arms) // _TRIED_ROWS)), np.unique(arms)
     rows = {name: np.tile(values[tried], len(levels)) for name, values in filled.items()}
     rows[joint.treatment] = levels.repeat(len(tried))

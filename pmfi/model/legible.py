@@ -36,7 +36,7 @@ def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model,
                 [value] = substitute(item.owner.inputs, new)
                 new[item] = pm.Deterministic(name, value, dims=row if item in reads else None)
             elif item in reads:
-                new[item] = graph.register_rv(substitute([item], new)[0], name, dims=row)
+                new[item] = graph.register_rv(substitute([item], new)[0], name, dims=(row,))
             else:
                 dimension, labels = axes[name]
                 mean, sd = substitute(item.owner.op.dist_params(item.owner), new)
@@ -60,7 +60,12 @@ def _axes(builder: Builder) -> dict[str, tuple[str | None, list[str]]]:
     axes = {}
     for regression in builder.regressions:
         terms = [*regression.slopes, *(part.slopes for part in regression.shrunk)]
-        others = [regression.intercepts, *(part for part, _ in regression.extras)]
+        baselines = regression.baselines.causes if regression.baselines else []
+        others = [
+            *(slopes for *_, slopes in baselines),
+            regression.intercepts,
+            *(part for part, _ in regression.extras),
+        ]
         for part in filter(None, [*terms, *others]):
             name, labels = part.key[1], list(part.labels)
             if part in terms:

@@ -17,6 +17,7 @@ from pmfi.methods.integration import Integrated
 from pmfi.methods.multiple import Multiple
 from pmfi.methods.observed import effective_parameters, observed, point_masses
 from pmfi.methods.options import FI
+from pmfi.model.prepared import PreparedModel
 from pmfi.results.estimation import Estimation
 from pmfi.threads import single_thread
 
@@ -78,14 +79,16 @@ def likelihood(estimation: Estimation) -> xr.Dataset:
         )
     if "likelihood" not in record.checks:
         with single_thread():
-            record.checks["likelihood"] = _criteria(joint_fit(estimation, "a log-likelihood"))
+            record.checks["likelihood"] = _criteria(
+                joint_fit(estimation, "a log-likelihood"), estimation.live("it").prepared
+            )
     found = record.checks["likelihood"].copy(deep=True)
     for message in found.attrs["warnings"].splitlines():
         warn(message)
     return found
 
 
-def _criteria(fit: JointFit) -> xr.Dataset:
+def _criteria(fit: JointFit, prepared: PreparedModel) -> xr.Dataset:
     found, count = observed(*fit), effective_parameters(fit.fitted)
     total, rows = float(found.by_unit.sum()), len(found.by_unit)
     variables = {
@@ -103,6 +106,10 @@ def _criteria(fit: JointFit) -> xr.Dataset:
         "unnormalised": found.unnormalised,
         "contrast": _digest(*(problem.columns[name] for name in responses)),
     }
+    if problem.joint.hazards and (follow_up := prepared.follow_up) is not None:
+        # A status is modelled given its time, on a baseline whose steps are no parameters.
+        shape = follow_up.stratified, bool(problem.joint.cumulative)
+        modelled["baseline"] = f"{_digest(problem.columns[follow_up.time])} {shape}"
     attrs = {"modelled": json.dumps(modelled), "warnings": "\n".join(found.warnings)}
     return xr.Dataset(variables, attrs=attrs)
 

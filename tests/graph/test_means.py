@@ -177,6 +177,19 @@ def test_a_row_without_a_mean_gives_no_estimate_and_a_warning():
     assert np.isnan(fit.effect("aipw").estimate)
 
 
+def test_no_mean_is_taken_given_a_limit_that_tells_of_the_outcome():
+    data = table(lambda mean, rng: rng.normal(mean)).dropna()
+    ends = np.random.default_rng(1).normal(1, 1, len(data))
+    data = data.assign(Y=np.minimum(data.Y, ends), limit=np.where(ends < data.Y, ends, data.Y + 1))
+
+    def outcome(y, u, v):
+        pm.Censored(y, pm.Normal.dist(u, exp(v)), None, pm.Data("limit", np.zeros(300)))
+
+    fit = pmfi.fit(model(outcome), data)
+    assert fit.info["estimators"] == ["ipw", "hajek"]
+    assert any("limits that vary by row" in note for note in fit.info["notes"])
+
+
 def narrow_mass(y, u, v):
     rest = np.log(0.7) + pm.logp(pm.Normal.dist(u, exp(v)), y)
     return pt.switch(pt.abs(y) < 1e-9, np.log(0.3), rest)

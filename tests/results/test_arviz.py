@@ -160,6 +160,7 @@ def test_a_formula_models_graph_has_only_parameters_and_columns(fit):
     assert [name for name in graph.named_vars if name.startswith("Y")] == [
         *("Y_at_centre", "Y_slopes", "Y_sigma_free", "Y_sigma", "Y")
     ]
+    assert graph.named_vars_to_dims["Y"] == ("row",)
     assert graph.coords["Y_term"] == ("x1", "x2", "A")
 
 
@@ -209,6 +210,20 @@ def test_a_saved_fit_keeps_its_likelihood_and_has_no_draws(fit, tmp_path):
 def test_likelihoods_of_other_data_are_not_ranked(fit, data, model, change, message):
     with pytest.raises(pmfi.ModelError, match=message):
         pmfi.rank({"one": fit, "other": pmfi.fit(model, change(data), seed=1)})
+
+
+def test_times_to_an_event_are_ranked_only_on_one_baseline(data):
+    rng = np.random.default_rng(0)
+    table = data.assign(years=rng.exponential(np.exp(data.x1)), died=rng.binomial(1, 0.8, 200))
+    right, short, weibull = (
+        pmfi.fit(pmfi.Model.from_formulas("A ~ x1", f"Surv(years, died) ~ {terms}", **x), table)
+        for terms, x in [("A + x1", {}), ("A", {}), ("A + x1", {"families": {"died": "weibull"}})]
+    )
+    ranked = pmfi.rank({"short": short, "right": right}, at=1)
+    assert list(ranked.model) == ["right", "short"]
+    with pytest.raises(pmfi.ModelError, match="other kinds of baseline"):
+        pmfi.rank({"steps": right, "weibull": weibull}, at=1)
+    assert "died: the graph takes its time as given" in right.to_arviz(draws=4).attrs["left_out"]
 
 
 def test_a_logp_without_its_constant_is_neither_ranked_nor_drawn(fit, data):
