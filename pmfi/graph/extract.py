@@ -126,12 +126,13 @@ class Extraction:
                 ) from error
             if not self.graph.check_bounds:
                 log_density = _unchecked(log_density)
-            limits = comparisons(substitute([log_density], restore)[0], self._column(name))
-            [log_density] = substitute([_stable(log_density)], restore)
+            stated = log_density
+            [log_density] = substitute([_stable(stated)], restore)
             factors[name] = self._factor(name, variable, self._expression(log_density, predictors))
             if name in roles.skips:
                 factors[name] = self._skipped(factors[name], variable, log_density, predictors)
             if roles.integrate:
+                limits = comparisons(substitute([stated], restore)[0], self._column(name))
                 integral = self._integral(factors[name], variable, limits, predictors)
                 factors[name] = replace(factors[name], integral=integral)
             if name == roles.outcome and roles.outcome_mean is None:
