@@ -63,6 +63,7 @@ nav:
       - diagnostics.md
       - sensitivity.md
       - extending.md
+      - arviz.md
       - studies.md
       - files.md
       - saving.md
