@@ -146,11 +146,11 @@ def test_a_likely_reading_is_announced(read, content, message):
         ("g,a,b\n" + "x,1,2\n" * 6 + "Summe,6,12\n", "line 8.*totals"),
         ("a;b\n1.234;1\n950;2\n", "'1.234' in column 'a'.*decimal=.*--decimal"),
         ('a,b\n"1,234",1\n950,2\n', "'1,234' in column 'a'.*--decimal"),
-        ("a;b\n1.5;2,5\n", "two decimal marks"),
+        ("a;b\n1.234;0,5\n", "'1.234' in column 'a'.*--decimal"),
         (CLEAN.encode() + "4,Zürich,1\n".encode("cp1252"), "Line 5.*encoding=.*--encoding"),
         ("a,b\n1,Москва\n".encode("cp1251"), "Line 2.*--encoding"),
         (CLEAN + "\0\0\0", "Line 5.*NUL"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", "Save it as .xlsx"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "not in Excel .xls format"),
     ],
 )
 def test_an_ambiguous_or_damaged_file_names_the_cause(read, content, message):
@@ -163,7 +163,7 @@ def test_an_ambiguous_or_damaged_file_names_the_cause(read, content, message):
     [
         ("a;b\n1.234;1\n", {"decimal": ","}, {"a": [1234], "b": [1]}),
         ("a;b\n1.234;1\n", {"decimal": "."}, {"a": [1.234], "b": [1]}),
-        ("a;b\n1.234;0,5\n", {}, {"a": [1234], "b": [0.5]}),
+        ("a;b\n1.5;2,5\n", {}, {"a": [1.5], "b": [2.5]}),
         ("a,b\n1.234,1\n", {}, {"a": [1.234], "b": [1]}),
         ("w, kg;h, m\n70,5;1,8\n", {}, {"w, kg": [70.5], "h, m": [1.8]}),
         ("my group\tx\nArm 1\t2\n", {}, {"my group": ["Arm 1"], "x": [2]}),
@@ -177,7 +177,7 @@ def test_an_ambiguous_or_damaged_file_names_the_cause(read, content, message):
             {"a": [None, 2, 3], "b": [None, None, "x"]},
         ),
         ("a;b\n-99,0;1,5\n2;9\n", {"na": "-99"}, {"a": [None, 2], "b": [1.5, 9]}),
-        ("a,b\n99,99\n1,2\n", {"na": {"b": [77, 99]}}, {"a": [99, 1], "b": [None, 2]}),
+        ("a,b\n99,99\n1,77\n", {"na": {"b": [77, 99]}}, {"a": [99, 1], "b": [None, None]}),
         ("a,b\n<0.5,x\n2.50,X\n", {}, {"a": ["<0.5", "2.50"], "b": ["x", "X"]}),
         ("a,b\nTRUE,inf\nfalse,1\n,2\n", {}, {"a": [True, False, None], "b": [np.inf, 1, 2]}),
         ("a,b\n9007199254740993,1\n,2\n", {}, {"a": ["9007199254740993", None], "b": [1, 2]}),
@@ -298,8 +298,10 @@ def test_a_transport_file_with_a_wrong_row_count(tmp_path, read):
 def test_a_transport_file_in_a_code_page(tmp_path, read):
     pyreadstat.write_xport(pd.DataFrame({"A": [1.0], "B": ["Z_rich"]}), tmp_path / "t.xpt")
     content = (tmp_path / "t.xpt").read_bytes().replace(b"Z_rich", b"Z\xfcrich")
+    with pytest.warns(PmfiWarning, match="Windows-1252.*--encoding"):
+        assert values(read(content, "t.xpt"))["B"] == ["Zürich"]
     with pytest.raises(DataError, match="--encoding"):
-        read(content, "t.xpt")
+        read(content.replace(b"Z\xfcrich", "Москва".encode("cp1251")), "t.xpt")
     assert values(read(content, "t.xpt", encoding="cp1252"))["B"] == ["Zürich"]
 
 

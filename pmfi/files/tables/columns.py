@@ -1,99 +1,107 @@
-"""From cells to typed columns: missing values, the decimal mark, numbers and text."""
-
-from datetime import datetime
+"""From a column of text to its type: missing values, numbers, limits, truth values or text."""
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from pmfi.errors import DataError
-from pmfi.files.tables.fields import NUMBER, Cell, Row, to_number
-from pmfi.files.tables.layout import require_distinct
-from pmfi.files.tables.options import Missing, Options
+from pmfi.arrays import Array
+from pmfi.errors import listing
+from pmfi.files.tables import numbers
+from pmfi.files.tables.decimals import Decimals
+from pmfi.files.tables.fields import LIMIT, NUMBER, tidy
+from pmfi.files.tables.missing import Missing
+from pmfi.files.tables.stored import Request
 
-Column = list[Cell | None]
-
-_DECIMAL_REMEDY = "Say which is the decimal mark with decimal='.' or decimal=',' (--decimal)."
-_TRUTH = {"true": True, "false": False}
-_SUMMABLE = 1e100  # Larger values are left out, so that a sum cannot overflow.
-_FEWEST_SUMMED = 5  # With fewer values, the last could equal their sum by chance.
-_ROUNDED_TOTAL = 1e-4  # A printed total may have been rounded to about five digits.
-
-
-def to_frame(
-    names: list[str], body: list[Row], options: Options, usual_decimal: str | None = None
-) -> pd.DataFrame:
-    """The table. `usual_decimal` settles values such as 1.234 when nothing in the file does."""
-    require_distinct(names)
-    missing = {name: options.missing(name) for name in names}
-    columns: dict[str, Column] = {
-        name: [None if missing[name].has_word(cell) else cell for cell in cells]
-        for name, cells in zip(names, zip(*(row.cells for row in body), strict=True), strict=True)
-    }
-    decimal = options.decimal or _find_decimal(columns, usual_decimal)
-    frame = pd.DataFrame({name: _typed(columns[name], decimal, missing[name]) for name in names})
-    if _ends_in_totals(frame):
-        raise DataError(f"The last row, on {body[-1]}, totals the rows above. Delete that line.")
-    return frame
+# Where under half of so many first cells are distinct, each distinct text is converted only once.
+_SAMPLED = 10_000
+_NULL = pa.scalar(None, pa.string())
 
 
-def _find_decimal(columns: dict[str, Column], usual: str | None) -> str:
-    """One decimal mark for the whole table, from the numbers that only one mark can explain."""
-    evidence: dict[str, str] = {}
-    ambiguous: dict[str, str] = {}
-    for name, cells in columns.items():
-        texts = [cell for cell in dict.fromkeys(cells) if isinstance(cell, str)]
-        marks = [mark for mark, number in NUMBER.items() if all(map(number.fullmatch, texts))]
-        for text in texts if marks else ():
-            where = f"{text!r} in column {name!r}"
-            if len(marks) == 1 and not NUMBER["," if marks == ["."] else "."].fullmatch(text):
-                evidence.setdefault(marks[0], where)
-                break
-            if len(marks) == 2 and ("." in text or "," in text):
-                ambiguous.setdefault("." if "." in text else ",", where)
-    if len(evidence) == 2:
-        raise DataError(
-            f"The numbers use two decimal marks: {evidence['.']} and {evidence[',']}. "
-            f"{_DECIMAL_REMEDY} Columns written the other way are then read as text."
+def typed_column(chunks: list[pa.StringArray], request: Request, decimals: Decimals) -> pd.Series:
+    """The column that these cells hold. It empties `chunks`, to free their memory as it goes."""
+    places = None
+    first = pa.chunked_array(chunks, pa.string())[:_SAMPLED]
+    if 2 * len(first.unique()) < len(first):
+        coded = pa.chunked_array(chunks).dictionary_encode("encode").combine_chunks()
+        chunks[:], places = [coded.dictionary], coded.indices.to_numpy()
+    del first
+    for k, chunk in enumerate(chunks):
+        chunks[k] = tidied(chunk, request.missing)
+    texts = pa.chunked_array(chunks, pa.string())
+    chunks.clear()
+    column = _text(texts) if request.as_text else _typed(texts, request, decimals)
+    return column if places is None else pd.Series(column.array.take(places), dtype=column.dtype)
+
+
+def tidied(texts: pa.StringArray, missing: Missing) -> pa.StringArray:
+    """Cells without surrounding space, and null where they hold a word for a missing value."""
+    unusual = numbers.characters(texts).translate(None, numbers.NUMERALS + b".,")
+    if not unusual.isascii():
+        coded = texts.dictionary_encode()
+        words = [tidy(text) for text in coded.dictionary.to_pylist()]
+        kept = [None if missing.has_word(word) else word for word in words]
+        return pa.array(kept, pa.string()).take(coded.indices)
+    if unusual:
+        texts = pc.ascii_trim_whitespace(texts)
+    folded = pc.ascii_lower(texts) if unusual or missing.declared else texts
+    absent = pc.is_in(folded, pa.array(missing.words))
+    if not absent.true_count:
+        return texts
+    missing.found.update(folded.filter(absent).unique().to_pylist())
+    return pc.if_else(absent, _NULL, texts)
+
+
+def _typed(texts: pa.ChunkedArray, request: Request, decimals: Decimals) -> pd.Series:
+    mark = decimals.mark(request.name, texts)
+    if mark and (values := numbers.as_numbers(texts, mark)) is not None:
+        return _numeric(texts, values, mark, request, decimals.notes)
+    texts = _without_codes(texts, mark or ".", request.missing)
+    if numbers.all_match(texts, "true|false"):
+        truths = numbers.matching(texts, "true").to_pandas()
+        return truths.astype("boolean" if texts.null_count else bool)
+    if mark and numbers.all_match(texts, numbers.quantity(mark)):
+        return _text(numbers.with_points(texts, mark))
+    return _text(texts)
+
+
+def _numeric(
+    texts: pa.ChunkedArray, values: Array, mark: str, request: Request, notes: list[str]
+) -> pd.Series:
+    """Numbers, unless that would merge values that the file tells apart."""
+    column = request.missing.without_codes(pd.Series(values, copy=False))
+    values = column.to_numpy()
+    if numbers.too_long(texts, values, mark):
+        return _text(texts).mask(column.isna())
+    if codes := numbers.distinct_codes(texts, values, mark):
+        notes.append(
+            f"Column {request.name!r} has {listing(codes)}, so it is kept as text: they differ as "
+            "clusters or categories, and are equal as quantities. If they are different codes, "
+            "confirm it with text= (--text). If not, write them the same."
         )
-    if evidence:
-        return next(iter(evidence))
-    for mark, where in ambiguous.items():
-        if mark != usual:
-            raise DataError(
-                f"The {mark!r} in {where} may mark decimals or thousands. {_DECIMAL_REMEDY}"
-            )
-    return "."
+        return _text(numbers.with_points(texts, mark)).mask(column.isna())
+    whole = not column.hasnans and numbers.written_whole(texts, mark)
+    return column.astype(np.int64) if whole else column
 
 
-def _typed(cells: Column, decimal: str, missing: Missing) -> pd.Series:
-    """Numbers, truth values or dates if every cell is one, and otherwise text."""
-    distinct = set(cells) - {None}
-    numbers: dict[Cell | None, int | float] = {None: np.nan}
-    for cell in distinct:
-        if isinstance(cell, int | float):
-            numbers[cell] = cell
-        elif isinstance(cell, str) and NUMBER[decimal].fullmatch(cell):
-            numbers[cell] = to_number(cell, decimal)
-    # Floating point would merge long identifiers.
-    too_long = any(isinstance(value, int) and abs(value) > 2**53 for value in numbers.values())
-    if len(numbers) > len(distinct) and not too_long:
-        return missing.without_codes(pd.Series([numbers[cell] for cell in cells]))
-    coded = {cell for cell, value in numbers.items() if value in missing.codes}
-    cells = [None if cell in coded else cell for cell in cells]
-    distinct -= coded
-    if all(str(cell).casefold() in _TRUTH for cell in distinct):
-        truths = [None if cell is None else _TRUTH[str(cell).casefold()] for cell in cells]
-        return pd.Series(truths, dtype="boolean" if None in truths else bool)
-    if all(isinstance(cell, datetime) for cell in distinct):
-        return pd.Series(cells)
-    return pd.Series([np.nan if cell is None else str(cell) for cell in cells])
+def _without_codes(texts: pa.ChunkedArray, mark: str, missing: Missing) -> pa.ChunkedArray:
+    """Text in which a code is missing however it is written, such as -99.0 for -99."""
+    if not missing.codes:
+        return texts
+    numeric = pc.if_else(numbers.matching(texts, NUMBER[mark].pattern), texts, _NULL)
+    values = pd.Series(numbers.as_numbers(numeric, mark))
+    coded = missing.without_codes(values).isna() & values.notna()
+    return pc.if_else(coded.to_numpy(), _NULL, texts)
 
 
-def _ends_in_totals(frame: pd.DataFrame) -> bool:
-    """Whether the last row is the sum of the others, whatever its label and language."""
-    values = frame.select_dtypes("number").to_numpy(dtype=float)
-    values = np.where(np.abs(values) < _SUMMABLE, values, np.nan)
-    above, last = np.nan_to_num(values[:-1]), values[-1]
-    telling = np.isfinite(last) & (last != 0) & (np.count_nonzero(above, axis=0) >= _FEWEST_SUMMED)
-    sums = telling & np.isclose(last, above.sum(axis=0), rtol=_ROUNDED_TOTAL, atol=0)
-    return bool(sums.sum() >= max(2, telling.sum() / 2))
+def _text(texts: pa.ChunkedArray) -> pd.Series:
+    column = texts.to_pandas()
+    return column.where(column.notna(), np.nan) if column.dtype == object else column
+
+
+def with_plain_limits(column: pd.Series, request: Request, decimals: Decimals) -> pd.Series:
+    """Stored text, with decimal points throughout if it is numbers and detection limits."""
+    texts = pa.chunked_array([pa.array(column.to_numpy(object), pa.string(), from_pandas=True)])
+    if request.as_text or not pc.any(numbers.matching(texts, f"{LIMIT}.*")).as_py():
+        return column
+    return typed_column(texts.chunks, request, decimals)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from pmfi.files.tables.missing import Missing, unmatched
 from pmfi.files.tables.options import Markers, Options
 from pmfi.files.tables.typed import cleaned
 
@@ -14,25 +15,21 @@ def with_declared_missing(
     frame: pd.DataFrame, na: Declared
 ) -> tuple[pd.DataFrame, list[str], list[str]]:
     """A copy without the declared values, a note of them, and warnings of any that never occur."""
-    options = Options.checked(na, None, None, None, None)
+    options = Options.checked(na)
     if not any(options.na.values()):
         return frame, [], []
     options.require_columns([str(name) for name in frame.columns])
     frame, counts = frame.copy(deep=False), {}
+    searched: dict[str, Missing] = {}
     for place, name in enumerate(map(str, frame.columns)):
         if options.na.get(None) or name in options.na:
             column = frame.iloc[:, place].reset_index(drop=True)
             # The usual markers, such as "n/a", are missing whatever is declared.
-            before = cleaned(column, Options.checked((), None, None, None, None).missing(name))
-            after = cleaned(column, options.missing(name))
+            before = cleaned(column, Missing())
+            after = cleaned(column, searched.setdefault(name, options.missing(name)))
             if count := int(after.isna().sum() - before.isna().sum()):
                 frame.isetitem(place, after.array)
                 counts[name] = count
-    warnings = [
-        f"na= declares {', '.join(markers)} missing in {repr(name) if name else 'any column'}, "
-        "and no value there matches. Check the code and its sign."
-        for name, markers in options.na.items()
-        if markers and not (counts if name is None else name in counts)
-    ]
+    warnings = list(unmatched(options.na, searched))
     parts = ", ".join(f"{count:,} in {name}" for name, count in counts.items())
     return frame, [f"Values declared missing: {parts}."] * bool(counts), warnings

@@ -1,101 +1,126 @@
-"""Text files: finding the separator and splitting lines into cells."""
+"""Text files: the layout from the first rows, and then the cells a block at a time."""
 
-import csv
 import re
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager
+from functools import partial
 from itertools import islice
-from pathlib import Path
+from typing import IO
 
 import pandas as pd
+import pyarrow as pa
 
 from pmfi.errors import DataError
-from pmfi.files.tables.columns import to_frame
-from pmfi.files.tables.encodings import decode
-from pmfi.files.tables.fields import Row, is_text, tidy
-from pmfi.files.tables.layout import find_table
-from pmfi.files.tables.options import WHITESPACE, Options
+from pmfi.files.tables.body import Body
+from pmfi.files.tables.columns import typed_column
+from pmfi.files.tables.decimals import Decimals
+from pmfi.files.tables.encodings import UNDECODED, Encoding, blocks, find_encoding
+from pmfi.files.tables.fields import Row
+from pmfi.files.tables.layout import FIRST_ROWS, Layout, find_layout
+from pmfi.files.tables.lines import Lines, find_separator, long_cells, rows
+from pmfi.files.tables.numbers import characters
+from pmfi.files.tables.options import Options
+from pmfi.files.tables.regular import RegularBlocks
+from pmfi.files.tables.stored import Request, Stored
 
-_WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?![^ \t])|([^ \t]+)')
-_SCORED_ROWS, _SCORED_CELLS = 200, 50  # Round caps, which keep each trial of a separator quick.
-
-
-def read_delimited(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
-    lines = decode(path.read_bytes(), options.encoding, notes).split("\n")
-    separator = options.separator
-    if declared := re.fullmatch(r'"?sep=([^"])"?[,;\t ]*', lines[0], re.IGNORECASE):
-        separator, lines[0] = separator or declared[1], ""
-    separator = separator or _find_separator(lines)
-    rows = list(_split(lines, separator))
-    quoted = {row.line for row in rows if lines[row.line - 1].lstrip().startswith('"')}
-    names, body = find_table(rows, notes, quoted)
-    # Files with these separators come from programs and regions that write a decimal point.
-    usual_decimal = "." if separator in (",", WHITESPACE) else None
-    return to_frame(names, body, options, usual_decimal)
+_DECLARED = re.compile(rb'"?sep=([^"\n]|[\x80-\xff]+)"?[,;\t ]*\n', re.IGNORECASE)
+# The end of a file is read row by row, for its notes and totals. This is several pages of notes.
+_END_BYTES = 2**14
+_SCORED_BYTES = 2**20  # The start of a file, from which its separator is judged.
 
 
-def _split(lines: list[str], separator: str) -> Iterator[Row]:
-    records = _words(lines) if separator == WHITESPACE else _fields(lines, separator)
-    for line, fields in records:
-        row = Row(line, [tidy(field) for field in fields])
-        if any(row.cells):
-            yield row
+def open_delimited(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
+    encoding = find_encoding(file, options.encoding)
+    with _explained(encoding):
+        start = _start(file, encoding)
+        lines, separator = Lines(blocks(file, encoding.name, _END_BYTES)), options.separator
+        if declared := _DECLARED.match(start):
+            separator = separator or declared[1].decode()[0]
+            next(lines)
+        separator, quoted = separator or find_separator(start), set[int]()
+        first = list(islice(rows(lines, separator, quoted=quoted), FIRST_ROWS))
+        layout = find_layout(first, options, notes, quoted)
+    if encoding.error and any(UNDECODED in name for name in layout.names):
+        raise DataError(encoding.error)
+    decimals = Decimals(options.decimal, separator, layout.sample, notes)
+    return Stored(layout.names, partial(_read, lines, separator, layout, encoding, decimals))
 
 
-def _words(lines: list[str]) -> Iterator[tuple[int, list[str]]]:
-    for number, line in enumerate(lines, 1):
-        words = _WORD.findall(line)
-        if any(bare.startswith('"') for _, bare in words):
-            raise _bad_quote(number)
-        yield number, [bare or re.sub(r'[\\"]"', '"', quoted) for quoted, bare in words]
-
-
-def _fields(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(
-        (line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True
-    )
-    done = 0
+@contextmanager
+def _explained(encoding: Encoding) -> Iterator[None]:
+    """Where a file cannot be decoded, give that as the cause of whatever else seems wrong."""
     try:
-        for fields in reader:
-            spanned = lines[done : reader.line_num]
-            # Two stray quotation marks would otherwise fold the rows between them into one cell.
-            if len(spanned) > 1 < len(fields) and all(
-                line.count(separator) == len(fields) - 1 for line in spanned
-            ):
-                raise _bad_quote(done + 1)
-            yield done + 1, fields
-            done = reader.line_num
-    except csv.Error:
-        raise _bad_quote(done + 1) from None
+        with long_cells():
+            yield
+    except DataError as error:
+        if encoding.error:
+            raise DataError(f"{encoding.error} As it stands: {error}") from None
+        raise
 
 
-def _bad_quote(line: int) -> DataError:
-    return DataError(
-        f"A quotation mark on line {line} is not closed at the end of its field. Correct the line, "
-        "or name the separator with separator= (--separator)."
-    )
+def _start(file: IO[bytes], encoding: Encoding) -> bytes:
+    start = b""
+    for block, _ in blocks(file, encoding.name, 0):
+        if len(start := start + block) > _SCORED_BYTES:
+            break
+    return start
 
 
-def _find_separator(lines: list[str]) -> str:
-    """The separator that gives the most even rows and leaves the most numbers whole."""
-    scores = {mark: _score(lines, mark) for mark in "\t;|,"}
-    best = max(scores, key=lambda mark: sum(scores[mark]))
-    # Spaces also occur inside labels, so they must do strictly better.
-    if _score(lines, WHITESPACE)[0] > scores[best][0]:
-        return WHITESPACE
-    return best if any(scores[best]) else ","
+def _read(
+    lines: Lines,
+    separator: str,
+    layout: Layout,
+    encoding: Encoding,
+    decimals: Decimals,
+    requests: list[Request],
+) -> dict[str, pd.Series]:
+    body = Body(layout, decimals.notes)
+    with _explained(encoding):
+        cells = _cells(lines, separator, body, [request.place for request in requests])
+    if encoding.error or encoding.warning:
+        _check_encoding(encoding, requests, cells, decimals.notes)
+    columns = {}
+    for request, chunks in zip(requests, cells, strict=True):
+        columns[request.name] = typed_column(chunks, request, decimals)
+        pa.default_memory_pool().release_unused()
+    return body.finished(requests, columns)
 
 
-def _score(lines: list[str], separator: str) -> tuple[float, float]:
-    """Among the first rows, the share of the usual length, and of their cells that are not text."""
-    rows: list[Row] = []
-    with suppress(DataError):  # the rows before a bad quotation mark still count
-        for row in islice(_split(lines, separator), _SCORED_ROWS):
-            rows.append(row)
-    lengths = Counter(len(row.cells) for row in rows)
-    width = max(lengths, key=lambda length: (lengths[length], length), default=1)
-    if width == 1:
-        return 0, 0
-    cells = [cell for row in rows if len(row.cells) == width for cell in row.cells[:_SCORED_CELLS]]
-    return lengths[width] / len(rows), 1 - sum(map(is_text, cells)) / len(cells)
+def _cells(
+    lines: Lines, separator: str, body: Body, places: list[int]
+) -> list[list[pa.StringArray]]:
+    """For each place, its cells in pieces."""
+    cells: list[list[pa.StringArray]] = [[] for _ in places]
+
+    def keep(found: list[Row]) -> None:
+        for place, chunks in zip(places, cells, strict=True) if found else ():
+            chunks.append(pa.array([row.cells[place] for row in found], pa.string()))
+
+    regular = RegularBlocks(body.layout, separator, places)
+    keep(body.data_among(body.layout.rows))
+    while lines.remain():
+        block = lines.rest_of_block()
+        if lines.is_last or (parsed := regular.parse(block)) is None:
+            until = lines.done + block.count(b"\n")
+            keep(body.data_among(list(rows(lines, separator, until=until))))
+            continue
+        if len(parsed.columns[0]):
+            keep(body.continued())
+            for chunks, column in zip(cells, parsed.columns, strict=True):
+                chunks += column.chunks
+        lines.skip(parsed.size, parsed.lines)
+    body.end()
+    return cells
+
+
+def _check_encoding(
+    encoding: Encoding, requests: list[Request], cells: list[list[pa.StringArray]], notes: list[str]
+) -> None:
+    """Raise or warn only if the columns that were read hold some of the doubtful text."""
+    for request, chunks in zip(requests, cells, strict=True):
+        for content in (request.name.encode(), *map(characters, chunks)):
+            if encoding.error and UNDECODED.encode() in content:
+                raise DataError(encoding.error)
+            if encoding.warning and not content.isascii():
+                notes.append(encoding.warning)
+                return

@@ -1,55 +1,54 @@
-"""Excel workbooks: choosing the sheet and reading the values that it shows."""
+"""Excel workbooks: the values that their sheets show."""
 
+import io
 import warnings
-from datetime import datetime
-from io import BytesIO
-from pathlib import Path
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from typing import IO, TYPE_CHECKING
 
 import pandas as pd
 
-from pmfi.errors import DataError, listing, suggest
-from pmfi.files.tables.columns import to_frame
-from pmfi.files.tables.fields import Cell, Row, is_number, tidy
-from pmfi.files.tables.layout import find_table
+from pmfi.errors import DataError, listing
 from pmfi.files.tables.libraries import parsing, require
 from pmfi.files.tables.options import Options
+from pmfi.files.tables.sheets import Sheet, choose_sheet, open_sheet
+from pmfi.files.tables.stored import Request, Stored
 
 if TYPE_CHECKING:
+    import xlrd
     from openpyxl import Workbook
     from openpyxl.cell import Cell as SheetCell
     from openpyxl.worksheet.worksheet import Worksheet
 
-
-def read_excel(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
-    content = path.read_bytes()
-    book = _load(content, results=True)
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if options.sheet is None:
-        visible = {
-            name: _rows(sheet) for name, sheet in sheets.items() if sheet.sheet_state == "visible"
-        }
-        name = _only_table(visible)
-        rows = visible[name]
-    elif options.sheet in sheets:
-        name = options.sheet
-        rows = _rows(sheets[name])
-    else:
-        raise DataError(
-            f"There is no sheet named {options.sheet!r} for sheet= (--sheet). "
-            f"{suggest(options.sheet, sheets)}"
-        )
-    _require_results(sheets[name], content)
-    return to_frame(*find_table(rows, notes), options)
+_ENCRYPTED = "EncryptedPackage".encode("utf-16-le")  # Where a locked .xlsx keeps its contents.
 
 
-def _load(content: bytes, *, results: bool) -> "Workbook":
+def open_xlsx(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
+    sheets = {sheet.title: sheet for sheet in _load(file, results=True).worksheets}
+    visible = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
+    name, sheet = choose_sheet(sheets, visible, lambda name: _xlsx_sheet(sheets[name]), options)
+    uncalculated = _uncalculated(sheets[name], file)
+    try:
+        stored = open_sheet(sheet, options, notes)
+    except DataError:
+        _require_results(uncalculated)  # They may be why the sheet seems to have no table.
+        raise
+
+    def read(requests: list[Request]) -> dict[str, pd.Series]:
+        wanted = {sheet.columns[request.place] for request in requests}
+        every = not all(request.named for request in requests)
+        _require_results([cell for cell in uncalculated if every or cell.column in wanted])
+        return stored.read(requests)
+
+    return Stored(stored.names, read)
+
+
+def _load(file: IO[bytes], *, results: bool) -> "Workbook":
     """The workbook, with each formula's saved result or else the formula itself."""
     openpyxl = require("openpyxl", "Excel")
     with parsing("Excel .xlsx"), warnings.catch_warnings():
         # These concern styles and extensions that would be lost on saving.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-        return openpyxl.load_workbook(BytesIO(content), data_only=results, keep_links=False)
+        return openpyxl.load_workbook(file, data_only=results, keep_links=False)
 
 
 def _stored(sheet: "Worksheet") -> dict[tuple[int, int], "SheetCell"]:
@@ -57,58 +56,70 @@ def _stored(sheet: "Worksheet") -> dict[tuple[int, int], "SheetCell"]:
     return sheet._cells
 
 
-def _rows(sheet: "Worksheet") -> list[Row]:
-    values = {
-        place: value for place, cell in _stored(sheet).items() if (value := _cell(cell.value)) != ""
-    }
-    lines = sorted({line for line, _ in values})
-    columns = sorted({column for _, column in values})
-    # A cell merged downwards shows its value for each of those rows.
-    for merged in sheet.merged_cells.ranges:
-        value = values.get((merged.min_row, merged.min_col), "")
-        for line in range(merged.min_row + 1, merged.max_row + 1):
-            values[line, merged.min_col] = value
-    return [Row(line, [values.get((line, column), "") for column in columns]) for line in lines]
+def _xlsx_sheet(sheet: "Worksheet") -> Sheet:
+    merged = [(x.min_row, x.max_row, x.min_col) for x in sheet.merged_cells.ranges]
+    return Sheet.of({place: cell.value for place, cell in _stored(sheet).items()}, merged)
 
 
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float | datetime) and not isinstance(value, bool):
-        return value
-    return "" if value is None else tidy(str(value))
-
-
-def _only_table(sheets: dict[str, list[Row]]) -> str:
-    """The name of the one sheet with data, passing over sheets of notes."""
-    used = [name for name, rows in sheets.items() if rows]
-    tables = [name for name in used if sum(len(row.filled) > 1 for row in sheets[name]) > 1]
-    numeric = [
-        name for name in tables if any(is_number(c) for row in sheets[name] for c in row.cells)
-    ]
-    candidates = numeric or tables or used
-    if not candidates:
-        raise DataError(
-            "The workbook's sheets are empty or hidden. Name one with sheet= (--sheet)."
-        )
-    if len(candidates) > 1:
-        raise DataError(
-            f"Several sheets hold data: {listing(candidates, limit=20)}. "
-            "Name one with sheet= (--sheet)."
-        )
-    return candidates[0]
-
-
-def _require_results(sheet: "Worksheet", content: bytes) -> None:
-    """Raise on a formula that was never calculated: it would pass for a missing value."""
+def _uncalculated(sheet: "Worksheet", file: IO[bytes]) -> list["SheetCell"]:
+    """The formulas that were never calculated: each would pass for a missing value."""
     blank = [
         place
         for place, cell in _stored(sheet).items()
         if cell.value is None and cell.data_type == "n"
     ]
-    if not blank:
-        return
-    formulas = _stored(_load(content, results=False)[sheet.title])
-    if found := [formulas[place].coordinate for place in blank if formulas[place].data_type == "f"]:
+    formulas = _stored(_load(file, results=False)[sheet.title]) if blank else {}
+    return [formulas[place] for place in blank if formulas[place].data_type == "f"]
+
+
+def _require_results(uncalculated: list["SheetCell"]) -> None:
+    if uncalculated:
         raise DataError(
-            f"The formulas in cells {listing(found)} have no saved result. Open the workbook in a "
-            "spreadsheet program and save it again."
+            f"The formulas in cells {listing(cell.coordinate for cell in uncalculated)} have no "
+            "saved result. Open the workbook in a spreadsheet program and save it again."
         )
+
+
+def open_xls(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
+    library, content = require("xlrd", "Excel .xls"), file.read()
+    with parsing("Excel .xls"):
+        try:
+            book = library.open_workbook(
+                file_contents=content,
+                formatting_info=True,  # for the merged cells
+                encoding_override=options.encoding,
+                logfile=io.StringIO(),
+            )
+        except library.XLRDError as error:
+            if _ENCRYPTED in content or "encrypted" in str(error):
+                raise DataError("The workbook has a password. Save it without one.") from error
+            raise
+    sheets = {sheet.name: sheet for sheet in book.sheets()}
+    visible = [name for name, sheet in sheets.items() if not sheet.visibility]
+    _, sheet = choose_sheet(sheets, visible, lambda name: _xls_sheet(sheets[name]), options)
+    return open_sheet(sheet, options, notes)
+
+
+def _xls_sheet(sheet: "xlrd.sheet.Sheet") -> Sheet:
+    values = {
+        (line, column): _xls_value(cell, sheet.book.datemode)
+        for line, cells in enumerate(sheet.get_rows(), 1)
+        for column, cell in enumerate(cells)
+    }
+    return Sheet.of(values, [(top + 1, end, left) for top, end, left, _ in sheet.merged_cells])
+
+
+def _xls_value(cell: "xlrd.sheet.Cell", epoch: int) -> object:
+    """A cell as openpyxl gives it. The format stores dates, truth values and errors as numbers."""
+    import xlrd
+
+    if cell.ctype == xlrd.XL_CELL_DATE:
+        with suppress(OverflowError, ValueError):
+            return xlrd.xldate_as_datetime(cell.value, epoch)
+        return "#VALUE!"
+    if cell.ctype == xlrd.XL_CELL_ERROR:
+        return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
+    if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+        return bool(cell.value)
+    whole = cell.ctype == xlrd.XL_CELL_NUMBER and str(cell.value).endswith(".0")
+    return int(cell.value) if whole else cell.value

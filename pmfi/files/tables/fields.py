@@ -9,7 +9,6 @@ from pmfi.data.markers import MISSING_MARKERS
 
 Cell = str | int | float | datetime
 _QUOTED = 60  # Characters of a row that a message shows: enough to find it, and under a line.
-_MOST_DIGITS = 300  # A whole number of over 308 digits would overflow when it is made a float.
 
 
 class Row(NamedTuple):
@@ -29,12 +28,16 @@ class Row(NamedTuple):
         return f"line {self.line} ({text!r})"
 
 
-_GROUPING = " '\u2019\u00a0\u2009\u202f"
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+GROUPING = " '\u2019\u00a0\u2009\u202f"
+INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
+# What precedes the number in a value beyond a detection limit, such as "<0.8" or "≥ 10".
+LIMIT = "(?:[<>]=?|=[<>]|[≤≥≦≧⩽⩾])[ \u00a0\u2009\u202f]*"
+_LIMIT = re.compile(f"^{LIMIT}")
+_WITHOUT_INVISIBLE = dict.fromkeys(map(ord, INVISIBLE))
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_GROUPING}]\d{{3}})+)"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{GROUPING}]\d{{3}})+)"
     fraction = r"\.\d*" if decimal == "." else r",\d+"
     digits = rf"(?:{whole}(?:{fraction})?|[{decimal}]\d+)(?:e[-+]?\d{{1,3}})?"
     return re.compile(rf"[-+−]?(?:{digits}|inf|infinity)", re.ASCII | re.IGNORECASE)
@@ -42,24 +45,20 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 # How a number is written, by decimal mark.
 NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_TO_PYTHON = {
-    ".": str.maketrans("−", "-", _GROUPING + ","),
-    ",": str.maketrans("−,", "-.", _GROUPING + "."),
-}
+_TO_PYTHON = str.maketrans("−", "-", GROUPING + ",")
 
 
 def tidy(text: str) -> str:
     """Text without surrounding space or invisible marks, and with accents in one form."""
     if text.isascii():
         return text.strip()
-    return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
+    return unicodedata.normalize("NFC", text.translate(_WITHOUT_INVISIBLE)).strip()
 
 
-def to_number(text: str, decimal: str) -> int | float:
-    """The value of text that matches `NUMBER[decimal]`."""
-    plain = text.translate(_TO_PYTHON[decimal])
-    whole = len(plain) < _MOST_DIGITS and plain.lstrip("+-").isdigit()
-    return int(plain) if whole else float(plain)
+def to_number(text: str) -> int | float:
+    """The value of text that matches `NUMBER["."]`."""
+    plain = text.translate(_TO_PYTHON)
+    return int(plain) if plain.lstrip("+-").isdigit() else float(plain)
 
 
 def is_number(cell: Cell) -> bool:
@@ -69,6 +68,13 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, datetime)
 
 
+def is_quantity(cell: Cell) -> bool:
+    """Whether the cell is a number or a detection limit."""
+    return is_number(_LIMIT.sub("", cell) if isinstance(cell, str) else cell)
+
+
 def is_text(cell: Cell) -> bool:
-    """Whether the cell is neither a number, a date nor a missing value."""
-    return isinstance(cell, str) and cell.casefold() not in MISSING_MARKERS and not is_number(cell)
+    """Whether the cell is neither a quantity, a date nor a missing value."""
+    return (
+        isinstance(cell, str) and cell.casefold() not in MISSING_MARKERS and not is_quantity(cell)
+    )

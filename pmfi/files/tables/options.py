@@ -4,15 +4,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 
-import numpy as np
-import pandas as pd
-
-from pmfi.data.markers import MISSING_MARKERS
-from pmfi.errors import DataError, OptionError, require_choice, suggest
-from pmfi.files.tables.fields import NUMBER, tidy, to_number
+from pmfi.errors import DataError, OptionError, require_between, require_choice, suggest
+from pmfi.files.tables.fields import tidy
+from pmfi.files.tables.missing import Missing
 
 Markers = str | float | Iterable[str | float]
 
+# A million rows of a hundred columns fit, and reading them takes a few times as much memory.
+UNPACKED_GIGABYTES = 1.0
 WHITESPACE = " "
 _SEPARATOR_NAMES = {
     "comma": ",",
@@ -25,24 +24,6 @@ _SEPARATOR_NAMES = {
 
 
 @dataclass(frozen=True)
-class Missing:
-    """The words and numeric codes that stand for a missing value in one column."""
-
-    words: frozenset[str]
-    codes: tuple[float, ...]
-
-    def has_word(self, cell: object) -> bool:
-        return isinstance(cell, str) and cell.casefold() in self.words
-
-    def without_codes(self, column: pd.Series) -> pd.Series:
-        """A numeric column with its codes, such as -99, made missing."""
-        # Stata and SAS may hold a code such as 99.9 in single precision.
-        single = [float(np.float32(code)) for code in self.codes if code % 1]
-        coded = column.isin([*self.codes, *single])
-        return column.mask(coded) if coded.any() else column
-
-
-@dataclass(frozen=True)
 class Options:
     """The arguments of `read_table`."""
 
@@ -51,16 +32,21 @@ class Options:
     separator: str | None
     decimal: str | None
     sheet: str | None
+    unpacked_gigabytes: float
 
     @classmethod
     def checked(
         cls,
         na: Markers | Mapping[str, Markers] | Mapping[str | None, Markers] | None,
-        encoding: str | None,
-        separator: str | None,
-        decimal: str | None,
-        sheet: str | None,
+        encoding: str | None = None,
+        separator: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+        unpacked_gigabytes: float = UNPACKED_GIGABYTES,
     ) -> "Options":
+        require_between(
+            "unpacked_gigabytes= (--unpacked-gigabytes)", unpacked_gigabytes, 0, float("inf")
+        )
         if encoding is not None:
             try:
                 "a".encode(encoding)
@@ -86,12 +72,11 @@ class Options:
             }
         else:
             by_column = {None: _as_text(() if na is None else na)}
-        return cls(by_column, encoding, separator, decimal, None if sheet is None else str(sheet))
+        sheet = None if sheet is None else str(sheet)
+        return cls(by_column, encoding, separator, decimal, sheet, unpacked_gigabytes)
 
     def missing(self, column: str) -> Missing:
-        markers = self.na.get(None, ()) + self.na.get(column, ())
-        codes = [to_number(text, ".") for text in markers if NUMBER["."].fullmatch(text)]
-        return Missing(MISSING_MARKERS | {text.casefold() for text in markers}, tuple(codes))
+        return Missing(self.na.get(None, ()) + self.na.get(column, ()))
 
     def require_columns(self, names: list[str]) -> None:
         """Raise if `na` names a column that the table lacks."""
@@ -106,3 +91,11 @@ def _as_text(markers: object) -> tuple[str, ...]:
     if isinstance(markers, Iterable) and not isinstance(markers, bytes):
         return tuple(text for marker in markers for text in _as_text(marker))
     raise OptionError(f"na= (--na) takes text and numbers, not {markers!r}.")
+
+
+def column_names(option: str, given: str | Iterable[str]) -> list[str]:
+    """The names given for an option, spelt as the readers spell them."""
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if wrong := [name for name in names if not isinstance(name, str)]:
+        raise OptionError(f"{option}= takes the names of columns, not {wrong[0]!r}.")
+    return list(dict.fromkeys(tidy(str(name)) for name in names))

@@ -2,38 +2,48 @@
 
 import os
 import unicodedata
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import IO
 
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from pmfi.errors import DataError, PmfiWarning, listing
-from pmfi.files.tables.delimited import read_delimited
-from pmfi.files.tables.excel import read_excel
-from pmfi.files.tables.options import Markers, Options
-from pmfi.files.tables.typed import read_parquet, read_statistical
+from pmfi.errors import DataError, OptionError, listing, suggest, warn
+from pmfi.files.tables.delimited import open_delimited
+from pmfi.files.tables.excel import open_xls, open_xlsx
+from pmfi.files.tables.missing import unmatched
+from pmfi.files.tables.options import UNPACKED_GIGABYTES, Markers, Options, column_names
+from pmfi.files.tables.parquet import open_parquet
+from pmfi.files.tables.r_files import open_r
+from pmfi.files.tables.statistical import open_statistical
+from pmfi.files.tables.stored import Request, Stored, require_distinct
+from pmfi.files.tables.unpacking import unpacked
 
 # A reader adds to the list whatever the user should check.
-Reader = Callable[[Path, Options, list[str]], pd.DataFrame]
+Reader = Callable[[IO[bytes], Options, list[str]], Stored]
 
 # Each binary format: its reader, its extensions, and how its files begin.
 _FORMATS: list[tuple[Reader, tuple[str, ...], tuple[bytes, ...]]] = [
-    (read_excel, (".xlsx", ".xlsm"), (b"PK\x03\x04",)),
-    (read_parquet, (".parquet", ".pq"), (b"PAR1\x15",)),
-    (partial(read_statistical, "read_dta", "Stata"), (".dta",), (b"<stata_dta>",)),
-    (partial(read_statistical, "read_sav", "SPSS"), (".sav", ".zsav"), (b"$FL2", b"$FL3")),
-    (partial(read_statistical, "read_por", "SPSS"), (".por",), ()),
-    (partial(read_statistical, "read_sas7bdat", "SAS"), (".sas7bdat",), ()),
-    (partial(read_statistical, "read_xport", "SAS"), (".xpt", ".xport"), (b"HEADER RECORD*",)),
+    (open_xlsx, (".xlsx", ".xlsm"), (b"PK\x03\x04",)),
+    # Many programs give the name .xls to text, so only the content counts.
+    (open_xls, (), (b"\xd0\xcf\x11\xe0",)),
+    (open_parquet, (".parquet", ".pq"), (b"PAR1\x15",)),
+    (open_r, (".rds", ".rda", ".rdata"), (b"X\n\0\0\0", b"RDX2\nX\n", b"RDX3\nX\n")),
+    (partial(open_statistical, "read_dta", "Stata"), (".dta",), (b"<stata_dta>",)),
+    (partial(open_statistical, "read_sav", "SPSS"), (".sav", ".zsav"), (b"$FL2", b"$FL3")),
+    (partial(open_statistical, "read_por", "SPSS"), (".por",), ()),
+    (partial(open_statistical, "read_sas7bdat", "SAS"), (".sas7bdat",), ()),
+    (partial(open_statistical, "read_xport", "SAS"), (".xpt", ".xport"), (b"HEADER RECORD*",)),
 ]
 _MOST_LEVELS = 100  # a column with more is free text or an identifier
+_SCREENED_ROWS = 1000  # Enough to see that of most such columns, without a pass over all.
 _UNSUPPORTED = {
-    (".zip", ".gz", ".bz2", ".xz", ".zst", ".7z"): "The file is compressed. Unpack it first.",
+    (".zst", ".7z", ".rar", ".tar", ".tgz"): "This kind of archive is not read. Unpack it first.",
     (".pkl", ".pickle"): "A pickle can run code, so it is never opened. Save the table as Parquet.",
-    (".rds", ".rda", ".rdata"): "R's own formats are not read. Save the table with write.csv().",
     (".xlsb", ".ods", ".numbers", ".json", ".jsonl", ".xml", ".html", ".feather", ".nc", ".pdf"): (
         "This format is not read. Save the table as CSV, .xlsx or Parquet."
     ),
@@ -48,8 +58,11 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    columns: str | Iterable[str] | None = None,
+    text: str | Iterable[str] = (),
+    unpacked_gigabytes: float = UNPACKED_GIGABYTES,
 ) -> pd.DataFrame:
-    r"""Read a text, Excel, Parquet, Stata, SPSS or SAS file.
+    r"""Read a text, Excel, Parquet, R, Stata, SPSS or SAS file, which may be compressed.
 
     Args:
         path: A file on this computer.
@@ -59,14 +72,19 @@ def read_table(
         encoding: The encoding of a file that does not declare one, such as `"cp1250"`.
         separator: For text files: one character, `"tab"` or `"whitespace"`. Detected by default.
         decimal: For numbers written as text: `"."` or `","`. Detected by default.
-        sheet: The name of an Excel sheet. Needed when several hold data.
+        sheet: The name of an Excel sheet, of a data frame in an .RData file, or of a file in a
+            .zip. Needed when there are several.
+        columns: The columns to read, in this order. By default all. What the others hold then
+            raises no error and no warning.
+        text: Columns to keep as they are written, such as codes that look like numbers.
+        unpacked_gigabytes: The most that a compressed file may unpack to.
 
     Returns:
         A pandas data frame, with NaN for each missing value.
 
     Raises:
-        DataError: The file is damaged or ambiguous. A reading that is likely but not certain gives
-            a `PmfiWarning` instead.
+        DataError: The file is damaged, ambiguous or too large. A reading that is likely but not
+            certain gives a `PmfiWarning` instead.
 
     Example:
         >>> from pathlib import Path
@@ -75,56 +93,123 @@ def read_table(
         >>> with TemporaryDirectory() as folder:
         ...     path = Path(folder, "study.csv")
         ...     _ = path.write_text("age;lead;income\n99;2,5;40\n41;NA;99\n")
-        ...     pmfi.read_table(path, na={"income": [77, 99]})
+        ...     pmfi.read_table(path, na={"income": 99})
            age  lead  income
         0   99   2.5    40.0
         1   41   NaN     NaN
     """
-    options = Options.checked(na, encoding, separator, decimal, sheet)
-    file = Path(path).expanduser()
-    notes: list[str] = []
+    options = Options.checked(na, encoding, separator, decimal, sheet, unpacked_gigabytes)
+    with open_table(path, options) as table:
+        return table.read(columns, text)
+
+
+@dataclass(frozen=True)
+class OpenTable:
+    """A file whose `names` are known, and whose columns can be read once."""
+
+    path: str | os.PathLike[str]
+    options: Options
+    stored: Stored
+    notes: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return self.stored.names
+
+    def require(self, names: Iterable[str]) -> None:
+        """Raise unless the table has these columns."""
+        for name in names:
+            if name not in self.names:
+                raise DataError(f"The table has no column {name!r}. {suggest(name, self.names)}")
+
+    def read(self, columns: str | Iterable[str] | None, text: str | Iterable[str]) -> pd.DataFrame:
+        """The table, with the arguments of `read_table`."""
+        chosen = self.names if columns is None else column_names("columns", columns)
+        as_text = column_names("text", text)
+        if columns is not None and not chosen:
+            raise OptionError("columns= is empty. Name some columns, or leave it out to read all.")
+        with _reading(self.path):
+            self.require([*chosen, *as_text])
+            self.options.require_columns(self.names)
+            wanted = set(chosen)
+            require_distinct([name for name in self.names if name in wanted])
+            places = {name: place for place, name in enumerate(self.names)}
+            missing = {name: self.options.missing(name) for name in chosen}
+            named = columns is not None
+            found = self.stored.read(
+                [Request(x, places[x], missing[x], x in as_text, named) for x in chosen]
+            )
+            if not found:
+                raise DataError("There are no rows of data.")
+            frame = pd.DataFrame({x: found[x] for x in chosen if x in found}, copy=False)
+            notes = [*self.notes, *unmatched(self.options.na, missing), *_lookalike_levels(frame)]
+        for note in notes:
+            warn(f"{Path(self.path).name}: {note}")
+        return frame
+
+
+@contextmanager
+def open_table(path: str | os.PathLike[str], options: Options) -> Iterator[OpenTable]:
+    """Open a file as far as its column names, for a caller that chooses among them."""
+    location, notes = Path(path).expanduser(), list[str]()
+    with ExitStack() as stack:
+        with _reading(path):
+            if location.exists() and not location.is_file():
+                raise DataError("It is a folder or a stream. Name a file.")
+            packed = stack.enter_context(location.open("rb"))
+            limit = options.unpacked_gigabytes
+            file, name, chosen = unpacked(packed, location, limit, options.sheet, stack)
+            reader, options = (
+                _reader(file, name),
+                replace(options, sheet=None) if chosen else options,
+            )
+            if options.sheet is not None and reader not in (open_xlsx, open_xls, open_r):
+                raise DataError(
+                    f"It has no sheet or other part named {options.sheet!r}. Leave out sheet= "
+                    "(--sheet)."
+                )
+            stored = reader(file, options, notes)
+        yield OpenTable(path, options, stored, notes)
+
+
+@contextmanager
+def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Name the file in an error."""
     try:
-        reader = _reader(file)
-        if sheet is not None and reader is not read_excel:
-            raise DataError("Only Excel workbooks have sheets. Leave out sheet= (--sheet).")
-        frame = reader(file, options, notes)
-        options.require_columns(list(frame.columns))
+        yield
+    except MemoryError:
+        raise DataError(
+            f"Cannot read {path}: there is not enough memory. Read fewer columns with columns= "
+            "(--columns), close other programs, or use a computer with more memory."
+        ) from None
     except OSError as error:
         raise DataError(
             f"Cannot read {path}: {error.strerror or error}. Check the path and its permissions."
         ) from error
     except DataError as error:
         raise DataError(f"Cannot read {path}. {error}") from error.__cause__
-    for note in [*notes, *_lookalike_levels(frame)]:
-        warnings.warn(f"{file.name}: {note}", PmfiWarning, stacklevel=2)
-    return frame
 
 
-def _reader(path: Path) -> Reader:
+def _reader(file: IO[bytes], name: PurePath) -> Reader:
     """The reader for the file's first bytes or, failing that, its extension."""
-    if path.exists() and not path.is_file():
-        raise DataError("It is a folder or a stream. Name a file.")
-    with path.open("rb") as file:
-        start = file.read(16)
+    start, extension = file.read(16), name.suffix.lower()
+    file.seek(0)
     if not start:
         raise DataError("The file is empty. Export it again.")
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(
-            "It is an Excel 97-2003 workbook, or has a password. Save it as .xlsx without one."
-        )
-    extension = path.suffix.lower()
     for extensions, problem in _UNSUPPORTED.items():
         if extension in extensions:
             raise DataError(problem)
     by_content = [reader for reader, _, starts in _FORMATS if start.startswith(starts)]
     by_name = [reader for reader, extensions, _ in _FORMATS if extension in extensions]
-    return [*by_content, *by_name, read_delimited][0]
+    return [*by_content, *by_name, open_delimited][0]
 
 
 def _lookalike_levels(frame: pd.DataFrame) -> Iterator[str]:
     """Notes on categories that differ only in spacing, a final full stop or the letters' width."""
     for name, column in frame.items():
-        if infer_dtype(column) not in ("string", "categorical") or column.nunique() > _MOST_LEVELS:
+        if infer_dtype(column) not in ("string", "categorical") or any(
+            part.nunique() > _MOST_LEVELS for part in (column.head(_SCREENED_ROWS), column)
+        ):
             continue
         spellings: dict[str, list[str]] = {}
         for level in map(str, column.dropna().unique()):

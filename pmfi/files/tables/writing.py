@@ -17,8 +17,8 @@ from pandas.api.types import is_numeric_dtype, is_scalar
 from pmfi.errors import DataError, listing
 from pmfi.files.atomic import atomic_path
 from pmfi.files.tables.fields import is_number
-from pmfi.files.tables.layout import require_distinct
 from pmfi.files.tables.libraries import require
+from pmfi.files.tables.stored import require_distinct
 
 if TYPE_CHECKING:
     from openpyxl.cell import Cell

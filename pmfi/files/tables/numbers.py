@@ -1,0 +1,111 @@
+"""Numbers written as text, a whole column at a time. Arrow converts them, with exact rounding."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pmfi.arrays import Array
+from pmfi.files.tables.fields import GROUPING, LIMIT, NUMBER
+
+OTHER_MARK = {".": ",", ",": "."}
+NUMERALS = b"0123456789+-eE"
+_SCREENED = 100  # Cells. Most columns that fail a test do so this early, which saves the rest.
+_EXACT_WHOLE = 2**53  # Floating point merges whole numbers from here on.
+_EXACT_DIGITS = 15  # With more, two spellings of a number come from rounding, and are not codes.
+
+
+def characters(texts: pa.StringArray) -> bytes:
+    """The bytes of every cell, run together. A slice may give those of its neighbours too."""
+    data = texts.buffers()[2]
+    return b"" if data is None else data.to_pybytes()
+
+
+def matching(texts: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
+    """Which cells match as a whole, in any letter case. A missing one gives null."""
+    return pc.match_substring_regex(texts, f"(?i)^(?:{pattern})$")
+
+
+def all_match(texts: pa.ChunkedArray, pattern: str) -> bool:
+    """Whether every cell that is not missing matches."""
+    parts = texts[:_SCREENED], texts
+    return all(pc.all(matching(part, pattern), min_count=0).as_py() for part in parts)
+
+
+def quantity(mark: str) -> str:
+    """The pattern of a number or a detection limit with this decimal mark."""
+    return f"(?:{LIMIT})?(?:{NUMBER[mark].pattern})"
+
+
+def with_points(texts: pa.ChunkedArray, mark: str) -> pa.ChunkedArray:
+    """Numbers or limits with a decimal point, a plain minus and no grouping of thousands."""
+    grouped = rf"(\d)[{OTHER_MARK[mark]}{GROUPING}]"
+    texts = pc.replace_substring_regex(texts, grouped, r"\1")
+    return pc.replace_substring(pc.replace_substring(texts, "−", "-"), ",", ".")
+
+
+def as_numbers(texts: pa.ChunkedArray, mark: str) -> Array | None:
+    """The values, with NaN for missing, if every cell is a number with this decimal mark."""
+    if not all_match(texts[:_SCREENED], NUMBER[mark].pattern):
+        return None
+    values, start = np.empty(len(texts)), 0
+    for chunk in texts.chunks:
+        if (part := _converted(chunk, mark)) is None:
+            return None
+        values[start : (start := start + len(chunk))] = part
+    return values
+
+
+def _converted(texts: pa.StringArray, mark: str) -> Array | None:
+    if not characters(texts).translate(None, NUMERALS + mark.encode()):
+        with suppress(pa.ArrowInvalid):
+            bare = texts if mark == "." else pc.replace_substring(texts, ",", ".")
+            values = bare.cast(pa.float64()).to_numpy(zero_copy_only=False)
+            if not np.isinf(values).any():  # A code such as 1E2345 overflows.
+                return values
+    if not all_match(texts, NUMBER[mark].pattern):
+        return None
+    plain = pc.ascii_ltrim(with_points(texts, mark), "+")
+    return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def written_whole(texts: pa.ChunkedArray, mark: str) -> bool:
+    """Whether no number has a fraction or an exponent."""
+    return all_match(texts, f"[^{mark}ei]*")
+
+
+def too_long(texts: pa.ChunkedArray, values: Array, mark: str) -> bool:
+    """Whether a whole number has more digits than floating point keeps, as an identifier may."""
+    large = (values >= _EXACT_WHOLE) | (values <= -_EXACT_WHOLE)
+    return bool(large.any() and pc.any(matching(texts.filter(large), f"[^{mark}ei]*")).as_py())
+
+
+def distinct_codes(texts: pa.ChunkedArray, values: Array, mark: str) -> list[str]:
+    """Some texts that are one number and may be different codes, such as 1.1 and 1.10, if any."""
+    tied = _tied(values)
+    if not len(tied):
+        return []
+    spelt = pa.chunked_array([texts.filter(pc.is_in(values, pa.array(tied))).unique()])
+    numbers = as_numbers(spelt, mark)
+    assert numbers is not None
+    alike = np.isin(numbers, _tied(numbers))
+    spelt, groups = spelt.filter(alike), dict[float, dict[str, str]]()
+    plain = with_points(spelt, mark).to_pylist()
+    for value, text, digits in zip(numbers[alike], spelt.to_pylist(), plain, strict=True):
+        digits = re.sub(r"^\.", "0.", digits.lstrip("+-").lower())
+        # Programs write 1e+05 or inf for a number, and codes do not look like that.
+        if not re.search("e[-+]|inf", digits) and len(digits) <= _EXACT_DIGITS:
+            groups.setdefault(value, {})[digits] = text
+    for group in groups.values():
+        # Programs also differ on 1 and 1.0, so files that were joined have both.
+        codes = [text for x, text in group.items() if not any(y.startswith(f"{x}.") for y in group)]
+        if len(codes) > 1:
+            return codes
+    return []
+
+
+def _tied(values: Array) -> Array:
+    ordered = np.sort(values)
+    return np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
