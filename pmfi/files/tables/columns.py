@@ -36,7 +36,7 @@ def typed_column(chunks: list[pa.StringArray], request: Request, decimals: Decim
 
 def tidied(texts: pa.StringArray, missing: Missing) -> pa.StringArray:
     """Cells without surrounding space, and null where they hold a word for a missing value."""
-    unusual = numbers.characters(texts).translate(None, numbers.NUMERALS + b".,")
+    unusual = numbers.other_characters(texts).translate(None, b"eE")
     if not unusual.isascii():
         coded = texts.dictionary_encode()
         words = [tidy(text) for text in coded.dictionary.to_pylist()]
@@ -44,7 +44,9 @@ def tidied(texts: pa.StringArray, missing: Missing) -> pa.StringArray:
         return pa.array(kept, pa.string()).take(coded.indices)
     if unusual:
         texts = pc.ascii_trim_whitespace(texts)
-    folded = pc.ascii_lower(texts) if unusual or missing.declared else texts
+    elif not missing.declared and pc.min(pc.binary_length(texts)).as_py() not in (0, 1):
+        return texts  # Only "" and "." are markers without a letter.
+    folded = pc.ascii_lower(texts)
     absent = pc.is_in(folded, pa.array(missing.words))
     if not absent.true_count:
         return texts

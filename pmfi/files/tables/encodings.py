@@ -61,7 +61,8 @@ def _invalid_line(file: IO[bytes], encoding: str) -> int | None:
     decoder = codecs.getincrementaldecoder(encoding)()
     try:
         for chunk in _chunks(file):
-            decoder.decode(chunk)
+            if encoding != "utf-8" or not chunk.isascii() or decoder.getstate()[0]:
+                decoder.decode(chunk)
         decoder.decode(b"", final=True)
     except UnicodeError:
         return _line_of(UNDECODED, file, encoding)

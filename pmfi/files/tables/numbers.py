@@ -11,16 +11,21 @@ from pmfi.arrays import Array
 from pmfi.files.tables.fields import GROUPING, LIMIT, NUMBER
 
 OTHER_MARK = {".": ",", ",": "."}
-NUMERALS = b"0123456789+-eE"
 _SCREENED = 100  # Cells. Most columns that fail a test do so this early, which saves the rest.
 _EXACT_WHOLE = 2**53  # Floating point merges whole numbers from here on.
-_EXACT_DIGITS = 15  # With more, two spellings of a number come from rounding, and are not codes.
+_LONGEST_CODE = 16  # Characters. A longer fraction was written by a program, as a number.
 
 
 def characters(texts: pa.StringArray) -> bytes:
     """The bytes of every cell, run together. A slice may give those of its neighbours too."""
     data = texts.buffers()[2]
     return b"" if data is None else data.to_pybytes()
+
+
+def other_characters(texts: pa.StringArray) -> bytes:
+    """The bytes that are not digits, signs, marks or slashes, which are one range in ASCII."""
+    content = np.frombuffer(characters(texts), np.uint8)
+    return content[(content < ord("+")) | (content > ord("9"))].tobytes()
 
 
 def matching(texts: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
@@ -59,16 +64,26 @@ def as_numbers(texts: pa.ChunkedArray, mark: str) -> Array | None:
 
 
 def _converted(texts: pa.StringArray, mark: str) -> Array | None:
-    if not characters(texts).translate(None, NUMERALS + mark.encode()):
+    if mark == "." or b"." not in characters(texts):
         with suppress(pa.ArrowInvalid):
-            bare = texts if mark == "." else pc.replace_substring(texts, ",", ".")
-            values = bare.cast(pa.float64()).to_numpy(zero_copy_only=False)
-            if not np.isinf(values).any():  # A code such as 1E2345 overflows.
+            values = _floats(texts if mark == "." else _commas_as_points(texts))
+            # Arrow makes infinity of a code such as 1E2345.
+            if np.count_nonzero(np.isfinite(values)) == len(texts) - texts.null_count:
                 return values
     if not all_match(texts, NUMBER[mark].pattern):
         return None
-    plain = pc.ascii_ltrim(with_points(texts, mark), "+")
-    return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return _floats(pc.ascii_ltrim(with_points(texts, mark), "+"))
+
+
+def _floats(texts: pa.StringArray) -> Array:
+    return texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _commas_as_points(texts: pa.StringArray) -> pa.StringArray:
+    """The lengths stay the same, so all cells can change at once."""
+    content = pa.py_buffer(characters(texts).replace(b",", b"."))
+    buffers = [*texts.buffers()[:2], content]
+    return pa.Array.from_buffers(texts.type, len(texts), buffers, offset=texts.offset)
 
 
 def written_whole(texts: pa.ChunkedArray, mark: str) -> bool:
@@ -84,19 +99,20 @@ def too_long(texts: pa.ChunkedArray, values: Array, mark: str) -> bool:
 
 def distinct_codes(texts: pa.ChunkedArray, values: Array, mark: str) -> list[str]:
     """Some texts that are one number and may be different codes, such as 1.1 and 1.10, if any."""
-    tied = _tied(values)
-    if not len(tied):
+    doubtful = values[np.concatenate([_is_padded(chunk, mark) for chunk in texts.chunks])]
+    if not len(doubtful := doubtful[~np.isnan(doubtful)]):
         return []
-    spelt = pa.chunked_array([texts.filter(pc.is_in(values, pa.array(tied))).unique()])
+    spelt = pa.chunked_array([texts.filter(pc.is_in(values, pa.array(doubtful))).unique()])
     numbers = as_numbers(spelt, mark)
     assert numbers is not None
-    alike = np.isin(numbers, _tied(numbers))
+    _, places, counts = np.unique(numbers, return_inverse=True, return_counts=True)
+    alike = counts[places] > 1
     spelt, groups = spelt.filter(alike), dict[float, dict[str, str]]()
     plain = with_points(spelt, mark).to_pylist()
     for value, text, digits in zip(numbers[alike], spelt.to_pylist(), plain, strict=True):
         digits = re.sub(r"^\.", "0.", digits.lstrip("+-").lower())
         # Programs write 1e+05 or inf for a number, and codes do not look like that.
-        if not re.search("e[-+]|inf", digits) and len(digits) <= _EXACT_DIGITS:
+        if not re.search("e[-+]|inf", digits) and (digits.isdigit() or len(text) <= _LONGEST_CODE):
             groups.setdefault(value, {})[digits] = text
     for group in groups.values():
         # Programs also differ on 1 and 1.0, so files that were joined have both.
@@ -106,6 +122,17 @@ def distinct_codes(texts: pa.ChunkedArray, values: Array, mark: str) -> list[str
     return []
 
 
-def _tied(values: Array) -> Array:
-    ordered = np.sort(values)
-    return np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
+def _is_padded(texts: pa.StringArray, mark: str) -> Array:
+    """Which cells have a needless zero or an exponent without a sign. Of two codes, one does."""
+    written, zero = characters(texts), ord("0")
+    content, fractions = np.frombuffer(written, np.uint8), mark.encode() in written
+    bounds = np.frombuffer(texts.buffers()[1], np.int32)[texts.offset :][: len(texts) + 1]
+    lengths, padded = np.diff(bounds), np.zeros(len(texts), bool)
+    cells = np.flatnonzero((lengths > 1) & ((lengths <= _LONGEST_CODE) | (not fractions)))
+    starts, ends = bounds[cells], bounds[cells + 1]
+    padded[cells] = (content[starts] == zero) & (content[starts + 1] >= zero)
+    if fractions:
+        padded[cells] |= content[ends - 1] == zero
+    if b"e" in written or b"E" in written:
+        padded[cells] |= matching(texts.take(cells), r".*e\d+").fill_null(False).to_numpy(False)
+    return padded

@@ -12,8 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from pmfi.arrays import Array
 from pmfi.files.tables.fields import INVISIBLE
 from pmfi.files.tables.layout import SUMMARY, Layout
+from pmfi.files.tables.numbers import characters
 from pmfi.files.tables.options import WHITESPACE
 
 _NEWLINE = ord("\n")
@@ -54,43 +56,52 @@ class RegularBlocks:
         # A row of empty cells, a row of totals, or the header again.
         label = rf"(?:{SUMMARY.pattern}|{repeated}){blank}*[{mark}\n]"
         self._odd = rf"(?im)^(?:{blank}+\n|{blank}*{label})"
-        if layout.ends_blank:
-            self._odd += rf"|[^{mark}\n]\n"
+        self._ends_blank = layout.ends_blank
+        # By its first byte, whether a line is surely not odd. Most lines then need no search.
+        self._plain_start = np.zeros(256, bool)
+        self._plain_start[[*b"0123456789-+."]] = True
+        self._plain_start[[name.encode()[0], separator.encode()[0]]] = False
 
     def parse(self, block: bytes) -> Parsed | None:
         """The block's whole rows, or None if it is not regular."""
         if not self._separator.isascii():
             return None
-        lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == _NEWLINE))
-        text = checked = _one_string(block)
-        if b'"' in block:
-            if self._separator == WHITESPACE and b"\t" in block:
+        checked, spaced = block, self._separator == WHITESPACE
+        if b'"' in block and not _has(block, self._well_quoted):
+            checked = b"" if spaced else self._one_line_a_row(block)
+            if not checked or not _has(checked, self._well_quoted):
                 return None
-            if not _has(checked, self._well_quoted):
-                if self._separator == WHITESPACE or not (joined := self._one_line_a_row(block)):
-                    return None
-                block = block[: len(joined)]
-                lines, text, checked = block.count(b"\n"), _one_string(block), _one_string(joined)
-                if not _has(checked, self._well_quoted):
-                    return None
-        elif self._separator == WHITESPACE:
-            text = pc.replace_substring_regex(text, r"[ \t]{2,}|\t", " ")
-            text = checked = pc.replace_substring_regex(text, r"(?m)^ | $", "")
-        if _has(checked, self._odd):
+        size, broken = len(checked), checked is not block
+        content = block[:size]
+        if spaced and b'"' not in block:
+            content = checked = _replaced(_replaced(block, r"[ \t]{2,}|\t", " "), "(?m)^ | $", "")
+        elif spaced and b"\t" in block:
             return None
-        content = text[0].as_buffer()
+        ends = np.flatnonzero(np.frombuffer(checked, np.uint8) == _NEWLINE) + 1
+        if self._has_odd_row(checked, ends):
+            return None
         try:
             table = csv.read_csv(
                 pa.BufferReader(content),
-                csv.ReadOptions(
-                    column_names=self._names, use_threads=False, block_size=len(content) + 1
-                ),
-                csv.ParseOptions(delimiter=self._separator, newlines_in_values=True),
+                csv.ReadOptions(column_names=self._names, use_threads=False, block_size=size + 1),
+                csv.ParseOptions(delimiter=self._separator, newlines_in_values=broken),
                 self._convert,
             )
         except pa.ArrowInvalid:  # Uneven rows.
             return None
-        return Parsed(table.columns, len(block), lines)
+        return Parsed(table.columns, size, content.count(b"\n") if broken else len(ends))
+
+    def _has_odd_row(self, block: bytes, ends: Array) -> bool:
+        if self._ends_blank and _has(block, rf"[^{_literal(self._separator)}\n]\n"):
+            return True
+        bounds = np.append(0, ends)
+        content = np.frombuffer(block, np.uint8)
+        # A row may begin with a missing value or a quotation mark.
+        first = content[bounds[:-1]]
+        passed = (first == ord(self._separator)) | (first == ord('"'))
+        doubtful = ~self._plain_start[content[bounds[:-1] + passed]]
+        found = characters(_strings(block, bounds).filter(doubtful))
+        return bool(found) and _has(found, self._odd)
 
     def _one_line_a_row(self, block: bytes) -> bytes:
         """The whole rows, with a space for each line break in a cell. Empty if those look wrong."""
@@ -107,14 +118,18 @@ class RegularBlocks:
         return content[: ends[~in_cell][-1] + 1].tobytes()
 
 
-def _has(text: pa.LargeStringArray, pattern: str) -> bool:
-    return pc.match_substring_regex(text, pattern)[0].as_py()
+def _has(text: bytes, pattern: str) -> bool:
+    return pc.match_substring_regex(_strings(text, [0, len(text)]), pattern)[0].as_py()
 
 
-def _one_string(block: bytes) -> pa.LargeStringArray:
-    """The block as an array of one string, without a copy."""
-    ends = pa.array([0, len(block)], pa.int64()).buffers()[1]
-    return pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(block))
+def _replaced(text: bytes, pattern: str, new: str) -> bytes:
+    return characters(pc.replace_substring_regex(_strings(text, [0, len(text)]), pattern, new))
+
+
+def _strings(text: bytes, bounds: Array | list[int]) -> pa.LargeStringArray:
+    """The text between each bound and the next, without a copy."""
+    offsets = pa.py_buffer(np.asarray(bounds, np.int64))
+    return pa.LargeStringArray.from_buffers(len(bounds) - 1, offsets, pa.py_buffer(text))
 
 
 def _literal(text: str) -> str:
