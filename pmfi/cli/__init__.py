@@ -56,3 +56,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except PmfiError as error:
         messages.say("Error", str(error))
         raise SystemExit(messages.BAD_INPUT) from None
+    except MemoryError:
+        messages.say(
+            "Error",
+            "There is not enough memory. Use fewer rows, columns or imputations, close other "
+            "programs, or use a computer with more memory.",
+        )
+        raise SystemExit(messages.BAD_INPUT) from None

@@ -22,7 +22,7 @@ from pmfi.cli.flags import (
     output,
 )
 from pmfi.cli.lists import split
-from pmfi.cli.model import build, require_one_statement
+from pmfi.cli.model import require_one_statement
 from pmfi.errors import OptionError, warn
 
 if TYPE_CHECKING:
@@ -99,14 +99,14 @@ def estimate(
 
     destinations.check(vars(outputs), [file, statement.model])
     with messages.working() as warnings:
-        data = table.read(file, file_flags, question.by)
+        model, data = table.read(file, file_flags, statement, design, question.by)
         of_the_file = list(warnings)
         from pmfi.cli import results, settings
 
         (chosen,) = settings.methods([method], options)
         results.require_exportable(method, outputs)
         estimators, request = settings.estimators(question), settings.effect(question)
-        fit = pmfi.fit(build(statement, data.columns), data, chosen, **_shared(design, options))
+        fit = pmfi.fit(model, data, chosen, **_shared(design, options))
         results.remember(fit, of_the_file)
         effects = results.effects_of(fit, estimators, request)
     _finish(fit, effects, style, outputs, warnings)
@@ -168,13 +168,12 @@ def compare(
 
     destinations.check({"plot": plot, "export_effects": export_effects}, [file, statement.model])
     with messages.working() as warnings:
-        data = table.read(file, file_flags, question.by)
+        model, data = table.read(file, file_flags, statement, design, question.by)
         from pmfi.cli import comparison, settings
 
         names = split("--methods", methods or ["fi,mi,complete_case,mean"])
         chosen = settings.methods(names, options)
         estimators, request = settings.estimators(question), settings.effect(question)
-        model = build(statement, data.columns)
         request |= {"estimators": estimators or None, **_shared(design, options)}
         result = pmfi.compare(model, data, chosen, **request)
     messages.deliver(comparison.printed(result, style, warnings))

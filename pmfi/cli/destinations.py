@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pmfi.errors import OptionError
 from pmfi.files.atomic import require_writable
+from pmfi.files.tables.mice import require_mice_format
 from pmfi.files.tables.writing import require_table_format
 
 _SUFFIXES = {"report": (".html", ".htm"), "save": (".nc",), "plot": (".png", ".pdf", ".svg")}
@@ -22,7 +23,9 @@ def check(outputs: Mapping[str, Path | None], inputs: Iterable[Path | None]) -> 
             if _same(path.expanduser(), other.expanduser()):
                 raise OptionError(f"{flag} would overwrite {path}, {role}. Choose another name.")
         taken.append((f"the file of {flag}", path))
-        if name not in _SUFFIXES:
+        if name == "export_mice":
+            require_mice_format(path)
+        elif name not in _SUFFIXES:
             require_table_format(path)
         elif path.suffix.lower() not in _SUFFIXES[name]:
             raise OptionError(

@@ -33,7 +33,9 @@ Format = Annotated[Style, output("table|json", "What to print. Default: table.",
 DataFile = Annotated[
     Path,
     typer.Argument(
-        metavar="FILE", help="A CSV, text, Excel, Parquet, Stata, SPSS or SAS file.", readable=False
+        metavar="FILE",
+        help="A CSV, text, Excel, Parquet, R, Stata, SPSS or SAS file.",
+        readable=False,
     ),
 ]
 OneMethod = Annotated[
@@ -103,7 +105,18 @@ class FileFlags:
     encoding: Annotated[str | None, _file("NAME", "Such as cp1250, if it is not UTF-8.")] = None
     separator: Annotated[str | None, _file("CHAR", "One character, tab or whitespace.")] = None
     decimal: Annotated[str | None, _file("CHAR", "The decimal mark: '.' or ','.")] = None
-    sheet: Annotated[str | None, _file("NAME", "The sheet of an Excel workbook.")] = None
+    sheet: Annotated[
+        str | None, _file("NAME", "A workbook's sheet, or a table in an .RData or .zip file.")
+    ] = None
+    text: Annotated[
+        list[str] | None, _file("COLUMNS", "Codes to keep as written, such as 042 or 1.10.")
+    ] = None
+    columns: Annotated[
+        list[str] | None, _file("COLUMNS", "The other columns that a formula's . may stand for.")
+    ] = None
+    unpacked_gigabytes: Annotated[
+        float | None, _file("N", "The most that a compressed file may unpack to. Default: 1.")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -185,7 +198,7 @@ class OutputFlags:
         Path | None, output("FILE", "Write the completed data, long, with weights.")
     ] = None
     export_mice: Annotated[
-        Path | None, output("FILE", "MI: write the data sets for R's mice::as.mids.")
+        Path | None, output("FILE.rds", "MI: write the data sets for R's mice::as.mids.")
     ] = None
 
 

@@ -13,6 +13,7 @@ from pmfi.cli.flags import OutputFlags, Style
 from pmfi.errors import OptionError
 from pmfi.files.strict_json import strict
 from pmfi.files.tables import write_table
+from pmfi.files.tables.mice import script_beside
 from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results.fit import Fit
@@ -75,14 +76,15 @@ def write(fit: Fit, effects: pd.DataFrame, outputs: OutputFlags, warnings: list[
     if outputs.export_imputed is not None:
         write_table(fit.imputed(), outputs.export_imputed)
     if outputs.export_mice is not None:
-        # R reads an empty field of text as a level, not as missing.
-        write_table(fit.imputed("mice"), outputs.export_mice, missing="NA")
+        fit.export_mice(outputs.export_mice)
     if outputs.report is not None:
         from pmfi.results.report import write_report
 
         write_report(_warning_of(fit, list(warnings)), effects, fit.diagnostics, outputs.report)
     for path in filter(None, vars(outputs).values()):
         messages.say("Wrote", str(path))
+    if outputs.export_mice is not None and (script := script_beside(outputs.export_mice)):
+        messages.say("Wrote", f"{script}, which reads it into R with its types")
 
 
 def remember(fit: Fit, warnings: list[str]) -> None:

@@ -1,38 +1,58 @@
-"""The table that the flags describe."""
+"""The model and the table that the flags describe."""
 
 from pathlib import Path
 
 import pandas as pd
 from pandas.api.types import is_float_dtype, is_numeric_dtype
 
-from pmfi.cli.flags import FileFlags
+import pmfi
+from pmfi.cli.flags import DesignFlags, FileFlags, ModelFlags
 from pmfi.cli.lists import assignment, split
-from pmfi.data.table import pick
+from pmfi.cli.model import build
 from pmfi.errors import DataError, OptionError, listing
-from pmfi.files.tables import read_table
+from pmfi.files.tables.options import UNPACKED_GIGABYTES, Options
+from pmfi.files.tables.reading import open_table
 
 
-def read(path: Path, flags: FileFlags, by: str | None) -> pd.DataFrame:
-    """Read a file, and make categories of the columns that the flags name."""
-    frame = read_table(
-        path,
-        na=_missing_codes(flags),
-        encoding=flags.encoding,
-        separator=flags.separator,
-        decimal=flags.decimal,
-        sheet=flags.sheet,
+def read(
+    path: Path, flags: FileFlags, statement: ModelFlags, design: DesignFlags, by: str | None
+) -> tuple["pmfi.Model", pd.DataFrame]:
+    """The model, and the file's columns that the run uses, with categories as the flags say."""
+    limit = UNPACKED_GIGABYTES if flags.unpacked_gigabytes is None else flags.unpacked_gigabytes
+    options = Options.checked(
+        _missing_codes(flags), flags.encoding, flags.separator, flags.decimal, flags.sheet, limit
     )
-    if by is not None:
-        pick(frame, by)  # The library would find a misspelling only after the fit.
-    unordered = split("--categorical", flags.categorical, frame.columns)
-    for name in unordered:
-        frame[name] = _categories(pick(frame, name)).cat.as_unordered()
-    for text in flags.ordinal or ():
-        name, levels = assignment(text, frame.columns)
-        if name in unordered:
-            raise OptionError(f"{name!r} is both --categorical and --ordinal. Choose one.")
-        frame[name] = _ordered(name, pick(frame, name), levels)
-    return frame
+    with open_table(path, options) as table:
+        names = table.names
+        text = split("--text", flags.text, names)
+        unordered = split("--categorical", flags.categorical, names)
+        ordered = dict(assignment(item, names) for item in flags.ordinal or ())
+        table.require([*unordered, *ordered, *filter(None, [by])])
+        if both := [name for name in unordered if name in ordered]:
+            raise OptionError(f"{both[0]!r} is both --categorical and --ordinal. Choose one.")
+        model = build(statement, names)
+        frame = table.read(used_columns(names, model, design, by, flags), text)
+    # `fit` would take text that looks like numbers for quantities.
+    unordered += [name for name in text if name not in ordered]
+    for name in frame.columns.intersection(unordered):
+        frame[name] = _categories(frame[name]).cat.as_unordered()
+    for name in frame.columns.intersection(list(ordered)):
+        frame[name] = _ordered(name, frame[name], ordered[name])
+    return model, frame
+
+
+def used_columns(
+    names: list[str], model: "pmfi.Model", design: DesignFlags, by: str | None, flags: FileFlags
+) -> list[str] | None:
+    """The columns that a run uses, of a file with these names. None if it may use any."""
+    needed, may_use_others = model._statement.columns_among(names)
+    offered = split("--columns", flags.columns, names)
+    if may_use_others and not offered:
+        return None
+    others = [name for name in (*vars(design).values(), by) if name is not None]
+    used = dict.fromkeys([*needed, *others, *offered])
+    # In the file's order, which a formula's `.` follows. Reading reports any that the file lacks.
+    return [name for name in names if name in used] + [name for name in used if name not in names]
 
 
 def _missing_codes(flags: FileFlags) -> dict[str | None, list[str]]:

@@ -1,13 +1,13 @@
 """Writing a file completely or not at all."""
 
 import os
-import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from pmfi.errors import DataError
+from pmfi.files.leftovers import claimed, clear_leftovers
 
 
 @contextmanager
@@ -16,24 +16,23 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
     The temporary file has the same extension. If the block fails it is removed, and an earlier
     file at `path` stays as it was. A symbolic link is followed, and permissions are kept.
+    What a killed save left in the folder is removed first.
     """
     named = Path(path).expanduser()
     target = Path(os.path.realpath(named))
-    temporary = target.parent / f".pmfi-{secrets.token_hex(6)}{named.suffix}"
     try:
         require_writable(path)
-        temporary.touch(exist_ok=False)
-        if target.exists():
-            shutil.copymode(target, temporary)
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
+        clear_leftovers(target.parent)
+        with claimed(target.parent, named.suffix) as temporary:
+            temporary.touch(exist_ok=False)
+            if target.exists():
+                shutil.copymode(target, temporary)
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(target)
     except OSError as error:
         raise _refusal(path, error) from error
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
 
 
 def require_writable(path: str | os.PathLike[str]) -> None:

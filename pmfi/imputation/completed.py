@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array
+from pmfi.data.coding import Column
 from pmfi.data.table import Table
 from pmfi.data.treatment import Treatment
 from pmfi.imputation.likelihood import BLOCK_ROWS
@@ -106,7 +107,7 @@ class Completed:
     def mice_frame(self) -> pd.DataFrame:
         """The table as `.imp` 0 and then each imputation, which is what `mice::as.mids` reads."""
         size, count = len(self.table), int(self.support.counts.max(initial=1))
-        columns = {
+        columns: dict[str, object] = {
             ".imp": np.repeat(np.arange(count + 1), size),
             ".id": np.tile(np.arange(1, size + 1), count + 1),
         }
@@ -114,8 +115,30 @@ class Completed:
             values = np.tile(column.values, (count + 1, 1))
             if name in self.support.values:
                 values[1:, self.support.units] = self.support.values[name].reshape(-1, count).T
-            columns[name] = column.decode(values.ravel())
+            label = name
+            while label in columns or (label != name and label in self.table.columns):
+                label += "_"
+            columns[label] = self._typed(column, values.ravel())
         return pd.DataFrame(columns)
+
+    def _typed(self, column: Column, values: Array) -> object:
+        """Coded values in a type from which another program's model codes them as this one did."""
+        if (levels := column.levels) is None:
+            return values
+        codes = np.where(np.isnan(values), -1, values).astype(np.intp)
+        categories = pd.Categorical.from_codes(codes, list(levels), column.ordered)
+        # Numbers do as well as two categories, unless they hide which is treated or the event.
+        pair = (
+            len(levels) == 2
+            and column.has_number_levels
+            and np.diff(np.array(levels, float))[0] > 0
+        )
+        has_role = column.name in (self.treatment, self.outcome)
+        if column.ordered or not pair or (has_role and levels != (0, 1)):
+            return categories
+        if isinstance(levels[0], bool) and np.isnan(values).any():
+            return categories.astype("boolean")
+        return np.asarray(categories)
 
 
 @dataclass(frozen=True)

@@ -93,6 +93,11 @@ class Formulas:
         """Whether a formula has a `.`, which stands for a table's other columns."""
         return any(equation.has_dot for equation in self.equations)
 
+    def columns_among(self, names: list[str]) -> tuple[list[str], bool]:
+        """The columns needed from a table with these names, and whether any other may be used."""
+        stated = [name for name in self.columns if name in names or name not in self.bounds]
+        return [*stated, *limit_columns(self.bounds)], self.has_dot
+
     def _spelt_out(self, frame: pd.DataFrame) -> tuple["Formulas", list[str]]:
         """The model with each `.` replaced by columns, and notes that say by which."""
         if unnamed := [name for name in frame.columns if not isinstance(name, str)]:

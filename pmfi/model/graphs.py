@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmfi.data.coding import Column, as_binary, first_rows
-from pmfi.data.intervals import Intervals, read_columns
+from pmfi.data.intervals import Intervals, limit_columns, read_columns
 from pmfi.data.table import Table, require_few_levels
 from pmfi.errors import DataError, ModelError, suggest
 from pmfi.graph import compat
@@ -25,12 +25,13 @@ from pmfi.model.graph_domains import with_domains
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel, Prior
 from pmfi.model.regressions import Builder
-from pmfi.model.roles import assign_roles, column_name
+from pmfi.model.roles import assign_roles, column_name, stored
 from pmfi.model.structure import Structure
 from pmfi.model.terms import Symbol
 
 _STRUCTURES: dict[Hashable, Structure] = {}
 _CACHE_SIZE = 32  # A round number, which bounds memory in a loop over many graphs.
+_FEWEST_ROWS = 10  # A shorter array holds priors or knots: no model can be fitted to fewer rows.
 _PLAIN_MEANS = ("Normal", "StudentT", "LogNormal", "Gamma", "Bernoulli", "Poisson", "NegBinomial")
 
 
@@ -65,6 +66,18 @@ class Graph:
     def describe(self) -> list[str]:
         """Lines that state the model."""
         return [" ".join(line.split()) for line in self.graph.str_repr().splitlines()]
+
+    def columns_among(self, names: list[str]) -> tuple[list[str], bool]:
+        """The columns needed from a table with these names, and whether any other may be used."""
+        blank = pd.DataFrame({name: [np.nan] for name in (*names, *self.bounds)})
+        roles, unbound = assign_roles(
+            self.graph, self.treatment, self.outcome, self.outcome_mean, blank
+        )
+        read = [name for name in roles.reads.values() if isinstance(name, str)]
+        needed = [name for name in read if name in names or name not in self.bounds]
+        # An array that is not named like a column is bound to whichever column it equals.
+        may_equal = any(len(stored(leaf)) >= _FEWEST_ROWS for leaf in unbound)
+        return [*needed, *limit_columns(self.bounds)], may_equal
 
     def read(self, frame: pd.DataFrame, limits: Limits) -> "_GraphFrame":
         """Give each variable its role, and code the columns that the graph reads."""

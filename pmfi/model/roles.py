@@ -48,7 +48,7 @@ def assign_roles(
             continue
         if isinstance(leaf, SharedVariable) and leaf.name and column_name(graph, leaf) in labels:
             reads[leaf] = column_name(graph, leaf)
-        elif (found := _equal_columns(_stored(leaf), frame, labels)) is not None:
+        elif (found := _equal_columns(stored(leaf), frame, labels)) is not None:
             reads[leaf] = found
         else:
             unbound.append(leaf)
@@ -68,7 +68,8 @@ def _whole_name(graph: pm.Model, name: str) -> str:
     return whole if split else name
 
 
-def _stored(leaf: SharedVariable | Constant) -> Array:
+def stored(leaf: SharedVariable | Constant) -> Array:
+    """The values of an array that the graph holds."""
     return leaf.get_value() if isinstance(leaf, SharedVariable) else leaf.data
 
 

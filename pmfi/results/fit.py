@@ -14,6 +14,7 @@ from pmfi.effects.options import Clip, EffectOptions
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice
 from pmfi.files import fits
+from pmfi.files.tables.mice import write_mice
 from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results.estimation import Estimation, LiveModel, Start
@@ -202,7 +203,7 @@ class Fit:
             A data frame. The long format has a row for each complete unit and each imputed point,
             under the input's index. Its `unit` is the row's position in the input, and its `weight`
             sums to one within a unit; each gains an underscore if the model has a column of that
-            name.
+            name. In mice's format, the first level of a categorical treatment is the control.
 
         Example:
             >>> import pmfi
@@ -220,6 +221,28 @@ class Fit:
         if completed.kind != "imputations":
             raise OptionError("format='mice' is for multiple imputation. Fit with method='mi'.")
         return completed.mice_frame()
+
+    def export_mice(self, path: str | PathLike[str]) -> None:
+        """Write MI's data sets for R's `mice::as.mids`, with their types and order of levels.
+
+        Names are changed as R's `make.names` would, since mice takes no others.
+
+        Args:
+            path: An `.rds` file, for R's `readRDS`. A `.csv` or `.tsv` file gets an R script that
+                reads it, under its own name with `.R` added. `.xlsx` and `.parquet` also work.
+
+        Example:
+            >>> import pathlib, tempfile
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(200, seed=1)
+            >>> fit = pmfi.fit(model, data, pmfi.MI(5, sampler="laplace"), seed=1)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.export_mice(pathlib.Path(folder, "long.csv"))
+            ...     sorted(path.name for path in pathlib.Path(folder).iterdir())
+            ['long.csv', 'long.csv.R']
+        """
+        write_mice(self.imputed("mice"), path)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which `pmfi.load` and xarray open.

@@ -77,9 +77,9 @@ def _numeric(
         return _text(texts).mask(column.isna())
     if codes := numbers.distinct_codes(texts, values, mark):
         notes.append(
-            f"Column {request.name!r} has {listing(codes)}, so it is kept as text: they differ as "
-            "clusters or categories, and are equal as quantities. If they are different codes, "
-            "confirm it with text= (--text). If not, write them the same."
+            f"Column {request.name!r} has {listing(codes)}, so it is kept as text. They differ as "
+            "clusters, strata or declared categories, and are one number otherwise. If they are "
+            "different codes, confirm it with text= (--text); if not, write them the same."
         )
         return _text(numbers.with_points(texts, mark)).mask(column.isna())
     whole = not column.hasnans and numbers.written_whole(texts, mark)

@@ -31,7 +31,7 @@ class Row(NamedTuple):
 GROUPING = " '\u2019\u00a0\u2009\u202f"
 INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
 # What precedes the number in a value beyond a detection limit, such as "<0.8" or "≥ 10".
-LIMIT = "(?:[<>]=?|=[<>]|[≤≥≦≧⩽⩾])[ \u00a0\u2009\u202f]*"
+LIMIT = "(?:[<>]=?|=[<>]|[≤≥])[ \u00a0\u2009\u202f]*"
 _LIMIT = re.compile(f"^{LIMIT}")
 _WITHOUT_INVISIBLE = dict.fromkeys(map(ord, INVISIBLE))
 

@@ -165,8 +165,8 @@ def open_table(path: str | os.PathLike[str], options: Options) -> Iterator[OpenT
             )
             if options.sheet is not None and reader not in (open_xlsx, open_xls, open_r):
                 raise DataError(
-                    f"It has no sheet or other part named {options.sheet!r}. Leave out sheet= "
-                    "(--sheet)."
+                    f"It holds nothing named {options.sheet!r}. Only Excel, .RData and .zip files "
+                    "hold several tables. Correct sheet= (--sheet), or leave it out."
                 )
             stored = reader(file, options, notes)
         yield OpenTable(path, options, stored, notes)

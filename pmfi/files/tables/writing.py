@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from pandas.api.types import is_numeric_dtype, is_scalar
 
 from pmfi.errors import DataError, listing
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 _FORMULA = re.compile(r"\s*[-+=@]\s*\S|[\t\r]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
-_LIBRARIES = {".xlsx": ("openpyxl", "Excel"), ".parquet": ("pyarrow", "Parquet")}
+_LIBRARIES = {".xlsx": ("openpyxl", "Excel")}
 # Excel's own limits: rows below a header, columns, characters in a cell, and digits in a number.
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS, _EXCEL_DIGITS = 1_048_575, 16_384, 32_767, 15
 
@@ -58,10 +59,10 @@ def require_table_format(path: str | os.PathLike[str]) -> None:
 
 def _write_text(separator: str, frame: pd.DataFrame, path: Path, missing: str) -> None:
     columns = {
-        name: column if is_numeric_dtype(column) else column.astype(object).map(_inert)
+        name: column if is_numeric_dtype(column) else column.astype(object).map(inert)
         for name, column in frame.items()
     }
-    header = [_inert(name) for name in columns]
+    header = [inert(name) for name in columns]
     # With this line end, the writer quotes text that holds either kind of line break.
     pd.DataFrame(columns).to_csv(
         path,
@@ -74,7 +75,8 @@ def _write_text(separator: str, frame: pd.DataFrame, path: Path, missing: str) -
     )
 
 
-def _inert(value: object) -> object:
+def inert(value: object) -> object:
+    """A value, with an apostrophe before it if a spreadsheet would run it."""
     if isinstance(value, str) and _FORMULA.match(value) and not is_number(value):
         return f"'{value}"
     return value
@@ -126,7 +128,6 @@ def _excel_value(value: object, column: str) -> object:
 
 
 def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
-    pyarrow = require("pyarrow", "Parquet")
     frame.attrs = {}  # pandas would store them, and fails on any that are not JSON
     try:
         frame.to_parquet(path, engine="pyarrow", index=False)
