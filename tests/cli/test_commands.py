@@ -285,6 +285,81 @@ def test_the_mice_export_marks_missing_text_as_r_does_and_holds_no_formula(run, 
     assert long[".imp"].tolist() == np.repeat(range(11), 1000).tolist()
     assert ((long["x3"] == "NA") == np.r_[labels.isna(), [False] * 10_000]).all()
     assert set(long["x3"]) == {"'=1+1", "plain", "NA"}
+    assert 'labels = c("=1+1", "plain")' in Path("m.csv.R").read_text()
+
+
+def test_the_mice_export_in_r_format(run, gaussian):
+    gaussian.assign(A=gaussian["A"].map({0: "-ve", 1: "+ve"})).to_csv("text.csv", index=False)
+    line = f"estimate text.csv {COLUMNS} --treated +ve --method mi {QUICK_MI} --export-mice m.rds"
+    assert run(line).status == 0
+    assert list(pmfi.read_table("m.rds")["A"].cat.categories) == ["-ve", "+ve"]
+
+
+GRAPH = """
+import pandas as pd, pmfi, pymc as pm
+data = pd.read_csv("gaussian_1000.csv")
+with pm.Model() as graph:
+    x1, b = {x1}, pm.Normal("b", [0, 0, 0, 0], 10)
+    A = pm.Bernoulli("A", logit_p=b[0] * x1)
+    pm.Normal("Y", b[1] + b[2] * x1 + b[3] * A, 2)
+model = pmfi.Model.from_pymc(graph, "A", "Y")
+"""
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        (f"{COLUMNS} --categorical other --na other=9", "x1 x2 x3 A Y"),
+        (f"{COLUMNS} --weights w --cluster psu --by x3", "x1 x2 x3 A Y w psu"),
+        (f"{COLUMNS} --bounds x2=,w", "x1 x2 x3 A Y w"),
+        ("--treatment A --outcome Y --confounders x2 --skipped 'x2=0 if x3 == 0'", "x2 x3 A Y"),
+        ("--treatment-formula 'A ~ log(w)' --outcome-formula 'Y ~ A + x1'", "x1 A Y w"),
+        ("--treatment-formula 'A ~ .' --outcome-formula 'Y ~ A'", "x1 x2 x3 A Y w psu other"),
+        ("--treatment-formula 'A ~ .' --outcome-formula 'Y ~ A' --columns x3,x1", "x1 x3 A Y"),
+        ("--model named.py", "x1 A Y"),
+        ("--model unnamed.py", "x1 x2 x3 A Y w psu other"),
+        ("--model unnamed.py --columns x1", "x1 A Y"),
+    ],
+)
+def test_only_the_columns_that_a_run_uses_are_read(run, gaussian, monkeypatch, flags, expected):
+    def fit(model, data, *_, **__):
+        raise pmfi.DataError(f"Read {' '.join(data)}.")
+
+    table = gaussian[["x1", "x2", "x3", "A", "Y"]].assign(w=2, psu=1, other=1)
+    table.to_csv("wide.csv", index=False)
+    Path("named.py").write_text(GRAPH.format(x1='pm.Data("x1", data["x1"])'))
+    Path("unnamed.py").write_text(GRAPH.format(x1='data["x1"].to_numpy()'))
+    monkeypatch.setattr(pmfi, "fit", fit)
+    assert run(f"estimate wide.csv {flags}").err == f"Error: Read {expected}.\n"
+
+
+def test_an_unused_column_neither_changes_nor_stops_an_analysis(run, gaussian):
+    awkward = gaussian.assign(race=["1", "1,2"] * 500, town="Москва", code=["042", "42"] * 500)
+    awkward.to_csv("awkward.csv.gz", index=False, encoding="cp1251")
+    result = run(f"estimate awkward.csv.gz {COLUMNS} --format json")
+    assert_expected(result.effects)
+    assert result.json["warnings"] == []
+    assert (
+        "limit of 1e-05 GB"
+        in run(f"estimate awkward.csv.gz {COLUMNS} --unpacked-gigabytes 1e-5").err
+    )
+
+
+def test_codes_kept_as_text_are_distinct_levels(run, gaussian):
+    gaussian.assign(x3=gaussian["x3"].map({0: "1.1", 1: "1.10"})).to_csv("codes.csv", index=False)
+    assert_expected(run(f"estimate codes.csv {COLUMNS} --text x3 --format json").effects)
+
+
+def test_a_code_that_matches_nothing_is_among_the_warnings(run, gaussian):
+    gaussian.fillna(-999).to_csv("coded.csv", index=False)
+    warned = run(f"estimate coded.csv {COLUMNS} --na x2=999 --format json").json["warnings"]
+    assert "declares 999 missing in 'x2', and no value there matches" in warned[0]
+
+
+def test_running_out_of_memory_is_a_plain_message(run, monkeypatch):
+    monkeypatch.setattr(pmfi, "fit", lambda *_, **__: np.empty(2**58))
+    result = run(f"estimate {GAUSSIAN}")
+    assert result.status == 2 and result.err.startswith("Error: There is not enough memory.")
 
 
 def test_compare(run):

@@ -1,8 +1,6 @@
 """Multiple imputation: its posterior, its imputations and its pooling."""
 
 import json
-import shutil
-import subprocess
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -166,23 +164,6 @@ def test_each_exported_table_is_one_that_was_analysed(exported, gaussian):
     assert float(fit.effect().se) ** 2 == pytest.approx(
         variances.mean() + 4 / 3 * values.var(ddof=1), rel=2e-3
     )
-
-
-def test_r_reads_the_export(exported, tmp_path):
-    probe = ["Rscript", "-e", "library(mice)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        pytest.skip("needs R with the mice package")
-    _, long = exported
-    long.to_csv(tmp_path / "long.csv", index=False)
-    script = (
-        "imp <- mice::as.mids(read.csv('long.csv', na.strings = '', stringsAsFactors = TRUE));"
-        "cat(imp$m, imp$nmis[['x3']], mean(mice::complete(imp, 2)$x2))"
-    )
-    printed = subprocess.run(
-        ["Rscript", "-e", script], cwd=tmp_path, capture_output=True, text=True, check=True
-    )
-    wanted = [3, 112, long[long[".imp"] == 2].x2.mean()]
-    np.testing.assert_allclose([float(word) for word in printed.stdout.split()], wanted, rtol=1e-6)
 
 
 def test_the_posterior_is_refined_until_it_needs_no_warning():

@@ -35,12 +35,11 @@ class Decimals:
         """The only mark with which the column may be numbers or limits, or None for text."""
         if self.given:
             return self.given
-        if not any(b"," in characters(chunk) for chunk in texts.chunks):
-            written = "."
-        elif not any(b"." in characters(chunk) for chunk in texts.chunks):
-            written = ","
-        else:
-            return next((mark for mark in ".," if _fits(texts, mark)), None)
+        contents = map(characters, texts.chunks)
+        present = {mark for content in contents for mark in ".," if mark.encode() in content}
+        if len(present) != 1:
+            return next((mark for mark in ".," if not present or _fits(texts, mark)), None)
+        (written,) = present
         if written == "," == self.separator and _lists_answers(texts):
             return None
         if written == _USUAL_MARKS.get(self.separator or ""):

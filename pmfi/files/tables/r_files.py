@@ -19,13 +19,12 @@ from pmfi.files.tables.libraries import parsing, require
 from pmfi.files.tables.missing import Missing
 from pmfi.files.tables.options import Options
 from pmfi.files.tables.stored import Request, Stored
-from pmfi.files.tables.typed import Typed, finished
+from pmfi.files.tables.typed import Typed, as_dates, finished
 
 if TYPE_CHECKING:
     from rdata.parser import RObject
 
 _SECONDS = {"Date": 86_400, "POSIXct": 1}  # In the unit of each class, which counts from 1970.
-_LATEST_SECOND = 1e15  # Thirty million years, beyond which pandas cannot print a date.
 _UTF8, _LATIN1 = 1 << 3, 1 << 2  # The flags by which R marks a string's encoding.
 
 
@@ -133,8 +132,7 @@ def _column(request: Request, vector: "RObject", encoding: str) -> Typed | None:
     if "factor" in classes:
         return _factor(request, values, attribute("levels"), "ordered" in classes)
     for unit in (_SECONDS[name] for name in classes if name in _SECONDS):
-        seconds = values.where(values.abs() < _LATEST_SECOND / unit).to_numpy(float) * unit
-        return Typed(request, pd.Series(seconds.astype("datetime64[s]")))
+        return Typed(request, as_dates(values, unit, "1970-01-01"))
     # haven keeps the labels and the declared missing codes of Stata and SPSS in attributes.
     values = values.mask(values.isin(attribute("na_values")))
     if bounds := attribute("na_range"):

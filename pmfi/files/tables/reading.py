@@ -15,6 +15,7 @@ from pandas.api.types import infer_dtype
 from pmfi.errors import DataError, OptionError, listing, suggest, warn
 from pmfi.files.tables.delimited import open_delimited
 from pmfi.files.tables.excel import open_xls, open_xlsx
+from pmfi.files.tables.fields import is_quantity
 from pmfi.files.tables.missing import unmatched
 from pmfi.files.tables.options import UNPACKED_GIGABYTES, Markers, Options, column_names
 from pmfi.files.tables.parquet import open_parquet
@@ -211,8 +212,11 @@ def _lookalike_levels(frame: pd.DataFrame) -> Iterator[str]:
             part.nunique() > _MOST_LEVELS for part in (column.head(_SCREENED_ROWS), column)
         ):
             continue
-        spellings: dict[str, list[str]] = {}
-        for level in map(str, column.dropna().unique()):
+        levels, spellings = [*map(str, column.dropna().unique())], dict[str, list[str]]()
+        # "<5" and "< 5" are one detection limit.
+        if column.dtype != "category" and all(map(is_quantity, levels)):
+            continue
+        for level in levels:
             plain = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", level)))
             spellings.setdefault(plain.replace(" ", "").rstrip("."), []).append(level)
         if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:

@@ -4,7 +4,7 @@ That is nearly all of nearly every file. Arrow passes over a stray quotation mar
 of totals or notes, so a block that might hold one is left to be read row by row.
 """
 
-import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -50,9 +50,8 @@ class RegularBlocks:
         self._well_quoted = rf"^(?:{cell}(?:{mark}{cell})*\n)*$"
         blank = rf'[{mark}"\t\v\f\x1c-\x1f\x85\p{{Z}}{INVISIBLE}]'
         name = str(layout.header.filled[0])
-        # From an accent or a quotation mark on, the same name can be written in several ways.
-        start = re.split(r"[^ !#-~]", name)[0]
-        repeated = _literal(name) if start == name else rf"{_literal(start[:-1])}.?[^ !#-~\n].*"
+        forms = (unicodedata.normalize(form, name.replace('"', '""')) for form in ("NFC", "NFD"))
+        repeated = "|".join(map(_literal, forms))
         # A row of empty cells, a row of totals, or the header again.
         label = rf"(?:{SUMMARY.pattern}|{repeated}){blank}*[{mark}\n]"
         self._odd = rf"(?im)^(?:{blank}+\n|{blank}*{label})"

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 
 from pmfi.errors import DataError
@@ -14,12 +13,11 @@ from pmfi.files.tables.fields import tidy
 from pmfi.files.tables.libraries import parsing, require
 from pmfi.files.tables.options import Options
 from pmfi.files.tables.stored import Request, Stored
-from pmfi.files.tables.typed import Typed, finished
+from pmfi.files.tables.typed import Typed, as_dates, finished
 
 _XPT_RECORD = 80  # Bytes. A transport file is padded to whole records of this length.
 _EPOCHS = {"SPSS": "1582-10-14", "Stata": "1960-01-01", "SAS": "1960-01-01"}
 _PLAIN_FORMAT = re.compile(r"(F|A|BEST|\$)[\d.]*|%-?[\d.]+[gfs]c?|", re.IGNORECASE)
-_LATEST_SECOND = 1e15  # Thirty million years, beyond which pandas cannot print a date.
 
 
 @dataclass
@@ -33,11 +31,17 @@ class _File:
     as_bytes: bool = False
     guessed: bool = False
 
-    def read(self, **options: object) -> tuple[pd.DataFrame, Any]:
-        encoding = "ISO-8859-1" if self.as_bytes else self.encoding
+    def read(self, places: list[int] | None, **options: bool) -> tuple[pd.DataFrame, Any]:
+        """The columns at these places, or else none, and pyreadstat's description of them."""
+        chosen: dict[str, object] = {"metadataonly": True}
+        if places is not None:
+            names = self.read(None)[1].column_names  # They depend on `as_bytes`.
+            chosen = {"usecols": [names[place] for place in places]}
+        if encoding := "ISO-8859-1" if self.as_bytes else self.encoding:
+            chosen["encoding"] = encoding
         self.file.seek(0)
         try:
-            return self.function(self.file, **options, **{"encoding": encoding} if encoding else {})
+            return self.function(self.file, **chosen, **options)
         except Exception as error:
             if not isinstance(error, UnicodeError) and not re.search(
                 "encoding|character set", str(error)
@@ -47,7 +51,7 @@ class _File:
                 raise _undecodable(error) from error
         # The text at fault may be only a variable's description, which is not used.
         self.as_bytes = True
-        return self.read(**options)
+        return self.read(places, **options)
 
     def text(self, value: Any, *, used: bool = True) -> Any:
         """A name, a cell or a label, decoded if need be."""
@@ -74,16 +78,17 @@ def open_statistical(
     encoding = None if reader == "read_por" else options.encoding
     source = _File(file, getattr(require("pyreadstat", kind), reader), kind, encoding)
     with parsing(kind):
-        _, described = source.read(metadataonly=True)
+        _, described = source.read(None)
 
     def read(requests: list[Request]) -> dict[str, pd.Series]:
+        in_order = sorted(requests, key=lambda request: request.place)
         with parsing(kind):
-            frame, about = _with_dates(source, [described.column_names[x.place] for x in requests])
+            frame, about = _with_dates(source, [request.place for request in in_order])
         if reader == "read_xport":
             file.seek(0)
             row_length = sum(described.variable_storage_width.values())
             _require_whole_transport(file.read(), len(frame) * row_length)
-        columns, in_order = [], sorted(requests, key=lambda request: request.place)
+        columns = []
         for request, (name, values) in zip(in_order, frame.items(), strict=True):
             source.text(name)
             if source.as_bytes and values.dtype.kind == "O":
@@ -98,16 +103,16 @@ def open_statistical(
     return Stored([tidy(source.text(name, used=False)) for name in described.column_names], read)
 
 
-def _with_dates(source: _File, names: list[str]) -> tuple[pd.DataFrame, Any]:
+def _with_dates(source: _File, places: list[int]) -> tuple[pd.DataFrame, Any]:
     """The columns, even if one holds a date that Python's own type cannot."""
     try:
-        return source.read(usecols=names, dates_as_pandas_datetime=True)
+        return source.read(places, dates_as_pandas_datetime=True)
     except (OverflowError, pd.errors.OutOfBoundsDatetime):
-        frame, about = source.read(usecols=names, disable_datetime_conversion=True)
-    for name in frame.columns:
+        frame, about = source.read(places, disable_datetime_conversion=True)
+    for place, name in zip(places, frame.columns, strict=True):
         if not _PLAIN_FORMAT.fullmatch(form := about.original_variable_types[name] or ""):
             try:
-                frame[name] = source.read(usecols=[name], dates_as_pandas_datetime=True)[0][name]
+                frame[name] = source.read([place], dates_as_pandas_datetime=True)[0][name]
             except (OverflowError, pd.errors.OutOfBoundsDatetime):
                 frame[name] = _dates(frame[name], source.kind, form)
     return frame, about
@@ -119,8 +124,7 @@ def _dates(counts: pd.Series, kind: str, form: str) -> pd.Series:
         unit = 1e-3 if form.lower().startswith("%tc") else 86_400
     else:
         unit = 1 if kind == "SPSS" or re.search("TIME|DT|AMPM|TOD|HHMM", form) else 86_400
-    seconds = counts.where(counts.abs() < _LATEST_SECOND / unit).to_numpy(float) * unit
-    return pd.Series(np.datetime64(_EPOCHS[kind], "s") + seconds.astype("timedelta64[s]"))
+    return as_dates(counts, unit, _EPOCHS[kind])
 
 
 def _require_whole_transport(content: bytes, data_length: int) -> None:

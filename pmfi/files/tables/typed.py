@@ -27,6 +27,7 @@ _NO_ANSWER = re.compile(
 )
 # Some readers turn a transport file's zero into 16**-65, and files saved from them keep it.
 _FALSE_ZERO = 16.0**-65
+_LATEST_SECOND = 1e15  # Thirty million years, beyond which pandas cannot print a date.
 
 
 class Typed(NamedTuple):
@@ -86,6 +87,12 @@ def cleaned(column: pd.Series, missing: Missing, kept: Iterable[object] = ()) ->
     if is_numeric_dtype(column) and not is_bool_dtype(column):
         return missing.without_codes(column)
     return column
+
+
+def as_dates(counts: pd.Series, seconds_each: float, epoch: str) -> pd.Series:
+    """Counts of some unit of time as dates, to the second."""
+    within = counts.where(counts.abs() < _LATEST_SECOND / seconds_each).to_numpy(float)
+    return pd.Series(np.datetime64(epoch, "s") + (within * seconds_each).astype("timedelta64[s]"))
 
 
 def _spelt(value: object) -> str:
