@@ -29,8 +29,9 @@ def excel(path, rows):
     [
         ('y,race\n2.125,1\n1.250,"1,2"\n', {"y": [2.125, 1.25], "race": ["1", "1,2"]}),
         ('y,race\n2.125,"3,1"\n1.250,1\n7,3\n', {"y": [2.125, 1.25, 7], "race": ["3,1", "1", "3"]}),
-        ('y,kg\n2.125,"70,5"\n1.250,"81,0"\n', {"y": [2.125, 1.25], "kg": [70.5, 81]}),
-        ("y;psu\n2,125;1.1\n1,250;1.2\n", {"y": [2.125, 1.25], "psu": [1.1, 1.2]}),
+        ('y,kg\n2.5,"70,5"\n1.250,"81,0"\n', {"y": [2.5, 1.25], "kg": [70.5, 81]}),
+        ("y;psu\n2,5;1.1\n1,250;1.2\n", {"y": [2.5, 1.25], "psu": [1.1, 1.2]}),
+        ("y;n\n2,125;1\n1,250;2\n", {"y": [2.125, 1.25], "n": [1, 2]}),
         ("n;y\n1.234.567;0,5\n2.000;1\n", {"n": [1234567, 2000], "y": [0.5, 1]}),
         ('n,y\n"1,234",0.5\n950,1\n', {"n": [1234, 950], "y": [0.5, 1]}),
         ("y\tx\n2.125\t0.5\n1.250\t1\n", {"y": [2.125, 1.25], "x": [0.5, 1]}),
@@ -54,7 +55,9 @@ def test_a_list_of_answers_settles_no_other_column(read, content):
     ("content", "message", "expected"),
     [
         ("y;cost\n2.125;1.234,5\n", "to mark thousands, as it does elsewhere", 2125),
-        ("y;a;b\n2.125;0.5;70,5\n", "to mark decimals, but the file has both", 2.125),
+        ("y;a;b\n2.125;0.5;70,5\n", "to mark decimals, though another column", 2.125),
+        ('y,kg\n2.125,"70,5"\n', "to mark decimals, though another column", 2.125),
+        ("y;psu\n2,125;1.1\n", "to mark decimals, though another column", 2.125),
     ],
 )
 def test_a_mark_in_doubt_is_announced(read, content, message, expected):

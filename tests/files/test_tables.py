@@ -315,6 +315,7 @@ def test_spss_labels_and_declared_missing_codes(tmp_path):
         "s": ["Male", "Female", None],
     }
     assert list(frame["edu"].cat.categories) == ["low", "high"]
+    pd.testing.assert_frame_equal(read_table(path, na={"age": 998}), frame)
 
 
 def test_stata_labels_and_undeclared_missing_codes(tmp_path):

@@ -15,12 +15,17 @@ from pmfi.files.tables.stored import Request
 
 # Where under half of so many first cells are distinct, each distinct text is converted only once.
 _SAMPLED = 10_000
+_JOINED = 64  # Pieces, of a block each. Together they stay far below Arrow's limit of 2 GB.
 _NULL = pa.scalar(None, pa.string())
 
 
 def typed_column(chunks: list[pa.StringArray], request: Request, decimals: Decimals) -> pd.Series:
     """The column that these cells hold. It empties `chunks`, to free their memory as it goes."""
     places = None
+    if sum(map(len, chunks)) < _SAMPLED * len(chunks) / 2:  # A wide table comes in small pieces.
+        chunks[:] = [
+            pa.concat_arrays(chunks[k : k + _JOINED]) for k in range(0, len(chunks), _JOINED)
+        ]
     first = pa.chunked_array(chunks, pa.string())[:_SAMPLED]
     if 2 * len(first.unique()) < len(first):
         coded = pa.chunked_array(chunks).dictionary_encode("encode").combine_chunks()

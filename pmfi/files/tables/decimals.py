@@ -1,7 +1,7 @@
 """Which mark is a column's decimal mark.
 
 A column's own cells and the file's separator settle it. Only where they cannot, so that the column
-would be refused, do the other columns count: they may confirm its likely reading.
+would be refused, do the other columns count. Otherwise they can only add a warning.
 """
 
 from collections.abc import Sequence
@@ -42,10 +42,6 @@ class Decimals:
         (written,) = present
         if written == "," == self.separator and _lists_answers(texts):
             return None
-        if written == _USUAL_MARKS.get(self.separator or ""):
-            # Only a value such as 1.234.567 shows that the usual mark groups thousands here.
-            thousands = _fits(texts, OTHER_MARK[written])
-            return OTHER_MARK[written] if thousands and not _fits(texts, written) else written
         if not _fits(texts, OTHER_MARK[written]):
             return written
         if not _fits(texts, written):
@@ -53,24 +49,27 @@ class Decimals:
         marked = texts.filter(pc.match_substring(texts, written))
         if not len(marked):
             return "."
-        if all_match(texts, r"[^-+−\d].*"):
+        usual = written == _USUAL_MARKS.get(self.separator or "")
+        if not usual and all_match(texts, r"[^-+−\d].*"):
             return None  # Labels such as "<1,000" and ">1,000", with no number among them.
-        return self._likely(written, f"The {written!r} in {marked[0].as_py()!r} in column {name!r}")
+        where = f"The {written!r} in {marked[0].as_py()!r} in column {name!r}"
+        return self._likely(written, where, usual)
 
-    def _likely(self, written: str, where: str) -> str:
+    def _likely(self, written: str, where: str, usual: bool) -> str:
         """The mark of a column in which each value could have either."""
         likely = "." if self.separator == "," else written
-        if likely not in self._shown and self._groups_with(written):
+        if not usual and likely not in self._shown:
+            if not self._groups_with(written):
+                raise DataError(f"{where} may mark decimals or thousands. {_REMEDY}")
             self.notes.append(
                 f"{where} was taken to mark thousands, as it does elsewhere in the file. {_REMEDY}"
             )
             return OTHER_MARK[written]
-        if likely not in self._shown:
-            raise DataError(f"{where} may mark decimals or thousands. {_REMEDY}")
-        if len(self._shown) > 1:
+        if OTHER_MARK[likely] in self._shown and not (usual and likely in self._shown):
             role = "decimals" if likely == written else "thousands"
             self.notes.append(
-                f"{where} was taken to mark {role}, but the file has both decimal marks. {_REMEDY}"
+                f"{where} was taken to mark {role}, though another column has the decimal mark "
+                f"{OTHER_MARK[likely]!r}. {_REMEDY}"
             )
         return likely
 

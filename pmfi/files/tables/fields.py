@@ -70,7 +70,7 @@ def is_number(cell: Cell) -> bool:
 
 def is_quantity(cell: Cell) -> bool:
     """Whether the cell is a number or a detection limit."""
-    return is_number(_LIMIT.sub("", cell) if isinstance(cell, str) else cell)
+    return is_number(cell) or (isinstance(cell, str) and is_number(_LIMIT.sub("", cell)))
 
 
 def is_text(cell: Cell) -> bool:

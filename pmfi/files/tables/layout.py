@@ -106,8 +106,8 @@ def _has_number(row: Row) -> bool:
 
 def _is_numeric(body: list[Row], column: int, width: int) -> bool:
     cells = [row.cells[column] for row in body[:_SAMPLE] if len(row.cells) == width]
-    numbers = sum(map(is_quantity, cells))
-    return numbers > 0 and numbers >= sum(map(is_text, cells))
+    others = [cell for cell in cells if not is_quantity(cell)]
+    return len(cells) - len(others) >= max(sum(map(is_text, others)), 1)
 
 
 def _find_header(rows: list[Row], width: int) -> int:

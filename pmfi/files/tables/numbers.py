@@ -11,7 +11,7 @@ from pmfi.arrays import Array
 from pmfi.files.tables.fields import GROUPING, LIMIT, NUMBER
 
 OTHER_MARK = {".": ",", ",": "."}
-_SCREENED = 100  # Cells. Most columns that fail a test do so this early, which saves the rest.
+_SCREENED = 50  # Cells. Most columns that fail a test do so this early, which saves the rest.
 _EXACT_WHOLE = 2**53  # Floating point merges whole numbers from here on.
 _LONGEST_CODE = 16  # Characters. A longer fraction was written by a program, as a number.
 
@@ -35,8 +35,11 @@ def matching(texts: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
 
 def all_match(texts: pa.ChunkedArray, pattern: str) -> bool:
     """Whether every cell that is not missing matches."""
-    parts = texts[:_SCREENED], texts
-    return all(pc.all(matching(part, pattern), min_count=0).as_py() for part in parts)
+    # Arrow compiles a pattern anew for each call, which in a wide table costs more than the search.
+    compiled = re.compile(pattern, re.ASCII | re.IGNORECASE)
+    if not all(map(compiled.fullmatch, texts[:_SCREENED].drop_null().to_pylist())):
+        return False
+    return len(texts) <= _SCREENED or pc.all(matching(texts, pattern), min_count=0).as_py()
 
 
 def quantity(mark: str) -> str:
@@ -103,6 +106,8 @@ def distinct_codes(texts: pa.ChunkedArray, values: Array, mark: str) -> list[str
     if not len(doubtful := doubtful[~np.isnan(doubtful)]):
         return []
     spelt = pa.chunked_array([texts.filter(pc.is_in(values, pa.array(doubtful))).unique()])
+    if len(spelt) == len(np.unique(doubtful)):
+        return []
     numbers = as_numbers(spelt, mark)
     assert numbers is not None
     _, places, counts = np.unique(numbers, return_inverse=True, return_counts=True)

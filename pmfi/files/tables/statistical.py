@@ -78,7 +78,7 @@ def open_statistical(
     encoding = None if reader == "read_por" else options.encoding
     source = _File(file, getattr(require("pyreadstat", kind), reader), kind, encoding)
     with parsing(kind):
-        _, described = source.read(None)
+        _, described = source.read(None, **{"user_missing": True} if reader == "read_sav" else {})
 
     def read(requests: list[Request]) -> dict[str, pd.Series]:
         in_order = sorted(requests, key=lambda request: request.place)
@@ -91,6 +91,10 @@ def open_statistical(
         columns = []
         for request, (name, values) in zip(in_order, frame.items(), strict=True):
             source.text(name)
+            # A code that SPSS declares missing is gone already, and is not mistyped.
+            for span in described.missing_ranges.get(name, ()):
+                codes = () if isinstance(span["lo"], str) else request.missing.codes.values()
+                request.missing.found.update(x for x in codes if span["lo"] <= x <= span["hi"])
             if source.as_bytes and values.dtype.kind == "O":
                 values = values.map(source.text)
             labels = about.variable_value_labels.get(name, {})
