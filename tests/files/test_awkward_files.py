@@ -286,6 +286,13 @@ def test_columns_must_be_names_that_the_file_has(read):
             read("age,income\n1,2\n", columns=wrong)
 
 
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
+def test_a_wide_table_takes_a_new_column(read):
+    table = read(pd.DataFrame(np.eye(2, 120)).add_prefix("v").to_csv(index=False))
+    table["new"] = 1
+    assert table.shape == (2, 121)
+
+
 def test_running_out_of_memory(read, monkeypatch):
     monkeypatch.setattr("pmfi.files.tables.numbers.as_numbers", lambda *_: np.empty(2**58))
     with pytest.raises(DataError, match=r"table.csv: there is not enough memory.*--columns"):

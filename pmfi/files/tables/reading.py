@@ -41,6 +41,8 @@ _FORMATS: list[tuple[Reader, tuple[str, ...], tuple[bytes, ...]]] = [
     (partial(open_statistical, "read_xport", "SAS"), (".xpt", ".xport"), (b"HEADER RECORD*",)),
 ]
 _MOST_LEVELS = 100  # a column with more is free text or an identifier
+# Columns left in their own arrays, which saves a copy. From 100, pandas warns of fragmentation.
+_MOST_SEPARATE = 50
 _SCREENED_ROWS = 1000  # Enough to see that of most such columns, without a pass over all.
 _UNSUPPORTED = {
     (".zst", ".7z", ".rar", ".tar", ".tgz"): "This kind of archive is not read. Unpack it first.",
@@ -76,7 +78,7 @@ def read_table(
         sheet: The name of an Excel sheet, of a data frame in an .RData file, or of a file in a
             .zip. Needed when there are several.
         columns: The columns to read, in this order. By default all. What the others hold then
-            raises no error and no warning.
+            raises no error.
         text: Columns to keep as they are written, such as codes that look like numbers.
         unpacked_gigabytes: The most that a compressed file may unpack to.
 
@@ -142,7 +144,8 @@ class OpenTable:
             )
             if not found:
                 raise DataError("There are no rows of data.")
-            frame = pd.DataFrame({x: found[x] for x in chosen if x in found}, copy=False)
+            kept = {name: found[name] for name in chosen if name in found}
+            frame = pd.DataFrame(kept, copy=len(kept) > _MOST_SEPARATE)
             notes = [*self.notes, *unmatched(self.options.na, missing), *_lookalike_levels(frame)]
         for note in notes:
             warn(f"{Path(self.path).name}: {note}")
