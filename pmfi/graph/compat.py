@@ -25,7 +25,7 @@ _MAPPINGS = (
     "rvs_to_initial_values _coords _dim_lengths"
 )
 _WRONG_MEANS_IN_PYMC_5 = ("ExGaussian", "Rice", "SkewStudentT", "Wald")
-_LISTS = "free_RVs observed_RVs deterministics potentials data_vars"
+_LISTS = "free_RVs deterministics potentials data_vars"
 
 
 @contextmanager
@@ -66,6 +66,11 @@ def is_discrete(variable: Any) -> bool:
     return not variable.dtype.startswith("float")
 
 
+def untruncated(node: Any) -> Any:
+    """The variable that the node of a `pm.Truncated` truncates. Its last inputs are the limits."""
+    return node.op.base_rv_op.make_node(*node.inputs[:-2]).default_output()
+
+
 def default_transform(variable: Any) -> Any:
     """The map to the real line that PyMC would give a random variable, if it needs one."""
     return _default_transform(variable.owner.op, variable)
@@ -78,7 +83,20 @@ def extended(graph: Any) -> Any:
         getattr(copy, name).update(getattr(graph, name))
     for name in _LISTS.split():
         getattr(copy, name).extend(getattr(graph, name))
+    # PyMC 5's sample_posterior_predictive adds to this list whatever the draws say was observed.
+    others = {*graph.free_RVs, *graph.deterministics}
+    copy.observed_RVs.extend([x for x in dict.fromkeys(graph.observed_RVs) if x not in others])
     return copy
+
+
+def inference_data(groups: dict[str, Any]) -> Any:
+    """Datasets as the one object that the installed ArviZ takes."""
+    import arviz
+    import xarray as xr
+
+    if pm.__version__.startswith("5."):
+        return arviz.InferenceData(attrs=groups["posterior"].attrs, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=groups["posterior"].attrs), **groups})
 
 
 def initial_values(graph: Any, parameters: Sequence[Any]) -> list[Any]:

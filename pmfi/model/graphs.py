@@ -60,11 +60,12 @@ class Graph:
 
     def __post_init__(self) -> None:
         names = [column_name(self.graph, item) for item in self.graph.basic_RVs]
+        potentials = self.graph.potentials
         for role, name in (("treatment", self.treatment), ("outcome", self.outcome)):
             if name not in names:
                 raise ModelError(
                     f"The graph has no random variable {name!r} for the {role}. "
-                    f"{suggest(name, names)}"
+                    + (graph_checks.POTENTIAL_REMEDY if potentials else suggest(name, names))
                 )
         if self.treatment == self.outcome:
             raise ModelError("The treatment and the outcome must be different variables.")
@@ -106,6 +107,8 @@ class Graph:
         for variable, name in reads.items():
             if isinstance(name, str):
                 graph_checks.require_same_coding(self.graph, variable, columns[name], frame.index)
+            elif variable.owner and not (variable.name or "").endswith("observed"):
+                graph_checks.require_same_matrix(self.graph, variable, [columns[x] for x in name])
         graph_checks.require_plain_variables(self.graph, roles, len(frame))
         return _GraphFrame(self, roles, Table(columns, frame.index), unbound)
 
@@ -250,10 +253,10 @@ class _GraphFrame:
         equation = missingness.equation(self.table, parents)
         prepared = self._checked(self._structure(equation).prepare(self.table, missingness))
 
-        def graph(prepared: PreparedModel) -> pm.Model:
-            builder, _ = self._with_response(equation)
+        def graph(prepared: PreparedModel) -> tuple[pm.Model, Roles]:
+            builder, roles = self._with_response(equation)
             builder.load(prepared.joint.settings, prepared.columns)
-            return builder.graph
+            return builder.graph, roles
 
         return replace(prepared, graph=graph)
 
@@ -283,7 +286,7 @@ class _GraphFrame:
         ]
         return replace(
             prepared,
-            graph=lambda _: graph,
+            graph=lambda _: (graph, self.roles),
             submodels={**submodels, **prepared.submodels},
             priors=priors + prepared.priors,
             unproven_mean=self.roles.outcome_mean is not None or law not in _PLAIN_MEANS,
