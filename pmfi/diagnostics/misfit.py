@@ -178,7 +178,8 @@ def warnings(found: Misfit, se: float, rows: int, remedy: str) -> list[str]:
         return [
             f"The imputation model gives {listing(found.extreme_columns)} values beyond any that "
             "were observed, or at which a row gets more inverse weight than any real row. These "
-            f"alone add about {-found.extreme:+.3g} to the effect{also * (inflation > _INFLATED)}. "
+            f"alone add about {-found.extreme:+.3g} to the effect"
+            f"{also if inflation > _INFLATED else ''}. "
             f"{remedy}"
         ]
     if not abs(found.shift) > max(MATERIAL * se, _BEYOND_CHANCE * found.se):

@@ -77,13 +77,23 @@ class Graph:
     def columns_among(self, names: list[str]) -> tuple[list[str], bool]:
         """The columns needed from a table with these names, and whether any other may be used."""
         blank = pd.DataFrame({name: [np.nan] for name in (*names, *self.bounds)})
-        roles, unbound = assign_roles(
-            self.graph, self.treatment, self.outcome, self.outcome_mean, blank
-        )
+        try:
+            roles, unbound = assign_roles(
+                self.graph, self.treatment, self.outcome, self.outcome_mean, blank
+            )
+        except ModelError:
+            # An observed matrix may be bound by its values. `read` raises any error that remains.
+            own = {column_name(self.graph, item) for item in self.graph.named_vars.values()}
+            return [*(name for name in names if name in own), *limit_columns(self.bounds)], True
         read = [name for name in roles.reads.values() if isinstance(name, str)]
         needed = [name for name in read if name in names or name not in self.bounds]
         # An array that is not named like a column is bound to whichever column it equals.
         may_equal = any(len(stored(leaf)) >= _FEWEST_ROWS for leaf in unbound)
+        # A matrix labelled by columns is those columns if it has a line for each row.
+        coords, dims = self.graph.coords, self.graph.named_vars_to_dims
+        matrices = [dims.get(item.name) for item in roles.parameters if item.ndim == 2]
+        labels = {label for axes in matrices if axes for label in coords.get(axes[-1]) or ()}
+        needed += [name for name in names if name in labels]
         return [*needed, *limit_columns(self.bounds)], may_equal
 
     def read(self, frame: pd.DataFrame, limits: Limits) -> "_GraphFrame":

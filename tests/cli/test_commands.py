@@ -298,7 +298,7 @@ def test_the_mice_export_in_r_format(run, gaussian):
 GRAPH = """
 import pandas as pd, pmfi, pymc as pm
 data = pd.read_csv("gaussian_1000.csv")
-with pm.Model() as graph:
+with pm.Model(coords=dict(row=data.index, column=["x1", "x3"])) as graph:
     x1, b = {x1}, pm.Normal("b", [0, 0, 0, 0], 10)
     A = pm.Bernoulli("A", logit_p=b[0] * x1)
     pm.Normal("Y", b[1] + b[2] * x1 + b[3] * A, 2)
@@ -311,12 +311,16 @@ model = pmfi.Model.from_pymc(graph, "A", "Y")
     [
         (f"{COLUMNS} --categorical other --na other=9", "x1 x2 x3 A Y"),
         (f"{COLUMNS} --weights w --cluster psu --by x3", "x1 x2 x3 A Y w psu"),
+        (f"{COLUMNS} --time w", "x1 x2 x3 A Y w"),
         (f"{COLUMNS} --bounds x2=,w", "x1 x2 x3 A Y w"),
         ("--treatment A --outcome Y --confounders x2 --skipped 'x2=0 if x3 == 0'", "x2 x3 A Y"),
         ("--treatment-formula 'A ~ log(w)' --outcome-formula 'Y ~ A + x1'", "x1 A Y w"),
         ("--treatment-formula 'A ~ .' --outcome-formula 'Y ~ A'", "x1 x2 x3 A Y w psu other"),
         ("--treatment-formula 'A ~ .' --outcome-formula 'Y ~ A' --columns x3,x1", "x1 x3 A Y"),
         ("--model named.py", "x1 A Y"),
+        ("--model matrix.py", "x1 x2 x3 A Y w psu other"),
+        ("--model matrix.py --columns x1,x3", "x1 x3 A Y"),
+        ("--model labelled.py", "x1 x3 A Y"),
         ("--model unnamed.py", "x1 x2 x3 A Y w psu other"),
         ("--model unnamed.py --columns x1", "x1 A Y"),
     ],
@@ -329,6 +333,10 @@ def test_only_the_columns_that_a_run_uses_are_read(run, gaussian, monkeypatch, f
     table.to_csv("wide.csv", index=False)
     Path("named.py").write_text(GRAPH.format(x1='pm.Data("x1", data["x1"])'))
     Path("unnamed.py").write_text(GRAPH.format(x1='data["x1"].to_numpy()'))
+    matrix = 'pm.MvNormal("X", [0, 0], [[1, 0], [0, 1]], observed=data[["x1", "x3"]].values)[:, 0]'
+    Path("matrix.py").write_text(GRAPH.format(x1=matrix))
+    labelled = 'pm.MvNormal("X", [0, 0], [[1, 0], [0, 1]], dims=("row", "column"))[:, 0]'
+    Path("labelled.py").write_text(GRAPH.format(x1=labelled))
     monkeypatch.setattr(pmfi, "fit", fit)
     assert run(f"estimate wide.csv {flags}").err == f"Error: Read {expected}.\n"
 
