@@ -68,7 +68,7 @@ def assign_roles(
             continue
         if isinstance(leaf, SharedVariable) and leaf.name and column_name(graph, leaf) in labels:
             reads[leaf] = column_name(graph, leaf)
-        elif (found := _equal_columns(_stored(leaf), frame, labels)) is not None:
+        elif (found := _equal_columns(stored(leaf), frame, labels)) is not None:
             reads[leaf] = found
         else:
             unbound.append(leaf)
@@ -94,7 +94,7 @@ def _with_groups(graph: pm.Model, roles: Roles) -> Roles:
 
     def shape(variable: Variable) -> tuple[int, ...]:
         if variable.owner is None:
-            return np.shape(_stored(variable))
+            return np.shape(stored(variable))
         with compat.without_compiler():
             return tuple(variable.shape.eval().tolist())
 
@@ -165,7 +165,8 @@ def _whole_name(graph: pm.Model, name: str) -> str:
     return whole if split else name
 
 
-def _stored(leaf: SharedVariable | Constant) -> Array:
+def stored(leaf: SharedVariable | Constant) -> Array:
+    """The values of an array that the graph holds."""
     return leaf.get_value() if isinstance(leaf, SharedVariable) else leaf.data
 
 
