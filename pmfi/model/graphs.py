@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column, as_binary, first_rows
-from pmfi.data.intervals import Intervals, read_columns
+from pmfi.data.intervals import Intervals, limit_columns, read_columns
 from pmfi.data.table import Table, require_few_levels
 from pmfi.data.treatment import Treatment, as_arms
 from pmfi.errors import DataError, ModelError, listing, suggest
@@ -30,12 +30,13 @@ from pmfi.model.hazards import FollowUp
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel, Prior
 from pmfi.model.regressions import Builder
-from pmfi.model.roles import assign_roles, column_name
+from pmfi.model.roles import assign_roles, column_name, pooled_parameters, stored
 from pmfi.model.structure import Structure
 from pmfi.model.terms import Symbol
 
 _STRUCTURES: dict[Hashable, Structure] = {}
 _CACHE_SIZE = 32  # A round number, which bounds memory in a loop over many graphs.
+_FEWEST_ROWS = 10  # A shorter array holds priors or knots: no model can be fitted to fewer rows.
 _PLAIN_MEANS = ("Normal", "StudentT", "LogNormal", "Gamma", "Bernoulli", "Poisson", "NegBinomial")
 
 
@@ -73,6 +74,28 @@ class Graph:
         """Lines that state the model."""
         return [" ".join(line.split()) for line in self.graph.str_repr().splitlines()]
 
+    def columns_among(self, names: list[str]) -> tuple[list[str], bool]:
+        """The columns needed from a table with these names, and whether any other may be used."""
+        blank = pd.DataFrame({name: [np.nan] for name in (*names, *self.bounds)})
+        try:
+            roles, unbound = assign_roles(
+                self.graph, self.treatment, self.outcome, self.outcome_mean, blank
+            )
+        except ModelError:
+            # An observed matrix may be bound by its values. `read` raises any error that remains.
+            own = {column_name(self.graph, item) for item in self.graph.named_vars.values()}
+            return [*(name for name in names if name in own), *limit_columns(self.bounds)], True
+        read = [name for name in roles.reads.values() if isinstance(name, str)]
+        needed = [name for name in read if name in names or name not in self.bounds]
+        # An array that is not named like a column is bound to whichever column it equals.
+        may_equal = any(len(stored(leaf)) >= _FEWEST_ROWS for leaf in unbound)
+        # A matrix labelled by columns is those columns if it has a line for each row.
+        coords, dims = self.graph.coords, self.graph.named_vars_to_dims
+        matrices = [dims.get(item.name) for item in roles.parameters if item.ndim == 2]
+        labels = {label for axes in matrices if axes for label in coords.get(axes[-1]) or ()}
+        needed += [name for name in names if name in labels]
+        return [*needed, *limit_columns(self.bounds)], may_equal
+
     def read(self, frame: pd.DataFrame, limits: Limits) -> "_GraphFrame":
         """Give each variable its role, and code the columns that the graph reads."""
         absent = {name: np.nan for name in self.bounds if name not in frame.columns}
@@ -84,7 +107,8 @@ class Graph:
         columns = read_columns(frame, {x: 0 for x in names if isinstance(x, str)}, self.bounds)
         for name, column in columns.items():
             columns[name] = self._coded(column, random.get(name))
-            require_few_levels(name, columns[name].levels or (), limits.levels)
+            if not (roles.grouping and name == roles.grouping.column):
+                require_few_levels(name, columns[name].levels or (), limits.levels)
             if name not in random and column.missing.any():
                 raise DataError(
                     f"Column {name!r} is missing in {first_rows(frame.index, column.missing)}, but "
@@ -175,7 +199,15 @@ class _GraphFrame:
     def analysed(self) -> list[str]:
         factors, roles = self._structure().joint.factors, self.roles
         used = factors[roles.treatment].parents | factors[roles.outcome].parents | {roles.outcome}
-        return [name for name in self.table.columns if name in used]
+        return [name for name in self.table.columns if name in used or name == self.group]
+
+    @property
+    def group(self) -> str | None:
+        return self.roles.grouping.column if self.roles.grouping else None
+
+    @property
+    def of_groups(self) -> list[str]:
+        return [self.group] if self.group else []
 
     @property
     def discrete(self) -> list[str]:
@@ -278,5 +310,6 @@ class _GraphFrame:
             priors=priors + prepared.priors,
             unproven_mean=self.roles.outcome_mean is not None or law not in _PLAIN_MEANS,
             unidentified=graph_checks.unidentified(prepared),
+            unintegrated=[item.name for item in pooled_parameters(self.roles)],
             follow_up=_follow_up(prepared),
         )
