@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pmfi import datasets, plot, study
     from pmfi.comparison import compare
     from pmfi.data.design import Design
+    from pmfi.effects.matching.options import Matching
     from pmfi.effects.resampling import Bootstrap, Jackknife
     from pmfi.files.tables import read_table
     from pmfi.fitting import fit
@@ -34,6 +35,7 @@ _HOMES = {
     "Jackknife": "effects.resampling",
     "Limits": "limits",
     "MI": "methods.options",
+    "Matching": "effects.matching.options",
     "Missingness": "model.missingness",
     "Model": "model.specification",
     "compare": "comparison",
@@ -54,6 +56,7 @@ __all__ = [
     "Fit",
     "Jackknife",
     "Limits",
+    "Matching",
     "Missingness",
     "Model",
     "ModelError",

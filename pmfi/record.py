@@ -44,7 +44,7 @@ class Record:
 
     `means` grows with each new request. `posterior` is indexed (chain, draw, parameter).
     `posterior_means` holds, by estimand, the g-formula's draws indexed (chain, draw, arm). `checks`
-    holds diagnostics that need the model.
+    holds diagnostics that need the model, and `matches` each matching that was asked for.
     """
 
     about: About
@@ -55,3 +55,4 @@ class Record:
     posterior: xr.DataArray | None = None
     posterior_means: dict[str, Array] = field(default_factory=dict)
     checks: dict[str, xr.Dataset] = field(default_factory=dict)
+    matches: list[xr.Dataset] = field(default_factory=list)

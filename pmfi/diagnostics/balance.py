@@ -117,6 +117,13 @@ def _spread(
 def balance(completed: Completed, estimand: str, treated: int | None = None) -> xr.Dataset:
     """Standardised mean differences, variance ratios and the arms' means."""
     sums = weighted_sums(completed, estimand, completed.confounders, treated)
+    return described(completed, sums, estimand, treated)
+
+
+def described(
+    completed: Completed, sums: WeightedSums, estimand: str, treated: int | None = None
+) -> xr.Dataset:
+    """The balance under whichever weights gave these sums."""
     found = terms(completed, sums, estimand, treated)
     incomplete = completed.table.incomplete
     note = {} if found.labels else {"note": "The model has no confounders to balance."}

@@ -8,11 +8,14 @@ import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
+from pmfi.effects.matching.options import MATCHING, Matching
 from pmfi.effects.pooling import SCALES
 from pmfi.effects.resampling import Bootstrap, Jackknife, Resampling
 from pmfi.errors import OptionError, require_between, require_choice
 
 Clip = float | tuple[float, float] | None
+Estimator = str | Matching
+Estimators = Estimator | Sequence[Estimator]
 Times = float | Sequence[float] | Array | None
 
 # What may be asked of a censored outcome, in words.
@@ -106,13 +109,18 @@ class EffectOptions:
         return EffectRequest(*parts, None, self.measure, _times(self.at))
 
 
+def estimator_list(wanted: Estimators) -> list[Estimator]:
+    """One estimator or several, as a list."""
+    return list(wanted) if isinstance(wanted, list | tuple) else [cast(Estimator, wanted)]
+
+
 def estimator_names(
-    wanted: str | Sequence[str], stored: Collection[str] = (), prefix: str = ""
+    wanted: Estimators, stored: Collection[str] = (), prefix: str = ""
 ) -> list[str]:
     """One estimator or several, as a list of names that are known, or are `stored` in a fit."""
-    names = list(wanted) if isinstance(wanted, list | tuple) else [cast(str, wanted)]
+    names = [MATCHING if isinstance(x, Matching) else x for x in estimator_list(wanted)]
     for name in names:
-        require_choice(f"{prefix}estimator", name, dict.fromkeys([*ESTIMATORS, *stored]))
+        require_choice(f"{prefix}estimator", name, dict.fromkeys([*ESTIMATORS, MATCHING, *stored]))
     return names
 
 

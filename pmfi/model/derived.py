@@ -78,6 +78,24 @@ class Derived:
         )
 
 
+def with_derived(columns: Columns, derived: Sequence[Derived]) -> Columns:
+    """Coded rows with the columns that are computed from them."""
+    columns = dict(columns)
+    for item in derived:
+        columns[item.column.name] = item.compute(columns)
+    return columns
+
+
+def computable(derived: Sequence[Derived], columns: Collection[str]) -> list[Derived]:
+    """The derived columns that need no others than these."""
+    found, known = [], {*columns}
+    for item in derived:
+        if {*item.sources} <= known:
+            found.append(item)
+            known.add(item.column.name)
+    return found
+
+
 def separate_derived(
     columns: dict[str, Column],
     confounders: Sequence[str],

@@ -13,10 +13,11 @@ from pmfi.diagnostics.convergence import convergence
 from pmfi.diagnostics.hazards import NOT_TIMED
 from pmfi.diagnostics.stability import Step
 from pmfi.effects.contrasts import contrasts
-from pmfi.effects.options import EffectOptions
+from pmfi.effects.options import EffectOptions, Estimator
 from pmfi.errors import OptionError, require_choice, suggest
 from pmfi.methods.fractional import Fractional
 from pmfi.progress import progress_bar
+from pmfi.results import matching as matched
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation
 from pmfi.threads import single_thread
@@ -66,7 +67,9 @@ class Diagnostics:
         """
         return missingness.missingness(self._record.completed)
 
-    def balance(self, estimand: str = "ate", *, treated: Hashable = None) -> xr.Dataset:
+    def balance(
+        self, estimand: str = "ate", *, treated: Hashable = None, matching: Estimator | None = None
+    ) -> xr.Dataset:
         """How alike the arms are in each confounder, before and after weighting.
 
         Sampling weights count throughout. Missing values enter through their fractional weights.
@@ -74,6 +77,8 @@ class Diagnostics:
         Args:
             estimand: The population to weight to, as in `Fit.effect`.
             treated: As in `Fit.effect`.
+            matching: `"matching"` or a `Matching`, for the balance after it in place of weighting.
+                This adds each arm's `rows`, `unmatched` rows and `effective_size`.
 
         Returns:
             By `term` and `weighting`: the `smd` and `variance_ratio` of treated against controls,
@@ -88,7 +93,10 @@ class Diagnostics:
             >>> abs(fit.diagnostics.balance().smd).max("term").to_series().round(2).to_dict()
             {'before': 0.25, 'after': 0.0}
         """
-        request = self._estimation.request(EffectOptions(estimand, treated=treated))
+        options = EffectOptions(estimand, treated=treated)
+        if matching is not None:
+            return matched.balance(self._estimation, matching, options)
+        request = self._estimation.request(options)
         return balance.balance(self._record.completed, estimand, self._estimation.treated(request))
 
     def overlap(self, estimand: str = "ate", *, treated: Hashable = None) -> xr.Dataset:

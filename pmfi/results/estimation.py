@@ -1,7 +1,7 @@
 """The computations behind a fit's effects: from what is stored, or else from the model."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
@@ -15,6 +15,7 @@ from pmfi.effects.arm_means import AXES, ArmMeans, LabelledMeans
 from pmfi.effects.contrasts import Quantities, Test, contrasts, tests_along
 from pmfi.effects.equations import EstimatingEquation, EstimatingFunction
 from pmfi.effects.estimators import ESTIMANDS
+from pmfi.effects.matching.options import MATCHING
 from pmfi.effects.options import EffectOptions, EffectRequest, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.effects.sandwich import Estimates
@@ -27,6 +28,7 @@ from pmfi.threads import single_thread
 
 if TYPE_CHECKING:
     from pmfi.methods.analysis import Analysis
+    from pmfi.methods.matching import Tables
     from pmfi.methods.multiple import Multiple
     from pmfi.model.prepared import PreparedModel
 
@@ -51,6 +53,8 @@ class Estimation:
 
     record: Record
     model: LiveModel | None
+    # The tables in which to match, once they are drawn.
+    drawn: list["Tables"] = field(default_factory=list, compare=False, repr=False)
 
     def live(self, what: str) -> LiveModel:
         """The model, or an error that says what a loaded fit cannot do."""
@@ -207,6 +211,8 @@ class Estimation:
         own = self.offered(options)
         names = estimator_names(wanted, own)
         for name in (name for name in names if name not in own):
+            if name == MATCHING:
+                raise OptionError("Matching has no joint test. Use the p_value of fit.effect.")
             if options.measure == "uncensored":
                 raise OptionError(
                     f"{name} averages observed values, and censored ones are not observed. Use "

@@ -3,20 +3,21 @@
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pmfi.effects.equations import EstimatingFunction
-from pmfi.effects.options import Clip, EffectOptions, Times
+from pmfi.effects.options import Clip, EffectOptions, Estimator, Estimators, Times
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice
 from pmfi.files import fits
 from pmfi.files.tables.mice import write_mice
 from pmfi.record import Record
 from pmfi.results import display, tables
+from pmfi.results import matching as matched
 from pmfi.results.estimation import Estimation, LiveModel, Start
 from pmfi.results.overview import overview
 
@@ -38,7 +39,7 @@ class Fit:
 
     def effect(
         self,
-        estimator: str | Sequence[str] = "aipw",
+        estimator: Estimators = "aipw",
         *,
         estimand: str = "ate",
         scale: str = "difference",
@@ -56,8 +57,8 @@ class Fit:
         """The effect of the treatment on the outcome.
 
         Args:
-            estimator: `"ipw"`, `"hajek"`, `"aipw"` or `"regression"`; a list adds the dimension
-                `estimator`.
+            estimator: `"ipw"`, `"hajek"`, `"aipw"`, `"regression"`, `"matching"` or a `Matching`;
+                a list adds the dimension `estimator`.
             estimand: The population: `"ate"` everyone, `"att"` the treated, `"atc"` the controls,
                 `"ato"` weighted by overlap.
             scale: `"difference"`, `"ratio"` or `"odds_ratio"`. A ratio's interval comes from the
@@ -104,7 +105,9 @@ class Fit:
             reference=reference,
             treated=treated,
         )
-        return self._estimation.effect(estimator, options, covariance)
+        if matched.has_matching(estimator):
+            return matched.result(self._estimation, estimator, options, covariance, means=False)
+        return self._estimation.effect(cast(str, estimator), options, covariance)
 
     def test(self, estimator: str | Sequence[str] = "aipw", **options: Any) -> xr.Dataset:
         """A joint Wald test that no arm differs, or with `by=` that no subgroup's effects differ.
@@ -127,7 +130,7 @@ class Fit:
 
     def means(
         self,
-        estimator: str | Sequence[str] = "aipw",
+        estimator: Estimators = "aipw",
         *,
         estimand: str = "ate",
         by: str | None = None,
@@ -175,7 +178,30 @@ class Fit:
             measure=measure,
             treated=treated,
         )
-        return self._estimation.means(estimator, options, covariance)
+        if matched.has_matching(estimator):
+            return matched.result(self._estimation, estimator, options, covariance, means=True)
+        return self._estimation.means(cast(str, estimator), options, covariance)
+
+    def matches(self, matching: Estimator = "matching", *, estimand: str = "ate") -> pd.DataFrame:
+        """Who is matched with whom, in each completed table.
+
+        Args:
+            matching: `"matching"` or a `Matching`.
+            estimand: As in `effect`.
+
+        Returns:
+            A data frame with a row for each pair, under the unit's label in the input. It has the
+            `table` from 1, the positions in the input of the `unit` and of its `match`, and that
+            match's `share` among the unit's.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1, full=True), seed=1)
+            >>> fit.matches(pmfi.Matching(ratio=2), estimand="att")["share"].unique().tolist()
+            [0.5]
+        """
+        return matched.pairs(self._estimation, matching, EffectOptions(estimand))
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """The effect by every estimator that the model allows.

@@ -19,6 +19,7 @@ from pmfi.effects.resampling import Resampling
 from pmfi.effects.sandwich import Estimates
 from pmfi.errors import ModelError, OptionError, listing, require_choice, require_flag, suggest
 from pmfi.methods.robust import Robust
+from pmfi.model.derived import computable
 from pmfi.model.equations import parse
 from pmfi.model.notation import Term
 from pmfi.model.plans import FormulaFrame
@@ -89,12 +90,7 @@ def coding_of(model: LiveModel) -> Coding:
     else:
         for name in (x for x in (treatment, outcome) if len(table[x].levels or ()) == 2):
             symbols[name] = Symbol((0, 1))
-    derived, names = [], {*table.columns}
-    for item in frame.derived:
-        if {*item.sources} <= names:
-            derived.append(item)
-            names.add(item.column.name)
-    return Coding(table, symbols, derived, context.limits)
+    return Coding(table, symbols, computable(frame.derived, table.columns), context.limits)
 
 
 def regress(estimation: Estimation, formula: str, options: RegressionOptions) -> xr.Dataset:

@@ -319,5 +319,5 @@ def test_refusals_name_their_cause(request, fit, formula, options, message):
 
 
 def test_a_fit_without_its_model_refuses(imputed):
-    with pytest.raises(pmfi.OptionError, match="A loaded fit .* cannot give a regression"):
+    with pytest.raises(pmfi.OptionError, match=r"A loaded fit .* cannot give a regression"):
         pmfi.Fit(imputed._record).regress("Y ~ A")

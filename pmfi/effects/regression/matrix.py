@@ -15,20 +15,12 @@ from pmfi.errors import DataError, ModelError, listing
 from pmfi.graph.program import Program
 from pmfi.graph.translate import translate
 from pmfi.limits import Limits
-from pmfi.model.derived import Derived
+from pmfi.model.derived import Derived, with_derived
 from pmfi.model.equations import Equation
 from pmfi.model.notation import Term
 from pmfi.model.terms import Symbol, offsets, regressors
 
 INTERCEPT = "Intercept"
-
-
-def with_derived(columns: Columns, derived: Sequence[Derived]) -> Columns:
-    """Coded rows with the columns that are computed from them."""
-    columns = dict(columns)
-    for item in derived:
-        columns[item.column.name] = item.compute(columns)
-    return columns
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,11 @@ from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.regression.basis import Basis, triangle
 from pmfi.effects.regression.cox import Cox
 from pmfi.effects.regression.linear import LINKS, Linear, Response
-from pmfi.effects.regression.matrix import Coding, ModelMatrix, with_derived
+from pmfi.effects.regression.matrix import Coding, ModelMatrix
 from pmfi.effects.regression.target import Regression
 from pmfi.errors import ModelError, OptionError, listing, require_choice, suggest
 from pmfi.imputation.completed import Completed, LongRows
+from pmfi.model.derived import with_derived
 from pmfi.model.equations import Equation, parse
 from pmfi.model.notation import tokens
 from pmfi.model.pieces import quoted
@@ -64,6 +65,11 @@ class Statement:
         first, known = parse(formula), coding.names
         others = [completed.treatment, *completed.confounders]
         equation = parse(formula, [x for x in others if x != first.response and x in known], known)
+        if equation.random or equation.means:
+            raise ModelError(
+                "A regression takes no random effects and no group_mean(). State them in the "
+                "model and read fit.parameters, or leave them out: the errors count any clusters."
+            )
         found = cls(equation, family_name(family, equation), coding, completed)
         for name in (name for name in found.columns if name not in known):
             raise ModelError(

@@ -12,11 +12,11 @@ from pmfi.arrays import Array, Columns
 from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.nuisance import Predictions, Quantity
 from pmfi.effects.regression.basis import Basis
-from pmfi.effects.regression.matrix import ModelMatrix, with_derived
+from pmfi.effects.regression.matrix import ModelMatrix
 from pmfi.effects.totals import RowFunction, Statistic, Summed
 from pmfi.errors import ModelError, listing
 from pmfi.graph.jet import value_of
-from pmfi.model.derived import Derived
+from pmfi.model.derived import Derived, with_derived
 
 Total = Callable[[RowFunction], Array]
 

@@ -64,6 +64,7 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
         groups["posterior_means"] = xr.Dataset(
             draws, {"arm": _plain_labels(pd.Index(record.completed.arms.labels))}
         )
+    groups |= {f"matches/{k}": item for k, item in enumerate(record.matches, 1)}
     return groups | {f"checks/{name}": item for name, item in record.checks.items()}
 
 
@@ -86,6 +87,7 @@ def from_groups(groups: Groups) -> Record:
         posterior=posterior,
         posterior_means={str(k): x.values for k, x in groups.get("posterior_means", {}).items()},
         checks=_under("checks/", groups),
+        matches=[*_under("matches/", groups).values()],
     )
 
 

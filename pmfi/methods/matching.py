@@ -1,0 +1,163 @@
+"""Matching, averaged over completed tables, with a variance that counts the imputation.
+
+MI has its tables. FI's matching is the mean of matching over the imputation model at its maximum:
+a point is a unit's match with the chance that it is there and no nearer point is. That mean is
+found by drawing tables. Taking the nearest weights until they sum to one would be biased, since
+scattered light points fill the quota before a complete unit is reached.
+
+Much of the noise of matching differs between tables, and so averages out. Rubin's rules would count
+it twice. As in Robins and Wang (2000), a unit's part is instead averaged over the tables, and the
+imputation model's score is added for the effect of its parameters on that average.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.treatment import TREATED
+from pmfi.effects.endpoints import Outcome
+from pmfi.effects.matching.options import Matching
+from pmfi.effects.matching.table import MatchedTable
+from pmfi.effects.nuisance import Nuisance
+from pmfi.effects.totals import linearise
+from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.solvers import Solution
+from pmfi.imputation.support import Support
+from pmfi.methods.fractional import Fractional
+from pmfi.methods.imputer import Imputer, filled_in
+from pmfi.methods.integration import Integrated
+from pmfi.methods.multiple import Multiple
+from pmfi.model.derived import Derived, with_derived
+from pmfi.progress import ProgressCallback
+
+DRAWN_TABLES = 100  # As many as MI's default. Their noise is under a tenth of a standard error.
+
+
+class Matched(NamedTuple):
+    """The arms' means, indexed (table, arm), and the covariance of their averages."""
+
+    means: Array
+    covariance: Array
+
+
+class Table(NamedTuple):
+    """One completed table with its matches, and the `solution` that gave its propensities."""
+
+    columns: Columns
+    solution: Solution
+    matches: MatchedTable
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The completed tables of `problem`. If `refitted`, each has a solution of its own."""
+
+    imputing: Integrated
+    problem: Problem
+    imputations: Sequence[Array]
+    solutions: Sequence[Solution]
+    refitted: bool
+    derived: Sequence[Derived]
+
+    @classmethod
+    def of(
+        cls, analysis: Fractional | Multiple, derived: Sequence[Derived], report: ProgressCallback
+    ) -> "Tables":
+        """MI's own tables, or draws from FI's model. A complete table is its only one."""
+        if isinstance(analysis, Multiple):
+            used = slice(None if analysis.problem.missing else 1)
+            parts = analysis.imputations[used], analysis.solutions[used]
+            return cls(analysis.fitted, analysis.problem, *parts, True, derived)
+        fitted, context = analysis.integrated, analysis.context
+        problem, imputations = fitted.likelihood.problem, []
+        count = DRAWN_TABLES if problem.missing else 1
+        needed = count * len(problem.incomplete) * len(problem.missing)
+        context.limits.require_points(needed, "Match with method='mi' and fewer imputations")
+        imputer = Imputer(fitted, context.rng("imputations"))
+        for k in range(count):
+            imputations.append(imputer(fitted.solution.parameters))
+            report("Imputations", k + 1, count)
+        return cls(fitted, problem, imputations, [fitted.solution] * count, False, derived)
+
+    def matched(self, matching: Matching, estimand: str) -> Iterator[Table]:
+        """Each table in turn."""
+        joint = self.problem.joint
+        for imputation, solution in zip(self.imputations, self.solutions, strict=True):
+            columns = filled_in(self.problem, imputation)
+            arms = columns[joint.treatment]
+            propensity = Nuisance(joint, solution.parameters).propensities(columns)[TREATED]
+            columns, cells = with_derived(columns, self.derived), np.zeros(len(arms), dtype=np.intp)
+            for name in matching.exact:
+                values, codes = np.unique(columns[name], return_inverse=True)
+                cells = np.unique(cells * len(values) + codes, return_inverse=True)[1]
+            matches = MatchedTable.of(matching, estimand, arms, propensity, cells)
+            yield Table(columns, solution, matches)
+
+    def estimate(
+        self, matching: Matching, estimand: str, outcome: Outcome, see: Callable[[Table], None]
+    ) -> Matched:
+        """The arms' means after matching. `see` is shown each table."""
+        problem, count, [time] = self.problem, len(self.imputations), outcome.endpoint.times
+        means, imputed = [], []
+        parts = np.zeros((2, len(problem.weights)))
+        slope = np.zeros((2, len(self.imputing.solution.parameters)))
+        for table in self.matched(matching, estimand):
+            values = np.asarray(outcome.observed(table.columns, time), dtype=float)
+            found, own, slopes = table.matches.estimate(values)
+            direct = self._through_propensity(table, slopes)
+            if self.refitted:
+                columns = {name: table.columns[name] for name in problem.columns}
+                rows = Likelihood(replace(problem, columns=columns), Support())
+                own += _through_fit(direct, rows, table.solution)
+            else:
+                slope += direct / count
+            means.append(found)
+            imputed.append(own[:, problem.incomplete])
+            parts += own / count
+            see(table)
+        if count > 1:
+            slope += self._through_imputations(np.stack(imputed, axis=-1))
+        likelihood, solution, _ = self.imputing
+        parts += _through_fit(slope, likelihood, solution)
+        covariance = np.cov(parts) * len(problem.weights)
+        if self.refitted:
+            # MI's parameters are a finite number of draws from their posterior.
+            covariance += (slope @ solution.root) @ (slope @ solution.root).T / count
+        return Matched(np.array(means), covariance)
+
+    def _through_propensity(self, table: Table, slopes: Array) -> Array:
+        """The slope in the parameters, from those in the log of each unit's propensity."""
+        joint = self.problem.joint
+        nuisance, chance = (
+            Nuisance(joint, table.solution.parameters),
+            joint.factors[joint.treatment],
+        )
+        rows, logs = nuisance.source(chance.density, table.columns, TREATED, None)
+        return rows.pull_back(logs, slopes).T
+
+    def _through_imputations(self, parts: Array) -> Array:
+        """The covariance over tables of parts, indexed (arm, unit, table), with the scores."""
+        likelihood, solution, _ = self.imputing
+        problem, (_, size, count) = likelihood.problem, parts.shape
+        units = problem.incomplete
+        values = np.stack(self.imputations, axis=-1).reshape(-1, size * count)
+        named = dict(zip(self.problem.missing, values, strict=True))
+        support = Support(np.arange(size), np.full(size, count), named, np.zeros(size * count))
+        columns = {name: line[units] for name, line in problem.columns.items()}
+        rows = Likelihood(replace(problem, columns=columns, weights=np.ones(size)), support)
+        centred = (parts - parts.mean(axis=-1, keepdims=True)).reshape(len(parts), -1) / (count - 1)
+        held = rows.holding(np.full(size * count, 1 / count))
+        found = [
+            item.block.rows.pull_back(item.density, centred[:, item.block.points]).T
+            for item in held.weighed(solution.parameters, 1)
+        ]
+        return np.sum(found, axis=0)
+
+
+def _through_fit(slope: Array, likelihood: Likelihood, solution: Solution) -> Array:
+    """What each unit adds through the fitted parameters to estimates with this slope in them."""
+    scores = linearise(likelihood, solution.parameters, None).scores
+    return slope @ solution.root @ solution.root.T @ scores
