@@ -13,7 +13,13 @@ import xarray as xr
 from pmfi.data.design import Design, apply_design, expanded
 from pmfi.data.table import as_frame
 from pmfi.diagnostics.collecting import collected
-from pmfi.effects.options import EffectOptions, estimator_names
+from pmfi.effects.options import (
+    EffectOptions,
+    Estimator,
+    Estimators,
+    estimator_list,
+    estimator_names,
+)
 from pmfi.errors import (
     OptionError,
     PmfiError,
@@ -28,6 +34,7 @@ from pmfi.methods.options import FI, MI
 from pmfi.model.prepared import ModelFrame, hot_deck
 from pmfi.model.specification import Model, read
 from pmfi.results.fit import Fit
+from pmfi.results.matching import require_suited
 
 _SHARED = (
     "estimand",
@@ -40,6 +47,7 @@ _SHARED = (
     "treated",
     "measure",
     "endpoint",
+    "matching",
 )
 
 
@@ -64,7 +72,7 @@ def compare(
         "mean",
     ),
     *,
-    estimators: str | Sequence[str] | None = None,
+    estimators: Estimators | None = None,
     design: Design | None = None,
     na: Declared = (),
     seed: Seed = None,
@@ -78,7 +86,7 @@ def compare(
         model: As in `pmfi.fit`.
         data: As in `pmfi.fit`.
         methods: Names, `FI` and `MI` objects, or a dictionary from your own labels to these.
-        estimators: By default, every one that the model allows.
+        estimators: As in `Fit.effect`. By default, every one that the model allows but matching.
         design: As in `pmfi.fit`.
         na: As in `pmfi.fit`.
         seed: As in `pmfi.fit`.
@@ -101,10 +109,11 @@ def compare(
         {'fi': 1000, 'complete_case': 651}
     """
     chosen = _labelled(methods)
-    names = None if estimators is None else list(dict.fromkeys(estimator_names(estimators)))
+    estimator_names(() if estimators is None else estimators)
+    names = None if estimators is None else list(dict.fromkeys(estimator_list(estimators)))
     if names == []:
         raise OptionError("estimators is empty. Name at least one, or leave it out for all.")
-    EffectOptions.of(options)
+    require_suited(names or (), EffectOptions.of(options))
     require_optional("limits", limits, Limits)
     frame, sequence = as_frame(data), seed_sequence(seed)
     units = expanded(design, with_declared_missing(frame, na)[0], limits or Limits())
@@ -183,7 +192,7 @@ def _warm_up(model_frame: ModelFrame, methods: list[Method]) -> None:
 def _run(
     method: Method,
     fit_by: Callable[[Method], Fit],
-    estimators: list[str] | None,
+    estimators: list[Estimator] | None,
     options: dict[str, Any],
 ) -> _Run:
     began = time.perf_counter()
@@ -216,7 +225,7 @@ def _side_by_side(runs: dict[str, _Run]) -> xr.Dataset:
         "converged": [run.converged for run in runs.values()],
         "failure": [str(run.error or "") for run in runs.values()],
     }
-    for name in ("clipped", "failed_replicates"):
+    for name in ("clipped", "failed_replicates", "unmatched", "matched_smd"):
         if name in found[0].attrs:
             by_method[name] = [
                 np.nan if run.effects is None else run.effects.attrs[name] for run in runs.values()

@@ -16,7 +16,7 @@ from pmfi.data.design import Design
 from pmfi.data.table import as_frame
 from pmfi.diagnostics.collecting import collected
 from pmfi.diagnostics.imputations import imputed, moments, observed
-from pmfi.effects.options import EffectOptions, estimator_names
+from pmfi.effects.options import EffectOptions, Estimator, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError, PmfiError, require_between, warn
 from pmfi.files.tables.declared import Declared
@@ -47,7 +47,7 @@ def sensitivity(
     column: str,
     coefficients: Sequence[float] | Array | None = None,
     *,
-    estimator: str = "aipw",
+    estimator: Estimator = "aipw",
     method: Method = "fi",
     design: Design | None = None,
     na: Declared = (),
@@ -89,12 +89,12 @@ def sensitivity(
         >>> found["shift"].round(1).values.tolist()
         [-0.2, 0.0, 0.2]
     """
-    if not isinstance(estimator, str) or options.get("by") is not None:
+    if not isinstance(estimator, Estimator) or options.get("by") is not None:
         raise OptionError(
             "sensitivity follows one effect: give one estimator, and no by=. For more, call "
             "pmfi.fit(..., missingness=pmfi.Missingness(column, coefficient)) yourself."
         )
-    estimator_names(estimator)
+    [name_of_estimator] = estimator_names(estimator)
     EffectOptions.of(options)
     grid = None if coefficients is None else _checked(coefficients)
     frame, sequence = as_frame(data), seed_sequence(seed)
@@ -151,7 +151,7 @@ def sensitivity(
         "column": column,
         "contrast": _contrast(reference, column),
         "sd": spread,
-        "estimator": estimator,
+        "estimator": name_of_estimator,
         **{name: effect.attrs[name] for name in shared if name in effect.attrs},
         **seed_attribute(sequence),
     }

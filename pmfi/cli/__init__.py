@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pmfi import __version__
-from pmfi.cli import commands, messages, study
+from pmfi.cli import commands, messages, regress, study
 from pmfi.cli.flags import flattened
 from pmfi.errors import PmfiError
 
@@ -42,7 +42,13 @@ def _pmfi(
     """
 
 
-for _command in (commands.example, commands.estimate, commands.compare, commands.show):
+for _command in (
+    commands.example,
+    commands.estimate,
+    commands.compare,
+    regress.regress,
+    commands.show,
+):
     app.command()(flattened(_command))
 for _study_command in (study.paper, study.checkpoint):
     app.command()(messages.each_warning_once()(_study_command))

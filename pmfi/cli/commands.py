@@ -104,9 +104,9 @@ def estimate(
         from pmfi.cli import results, settings
 
         (chosen,) = settings.methods([method], options)
-        results.require_exportable(method, outputs)
         estimators, request = settings.estimators(question), settings.effect(question)
-        fit = pmfi.fit(model, data, chosen, **_shared(design, options))
+        results.require_exportable(method, outputs, estimators)
+        fit = pmfi.fit(model, data, chosen, **shared(design, options))
         results.remember(fit, of_the_file)
         effects = results.effects_of(fit, estimators, request)
     _finish(fit, effects, style, outputs, warnings)
@@ -133,7 +133,7 @@ def show(
     estimators, request = settings.estimators(question), settings.effect(question)
     with messages.working() as warnings:
         fit = pmfi.load(file)
-        results.require_exportable(fit.info["method"], outputs)
+        results.require_exportable(fit.info["method"], outputs, estimators)
         for message in fit.warnings:
             warn(message)
         effects = results.effects_of(fit, estimators, request)
@@ -174,7 +174,7 @@ def compare(
         names = split("--methods", methods or ["fi,mi,complete_case,mean"])
         chosen = settings.methods(names, options)
         estimators, request = settings.estimators(question), settings.effect(question)
-        request |= {"estimators": estimators or None, **_shared(design, options)}
+        request |= {"estimators": estimators or None, **shared(design, options)}
         result = pmfi.compare(model, data, chosen, **request)
     messages.deliver(comparison.printed(result, style, warnings))
     with messages.working(warnings):
@@ -182,7 +182,7 @@ def compare(
     messages.require_convergence(comparison.converged(result))
 
 
-def _shared(design: DesignFlags, options: MethodFlags) -> dict[str, Any]:
+def shared(design: DesignFlags, options: MethodFlags) -> dict[str, Any]:
     """The arguments that `fit` and `compare` have in common."""
     from pmfi.cli import settings
 

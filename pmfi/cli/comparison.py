@@ -58,6 +58,7 @@ def _account(method: pd.Series) -> str:
     if method["failure"]:
         return f"no estimate: {method['failure']}"
     clipped = f", {method['clipped']:g} clipped" if "clipped" in method else ""
+    clipped += f", {method['unmatched']:g} unmatched" if "unmatched" in method else ""
     text = f"{method['rows_used']:,} rows{clipped}, {method['seconds']:.2f} s"
     return text if method["converged"] else f"{text}, DID NOT CONVERGE"
 

@@ -175,7 +175,8 @@ class EffectFlags:
     """Which effect, and how its uncertainty is measured."""
 
     estimator: Annotated[
-        list[str] | None, _effect("NAMES", "Some of ipw, hajek, aipw and regression. Default: all.")
+        list[str] | None,
+        _effect("NAMES", "Some of ipw, hajek, aipw and regression (the default), and matching."),
     ] = None
     estimand: Annotated[str, _effect("NAME", "ate (default), att, atc or ato.")] = "ate"
     scale: Annotated[str, _effect("NAME", "difference (default), ratio or odds_ratio.")] = (
@@ -203,6 +204,13 @@ class EffectFlags:
     among: Annotated[
         str | None, _effect("LEVEL", "Among several arms, another one than --treated for an ATT.")
     ] = None
+    ratio: Annotated[int | None, _effect("N", "Matching: matches for each row. Default: 1.")] = None
+    caliper: Annotated[
+        float | None, _effect("SD", "Matching: the furthest match, in the propensity's SDs.")
+    ] = None
+    exact: Annotated[
+        list[str] | None, _effect("COLUMNS", "Matching: confounders that must agree.")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -218,6 +226,9 @@ class OutputFlags:
         Path | None, output("FILE", "With a time to an event: write each arm's curve.")
     ] = None
     plot_curves: Annotated[Path | None, output("FILE", "Draw those, as .png, .pdf or .svg.")] = None
+    export_matches: Annotated[
+        Path | None, output("FILE", "With --estimator matching: write who is matched with whom.")
+    ] = None
     export_imputed: Annotated[
         Path | None, output("FILE", "Write the completed data, long, with weights.")
     ] = None

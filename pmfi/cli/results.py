@@ -1,7 +1,7 @@
 """A fit's results as text, as JSON and as files."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,8 @@ import pmfi
 from pmfi import __version__
 from pmfi.cli import messages
 from pmfi.cli.flags import OutputFlags, Style
+from pmfi.effects.matching.options import MATCHING, VARIANCE
+from pmfi.effects.options import Estimator
 from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
 from pmfi.files.strict_json import strict
@@ -20,13 +22,18 @@ from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results.estimation import curves
 from pmfi.results.fit import Fit
+from pmfi.results.matching import has_matching, kept_matching
 
 DPI = 200  # Twice Matplotlib's default, so that a plot stays sharp in a document.
 _LABELS = ("estimand", "scale", "level", "variance", "by", "measure", "reference", "treated")
 
 
-def require_exportable(method: str, outputs: OutputFlags) -> None:
+def require_exportable(
+    method: str, outputs: OutputFlags, estimators: Sequence[Estimator] = ()
+) -> None:
     """Raise if the method has nothing for one of the exports."""
+    if outputs.export_matches is not None and not has_matching(estimators):
+        raise OptionError("--export-matches needs a matching. Add --estimator matching.")
     if outputs.export_mice is not None and method != "mi":
         raise OptionError(
             "--export-mice is for multiple imputation. Fit with --method mi, or use "
@@ -34,7 +41,7 @@ def require_exportable(method: str, outputs: OutputFlags) -> None:
         )
 
 
-def effects_of(fit: Fit, estimators: list[str], options: Mapping[str, Any]) -> pd.DataFrame:
+def effects_of(fit: Fit, estimators: list[Estimator], options: Mapping[str, Any]) -> pd.DataFrame:
     """The table of `Fit.summary`, for these estimators or else for all."""
     return (
         tables.as_frame(fit.effect(estimators, **options)) if estimators else fit.summary(**options)
@@ -47,6 +54,10 @@ def tidy(effects: pd.DataFrame) -> pd.DataFrame:
     for name in ("method", *_LABELS):
         if name in effects.attrs and name not in rows:
             rows[name] = effects.attrs[name]
+    if "matching" in effects.attrs:
+        matched = rows["estimator"] == MATCHING
+        rows.loc[matched, "variance"] = VARIANCE
+        rows["matching"] = [effects.attrs["matching"] if row else "" for row in matched]
     first = [
         name for name in ("method", "estimator", *_LABELS, "group", "time", "arm") if name in rows
     ]
@@ -83,6 +94,10 @@ def write(fit: Fit, effects: pd.DataFrame, outputs: OutputFlags, warnings: list[
         write_table(tidy(effects).assign(converged=fit.converged), outputs.export_effects)
     if outputs.export_curves is not None or outputs.plot_curves is not None:
         _write_curves(fit, effects, outputs)
+    if outputs.export_matches is not None:
+        attrs = effects.attrs
+        matching = kept_matching(fit._record, attrs["matching"], attrs["estimand"])
+        write_table(fit.matches(matching, estimand=attrs["estimand"]), outputs.export_matches)
     if outputs.export_imputed is not None:
         write_table(fit.imputed(), outputs.export_imputed)
     if outputs.export_mice is not None:

@@ -7,9 +7,11 @@ from typing import Any
 import pmfi
 from pmfi.cli.flags import EffectFlags, MethodFlags
 from pmfi.cli.lists import split
-from pmfi.effects.options import EffectOptions, estimator_names
+from pmfi.effects.matching.options import MATCHING
+from pmfi.effects.options import EffectOptions, Estimator, estimator_names
 from pmfi.errors import OptionError, require_choice, require_count
 from pmfi.results.display import METHODS
+from pmfi.results.matching import require_suited
 
 _OPTIONS = {
     "fi": ("draws", "priors", "max_iterations"),
@@ -61,9 +63,16 @@ def limits(flags: MethodFlags) -> "pmfi.Limits":
     return pmfi.Limits(**{name: value for name, value in given.items() if value is not None})
 
 
-def estimators(flags: EffectFlags) -> list[str]:
+def estimators(flags: EffectFlags) -> list[Estimator]:
     """The estimators asked for. None means all that the model allows."""
-    return estimator_names(split("--estimator", flags.estimator), prefix="--")
+    names = estimator_names(split("--estimator", flags.estimator), prefix="--")
+    exact = None if flags.exact is None else split("--exact", flags.exact)
+    options: dict[str, Any] = {"ratio": flags.ratio, "caliper": flags.caliper, "exact": exact}
+    given = {name: value for name, value in options.items() if value is not None}
+    if given and MATCHING not in names:
+        raise OptionError(f"--{min(given)} is an option of matching. Add --estimator matching.")
+    require_suited(names, EffectOptions.of(effect(flags)))
+    return [pmfi.Matching(**given) if name == MATCHING else name for name in names]
 
 
 def effect(flags: EffectFlags) -> dict[str, Any]:

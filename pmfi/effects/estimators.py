@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from pmfi.arrays import Array
 from pmfi.data.treatment import CONTROL, TREATED
+from pmfi.effects.matching.options import MATCHING
 from pmfi.effects.nuisance import Quantity
 
 
@@ -53,6 +54,8 @@ ESTIMATORS = {
 
 def describe(estimator: str) -> str:
     """An estimator in words. A loaded fit may hold one that is no longer in the table."""
+    if estimator == MATCHING:
+        return "nearest-neighbour matching on the propensity"
     return ESTIMATORS[estimator].description if estimator in ESTIMATORS else estimator
 
 

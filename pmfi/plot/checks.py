@@ -65,8 +65,9 @@ def balance(data: xr.Dataset, ax: Axes | None) -> Figure:
     for bound in (-BALANCED, BALANCED):
         ax.axvline(bound, linestyle="--", **GUIDE)
     ax.hlines(places, before, after, color="#cccccc", linewidth=1, zorder=1)
-    ax.plot(before, places, "o", color=ORANGE, fillstyle="none", label="Before weighting")
-    ax.plot(after, places, "o", color=BLUE, label=f"Weighted for {data.attrs['estimand'].upper()}")
+    how, done = ("matching", "Matched") if "matching" in data.attrs else ("weighting", "Weighted")
+    ax.plot(before, places, "o", color=ORANGE, fillstyle="none", label=f"Before {how}")
+    ax.plot(after, places, "o", color=BLUE, label=f"{done} for {data.attrs['estimand'].upper()}")
     marks = np.where(data["incomplete"].values, " (incomplete)", "")
     canvas.label_rows(ax, np.char.add(data["term"].values, marks))
     canvas.legend(ax)

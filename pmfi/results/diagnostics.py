@@ -284,7 +284,7 @@ class Diagnostics:
                 self._refits = list(stability.refits(integrator, fitted, live_model.target))
         return self._refits
 
-    def plot(self, kind: str, ax: "Axes | None" = None, **options: str | None) -> "Figure":
+    def plot(self, kind: str, ax: "Axes | None" = None, **options: Estimator | None) -> "Figure":
         """Draw one check.
 
         Args:

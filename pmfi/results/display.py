@@ -12,6 +12,7 @@ import pandas as pd
 
 from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.effects.estimators import ESTIMANDS
+from pmfi.effects.matching.options import VARIANCE
 from pmfi.record import Record
 
 METHODS = {
@@ -75,7 +76,9 @@ def formatted(effects: pd.DataFrame) -> pd.DataFrame:
     text = effects[["estimate", "se", "lower", "upper"]].map(style.format)
     if "missing_information" in effects:
         text["MC error"] = effects["monte_carlo_error"].map(style.format)
-        text["missing info"] = effects["missing_information"].map("{:.0%}".format)
+        text["missing info"] = (
+            effects["missing_information"].map("{:.0%}".format).replace("nan%", "")
+        )
     return text
 
 
@@ -88,11 +91,12 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
         (who.removeprefix("rows "), rows) for who, rows in arms[:: 1 if treatment.several else -1]
     ]
     sizes = ", ".join(f"{np.sum(rows & used):,} {members}" for members, rows in arms)
+    by_rubin = about.method == "mi" and attrs["variance"] != VARIANCE
     lines = [
         (
             "Effect",
             f"{attrs['scale'].replace('_', ' ')}, {100 * attrs['level']:g}% intervals, "
-            f"{attrs['variance']} variance" + (", Rubin's rules" if about.method == "mi" else ""),
+            f"{attrs['variance']} variance" + (", Rubin's rules" if by_rubin else ""),
         ),
         (
             "Rows",
@@ -105,6 +109,13 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
     if about.follow_up and about.follow_up["events"]:
         lines.append(
             ("Events", ", ".join(f"{count:,} {kind}" for kind, count in about.follow_up["events"]))
+        )
+    if "matching" in attrs:
+        text = f"{attrs['matching']}; {attrs['unmatched']:g} rows unmatched"
+        if "matched_smd" in attrs:
+            text += f"; standardised differences up to {attrs['matched_smd']:.2f}"
+        lines.append(
+            ("Matching", text + f"; {VARIANCE} variance" * (attrs["variance"] != VARIANCE))
         )
     if "clipped" in attrs:
         low, high = attrs["clip"]

@@ -11,7 +11,7 @@ import xarray as xr
 from pmfi.arrays import Array
 from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.effects.contrasts import Quantities, contrasts
-from pmfi.effects.matching.options import MATCHING, SEEKING, Matching
+from pmfi.effects.matching.options import MATCHING, SEEKING, VARIANCE, Matching
 from pmfi.effects.options import EffectOptions, Estimator, Estimators, estimator_list
 from pmfi.effects.pooling import SCALES
 from pmfi.effects.sandwich import Estimates
@@ -42,8 +42,13 @@ def has_matching(estimators: Estimators) -> bool:
     return any(map(matching_of, estimator_list(estimators)))
 
 
-def require_options(options: EffectOptions) -> None:
-    """Raise if an effect's options have no meaning with matching."""
+def require_suited(estimators: Estimators, options: EffectOptions) -> None:
+    """Raise if one of these estimators is matching, and the options have no meaning with it."""
+    if has_matching(estimators):
+        _require_options(options)
+
+
+def _require_options(options: EffectOptions) -> None:
     if options.estimand not in SEEKING:
         raise OptionError(
             f"Matching has no estimand {options.estimand!r}. Use 'ate', 'att' or 'atc', with a "
@@ -116,7 +121,7 @@ def _tables(estimation: Estimation, model: LiveModel, report: ProgressCallback) 
 
 def _checked(estimation: Estimation, matching: Matching, options: EffectOptions) -> None:
     _require_fit(estimation.record)
-    require_options(options)
+    _require_options(options)
     estimation.request(options)
     _require_exact(estimation.record, matching)
 
@@ -147,6 +152,7 @@ def matched(estimation: Estimation, matching: Matching, options: EffectOptions) 
     found = found.assign(
         estimate=(("table", "arm"), means), covariance=(("arm", "other_arm"), covariance)
     )
+    found.attrs["matching"] = str(matching)
     found.attrs |= key | {"warnings": [*match_warnings(found, record.completed.arms.members)]}
     record.matches.append(found)
     return found
@@ -154,10 +160,27 @@ def matched(estimation: Estimation, matching: Matching, options: EffectOptions) 
 
 def balance(estimation: Estimation, matching: Estimator, options: EffectOptions) -> xr.Dataset:
     """The result of `Diagnostics.balance` after matching."""
-    chosen = _one(matching)
-    found = matched(estimation, chosen, options).drop_vars(["estimate", "covariance"])
-    kept = {name: found.attrs[name] for name in ("estimand", "note") if name in found.attrs}
-    return found.copy(deep=True).drop_attrs().assign_attrs(kept, matching=str(chosen))
+    matched(estimation, chosen := _one(matching), options)
+    return kept_balance(estimation.record, str(chosen), options.estimand)
+
+
+def _kept(record: Record, matching: str, estimand: str) -> xr.Dataset:
+    wanted = matching, estimand
+    return next(x for x in record.matches if (x.attrs["matching"], x.attrs["estimand"]) == wanted)
+
+
+def kept_matching(record: Record, matching: str, estimand: str) -> Matching:
+    """A matching that was asked for, by its description."""
+    attrs = _kept(record, matching, estimand).attrs
+    return Matching(ratio=attrs["ratio"], caliper=attrs["caliper"], exact=attrs["exact"])
+
+
+def kept_balance(record: Record, matching: str, estimand: str) -> xr.Dataset:
+    """The balance after a matching that was asked for, by its description."""
+    found = _kept(record, matching, estimand)
+    found = found.drop_vars(["estimate", "covariance"]).copy(deep=True)
+    found.attrs = {x: found.attrs[x] for x in ("estimand", "matching", "note") if x in found.attrs}
+    return found
 
 
 def _one(matching: Estimator) -> Matching:
@@ -196,6 +219,7 @@ def _alone(
     attrs: dict[str, object] = {} if means else {"scale": options.scale}
     attrs |= {"estimand": options.estimand, **estimation._attrs(estimates, options)}
     attrs.pop("integration_error", None)
+    attrs |= {"variance": VARIANCE, "matched_tables": len(each)}
     attrs |= {"matching": str(matching), "unmatched": round(found["unmatched"].sum().item(), 2)}
     if found.sizes["term"]:
         attrs["matched_smd"] = float(np.abs(found["smd"].values[1]).max())
@@ -228,7 +252,7 @@ def result(
         parts.insert(0, (estimation.means if means else estimation.effect)(others, options))
     order = [name if isinstance(name, str) else MATCHING for name in listed]
     found = xr.concat(parts, "estimator", data_vars="all", combine_attrs="drop")
-    attrs = parts[0].attrs | parts[-1].attrs
+    attrs = parts[-1].attrs | parts[0].attrs
     if "warnings" in attrs:
         own = " ".join(dict.fromkeys(estimation.record.about.warnings))
         rest = (part.attrs.get("warnings", "").removeprefix(own).strip() for part in parts)

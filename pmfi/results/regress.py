@@ -33,6 +33,7 @@ RATIOS = {"logistic": "odds ratio", "poisson": "rate ratio", "cox": "hazard rati
 # Robust FI's negative weights can cancel a small risk set. Leaving out the last few events of a Cox
 # regression biases nothing under proportional hazards.
 _LEAST_AT_RISK_IF_SIGNED = 20
+_LOST_EVENTS = 0.1  # Leaving out this share of them widens an interval by 5%.
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,7 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
     attrs: dict[str, object] = {"formula": statement.equation.text, "family": statement.family}
     attrs["scale"] = RATIOS[statement.family] if options.exponentiate else "coefficient"
     attrs |= {"event": statement.event_text} if statement.event_text else {}
+    attrs |= {"events": int(target.family.ties.sum())} if isinstance(target.family, Cox) else {}
     attrs |= {"weighting": options.weighting or "none", **estimation._attrs(found, effect)}
     if weighting is not None and weighting.treated is not None:
         attrs["treated"] = completed.arms.labels[weighting.treated]
@@ -215,7 +217,7 @@ def _doubts(
     target: Regression,
     layout: _Layout,
 ) -> Iterator[str]:
-    about, completed = estimation.record.about, estimation.record.completed
+    completed = estimation.record.completed
     yield from statement.equation.dropped
     if aliased := np.array(layout.labels)[~layout.kept].tolist():
         yield (
@@ -229,6 +231,16 @@ def _doubts(
             "their limit. For the values behind those, use fit.parameters."
         )
     frame = model.analysis.context.model_frame
-    imputes = about.method in ("fi", "mi") and statement.coding.missing(statement.columns).any()
+    corrected = isinstance(model.analysis, Robust)
+    if corrected and isinstance(cox := target.family, Cox):
+        rows = completed.used & (completed.sampling_weights > 0)
+        events = np.sum(completed.table[cox.status].values[rows] == cox.event)
+        if (lost := events - cox.ties.sum()) > _LOST_EVENTS * events:
+            yield (
+                f"Robust FI leaves out the {lost} of {events} events at which fewer than "
+                f"{_LEAST_AT_RISK_IF_SIGNED} rows are at risk. To use them, take fewer strata, or "
+                "fit with pmfi.MI(robust=True)."
+            )
+    imputes = not corrected and statement.coding.missing(statement.columns).any()
     if imputes and isinstance(frame, FormulaFrame):
         yield from uncongenial(statement, target.matrix, frame.plan, model.imputation.weak_priors)

@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from pmfi import __version__
 from pmfi.arrays import Array
+from pmfi.effects.matching.options import Matching
 from pmfi.errors import DataError, ModelError, OptionError, PmfiWarning, suggest
 from pmfi.fitting import fit, resolve_method
 from pmfi.methods.options import FI, MI
@@ -30,7 +31,7 @@ COLUMNS = ("estimate", "se", "lower", "upper")
 
 Setting = float | str
 Method = str | FI | MI
-Estimator = str | Callable[[Fit], xr.Dataset]
+Estimator = str | Matching | Callable[[Fit], xr.Dataset]
 # The numbers in a sample's `attrs`, each alone or in a list by estimator.
 Attributes = dict[str, float | list[float]]
 

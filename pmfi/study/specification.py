@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from pmfi.data.design import Design
-from pmfi.effects.options import EffectOptions, estimator_names
+from pmfi.effects.options import EffectOptions, Estimator, estimator_names
 from pmfi.effects.resampling import Bootstrap, Jackknife
 from pmfi.errors import (
     OptionError,
@@ -24,6 +24,7 @@ from pmfi.methods.options import FI, MI
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
 from pmfi.results.fit import Fit
+from pmfi.results.matching import require_suited
 from pmfi.study.arguments import chosen_options
 from pmfi.study.replicate import FULL_DATA, CheckedStudy, Setting
 from pmfi.study.results import RESERVED
@@ -77,7 +78,7 @@ class Study:
     generate: Callable[..., pd.DataFrame]
     models: Model | Mapping[str, Model]
     methods: Sequence[str] | Mapping[str, str | FI | MI] = ("fi",)
-    estimators: Sequence[str] | Mapping[str, str | Callable[[Fit], xr.Dataset]] = ("aipw",)
+    estimators: Sequence[str] | Mapping[str, Estimator | Callable[[Fit], xr.Dataset]] = ("aipw",)
     settings: Mapping[str, Sequence[Setting]] = field(default_factory=dict)
     _: KW_ONLY
     seed: int = 0
@@ -146,7 +147,7 @@ def _checked(study: Study) -> CheckedStudy:
     if not callable(study.generate):
         raise OptionError("generate must be a function (rng, **settings) that returns a table.")
     require_count("seed", study.seed, 0)
-    EffectOptions(
+    effect = EffectOptions(
         study.estimand,
         study.scale,
         variance=study.variance,
@@ -170,6 +171,7 @@ def _checked(study: Study) -> CheckedStudy:
     for estimator in estimators.values():
         if not callable(estimator):
             estimator_names([estimator])
+            require_suited(estimator, effect)
     grid = _grid(study.settings)
     options = {item.name for item in fields(Study)}.difference(_PARTS)
     return CheckedStudy(

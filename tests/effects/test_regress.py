@@ -263,6 +263,25 @@ def test_a_term_that_few_rows_carry_warns(complete):
         complete.regress(f"Y ~ A + I(x > {DATA['x'].nlargest(3).iloc[-1]})")
 
 
+def test_robust_cox_regression_warns_if_small_strata_cost_many_events():
+    fit = pmfi.fit(TIMED, GAPS, "robust", seed=0)
+    with pytest.warns(pmfi.PmfiWarning, match="at which fewer than 20 rows are at risk"):
+        found = fit.regress("Surv(year, status) ~ x + strata(A) + strata(z) + strata(g)")
+    followed = DATA.groupby(["A", "z", "g"])["year"].rank(method="max", ascending=False)
+    assert found.attrs["events"] == DATA["died"][followed >= 20].sum()
+
+
+def test_a_censored_response_warns():
+    with pm.Model() as graph:
+        arm = pm.Bernoulli("A", logit_p=pm.Normal("a", 0, 5))
+        mean = pm.Normal("c", 0, 5) + pm.Normal("d", 0, 5) * arm
+        pm.Censored("Y", pm.Normal.dist(mean, 2), lower=-1, upper=None)
+    model = pmfi.Model.from_pymc(graph, treatment="A", outcome="Y")
+    fit = pmfi.fit(model, DATA.assign(Y=DATA["Y"].clip(-1)), seed=0)
+    with pytest.warns(pmfi.PmfiWarning, match="takes 'Y' as recorded"):
+        fit.regress("Y ~ A")
+
+
 def test_only_a_term_that_the_imputations_lack_warns(imputed):
     with pytest.warns(pmfi.PmfiWarning, match="no term like 'A:x' for 'Y'"):
         imputed.regress("Y ~ A * x")
@@ -288,6 +307,7 @@ def test_robust_fi_recovers_a_term_that_the_model_lacks():
         ("imputed", "Y ~ A + w", {}, "'w' is not among the columns of this fit"),
         ("imputed", "Y ~ log(x)", {}, r"log\(x\) is not a finite number"),
         ("imputed", "Y ~ C(x)", {}, "imputed as a number"),
+        ("imputed", "Y ~ A + (1 | g)", {}, "no random effects"),
         ("imputed", "g ~ A", {}, "has the labels"),
         ("imputed", "Y ~ A", {"family": "logistic"}, "response of two values"),
         ("imputed", "Y ~ A", {"family": "poisson"}, "is negative in some rows"),

@@ -8,7 +8,7 @@ import numpy as np
 from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.errors import OptionError, require_between, require_count
 
-MATCHING = "matching"
+MATCHING, VARIANCE = "matching", "Abadie-Imbens"
 # By estimand, the arms whose units look for matches.
 SEEKING = {"ate": (CONTROL, TREATED), "att": (TREATED,), "atc": (CONTROL,)}
 
@@ -49,6 +49,6 @@ class Matching:
 
     def __str__(self) -> str:
         parts = [f"{self.ratio} nearest on the propensity, with replacement"]
-        parts += [f"within {self.caliper:g} standard deviations"] if self.caliper else []
+        parts += [f"within {self.caliper} standard deviations"] if self.caliper else []
         parts += [f"exactly on {' and '.join(self.exact)}"] if self.exact else []
         return ", ".join(parts)

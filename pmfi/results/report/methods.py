@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pmfi.effects.estimators import ESTIMANDS, describe
+from pmfi.effects.matching.options import VARIANCE
 from pmfi.effects.pooling import SCALES
 from pmfi.record import Record
 from pmfi.results import display
+from pmfi.results.report import matching
 
 REFERENCE = (
     "Corder N, Yang S (2020). Estimating average treatment effects utilizing fractional imputation "
@@ -30,6 +32,7 @@ def paragraph(record: Record, effects: pd.DataFrame) -> str:
         _missing_values(record),
         _estimation(record, effects),
         _uncertainty(record, effects),
+        matching.sentences(record, effects),
         _software(record),
     )
     return " ".join(sentence for part in parts for sentence in part)
@@ -207,6 +210,8 @@ def _uncertainty(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     if design:
         parts = (f"{_DESIGN[role]} ({name})" for role, name in design.items())
         yield f"The analysis accounted for {_series(parts)}."
+    if attrs["variance"] == VARIANCE:
+        return
     subject = "Variances within each data set" if about.method == "mi" else "Standard errors"
     if attrs["variance"] == "sandwich":
         how = "a sandwich estimator that accounts for the estimation of the models' parameters"

@@ -18,7 +18,7 @@ from pmfi.record import Record
 from pmfi.results import display
 from pmfi.results.diagnostics import Diagnostics
 from pmfi.results.estimation import Estimation, curves, same_population
-from pmfi.results.report import methods
+from pmfi.results.report import matching, methods
 from pmfi.results.report.markup import definitions, document, element, image, table
 
 _MOST_TERMS, _MOST_COLUMNS = 20, 6  # In one figure, which then still fits on a page.
@@ -40,7 +40,7 @@ def write_report(
         "Estimates": [*_estimates(effects), *_curves(estimation, effects)],
         "Data and model": [definitions(display.description(record, effects))],
         "Missing values": _missingness(record, diagnostics),
-        "Balance": _balance(diagnostics, effects),
+        "Balance": [*_balance(diagnostics, effects), *matching.balance(record, effects)],
         "Overlap": _overlap(diagnostics, effects),
         "Methods, to adapt for a paper": _methods(record, effects),
     }
