@@ -19,6 +19,7 @@ import pmfi
 
 ESTIMATORS = ["ipw", "hajek", "aipw", "regression"]
 DESIGNS = ["mixed", "estimands", "robustness", "limits", "arms", "survival", "survival_arms"]
+DESIGNS += ["clinics_30", "clinics_100", "confounded_clinics"]
 LINKS = {"difference": lambda x: x, "ratio": np.log, "odds_ratio": logit}
 
 
@@ -200,6 +201,46 @@ def survival(rng, n=1000, count=2):
 
 def survival_arms(rng):
     return survival(rng, 1500, 3)
+
+
+def clinic_table(rng, count, size, correlation=0.0):
+    """Clinics that differ in whom they treat and in their outcomes. 30% of x2 is missing."""
+    clinic, (x1, x2, noise) = np.repeat(np.arange(count), size), rng.normal(size=(3, count * size))
+    u = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], count)[clinic].T
+    x2 += 0.4 * x1
+    a = rng.binomial(1, expit(0.3 * x1 + 0.4 * x2 + 0.8 * u[0]))
+    y = a + x1 + x2 + 1.4 * u[1] + noise
+    x2[rng.random(len(y)) < expit(-1.2 + 0.3 * y)] = np.nan
+    return pd.DataFrame({"clinic": clinic, "x1": x1, "x2": x2, "A": a, "Y": y})
+
+
+def clinic_fit(rng, data, terms=""):
+    model = pmfi.Model.from_formulas(
+        "A ~ x1 + x2 + (1 | clinic)", f"Y ~ A + x1 + x2 {terms} + (1 | clinic)", ["x2 ~ x1"]
+    )
+    fit = pmfi.fit(model, data, seed=rng, progress=False)
+    columns, parameters = ["estimate", "se", "lower", "upper"], fit.parameters.to_dataframe()
+    found = {(name,): (*row[columns], 1.0) for name, row in fit.summary()[1:].iterrows()}
+    for name, truth in (("A", 0.8), ("Y", 1.4)):
+        label = f"{name}: sd(Intercept | clinic)"
+        found[(f"scale of {name}, {truth}",)] = *parameters.loc[label, columns], truth
+    return found
+
+
+def clinics_30(rng):
+    return clinic_fit(rng, clinic_table(rng, 30, 15))
+
+
+def clinics_100(rng):
+    return clinic_fit(rng, clinic_table(rng, 100, 5))
+
+
+def confounded_clinics(rng):
+    """The clinics that treat more also have higher outcomes."""
+    data = clinic_table(rng, 100, 5, 0.7)
+    cases = {"independent effects": "", "with group means": "+ group_mean(A)"}
+    fits = {case: clinic_fit(rng, data, terms) for case, terms in cases.items()}
+    return {(case, x): found[(x,)] for case, found in fits.items() for x in ESTIMATORS[1:]}
 
 
 def replicate(design, number):

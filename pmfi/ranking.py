@@ -53,6 +53,8 @@ def rank(
     for label in order:
         own = found[label]
         gaps = 2 * (best["by_row"] - own["by_row"]).to_numpy()
+        if groups := [item["group"].values for item in (best, own) if "group" in item]:
+            gaps = np.bincount(groups[0], gaps)
         row = own[["log_likelihood", "parameters", criterion]].assign(
             difference=own[criterion] - best[criterion],
             difference_se=np.sqrt(len(gaps)) * gaps.std(ddof=1),

@@ -8,6 +8,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.types import infer_dtype
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column
@@ -111,6 +112,16 @@ def pick(frame: pd.DataFrame, name: str) -> pd.Series:
     if count > 1:
         raise DataError(f"The table has {count} columns named {name!r}. Rename or drop the others.")
     return frame[name]
+
+
+def with_distinct_codes(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The frame, in which texts such as "1.1" and "1.10" stay different levels of these columns."""
+    for name in (name for name in names if name in frame and pick(frame, name).dtype.kind == "O"):
+        texts = frame[name].dropna().astype(str).str.strip().unique()
+        numbers = pd.to_numeric(pd.Series(texts), errors="coerce").dropna()
+        if numbers.duplicated().any() and infer_dtype(frame[name]) == "string":
+            frame = frame.assign(**{name: frame[name].astype("category")})
+    return frame
 
 
 def refuse_identifier(column: Column) -> None:

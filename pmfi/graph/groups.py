@@ -1,9 +1,9 @@
 """Find a graph's random effects, however it spells them, and rewrite them for single rows.
 
-A random effect is a normal array with an entry for each group, whose scale is a parameter, and which
-the rows look up by a column. It becomes its mean plus its scale times standard normal columns.
-Each row then acts as a group of its own, which needs no knowledge of what lies between the array
-and its lookup.
+A random effect is a normal array with an entry for each group, whose scale is a parameter, and
+which the rows look up by a column. It becomes its mean plus its scale times standard normal
+columns. Each row then acts as a group of its own, which needs no knowledge of what lies between the
+array and its lookup.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -34,13 +34,14 @@ class Grouping(NamedTuple):
     """A graph's random effects, with the column that names each row's group.
 
     `lookups` map each array that is taken by that column to its index. `companions` are other
-    arrays in those that have an entry for each group, with its axis.
+    arrays in those that have an entry for each group, with its axis. There are `size` groups.
     """
 
     column: str
     effects: Sequence[Effect]
     lookups: Mapping[Any, Any]
     companions: Mapping[Any, int]
+    size: int = 0
 
     @property
     def latent(self) -> tuple[str, ...]:
@@ -62,7 +63,7 @@ class Grouping(NamedTuple):
         return found
 
     def by_row(self, column: Callable[[str], Any], others: Mapping[Any, Any]) -> dict[Any, Any]:
-        """What stands for each lookup, given each named column and the `others` that are replaced."""
+        """What stands for each lookup, given the columns by name and `others` to replace."""
         codes, local = pt.cast(column(self.column), "int64"), dict(others)
         for item, axis in self.companions.items():
             local[item] = pt.take(substitute([item], others)[0], codes, axis=axis)
@@ -90,7 +91,7 @@ def _correlated(covariance: Any, noise: list[Any]) -> list[Any]:
 def pooled(parameters: Sequence[Any], columns: Collection[Any], ends: Sequence[Any]) -> list[Any]:
     """The arrays among the parameters whose spread is another parameter: in their prior, or as a
     factor on a fixed prior."""
-    nodes, others, found = toposort(ends, blockers=[*parameters, *columns]), set(parameters), []
+    nodes, others, found = [*toposort(ends, blockers=[*parameters, *columns])], set(parameters), []
     for variable in (item for item in parameters if item.ndim):
         inputs = variable.owner.inputs
         if compat.distribution_name(variable) in ("Normal", "MvNormal"):
@@ -165,13 +166,11 @@ def grouping(
     if not chosen or not plain or elsewhere or sum(item.width for item in effects) > MOST_EFFECTS:
         return None
     moments = [part for item in chosen for part in item.owner.op.dist_params(item.owner)]
-    random = [item for item in within if item.owner and compat.is_random(item)]
+    random = [item for item in within if item.owner and compat.is_random(item.owner)]
     companions = {
         item: shape(item).index(count)
         for item in ancestors([*arrays, *moments], blockers=random)
-        if (item.owner is None or item in random)
-        and getattr(item, "ndim", 0)
-        and item not in chosen
+        if (item.owner is None or item in random) and hasattr(item, "ndim") and item not in chosen
         if count in shape(item)
     }
-    return Grouping(names.pop(), effects, lookups, companions)
+    return Grouping(names.pop(), effects, lookups, companions, count)

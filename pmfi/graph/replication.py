@@ -21,6 +21,10 @@ from pmfi.graph.translate import translate
 Function = Callable[[Columns, Array], Array]  # Of program inputs, and the unconstrained parameters.
 
 
+def _of_groups(name: str) -> str:
+    return f"{name} by group"
+
+
 class Unavailable(Exception):
     """A variable cannot be computed or drawn, for the reason given."""
 
@@ -34,10 +38,24 @@ class Replication(Extraction):
     def __init__(self, graph: Any, roles: Roles) -> None:
         super().__init__(graph, roles)
         self.named = [*roles.parameters, *(x for x in graph.deterministics if x not in roles.reads)]
+        if roles.grouping is not None:
+            lines = [self._column(_of_groups(name)) for name in roles.grouping.latent]
+            self.replacements = roles.grouping.standardised(lines, self.replacements)
+            self.named += [item.variable for item in roles.grouping.effects]
         dims = (graph.named_vars_to_dims.get(item.name) for item in roles.reads)
         self.row_dimensions = list(dict.fromkeys(item[0] for item in dims if item and item[0]))
         for name in self.row_dimensions:
             self.replacements[graph.dim_lengths[name]] = self._column(ROWS).shape[0]
+
+    def with_effects(
+        self, inputs: Columns, codes: Array, effects: Array, rng: np.random.Generator
+    ) -> Columns:
+        """Inputs with these groups' standard effects. A group that has no rows gets fresh ones."""
+        if (grouping := self.roles.grouping) is None:
+            return inputs
+        lines = rng.standard_normal((len(grouping.latent), grouping.size))
+        lines[:, codes.astype(np.intp)] = effects.T
+        return inputs | dict(zip(map(_of_groups, grouping.latent), lines, strict=True))
 
     def by_row(self, variable: Any) -> bool:
         """Whether a variable depends on the columns."""

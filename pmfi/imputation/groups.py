@@ -42,7 +42,7 @@ def likelihood_of(problem: Problem, support: Support) -> Likelihood:
 
 
 class _Long(NamedTuple):
-    """The rows of every unit with weight, by group. `counts` are the units', `sizes` the groups'."""
+    """The rows of the units with weight, by group. `counts` are the units', `sizes` the groups'."""
 
     columns: Columns
     log_base: Array
@@ -143,7 +143,7 @@ class Grouped(Likelihood):
         self._last = None
 
     def starting_as(self, other: Likelihood) -> "Grouped":
-        """The likelihood, with its search for each group's effects starting where another's ended."""
+        """The likelihood, with its search for the effects starting where another's ended."""
         if isinstance(other, Grouped) and other.problem.joint.latent == self.problem.joint.latent:
             self._near = tuple(x[np.searchsorted(other.codes, self.codes)] for x in other._near)  # type: ignore[assignment]
         return self

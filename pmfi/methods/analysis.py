@@ -40,8 +40,8 @@ from pmfi.model.prepared import ModelFrame, PreparedModel, hot_deck
 from pmfi.progress import ProgressCallback
 
 UNINTEGRATED = (
-    f"pmfi integrates out up to {MOST_EFFECTS} normal effects for each of {FEWEST_GROUPS} groups or "
-    "more, which one column indexes."
+    f"pmfi integrates out up to {MOST_EFFECTS} normal effects for each of {FEWEST_GROUPS} groups "
+    "or more, which one column indexes."
 )
 _STREAMS = (
     "support",

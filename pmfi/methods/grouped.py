@@ -52,11 +52,12 @@ def require_suited(
     for values, fault in (
         (
             sampling.cluster,
-            "lie in several of the design's clusters or strata. Name clusters that hold whole groups",
+            "lie in several of the design's clusters or strata. Name larger ones",
         ),
         (
             sampling.weights,
-            "have different weights, which a random effect cannot take. Weight whole groups, or state no random effects",
+            "have different weights, and a random effect needs one for the whole group. Drop it, "
+            "and use Design(cluster=)",
         ),
     ):
         if len(np.unique([group[rows], values[rows]], axis=1).T) > count:
@@ -72,7 +73,7 @@ def _resolution(problem: Problem, level: int) -> Resolution:
     return coarsest(problem)._replace(level=min(level, _FINEST_POINTS))
 
 
-def _placed(
+def placed(
     near: Grouped, parameters: Array, level: int, units: Array, rng: np.random.Generator
 ) -> Grouped:
     """Some whole groups at a level, with their points placed at their effects' posterior means."""
@@ -106,7 +107,7 @@ def _again(
 ) -> "Integrated":
     likelihood, solution, _ = fitted
     assert isinstance(likelihood, Grouped)
-    finer = _placed(likelihood, solution.parameters, level, np.arange(len(likelihood.group)), rng)
+    finer = placed(likelihood, solution.parameters, level, np.arange(len(likelihood.group)), rng)
     likelihood.release()
     steps = integrator.options.max_iterations
     found = integrator.maximised(
@@ -116,20 +117,20 @@ def _again(
     return found._replace(solution=again, resolution=_resolution(finer.problem, level))
 
 
-def finer_sample(
+def _finer_sample(
     likelihood: Grouped, parameters: Array, rng: np.random.Generator
 ) -> tuple[Grouped, Array]:
     """A sample of the groups at the next level, and the positions of their units."""
     groups, rows = len(likelihood.codes), len(likelihood.group)
     count = min(max(_CHECKED_GROUPS, _CHECKED_ROWS * groups // rows), groups)
     units = np.flatnonzero(np.isin(likelihood.group, rng.choice(groups, count, replace=False)))
-    return _placed(likelihood, parameters, likelihood.problem.level + 1, units, rng), units
+    return placed(likelihood, parameters, likelihood.problem.level + 1, units, rng), units
 
 
 def _errors(
     likelihood: Grouped, parameters: Array, found: Assessment, rng: np.random.Generator
 ) -> list[float]:
-    finer, units = finer_sample(likelihood, parameters, rng)
+    finer, units = _finer_sample(likelihood, parameters, rng)
     weights, expansion = finer.problem.weights, len(likelihood.codes) / len(finer.codes)
     errors = []
     for moves, variances in found.moves(finer, units):

@@ -11,8 +11,10 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.errors import OptionError, listing
 from pmfi.graph.integral import Integral
+from pmfi.imputation.groups import Grouped
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
+from pmfi.methods import grouped
 from pmfi.methods.analysis import FitContext
 from pmfi.methods.integration import Integrated
 from pmfi.methods.options import FI
@@ -53,7 +55,9 @@ class Observed(NamedTuple):
 
 
 def by_unit(likelihood: Likelihood, parameters: Array) -> Array:
-    """The log-density of all that was seen of each unit's modelled columns."""
+    """The log-density of all that was seen of each unit's modelled columns, or of each group's."""
+    if isinstance(likelihood, Grouped):
+        return likelihood.nodes(parameters).logs
     logs = np.empty(len(likelihood.problem.weights))
     for item in likelihood.weighed(parameters, 0):
         logs[item.block.units] = item.log_marginal
@@ -69,6 +73,11 @@ def observed(context: FitContext, fitted: Integrated, options: FI) -> Observed:
             "up to a constant. Give the column fixed limits and point masses."
         )
     unnormalised, rng = _unnormalised(problem, parameters), context.rng("likelihood")
+    if isinstance(near := fitted.likelihood, Grouped):
+        finer = grouped.placed(near, parameters, problem.level + 1, np.arange(len(near.group)), rng)
+        logs = by_unit(finer, parameters)
+        error = float(abs(logs.sum() - by_unit(near, parameters).sum()))
+        return Observed(finer, logs, error, unnormalised)
     if not problem.missing:
         return Observed(
             fitted.likelihood, by_unit(fitted.likelihood, parameters), 0.0, unnormalised
@@ -84,10 +93,10 @@ def observed(context: FitContext, fitted: Integrated, options: FI) -> Observed:
     ladder = ladder[ladder.index(first) + 1 :]
     found = on(first)
     # A rough density is sampled at any level, so only a higher level is finer.
-    for finer in (item for item in ladder if item.smooth or item.level > first.level):
-        if np.isfinite(found.error) and not affords(context, problem, options, finer):
+    for level in (item for item in ladder if item.smooth or item.level > first.level):
+        if np.isfinite(found.error) and not affords(context, problem, options, level):
             break
-        better = on(finer)
+        better = on(level)
         change = better.by_unit - found.by_unit
         error = float(max(abs(change.sum()), np.linalg.norm(change)))
         if error < _AIM:

@@ -10,7 +10,7 @@ from pmfi.data.bounds import looks_lognormal
 from pmfi.data.coding import Column, as_binary
 from pmfi.data.follow_up import coded_follow_up
 from pmfi.data.intervals import Intervals, limit_columns, read_columns
-from pmfi.data.table import Table, refuse_identifier, require_few_levels
+from pmfi.data.table import Table, refuse_identifier, require_few_levels, with_distinct_codes
 from pmfi.data.treatment import Treatment, as_arms
 from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.limits import Limits
@@ -226,6 +226,10 @@ class Formulas:
             found = stated.read(frame, limits)
             return replace(found, notes=[*notes, *found.notes])
         treatment, outcome = self.treatment.response, self.outcome.response
+        declared = (
+            x.columns[0] for item in self.equations for x in item.pieces if x.declares_levels
+        )
+        frame = with_distinct_codes(frame, [*self.groups, *declared])
         columns = read_columns(frame, self.columns, self.bounds)
         for name in self.skipped.keys() - columns.keys():
             raise ModelError(
@@ -255,7 +259,7 @@ class Formulas:
 
         for group in self.groups:
             columns |= grouped_columns(columns, group, self.means, frame.index)
-            symbols = {name: Symbol() for name in columns} | symbols
+            symbols = {name: Symbol(item.levels) for name, item in columns.items()} | symbols
 
         rare = {
             name: codes

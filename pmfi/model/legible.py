@@ -4,6 +4,8 @@ The graph that is fitted holds each centre, knot and prior as a `pm.Data`, so th
 table. Here those become constants, and each axis is labelled.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytensor.tensor as pt
 
@@ -11,6 +13,7 @@ from pmfi.arrays import Columns
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.extract import Roles, setting_key
+from pmfi.graph.groups import Effect, Grouping
 from pmfi.graph.joint import Joint
 from pmfi.graph.program import ROWS
 from pmfi.graph.rewriting import substitute
@@ -25,7 +28,11 @@ def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model,
     graph.add_coord(row, np.arange(len(columns[joint.treatment])))
     new = {item: pt.constant(joint.settings[setting_key(item)]) for item in builder.settings}
     new |= {item: pt.ones(graph.dim_lengths[row]) for item in reads if reads[item] == ROWS}
-    parameters = []
+    parameters, grouping = [], builder.grouping
+    effects = {item.variable for item in grouping.effects} if grouping else set()
+    if grouping is not None:
+        levels = builder.symbols[grouping.column].levels or ()
+        graph.add_coord(groups := _unused(grouping.column, source), levels)
     with graph, compat.without_compiler():
         for name, item in source.named_vars.items():
             if item in new:
@@ -35,6 +42,8 @@ def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model,
             elif item in source.deterministics:
                 [value] = substitute(item.owner.inputs, new)
                 new[item] = pm.Deterministic(name, value, dims=row if item in reads else None)
+            elif item in effects:
+                new[item] = pm.Normal(name, dims=(groups,))
             elif item in reads:
                 new[item] = graph.register_rv(substitute([item], new)[0], name, dims=(row,))
             else:
@@ -48,7 +57,11 @@ def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model,
                 new[item] = pt.atleast_1d(parameters[-1])
     random = {name: new[item] for name, item in builder.random.items()}
     reads = {new[item]: name for item, name in reads.items() if name != ROWS}
-    return graph, Roles(joint.treatment, joint.outcome, random, reads, parameters, parameters)
+    roles = Roles(joint.treatment, joint.outcome, random, reads, parameters, parameters)
+    if grouping is not None:
+        own = [Effect(new[item.variable]) for item in grouping.effects]
+        roles = replace(roles, grouping=Grouping(grouping.column, own, {}, {}, len(levels)))
+    return graph, roles
 
 
 def _unused(name: str, graph: pm.Model) -> str:
@@ -63,6 +76,7 @@ def _axes(builder: Builder) -> dict[str, tuple[str | None, list[str]]]:
         baselines = regression.baselines.causes if regression.baselines else []
         others = [
             *(slopes for *_, slopes in baselines),
+            *(root for root, _ in regression.roots),
             regression.intercepts,
             *(part for part, _ in regression.extras),
         ]

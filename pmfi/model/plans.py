@@ -169,7 +169,7 @@ class FormulaFrame:
         equations = [equation for equation, _ in self.plan.modelled]
         means = [mean_name(name) for equation in equations for name in equation.means]
         fixed = any(self.group in equation.columns for equation in equations)
-        return means + [self.group] if self.group and not fixed else means
+        return [*means, self.group] if self.group and not fixed else means
 
     @property
     def analysed(self) -> list[str]:

@@ -39,8 +39,8 @@ def separated(right: str) -> tuple[str, tuple[RandomTerms, ...]]:
         left, named = word.text[1 : bars[0].start + 1], word.text[bars[-1].end + 1 : -1].strip()
         if (group := column(named)) is None:
             raise ModelError(
-                f"In {word.text}, the groups must be one column. For nested or crossed groups, keep "
-                "the outermost, or write the model in PyMC and use method='mi'."
+                f"In {word.text}, the groups must be one column. For nested or crossed groups, "
+                "keep the outermost, or write the model in PyMC and use method='mi'."
             )
         stated = Expansion(left)
         if stated.offsets or stated.has_dot or not (stated.terms or stated.intercept):
@@ -94,8 +94,8 @@ def grouped_columns(
         )
     if not FEWEST_GROUPS <= (count := len(coded.levels or ())) < len(index):
         raise DataError(
-            f"{group!r} has {count:,} groups in {len(index):,} rows. A random effect needs at least "
-            f"{FEWEST_GROUPS}, some with several rows. With fewer, write C({quoted(group)})."
+            f"{group!r} has {count:,} groups in {len(index):,} rows. A random effect needs at "
+            f"least {FEWEST_GROUPS}, some with several rows. With fewer, write C({quoted(group)})."
         )
     found, codes = {group: coded}, coded.values.astype(np.intp)
     for name in means:

@@ -13,6 +13,8 @@ from pmfi.model.prepared import PreparedModel
 from pmfi.model.regressions import Recipe, Regression
 from pmfi.model.scaling import Scaling
 
+_NOISE = 20_190_024  # A seed from which no user will have simulated a column.
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -35,7 +37,7 @@ class Structure:
         # Where a value is never missing, these run to infinity and do no harm.
         explained = {f"{name}: Intercept" for name in indicators}
         # Checks of what the data identify need random effects that vary.
-        noise = np.random.default_rng(0).standard_normal((len(self.joint.effects), len(table)))
+        noise = np.random.default_rng(_NOISE).standard_normal((len(self.joint.effects), len(table)))
         indicators |= dict(zip(self.joint.effects, noise, strict=True))
         if missingness is not None:
             indicators[missingness.indicator] = table[missingness.column].unknown.astype(float)

@@ -372,7 +372,8 @@ class Fit:
         Returns:
             An `InferenceData` in ArviZ 0, or a `DataTree` in ArviZ 1. Its groups are `posterior`,
             `sample_stats`, `observed_data`, `constant_data`, `posterior_predictive`, and
-            `log_likelihood`, which is that of each row with its missing values integrated out.
+            `log_likelihood`, which is that of each row with its missing values integrated out,
+            or with random effects that of each group.
 
         Raises:
             OptionError: The fit is loaded, robust, a baseline, weighted or clustered.
@@ -393,6 +394,7 @@ class Fit:
         """FI's `log_likelihood` of what was observed, its `parameters`, `aic` and `bic`.
 
         `by_row` has each row's part, and `integration_error` is the likely error of their total.
+        With random effects, the rows of a `group` share its part equally.
         """
         from pmfi.results.likelihood import likelihood
 

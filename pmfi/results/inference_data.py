@@ -13,6 +13,7 @@ from pmfi.arrays import Array
 from pmfi.errors import OptionError, require_count, warn
 from pmfi.graph import compat
 from pmfi.graph.replication import Replication, Unavailable
+from pmfi.imputation.groups import Grouped
 from pmfi.methods.imputer import Imputer
 from pmfi.methods.multiple import Multiple
 from pmfi.methods.observed import observed
@@ -86,6 +87,8 @@ def _replicated(
     imputer, flat, left_out = Imputer(fit.fitted, rng), np.concatenate(draws), []
     for k, parameters in enumerate(flat):
         inputs = joint.inputs(imputer.columns(imputer(parameters)))
+        if imputer.groups is not None:
+            inputs = replication.with_effects(inputs, imputer.groups.codes, imputer.effects, rng)
         for key in list(found):
             try:
                 found[key].append(functions[key](inputs, parameters))
@@ -104,7 +107,11 @@ def _groups(
     samples = dict(zip(SAMPLE, map(np.arange, drawn.by_unit.shape), strict=False))
     columns = {name: problem.columns[name] for name in problem.joint.factors}
     seen = {name: ~np.isnan(column) for name, column in columns.items()}
-    by_unit = xr.DataArray(drawn.by_unit, {label.row: label.index}, (*SAMPLE, label.row), "joint")
+    unit, labels = label.row, label.index
+    if isinstance(likelihood := fit.fitted.likelihood, Grouped):
+        column = fit.context.model_frame.table[str(problem.joint.group)]
+        unit, labels = "group", np.asarray(column.decode(likelihood.codes))
+    by_unit = xr.DataArray(drawn.by_unit, {unit: labels}, (*SAMPLE, unit), "joint")
     # PyMC draws anew, from its prior, any parameter that rests on a pm.Data which it does not find.
     used = set(ancestors([*replication.named, *replication.roles.random.values()]))
     inputs = problem.joint.inputs(hot_deck(problem.columns)), drawn.parameters[0, 0]

@@ -11,6 +11,7 @@ import xarray as xr
 from pmfi.arrays import Array
 from pmfi.data.bounds import bounds_in
 from pmfi.errors import ModelError, OptionError, warn
+from pmfi.imputation.groups import Grouped
 from pmfi.methods.analysis import FitContext
 from pmfi.methods.fractional import Fractional
 from pmfi.methods.integration import Integrated
@@ -44,7 +45,9 @@ def joint_fit(estimation: Estimation, what: str) -> JointFit:
             "A robust method imputes from a wider model than yours, so it has no likelihood of "
             f"your model and cannot give {what}. Fit with method='fi' or 'mi'."
         )
-    if sampling.cluster is not None and len(np.unique(sampling.cluster)) < len(sampling.cluster):
+    table, group = model.prepared.table, model.prepared.joint.group
+    units = len(table) if group is None else len(np.unique(table[group].values))
+    if sampling.cluster is not None and len(np.unique(sampling.cluster)) < units:
         raise OptionError(
             f"Rows of one cluster are not independent, so the fit cannot give {what}. Check the "
             "model on a fit without cluster=."
@@ -90,14 +93,19 @@ def likelihood(estimation: Estimation) -> xr.Dataset:
 
 def _criteria(fit: JointFit, prepared: PreparedModel) -> xr.Dataset:
     found, count = observed(*fit), effective_parameters(fit.fitted)
-    total, rows = float(found.by_unit.sum()), len(found.by_unit)
+    total, rows = float(found.by_unit.sum()), len(fit.context.sampling.weights)
+    by_row, groups = found.by_unit, {}
+    if isinstance(found.likelihood, Grouped):
+        group = found.likelihood.group
+        by_row, groups = (by_row / np.bincount(group))[group], {"group": ("row", group)}
     variables = {
         "log_likelihood": total,
         "parameters": count,
         "aic": 2 * count - 2 * total,
         "bic": np.log(rows) * count - 2 * total,
         "integration_error": found.error,
-        "by_row": ("row", found.by_unit),
+        "by_row": ("row", by_row),
+        **groups,
     }
     problem = fit.fitted.likelihood.problem
     responses = problem.joint.treatment, problem.joint.outcome
