@@ -175,9 +175,9 @@ def fit(
         {"iteration": np.arange(1, steps.shape[1] + 1)},
     )
     means = {EffectRequest(): target.labelled(result.effects)}
-    record = Record(
-        about, shown, result.parameters, trace, means, result.posterior, checks=datasets
-    )
+    parameters = result.parameters.drop_dims("other_parameter")
+    datasets["parameters"] = result.parameters[["covariance"]]
+    record = Record(about, shown, parameters, trace, means, result.posterior, checks=datasets)
     for message in about.warnings:
         warn(message)
     hide = partial(overimputation, completed, result.imputed, context.rng("checks"))

@@ -59,19 +59,19 @@ def sensitivity(
     """Refit with the chance that `column` is missing depending more and more on its own value.
 
     Args:
-        model: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
-        data: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        model: As in `pmfi.fit`.
+        data: As in `pmfi.fit`.
         column: An incomplete column that is numeric or has two levels.
         coefficients: Log odds ratios of being missing for each unit of `column`, as in
             `Missingness`. By default, nine from about -1 to 1 per standard deviation. Zero is
             missing at random.
         estimator: As in `Fit.effect`, for one estimator and without `by`.
-        method: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
-        design: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        method: As in `pmfi.fit`, but only FI or MI.
+        design: As in `pmfi.fit`.
         na: As in `pmfi.fit`.
-        seed: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
-        limits: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
-        progress: As in `pmfi.fit`. The method is FI or MI, and every refit has the same seed.
+        seed: As in `pmfi.fit`. Every refit has the same one.
+        limits: As in `pmfi.fit`.
+        progress: As in `pmfi.fit`.
         **options: As in `Fit.effect`, for one estimator and without `by`.
 
     Returns:

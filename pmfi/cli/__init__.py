@@ -8,6 +8,7 @@ import typer
 from pmfi import __version__
 from pmfi.cli import commands, messages, study
 from pmfi.cli.flags import flattened
+from pmfi.cli.sensitivity import sensitivity
 from pmfi.errors import PmfiError
 
 app = typer.Typer(
@@ -42,7 +43,7 @@ def _pmfi(
     """
 
 
-for _command in (commands.example, commands.estimate, commands.compare, commands.show):
+for _command in (commands.example, commands.estimate, commands.compare, sensitivity, commands.show):
     app.command()(flattened(_command))
 for _study_command in (study.paper, study.checkpoint):
     app.command()(messages.each_warning_once()(_study_command))

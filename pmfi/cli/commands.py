@@ -20,6 +20,7 @@ from pmfi.cli.flags import (
     OutputFlags,
     Style,
     output,
+    paths,
 )
 from pmfi.cli.lists import split
 from pmfi.cli.model import require_one_statement
@@ -51,7 +52,7 @@ def example(*, style: Format = Style.table, outputs: OutputFlags) -> None:
     """Analyse real data that need no download: quitting smoking and weight gain."""
     from pmfi.cli import destinations, results
 
-    destinations.check(vars(outputs), [])
+    destinations.check(paths(outputs), [])
     results.require_exportable("robust", outputs)
     with messages.working() as warnings:
         model = pmfi.Model.from_formulas(
@@ -61,7 +62,7 @@ def example(*, style: Format = Style.table, outputs: OutputFlags) -> None:
         effects = fit.summary()
     if style is Style.table:
         messages.deliver(_NHEFS_BEFORE)
-    _finish(fit, effects, style, outputs, warnings)
+    _finish(fit, effects, {}, style, outputs, warnings)
     if style is Style.table:
         messages.deliver(_NHEFS_AFTER)
 
@@ -97,7 +98,7 @@ def estimate(
     require_one_statement(statement)
     from pmfi.cli import destinations, table
 
-    destinations.check(vars(outputs), [file, statement.model])
+    destinations.check(paths(outputs), [file, statement.model])
     with messages.working() as warnings:
         model, data = table.read(file, file_flags, statement, design, question.by)
         of_the_file = list(warnings)
@@ -106,10 +107,10 @@ def estimate(
         (chosen,) = settings.methods([method], options)
         results.require_exportable(method, outputs)
         estimators, request = settings.estimators(question), settings.effect(question)
-        fit = pmfi.fit(model, data, chosen, **_shared(design, options))
+        fit = pmfi.fit(model, data, chosen, **shared(design, options))
         results.remember(fit, of_the_file)
         effects = results.effects_of(fit, estimators, request)
-    _finish(fit, effects, style, outputs, warnings)
+    _finish(fit, effects, request, style, outputs, warnings)
 
 
 def show(
@@ -129,7 +130,7 @@ def show(
     """
     from pmfi.cli import destinations, results, settings
 
-    destinations.check(vars(outputs), [file])
+    destinations.check(paths(outputs), [file])
     estimators, request = settings.estimators(question), settings.effect(question)
     with messages.working() as warnings:
         fit = pmfi.load(file)
@@ -137,7 +138,7 @@ def show(
         for message in fit.warnings:
             warn(message)
         effects = results.effects_of(fit, estimators, request)
-    _finish(fit, effects, style, outputs, warnings)
+    _finish(fit, effects, request, style, outputs, warnings)
 
 
 def compare(
@@ -174,7 +175,7 @@ def compare(
         names = split("--methods", methods or ["fi,mi,complete_case,mean"])
         chosen = settings.methods(names, options)
         estimators, request = settings.estimators(question), settings.effect(question)
-        request |= {"estimators": estimators or None, **_shared(design, options)}
+        request |= {"estimators": estimators or None, **shared(design, options)}
         result = pmfi.compare(model, data, chosen, **request)
     messages.deliver(comparison.printed(result, style, warnings))
     with messages.working(warnings):
@@ -182,7 +183,7 @@ def compare(
     messages.require_convergence(comparison.converged(result))
 
 
-def _shared(design: DesignFlags, options: MethodFlags) -> dict[str, Any]:
+def shared(design: DesignFlags, options: MethodFlags) -> dict[str, Any]:
     """The arguments that `fit` and `compare` have in common."""
     from pmfi.cli import settings
 
@@ -191,12 +192,19 @@ def _shared(design: DesignFlags, options: MethodFlags) -> dict[str, Any]:
 
 
 def _finish(
-    fit: "pmfi.Fit", effects: "pd.DataFrame", style: Style, outputs: OutputFlags, said: list[str]
+    fit: "pmfi.Fit",
+    effects: "pd.DataFrame",
+    request: dict[str, Any],
+    style: Style,
+    outputs: OutputFlags,
+    said: list[str],
 ) -> None:
     """Print the result first, so that a file which cannot be written does not lose it."""
     from pmfi.cli import results
 
-    messages.deliver(results.printed(fit, effects, style, said))
     with messages.working(said):
-        results.write(fit, effects, outputs, said)
+        more = results.extras(fit, effects, request, outputs)
+    messages.deliver(results.printed(fit, effects, more, style, said))
+    with messages.working(said):
+        results.write(fit, effects, request, outputs, said)
     messages.require_convergence(fit.converged)

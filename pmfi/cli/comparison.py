@@ -9,7 +9,6 @@ import pmfi
 from pmfi.cli import messages, results
 from pmfi.cli.flags import Style
 from pmfi.effects.estimators import ESTIMANDS
-from pmfi.files.atomic import atomic_path
 from pmfi.files.tables import write_table
 from pmfi.results import display
 
@@ -69,6 +68,5 @@ def write(result: xr.Dataset, plot: Path | None, effects: Path | None) -> None:
         write_table(rows, effects)
         messages.say("Wrote", str(effects))
     if plot is not None:
-        with atomic_path(plot) as temporary:
-            pmfi.plot.forest(result).savefig(temporary, dpi=results.DPI)
+        results.write_figure(pmfi.plot.forest(result), plot)
         messages.say("Wrote", str(plot))

@@ -11,14 +11,15 @@ from typing import Annotated
 import typer
 
 
-def _flag(panel: str, metavar: str | None, text: str, *names: str) -> typer.models.OptionInfo:
+def flag(panel: str, metavar: str | None, text: str, *names: str) -> typer.models.OptionInfo:
+    """A flag in one panel of the help."""
     return typer.Option(
         *names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False
     )
 
 
 _model, _file, _design, _method, _effect, output = (
-    partial(_flag, panel) for panel in ("Model", "File", "Design", "Method", "Effect", "Output")
+    partial(flag, panel) for panel in ("Model", "File", "Design", "Method", "Effect", "Output")
 )
 
 
@@ -214,6 +215,21 @@ class OutputFlags:
     export_effects: Annotated[
         Path | None, output("FILE", "Write the effects as .csv, .tsv, .xlsx or .parquet.")
     ] = None
+    export_means: Annotated[Path | None, output("FILE", "Write each arm's mean.")] = None
+    export_table_one: Annotated[Path | None, output("FILE", "Write the confounders by arm.")] = None
+    export_weights: Annotated[
+        Path | None, output("FILE", "Write each input row's propensity and weight.")
+    ] = None
+    export_covariance: Annotated[
+        Path | None, output("FILE", "Write the effects' covariance, a pair on each line.")
+    ] = None
+    export_parameters: Annotated[
+        Path | None, output("FILE", "Write the models' parameters, with their covariance.")
+    ] = None
+    e_value: Annotated[bool, output(None, "Also print E-values.", "--e-value")] = False
+    test: Annotated[
+        bool, output(None, "Also test that no arm differs, or with --by no subgroup.", "--test")
+    ] = False
     export_curves: Annotated[
         Path | None, output("FILE", "With a time to an event: write each arm's curve.")
     ] = None
@@ -224,6 +240,11 @@ class OutputFlags:
     export_mice: Annotated[
         Path | None, output("FILE.rds", "MI: write the data sets for R's mice::as.mids.")
     ] = None
+
+
+def paths(outputs: OutputFlags) -> dict[str, Path]:
+    """The files to write, by the name of their flag."""
+    return {name: item for name, item in vars(outputs).items() if isinstance(item, Path)}
 
 
 def flattened(command: Callable[..., None]) -> Callable[..., None]:

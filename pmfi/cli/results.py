@@ -1,16 +1,18 @@
 """A fit's results as text, as JSON and as files."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 import pmfi
 from pmfi import __version__
 from pmfi.cli import messages
-from pmfi.cli.flags import OutputFlags, Style
+from pmfi.cli.flags import OutputFlags, Style, paths
+from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
 from pmfi.files.strict_json import strict
@@ -18,10 +20,13 @@ from pmfi.files.tables import write_table
 from pmfi.files.tables.mice import script_beside
 from pmfi.record import Record
 from pmfi.results import display, tables
-from pmfi.results.estimation import curves
+from pmfi.results.estimation import curves, same_population
 from pmfi.results.fit import Fit
 
-DPI = 200  # Twice Matplotlib's default, so that a plot stays sharp in a document.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DPI = 200  # Twice Matplotlib's default, so that a plot stays sharp in a document.
 _LABELS = ("estimand", "scale", "level", "variance", "by", "measure", "reference", "treated")
 
 
@@ -65,22 +70,59 @@ def pointer(warnings: list[str]) -> list[str]:
     return [f"Read the {count} on standard error before using this result."] * bool(warnings)
 
 
-def printed(fit: Fit, effects: pd.DataFrame, style: Style, warnings: list[str]) -> str:
+def _estimators(effects: pd.DataFrame) -> list[str]:
+    return effects.index.get_level_values("estimator").unique().tolist()
+
+
+def extras(
+    fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any], outputs: OutputFlags
+) -> dict[str, pd.DataFrame]:
+    """The further tables that the flags ask to print."""
+    asked = {"e_values": outputs.e_value and fit.e_value, "tests": outputs.test and fit.test}
+    found = {name: x(_estimators(effects), **request) for name, x in asked.items() if x}
+    return {name: x.to_dataframe(next(iter(x.values())).dims)[[*x]] for name, x in found.items()}
+
+
+def printed(
+    fit: Fit,
+    effects: pd.DataFrame,
+    more: Mapping[str, pd.DataFrame],
+    style: Style,
+    warnings: list[str],
+) -> str:
     """What goes to standard output."""
     if style is Style.json:
         facts = {key: x for key, x in fit.info.items() if key not in ("converged", "warnings")}
         request = {key: x for key, x in effects.attrs.items() if key != "warnings"}
-        return as_json(tidy(effects), fit.converged, warnings, request=request, fit=facts)
+        return as_json(
+            tidy(effects),
+            fit.converged,
+            warnings,
+            request=request,
+            fit=facts,
+            **{name: x.reset_index().to_dict("records") for name, x in more.items()},
+        )
     text = display.as_text(_warning_of(fit, pointer(warnings)), effects)
-    return messages.printable(f"{text}\n{'Seed':<9}{fit.info['settings']['seed']}")
+    parts = [f"{text}\n{'Seed':<9}{fit.info['settings']['seed']}"]
+    parts += [x.to_string(index_names=False, float_format="{:.3g}".format) for x in more.values()]
+    return messages.printable("\n\n".join(parts))
 
 
-def write(fit: Fit, effects: pd.DataFrame, outputs: OutputFlags, warnings: list[str]) -> None:
+def write(
+    fit: Fit,
+    effects: pd.DataFrame,
+    request: Mapping[str, Any],
+    outputs: OutputFlags,
+    warnings: list[str],
+) -> None:
     """Write each file that was asked for."""
     if outputs.save is not None:
         fit.save(outputs.save)
     if outputs.export_effects is not None:
         write_table(tidy(effects).assign(converged=fit.converged), outputs.export_effects)
+    for name, table in _TABLES.items():
+        if (path := getattr(outputs, name)) is not None:
+            write_table(table(fit, effects, request), path)
     if outputs.export_curves is not None or outputs.plot_curves is not None:
         _write_curves(fit, effects, outputs)
     if outputs.export_imputed is not None:
@@ -93,9 +135,10 @@ def write(fit: Fit, effects: pd.DataFrame, outputs: OutputFlags, warnings: list[
         write_report(
             replace(fit._estimation, record=_warning_of(fit, list(warnings))),
             effects,
+            EffectOptions.of(request),
             outputs.report,
         )
-    for path in filter(None, vars(outputs).values()):
+    for path in paths(outputs).values():
         messages.say("Wrote", str(path))
     if outputs.export_mice is not None and (script := script_beside(outputs.export_mice)):
         messages.say("Wrote", f"{script}, which reads it into R with its types")
@@ -107,8 +150,45 @@ def _write_curves(fit: Fit, effects: pd.DataFrame, outputs: OutputFlags) -> None
     if outputs.export_curves is not None:
         write_table(tidy(tables.as_frame(means)), outputs.export_curves)
     if outputs.plot_curves is not None:
-        with atomic_path(outputs.plot_curves) as temporary:
-            pmfi.plot.curves(means).savefig(temporary, dpi=DPI)
+        write_figure(pmfi.plot.curves(means), outputs.plot_curves)
+
+
+def write_figure(figure: "Figure", path: Path) -> None:
+    """Write a figure completely or not at all."""
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=_DPI)
+
+
+def _means(fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any]) -> pd.DataFrame:
+    found = fit._estimation.means(_estimators(effects), EffectOptions.of(request), curves=False)
+    return tidy(tables.as_frame(found))
+
+
+def _table_one(fit: Fit, effects: pd.DataFrame, _: object) -> pd.DataFrame:
+    found = fit.table_one(**same_population(effects))
+    return found.set_axis([f"{part}_{arm}" for part, arm in found.columns], axis=1).reset_index()
+
+
+def _weights(fit: Fit, effects: pd.DataFrame, _: object) -> pd.DataFrame:
+    return fit.unit_weights(**same_population(effects)).reset_index(names="row")
+
+
+def _covariance(fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any]) -> pd.DataFrame:
+    found = fit.effect(_estimators(effects), covariance=True, **request)["covariance"]
+    return found.to_dataframe().reset_index()
+
+
+def _parameters(fit: Fit, *_: object) -> pd.DataFrame:
+    return fit.parameters.to_dataframe().join(fit.parameter_covariance.to_pandas()).reset_index()
+
+
+_TABLES: dict[str, Callable[[Fit, pd.DataFrame, Mapping[str, Any]], pd.DataFrame]] = {
+    "export_means": _means,
+    "export_table_one": _table_one,
+    "export_weights": _weights,
+    "export_covariance": _covariance,
+    "export_parameters": _parameters,
+}
 
 
 def remember(fit: Fit, warnings: list[str]) -> None:

@@ -85,14 +85,17 @@ def effect(flags: EffectFlags) -> dict[str, Any]:
     return {**plain, "clip": clip, "variance": _variance(flags)}
 
 
-def _times(text: str | None) -> float | list[float] | None:
-    if text is None:
-        return None
+def numbers(flag: str, text: str) -> list[float]:
+    """The numbers of a list."""
     try:
-        times = [float(part) for part in text.split(",")]
+        return [float(part) for part in text.split(",")]
     except ValueError:
-        raise OptionError(f"--at takes times such as 5 or 1,2.5,5, not {text!r}.") from None
-    return times if len(times) > 1 else times[0]
+        raise OptionError(f"{flag} takes numbers such as 5 or 1,2.5,5, not {text!r}.") from None
+
+
+def _times(text: str | None) -> float | list[float] | None:
+    times = [] if text is None else numbers("--at", text)
+    return times if len(times) > 1 else next(iter(times), None)
 
 
 def _variance(flags: EffectFlags) -> "str | pmfi.Jackknife | pmfi.Bootstrap":

@@ -23,7 +23,7 @@ BALANCED = 0.1  # The usual bound on a standardised mean difference.
 class Terms(NamedTuple):
     """Each number, two-level column and level of another column, along the last axis.
 
-    `means` and `kurtosis` are indexed (weighting, arm, term), and `pair_smd` (pair, weighting,
+    `means`, `sd`, `kurtosis` are indexed (weighting, arm, term), and `pair_smd` (pair, weighting,
     term). The others are indexed (weighting, term), and are those of the least alike pair of arms.
     """
 
@@ -34,6 +34,7 @@ class Terms(NamedTuple):
     variance_ratio: Array
     kurtosis: Array
     pair_smd: Array
+    sd: Array
 
 
 def terms(
@@ -74,6 +75,7 @@ def terms(
             np.where(number, _worst(ratio, np.log(ratio)), np.nan),
             kurtosis,
             smd,
+            np.where(number, np.sqrt(variance), np.nan),
         )
 
 

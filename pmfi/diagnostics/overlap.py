@@ -13,6 +13,7 @@ from pmfi.diagnostics.weighted_sums import (
     least_chances,
     levels_of,
     log_odds,
+    row_weights,
     weighted_sums,
 )
 from pmfi.imputation.completed import Completed
@@ -38,11 +39,15 @@ def overlap(completed: Completed, estimand: str, treated: int | None = None) -> 
     start = max(0.0, 1 - 1.5 * (1 - low)) if 2 / 3 < low < 1 else 0.0
     stop = min(1.0, 1.5 * high) if 0 < high < 1 / 3 else 1.0
     edges = np.linspace(start, stop, _BINS + 1)
-    shares, quantiles = [], []
+    lines = (row_weights(block, estimand, treated)[len(members) :] for block in completed.blocks())
+    after = np.concatenate([item.sum(axis=0) for item in lines])
+    shares, weighted, quantiles = [], [], []
     for line, rows in product(chances, members):
         values, part = line[rows], weights[rows]
         shares.append(np.histogram(values.clip(start, stop), edges, weights=part)[0] / part.sum())
-        quantiles.append(_quantiles(values, _PROBABILITIES, part))
+        part = after[rows]
+        weighted.append(np.histogram(values.clip(start, stop), edges, weights=part)[0] / part.sum())
+        quantiles.append(_quantiles(values, _PROBABILITIES, weights[rows]))
     # With several arms, each row has a chance of each.
     dims = ("chance_of", "arm") if arms.several else ("arm",)
     shape = *[len(members)] * len(dims), -1
@@ -55,6 +60,7 @@ def overlap(completed: Completed, estimand: str, treated: int | None = None) -> 
             "extreme_share": sums.extreme,
             "quantiles": ((*dims, "probability"), np.reshape(quantiles, shape)),
             "share": ((*dims, "propensity"), np.reshape(shares, shape)),
+            "weighted_share": ((*dims, "propensity"), np.reshape(weighted, shape)),
         },
         {
             **dict.fromkeys(dims, arms.labels),

@@ -83,7 +83,8 @@ def extreme_bounds(completed: Completed) -> tuple[float, float]:
     return least[TREATED], 1 - least[CONTROL]
 
 
-def _weights(block: LongRows, estimand: str, treated: int | None) -> Array:
+def row_weights(block: LongRows, estimand: str, treated: int | None) -> Array:
+    """Each long row's weight in each arm: before weighting, and then after."""
     completed = block.completed
     arm = block.column(completed.treatment)
     chances = [item.clip(_TINY, 1 - _TINY) for item in completed.propensities(block.rows)]
@@ -106,7 +107,7 @@ def weighted_sums(
     sums = {name: np.zeros((prod(shape), len(levels[name] or range(4)))) for name in names}
     (totals, squares, largest), extreme = np.zeros((3, prod(shape))), 0.0
     for block in completed.blocks():
-        by_row = by_unit = _weights(block, estimand, treated)
+        by_row = by_unit = row_weights(block, estimand, treated)
         if by_row.shape[1] > len(block.units):
             by_unit = np.add.reduceat(by_row, np.cumsum(block.counts) - block.counts, axis=1)
         totals += by_unit.sum(axis=1)

@@ -230,15 +230,23 @@ def require_identified(prepared: PreparedModel) -> None:
 
 
 def parameter_table(
-    prepared: PreparedModel, values: Array, errors: Array, limits: Iterable[Array]
+    prepared: PreparedModel, values: Array, covariance: Array, limits: Iterable[Array]
 ) -> xr.Dataset:
-    """The parameters in the user's units. An aliased one has no value."""
-    aliased = np.isin(prepared.labels, prepared.aliased)
+    """The parameters in the user's units, with their covariance. An aliased one has no value."""
+    aliased, errors = (
+        np.isin(prepared.labels, prepared.aliased),
+        np.sqrt(np.diag(covariance).clip(0)),
+    )
     columns = dict(
         zip(("estimate", "se", "lower", "upper"), (values, errors, *limits), strict=True)
     )
-    variables = {name: ("parameter", np.where(aliased, np.nan, x)) for name, x in columns.items()}
-    return xr.Dataset(variables, {"parameter": prepared.labels})
+    found = xr.Dataset(
+        {name: ("parameter", np.where(aliased, np.nan, x)) for name, x in columns.items()},
+        dict.fromkeys(("parameter", "other_parameter"), prepared.labels),
+    )
+    unknown = np.isnan(found["se"].values)
+    matrix = np.where(unknown | unknown[:, None], np.nan, covariance)
+    return found.assign(covariance=(("parameter", "other_parameter"), matrix))
 
 
 @np.errstate(all="ignore")
@@ -246,7 +254,7 @@ def describe_maximum(
     prepared: PreparedModel,
     values: Array,
     jacobian: Array,
-    variances: Array,
+    covariance: Array,
     faults: Faults,
     df: float,
 ) -> xr.Dataset:
@@ -254,6 +262,6 @@ def describe_maximum(
     held = ~jacobian[:, prepared.free].any(axis=1)
     if not prepared.joint.in_use.all():
         values = np.where(jacobian[:, prepared.joint.in_use].any(axis=1), values, np.nan)
-    variances = np.where(faults.undetermined | held, np.nan, variances)
-    pooled = pool(values[None], variances[None], df)
-    return parameter_table(prepared, values, pooled.se, pooled.interval(0.95))
+    covariance = np.where(faults.undetermined | held, np.nan, covariance)
+    pooled = pool(values[None], np.diag(covariance)[None], df)
+    return parameter_table(prepared, values, covariance, pooled.interval(0.95))

@@ -92,10 +92,10 @@ def fit_prepared(
     prepared = replace(prepared, joint=likelihood.problem.joint)
     values, jacobian = prepared.joint.reported(solution.parameters)
     with np.errstate(all="ignore"):
-        variances = np.einsum("ij,ij->i", jacobian @ sandwich.parameter_covariance, jacobian)
+        covariance = jacobian @ sandwich.parameter_covariance @ jacobian.T
     effects, df = sandwich.estimates(error), context.sampling.degrees_of_freedom
     faults = inspect_maximum(prepared, solution, jacobian, Dependent(likelihood, target, effects))
-    parameters = analysis.describe_maximum(prepared, values, jacobian, variances, faults, df)
+    parameters = analysis.describe_maximum(prepared, values, jacobian, covariance, faults, df)
     notes = [*faults.notes, *steadying_notes(prepared), *analysis.kink_notes(problem)]
     support, weights = likelihood.support, sandwich.linearisation.fractional_weights
     imputed, models = None, nuisance_problem(likelihood.problem)

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array, Columns
+from pmfi.effects.contrasts import Quantities
 from pmfi.effects.estimators import population
 from pmfi.effects.nuisance import (
     Nuisance,
     nuisance_problem,
 )
-from pmfi.effects.pooling import pool
 from pmfi.effects.resampling import Refit, Resampling, refit, resample
 from pmfi.effects.sandwich import Estimates, Sandwich
 from pmfi.effects.totals import Target
@@ -264,9 +264,11 @@ def _pooled_parameters(
     values, jacobians = zip(
         *(prepared.joint.reported(x.parameters) for x in solutions), strict=True
     )
-    variances = [np.diag(x @ c @ x.T) for x, c in zip(jacobians, covariances, strict=True)]
-    pooled = pool(np.array(values), np.array(variances), context.sampling.degrees_of_freedom)
-    return analysis.parameter_table(prepared, pooled.estimate, pooled.se, pooled.interval(0.95))
+    within = np.mean([x @ c @ x.T for x, c in zip(jacobians, covariances, strict=True)], axis=0)
+    found = Quantities(np.array(values), np.broadcast_to(within, (len(values), *within.shape)))
+    pooled = found.pooled(context.sampling.degrees_of_freedom)
+    limits = pooled.interval(0.95)
+    return analysis.parameter_table(prepared, pooled.estimate, found.total_covariance, limits)
 
 
 def _without_outcome(problem: Problem, context: FitContext) -> Problem:

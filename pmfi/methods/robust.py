@@ -168,7 +168,7 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     dependent = Dependent(plain.rows, analysis.main_target(prepared), effects)
     faults = inspect_maximum(prepared, plain.solution, jacobian, dependent)
     parameters = analysis.describe_maximum(
-        prepared, reported, jacobian, variances[own.stop :], faults, df
+        prepared, reported, jacobian, covariance[own.stop :, own.stop :], faults, df
     )
     wide, warnings = replace(wide, joint=imputed.likelihood.problem.joint), faults.warnings
     if not imputed.solution.converged or not wide.weak_priors:

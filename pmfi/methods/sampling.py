@@ -40,7 +40,7 @@ def describe_posterior(
     values[:, ~sampled] = np.nan
     limits = np.quantile(values, [0.025, 0.975], axis=0)
     table = analysis.parameter_table(
-        prepared, values.mean(axis=0), values.std(axis=0, ddof=1), limits
+        prepared, values.mean(axis=0), np.atleast_2d(np.cov(values.T)), limits
     )
     chains, length, _ = draws.shape
     coords = {

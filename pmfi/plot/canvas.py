@@ -7,14 +7,17 @@ from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 from pmfi.errors import OptionError
+from pmfi.plot.fonts import with_fonts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colours. Series differ in marker or line style too.
-BLUE, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#666666"
-_ARM_COLOURS = (BLUE, ORANGE, GREEN, "#e69f00", "#56b4e9")
+# Each colour has one meaning in every plot. Series differ in marker or line style too.
+INK, GREY = "#1a1a1a", "#777777"  # A result or an observed value, and what it is compared with.
+IMPUTED, ALARM = "#cc79a7", "#b2182b"  # An imputed value, and where a result can not be trusted.
+_ARM_COLOURS = ("#0072b2", "#e08214", "#009e73", "#56b4e9", "#c9b400")
+METHOD_COLOURS = ("#332288", "#999933", "#882255", "#8c6d4f", "#8f7fd4", "#225555")
 
 # For any text with a user's words in it, where a dollar sign must not start mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -95,7 +98,7 @@ def finish(ax: "Axes", x: str, y: str = "") -> "Figure":
     """Label the axes, and return the whole figure that they are in."""
     ax.set_xlabel(fill(x, 70), **PLAIN)
     ax.set_ylabel("\n".join(fill(line, 40) for line in y.split("\n")), **PLAIN)
-    return ax.figure.figure
+    return with_fonts(ax.figure.figure)
 
 
 def message(ax: "Axes | None", text: str) -> "Figure":
@@ -103,4 +106,4 @@ def message(ax: "Axes | None", text: str) -> "Figure":
     ax = axes(ax, 1.0)
     ax.set_axis_off()
     ax.text(0.5, 0.5, fill(text, 70), ha="center", va="center", transform=ax.transAxes, **PLAIN)
-    return ax.figure.figure
+    return with_fonts(ax.figure.figure)

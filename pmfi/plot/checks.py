@@ -13,7 +13,7 @@ from pmfi.diagnostics.balance import BALANCED
 from pmfi.diagnostics.weights import RELIABLE_K
 from pmfi.errors import OptionError, listing, require_choice
 from pmfi.plot import canvas
-from pmfi.plot.canvas import BLUE, GUIDE, ORANGE, PLAIN
+from pmfi.plot.canvas import ALARM, GREY, GUIDE, IMPUTED, INK, PLAIN
 
 _MOST_PATTERNS, _MOST_PANELS, _HISTOGRAM_BARS = 12, 4, 40  # About what one figure shows legibly.
 _COUNTED = {
@@ -65,8 +65,8 @@ def balance(data: xr.Dataset, ax: Axes | None) -> Figure:
     for bound in (-BALANCED, BALANCED):
         ax.axvline(bound, linestyle="--", **GUIDE)
     ax.hlines(places, before, after, color="#cccccc", linewidth=1, zorder=1)
-    ax.plot(before, places, "o", color=ORANGE, fillstyle="none", label="Before weighting")
-    ax.plot(after, places, "o", color=BLUE, label=f"Weighted for {data.attrs['estimand'].upper()}")
+    ax.plot(before, places, "o", color=GREY, fillstyle="none", label="Before weighting")
+    ax.plot(after, places, "o", color=INK, label=f"Weighted for {data.attrs['estimand'].upper()}")
     marks = np.where(data["incomplete"].values, " (incomplete)", "")
     canvas.label_rows(ax, np.char.add(data["term"].values, marks))
     canvas.legend(ax)
@@ -85,11 +85,14 @@ def overlap(data: xr.Dataset, ax: Axes | None) -> Figure:
         part = data.sel(arm=arm)
         size = part["effective_size"].sel(weighting="after").item()
         label = f"{arm.capitalize()}: {part['rows'].item():,.0f} rows, worth {size:,.0f} weighted"
-        ax.bar(centres, sign * part["share"], 0.92 * width, color=colour, label=label)
+        ax.bar(centres, sign * part["share"], 0.92 * width, color=colour, alpha=0.55, label=label)
+        edges = np.r_[centres - width / 2, centres[-1] + width / 2]
+        ax.stairs(sign * part["weighted_share"], edges, color=colour, linewidth=1.6)
+    ax.plot([], color=GREY, linewidth=1.6, label="Outlines: after weighting")
     ax.axhline(0, **GUIDE)
     ax.set_xlim(centres[0] - width, centres[-1] + width)
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):.3g}%")
-    canvas.legend(ax)
+    canvas.legend(ax, 2)
     return canvas.finish(ax, "Propensity", "Share of the arm")
 
 
@@ -98,19 +101,31 @@ def _overlap_of_several(data: xr.Dataset, ax: Axes | None) -> Figure:
     edges = np.r_[centres, 2 * centres[-1] - centres[-2]] - (centres[1] - centres[0]) / 2
     if ax is not None:
         raise OptionError("With several arms, this plot has a panel for each. Leave out ax.")
-    figure = canvas.new_figure(canvas.WIDTH, 0.8 + 1.7 * len(arms))
-    for place, target in enumerate(arms):
-        ax = canvas.tidy(figure.add_subplot(len(arms), 1, place + 1))
+    figure, entries = canvas.new_figure(8.4, 0.8 + 1.7 * len(arms)), {}
+    panels = figure.subplots(len(arms), 2, sharey="row")
+    for (place, side), ax in np.ndenumerate(panels):
+        canvas.tidy(ax)
         for k, arm in enumerate(arms):
             rows, size = data["rows"][k].item(), data["effective_size"][-1, k].item()
             label = f"{arm}: {rows:,.0f} rows, worth {size:,.0f} weighted"
             style: dict[str, Any] = {"color": canvas.arm_colour(k), "linestyle": canvas.arm_line(k)}
-            ax.stairs(data["share"][place, k], edges, linewidth=1.4, label=label, **style)
+            shares = data[("share", "weighted_share")[side]][place, k]
+            entries[label] = ax.stairs(shares, edges, linewidth=1.4, **style)
         ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
         if not place:
-            canvas.legend(ax, 2)
-        canvas.finish(ax, f"Chance of being in {target}", "Share of the arm")
-    return figure
+            ax.set_title(f"{('Before', 'After')[side]} weighting", fontsize="medium")
+        canvas.finish(ax, f"Chance of being in {arms[place]}", "Share of the arm" * (not side))
+    box = figure.legend(
+        entries.values(),
+        entries,
+        loc="outside upper left",
+        ncols=2,
+        frameon=False,
+        fontsize="small",
+    )
+    for text in box.get_texts():
+        text.set(**PLAIN)
+    return canvas.with_fonts(figure)
 
 
 def weights(data: xr.Dataset, ax: Axes | None) -> Figure:
@@ -122,14 +137,14 @@ def weights(data: xr.Dataset, ax: Axes | None) -> Figure:
     if "pareto_k" in data and np.isfinite(shapes := data["pareto_k"].values).any():
         # An infinite k is the worst there is, and must not drop out of the picture.
         top = max(1.0, shapes[np.isfinite(shapes)].max())
-        ax.plot(sizes, shapes.clip(max=top), ".", color=BLUE, alpha=0.6, rasterized=True)
+        ax.plot(sizes, shapes.clip(max=top), ".", color=INK, alpha=0.6, rasterized=True)
         bound = f"Unreliable above {RELIABLE_K}: {np.sum(shapes > RELIABLE_K):,} of {len(sizes):,}"
-        ax.axhline(RELIABLE_K, color=ORANGE, linestyle="--", label=bound)
+        ax.axhline(RELIABLE_K, color=ALARM, linestyle="--", label=bound)
         ax.set_xlim(left=0)
         canvas.legend(ax)
         return canvas.finish(ax, label, "Pareto k")
     edges = np.linspace(1, max(data["points"].values.max(), 2) + 1e-9, _HISTOGRAM_BARS + 1)
-    ax.hist(sizes, edges.tolist(), color=BLUE)
+    ax.hist(sizes, edges.tolist(), color=IMPUTED)
     ax.set_title(fill(data.attrs.get("note", ""), 85), fontsize="small", loc="left")
     return canvas.finish(ax, label, "Incomplete rows")
 
@@ -193,7 +208,7 @@ def _ranks(data: xr.Dataset, name: str, ax: Axes) -> Figure:
 def _imputed_column(data: xr.Dataset, name: str, ax: Axes, imputed: str = "Imputed") -> Figure:
     """Cumulative distributions, which stay true for weighted nodes where a density would not."""
     part, own = data.sel(column=name), data["term_column"].values == name
-    for k, (source, colour, style) in enumerate((("Observed", BLUE, "-"), (imputed, ORANGE, "--"))):
+    for k, (source, colour, style) in enumerate((("Observed", INK, "-"), (imputed, IMPUTED, "--"))):
         label = f"{source} ({part['rows'].values[k]:,})"
         if own.any():
             places = np.arange(own.sum()) - 0.2 + 0.4 * k
@@ -217,7 +232,7 @@ def hazards(data: xr.Dataset, ax: Axes | None) -> Figure:
     ax.axvline(0, **GUIDE)
     for bound in (-2, 2):
         ax.axvline(bound, linestyle="--", **GUIDE)
-    ax.plot(data["trend"], np.arange(data.sizes["term"]), "o", color=BLUE)
+    ax.plot(data["trend"], np.arange(data.sizes["term"]), "o", color=INK)
     canvas.label_rows(ax, data["term"].values)
     return canvas.finish(ax, "Rise of the log hazard ratio with time, in standard errors")
 
@@ -226,13 +241,13 @@ def convergence(data: xr.Dataset, ax: Axes | None) -> Figure:
     """For Markov chains, each parameter's R-hat; otherwise the approach to the maximum."""
     ax = canvas.axes(ax)
     if "r_hat" in data:
-        ax.plot(data["effective_size"], data["r_hat"], "o", color=BLUE, label="A parameter")
-        ax.axhline(1.05, color=ORANGE, linestyle="--", label="pmfi warns above 1.05")
+        ax.plot(data["effective_size"], data["r_hat"], "o", color=INK, label="A parameter")
+        ax.axhline(1.05, color=ALARM, linestyle="--", label="pmfi warns above 1.05")
         ax.set_xlim(left=0)
         canvas.legend(ax)
         return canvas.finish(ax, "Effective number of posterior draws", "R-hat")
     label = "Converged" if data["converged"].item() else "Did not converge"
-    ax.semilogy(data["iteration"], data["distance"].clip(min=1e-16), "o-", color=BLUE, label=label)
+    ax.semilogy(data["iteration"], data["distance"].clip(min=1e-16), "o-", color=INK, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     canvas.legend(ax)
     return canvas.finish(ax, "Iteration", "Distance to the maximum\n(standard errors)")
@@ -243,8 +258,8 @@ def stability(data: xr.Dataset, ax: Axes | None) -> Figure:
     if data.sizes["imputations"] < 2:
         return canvas.message(ax, data.attrs.get("note", "There are too few imputations to vary."))
     ax, counts, estimate = canvas.axes(ax), data["imputations"].values, data["estimate"].values
-    band: dict[str, Any] = {"color": BLUE, "linewidth": 0}
-    ax.plot(counts, estimate, ".-", color=BLUE, label="Estimate")
+    band: dict[str, Any] = {"color": INK, "linewidth": 0}
+    ax.plot(counts, estimate, ".-", color=INK, label="Estimate")
     ax.fill_between(counts, data["lower"], data["upper"], alpha=0.15, label="95% interval", **band)
     if "monte_carlo_error" in data:
         error, label = 2 * data["monte_carlo_error"].values, "± 2 Monte Carlo errors"

@@ -1,5 +1,6 @@
 """Plots of effects: across methods, and across departures from missing at random."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,14 +9,15 @@ import xarray as xr
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError
 from pmfi.plot import canvas
-from pmfi.plot.canvas import BLUE, GREEN, GREY, GUIDE, ORANGE, PINK
+from pmfi.plot.canvas import ALARM, GREY, GUIDE, INK
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-_STYLES = {"aipw": (BLUE, "o"), "ipw": (ORANGE, "s"), "hajek": (GREEN, "D")}
+_MARKERS = {"aipw": "o", "ipw": "s", "hajek": "D", "regression": "^"}
 _LIMITS = ("estimate", "lower", "upper")
 
 
@@ -55,10 +57,10 @@ def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     step, places = 0.7 / len(estimators), np.arange(len(methods))
     for k, name in enumerate(estimators):
         estimate, lower, upper = (comparison[x].sel(estimator=name).values for x in _LIMITS)
-        colour, marker = _STYLES.get(name, (PINK, "^"))
+        marker, face = _MARKERS.get(name, "v"), INK if name == "aipw" else "white"
         heights = places - 0.35 + (k + 0.5) * step
-        axes.hlines(heights, lower, upper, color=colour)
-        axes.plot(estimate, heights, marker, color=colour, label=name)
+        axes.hlines(heights, lower, upper, color=INK, linewidth=1.2)
+        axes.plot(estimate, heights, marker, color=INK, markerfacecolor=face, label=name)
     failed = comparison["estimate"].isnull().all("estimator").values
     across = axes.get_yaxis_transform()
     for place in places[failed]:
@@ -78,6 +80,22 @@ def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
         _plain_numbers(axes.xaxis)
     canvas.legend(axes)
     return canvas.finish(axes, _effect_label(comparison))
+
+
+def intervals(effects: "pd.DataFrame", labels: Sequence[str], title: str) -> "Figure":
+    """The rows of `Fit.summary`, each with its interval."""
+    axes, null = canvas.axes(None, 0.9 + 0.28 * len(effects)), _null(effects)
+    names, places = effects.index.get_level_values("estimator"), np.arange(len(effects))
+    axes.hlines(places, effects["lower"], effects["upper"], color=INK, linewidth=1.2)
+    for place, name, estimate in zip(places, names, effects["estimate"], strict=True):
+        face = INK if name == "aipw" else "white"
+        axes.plot(estimate, place, _MARKERS.get(name, "v"), color=INK, markerfacecolor=face)
+    axes.axvline(null, linestyle="--", **GUIDE)
+    if null:
+        axes.set_xscale("log")
+        _plain_numbers(axes.xaxis)
+    canvas.label_rows(axes, labels)
+    return canvas.finish(axes, title)
 
 
 def sensitivity(result: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
@@ -101,14 +119,14 @@ def sensitivity(result: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     _require(result, "coefficient", "pmfi.sensitivity")
     axes, grid = canvas.axes(ax, 4.2), np.atleast_1d(result["coefficient"].values)
     estimate, lower, upper = (np.atleast_1d(result[name].values) for name in _LIMITS)
-    axes.fill_between(grid, lower, upper, color=BLUE, alpha=0.15, linewidth=0)
-    axes.vlines(grid, lower, upper, color=BLUE, alpha=0.3, linewidth=1)
-    axes.plot(grid, estimate, "o-", color=BLUE, label=f"Estimate ({result.attrs['estimator']})")
+    axes.fill_between(grid, lower, upper, color=INK, alpha=0.15, linewidth=0)
+    axes.vlines(grid, lower, upper, color=INK, alpha=0.3, linewidth=1)
+    axes.plot(grid, estimate, "o-", color=INK, label=f"Estimate ({result.attrs['estimator']})")
     axes.axhline(_null(result), linestyle="--", **GUIDE)
     axes.axvline(0, linestyle=":", label="Missing at random", **GUIDE)
     for name, colour, marker, label in (
-        ("interval_tipping_point", ORANGE, "D", "Interval meets the null"),
-        ("estimate_tipping_point", GREEN, "s", "Estimate meets the null"),
+        ("interval_tipping_point", ALARM, "D", "Interval meets the null"),
+        ("estimate_tipping_point", ALARM, "s", "Estimate meets the null"),
     ):
         points = np.atleast_1d(result[name].values)
         if len(points := points[np.isfinite(points)]):
@@ -132,7 +150,7 @@ def _require(result: object, coordinate: str, maker: str) -> None:
         raise OptionError(f"This plot takes the dataset that {maker} returns. Pass that.")
 
 
-def _null(result: xr.Dataset) -> float:
+def _null(result: "xr.Dataset | pd.DataFrame") -> float:
     return float(SCALES[result.attrs["scale"]].logarithmic)
 
 

@@ -99,7 +99,8 @@ class Diagnostics:
             treated: As in `Fit.effect`.
 
         Returns:
-            By `arm`: the propensity's `quantiles`, and the `share` of the arm in each of its bins.
+            By `arm`: the propensity's `quantiles`, and the arm's `share` and `weighted_share` in
+            each of its bins.
             Before and after `weighting`: the `effective_size`, and the `largest_share` of the arm's
             weight that one row has. `extreme_share` is the share of the sample with a propensity
             outside `attrs["extreme_bounds"]`. With several arms, `chance_of` says whose propensity

@@ -43,19 +43,23 @@ def facts(record: Record) -> dict[str, Any]:
 
 def title(record: Record, effects: pd.DataFrame) -> str:
     """What was estimated, and by which method."""
-    completed = record.completed
-    about, arms, outcome = record.about, completed.arms, completed.table[completed.outcome]
-    levels = outcome.levels or (0, 1)
-    event = f" = {levels[1]}" if isinstance(levels[0], str) else ""
+    about, arms = record.about, record.completed.arms
     wide = "robust " * (about.method == "mi" and about.settings["options"].get("robust", False))
-    endpoint = effects.attrs.get("endpoint") or about.endpoint or outcome.name + event
     heading = ESTIMANDS[effects.attrs["estimand"]].title
     if "treated" in effects.attrs:
         heading = f"Average effect, among those in {effects.attrs['treated']},"
     return (
-        f"{heading} of {arms.column} ({comparison(record, effects, 'vs')}) on {endpoint}, by "
-        f"{wide}{METHODS[about.method]}"
+        f"{heading} of {arms.column} ({comparison(record, effects, 'vs')}) on "
+        f"{endpoint(record, effects)}, by {wide}{METHODS[about.method]}"
     )
+
+
+def endpoint(record: Record, effects: pd.DataFrame) -> str:
+    """What the effects are on."""
+    outcome = record.completed.table[record.completed.outcome]
+    levels = outcome.levels or (0, 1)
+    event = f" = {levels[1]}" if isinstance(levels[0], str) else ""
+    return effects.attrs.get("endpoint") or record.about.endpoint or outcome.name + event
 
 
 def comparison(record: Record, effects: pd.DataFrame, versus: str) -> str:
@@ -67,10 +71,10 @@ def comparison(record: Record, effects: pd.DataFrame, versus: str) -> str:
     return f"{compared} {versus} {effects.attrs['reference']}"
 
 
-def formatted(effects: pd.DataFrame) -> pd.DataFrame:
-    """Estimates as text, rounded to three digits of the standard error."""
+def formatted(effects: pd.DataFrame, significant: int = 3) -> pd.DataFrame:
+    """Estimates as text, rounded to so many digits of the standard error."""
     errors = effects["se"][effects["se"] > 0]
-    digits = 2 - int(np.floor(np.log10(errors.min()))) if len(errors) else 3
+    digits = significant - 1 - int(np.floor(np.log10(errors.min()))) if len(errors) else 3
     style = f"{{:.{max(digits, 0)}f}}" if -7 < digits < 9 else "{:.4g}"
     text = effects[["estimate", "se", "lower", "upper"]].map(style.format)
     if "missing_information" in effects:
@@ -217,7 +221,7 @@ def as_html(record: Record, effects: pd.DataFrame) -> str:
         for label, text in description(record, effects)
     )
     warnings = "".join(
-        f'<p style="border-left:4px solid #d55e00;padding-left:.6em">'
+        f'<p style="border-left:4px solid #b2182b;padding-left:.6em">'
         f"<b>Warning.</b> {escape(text)}</p>"
         for text in record.about.warnings
     )

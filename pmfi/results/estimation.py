@@ -22,6 +22,7 @@ from pmfi.errors import ModelError, OptionError, listing, require_between, warn
 from pmfi.progress import progress_bar
 from pmfi.record import Record
 from pmfi.results import follow_up, tables
+from pmfi.results.e_values import e_values
 from pmfi.results.subgroups import subgroup_df, subgroup_warnings, subgroups
 from pmfi.threads import single_thread
 
@@ -183,11 +184,23 @@ class Estimation:
         attrs["hypothesis"] = null if differ else "no arm differs from the reference"
         return tables.dataset(columns, {k: x for k, x in axes.items() if k not in over}, attrs)
 
+    def e_values(self, estimator: str | Sequence[str], options: EffectOptions) -> xr.Dataset:
+        """The result of `Fit.e_value`."""
+        measure = follow_up.measure_of(self.record.about, self.request(options))
+        return e_values(
+            self.record, measure, lambda x: self.effect(estimator, replace(options, scale=x))
+        )
+
     def means(
-        self, estimator: str | Sequence[str], options: EffectOptions, covariance: bool = False
+        self,
+        estimator: str | Sequence[str],
+        options: EffectOptions,
+        covariance: bool = False,
+        curves: bool = True,
     ) -> xr.Dataset:
-        """The result of `Fit.means`."""
-        options = follow_up.for_means(self.record.about, options)
+        """The result of `Fit.means`. Unless `curves`, the default time is that of an effect."""
+        whole = follow_up.for_means(self.record.about, options)
+        options = whole if curves else options
         names = self.estimators(estimator, options)
         found = self.arm_means(options)
         means = Quantities.at(found.estimates, found.places(names))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmfi.diagnostics.table_one import table_one, unit_weights
 from pmfi.effects.equations import EstimatingFunction
 from pmfi.effects.options import Clip, EffectOptions, Times
 from pmfi.effects.resampling import Resampling
@@ -261,6 +262,71 @@ class Fit:
         """
         return self._estimation.posterior_effect(EffectOptions(estimand, scale, level=level))
 
+    def e_value(self, estimator: str | Sequence[str] = "aipw", **options: Any) -> xr.Dataset:
+        """How strong an unmeasured confounder would have to be to explain the effect away.
+
+        Args:
+            estimator: As in `effect`.
+            **options: The keyword arguments of `effect`. The outcome decides the scale.
+
+        Returns:
+            A dataset of the `risk_ratio`, its `e_value`, and the `limit_e_value` of the limit that
+            is nearer to no effect. `attrs["conversion"]` says if the risk ratio is approximate.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1), seed=1)
+            >>> print(f"{fit.e_value()['e_value']:.0f}")
+            4
+        """
+        return self._estimation.e_values(estimator, EffectOptions.of(options))
+
+    def table_one(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
+        """Each confounder by arm, before and after weighting. Imputed values count.
+
+        Args:
+            estimand: The population to weight to, as in `effect`.
+            treated: As in `effect`.
+
+        Returns:
+            A data frame with a row for each number or level. By arm it has the rows `missing`, the
+            `mean` (of a level, its share), `sd`, `weighted_mean` and `weighted_sd`, and then the
+            `smd` before and after. `attrs` has each arm's `rows` and `effective_size`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1), seed=1)
+            >>> fit.table_one().loc["x2", "missing"].tolist()
+            [248.0, 101.0]
+        """
+        request = self._estimation.request(EffectOptions(estimand, treated=treated))
+        return table_one(self._record.completed, estimand, self._estimation.treated(request))
+
+    def unit_weights(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
+        """Each row's propensity and weight, averaged over its imputed values.
+
+        Standard errors that other software computes from these leave out the imputation.
+
+        Args:
+            estimand: The population to weight to, as in `effect`.
+            treated: As in `effect`.
+
+        Returns:
+            A data frame with the input's index, and NaN in any row that was not used. `weight`
+            includes any sampling weight. With several arms, each has a `propensity_…`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1), seed=1)
+            >>> list(fit.unit_weights("att"))
+            ['propensity', 'weight']
+        """
+        request = self._estimation.request(EffectOptions(estimand, treated=treated))
+        return unit_weights(self._record.completed, estimand, self._estimation.treated(request))
+
     def imputed(self, format: str = "long") -> pd.DataFrame:
         """The model's columns, completed.
 
@@ -358,7 +424,7 @@ class Fit:
         """
         from pmfi.results.report import write_report
 
-        write_report(self._estimation, self.summary(**options), path)
+        write_report(self._estimation, self.summary(**options), EffectOptions.of(options), path)
 
     def to_arviz(self, *, draws: int | None = None) -> "az.InferenceData | xr.DataTree":
         """The draws for ArviZ and `pm.sample_posterior_predictive`, under the names of `graph`.
@@ -416,6 +482,13 @@ class Fit:
     def parameters(self) -> xr.Dataset:
         """The parameters in the data's units, with 95% intervals. For MI, the posterior's."""
         return self._record.parameters.copy(deep=True)
+
+    @property
+    def parameter_covariance(self) -> xr.DataArray:
+        """The covariance of `parameters`, over `parameter` and `other_parameter`."""
+        if (stored := self._record.checks.get("parameters")) is None:
+            raise OptionError("This fit was saved without its parameters' covariance. Fit again.")
+        return stored["covariance"].copy(deep=True)
 
     @property
     def weights(self) -> xr.Dataset:

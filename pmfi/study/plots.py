@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from pmfi.arrays import Array
 from pmfi.errors import OptionError, require_choice
-from pmfi.plot.canvas import new_figure
+from pmfi.plot.canvas import METHOD_COLOURS, new_figure
+from pmfi.plot.fonts import with_fonts
 from pmfi.study.summary import STATISTICS, summarise
 
 if TYPE_CHECKING:
@@ -80,7 +82,7 @@ def plot(
     figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
     if failed := int(summary["failed"].sum()):
         figure.supxlabel(f"Leaves out {failed:,} failed estimates.", fontsize="small")
-    return figure
+    return with_fonts(figure)
 
 
 def _dots(
@@ -92,7 +94,7 @@ def _dots(
         axis.errorbar(
             [float(part[name]) for part in parts],
             np.arange(len(cells)) + (k - (count - 1) / 2) / (count + 1),
-            xerr=[_Z_95 * float(part[f"{name}_mcse"]) for part in parts],
+            xerr=np.transpose([_margins(part, name) for part in parts]),
             linestyle="none",
             **_style(k, method),
         )
@@ -113,7 +115,7 @@ def _curves(axis: "Axes", summary: xr.Dataset, name: str, x: str) -> None:
     places = values if numeric else np.arange(len(values))
     for k, method in enumerate(summary["method"].values):
         part = summary.isel(method=k)
-        margin = _Z_95 * part[f"{name}_mcse"].values
+        margin = _margins(part, name)
         axis.errorbar(places, part[name].values, margin, capsize=2, **_style(k, method))
     if numeric and 0 < _LOG_AXIS_RATIO * values[0] <= values[-1]:
         axis.set_xscale("log")
@@ -126,6 +128,13 @@ def _curves(axis: "Axes", summary: xr.Dataset, name: str, x: str) -> None:
         axis.set_ylim(top=min(axis.get_ylim()[1], 1.005))
 
 
+def _margins(part: xr.Dataset, name: str) -> Array:
+    """How far a statistic's interval reaches down and up. A coverage's stops at 0 and 1."""
+    value, margin = part[name].values, _Z_95 * part[f"{name}_mcse"].values
+    room = [value, 1 - value] if name == "coverage" else [margin, margin]
+    return np.minimum(room, margin)
+
+
 def _finish(axis: "Axes", line: Callable[..., object], summary: xr.Dataset, name: str) -> None:
     ideal = {"bias": 0.0, "coverage": summary.attrs.get("level")}.get(name)
     if ideal is not None:
@@ -134,8 +143,8 @@ def _finish(axis: "Axes", line: Callable[..., object], summary: xr.Dataset, name
 
 
 def _style(k: int, method: object) -> dict[str, Any]:
-    marker = _MARKERS[k % len(_MARKERS)]
-    return {"label": str(method), "color": f"C{k}", "marker": marker, "markersize": 4, "lw": 1.2}
+    marker, colour = _MARKERS[k % len(_MARKERS)], METHOD_COLOURS[k % len(METHOD_COLOURS)]
+    return {"label": str(method), "color": colour, "marker": marker, "markersize": 4, "lw": 1.2}
 
 
 def _label(cell: Mapping[str, object]) -> str:

@@ -8,6 +8,7 @@ from html import escape
 
 from matplotlib.figure import Figure
 
+_WIDE = 7  # Columns, beyond which a table needs smaller type to fit a page.
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
   max-width: 52rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -21,9 +22,21 @@ tbody tr:nth-child(even) { background: #f5f5f5 }
 .label { text-align: left }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1.2rem }
 dt { font-weight: 600 } dd { margin: 0 }
-img { max-width: 100%; width: 40rem; break-inside: avoid }
-.warning { border-left: 4px solid #d55e00; background: #fdf3ec; padding: .5rem .8rem }
+h3 { font-size: 1rem; margin: 1.4rem 0 .2rem; break-after: avoid }
+figure { margin: 1rem 0; break-inside: avoid }
+figcaption { color: #555; font-size: .9rem; max-width: 40rem }
+img { max-width: 100%; width: 40rem }
+summary { cursor: pointer }
+.lead { font-size: 1.15rem }
+.warning { border-left: 4px solid #b2182b; background: #fbeff0; padding: .5rem .8rem }
 .note { color: #555; font-size: .9rem }
+td:not(.label) { white-space: nowrap }
+.wide { font-size: .85rem } .wide th, .wide td { padding: .2rem .45rem }
+@media (max-width: 34rem) { dl { display: block } dd { margin-bottom: .5rem } }
+@media print {
+  body { max-width: none; margin: 0; font-size: 10pt } .scroll { overflow: visible }
+  .wide { font-size: 7.5pt } tr { break-inside: avoid } img { width: 32rem }
+}
 """
 
 
@@ -62,15 +75,22 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], labels: int =
         return f"<tr>{''.join(parts)}</tr>\n"
 
     head, body = line("th", header), "".join(line("td", row) for row in rows)
-    return f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+    style = "scroll" + " wide" * (len(header) > _WIDE)
+    return f'<div class="{style}"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
 
 
 def image(figure: Figure, description: str) -> str:
-    """A Matplotlib figure, embedded."""
+    """A Matplotlib figure, embedded, with its caption."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        # The tables show any label that the figure's font cannot.
+        # The tables show any label for which no font is installed.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure.savefig(buffer, format="png", dpi=160)
     data = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
+    picture = f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
+    return f"<figure>{picture}{element('figcaption', description)}</figure>"
+
+
+def folded(summary: str, body: str) -> str:
+    """A long part that opens on a click."""
+    return f"<details>{element('summary', summary)}{body}</details>"

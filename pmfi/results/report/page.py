@@ -7,9 +7,10 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from pmfi import plot
 from pmfi.diagnostics.balance import BALANCED
-from pmfi.effects.estimators import describe
+from pmfi.diagnostics.collecting import collected
+from pmfi.diagnostics.table_one import table_one
+from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
 from pmfi.plot import checks
@@ -17,35 +18,38 @@ from pmfi.plot.canvas import arm_name
 from pmfi.record import Record
 from pmfi.results import display
 from pmfi.results.diagnostics import Diagnostics
-from pmfi.results.estimation import Estimation, curves, same_population
-from pmfi.results.report import methods
-from pmfi.results.report.markup import definitions, document, element, image, table
+from pmfi.results.estimation import Estimation, same_population
+from pmfi.results.report import estimates, methods
+from pmfi.results.report.markup import definitions, document, element, folded, image, table
 
 _MOST_TERMS, _MOST_COLUMNS = 20, 6  # In one figure, which then still fits on a page.
-_HEADINGS = {
-    "estimate": "Estimate",
-    "se": "Standard error",
-    "MC error": "Monte Carlo error",
-    "missing info": "Missing information",
-}
+_MOST_COEFFICIENTS = 30  # In the open. A longer table is folded away.
 
 
 def write_report(
-    estimation: Estimation, effects: pd.DataFrame, path: str | os.PathLike[str]
+    estimation: Estimation,
+    effects: pd.DataFrame,
+    options: EffectOptions,
+    path: str | os.PathLike[str],
 ) -> None:
-    """Write the page for these `effects`, which are as `Fit.summary` gives them."""
+    """Write the page for these `effects`, which are as `Fit.summary` gives them for the options."""
     record, diagnostics = estimation.record, Diagnostics(estimation)
     sections = {
         "Warnings": _warnings(record, effects),
-        "Estimates": [*_estimates(effects), *_curves(estimation, effects)],
+        "Estimates": estimates.section(estimation, effects, options),
         "Data and model": [definitions(display.description(record, effects))],
+        "Table 1": _table_one(estimation, effects),
         "Missing values": _missingness(record, diagnostics),
         "Balance": _balance(diagnostics, effects),
         "Overlap": _overlap(diagnostics, effects),
+        "Checks of the models": _checks(record, diagnostics),
+        "Coefficients": _coefficients(record),
         "Methods, to adapt for a paper": _methods(record, effects),
     }
-    with atomic_path(path) as temporary:
-        parts = [part for name, body in sections.items() for part in (element("h2", name), *body)]
+    # The page lists every warning, and making its parts must not give them again.
+    with atomic_path(path) as temporary, collected():
+        parts = [*estimates.opening(record, effects)]
+        parts += [part for name, body in sections.items() for part in (element("h2", name), *body)]
         page = document(display.title(record, effects), parts)
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
 
@@ -65,24 +69,38 @@ def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
         yield element("p", "None. No check can detect a confounder that was not measured.")
 
 
-def _estimates(effects: pd.DataFrame) -> Iterator[str]:
-    attrs, text = effects.attrs, display.formatted(effects)
-    level = f"{100 * attrs['level']:g}%"
-    headings = {**_HEADINGS, "lower": f"Lower {level}", "upper": f"Upper {level}"}
-    headings["estimate"] = attrs["scale"].replace("_", " ").capitalize()
-    labels = effects.index.to_frame(index=False)
-    header = [attrs["by"] if name == "group" else name.capitalize() for name in labels]
-    rows = np.hstack([labels.to_numpy(object), text.to_numpy(object)]).tolist()
-    yield table([*header, *(headings.get(name, name) for name in text)], rows, len(header))
-    legend = (f"{name}: {describe(name)}" for name in labels["estimator"].unique())
-    yield element("p", "; ".join(legend) + ".", "note")
-
-
-def _curves(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
-    # A loaded fit may lack the curves of another population than everyone.
-    with suppress(OptionError):
-        if (means := curves(estimation, effects)) is not None:
-            yield image(plot.curves(means), "Each arm's risk over time, with the rows at risk")
+def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
+    request = estimation.request(EffectOptions(**same_population(effects)))
+    found = table_one(estimation.record.completed, request.estimand, estimation.treated(request))
+    if not len(found):
+        yield element("p", "The model has no confounders.")
+        return
+    arms, rows = found.attrs["rows"], []
+    for term, row in found.iterrows():
+        spread = row["sd"].max()
+        digits = int(np.clip(2 - np.floor(np.log10(spread)), 0, 8)) if spread > 0 else 2
+        cells = [
+            f"{mean:.1%}" if np.isnan(sd) else f"{mean:z,.{digits}f} ({sd:,.{digits}f})"
+            for part in ("", "weighted_")
+            for mean, sd in zip(row[f"{part}mean"], row[f"{part}sd"], strict=True)
+        ]
+        missing = " / ".join(f"{count:,.0f}" for count in row["missing"]) * bool(
+            row["missing"].any()
+        )
+        before, after = (f"{x:z.2f}" for x in row["smd"])
+        rows.append([term, missing, *cells[: len(arms)], before, *cells[len(arms) :], after])
+    sizes = found.attrs["effective_size"]
+    plain = [f"{arm_name(arm)}, n\u00a0=\u00a0{count:,}" for arm, count in arms.items()]
+    weighted = [f"{arm_name(arm)}, weighted" for arm in sizes]
+    yield table(["Confounder", "Missing", *plain, "SMD", *weighted, "SMD"], rows)
+    yield element(
+        "p",
+        "Means with standard deviations, or percentages, of the observed and the imputed values. "
+        "Missing counts the rows of each arm in turn. SMD is the standardised mean difference"
+        + ", the largest between two arms" * (len(arms) > 2)
+        + f". The weights are those of the {request.estimand.upper()}.",
+        "note",
+    )
 
 
 def _missingness(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
@@ -100,17 +118,49 @@ def _missingness(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
         )
     ]
     yield table(["Rows missing", *map(arm_name, data["arm"].values.tolist())], rows)
-    yield image(diagnostics.plot("missingness"), "Patterns of missing values in each arm")
+    yield image(
+        diagnostics.plot("missingness"),
+        "Which values are missing together, in each arm. The numbers are rows.",
+    )
     if len(record.completed.support.units):
-        found, caption = diagnostics.imputations(), "Observed and imputed values"
+        found, caption = diagnostics.imputations(), "The observed and the imputed values"
         if found.sizes["column"] > _MOST_COLUMNS:
             most = np.argsort(-found["rows"].values[:, 1], kind="stable")[:_MOST_COLUMNS]
             found, caption = found.isel(column=most), f"{caption} of the most incomplete columns"
+        caption += ". They may rightly differ, if the rows with gaps differ in other ways."
         yield image(checks.imputations(found, None), caption)
+
+
+def _checks(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
+    details, said = record.about.details, []
+    if "misfit" in details:
+        said.append(
+            "Hiding observed values and imputing them again suggests that misfit of the imputation "
+            f"model moves the effect by {details['misfit']:+.2g}, with a standard error of "
+            f"{details['misfit_se']:.2g}."
+        )
+    if "correction" in details:
+        said.append(
+            "The correction for misfit of the imputation model moved the effect by "
+            f"{details['correction']:+.2g}."
+        )
+    said.append("A check that found a fault has a warning above.")
+    yield element("p", " ".join(said))
+    if "hazards" in record.checks and record.checks["hazards"].sizes["term"]:
+        found = diagnostics.hazards()
+        found = found.isel(term=np.sort(np.argsort(found["p_value"].values)[:_MOST_TERMS]))
+        yield image(
+            checks.hazards(found, None),
+            "Whether each hazard ratio changes with time. Under proportional hazards, about one "
+            "term in twenty lies outside the dashed lines.",
+        )
     # A fit that an earlier version saved lacks this check.
     with suppress(OptionError):
         if diagnostics.overimputation().sizes["column"]:
-            caption = "Observed values, and what the model would have imputed for them"
+            caption = (
+                "Observed values, and what the model would have imputed for them. Under a right "
+                "model the two agree, and the ranks are level."
+            )
             yield image(diagnostics.plot("overimputation"), caption)
 
 
@@ -139,19 +189,27 @@ def _balance(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
             f"These are the {_MOST_TERMS} least balanced of {count} terms, before or after "
             "weighting. fit.diagnostics.balance() has them all.",
         )
-    yield image(checks.balance(data, None), "Standardised mean differences")
-    columns = np.vstack([data["smd"].values, data["variance_ratio"].values]).T
+    yield image(
+        checks.balance(data, None),
+        "Differences between the arms before and after weighting. Balanced ones lie within the "
+        "dashed lines.",
+    )
+    ratios = data["variance_ratio"].dropna("term")
     rows = [
-        [term, *("" if np.isnan(x) else f"{x:z.3f}" for x in values)]
-        for term, values in zip(data["term"].values, columns, strict=True)
+        [term, *(f"{x:.2f}" for x in values)]
+        for term, values in zip(ratios["term"].values, ratios.values.T, strict=True)
     ]
-    header = ["Confounder", "SMD before", "SMD after", "Variance ratio before", "Ratio after"]
-    yield table(header, rows)
+    if rows:
+        yield table(["Ratio of variances", "Before", "After"], rows)
 
 
 def _overlap(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
     data = diagnostics.overlap(**same_population(effects))
-    yield image(checks.overlap(data, None), "The propensity in each arm")
+    yield image(
+        checks.overlap(data, None),
+        "The propensity in each arm, before and after weighting. After it, the arms should have "
+        "the same shape.",
+    )
     weighted, rows = data.isel(weighting=-1), []
     for name in data["arm"].values.tolist():
         arm = weighted.sel(arm=name)
@@ -168,6 +226,26 @@ def _overlap(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
         )
     header = ["Arm", "Rows", "Effective size", "Heaviest row's share", "Propensity, 1% to 99%"]
     yield table(header, rows)
+
+
+def _coefficients(record: Record) -> Iterator[str]:
+    completed, found = record.completed, record.parameters.to_dataframe()
+    owners = tuple(
+        name + mark for name in (completed.treatment, completed.outcome) for mark in ":["
+    )
+    own = found.index.str.startswith(owners) & ~found.index.str.contains(r"spline\(|baseline slope")
+    found = found[own if own.any() else slice(None)].dropna(subset="estimate")
+    text = found[["estimate", "se", "lower", "upper"]].map(
+        lambda x: "" if np.isnan(x) else f"{x:z.3g}"
+    )
+    header = ["Parameter", "Estimate", "Standard error", "Lower 95%", "Upper 95%"]
+    body = table(header, text.reset_index().to_numpy().tolist())
+    yield element(
+        "p",
+        "The models' own parameters, on the scales of their linear predictors. A confounder's is "
+        "not a causal effect. fit.parameters has every one.",
+    )
+    yield body if len(found) <= _MOST_COEFFICIENTS else folded(f"{len(found)} coefficients", body)
 
 
 def _methods(record: Record, effects: pd.DataFrame) -> Iterator[str]:

@@ -1,0 +1,48 @@
+"""The confounders by arm, as the first table of a paper has them, and each unit's weight."""
+
+import numpy as np
+import pandas as pd
+
+from pmfi.data.treatment import TREATED
+from pmfi.diagnostics.balance import terms
+from pmfi.diagnostics.weighted_sums import WEIGHTINGS, row_weights, weighted_sums
+from pmfi.imputation.completed import Completed
+
+
+def table_one(completed: Completed, estimand: str, treated: int | None) -> pd.DataFrame:
+    """The result of `Fit.table_one`."""
+    sums = weighted_sums(completed, estimand, completed.confounders, treated)
+    found, table, arms = terms(completed, sums, estimand, treated), completed.table, completed.arms
+    members = arms.rows(table[arms.column].values)
+    missing = [[np.sum(table[name].missing & rows) for name in found.columns] for rows in members]
+    parts = {"missing": missing, "mean": found.means[0], "sd": found.sd[0]}
+    parts |= {"weighted_mean": found.means[1], "weighted_sd": found.sd[1]}
+    columns = {
+        (name, arm): line
+        for name, lines in parts.items()
+        for arm, line in zip(arms.labels, lines, strict=True)
+    }
+    columns |= {("smd", name): x for name, x in zip(WEIGHTINGS, found.smd, strict=True)}
+    frame = pd.DataFrame(columns, index=pd.Index(found.labels, name="term"))
+    counts = [int(np.sum(rows & completed.used)) for rows in members]
+    frame.attrs.update(
+        estimand=estimand,
+        rows=dict(zip(arms.labels, counts, strict=True)),
+        effective_size=dict(zip(arms.labels, sums.effective_size[1].tolist(), strict=True)),
+    )
+    return frame
+
+
+def unit_weights(completed: Completed, estimand: str, treated: int | None) -> pd.DataFrame:
+    """The result of `Fit.unit_weights`."""
+    arms, size = completed.arms, len(completed.table)
+    names = [f"propensity_{level}" for level in arms.levels] if arms.several else ["propensity"]
+    found = np.full((len(names) + 1, size), np.nan)
+    for block in completed.blocks():
+        chances = completed.propensities(block.rows)[0 if arms.several else TREATED :]
+        weights = row_weights(block, estimand, treated)[len(arms.arms) :].sum(axis=0)
+        lines = np.vstack([chances * block.weights, weights])
+        found[:, block.units] = np.add.reduceat(lines, np.cumsum(block.counts) - block.counts, 1)
+    frame = pd.DataFrame(found.T, completed.table.index.copy(), [*names, "weight"])
+    frame.attrs["estimand"] = estimand
+    return frame

@@ -1,0 +1,52 @@
+"""The E-values of VanderWeele and Ding (2017), with their conversions to a risk ratio."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from pmfi.diagnostics.imputations import moments, observed
+from pmfi.errors import OptionError
+from pmfi.record import Record
+
+_PER_DEVIATION = 0.91  # Their log risk ratio for each standard deviation of a continuous outcome.
+_RARE = 0.15  # Their share of events, below which a hazard ratio is taken for a risk ratio.
+_COUNTS = ("poisson", "negative_binomial", "negbinomial")
+
+
+def e_values(
+    record: Record, measure: str | None, effect: Callable[[str], xr.Dataset]
+) -> xr.Dataset:
+    """The result of `Fit.e_value`. `effect` gives the effect on a scale."""
+    completed, stated = record.completed, record.about.follow_up
+    outcome = completed.table[completed.outcome]
+    if measure in ("rmst", "time_lost"):
+        raise OptionError("A mean time has no E-value. Use measure='risk' or 'hazard_ratio'.")
+    risks = measure in ("risk", "hazard_ratio")
+    risks |= measure is None and outcome.has_two_values() and outcome.limits == (0, 1)
+    rates = record.about.submodels[outcome.name][1].partition("(")[0].casefold() in _COUNTS
+    found = effect("ratio" if risks or rates else "difference")
+    ratios, conversion = found[["estimate", "lower", "upper"]], "none"
+    if not (risks or rates):
+        spread = moments(*observed(completed, outcome.name))[1]
+        if outcome.has_number_levels:
+            spread *= float(np.ptp(outcome.as_numbers().observed))
+        ratios = ratios.map(lambda difference: np.exp(_PER_DEVIATION * difference / spread))
+        conversion = f"from a difference in standard deviations of {spread:.3g}"
+    elif measure == "hazard_ratio" and stated is not None:
+        counts = [count for _, count in stated["events"]]
+        conversion = "from the hazard ratio of a rare event"
+        if counts[0] >= _RARE * sum(counts):
+            ratios = (1 - 0.5 ** (ratios**0.5)) / (1 - 0.5 ** (ratios**-0.5))
+            conversion = "from the hazard ratio of a common event"
+    nearer = ratios["lower"].clip(min=1) * ratios["upper"].clip(max=1)
+    values = {
+        "risk_ratio": ratios["estimate"],
+        "e_value": ratios["estimate"],
+        "limit_e_value": nearer,
+    }
+    for name in ("e_value", "limit_e_value"):
+        away = xr.where(values[name] < 1, 1 / values[name], values[name])
+        values[name] = away + (away * (away - 1)) ** 0.5
+    attrs = {name: item for name, item in found.attrs.items() if name != "scale"}
+    return xr.Dataset(values, attrs=attrs | {"conversion": conversion})

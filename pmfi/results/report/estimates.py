@@ -1,0 +1,143 @@
+"""The report's opening, and its section of estimates."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmfi import plot
+from pmfi.effects.estimators import describe
+from pmfi.effects.options import EffectOptions
+from pmfi.errors import OptionError
+from pmfi.plot.canvas import arm_name
+from pmfi.plot.effects import intervals
+from pmfi.record import Record
+from pmfi.results import display, tables
+from pmfi.results.estimation import Estimation, curves, main_estimator
+from pmfi.results.report.markup import element, image, table
+
+_HEADINGS = {
+    "se": "Standard error",
+    "MC error": "Monte Carlo error",
+    "missing info": "Missing information",
+}
+_POPULATIONS = {
+    "att": " among the treated",
+    "atc": " among the controls",
+    "ato": " where the arms overlap",
+}
+_IN_A_SENTENCE, _IN_A_PLOT = 3, 24  # Effects that a reader can take in.
+
+
+def _main(effects: pd.DataFrame) -> pd.DataFrame:
+    return effects[effects.index.get_level_values("estimator") == main_estimator(effects)]
+
+
+def _labels(effects: pd.DataFrame, but: str = "") -> list[str]:
+    """What tells each row from the others."""
+    words = {
+        "group": f"{effects.attrs.get('by')} = ",
+        "time": f"{effects.attrs.get('time_column')} = ",
+    }
+    rows = effects.index.to_frame(index=False).drop(columns=but, errors="ignore")
+    return [
+        ", ".join(
+            f"{words.get(name, '')}{f'{x:g}' if name == 'time' else x}" for name, x in row.items()
+        )
+        for row in rows.to_dict("records") or [{}] * len(effects)
+    ]
+
+
+def _kind(attrs: dict[str, Any]) -> str:
+    return (
+        "hazard ratio"
+        if attrs.get("measure") == "hazard_ratio"
+        else attrs["scale"].replace("_", " ")
+    )
+
+
+def opening(record: Record, effects: pd.DataFrame) -> Iterator[str]:
+    """One plain sentence that gives the effect, and a plot of it."""
+    attrs, main = effects.attrs, _main(effects)
+    text, level = display.formatted(main, 2), f"{100 * attrs['level']:g}%"
+    parts = [
+        f"{row.estimate} ({level} interval {row.lower} to {row.upper})"
+        + f" for {label}" * bool(label)
+        for label, row in zip(_labels(main, "estimator"), text.itertuples(), strict=True)
+    ]
+    found = f"of {', and '.join(parts)}"
+    if len(parts) > _IN_A_SENTENCE:
+        low, high = text["estimate"].iloc[np.argsort(main["estimate"].to_numpy())[[0, -1]]]
+        found = f"from {low} to {high} across the {len(parts)} comparisons below"
+    among = (
+        f" among those in {attrs['treated']}"
+        if "treated" in attrs
+        else _POPULATIONS.get(attrs["estimand"], "")
+    )
+    kind = _kind(attrs)
+    yield element(
+        "p",
+        f"The estimated effect of {record.completed.treatment} "
+        f"({display.comparison(record, effects, 'versus')}) on {display.endpoint(record, effects)}"
+        f"{among} is {'an' if kind[0] == 'o' else 'a'} {kind} {found}.",
+        "lead",
+    )
+    shown = effects if len(effects) <= _IN_A_PLOT else main
+    if len(shown) <= _IN_A_PLOT:
+        figure = intervals(shown, _labels(shown), f"{kind.capitalize()}, with its {level} interval")
+        yield image(
+            figure,
+            f"The effect by each estimator. The sentence above gives {main_estimator(effects)}, "
+            "and the dashed line is no effect.",
+        )
+
+
+def _table(found: pd.DataFrame, heading: str) -> str:
+    attrs, text = found.attrs, display.formatted(found)
+    level = f"{100 * attrs['level']:g}%"
+    headings = _HEADINGS | {
+        "estimate": heading,
+        "lower": f"Lower {level}",
+        "upper": f"Upper {level}",
+    }
+    labels = found.index.to_frame(index=False)
+    labels = labels.assign(arm=labels["arm"].map(arm_name)) if "arm" in labels else labels
+    header = [attrs["by"] if name == "group" else name.capitalize() for name in labels]
+    rows = np.hstack([labels.to_numpy(object), text.to_numpy(object)]).tolist()
+    return table([*header, *(headings.get(name, name) for name in text)], rows, len(header))
+
+
+def section(estimation: Estimation, effects: pd.DataFrame, options: EffectOptions) -> Iterator[str]:
+    """The effects, the arms' means, any curves and the E-values."""
+    yield _table(effects, _kind(effects.attrs).capitalize())
+    names = effects.index.get_level_values("estimator").unique()
+    yield element("p", "; ".join(f"{name}: {describe(name)}" for name in names) + ".", "note")
+    # A hazard ratio has no means, and a loaded fit may lack another population's curves.
+    with suppress(OptionError):
+        means = estimation.means([main_estimator(effects)], options, curves=False)
+        yield element("h3", "Had everyone been in each arm")
+        heading = {"risk": "Risk"}.get(effects.attrs.get("measure"), "Mean")
+        yield _table(tables.as_frame(means), heading)
+    with suppress(OptionError):
+        if (found := curves(estimation, effects)) is not None:
+            yield image(
+                plot.curves(found),
+                "Each arm's risk over time, with pointwise intervals and the rows still followed.",
+            )
+    with suppress(OptionError):
+        values = estimation.e_values([main_estimator(effects)], options)
+        rows = values.to_dataframe(values["e_value"].dims)
+        rows.attrs.update(effects.attrs)
+        yield element("h3", "Unmeasured confounding")
+        how = values.attrs["conversion"]
+        yield element(
+            "p",
+            "An unmeasured confounder would need risk ratios of at least the E-value, with both "
+            "the treatment and the outcome, to explain away the estimate or its limit nearer to no "
+            "effect." + f" The risk ratio is approximate, {how}." * (how != "none"),
+        )
+        numbers = rows[["risk_ratio", "e_value", "limit_e_value"]].map("{:.2f}".format).to_numpy()
+        lines = [[label, *line] for label, line in zip(_labels(rows), numbers, strict=True)]
+        yield table(["Estimate", "Risk ratio", "E-value", "E-value of the limit"], lines)
