@@ -18,6 +18,7 @@ _TARGETS = {
     r"docs/(.+)": r"\1",
     r"(?:\.\./)?(models/.+)\.py": r"\1.md",
     r"(?:\.\./)?(models|notebooks)/?": r"\1/index.md",
+    r"\.\./(notebooks/.+\.ipynb)": r"\1",
     r"(?:\.\./)?LICENSE": "LICENSE.md",
     r"(?:\.\./)?README\.md(#.*)?": r"index.md\1",
     r"\.\./(CONTRIBUTING\.md.*)": r"\1",

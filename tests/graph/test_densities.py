@@ -108,7 +108,7 @@ def ours(variable, u, v, values):
         shifts = pm.Normal("du"), pm.Normal("dv")
         y = variable("y", data[0] + shifts[0], data[1] + shifts[1])
     reads = {data[0]: "u", data[1]: "v", y: "y"}
-    joint = extract(graph, Roles("u", "v", {"y": y}, reads, shifts, shifts))
+    joint = extract(graph, Roles("u", "y", {"y": y}, reads, shifts, shifts, data[0]))
     inputs = joint.inputs({"u": u, "v": v, "y": values.astype(float)})
     rows = Rows([joint.factors["y"].density], inputs, len(u))
     with np.errstate(all="ignore"):
@@ -130,7 +130,7 @@ def test_density_and_score_are_pymcs(name):
         logp = pm.logp(law.dist(**arguments(*inputs)), values)
         mode = PYTHON if name in GUARDED else Mode("py", None)
         function = pytensor.function(inputs, logp, mode=mode, on_unused_input="ignore")
-    with np.errstate(all="ignore"):
+    with without_compiler(), np.errstate(all="ignore"):
         expected, slopes = function(u, v), differences(function, u, v)
     possible = np.isfinite(expected)
     assert possible.sum() >= 4

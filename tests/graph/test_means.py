@@ -162,7 +162,7 @@ def test_effects_and_standard_errors_are_those_of_the_formula():
 
 
 def test_a_row_without_a_mean_gives_no_estimate_and_a_warning():
-    data = table(lambda mean, rng: rng.normal(mean)).assign(nu=9.0)
+    data = table(lambda mean, rng: rng.normal(mean)).fillna(0).assign(nu=9.0)
     data.loc[1, "nu"] = 1  # A Cauchy row, and not one of those that are tried beforehand.
 
     def outcome(y, u, v):
