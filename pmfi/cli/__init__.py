@@ -8,6 +8,7 @@ import typer
 from pmfi import __version__
 from pmfi.cli import commands, messages, regress, study
 from pmfi.cli.flags import flattened
+from pmfi.cli.sensitivity import sensitivity
 from pmfi.errors import PmfiError
 
 app = typer.Typer(
@@ -47,6 +48,7 @@ for _command in (
     commands.estimate,
     commands.compare,
     regress.regress,
+    sensitivity,
     commands.show,
 ):
     app.command()(flattened(_command))

@@ -18,12 +18,12 @@ from pmfi.cli.flags import (
     ModelFlags,
     OneMethod,
     Style,
-    _flag,
+    flag,
     output,
 )
 from pmfi.cli.model import require_one_statement
 
-_option = partial(_flag, "Regression")
+_option = partial(flag, "Regression")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,11 +20,11 @@ from pmfi.imputation.support import ranges
 from pmfi.progress import ProgressCallback, progress_bar
 from pmfi.record import Record
 from pmfi.results import tables
-from pmfi.results.estimation import Estimation, LiveModel
 from pmfi.threads import single_thread
 
 if TYPE_CHECKING:
     from pmfi.methods.matching import Table, Tables
+    from pmfi.results.estimation import Estimation, LiveModel
 
 _MOST_LEVELS = 50  # As for a categorical column. A number with more values is a measurement.
 _INSTEAD = "Use 'aipw' or 'hajek'."
@@ -104,7 +104,7 @@ def _require_exact(record: Record, matching: Matching) -> None:
             )
 
 
-def _tables(estimation: Estimation, model: LiveModel, report: ProgressCallback) -> "Tables":
+def _tables(estimation: "Estimation", model: "LiveModel", report: ProgressCallback) -> "Tables":
     from pmfi.methods.fractional import Fractional
     from pmfi.methods.matching import Tables
     from pmfi.methods.multiple import Multiple
@@ -119,14 +119,14 @@ def _tables(estimation: Estimation, model: LiveModel, report: ProgressCallback) 
     return estimation.drawn[0]
 
 
-def _checked(estimation: Estimation, matching: Matching, options: EffectOptions) -> None:
+def _checked(estimation: "Estimation", matching: Matching, options: EffectOptions) -> None:
     _require_fit(estimation.record)
     _require_options(options)
     estimation.request(options)
     _require_exact(estimation.record, matching)
 
 
-def matched(estimation: Estimation, matching: Matching, options: EffectOptions) -> xr.Dataset:
+def matched(estimation: "Estimation", matching: Matching, options: EffectOptions) -> xr.Dataset:
     """The balance after matching, with each table's means and their `covariance`. It is kept."""
     from pmfi.diagnostics.matches import Tally, match_warnings
 
@@ -158,7 +158,7 @@ def matched(estimation: Estimation, matching: Matching, options: EffectOptions) 
     return found
 
 
-def balance(estimation: Estimation, matching: Estimator, options: EffectOptions) -> xr.Dataset:
+def balance(estimation: "Estimation", matching: Estimator, options: EffectOptions) -> xr.Dataset:
     """The result of `Diagnostics.balance` after matching."""
     matched(estimation, chosen := _one(matching), options)
     return kept_balance(estimation.record, str(chosen), options.estimand)
@@ -169,9 +169,11 @@ def _kept(record: Record, matching: str, estimand: str) -> xr.Dataset:
     return next(x for x in record.matches if (x.attrs["matching"], x.attrs["estimand"]) == wanted)
 
 
-def kept_matching(record: Record, matching: str, estimand: str) -> Matching:
-    """A matching that was asked for, by its description."""
-    attrs = _kept(record, matching, estimand).attrs
+def as_asked(record: Record, effects: pd.DataFrame, name: str) -> Estimator:
+    """The estimator that has this name among some effects. A matching regains its options."""
+    if name != MATCHING:
+        return name
+    attrs = _kept(record, effects.attrs["matching"], effects.attrs["estimand"]).attrs
     return Matching(ratio=attrs["ratio"], caliper=attrs["caliper"], exact=attrs["exact"])
 
 
@@ -190,7 +192,7 @@ def _one(matching: Estimator) -> Matching:
 
 
 def _alone(
-    estimation: Estimation,
+    estimation: "Estimation",
     matching: Matching,
     options: EffectOptions,
     means: bool,
@@ -232,7 +234,7 @@ def _alone(
 
 
 def result(
-    estimation: Estimation,
+    estimation: "Estimation",
     wanted: Estimators,
     options: EffectOptions,
     covariance: bool,
@@ -261,7 +263,7 @@ def result(
     return found.isel(estimator=[names.index(name) for name in order]).assign_attrs(attrs)
 
 
-def pairs(estimation: Estimation, matching: Estimator, options: EffectOptions) -> pd.DataFrame:
+def pairs(estimation: "Estimation", matching: Estimator, options: EffectOptions) -> pd.DataFrame:
     """The result of `Fit.matches`."""
     chosen, completed = _one(matching), estimation.record.completed
     _checked(estimation, chosen, options)

@@ -247,6 +247,11 @@ def test_fits_that_cannot_be_matched_are_refused(model, options, message):
         fit.effect("matching")
 
 
+def test_there_is_no_joint_test(imputed):
+    with pytest.raises(pmfi.OptionError, match="no joint test"):
+        imputed.test("matching")
+
+
 @pytest.mark.parametrize("options", [{"ratio": 0}, {"ratio": 1.5}, {"caliper": 0}, {"exact": [1]}])
 def test_bad_options_are_named(options):
     with pytest.raises(pmfi.OptionError, match=next(iter(options))):
