@@ -105,8 +105,8 @@ def estimate(
         from pmfi.cli import results, settings
 
         (chosen,) = settings.methods([method], options)
-        results.require_exportable(method, outputs)
         estimators, request = settings.estimators(question), settings.effect(question)
+        results.require_exportable(method, outputs, estimators)
         fit = pmfi.fit(model, data, chosen, **shared(design, options))
         results.remember(fit, of_the_file)
         effects = results.effects_of(fit, estimators, request)
@@ -134,7 +134,7 @@ def show(
     estimators, request = settings.estimators(question), settings.effect(question)
     with messages.working() as warnings:
         fit = pmfi.load(file)
-        results.require_exportable(fit.info["method"], outputs)
+        results.require_exportable(fit.info["method"], outputs, estimators)
         for message in fit.warnings:
             warn(message)
         effects = results.effects_of(fit, estimators, request)

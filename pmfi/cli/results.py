@@ -1,7 +1,7 @@
 """A fit's results as text, as JSON and as files."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,8 @@ import pmfi
 from pmfi import __version__
 from pmfi.cli import messages
 from pmfi.cli.flags import OutputFlags, Style, paths
-from pmfi.effects.options import EffectOptions
+from pmfi.effects.matching.options import MATCHING, VARIANCE
+from pmfi.effects.options import EffectOptions, Estimator
 from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
 from pmfi.files.strict_json import strict
@@ -22,6 +23,7 @@ from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results.estimation import curves, same_population
 from pmfi.results.fit import Fit
+from pmfi.results.matching import estimators_of, has_matching, kept_matching, plain_means
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,8 +32,12 @@ _DPI = 200  # Twice Matplotlib's default, so that a plot stays sharp in a docume
 _LABELS = ("estimand", "scale", "level", "variance", "by", "measure", "reference", "treated")
 
 
-def require_exportable(method: str, outputs: OutputFlags) -> None:
+def require_exportable(
+    method: str, outputs: OutputFlags, estimators: Sequence[Estimator] = ()
+) -> None:
     """Raise if the method has nothing for one of the exports."""
+    if outputs.export_matches is not None and not has_matching(estimators):
+        raise OptionError("--export-matches needs a matching. Add --estimator matching.")
     if outputs.export_mice is not None and method != "mi":
         raise OptionError(
             "--export-mice is for multiple imputation. Fit with --method mi, or use "
@@ -39,7 +45,7 @@ def require_exportable(method: str, outputs: OutputFlags) -> None:
         )
 
 
-def effects_of(fit: Fit, estimators: list[str], options: Mapping[str, Any]) -> pd.DataFrame:
+def effects_of(fit: Fit, estimators: list[Estimator], options: Mapping[str, Any]) -> pd.DataFrame:
     """The table of `Fit.summary`, for these estimators or else for all."""
     return (
         tables.as_frame(fit.effect(estimators, **options)) if estimators else fit.summary(**options)
@@ -52,6 +58,10 @@ def tidy(effects: pd.DataFrame) -> pd.DataFrame:
     for name in ("method", *_LABELS):
         if name in effects.attrs and name not in rows:
             rows[name] = effects.attrs[name]
+    if "matching" in effects.attrs:
+        matched = rows["estimator"] == MATCHING
+        rows.loc[matched, "variance"] = VARIANCE
+        rows["matching"] = [effects.attrs["matching"] if row else "" for row in matched]
     first = [
         name for name in ("method", "estimator", *_LABELS, "group", "time", "arm") if name in rows
     ]
@@ -70,16 +80,17 @@ def pointer(warnings: list[str]) -> list[str]:
     return [f"Read the {count} on standard error before using this result."] * bool(warnings)
 
 
-def _estimators(effects: pd.DataFrame) -> list[str]:
-    return effects.index.get_level_values("estimator").unique().tolist()
-
-
 def extras(
     fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any], outputs: OutputFlags
 ) -> dict[str, pd.DataFrame]:
     """The further tables that the flags ask to print."""
-    asked = {"e_values": outputs.e_value and fit.e_value, "tests": outputs.test and fit.test}
-    found = {name: x(_estimators(effects), **request) for name, x in asked.items() if x}
+    asked: dict[str, Any] = {
+        "e_values": outputs.e_value and fit.e_value,
+        "tests": outputs.test and fit.test,
+    }
+    found = {
+        name: x(estimators_of(fit._record, effects), **request) for name, x in asked.items() if x
+    }
     return {name: x.to_dataframe(next(iter(x.values())).dims)[[*x]] for name, x in found.items()}
 
 
@@ -125,6 +136,10 @@ def write(
             write_table(table(fit, effects, request), path)
     if outputs.export_curves is not None or outputs.plot_curves is not None:
         _write_curves(fit, effects, outputs)
+    if outputs.export_matches is not None:
+        attrs = effects.attrs
+        matching = kept_matching(fit._record, attrs["matching"], attrs["estimand"])
+        write_table(fit.matches(matching, estimand=attrs["estimand"]), outputs.export_matches)
     if outputs.export_imputed is not None:
         write_table(fit.imputed(), outputs.export_imputed)
     if outputs.export_mice is not None:
@@ -160,7 +175,9 @@ def write_figure(figure: "Figure", path: Path) -> None:
 
 
 def _means(fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any]) -> pd.DataFrame:
-    found = fit._estimation.means(_estimators(effects), EffectOptions.of(request), curves=False)
+    found = plain_means(
+        fit._estimation, estimators_of(fit._record, effects), EffectOptions.of(request)
+    )
     return tidy(tables.as_frame(found))
 
 
@@ -174,7 +191,9 @@ def _weights(fit: Fit, effects: pd.DataFrame, _: object) -> pd.DataFrame:
 
 
 def _covariance(fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any]) -> pd.DataFrame:
-    found = fit.effect(_estimators(effects), covariance=True, **request)["covariance"]
+    found = fit.effect(estimators_of(fit._record, effects), covariance=True, **request)[
+        "covariance"
+    ]
     return found.to_dataframe().reset_index()
 
 

@@ -1,23 +1,25 @@
 """The E-values of VanderWeele and Ding (2017), with their conversions to a risk ratio."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from pmfi.diagnostics.imputations import moments, observed
+from pmfi.effects.options import EffectOptions, Estimators
 from pmfi.errors import OptionError
-from pmfi.record import Record
+from pmfi.results import follow_up, matching
+from pmfi.results.estimation import Estimation
 
 _PER_DEVIATION = 0.91  # Their log risk ratio for each standard deviation of a continuous outcome.
 _RARE = 0.15  # Their share of events, below which a hazard ratio is taken for a risk ratio.
 _COUNTS = ("poisson", "negative_binomial", "negbinomial")
 
 
-def e_values(
-    record: Record, measure: str | None, effect: Callable[[str], xr.Dataset]
-) -> xr.Dataset:
-    """The result of `Fit.e_value`. `effect` gives the effect on a scale."""
+def e_values(estimation: Estimation, estimator: Estimators, options: EffectOptions) -> xr.Dataset:
+    """The result of `Fit.e_value`."""
+    record = estimation.record
+    measure = follow_up.measure_of(record.about, estimation.request(options))
     completed, stated = record.completed, record.about.follow_up
     outcome = completed.table[completed.outcome]
     if measure in ("rmst", "time_lost"):
@@ -25,7 +27,8 @@ def e_values(
     risks = measure in ("risk", "hazard_ratio")
     risks |= measure is None and outcome.has_two_values() and outcome.limits == (0, 1)
     rates = record.about.submodels[outcome.name][1].partition("(")[0].casefold() in _COUNTS
-    found = effect("ratio" if risks or rates else "difference")
+    options = replace(options, scale="ratio" if risks or rates else "difference")
+    found = matching.result(estimation, estimator, options, False, means=False)
     ratios, conversion = found[["estimate", "lower", "upper"]], "none"
     if not (risks or rates):
         spread = moments(*observed(completed, outcome.name))[1]

@@ -11,13 +11,15 @@ import xarray as xr
 
 from pmfi.diagnostics.table_one import table_one, unit_weights
 from pmfi.effects.equations import EstimatingFunction
-from pmfi.effects.options import Clip, EffectOptions, Times
+from pmfi.effects.options import Clip, EffectOptions, Estimator, Estimators, Times
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice
 from pmfi.files import fits
 from pmfi.files.tables.mice import write_mice
 from pmfi.record import Record
 from pmfi.results import display, tables
+from pmfi.results import matching as matched
+from pmfi.results.e_values import e_values
 from pmfi.results.estimation import Estimation, LiveModel, Start
 from pmfi.results.overview import overview
 
@@ -39,7 +41,7 @@ class Fit:
 
     def effect(
         self,
-        estimator: str | Sequence[str] = "aipw",
+        estimator: Estimators = "aipw",
         *,
         estimand: str = "ate",
         scale: str = "difference",
@@ -57,8 +59,8 @@ class Fit:
         """The effect of the treatment on the outcome.
 
         Args:
-            estimator: `"ipw"`, `"hajek"`, `"aipw"` or `"regression"`; a list adds the dimension
-                `estimator`.
+            estimator: `"ipw"`, `"hajek"`, `"aipw"`, `"regression"`, `"matching"` or a `Matching`;
+                a list adds the dimension `estimator`.
             estimand: The population: `"ate"` everyone, `"att"` the treated, `"atc"` the controls,
                 `"ato"` weighted by overlap.
             scale: `"difference"`, `"ratio"` or `"odds_ratio"`. A ratio's interval comes from the
@@ -105,7 +107,7 @@ class Fit:
             reference=reference,
             treated=treated,
         )
-        return self._estimation.effect(estimator, options, covariance)
+        return matched.result(self._estimation, estimator, options, covariance, means=False)
 
     def test(self, estimator: str | Sequence[str] = "aipw", **options: Any) -> xr.Dataset:
         """A joint Wald test that no arm differs, or with `by=` that no subgroup's effects differ.
@@ -128,7 +130,7 @@ class Fit:
 
     def means(
         self,
-        estimator: str | Sequence[str] = "aipw",
+        estimator: Estimators = "aipw",
         *,
         estimand: str = "ate",
         by: str | None = None,
@@ -176,7 +178,28 @@ class Fit:
             measure=measure,
             treated=treated,
         )
-        return self._estimation.means(estimator, options, covariance)
+        return matched.result(self._estimation, estimator, options, covariance, means=True)
+
+    def matches(self, matching: Estimator = "matching", *, estimand: str = "ate") -> pd.DataFrame:
+        """Who is matched with whom, in each completed table.
+
+        Args:
+            matching: `"matching"` or a `Matching`.
+            estimand: As in `effect`.
+
+        Returns:
+            A data frame with a row for each pair, under the unit's label in the input. It has the
+            `table` from 1, the positions in the input of the `unit` and of its `match`, and that
+            match's `share` among the unit's.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1, full=True), seed=1)
+            >>> fit.matches(pmfi.Matching(ratio=2), estimand="att")["share"].unique().tolist()
+            [0.5]
+        """
+        return matched.pairs(self._estimation, matching, EffectOptions(estimand))
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """The effect by every estimator that the model allows.
@@ -238,6 +261,55 @@ class Fit:
             function, start, EffectOptions(variance=variance, level=level), covariance
         )
 
+    def regress(
+        self,
+        formula: str,
+        *,
+        family: str | None = None,
+        weighting: str | None = None,
+        exponentiate: bool = False,
+        test: str | Sequence[str] | None = None,
+        clip: Clip = None,
+        treated: Hashable = None,
+        variance: str | Resampling = "sandwich",
+        level: float = 0.95,
+        covariance: bool = False,
+    ) -> xr.Dataset:
+        """A regression on the completed data, with robust errors that count the imputation.
+
+        Args:
+            formula: Such as `"Y ~ A + ns(age, 3)"` or `"Surv(years, died) ~ A + strata(sex)"`, in
+                the model's columns.
+            family: `"linear"`, `"logistic"`, `"poisson"` or `"cox"`. The default is `"cox"` for a
+                `Surv()`, and otherwise `"linear"`.
+            weighting: An estimand, such as `"ate"`, by whose propensity weights to weight the rows.
+            exponentiate: Give odds, rate or hazard ratios. Their logarithms' errors are `log_se`.
+            test: Terms or coefficients, to test that all of them are zero. The attributes
+                `joint_statistic`, `joint_df`, `joint_denominator_df` and `joint_p_value` answer.
+            clip: As in `effect`, with `weighting`.
+            treated: As in `effect`, with `weighting="att"`.
+            variance: As in `effect`.
+            level: As in `effect`.
+            covariance: As in `effect`.
+
+        Returns:
+            The variables of `effect` over `term`. A coefficient's `source` is its term in the
+            formula, such as a factor or a spline, and `overall_p_value` tests that whole term.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1), seed=1)
+            >>> fit.regress("Y ~ A + x2", weighting="ate").term.values.tolist()
+            ['Intercept', 'A', 'x2']
+        """
+        from pmfi.results.regress import RegressionOptions, regress
+
+        options = RegressionOptions(
+            family, weighting, exponentiate, test, clip, treated, variance, level, covariance
+        )
+        return regress(self._estimation, formula, options)
+
     def posterior_effect(
         self, *, estimand: str = "ate", scale: str = "difference", level: float = 0.95
     ) -> xr.Dataset:
@@ -262,7 +334,7 @@ class Fit:
         """
         return self._estimation.posterior_effect(EffectOptions(estimand, scale, level=level))
 
-    def e_value(self, estimator: str | Sequence[str] = "aipw", **options: Any) -> xr.Dataset:
+    def e_value(self, estimator: Estimators = "aipw", **options: Any) -> xr.Dataset:
         """How strong an unmeasured confounder would have to be to explain the effect away.
 
         Args:
@@ -280,7 +352,7 @@ class Fit:
             >>> print(f"{fit.e_value()['e_value']:.0f}")
             4
         """
-        return self._estimation.e_values(estimator, EffectOptions.of(options))
+        return e_values(self._estimation, estimator, EffectOptions.of(options))
 
     def table_one(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
         """Each confounder by arm, before and after weighting. Imputed values count.

@@ -479,3 +479,35 @@ def test_the_robust_and_flexible_flags_reach_the_fit(tmp_path):
             assert pmfi.load(saved).summary().equals(wanted)
     with pytest.raises(SystemExit, match="2"):
         main([*command, "--robust"])
+
+
+def test_a_manuscripts_tables_are_written(run, gaussian):
+    names = ("means", "table-one", "weights", "covariance", "parameters")
+    files = " ".join(f"--export-{name} {name}.csv" for name in names)
+    result = run(f"estimate {GAUSSIAN} --by x3 --seed 1 --e-value --test --format json {files}")
+    effects, found = result.effects, {name: pd.read_csv(f"{name}.csv") for name in names}
+    assert len(result.json["e_values"]) == len(effects) == 8 and len(result.json["tests"]) == 4
+    differences = found["means"]["estimate"].diff()[1::2]
+    np.testing.assert_allclose(differences, effects["estimate"])
+    pairs = found["covariance"]
+    np.testing.assert_allclose(
+        np.diag(pairs["covariance"].values.reshape(8, 8)), effects["se"] ** 2
+    )
+    assert len(found["weights"]) == len(gaussian)
+    assert found["table-one"].filter(like="missing").sum(axis=None) == gaussian["x2"].isna().sum()
+    parameters = found["parameters"].set_index("parameter")
+    np.testing.assert_allclose(np.diag(parameters[parameters.index]), parameters["se"] ** 2)
+    printed = run(f"estimate {GAUSSIAN} --estimator matching --ratio 2 --e-value --report r.html")
+    assert printed.status == 0 and "limit_e_value" in printed.out, printed.err
+
+
+def test_sensitivity_agrees_with_python(run, gaussian):
+    line = f"sensitivity {GAUSSIAN} --column x2 --coefficients=-0.5,0,0.5 --seed 1"
+    result = run(f"{line} --format json --plot p.png --export-effects e.csv")
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+    expected = pmfi.sensitivity(model, gaussian, "x2", [-0.5, 0, 0.5], seed=1)["estimate"]
+    np.testing.assert_allclose([row["estimate"] for row in result.json["effects"]], expected)
+    np.testing.assert_allclose(pd.read_csv("e.csv")["estimate"], expected)
+    assert Path("p.png").read_bytes()[:4] == b"\x89PNG"
+    refused = run(line.replace("--column x2", "--column x1"))
+    assert refused.status == 2 and "x1" in refused.err

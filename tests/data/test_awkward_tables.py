@@ -232,7 +232,7 @@ def at(column, value):
     ("change", "options", "message"),
     [
         (lambda d: d.assign(A=1), {}, "exactly two values, and has 1: 1"),
-        (at("A", 2), {}, "has 3: 0, 1, 2"),
+        (at("A", 2), {}, "has 3 values: 0, 1, 2.*reference="),
         (lambda d: d.assign(x2=np.nan), {}, "'x2' is missing in every row"),
         (lambda d: d[:0], {}, "no rows"),
         (lambda d: d.dropna()[:9], {}, "parameters, but only 9 rows"),

@@ -158,7 +158,6 @@ def test_a_dot_needs_names(data):
         ("as.numeric(g)", "holds labels"),
         ("is.na(x1)", "missingness="),
         ("strata(g)", "pmfi.Design"),
-        ("(1 | g)", "pmfi.Design(cluster="),
         ("data$x1", "without its table"),
         ("log(data$x1)", "without its table"),
         ("I(x1 %% 2)", "floor(x / 2)"),

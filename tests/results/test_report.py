@@ -46,7 +46,8 @@ def test_the_page_is_complete_and_self_contained(data, tmp_path):
     assert f"{missing.sum()} ({missing.mean():.1%})" in page.texts
     assert "doi:10.1515/jci-2019-0024" in page.text
     sources = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
-    assert len(sources) == 5
+    assert len(sources) == [tag for tag, _ in page.tags].count("figcaption") == 6
+    assert "The estimated effect of A" in page.text.partition("Warnings")[0]
     for source in sources:
         assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[:4] == b"\x89PNG"
 

@@ -15,7 +15,9 @@ from pmfi.plot.canvas import arm_name
 from pmfi.plot.effects import intervals
 from pmfi.record import Record
 from pmfi.results import display, tables
+from pmfi.results.e_values import e_values
 from pmfi.results.estimation import Estimation, curves, main_estimator
+from pmfi.results.matching import estimators_of, plain_means
 from pmfi.results.report.markup import element, image, table
 
 _HEADINGS = {
@@ -114,9 +116,10 @@ def section(estimation: Estimation, effects: pd.DataFrame, options: EffectOption
     yield _table(effects, _kind(effects.attrs).capitalize())
     names = effects.index.get_level_values("estimator").unique()
     yield element("p", "; ".join(f"{name}: {describe(name)}" for name in names) + ".", "note")
+    main = estimators_of(estimation.record, _main(effects))
     # A hazard ratio has no means, and a loaded fit may lack another population's curves.
     with suppress(OptionError):
-        means = estimation.means([main_estimator(effects)], options, curves=False)
+        means = plain_means(estimation, main, options)
         yield element("h3", "Had everyone been in each arm")
         heading = {"risk": "Risk"}.get(effects.attrs.get("measure"), "Mean")
         yield _table(tables.as_frame(means), heading)
@@ -127,7 +130,7 @@ def section(estimation: Estimation, effects: pd.DataFrame, options: EffectOption
                 "Each arm's risk over time, with pointwise intervals and the rows still followed.",
             )
     with suppress(OptionError):
-        values = estimation.e_values([main_estimator(effects)], options)
+        values = e_values(estimation, main, options)
         rows = values.to_dataframe(values["e_value"].dims)
         rows.attrs.update(effects.attrs)
         yield element("h3", "Unmeasured confounding")

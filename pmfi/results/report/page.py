@@ -19,7 +19,7 @@ from pmfi.record import Record
 from pmfi.results import display
 from pmfi.results.diagnostics import Diagnostics
 from pmfi.results.estimation import Estimation, same_population
-from pmfi.results.report import estimates, methods
+from pmfi.results.report import estimates, matching, methods
 from pmfi.results.report.markup import definitions, document, element, folded, image, table
 
 _MOST_TERMS, _MOST_COLUMNS = 20, 6  # In one figure, which then still fits on a page.
@@ -40,7 +40,7 @@ def write_report(
         "Data and model": [definitions(display.description(record, effects))],
         "Table 1": _table_one(estimation, effects),
         "Missing values": _missingness(record, diagnostics),
-        "Balance": _balance(diagnostics, effects),
+        "Balance": [*_balance(diagnostics, effects), *matching.balance(record, effects)],
         "Overlap": _overlap(diagnostics, effects),
         "Checks of the models": _checks(record, diagnostics),
         "Coefficients": _coefficients(record),
