@@ -23,7 +23,7 @@ from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results.estimation import curves, same_population
 from pmfi.results.fit import Fit
-from pmfi.results.matching import as_asked, has_matching
+from pmfi.results.matching import estimators_of, has_matching, kept_matching, plain_means
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,17 +80,17 @@ def pointer(warnings: list[str]) -> list[str]:
     return [f"Read the {count} on standard error before using this result."] * bool(warnings)
 
 
-def _estimators(fit: Fit, effects: pd.DataFrame) -> list[Estimator]:
-    names = effects.index.get_level_values("estimator").unique()
-    return [as_asked(fit._record, effects, name) for name in names]
-
-
 def extras(
     fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any], outputs: OutputFlags
 ) -> dict[str, pd.DataFrame]:
     """The further tables that the flags ask to print."""
-    asked = {"e_values": outputs.e_value and fit.e_value, "tests": outputs.test and fit.test}
-    found = {name: x(_estimators(fit, effects), **request) for name, x in asked.items() if x}
+    asked: dict[str, Any] = {
+        "e_values": outputs.e_value and fit.e_value,
+        "tests": outputs.test and fit.test,
+    }
+    found = {
+        name: x(estimators_of(fit._record, effects), **request) for name, x in asked.items() if x
+    }
     return {name: x.to_dataframe(next(iter(x.values())).dims)[[*x]] for name, x in found.items()}
 
 
@@ -137,10 +137,9 @@ def write(
     if outputs.export_curves is not None or outputs.plot_curves is not None:
         _write_curves(fit, effects, outputs)
     if outputs.export_matches is not None:
-        matching = as_asked(fit._record, effects, MATCHING)
-        write_table(
-            fit.matches(matching, estimand=effects.attrs["estimand"]), outputs.export_matches
-        )
+        attrs = effects.attrs
+        matching = kept_matching(fit._record, attrs["matching"], attrs["estimand"])
+        write_table(fit.matches(matching, estimand=attrs["estimand"]), outputs.export_matches)
     if outputs.export_imputed is not None:
         write_table(fit.imputed(), outputs.export_imputed)
     if outputs.export_mice is not None:
@@ -176,8 +175,8 @@ def write_figure(figure: "Figure", path: Path) -> None:
 
 
 def _means(fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any]) -> pd.DataFrame:
-    found = fit._estimation.means(
-        _estimators(fit, effects), EffectOptions.of(request), curves=False
+    found = plain_means(
+        fit._estimation, estimators_of(fit._record, effects), EffectOptions.of(request)
     )
     return tidy(tables.as_frame(found))
 
@@ -192,7 +191,9 @@ def _weights(fit: Fit, effects: pd.DataFrame, _: object) -> pd.DataFrame:
 
 
 def _covariance(fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any]) -> pd.DataFrame:
-    found = fit.effect(_estimators(fit, effects), covariance=True, **request)["covariance"]
+    found = fit.effect(estimators_of(fit._record, effects), covariance=True, **request)[
+        "covariance"
+    ]
     return found.to_dataframe().reset_index()
 
 

@@ -15,14 +15,14 @@ from pmfi.effects.arm_means import AXES, ArmMeans, LabelledMeans
 from pmfi.effects.contrasts import Quantities, Test, contrasts, tests_along
 from pmfi.effects.equations import EstimatingEquation, EstimatingFunction
 from pmfi.effects.estimators import ESTIMANDS
-from pmfi.effects.options import EffectOptions, EffectRequest, Estimators, estimator_names
+from pmfi.effects.matching.options import MATCHING
+from pmfi.effects.options import EffectOptions, EffectRequest, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.effects.sandwich import Estimates
 from pmfi.errors import ModelError, OptionError, listing, require_between, warn
 from pmfi.progress import progress_bar
 from pmfi.record import Record
-from pmfi.results import follow_up, matching, tables
-from pmfi.results.e_values import e_values
+from pmfi.results import follow_up, tables
 from pmfi.results.subgroups import subgroup_df, subgroup_warnings, subgroups
 from pmfi.threads import single_thread
 
@@ -161,12 +161,9 @@ class Estimation:
         return effects, found, tables.axes(found, estimator, options.at) | {"arm": labels}, attrs
 
     def effect(
-        self, estimator: Estimators, options: EffectOptions, covariance: bool = False
+        self, estimator: str | Sequence[str], options: EffectOptions, covariance: bool = False
     ) -> xr.Dataset:
         """The result of `Fit.effect`."""
-        if matching.has_matching(estimator):
-            return matching.result(self, estimator, options, covariance, means=False)
-        estimator = cast(str | Sequence[str], estimator)
         effects, found, axes, attrs = self._effects(estimator, options)
         pooled = effects.pooled(self._by_group(found))
         logarithmic = SCALES[str(attrs["scale"])].logarithmic
@@ -179,11 +176,8 @@ class Estimation:
         result = tables.dataset(columns, axes, attrs)
         return tables.with_covariance(result, effects.total_covariance) if covariance else result
 
-    def test(self, estimator: Estimators, options: EffectOptions) -> xr.Dataset:
+    def test(self, estimator: str | Sequence[str], options: EffectOptions) -> xr.Dataset:
         """The result of `Fit.test`."""
-        if matching.has_matching(estimator):
-            raise OptionError("Matching has no joint test. Use the p_value of fit.effect.")
-        estimator = cast(str | Sequence[str], estimator)
         effects, found, axes, attrs = self._effects(estimator, options)
         over, differ = ["group", "arm"][options.by is None :], options.by is not None
         places = [AXES.index(name) for name in over]
@@ -193,26 +187,14 @@ class Estimation:
         attrs["hypothesis"] = null if differ else "no arm differs from the reference"
         return tables.dataset(columns, {k: x for k, x in axes.items() if k not in over}, attrs)
 
-    def e_values(self, estimator: Estimators, options: EffectOptions) -> xr.Dataset:
-        """The result of `Fit.e_value`."""
-        measure = follow_up.measure_of(self.record.about, self.request(options))
-        return e_values(
-            self.record, measure, lambda x: self.effect(estimator, replace(options, scale=x))
-        )
-
     def means(
         self,
-        estimator: Estimators,
+        estimator: str | Sequence[str],
         options: EffectOptions,
         covariance: bool = False,
         curves: bool = True,
     ) -> xr.Dataset:
         """The result of `Fit.means`. Unless `curves`, the default time is that of an effect."""
-        if matching.has_matching(estimator):
-            return matching.result(
-                self, estimator, replace(options, scale="difference"), covariance, means=True
-            )
-        estimator = cast(str | Sequence[str], estimator)
         whole = follow_up.for_means(self.record.about, options)
         options = whole if curves else options
         names = self.estimators(estimator, options)
@@ -234,6 +216,8 @@ class Estimation:
         own = self.offered(options)
         names = estimator_names(wanted, own)
         for name in (name for name in names if name not in own):
+            if name == MATCHING:
+                raise OptionError("Matching has no joint test. Use the p_value of fit.effect.")
             if options.measure == "uncensored":
                 raise OptionError(
                     f"{name} averages observed values, and censored ones are not observed. Use "

@@ -19,6 +19,7 @@ from pmfi.files.tables.mice import write_mice
 from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results import matching as matched
+from pmfi.results.e_values import e_values
 from pmfi.results.estimation import Estimation, LiveModel, Start
 from pmfi.results.overview import overview
 
@@ -106,9 +107,9 @@ class Fit:
             reference=reference,
             treated=treated,
         )
-        return self._estimation.effect(estimator, options, covariance)
+        return matched.result(self._estimation, estimator, options, covariance, means=False)
 
-    def test(self, estimator: Estimators = "aipw", **options: Any) -> xr.Dataset:
+    def test(self, estimator: str | Sequence[str] = "aipw", **options: Any) -> xr.Dataset:
         """A joint Wald test that no arm differs, or with `by=` that no subgroup's effects differ.
 
         Args:
@@ -177,7 +178,7 @@ class Fit:
             measure=measure,
             treated=treated,
         )
-        return self._estimation.means(estimator, options, covariance)
+        return matched.result(self._estimation, estimator, options, covariance, means=True)
 
     def matches(self, matching: Estimator = "matching", *, estimand: str = "ate") -> pd.DataFrame:
         """Who is matched with whom, in each completed table.
@@ -351,7 +352,7 @@ class Fit:
             >>> print(f"{fit.e_value()['e_value']:.0f}")
             4
         """
-        return self._estimation.e_values(estimator, EffectOptions.of(options))
+        return e_values(self._estimation, estimator, EffectOptions.of(options))
 
     def table_one(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
         """Each confounder by arm, before and after weighting. Imputed values count.

@@ -14,7 +14,7 @@ from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import place
 from pmfi.limits import Limits
 from pmfi.methods.analysis import first_guess, main_target
-from pmfi.model.families import FAMILIES, NOT_FOR_OUTCOMES
+from pmfi.model.families import FAMILIES, HAZARDS, NOT_FOR_OUTCOMES
 from pmfi.model.specification import read
 
 
@@ -76,7 +76,8 @@ def differences(function, point, step=1e-5):
 
 
 def test_every_family_is_covered():
-    assert {family.partition("(")[0] for family in LAWS} == set(FAMILIES)
+    """Those of a time to an event are held against R in tests/effects."""
+    assert {family.partition("(")[0] for family in LAWS} == set(FAMILIES) - set(HAZARDS)
 
 
 @pytest.mark.parametrize(("family", "role"), CASES)

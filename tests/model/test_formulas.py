@@ -118,7 +118,6 @@ def test_an_auxiliary_variable_sharpens_the_estimate_and_costs_no_complete_case(
         ({"outcome": "Y"}, "not a formula"),
         ({"outcome": "Y ~ A + (x1"}, "Cannot read"),
         ({"outcome": "log(Y) ~ A"}, "left side"),
-        ({"outcome": "Y ~ A + (1 | g)"}, r"\|"),
         ({"outcome": "Y ~ A + lg(x1)"}, "Did you mean 'log'"),
         ({"outcome": "Y ~ A + I(x2 - x2.mean())"}, "cannot call"),
         ({"outcome": "Y ~ A + log(g)"}, "'g' holds labels"),

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from io import BytesIO
 
 import numpy as np
@@ -12,6 +13,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import pmfi
+from pmfi.plot import fonts
 from pmfi.results.diagnostics import KINDS
 
 # As mathematics, each of these fails to parse.
@@ -132,3 +134,12 @@ def test_matplotlib_and_arviz_are_loaded_only_when_needed():
         "print([name for name in ('matplotlib', 'arviz') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_label_in_another_script_gets_a_font_that_has_it():
+    if fonts._family_with(ord("収")) is None:
+        pytest.skip("needs a font with Japanese letters")
+    figure = Figure()
+    figure.text(0, 0, "収入")
+    with warnings.catch_warnings(action="error"):
+        fonts.with_fonts(figure).savefig(BytesIO())

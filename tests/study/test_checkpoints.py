@@ -120,6 +120,11 @@ OTHER_ARGUMENTS = {
     "flexible": True,
     "incomplete": ["x2 ~ 1"],
     "outcome_mean": "b",
+    "time": "x3",
+    "censored": 2,
+    "reference": 1,
+    "bounds": {"x2": ("low", "high")},
+    "skipped": {"x2": "0 if x1 == 0"},
 }
 
 
@@ -265,3 +270,9 @@ def test_a_graphs_fingerprint_sees_priors_operations_and_custom_densities():
     models = graph_model(), graph_model(5.0), graph_model(link=pm.math.sin), graph_model(tail=2.0)
     assert len({fingerprint(model) for model in models}) == 4
     assert fingerprint(graph_model()) == fingerprint(models[0])
+
+
+def test_random_terms_and_offsets_are_part_of_a_studys_identity():
+    terms = ["", "+ (1 | g)", "+ (1 | h)", "+ (1 + x | g)", "+ (1 + x || g)", "+ offset(t)"]
+    models = [pmfi.Model.from_formulas("A ~ x", f"Y ~ A + x {term}") for term in terms]
+    assert len(set(map(fingerprint, models))) == len(terms)

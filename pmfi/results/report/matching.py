@@ -23,10 +23,7 @@ def balance(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     data = data.isel(term=sorted(worst))
     shown = f" These are the {_MOST_TERMS} least balanced of {count} terms." * (count > _MOST_TERMS)
     yield element("p", f"Before and after matching: {data.attrs['matching']}.{shown}")
-    yield image(
-        checks.balance(data, None),
-        "Each confounder's standardised mean difference, before and after matching.",
-    )
+    yield image(checks.balance(data, None), "Standardised mean differences after matching")
     rows = zip(data["term"].values, data["smd"].values.T, strict=True)
     header = ["Confounder", "SMD before", "SMD after matching"]
     yield table(header, [[term, *(f"{x:z.3f}" for x in values)] for term, values in rows])
