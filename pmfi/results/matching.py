@@ -228,7 +228,7 @@ def _alone(
             return Quantities.at(source, np.arange(2))
         return contrasts(source, np.array([TREATED]), np.array([CONTROL]), options.scale)
 
-    logarithmic = SCALES[options.scale].logarithmic
+    logarithmic = SCALES[options.scale].logarithmic and not means
     pooled = asked(estimates).pooled(np.inf)
     columns = tables.labelled(pooled, estimates, options.level, logarithmic, test=not means)
     if len(each) > 1:

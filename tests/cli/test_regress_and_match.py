@@ -49,9 +49,8 @@ def test_a_regression_is_printed_and_exported(run):
 
 def test_a_matching_is_printed_exported_and_reported(run):
     flags = "--estimator matching --estimand att --ratio 2 --caliper 0.1 --exact z"
-    text = run(
-        f"{MATCH} {flags} --export-matches pairs.csv --report out.html --export-means means.csv"
-    )
+    files = "--export-matches pairs.csv --export-means means.csv --report out.html"
+    text = run(f"{MATCH} {flags} --scale ratio {files}")
     wanted = MATCHING["matchit"]["all"]
     assert f"{wanted['unmatched']} rows unmatched" in " ".join(text.split())
     assert sorted(pd.read_csv("pairs.csv")["match"] + 1) == sorted(wanted["match"])
