@@ -50,7 +50,8 @@ not_in_nav: /models/*.md
 
 nav:
   - Home: index.md
-  - Before you start:
+  - Start here:
+      - tutorial.md
       - assumptions.md
       - robust.md
       - from-r.md
@@ -60,6 +61,7 @@ nav:
       - blanks.md
       - effects.md
       - survival.md
+      - groups.md
       - diagnostics.md
       - sensitivity.md
       - extending.md

@@ -34,9 +34,11 @@ def model_checks(
     """Look for misfit that moves the effect."""
     prepared, imputed, effects = result.prepared, result.imputed, result.effects
     # Means in place of values bend every relation, and a fit that failed has said so.
-    # The checks also take the rows one by one, which random effects do not allow.
-    if not result.solution.converged or result.kind == "mean" or prepared.joint.effects:
+    if not result.solution.converged or result.kind == "mean":
         return Checked([], [], {}, {})
+    if prepared.joint.effects:
+        note = "The checks for misfit and omitted terms do not run with random effects."
+        return Checked([], [note], {}, {})
     target = analysis.main_target(prepared)
     places = target.leading_effects
     errors = pool(effects.values[:, places], effects.covariance[:, places, places], np.inf).se

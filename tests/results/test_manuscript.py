@@ -111,7 +111,7 @@ def test_a_continuous_outcomes_e_value_has_no_units(fits, data):
 
 def test_a_common_events_hazard_ratio_is_converted():
     data = pmfi.datasets.simulate_survival(400, seed=1).dropna()
-    fit = pmfi.fit(pmfi.Model.from_formulas("A ~ x1", "Surv(years, status > 0) ~ A + x1"), data)
+    fit = pmfi.fit(pmfi.Model.from_formulas("A ~ x1", "Surv(years, status == 1) ~ A + x1"), data)
     hazard = fit.effect("hajek", measure="hazard_ratio")["estimate"].item()
     found = fit.e_value("hajek", measure="hazard_ratio")["risk_ratio"].item()
     assert found == pytest.approx((1 - 0.5 ** np.sqrt(hazard)) / (1 - 0.5 ** np.sqrt(1 / hazard)))

@@ -120,7 +120,7 @@ def section(estimation: Estimation, effects: pd.DataFrame, options: EffectOption
     # A hazard ratio has no means, and a loaded fit may lack another population's curves.
     with suppress(OptionError):
         means = plain_means(estimation, main, options)
-        yield element("h3", "Had everyone been in each arm")
+        yield element("h3", "The outcome under each arm")
         heading = {"risk": "Risk"}.get(effects.attrs.get("measure"), "Mean")
         yield _table(tables.as_frame(means), heading)
     with suppress(OptionError):

@@ -23,7 +23,7 @@ from pmfi.results.report import estimates, matching, methods
 from pmfi.results.report.markup import definitions, document, element, folded, image, table
 
 _MOST_TERMS, _MOST_COLUMNS = 20, 6  # In one figure, which then still fits on a page.
-_MOST_COEFFICIENTS = 30  # In the open. A longer table is folded away.
+_MOST_COEFFICIENTS = 50  # In the open. A longer table is folded away.
 
 
 def write_report(
@@ -144,7 +144,7 @@ def _checks(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
             "The correction for misfit of the imputation model moved the effect by "
             f"{details['correction']:+.2g}."
         )
-    said.append("A check that found a fault has a warning above.")
+    said.append("Faults that change the answer are warnings, and lesser ones are notes.")
     yield element("p", " ".join(said))
     if "hazards" in record.checks and record.checks["hazards"].sizes["term"]:
         found = diagnostics.hazards()
