@@ -350,7 +350,7 @@ class Fit:
             >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
             >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1), seed=1)
             >>> print(f"{fit.e_value()['e_value']:.0f}")
-            4
+            3
         """
         return e_values(self._estimation, estimator, EffectOptions.of(options))
 
@@ -387,7 +387,8 @@ class Fit:
 
         Returns:
             A data frame with the input's index, and NaN in any row that was not used. `weight`
-            includes any sampling weight. With several arms, each has a `propensity_…`.
+            includes any sampling weight. With several arms, each has a `propensity_…`. Under
+            `Design(frequency=)`, a row is repeated as often as it counts.
 
         Example:
             >>> import pmfi

@@ -494,7 +494,7 @@ def test_a_manuscripts_tables_are_written(run, gaussian):
         np.diag(pairs["covariance"].values.reshape(8, 8)), effects["se"] ** 2
     )
     assert len(found["weights"]) == len(gaussian)
-    assert found["table-one"].filter(like="missing").sum(axis=None) == gaussian["x2"].isna().sum()
+    assert found["table-one"].filter(like="missing").values.sum() == gaussian["x2"].isna().sum()
     parameters = found["parameters"].set_index("parameter")
     np.testing.assert_allclose(np.diag(parameters[parameters.index]), parameters["se"] ** 2)
     printed = run(f"estimate {GAUSSIAN} --estimator matching --ratio 2 --e-value --report r.html")

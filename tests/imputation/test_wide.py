@@ -1,5 +1,7 @@
 """Wide tables: the shared design, the sparse support, the size limits and a short printed fit."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,7 +83,8 @@ def test_fifty_confounders_print_and_report_briefly(tmp_path):
     assert len(repr(fit).splitlines()) < 30
     assert "x47" in fit.info["submodels"]["Y"][0]
     fit.report(tmp_path / "wide.html")
-    assert (tmp_path / "wide.html").read_text().count("<tr") < 60
+    page = (tmp_path / "wide.html").read_text()
+    assert re.sub("<details>.*?</details>", "", page, flags=re.S).count("<tr") < 60
 
 
 def test_too_many_parameters_are_refused_before_a_graph_is_built(monkeypatch):

@@ -121,7 +121,6 @@ OTHER_ARGUMENTS = {
     "incomplete": ["x2 ~ 1"],
     "outcome_mean": "b",
     "time": "x3",
-    "censored": 2,
     "reference": 1,
     "bounds": {"x2": ("low", "high")},
     "skipped": {"x2": "0 if x1 == 0"},
@@ -140,10 +139,19 @@ def test_every_argument_of_a_model_is_part_of_a_studys_identity(name, tmp_path):
     with warnings.catch_warnings(action="ignore", category=pmfi.PmfiWarning):
         replace(STUDY, models=plain).run(1, workers=1, checkpoint=path)
     for argument in list(inspect.signature(constructor).parameters)[len(required) :]:
+        if argument == "censored":  # It needs a time, and has the next test.
+            continue
         changed = constructor(*required, **{argument: OTHER_ARGUMENTS[argument]})
         assert fingerprint(changed) != fingerprint(plain), argument
         with pytest.raises(pmfi.DataError, match="differs in its models"):
             replace(STUDY, models=changed).run(1, workers=1, checkpoint=path)
+
+
+def test_the_censored_level_is_part_of_a_studys_identity():
+    formulas = "A ~ x", "Surv(t, d) ~ A + x"
+    models = [pmfi.Model.from_formulas(*formulas, event=1, censored=k) for k in (0, 2)]
+    models += [pmfi.Model.from_columns("A", "d", ["x"], time="t", censored=k) for k in (0, 2)]
+    assert len(set(map(fingerprint, models))) == 4
 
 
 def test_results_that_mix_versions_say_so(checkpoint):

@@ -10,6 +10,7 @@ import xarray as xr
 
 import pmfi
 from pmfi.study import DESIGNS, Study, design, plot, summarise
+from pmfi.study.plots import _margins
 
 matplotlib.use("Agg")
 
@@ -113,6 +114,11 @@ def test_failures_are_recorded_with_their_reasons_and_counted():
     assert summary["failed"].values.tolist() == [[2, 4, 4], [4, 4, 4]]
     assert summary["bias"].notnull().values.tolist() == [[True, False, False], [False] * 3]
     assert "22 failed" in plot(summary).get_supxlabel()
+
+
+def test_a_coverages_interval_stops_at_one():
+    part = xr.Dataset({"coverage": ("x", [0.98, 0.5]), "coverage_mcse": ("x", [0.02, 0.02])})
+    np.testing.assert_allclose(_margins(part, "coverage")[1], [0.02, 0.0392], rtol=1e-3)
 
 
 def test_a_warned_replicate_is_kept_and_counted():

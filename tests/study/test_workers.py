@@ -24,10 +24,13 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals"
 # As in a notebook: everything is defined in the main module, with no guard. While the folder named
 # by GATE holds "closed", replicates from the fifth on wait there, each leaving its process's id.
 SCRIPT = """
-import os, pathlib, sys, time
+import os, pathlib, signal, sys, time
 import pymc as pm
 import pmfi
 from pmfi.study import Study
+
+if sys.argv[1:2] == ["run"]:  # A job in the background starts with Ctrl-C ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 ROWS = {"small": 300, "unused": 0}
 NAMES = {"x1", "x2", "x3", "A", "Y"}

@@ -23,7 +23,7 @@ from pmfi.results.report import estimates, matching, methods
 from pmfi.results.report.markup import definitions, document, element, folded, image, table
 
 _MOST_TERMS, _MOST_COLUMNS = 20, 6  # In one figure, which then still fits on a page.
-_MOST_COEFFICIENTS = 50  # In the open. A longer table is folded away.
+_MOST_ROWS = 40  # In the open. A longer table is folded away.
 
 
 def write_report(
@@ -92,7 +92,8 @@ def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
     sizes = found.attrs["effective_size"]
     plain = [f"{arm_name(arm)}, n\u00a0=\u00a0{count:,}" for arm, count in arms.items()]
     weighted = [f"{arm_name(arm)}, weighted" for arm in sizes]
-    yield table(["Confounder", "Missing", *plain, "SMD", *weighted, "SMD"], rows)
+    body = table(["Confounder", "Missing", *plain, "SMD", *weighted, "SMD"], rows)
+    yield body if len(rows) <= _MOST_ROWS else folded(f"{len(rows)} rows", body)
     yield element(
         "p",
         "Means with standard deviations, or percentages, of the observed and the imputed values. "
@@ -245,7 +246,7 @@ def _coefficients(record: Record) -> Iterator[str]:
         "The models' own parameters, on the scales of their linear predictors. A confounder's is "
         "not a causal effect. fit.parameters has every one.",
     )
-    yield body if len(found) <= _MOST_COEFFICIENTS else folded(f"{len(found)} coefficients", body)
+    yield body if len(found) <= _MOST_ROWS else folded(f"{len(found)} coefficients", body)
 
 
 def _methods(record: Record, effects: pd.DataFrame) -> Iterator[str]:
