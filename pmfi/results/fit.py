@@ -370,8 +370,8 @@ class Fit:
             >>> import pmfi
             >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
             >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1), seed=1)
-            >>> fit.table_one().loc["x2", "missing"].tolist()
-            [248.0, 101.0]
+            >>> fit.table_one()["missing"].loc["x2"].tolist()
+            [248, 101]
         """
         request = self._estimation.request(EffectOptions(estimand, treated=treated))
         return table_one(self._record.completed, estimand, self._estimation.treated(request))
