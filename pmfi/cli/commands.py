@@ -11,6 +11,7 @@ from pmfi.cli.flags import (
     DataFile,
     DesignFlags,
     EffectFlags,
+    EffectsFile,
     FileFlags,
     Format,
     MethodFlags,
@@ -152,9 +153,7 @@ def compare(
     options: MethodFlags,
     style: Format = Style.table,
     plot: Annotated[Path | None, output("FILE", "A forest plot, as .png, .pdf or .svg.")] = None,
-    export_effects: Annotated[
-        Path | None, output("FILE", "Write the effects as .csv, .tsv, .xlsx or .parquet.")
-    ] = None,
+    export_effects: EffectsFile = None,
 ) -> None:
     """Set fractional and multiple imputation beside complete cases and mean imputation.
 

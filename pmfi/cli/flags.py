@@ -30,6 +30,9 @@ class Style(StrEnum):
     json = "json"
 
 
+EffectsFile = Annotated[
+    Path | None, output("FILE", "Write the effects as .csv, .tsv, .xlsx or .parquet.")
+]
 Format = Annotated[Style, output("table|json", "What to print. Default: table.", "--format")]
 DataFile = Annotated[
     Path,
@@ -220,9 +223,7 @@ class OutputFlags:
 
     report: Annotated[Path | None, output("FILE.html", "Write a self-contained report.")] = None
     save: Annotated[Path | None, output("FILE.nc", "Save the fit, for `pmfi show`.")] = None
-    export_effects: Annotated[
-        Path | None, output("FILE", "Write the effects as .csv, .tsv, .xlsx or .parquet.")
-    ] = None
+    export_effects: EffectsFile = None
     export_means: Annotated[Path | None, output("FILE", "Write each arm's mean.")] = None
     export_table_one: Annotated[Path | None, output("FILE", "Write the confounders by arm.")] = None
     export_weights: Annotated[

@@ -10,6 +10,7 @@ from pmfi.cli.flags import (
     DataFile,
     DesignFlags,
     EffectFlags,
+    EffectsFile,
     FileFlags,
     Format,
     MethodFlags,
@@ -43,9 +44,7 @@ def sensitivity(
     options: MethodFlags,
     style: Format = Style.table,
     plot: Annotated[Path | None, output("FILE", "The effects, as .png, .pdf or .svg.")] = None,
-    export_effects: Annotated[
-        Path | None, output("FILE", "Write the effects as .csv, .tsv, .xlsx or .parquet.")
-    ] = None,
+    export_effects: EffectsFile = None,
 ) -> None:
     """Refit with a column's chance of being missing depending more and more on its own value.
 

@@ -7,9 +7,7 @@ import pandas as pd
 from pmfi.plot import checks
 from pmfi.record import Record
 from pmfi.results.matching import kept_balance
-from pmfi.results.report.markup import element, image, table
-
-_MOST_TERMS = 20  # In one figure, which then still fits on a page.
+from pmfi.results.report.markup import MOST_TERMS, element, image, table
 
 
 def balance(record: Record, effects: pd.DataFrame) -> Iterator[str]:
@@ -19,9 +17,9 @@ def balance(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     data = kept_balance(record, effects.attrs["matching"], effects.attrs["estimand"])
     if not (count := data.sizes["term"]):
         return
-    worst = abs(data["smd"].values[1]).argsort()[::-1][:_MOST_TERMS]
+    worst = abs(data["smd"].values[1]).argsort()[::-1][:MOST_TERMS]
     data = data.isel(term=sorted(worst))
-    shown = f" These are the {_MOST_TERMS} least balanced of {count} terms." * (count > _MOST_TERMS)
+    shown = f" These are the {MOST_TERMS} least balanced of {count} terms." * (count > MOST_TERMS)
     yield element("p", f"Before and after matching: {data.attrs['matching']}.{shown}")
     yield image(checks.balance(data, None), "Standardised mean differences after matching")
     rows = zip(data["term"].values, data["smd"].values.T, strict=True)

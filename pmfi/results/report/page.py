@@ -20,9 +20,17 @@ from pmfi.results import display
 from pmfi.results.diagnostics import Diagnostics
 from pmfi.results.estimation import Estimation, same_population
 from pmfi.results.report import estimates, matching, methods
-from pmfi.results.report.markup import definitions, document, element, folded, image, table
+from pmfi.results.report.markup import (
+    MOST_TERMS,
+    definitions,
+    document,
+    element,
+    folded,
+    image,
+    table,
+)
 
-_MOST_TERMS, _MOST_COLUMNS = 20, 6  # In one figure, which then still fits on a page.
+_MOST_COLUMNS = 6  # In one figure, which then still fits on a page.
 _MOST_ROWS = 40  # In the open. A longer table is folded away.
 
 
@@ -149,7 +157,7 @@ def _checks(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
     yield element("p", " ".join(said))
     if "hazards" in record.checks and record.checks["hazards"].sizes["term"]:
         found = diagnostics.hazards()
-        found = found.isel(term=np.sort(np.argsort(found["p_value"].values)[:_MOST_TERMS]))
+        found = found.isel(term=np.sort(np.argsort(found["p_value"].values)[:MOST_TERMS]))
         yield image(
             checks.hazards(found, None),
             "Whether each hazard ratio changes with time. Under proportional hazards, about one "
@@ -180,14 +188,14 @@ def _balance(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
         f"before and after weighting. An SMD within ±{BALANCED} is usually taken as balanced."
         + caveat,
     )
-    if (count := data.sizes["term"]) > _MOST_TERMS:
+    if (count := data.sizes["term"]) > MOST_TERMS:
         # Half the room goes to what weighting left unbalanced, and the rest to what it found.
         before, after = np.argsort(-np.abs(data["smd"].values), axis=1, kind="stable")
-        order = dict.fromkeys([*after[: _MOST_TERMS // 2], *before])
-        data = data.isel(term=sorted([*order][:_MOST_TERMS]))
+        order = dict.fromkeys([*after[: MOST_TERMS // 2], *before])
+        data = data.isel(term=sorted([*order][:MOST_TERMS]))
         yield element(
             "p",
-            f"These are the {_MOST_TERMS} least balanced of {count} terms, before or after "
+            f"These are the {MOST_TERMS} least balanced of {count} terms, before or after "
             "weighting. fit.diagnostics.balance() has them all.",
         )
     yield image(
