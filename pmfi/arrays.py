@@ -1,8 +1,17 @@
-"""Names for the array types that the numerical modules pass around."""
+"""Names for the array types that the numerical modules pass around, and a sum by label."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Columns = dict[str, Array]
+
+
+def add_by(totals: Array, places: Array, values: Array) -> None:
+    """Add each of `values` to its place in `totals`, along their first axes. Places may repeat."""
+    order = np.argsort(places, kind="stable")
+    starts = np.flatnonzero(np.diff(places[order], prepend=-1))
+    if len(starts):
+        totals[places[order[starts]]] += np.add.reduceat(values[order], starts, axis=0)

@@ -47,7 +47,7 @@ from pmfi.record import About, Record
 from pmfi.results import follow_up
 from pmfi.results.estimation import LiveModel
 from pmfi.results.fit import Fit
-from pmfi.threads import single_thread
+from pmfi.threads import use_threads
 
 Method = str | FI | MI
 Seed = int | np.random.SeedSequence | np.random.Generator | None
@@ -114,7 +114,7 @@ def fit(
                 f"None of the {label} has both an outcome and a positive weight, so there is "
                 "nothing to compare. Check the outcome and the design."
             )
-    with single_thread(), progress_bar(progress) as report:
+    with use_threads(), progress_bar(progress) as report:
         if isinstance(options, FI):
             result = (robust if options.robust else fractional)(context, options, report)
         elif isinstance(options, MI):

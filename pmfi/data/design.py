@@ -1,12 +1,13 @@
 """Survey designs: weights, and the clusters and strata over which variances are taken."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, add_by
 from pmfi.data.coding import code_column, first_rows
 from pmfi.data.table import pick
 from pmfi.errors import DataError, OptionError, listing
@@ -94,24 +95,27 @@ class Sampling:
 
     def covariance(self, influence: Array) -> Array:
         """The covariance of weighted totals, from unit contributions indexed (quantity, unit)."""
+        units = np.arange(len(self.weights))
+        parts = (slice(start, start + _BLOCK_UNITS) for start in units[::_BLOCK_UNITS])
+        return self.covariance_in_blocks(((units[x], influence[:, x]) for x in parts), len(influence))
+
+    def covariance_in_blocks(self, blocks: Iterable[tuple[Array, Array]], count: int) -> Array:
+        """The same for `count` quantities, from some units and their contributions at a time."""
         if self.cluster is None or self.stratum is None:
-            size, total = np.count_nonzero(self.weights), np.zeros((len(influence),) * 2)
-            mean = np.zeros(len(influence))
-            for start in range(0, len(self.weights), _BLOCK_UNITS):
-                block = slice(start, start + _BLOCK_UNITS)
-                part = influence[:, block] * self.weights[block]
+            size, total, mean = np.count_nonzero(self.weights), np.zeros((count, count)), np.zeros(count)
+            for units, influence in blocks:
+                part = influence * self.weights[units]
                 total += part @ part.T
                 mean += part.sum(axis=1) / size
             return (total - size * np.outer(mean, mean)) * size / (size - 1)
-        if not len(influence):
+        if not count:
             return np.zeros((0, 0))
-        clusters = len(self.stratum)
-        totals = np.array(
-            [np.bincount(self.cluster, x * self.weights, clusters) for x in influence]
-        )
+        totals = np.zeros((len(self.stratum), count))
+        for units, influence in blocks:
+            add_by(totals, self.cluster[units], (influence * self.weights[units]).T)
         sizes = np.bincount(self.stratum)
-        means = np.array([np.bincount(self.stratum, line) for line in totals]) / sizes
-        totals = (totals - means[:, self.stratum]) * np.sqrt(sizes / (sizes - 1))[self.stratum]
+        means = np.array([np.bincount(self.stratum, line) for line in totals.T]) / sizes
+        totals = (totals.T - means[:, self.stratum]) * np.sqrt(sizes / (sizes - 1))[self.stratum]
         return totals @ totals.T
 
 

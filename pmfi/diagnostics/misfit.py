@@ -19,8 +19,9 @@ from pmfi.effects.nuisance import (
 )
 from pmfi.effects.totals import as_lines
 from pmfi.errors import listing
+from pmfi.imputation.allotment import least_factor
 from pmfi.imputation.completed import Completed
-from pmfi.imputation.hidden import probe
+from pmfi.imputation.hidden import hidden_resolution, points_of_block, probe
 from pmfi.imputation.likelihood import in_blocks
 from pmfi.imputation.placement import Resolution
 from pmfi.imputation.response import Response
@@ -38,6 +39,8 @@ _ONE_ROW = 5.0  # In a small table, so many of one row's standard deviations are
 _PROBES_EACH, _FEWEST_PROBES = 2.0, 300
 # A large table gets this many probes, or one for each so many of the fit's own rows and points.
 _AMPLE_PROBES, _ROWS_PER_PROBE = 2500, 40
+_POINTS_PER_PROBE = 16  # Probes that have more are fewer in proportion.
+_COUNTED_ROWS = 200_000  # A round sample size: the budget need only be met roughly.
 
 
 class Misfit(NamedTuple):
@@ -74,18 +77,16 @@ def measure(
         return None
     floors = _floors(completed)
     influence = replace(influence, function=capped(influence.function, completed.treatment, floors))
-    gaps = sum(int(item.lacking.sum()) for item in responses)
-    ample = max(_AMPLE_PROBES, (len(table) + len(imputed.weights)) / _ROWS_PER_PROBE)
-    budget = np.clip(_PROBES_EACH * gaps, _FEWEST_PROBES, ample), 2 * ample * _ROWS_PER_PROBE / 5
+    resolution = imputed.resolution or Resolution()
     probes = probe(
         likelihood,
         solution.parameters,
         imputed.weights,
-        imputed.resolution or Resolution(),
+        resolution,
         responses,
-        once,
-        budget,
+        _efforts(imputed, hidden_resolution(resolution), once, responses),
         context.rng("probes"),
+        paired=False,
     )
     stands_for = probes.shares(imputed.weights) * probes.odds(responses)
     weights = stands_for * sampling.weights[probes.units]
@@ -100,8 +101,8 @@ def measure(
     terms = (influence.by_unit(analysing(probes.seen, imputed.models)) - away.sums)[0]
     # The model was fitted to the same seen values, which takes most of the noise out of the sum.
     contributions = np.bincount(probes.units, terms * stands_for, len(table))
-    through = away.slope[0] @ solution.root @ solution.root.T
-    contributions -= through.astype(imputed.scores.dtype) @ imputed.scores
+    assert imputed.scores is not None
+    contributions -= imputed.scores.along(away.slope @ solution.root @ solution.root.T)[0]
     shifts = {
         item.block: float(terms[block] @ weights[block])
         for item, block in zip(responses, probes.blocks, strict=True)
@@ -109,6 +110,27 @@ def measure(
     se = float(np.sqrt(sampling.covariance(contributions[None])[0, 0]))
     extremes = _extremes(imputed, influence, completed, floors)
     return Misfit(shifts, se, *extremes, _complete_se(context, imputed, influence, once))
+
+
+def _efforts(
+    imputed: Imputed, resolution: Resolution, once: Columns, responses: Sequence[Response]
+) -> Array:
+    """Probes in proportion to the rows that they stand for, indexed (block, unit)."""
+    problem, support = imputed.likelihood.problem, imputed.likelihood.support
+    demands = np.array([problem.weights * item.donors * item.odds(once) for item in responses])
+    space = resolution.space(problem, imputed.solution.parameters)
+    costs = np.array([points_of_block(space, item.block, resolution.smooth) for item in responses])
+    gaps = sum(int(item.lacking.sum()) for item in responses)
+    ample = max(_AMPLE_PROBES, (len(problem.weights) + len(imputed.weights)) / _ROWS_PER_PROBE)
+    most_probes = np.clip(_PROBES_EACH * gaps, _FEWEST_PROBES, ample)
+    rows, stride = np.ones(len(problem.weights)), -(-demands.size // _COUNTED_ROWS)
+    rows[support.units] = support.counts
+
+    def is_enough(rate: float) -> bool:
+        counts = stride * np.minimum(rate * demands[:, ::stride], rows[::stride]).sum(axis=1)
+        return bool(counts.sum() > most_probes or counts @ costs > ample * _POINTS_PER_PROBE)
+
+    return least_factor(is_enough) * demands
 
 
 def _floors(completed: Completed) -> Array:

@@ -50,7 +50,7 @@ def model_checks(
         responses = imputed.responses or fit_responses(completed.table, once, weights, roles, False)
         # Of several arms, the first whose effect is in doubt speaks for all.
         for k, se in enumerate(errors if imputed.influence else ()):
-            one = replace(imputed, influence=imputed.influence and imputed.influence.only(k))
+            one = replace(imputed, influence=imputed.influence and imputed.influence.only([k]))
             if not messages and (found := misfit.measure(context, one, completed, once, responses)):
                 remedy = _remedy(context, options)
                 messages = misfit.warnings(found, se, len(completed.table), remedy)

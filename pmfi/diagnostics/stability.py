@@ -12,15 +12,16 @@ from pmfi.errors import ModelError
 from pmfi.imputation.placement import Resolution, points_needed
 from pmfi.imputation.support import Support, ranges
 from pmfi.methods.integration import Integrated, Integrator
+from pmfi.methods.resolutions import Step
 
-Step = tuple[float, LabelledMeans]
+Trial = tuple[float, LabelledMeans]
 
 _MOST_STEPS = 60  # As many as a plot can show.
 _HALVINGS = 5  # Down to a thirty-second of the draws, where their bias is plain to see.
 _FINEST_SMOOTH = 3  # The last level of Gaussian quadrature.
 
 
-def first_imputations(means: LabelledMeans) -> Iterator[Step]:
+def first_imputations(means: LabelledMeans) -> Iterator[Trial]:
     """MI's estimates from its first two imputations, its first three, and so on."""
     estimates, total = means.estimates, len(means.clipped)
     for count in np.unique(np.linspace(2, total, _MOST_STEPS).round().astype(int)).tolist():
@@ -29,7 +30,7 @@ def first_imputations(means: LabelledMeans) -> Iterator[Step]:
         yield count, replace(means, estimates=first, clipped=means.clipped[:count])
 
 
-def refits(integrator: Integrator, fitted: Integrated, target: ArmMeans) -> Iterator[Step]:
+def refits(integrator: Integrator, fitted: Integrated, target: ArmMeans) -> Iterator[Trial]:
     """FI's estimates on other supports, by size. One that gives no maximum is left out."""
     others = _fewer_draws if fitted.resolution is None else _other_resolutions
     found = {}
@@ -71,5 +72,5 @@ def _other_resolutions(integrator: Integrator, fitted: Integrated) -> Iterator[I
         resolution = Resolution(level, smooth, sparse)
         needed = points_needed(resolution.space(problem, start), problem.incomplete, smooth).sum()
         if level < own or (level > own and needed <= room):
-            yield integrator.adapt(resolution, start, context.rng("support"))
+            yield integrator.adapt(Step(resolution), start, context.rng("support"))
     yield fitted

@@ -16,7 +16,7 @@ from pmfi.effects.nuisance import (
     Quantity,
 )
 from pmfi.effects.totals import RowFunction
-from pmfi.imputation.likelihood import Likelihood
+from pmfi.imputation.likelihood import Block, Likelihood
 
 _ROUNDING = 1 - 1e-9  # Keeps the unit that sets a floor from falling under it.
 
@@ -32,11 +32,15 @@ def floors_of(rows: Likelihood, parameters: Array) -> Array:
     problem, nuisance = rows.problem, Nuisance(rows.problem.joint, parameters)
     treatment = nuisance.treatment
     chances = np.empty(len(problem.weights))
-    for block, fractional in rows.shares(parameters):
+
+    def average(block: Block, fractional: Array) -> tuple[Array, Array]:
         own = np.select(
             treatment.rows(block.columns[treatment.column]), nuisance.propensities(block.columns)
         )
-        chances[block.units] = block.runs.gather(np.where(fractional > 0, own, 0.0) * fractional)
+        return block.units, block.runs.gather(np.where(fractional > 0, own, 0.0) * fractional)
+
+    for units, found in rows.map_shares(parameters, average):
+        chances[units] = found
     return least_chances(
         chances, treatment.rows(problem.columns[treatment.column]), problem.weights
     )

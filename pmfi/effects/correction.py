@@ -10,19 +10,20 @@ the odds are. Both are sums over weighted rows, so every target serves unchanged
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, add_by
 from pmfi.data.design import Sampling
 from pmfi.effects.caps import capped, floors_of
 from pmfi.effects.influence import Influence, sweep
-from pmfi.effects.totals import RowFunction, Target, direct_slope, linearise, total
+from pmfi.effects.totals import RowFunction, Target, direct_slope, total
 from pmfi.imputation.hidden import Probes
-from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.likelihood import BLOCK_ROWS, Block, Likelihood, Problem
 from pmfi.imputation.response import Response
+from pmfi.imputation.scores import precision_for
 from pmfi.imputation.shrinkage import ROUGHLY
 from pmfi.imputation.solvers import Solution, maximise
 
@@ -103,11 +104,15 @@ class Solved(NamedTuple):
 
 
 class Corrected(NamedTuple):
-    """Estimates with their covariance, and the variance that sampling the probes adds to it."""
+    """Estimates with their covariance, which counts the variances between seeds that follow.
+
+    Those come from drawing the completed rows' `points`, and from sampling the `probes`.
+    """
 
     values: Array
     covariance: Array
-    noise: Array
+    points: Array
+    probes: Array
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ class Correction:
     """A fitted imputation model with its probes, and the analysis models to solve on both.
 
     `parts` are as in `Solved`, and not yet weighted. `plain` is the uncorrected analysis, and
-    `root` its `determined_root`.
+    `root` its `determined_root`. `odds` are the probes'.
     """
 
     imputing: Likelihood
@@ -124,6 +129,7 @@ class Correction:
     completed: Columns
     responses: Sequence[Response]
     probes: Probes
+    odds: Array
     damping: Damping
     parts: Sequence[Likelihood]
     plain: Solution
@@ -133,13 +139,8 @@ class Correction:
     @cached_property
     def solved(self) -> Solved:
         """The analysis on the sample itself."""
-        units, odds = self.sampling.weights, self.probes.odds(self.responses)
-        parts = self._weighted(self.imputed.parameters, self.weights, odds, units)
+        parts = self._weighted(self.imputed.parameters, self.weights, self.odds, self.sampling.weights)
         return _solve(parts, self.plain.parameters, self.root)
-
-    @cached_property
-    def _scores(self) -> Array:
-        return linearise(self.imputing, self.imputed.parameters, None).scores
 
     def _weighted(
         self, parameters: Array, weights: Array, odds: Array, units: Array
@@ -176,41 +177,91 @@ class Correction:
         function, finish = target.prepare(near.total)
         return finish(near.total(function))[0]
 
-    def estimate(self, target: Target, directions: Array | None = None) -> Corrected:
-        """A target's estimates, then those of these combinations of the analysis' parameters."""
-        solved = self.solved
-        values, influence = solved.estimate(target)
-        sloped = None
-        if directions is not None:
-            points = len(self.weights) + len(self.probes.hidden.support.log_base)
-            if points * len(directions) * len(self.imputed.parameters) > _MOST_WORK:
-                sloped = len(values)
-            values = np.r_[values, directions @ (solved.parameters + solved.remainder)]
-            influence = replace(
-                influence,
-                jacobian=np.pad(influence.jacobian, ((0, len(directions)), (0, 0))),
-                through=np.vstack([influence.through, directions @ solved.inverse]),
-            )
-        contributions, terms = self._contributions(influence, sloped)
-        noise = np.square(terms) @ (1 - self.probes.chances)
-        with np.errstate(all="ignore"):
-            return Corrected(values, self.sampling.covariance(contributions), noise)
+    def estimate(self, target: Target) -> Corrected:
+        """A target's estimates."""
+        values, influence = self.solved.estimate(target)
+        return self._with_covariance(values, influence)
 
-    def _contributions(self, influence: Influence, sloped: int | None) -> tuple[Array, Array]:
-        """What each unit adds to the estimates, for each of its weight, and each probe's term."""
+    def parameter_covariance(self, directions: Array) -> Array:
+        """That of these combinations of the analysis models' parameters."""
+        through, solved = directions @ self.solved.inverse, self.solved
+        points = len(self.weights) + len(self.probes.hidden.support.log_base)
+        if points * len(directions) * len(self.imputed.parameters) > _MOST_WORK:
+            with np.errstate(all="ignore"):
+                return self.sampling.covariance(self._score_contributions(through))
+        influence = Influence(None, solved.parameters, np.zeros((len(through), 0)), through)
+        return self._with_covariance(np.zeros(0), influence).covariance
+
+    @np.errstate(all="ignore")
+    def _with_covariance(self, values: Array, influence: Influence) -> Corrected:
+        """Sum what each unit adds to the estimates, for each of its weight.
+
+        That is its own mean φ, its probes' terms, and what it adds by moving the imputation model
+        and the models of missingness. Arrays are indexed (quantity, unit) or (quantity, probe).
+        """
         (rows, seen, hidden), probes = self.solved.parts, self.probes
         parameters, weights = self.imputed.parameters, self.sampling.weights
-        away = sweep(influence, hidden, probes.hidden, parameters, None, sloped)
+        away = sweep(influence, hidden, probes.hidden, parameters)
         terms = influence.by_unit(seen) * seen.problem.weights + away.sums * hidden.problem.weights
-        home = sweep(influence, rows, self.imputing, parameters, (probes.points, terms), sloped)
-        found = home.sums
-        np.add.at(found.T, probes.units, (terms / weights[probes.units]).T)
-        root = self.imputed.root
-        found += (home.slope + away.slope) @ root @ root.T @ self._scores
-        for k, (response, block) in enumerate(zip(self.responses, probes.blocks, strict=True)):
-            slope = terms[:, block] @ response.design(probes.columns(k)).T
-            found += response.influence(self.completed, slope)
-        return found, terms
+        order = np.argsort(probes.sample.points, kind="stable")
+        carried = probes.sample.points[order], terms[:, order]
+        found, contrasts, slope = sweep(influence, rows, self.imputing, parameters, carried)
+        add_by(found.T, probes.units, (terms / weights[probes.units]).T)
+        through = (slope + away.slope) @ self.imputed.root @ self.imputed.root.T
+        for units, scores, differences in self.imputing.map(partial(self._scores_along, through)):
+            found[:, units] += scores
+            contrasts[:, units] += differences
+        slopes = self._response_slopes(np.arange(len(probes.units)), terms)
+        for response, own in zip(self.responses, slopes, strict=True):
+            response.add_influence(found, self.completed, own)
+        noise = probes.noise(terms, away.contrasts * hidden.problem.weights)
+        covariance = self.sampling.covariance(found)
+        return Corrected(values, covariance, np.square(contrasts) @ np.square(weights), noise)
+
+    def _scores_along(self, directions: Array, block: Block) -> tuple[Array, Array, Array]:
+        """Some units' scores in the imputation model, and half of what their halves differ by."""
+        item = self.imputing.weigh(block, self.imputed.parameters, 1)
+        moves = block.rows.push_forward(item.density, directions) * item.fractional
+        differences = moves * self.imputing.leanings(block, item.fractional)
+        return block.units, block.runs.gather(moves), block.runs.gather(differences)
+
+    def _response_slopes(self, places: Array, terms: Array) -> list[Array]:
+        """The derivatives of some probes' summed terms in each model of missingness."""
+        slopes = []
+        for response, block in zip(self.responses, self.probes.blocks, strict=True):
+            first, last = np.searchsorted(places, [block.start, block.stop])
+            slope = np.zeros((len(terms), len(response.ridge)))
+            for start in range(first, last, BLOCK_ROWS):
+                part = slice(start, min(start + BLOCK_ROWS, last))
+                slope += terms[:, part] @ response.design(self.probes.columns(places[part])).T
+            slopes.append(slope)
+        return slopes
+
+    def _score_contributions(self, through: Array) -> Array:
+        """What each unit adds to `through` @ the corrected score, with the imputation model held."""
+        (rows, seen, hidden), parameters = self.solved.parts, self.solved.parameters
+        weights, owners = self.sampling.weights, self.probes.units
+        found = np.empty((len(weights), len(through)), precision_for(len(weights)))
+        slopes = [np.zeros((len(through), len(item.ridge))) for item in self.responses]
+
+        def scores(part: Likelihood, block: Block) -> tuple[Array, Array]:
+            item = part.weigh(block, parameters, 1)
+            return block.units, through @ block.rows.unit_scores(item.density, item.fractional)
+
+        def terms(part: Likelihood, block: Block) -> tuple[Array, Array, list[Array]]:
+            places, own = scores(part, block)
+            own *= part.problem.weights[places]
+            return owners[places], own, self._response_slopes(places, own)
+
+        for units, own in rows.map(partial(scores, rows)):
+            found[units] = own.T
+        for part in (seen, hidden):
+            for units, own, added in part.map(partial(terms, part)):
+                add_by(found, units, (own / weights[units]).T)
+                slopes = [a + b for a, b in zip(slopes, added, strict=True)]
+        for response, slope in zip(self.responses, slopes, strict=True):
+            response.add_influence(found.T, self.completed, slope)
+        return found.T
 
 
 def _solve(parts: Sequence[Likelihood], start: Array, root: Array) -> Solved:

@@ -1,6 +1,6 @@
 """Each row's influence on an estimate had nothing been missing, summed over weighted points."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from pmfi.effects.nuisance import (
     Nuisance,
 )
 from pmfi.effects.totals import RowFunction, as_lines
-from pmfi.imputation.likelihood import Likelihood, Problem, Weighed
+from pmfi.imputation.likelihood import Block, Likelihood, Problem, Weighed
 from pmfi.imputation.support import Support
 
 
@@ -19,29 +19,30 @@ from pmfi.imputation.support import Support
 class Influence:
     """φ = `jacobian` × the row function + `through` × the row's score in the analysis models."""
 
-    function: RowFunction
+    function: RowFunction | None
     parameters: Array
     jacobian: Array
     through: Array
 
-    def only(self, quantity: int) -> "Influence":
-        """The influence on one of the estimates."""
-        kept = [quantity]
+    def only(self, quantities: Sequence[int]) -> "Influence":
+        """The influence on some of the estimates."""
+        kept = list(quantities)
         return Influence(self.function, self.parameters, self.jacobian[kept], self.through[kept])
 
-    def by_block(self, analysing: Likelihood) -> Iterator[tuple[Weighed, Array]]:
-        """Each block with its φ, indexed (quantity, row)."""
+    @np.errstate(all="ignore")
+    def in_block(self, analysing: Likelihood, block: Block) -> tuple[Weighed, Array]:
+        """A block with its φ, indexed (quantity, row)."""
         nuisance = Nuisance(analysing.problem.joint, self.parameters)
-        for item in analysing.weighed(self.parameters, 1):
-            block, dead = item.block, item.dead
-            with np.errstate(all="ignore"):
-                found = self.function(block.columns, nuisance.predict(block.columns))
-                values = self.jacobian @ as_lines(found, block.rows.size, dead)
-                yield item, values + block.rows.push_forward(item.density, self.through)
+        item = analysing.weigh(block, self.parameters, 1)
+        values = block.rows.push_forward(item.density, self.through)
+        if self.function is not None:
+            found = self.function(block.columns, nuisance.predict(block.columns))
+            values += self.jacobian @ as_lines(found, block.rows.size, item.dead)
+        return item, values
 
     def by_row(self, analysing: Likelihood) -> Array:
         """φ in every row: the complete units, then the points."""
-        return np.hstack([values for _, values in self.by_block(analysing)])
+        return np.hstack(list(analysing.map(lambda block: self.in_block(analysing, block)[1])))
 
     def of_rows(self, models: Problem, columns: Columns) -> Array:
         """φ in these complete rows, under the analysis `models`."""
@@ -50,20 +51,49 @@ class Influence:
 
     def by_unit(self, analysing: Likelihood) -> Array:
         """Each unit's weighted sum of φ, indexed (quantity, unit)."""
+
+        def of_block(block: Block) -> tuple[Array, Array]:
+            item, values = self.in_block(analysing, block)
+            return block.units, block.runs.gather(values * item.fractional)
+
         sums = np.empty((len(self.jacobian), len(analysing.problem.weights)))
-        for item, values in self.by_block(analysing):
-            sums[:, item.block.units] = item.block.runs.gather(values * item.fractional)
+        for units, found in analysing.map(of_block):
+            sums[:, units] = found
         return sums
+
+    def moments(self, analysing: Likelihood) -> "Moments":
+        """Those of φ over each unit's points."""
+
+        def of_block(block: Block) -> tuple[Array, list[Array]]:
+            item, values = self.in_block(analysing, block)
+            runs, shares = block.runs, item.fractional
+            means = runs.gather(values * shares)
+            values -= runs.spread(means)
+            contrasts = runs.gather(values * (shares * analysing.leanings(block, shares)))
+            return block.units, [means, runs.gather(np.square(values) * shares), contrasts]
+
+        found = np.empty((3, len(self.jacobian), len(analysing.problem.weights)))
+        for units, parts in analysing.map(of_block):
+            found[:, :, units] = parts
+        return Moments(*found)
+
+
+class Moments(NamedTuple):
+    """Indexed (quantity, unit). `contrasts` are half the difference between the points' halves."""
+
+    means: Array
+    variances: Array
+    contrasts: Array
 
 
 class Swept(NamedTuple):
-    """By unit, φ summed under the analysis' weights and averaged under the fractional ones.
+    """By unit, φ summed under the analysis' weights, and half of what its halves differ by.
 
     `slope` is the derivative of the weighted sums in the imputation model's parameters.
     """
 
     sums: Array
-    means: Array
+    contrasts: Array
     slope: Array
 
 
@@ -73,36 +103,39 @@ def sweep(
     imputing: Likelihood,
     parameters: Array,
     carried: tuple[Array, Array] | None = None,
-    sloped: int | None = None,
 ) -> Swept:
     """One pass over rows that the imputation model weighs and the analysis models read.
 
-    `carried` are places in the support, and further terms that are in proportion to their weights.
-    Only the first `sloped` quantities get a slope, if that is given.
+    With w a point's weight in the analysis and S its score in the imputation model, the slope is
+    Σ w (φ − φ̄)(S − S̄). `carried` are places in the support, in increasing order, and further terms
+    that are in proportion to their weights.
     """
-    shape, weights = (
-        (len(influence.jacobian), len(analysing.problem.weights)),
-        analysing.problem.weights,
-    )
-    sums, means = np.empty(shape), np.empty(shape)
-    slope = np.zeros((shape[0], len(parameters)))
-    blocks = imputing.blocks()
-    for item, values in influence.by_block(analysing):
-        block = item.block if analysing is imputing else next(blocks)
-        sums[:, block.units] = block.runs.gather(values * item.fractional)
-        if not len(block.runs.counts):
-            means[:, block.units] = values
-            continue
-        weighed = item if analysing is imputing else imputing.weigh(block, parameters, 1)
-        density, fractional = weighed.density, weighed.fractional
-        means[:, block.units] = centres = block.runs.gather(values * fractional)
-        terms = (values - block.runs.spread(centres)) * (
-            item.fractional * block.runs.spread(weights[block.units])
-        )
+    weights, count = analysing.problem.weights, len(influence.jacobian)
+
+    @np.errstate(all="ignore")
+    def of_block(block: Block) -> tuple[Array, Array, Array | float, Array | float]:
+        item, values = influence.in_block(analysing, block)
+        runs, sums = block.runs, block.runs.gather(values * item.fractional)
+        if not len(runs.counts):
+            return block.units, sums, 0.0, 0.0
+        if analysing is not imputing:
+            weighed = imputing.weigh(imputing.block(block.place), parameters, 1)
+        else:
+            weighed = item
+        shares = weighed.fractional
+        terms = (values - runs.spread(runs.gather(values * shares))) * item.fractional
+        contrasts = runs.gather(terms * imputing.leanings(block, shares))
+        terms *= runs.spread(weights[block.units])
         if carried is not None:
-            places = carried[0] - block.points.start
-            inside = (places >= 0) & (places < block.runs.counts.sum())
-            np.add.at(terms.T, block.runs.complete + places[inside], carried[1].T[inside])
-        terms -= fractional * block.runs.spread(block.runs.gather(terms))
-        slope[:sloped] += block.rows.pull_back(density, terms[:sloped]).T
-    return Swept(sums, means, slope)
+            inside = slice(*np.searchsorted(carried[0], [block.points.start, block.points.stop]))
+            rows = runs.complete + carried[0][inside] - block.points.start
+            np.add.at(terms.T, rows, carried[1].T[inside])
+        terms -= shares * runs.spread(runs.gather(terms))
+        return block.units, sums, contrasts, weighed.block.rows.pull_back(weighed.density, terms).T
+
+    sums, contrasts = np.empty((2, count, len(weights)))
+    slope = np.zeros((count, len(parameters)))
+    for units, own_sums, own_contrasts, own_slope in analysing.map(of_block):
+        sums[:, units], contrasts[:, units] = own_sums, own_contrasts
+        slope += own_slope
+    return Swept(sums, contrasts, slope)

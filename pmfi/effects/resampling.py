@@ -18,7 +18,7 @@ from pmfi.errors import ModelError, OptionError, require_count
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import maximise
 from pmfi.progress import ProgressCallback
-from pmfi.threads import single_thread
+from pmfi.threads import use_threads
 
 _WORTH_WORKERS = 10.0  # Seconds of serial work that repay starting worker processes.
 _TOLERANCE = 0.03  # The last Newton step is taken, which leaves an error of about its square.
@@ -148,7 +148,7 @@ def refit(likelihood: Likelihood, start: Array, multipliers: Array, target: Targ
 def _replicates(source: Source, target: Target, plan: Plan, numbers: range, size: int) -> Array:
     """The estimates of some replicates, with NaN for one that failed."""
     found = np.full((len(numbers), size), np.nan)
-    with single_thread():
+    with use_threads():
         replicate = source()
         for line, number in zip(found, numbers, strict=True):
             with suppress(ModelError):

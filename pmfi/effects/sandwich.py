@@ -9,10 +9,11 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.effects.totals import Linearisation, RowFunction, Target, linearise, total
+from pmfi.imputation.allotment import Noise
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import Solution
 
-_UNITS_AT_ONCE = 2000  # Scores in single precision are widened so many at a time, to save memory.
+_UNITS_AT_ONCE = 20_000  # A round number, which bounds the memory of their scores.
 
 
 @dataclass(frozen=True)
@@ -57,40 +58,57 @@ class Sandwich:
         found = linearise(likelihood, parameters, function)
         return cls(function, found, *finish(found.totals), solution.root, sampling, parameters)
 
-    def influence(self, means: Array, scores: Array) -> Array:
-        """What units with these mean values and scores add to each estimate."""
-        through_parameters = self.jacobian @ self.linearisation.slope @ self.root @ self.root.T
-        influence = means.T @ self.jacobian.T
-        for start in range(0, len(influence), _UNITS_AT_ONCE):
-            part = slice(start, start + _UNITS_AT_ONCE)
-            influence[part] += scores.T[part].astype(float, copy=False) @ through_parameters.T
-        return influence.T
+    @cached_property
+    def _through(self) -> Array:
+        """J G I⁻¹, which takes a unit's score to what it adds through the parameters."""
+        return self.jacobian @ self.linearisation.slope @ self.root @ self.root.T
+
+    @property
+    def influence(self) -> Array:
+        """What each unit adds to each estimate, indexed (quantity, unit)."""
+        found = self.linearisation.scores.along(self._through)
+        found += self.jacobian @ self.linearisation.means
+        return found
 
     def moves(self, finer: Likelihood, units: Array) -> list[tuple[Array, Array]]:
-        """How these units would move the estimates on a finer support, and then the parameters.
+        """How these units would move the estimates on other points, and then the parameters.
 
         Each comes with its variances.
         """
         fine, coarse = linearise(finer, self.parameters, self.function), self.linearisation
-        scores, root = fine.scores - coarse.scores[:, units], self.root
+        scores = fine.scores.of_units(np.arange(len(units))) - coarse.scores.of_units(units)
+        root = self.root
         found = [(root @ root.T @ scores, np.square(root).sum(axis=1))]
         if self.function is None:
             return found
-        moves = self.influence(fine.means - coarse.means[:, units], scores)
+        moves = self.jacobian @ (fine.means - coarse.means[:, units]) + self._through @ scores
         return [(moves, np.diag(self.covariance)), *found]
+
+    def noise(self, likelihood: Likelihood) -> Noise:
+        """That of the drawn points, from how the first halves alone would move the estimates."""
+        support, problem = likelihood.support, likelihood.problem
+        positions = np.flatnonzero(support.drawn)
+        parts = []
+        for start in range(0, len(positions), _UNITS_AT_ONCE):
+            some = positions[start : start + _UNITS_AT_ONCE]
+            units = support.units[some]
+            half = Likelihood(problem.take(units), support.take(some, half=True))
+            moves, variances = self.moves(half, units)[0]
+            parts.append(Noise.of(np.square(moves * problem.weights[units]), variances))
+        return Noise(sum(x.variances for x in parts), np.concatenate([x.spreads for x in parts]))
 
     @cached_property
     def covariance(self) -> Array:
         """The estimates' covariance."""
-        found = self.linearisation
         with np.errstate(all="ignore"):
-            return self.sampling.covariance(self.influence(found.means, found.scores))
+            return self.sampling.covariance(self.influence)
 
     @cached_property
     def parameter_covariance(self) -> Array:
         """The unconstrained parameters' covariance."""
-        meat = self.root.T @ self.sampling.covariance(self.linearisation.scores) @ self.root
-        return self.root @ meat @ self.root.T
+        scores = self.linearisation.scores.blocks()
+        meat = self.sampling.covariance_in_blocks(scores, len(self.parameters))
+        return self.root @ (self.root.T @ meat @ self.root) @ self.root.T
 
     def estimates(self, integration_error: float = 0.0, warnings: Sequence[str] = ()) -> Estimates:
         """The values with their covariance."""

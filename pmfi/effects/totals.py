@@ -20,9 +20,8 @@ from pmfi.effects.nuisance import (
 )
 from pmfi.graph.jet import Jet, value_of
 from pmfi.imputation.groups import Grouped
-from pmfi.imputation.likelihood import Likelihood
-
-_SINGLE_PRECISION_FROM = 200_000  # Units. Halves the memory, and moves a variance by about 1e-7.
+from pmfi.imputation.likelihood import Block, Likelihood
+from pmfi.imputation.scores import Scores, room_for_scores
 
 
 class Summed(NamedTuple):
@@ -52,17 +51,18 @@ def total(
     likelihood: Likelihood, parameters: Array, weights: Array, function: RowFunction
 ) -> Array:
     """The function's totals under the fractional weights and these unit weights."""
-    nuisance, found = Nuisance(likelihood.problem.joint, parameters), np.zeros(())
-    for block, fractional in likelihood.shares(parameters):
+    nuisance = Nuisance(likelihood.problem.joint, parameters)
+
+    @np.errstate(all="ignore")
+    def of_block(block: Block, fractional: Array) -> Array:
         by_row = block.runs.spread(weights[block.units]) * fractional
         dead = None if by_row.all() else by_row == 0
-        with np.errstate(all="ignore"):
-            values = function(block.columns, nuisance.predict(block.columns))
-            if isinstance(values, Summed):
-                found = found + values.under(by_row)
-            else:
-                found = found + as_lines(values, len(by_row), dead) @ by_row
-    return found
+        values = function(block.columns, nuisance.predict(block.columns))
+        if isinstance(values, Summed):
+            return values.under(by_row)
+        return as_lines(values, len(by_row), dead) @ by_row
+
+    return sum(likelihood.map_shares(parameters, of_block), np.zeros(()))
 
 
 def as_lines(values: Sequence[Quantity], size: int, dead: Array | None) -> Array:
@@ -83,7 +83,7 @@ class Linearisation:
     """
 
     means: Array
-    scores: Array
+    scores: Scores
     totals: Array
     slope: Array
     direct: Array
@@ -96,53 +96,66 @@ def linearise(
     """One pass over the rows. Without a function, only the scores are found."""
     if isinstance(likelihood, Grouped):
         return _over_groups(likelihood, parameters, function)
+    return _over_units(likelihood, parameters, function, room_for_scores(likelihood.problem))
+
+
+def _over_units(
+    likelihood: Likelihood, parameters: Array, function: RowFunction | None, scores: Array | None
+) -> Linearisation:
+    """It fills `scores`, indexed (parameter, unit), if there is room to hold them."""
     nuisance, weights = Nuisance(likelihood.problem.joint, parameters), likelihood.problem.weights
-    precision = np.float32 if len(weights) >= _SINGLE_PRECISION_FROM else np.float64
-    # Units are written in scattered order, so each one's numbers lie together.
-    scores, shares = np.empty((len(weights), len(parameters)), precision).T, []
-    means, slope, totals = np.zeros((0, len(weights))), np.zeros((0, len(parameters))), np.zeros(0)
-    direct = slope
-    for block, density, fractional, _, dead in likelihood.weighed(parameters, 1):
-        scores.T[block.units] = block.rows.unit_scores(density, fractional).T
-        shares.append(fractional[block.runs.complete :])
+    nothing = np.zeros((0, len(parameters)))
+
+    @np.errstate(all="ignore")
+    def of_block(block: Block) -> tuple[Array, ...]:
+        _, density, fractional, _, dead = likelihood.weigh(block, parameters, 1)
+        runs, shares = block.runs, fractional[block.runs.complete :]
+        if scores is not None:
+            scores.T[block.units] = block.rows.unit_scores(density, fractional).T
         if function is None:
-            continue
-        by_unit = weights[block.units]
-        by_row = block.runs.spread(by_unit)
-        if not by_unit.all():
-            dead = by_row * fractional == 0
-        with np.errstate(all="ignore"):
-            predictions, sources = nuisance.differentiable(block.columns, block.runs, dead)
-            found = function(block.columns, predictions)
-            values = as_lines(found, len(by_row), dead)
-            unit_means = block.runs.gather(values * fractional)
-            if not len(means):
-                means = np.empty((len(weights), len(values))).T
-                slope, totals = np.zeros((len(values), len(parameters))), np.zeros(len(values))
-                direct = slope.copy()
-            means.T[block.units] = unit_means.T
-            totals += unit_means @ by_unit
-            direct += _pulled_back(found, sources, by_row * fractional, dead)
-            if len(block.runs.counts):
-                values -= block.runs.spread(unit_means)
-                values *= by_row * fractional
-                slope += block.rows.pull_back(density, values).T
-    return Linearisation(means, scores, totals, slope + direct, direct, np.concatenate(shares))
+            return block.units, shares, np.zeros((0, len(block.units))), nothing, nothing
+        by_row = runs.spread(weights[block.units]) * fractional
+        if not weights[block.units].all():
+            dead = by_row == 0
+        predictions, sources = nuisance.differentiable(block.columns, runs, dead)
+        found = function(block.columns, predictions)
+        values = as_lines(found, len(by_row), dead)
+        means, direct = runs.gather(values * fractional), _pulled_back(found, sources, by_row, dead)
+        if not len(runs.counts):
+            return block.units, shares, means, direct, direct
+        values -= runs.spread(means)
+        values *= by_row
+        return block.units, shares, means, direct + block.rows.pull_back(density, values).T, direct
+
+    means = slope = direct = np.zeros(())
+    shares = []
+    for units, own_shares, own_means, own_slope, own_direct in likelihood.map(of_block):
+        if not shares:
+            # Units are written in scattered order, so each one's numbers lie together.
+            means = np.empty((len(weights), len(own_means))).T
+        means.T[units] = own_means.T
+        slope, direct = slope + own_slope, direct + own_direct
+        shares.append(own_shares)
+    held = Scores(likelihood, parameters, scores)
+    return Linearisation(means, held, means @ weights, slope, direct, np.concatenate(shares))
 
 
 def _over_groups(
     likelihood: Grouped, parameters: Array, function: RowFunction | None
 ) -> Linearisation:
     """The same with random effects, whose weights depend on the scores of a whole group."""
-    found = linearise(likelihood.copies(parameters), parameters, function)
-    scores, moves = likelihood.over_nodes(found.scores, parameters)
+    copies = likelihood.copies(parameters)
+    by_copy = np.empty((len(copies.problem.weights), len(parameters))).T
+    found = _over_units(copies, parameters, function, by_copy)
+    scores, moves = likelihood.over_nodes(by_copy, parameters)
     means, slope = found.means[:, : scores.shape[1]], found.slope
     if function is not None:
         means, spread = likelihood.over_nodes(found.means, parameters)
         spread *= likelihood.by_group(likelihood.problem.weights)
         slope = slope + np.tensordot(spread, moves, ((1, 2), (1, 2)))
     shares = likelihood.point_weights(found.fractional_weights, parameters)
-    return Linearisation(means, scores, found.totals, slope, found.direct, shares)
+    held = Scores(likelihood, parameters, scores)
+    return Linearisation(means, held, found.totals, slope, found.direct, shares)
 
 
 def direct_slope(
@@ -150,15 +163,19 @@ def direct_slope(
 ) -> tuple[Array, Array]:
     """The function's totals and their derivatives in the parameters, with the weights held."""
     nuisance, weights = Nuisance(likelihood.problem.joint, parameters), likelihood.problem.weights
-    totals, slope = np.zeros(()), np.zeros(())
-    for block, fractional in likelihood.shares(parameters):
+
+    @np.errstate(all="ignore")
+    def of_block(block: Block, fractional: Array) -> tuple[Array, Array]:
         by_row = block.runs.spread(weights[block.units]) * fractional
         dead = None if by_row.all() else by_row == 0
-        with np.errstate(all="ignore"):
-            predictions, sources = nuisance.differentiable(block.columns, block.runs, dead)
-            found = function(block.columns, predictions)
-            totals = totals + as_lines(found, len(by_row), dead) @ by_row
-            slope = slope + _pulled_back(found, sources, by_row, dead)
+        predictions, sources = nuisance.differentiable(block.columns, block.runs, dead)
+        found = function(block.columns, predictions)
+        totals = as_lines(found, len(by_row), dead) @ by_row
+        return totals, _pulled_back(found, sources, by_row, dead)
+
+    totals, slope = np.zeros(()), np.zeros(())
+    for own_totals, own_slope in likelihood.map_shares(parameters, of_block):
+        totals, slope = totals + own_totals, slope + own_slope
     return totals, slope
 
 

@@ -5,7 +5,7 @@ independent, so at each node the ordinary likelihood serves, missing values and 
 the rows times the nodes, whatever the number of groups.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -14,7 +14,7 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.imputation import rules
-from pmfi.imputation.likelihood import BLOCK_ROWS, Block, Likelihood, Problem, State
+from pmfi.imputation.likelihood import BLOCK_ROWS, Block, Likelihood, Problem, Result, State
 from pmfi.imputation.location_scale import Group, fit_smooth
 from pmfi.imputation.support import Support, normalise, ranges
 
@@ -238,12 +238,17 @@ class Grouped(Likelihood):
             self._last = *self._last[:2], rows
         return rows.under(replace(rows.problem, weights=weights))
 
-    def shares(self, parameters: Array) -> Iterator[tuple[Block, Array]]:
-        """Each block of the copies, with its rows' shares in their own units."""
+    def map_shares(
+        self, parameters: Array, function: Callable[[Block, Array], Result]
+    ) -> Iterator[Result]:
+        """A function of each block of the copies, and of its rows' shares in their own units."""
         copies = self.copies(parameters, np.ones(len(self.group)))
-        for block, fractional in copies.shares(parameters):
+
+        def of_copies(block: Block, fractional: Array) -> Result:
             shares = fractional * block.runs.spread(copies.problem.weights[block.units])
-            yield block._replace(units=block.units % len(self.group)), shares
+            return function(block._replace(units=block.units % len(self.group)), shares)
+
+        return copies.map_shares(parameters, of_copies)
 
     def over_nodes(self, lines: Array, parameters: Array) -> tuple[Array, Array]:
         """From lines over the `copies`: each unit's mean, and each group's deviations by node.

@@ -6,21 +6,22 @@ has one such row. An incomplete one offers each of its points, of which a few ar
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.bounds import hidden
+from pmfi.imputation.allotment import FEWEST_DRAWS, even
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import Resolution, place, points_needed
 from pmfi.imputation.response import Response
-from pmfi.imputation.support import Support, choose
+from pmfi.imputation.support import Support, choose, leanings, ranges
 
-_FAINT = 1e-9  # A row that stands for less than this share of a missing one is never a probe.
+FAINT = 1e-9  # A row that stands for less than this share of its unit is never a probe.
 _SPARSE_LEVEL = 1  # The noise of a probe's points is less than that of having fewer probes.
-_RATE_ROWS = 200_000  # A round sample size: the budget need only be met roughly.
-_PRIME = 7919  # A stride that is no multiple of a unit's number of points takes all kinds of them.
+MOST_HIDDEN_DRAWS = 512  # For one probe. They leave under a thousandth of its variance.
 
 
 def completed_once(likelihood: Likelihood, weights: Array, rng: np.random.Generator) -> Columns:
@@ -34,32 +35,73 @@ def completed_once(likelihood: Likelihood, weights: Array, rng: np.random.Genera
     return columns
 
 
-@dataclass(frozen=True)
-class Probes:
-    """Rows with a hidden block, in the order of their blocks.
+class Sample(NamedTuple):
+    """Completed rows of some units, by unit. Each field has an entry for each row.
 
-    `points` are their places in the fit's support, and -1 for a complete unit. `chances` are those
-    with which they were sampled. `seen` holds the rows, and `hidden` their imputed points.
+    `points` are their places in the fit's support, and -1 for a complete unit. The unit was
+    `included` with this chance, and the row has this share of it. `leanings` are as in `Support`.
     """
 
     units: Array
     points: Array
+    included: Array
+    shares: Array
+    leanings: Array
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Rows with a hidden block, in the order of their blocks.
+
+    A row carries its fractional weight times its `expansion`, which undoes the sampling. `seen`
+    holds the rows, and `hidden` their imputed points.
+    """
+
+    sample: Sample
+    expansions: Array
     blocks: list[slice]
-    chances: Array
     seen: Likelihood
     hidden: Likelihood
 
-    def columns(self, block: int) -> Columns:
-        """The rows of one block's probes."""
-        return {name: x[self.blocks[block]] for name, x in self.seen.problem.columns.items()}
+    @property
+    def units(self) -> Array:
+        """The unit that each probe is a row of."""
+        return self.sample.units
+
+    def columns(self, rows: slice | Array) -> Columns:
+        """Some of the rows, as they were seen."""
+        return {name: x[rows] for name, x in self.seen.problem.columns.items()}
 
     def odds(self, responses: Sequence[Response]) -> Array:
         """How many rows that lack its block each probe's row stands for."""
-        return np.concatenate([item.odds(self.columns(k)) for k, item in enumerate(responses)])
+        pairs = zip(responses, self.blocks, strict=True)
+        return np.concatenate([item.odds(self.columns(block)) for item, block in pairs])
 
     def shares(self, weights: Array) -> Array:
         """The share of its unit that each probe carries, given the support's fractional weights."""
-        return np.where(self.points < 0, 1.0, weights[self.points]) / self.chances
+        return _masses(self.sample.points, weights) * self.expansions
+
+    def noise(self, terms: Array, contrasts: Array) -> Array:
+        """The variance between seeds of the sum of `terms`, indexed (quantity, probe).
+
+        `contrasts` are half of what each term differs by between its hidden points' halves. With π
+        a unit's chance, T its total and D half the difference between its halves, it is the
+        two-stage estimate Σ (1 − π) T² + π D² (Särndal, Swensson and Wretman, 1992, section 4.3).
+        """
+        units, _, included, _, leaning = self.sample
+        starts = np.diff(units, prepend=-1) != 0
+        starts[[block.start for block in self.blocks if block.start < block.stop]] = True
+        starts = np.flatnonzero(starts)
+        totals = np.add.reduceat(terms, starts, axis=1)
+        differences = np.add.reduceat(terms * leaning, starts, axis=1)
+        between = np.square(totals) @ (1 - included[starts])
+        within = np.square(differences) @ included[starts]
+        # A row that lies in both halves cancels in their difference, and so does its own noise.
+        return between + within + np.square(contrasts) @ (included * (1 - leaning**2).clip(0))
+
+
+def _masses(points: Array, weights: Array) -> Array:
+    return np.where(points < 0, 1.0, weights[points])
 
 
 def probe(
@@ -68,36 +110,22 @@ def probe(
     weights: Array,
     resolution: Resolution,
     responses: Sequence[Response],
-    completed: Columns,
-    budget: tuple[float, float],
+    efforts: Array,
     rng: np.random.Generator,
+    paired: bool = True,
 ) -> Probes:
-    """Take every probe if the budget allows, and else sample them by the rows they stand for.
+    """Sample probes, and place their hidden points.
 
-    `weights` are the support's fractional weights. `budget` limits the probes and their points.
+    `weights` are the support's fractional weights, and `efforts` are indexed (block, unit). An
+    effort under one is the unit's chance. A greater one buys more of its rows, and then more draws
+    for each. Unless `paired`, a unit may have a single row, whose noise is then unknown.
     """
     problem, support = likelihood.problem, likelihood.support
-    if resolution.sparse:
-        resolution = resolution._replace(level=min(resolution.level, _SPARSE_LEVEL))
-    alone = np.setdiff1d(np.arange(len(problem.weights)), support.units, assume_unique=True)
-    owners = np.r_[alone, np.repeat(support.units, support.counts)]
-    mass = np.r_[np.ones(len(alone)), weights]
-    demands = [problem.weights * item.donors * item.odds(completed) for item in responses]
-    missing_values = resolution.space(problem, parameters)
-    costs = [_points_of(missing_values, item.block, resolution.smooth) for item in responses]
-    rate = _rate(demands, owners, mass, costs, budget)
-
-    picked, chances = [], []
-    for demand in demands:
-        wanted = demand[owners] * mass
-        chance = np.where(wanted > _FAINT, np.minimum(rate * wanted, 1.0), 0.0)
-        # Systematic sampling gives each unit its due number of probes, spread over its points.
-        passed = np.cumsum(np.where(chance < 1, chance, 0.0)) + rng.random()
-        picked.append(np.flatnonzero((np.diff(np.floor(passed), prepend=0) > 0) | (chance == 1)))
-        chances.append(chance[picked[-1]])
-    rows, ends = np.concatenate(picked), np.cumsum([len(part) for part in picked])
-    blocks = [slice(end - len(part), end) for end, part in zip(ends, picked, strict=True)]
-    units, points = owners[rows], np.maximum(rows - len(alone), -1)
+    samples = [_sample_rows(support, weights, line, paired, rng) for line in efforts]
+    sample = Sample(*(np.concatenate(parts) for parts in zip(*samples, strict=True)))
+    sizes = [len(item.units) for item in samples]
+    blocks = [slice(end - size, end) for end, size in zip(np.cumsum(sizes), sizes, strict=True)]
+    units, points = sample.units, sample.points
     seen = {name: values[units] for name, values in problem.columns.items()}
     for name, values in support.values.items():
         seen[name][points >= 0] = values[points[points >= 0]]
@@ -105,43 +133,95 @@ def probe(
     for item, block in zip(responses, blocks, strict=True):
         for name in item.block:
             gaps = hidden(gaps, name, block)
-    joint, ones = replace(problem.joint, shrunk=(), steadied=()), np.ones(len(units))
-    hiding = Problem(joint, gaps, ones, problem.free)
-    missing_values = resolution.space(hiding, parameters, problem.columns)
+    joint = replace(problem.joint, shrunk=(), steadied=())
+    hiding = Problem(joint, gaps, np.ones(len(units)), problem.free)
+    resolution = hidden_resolution(resolution)
+    space = resolution.space(hiding, parameters, problem.columns)
+    if resolution.sparse and space.finite:
+        each = efforts[np.repeat(np.arange(len(blocks)), sizes), units] * sample.shares
+        draws = even((FEWEST_DRAWS * each).clip(FEWEST_DRAWS, MOST_HIDDEN_DRAWS))
+        space = replace(space, draws=draws)
     return Probes(
-        units,
-        points,
+        sample,
+        sample.shares / sample.included / _masses(points, weights),
         blocks,
-        np.concatenate(chances),
         Likelihood(replace(hiding, columns=seen), Support()),
-        Likelihood(hiding, place(missing_values, hiding.incomplete, resolution.smooth, rng)),
+        Likelihood(hiding, place(space, hiding.incomplete, resolution.smooth, rng)),
     )
 
 
-def _points_of(missing_values: MissingValues, block: Sequence[str], smooth: bool) -> int:
+def hidden_resolution(resolution: Resolution) -> Resolution:
+    """That of the probes' hidden points, given the fit's."""
+    if resolution.sparse:
+        return resolution._replace(level=min(resolution.level, _SPARSE_LEVEL))
+    return resolution
+
+
+def _sample_rows(
+    support: Support, weights: Array, efforts: Array, paired: bool, rng: np.random.Generator
+) -> Sample:
+    """A systematic sample of the units, and then one of each incomplete unit's points."""
+    chances = np.minimum(efforts, 1.0)
+    passed = np.cumsum(np.where(chances < 1, chances, 0.0)) + rng.random()
+    units = np.flatnonzero((np.diff(np.floor(passed), prepend=0) > 0) | (chances == 1))
+    positions = np.searchsorted(support.units, units).clip(max=len(support.units) - 1)
+    incomplete = support.units[positions] == units
+    complete, positions = units[~incomplete], positions[incomplete]
+    wanted = np.minimum(efforts[units[incomplete]], 2 * support.counts[positions])
+    counts = np.maximum(even(wanted), 2) if paired else np.ceil(wanted).astype(np.intp)
+    every = counts >= support.counts[positions]
+    parts = [
+        (complete, np.full(len(complete), -1), np.ones(len(complete)), np.zeros(len(complete))),
+        _all_points(support, weights, positions[every]),
+        _some_points(support, weights, positions[~every], counts[~every], paired, rng),
+    ]
+    owners, points, shares, leaning = (np.concatenate(x) for x in zip(*parts, strict=True))
+    order = np.argsort(owners, kind="stable")
+    order = order[_masses(points[order], weights) > FAINT]
+    owners = owners[order]
+    return Sample(owners, points[order], chances[owners], shares[order], leaning[order])
+
+
+def _all_points(support: Support, weights: Array, positions: Array) -> tuple[Array, ...]:
+    points, counts = support.points_of(positions), support.counts[positions]
+    leaning = np.zeros(len(points))
+    if support.halves is not None and len(points):
+        starts = np.cumsum(counts) - counts
+        leaning = leanings(support.halves[points], weights[points], starts, counts)
+    return np.repeat(support.units[positions], counts), points, weights[points], leaning
+
+
+def _some_points(
+    support: Support,
+    weights: Array,
+    positions: Array,
+    counts: Array,
+    paired: bool,
+    rng: np.random.Generator,
+) -> tuple[Array, ...]:
+    """`counts` draws by weight from each unit's points, with repeats merged.
+
+    If `paired`, they are two systematic samples: one from each half of the points, where those
+    have halves, and else both from them all.
+    """
+    owner = np.repeat(np.arange(len(counts)), counts)
+    places, size = ranges(np.zeros_like(counts), counts), counts[owner]
+    second = (places >= size // 2) & paired
+    steps = (places + rng.random((len(counts), 2))[owner, second.astype(np.intp)]) / size
+    if paired:
+        steps = np.where(support.drawn[positions][owner], steps, 2 * steps - second)
+    own = positions[owner]
+    picks = choose(weights, support.starts[own], support.counts[own], steps[:, None])[:, 0]
+    points, firsts, which = np.unique(picks, return_index=True, return_inverse=True)
+    hits = np.bincount(which)
+    leaning = np.bincount(which, np.where(second, -1.0, 1.0)) / hits
+    return support.units[own[firsts]], points, hits / size[firsts], leaning
+
+
+def points_of_block(missing_values: MissingValues, block: Sequence[str], smooth: bool) -> int:
     """The number of points for a row that lacks just this block."""
     problem = missing_values.problem
     row = {name: np.array([np.nan if name in block else 0.0]) for name in problem.columns}
-    one = replace(missing_values, problem=replace(problem, columns=row), reference=problem.columns)
+    reference = missing_values.reference or problem.columns
+    one = replace(missing_values, problem=replace(problem, columns=row), reference=reference)
     return int(points_needed(one, np.zeros(1, dtype=np.intp), smooth)[0])
-
-
-def _rate(
-    demands: list[Array], owners: Array, mass: Array, costs: list[int], budget: tuple[float, float]
-) -> float:
-    """The most probes for each missing row that the budget allows."""
-    stride = -(-len(owners) * len(demands) // _RATE_ROWS)
-    some = (np.arange(0, len(owners), stride) * _PRIME) % len(owners) if stride > 1 else slice(None)
-    wanted = np.concatenate([demand[owners[some]] * mass[some] for demand in demands])
-    each = np.repeat(costs, len(wanted) // len(costs))[wanted > _FAINT]
-    wanted, rate = wanted[wanted > _FAINT], np.inf
-    order = np.argsort(-wanted)
-    wanted = wanted[order]
-    for cost, limit in zip((np.ones(len(wanted)), each[order]), budget, strict=True):
-        # At the rate 1 / wanted[k], rows up to k are certain and the rest are in proportion.
-        certain = np.cumsum(cost) - cost
-        rest = np.cumsum((cost * wanted)[::-1])[::-1]
-        over = np.flatnonzero(certain + rest / wanted > limit / stride)
-        if len(over):
-            rate = min(rate, (limit / stride - certain[over[0]]) / rest[over[0]])
-    return min(rate, 1 / _FAINT)

@@ -1,22 +1,25 @@
 """The observed-data likelihood on fixed support points, and the fractional weights it implies."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.jet import ADD, value_of
+from pmfi.graph.jet import ADD, Jet, value_of
 from pmfi.graph.joint import Joint
 from pmfi.graph.prior import Bends
 from pmfi.graph.rows import Rows
 from pmfi.graph.runs import Runs
-from pmfi.imputation.support import Support, batches, normalise
+from pmfi.imputation.support import Support, batches, leanings, normalise
+from pmfi.threads import map_in_order
+
+Result = TypeVar("Result")
 
 BLOCK_ROWS = 16_384  # Small enough for a block's intermediate arrays to stay in the CPU cache.
-_CACHED_BYTES = 400e6  # A round budget for design matrices that are kept between passes.
+_CACHED_BYTES = 200e6  # For the blocks that are kept between passes. A fit has up to four sets.
 _CACHED_UNITS = 300_000  # A longer table takes few passes, and its memory matters more.
 _NEGLIGIBLE = 1e-100  # A weight this small is zeroed, since its derivatives may not be finite.
 
@@ -64,16 +67,26 @@ class Problem:
         """The positions of the units that lack some value."""
         return np.flatnonzero(np.any([*self.missing.values()], axis=0))
 
+    def take(self, units: Array) -> "Problem":
+        """The problem of just these units."""
+        columns = {name: values[units] for name, values in self.columns.items()}
+        return replace(self, columns=columns, weights=self.weights[units])
+
 
 class Block(NamedTuple):
-    """Some units and their rows, as `runs` lays them out. `points` are theirs in the support."""
+    """Some units and their rows, as `runs` lays them out. `points` are theirs in the support.
 
+    It is the one at `place` in its likelihood. `last` keeps its latest density, by parameters.
+    """
+
+    place: int
     units: Array
     runs: Runs
     points: slice
     log_base: Array
     columns: Columns
     rows: Rows
+    last: dict[bytes, Any]
 
 
 class Weighed(NamedTuple):
@@ -113,7 +126,7 @@ class Likelihood:
         self._units = np.r_[np.flatnonzero(alone), support.units]
         self._complete = int(alone.sum())
         self._parts = batches(np.r_[np.ones(self._complete, int), support.counts], BLOCK_ROWS)
-        self._cache: list[Block] = []
+        self._cache: dict[int, Block] = {}
         self.held: Array | None = None
 
     def holding(self, weights: Array | None) -> "Likelihood":
@@ -129,26 +142,29 @@ class Likelihood:
         return twin
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_cache": []}
+        return {**vars(self), "_cache": {}}
 
     def release(self) -> None:
         """Free the design matrices. They are rebuilt when needed."""
         self._cache.clear()
 
-    def blocks(self) -> Iterator[Block]:
-        """The blocks in order, of which the first are kept."""
-        for place, part in enumerate(self._parts):
-            if place < len(self._cache):
-                yield self._cache[place]
-                continue
-            block = self._block(part)
-            size = block.rows.nbytes + len(block.columns) * block.rows.size * 8
-            room = size * place < _CACHED_BYTES and len(self._units) <= _CACHED_UNITS
-            if place == len(self._cache) and room:
-                self._cache.append(block)
-            yield block
+    def block(self, place: int) -> Block:
+        """One of the blocks, of which the first are kept."""
+        if place in self._cache:
+            return self._cache[place]
+        block = self._build(place)
+        lines = len(block.columns) + block.rows.design.count
+        size = block.rows.nbytes + 8 * lines * block.rows.size
+        if size * place < _CACHED_BYTES and len(self._units) <= _CACHED_UNITS:
+            self._cache[place] = block
+        return block
 
-    def _block(self, part: slice) -> Block:
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        """A function of each block, in order. Threads may share the work."""
+        return map_in_order(lambda place: function(self.block(place)), range(len(self._parts)))
+
+    def _build(self, place: int) -> Block:
+        part = self._parts[place]
         support, joint, units = self.support, self.problem.joint, self._units[part]
         some = slice(max(part.start - self._complete, 0), max(part.stop - self._complete, 0))
         counts = support.counts[some]
@@ -162,16 +178,15 @@ class Likelihood:
         densities = [factor.density for factor in joint.factors.values()]
         runs = Runs(complete, counts)
         rows = Rows(densities, joint.inputs(columns), len(owners), runs)
-        return Block(units, runs, points, support.log_base[points], columns, rows)
+        return Block(place, units, runs, points, support.log_base[points], columns, rows, {})
 
     def weighed(self, parameters: Array, order: int) -> Iterator[Weighed]:
         """Each block with its fractional weights."""
-        return (self.weigh(block, parameters, order) for block in self.blocks())
+        return self.map(lambda block: self.weigh(block, parameters, order))
 
     def weigh(self, block: Block, parameters: Array, order: int) -> Weighed:
         """One block with its fractional weights."""
-        with np.errstate(all="ignore"):
-            density = reduce(ADD, block.rows.evaluate(parameters, order))
+        density = _log_density(block, parameters, order)
         logs = value_of(density)
         logs = np.where(np.isfinite(logs), logs, -np.inf)
         fractional, marginal, dead = np.ones(len(logs)), logs, None
@@ -192,20 +207,31 @@ class Likelihood:
                 density = without(density, dead)
         return Weighed(block, density, fractional, marginal, dead)
 
-    def shares(self, parameters: Array) -> Iterator[tuple[Block, Array]]:
-        """Each block with its rows' fractional weights, for which held ones need no density."""
-        for block in self.blocks():
-            if self.held is None and len(block.runs.counts):
-                yield block, self.weigh(block, parameters, 0).fractional
-            else:
-                tail = () if self.held is None else self.held[block.points]
-                yield block, np.concatenate([np.ones(block.runs.complete), tail])
+    def shares(self, block: Block, parameters: Array) -> Array:
+        """A block's fractional weights, for which held ones need no density."""
+        if self.held is None and len(block.runs.counts):
+            return self.weigh(block, parameters, 0).fractional
+        tail = () if self.held is None else self.held[block.points]
+        return np.concatenate([np.ones(block.runs.complete), tail])
+
+    def leanings(self, block: Block, shares: Array) -> Array:
+        """The `leanings` of a block's rows, which have these fractional weights."""
+        found, runs = np.zeros(len(shares)), block.runs
+        if self.support.halves is not None and len(runs.counts):
+            halves, tail = self.support.halves[block.points], slice(runs.complete, None)
+            found[tail] = leanings(halves, shares[tail], runs.starts, runs.counts)
+        return found
+
+    def map_shares(
+        self, parameters: Array, function: Callable[[Block, Array], Result]
+    ) -> Iterator[Result]:
+        """A function of each block and of its rows' fractional weights."""
+        return self.map(lambda block: function(block, self.shares(block, parameters)))
 
     def fractional_weights(self, parameters: Array) -> Array:
         """The weight of every support point."""
-        return np.concatenate(
-            [part[block.runs.complete :] for block, part in self.shares(parameters)]
-        )
+        parts = self.map_shares(parameters, lambda block, shares: shares[block.runs.complete :])
+        return np.concatenate(list(parts))
 
     def impossible(self, parameters: Array) -> Array:
         """Which units have no density."""
@@ -222,49 +248,76 @@ class Likelihood:
         scores: Array | None = None,
     ) -> State:
         """The log-likelihood, under any other `weights` for the units. It fills any `scores`."""
-        weights = self.problem.weights if weights is None else weights
-        problem, free = self.problem, np.flatnonzero(self.problem.free)
+        units = self.problem.weights if weights is None else weights
+        free = np.flatnonzero(self.problem.free)
         size = len(free) if order == 2 else 0
         complete, lost = np.zeros((size, size)), np.zeros((size, size))
+
+        def terms(block: Block) -> tuple[Any, ...]:
+            item, by_unit = self.weigh(block, parameters, order), units[block.units]
+            value = by_unit @ item.log_marginal
+            if order == 0:
+                return value, 0.0, 0.0, 0.0
+            by_row = block.runs.spread(by_unit) * item.fractional
+            if scores is not None:
+                scores.T[block.units] = block.rows.unit_scores(item.density, item.fractional).T
+            hessians = self._hessians(item, by_unit, by_row, free) if order == 2 else (0.0, 0.0)
+            return value, block.rows.pull_back(item.density, by_row), *hessians
+
         with np.errstate(all="ignore"):
-            value, gradient, bends = problem.log_prior(parameters, order)
+            value, gradient, bends = self.problem.log_prior(parameters, order)
             if order == 2:
                 complete += bends.among(free)
-            for block, density, fractional, marginal, _ in self.weighed(parameters, order):
-                by_unit = weights[block.units]
-                value += by_unit @ marginal
-                if order == 0:
-                    continue
-                by_row = block.runs.spread(by_unit) * fractional
-                gradient += block.rows.pull_back(density, by_row)
-                if scores is not None:
-                    scores.T[block.units] = block.rows.unit_scores(density, fractional).T
-                if order == 2 and self.problem.kinked and self.held is not None:
-                    each = block.rows.row_scores(density)[free]
-                    complete -= (each * by_row) @ each.T
-                elif order == 2 and self.problem.kinked:
-                    each = block.rows.unit_scores(density, fractional)[free]
-                    complete -= (each * by_unit) @ each.T
-                elif order == 2:
-                    complete += block.rows.hessian(density, by_row, free)
-                    if len(block.runs.counts) and self.held is None:
-                        tail = slice(block.runs.complete, None)
-                        lost += block.rows.score_variance(
-                            density, fractional[tail], by_unit[tail], free
-                        )
+            for part in self.map(terms):
+                value += part[0]
+                gradient += part[1]
+                complete += part[2]
+                lost += part[3]
             hessian = complete + lost
             if not np.isfinite(value + gradient.sum() + hessian.sum()):
                 value = -np.inf
         return State(float(value), gradient, hessian, complete)
 
+    def _hessians(
+        self, item: Weighed, by_unit: Array, by_row: Array, free: Array
+    ) -> tuple[Array, Array | float]:
+        """A block's Hessian had nothing been missing, and what the gaps add (Louis, 1982)."""
+        rows, runs, density = item.block.rows, item.block.runs, item.density
+        if self.problem.kinked and self.held is not None:
+            each = rows.row_scores(density)[free]
+            return -(each * by_row) @ each.T, 0.0
+        if self.problem.kinked:
+            each = rows.unit_scores(density, item.fractional)[free]
+            return -(each * by_unit) @ each.T, 0.0
+        complete, tail = rows.hessian(density, by_row, free), slice(runs.complete, None)
+        if not len(runs.counts) or self.held is not None:
+            return complete, 0.0
+        return complete, rows.score_variance(density, item.fractional[tail], by_unit[tail], free)
+
+
+def _log_density(block: Block, parameters: Array, order: int) -> Any:
+    """The rows' joint log-density. Successive passes often want it at the same parameters."""
+    key = parameters.tobytes()
+    known = block.last.get(key)
+    if order == 0 and known is not None:
+        return value_of(known)
+    if order == 1 and type(known) is Jet:
+        return known
+    with np.errstate(all="ignore"):
+        density = reduce(ADD, block.rows.evaluate(parameters, order))
+    block.last.clear()
+    block.last[key] = Jet(density.value, density.first) if order else density
+    return density
+
 
 def in_blocks(function: Callable[[Columns], Array], columns: Columns) -> Array:
     """A function of rows, taken a block at a time. The rows are its result's last axis."""
+
+    def from_row(start: int) -> Array:
+        return function({name: x[start : start + BLOCK_ROWS] for name, x in columns.items()})
+
     size = len(next(iter(columns.values())))
-    parts = [
-        function({name: values[start : start + BLOCK_ROWS] for name, values in columns.items()})
-        for start in range(0, size or 1, BLOCK_ROWS)
-    ]
+    parts = list(map_in_order(from_row, range(0, size or 1, BLOCK_ROWS)))
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 

@@ -22,6 +22,7 @@ _LIGHT_TAILED = ("Gamma", "Exponential", "HalfNormal", "TruncatedNormal", "Trunc
 _KNEE_DIVISOR = 3  # They are logged only below about a third of their mean, a round choice.
 # Combinations for each unit at the coarsest level. Powers of two, since each level doubles them.
 _ENUMERATED, _SPARSE_DRAWS = 64, 8
+WORTH_ENUMERATING = 1.5  # Up to so many combinations for each draw cost no more than drawing.
 # Sampling trusts a guessed density this far, and is this much flat, so no weight grows large.
 _TEMPERING, _FLAT_SHARE = 0.5, 0.05
 _RESCALINGS = 8  # Chances capped at one leave a shortfall, which each pass shares out again.
@@ -72,13 +73,14 @@ class Axis(NamedTuple):
 class Combinations(NamedTuple):
     """Combinations in the order of their units.
 
-    `values` and `widths` are indexed (axis, combination).
+    `values` and `widths` are indexed (axis, combination). `halves` are as in `Support`.
     """
 
     units: Array
     values: Array
     widths: Array
     log_base: Array
+    halves: Array
 
     def take(self, picks: Array) -> "Combinations":
         """These combinations."""
@@ -95,6 +97,7 @@ class MissingValues:
     """The missing values of a problem at a level of refinement, with their density.
 
     If `sparse`, all of a unit's discrete values are sampled at once, and each draw gets few points.
+    Each of the problem's units then has its own number of `draws`, if those are given.
     A column's observed values set its scale. They are taken from `reference`, if that is given.
     """
 
@@ -103,6 +106,7 @@ class MissingValues:
     level: int
     reference: Columns | None = None
     sparse: bool = False
+    draws: Array | None = None
 
     @cached_property
     def axes(self) -> list[Axis]:
@@ -166,25 +170,37 @@ class MissingValues:
             dimensions += missing & (not axis.domain.discrete)
         return combinations, dimensions
 
-    def enumerates(self, units: Array) -> bool:
-        """Whether these units' combinations are every value that the model allows, at any level."""
-        closed = all(
+    @property
+    def finite(self) -> bool:
+        """Whether each column's options are every value that the model allows, at any level."""
+        return all(
             axis.domain.values
             or (axis.domain.discrete and axis.domain.upper - axis.domain.lower < len(axis.options))
             for axis in self.axes
         )
-        return closed and not self.sampled(units).any()
+
+    def enumerates(self, units: Array) -> bool:
+        """Whether these units' combinations are every value that the model allows."""
+        return self.finite and not self.sampled(units).any()
 
     @property
     def most(self) -> int:
         """A unit's discrete values are sampled down to so many combinations."""
         return _SPARSE_DRAWS << self.level if self.sparse else most_cells(self.level)
 
+    def draws_of(self, units: Array) -> Array:
+        """Each unit's number of draws in a sparse support, were it sampled. It is even."""
+        if self.draws is not None:
+            return self.draws[units]
+        return np.where(self.extent(units)[1], self.most, 2 * self.most)
+
     def sampled(self, units: Array) -> Array:
         """Which units have more combinations of discrete values than are kept."""
         combinations, dimensions = self.extent(units)
         if not self.sparse:
             return combinations > self.most
+        if self.draws is not None:
+            return combinations > WORTH_ENUMERATING * self.draws[units]
         # Sampling costs a pass over each column's options, so one column is just enumerated.
         widest = np.max(
             [self.problem.missing[x.name][units] * len(x.options) for x in self.axes], 0
@@ -194,9 +210,8 @@ class MissingValues:
     def combinations(self, units: Array, rng: np.random.Generator) -> Combinations:
         """Every combination of the units' discrete missing values, or a weighted sample of them."""
         values = np.array([self.problem.columns[axis.name][units] for axis in self.axes])
-        combinations = Combinations(
-            units, values, np.ones(values.shape, np.float32), np.zeros(len(units))
-        )
+        widths, halves = np.ones(values.shape, np.float32), np.zeros(len(units), np.int8)
+        combinations = Combinations(units, values, widths, np.zeros(len(units)), halves)
         if self.sparse and (crowded := self.sampled(units)).any():
             parts = [particles(self, combinations.take(np.flatnonzero(crowded)), rng)]
             parts += [self.combinations(units[~crowded], rng)] if not crowded.all() else []

@@ -1,5 +1,7 @@
 """Sample all of a unit's discrete missing values at once, from near their posterior."""
 
+from functools import cache
+from math import gcd
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,62 +9,85 @@ import numpy as np
 from pmfi.arrays import Array, Columns
 from pmfi.graph.joint import Factor
 from pmfi.imputation.likelihood import BLOCK_ROWS
+from pmfi.imputation.support import ranges
 
 if TYPE_CHECKING:
     from pmfi.imputation.missing_values import Combinations, MissingValues
 
 # A proposal trusts what it foresees this far, and is this much flat, so no weight grows large.
 _TEMPERING, _FLAT = 0.8, 0.02
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread more evenly than those of any other number.
+_MARGIN = 1e-12  # Keeps rounding from picking a first or last option that is impossible.
 
 
 def particles(
     missing_values: "MissingValues", start: "Combinations", rng: np.random.Generator
 ) -> "Combinations":
-    """Latin hypercube draws, column by column, for units that have one combination each in `start`.
+    """Evenly spread draws, column by column, for units that have one combination each in `start`.
 
     A column's own model is exact for each draw. What its observed children say is taken once for
-    each unit, at typical values of the other gaps.
+    each unit, at typical values of the other gaps. With one gap, that is the posterior itself.
     """
-    counts = np.where(
-        missing_values.extent(start.units)[1], missing_values.most, 2 * missing_values.most
-    )
-    owner, factors = np.repeat(np.arange(len(counts)), counts), missing_values.problem.joint.factors
-    combinations, typical = (
-        start.take(owner),
-        np.array([[axis.typical] for axis in missing_values.axes]),
-    )
-    guess = np.where(np.isnan(start.values), typical, start.values)
+    counts, gaps = missing_values.draws_of(start.units), np.isnan(start.values)
+    owner, firsts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
+    combinations, factors = start.take(owner), missing_values.problem.joint.factors
+    halves = np.where(np.arange(len(owner)) - firsts[owner] < counts[owner] // 2, 1, -1)
+    guess = np.where(gaps, np.array([[axis.typical] for axis in missing_values.axes]), start.values)
+    several, earlier = gaps.sum(axis=0) > 1, np.zeros(len(counts), dtype=np.intp)
     for k, axis in enumerate(missing_values.axes):
-        lacking = np.isnan(start.values[k])
-        if not lacking.any() or (len(axis.options) == 1 and not axis.domain.discrete):
+        lacking = np.flatnonzero(gaps[k])
+        if not len(lacking) or (len(axis.options) == 1 and not axis.domain.discrete):
             continue
         options = np.nan_to_num(axis.options + (axis.widths - 1) // 2, nan=axis.typical)
-        drawn, sizes = np.flatnonzero(lacking[owner]), counts[lacking]
-        known = combinations.values[:, drawn]
-        known = np.where(np.isnan(known), guess[:, owner[drawn]], known)
-        logs = _own(missing_values, factors[axis.name], options, combinations.units[drawn], known)
+        sizes = counts[lacking]
+        drawn = ranges(firsts[lacking], sizes)
+        # Until some column has been drawn, all of a unit's draws have the same proposal.
+        distinct = np.where(earlier[lacking] > 0, sizes, 1)
+        leads = ranges(firsts[lacking], distinct)
+        known = combinations.values[:, leads]
+        known = np.where(np.isnan(known), guess[:, owner[leads]], known)
+        logs = _own(missing_values, factors[axis.name], options, combinations.units[leads], known)
         ahead = _children(
             missing_values, axis.name, options, start.units[lacking], guess[:, lacking]
         )
-        logs += np.repeat(_TEMPERING * ahead + np.log(axis.widths)[:, None], sizes, axis=1)
+        ahead *= np.where(several[lacking], _TEMPERING, 1.0)
+        logs += np.repeat(ahead + np.log(axis.widths)[:, None], distinct, axis=1)
         shares = np.exp(logs - logs.max(axis=0).clip(-1e300)) + 1e-300
-        shares = shares * ((1 - _FLAT) / shares.sum(axis=0)) + _FLAT / len(options)
-        firsts = np.cumsum(sizes) - sizes
-        order = np.argsort(owner[drawn] + rng.random(len(drawn))) - np.repeat(firsts, sizes)
-        uniforms = (order + np.repeat(rng.random(len(sizes)), sizes)) / np.repeat(sizes, sizes)
-        below = np.cumsum(shares, axis=0)[:-1]
-        picks = (below <= uniforms).sum(axis=0)
-        combinations.values[k, drawn], combinations.widths[k, drawn] = (
-            axis.options[picks],
-            axis.widths[picks],
-        )
-        combinations.log_base[drawn] += np.log(
-            axis.widths[picks] / shares[picks, np.arange(len(drawn))]
-        )
-        guess[k, lacking] = options[
-            (np.add.reduceat(below, firsts, axis=1) < sizes / 2).sum(axis=0)
-        ]
-    return combinations._replace(log_base=combinations.log_base - np.log(counts)[owner])
+        flat = np.where(several[owner[leads]] | (not missing_values.finite), _FLAT, 0.0)
+        shares = shares * ((1 - flat) / shares.sum(axis=0)) + flat / len(options)
+        below, lead = np.cumsum(shares[:-1], axis=0), np.searchsorted(leads, drawn, "right") - 1
+        picks = (below[:, lead] <= _lattice(sizes // 2, earlier[lacking], rng)).sum(axis=0)
+        combinations.values[k, drawn] = axis.options[picks]
+        combinations.widths[k, drawn] = axis.widths[picks]
+        combinations.log_base[drawn] += np.log(axis.widths[picks] / shares[picks, lead])
+        totals = np.add.reduceat(below, np.cumsum(distinct) - distinct, axis=1)
+        guess[k, lacking] = options[(totals < distinct / 2).sum(axis=0)]
+        earlier[lacking] += 1
+    log_base = combinations.log_base - np.log(counts)[owner]
+    return combinations._replace(log_base=log_base, halves=halves.astype(np.int8))
+
+
+def _lattice(sizes: Array, dimensions: Array, rng: np.random.Generator) -> Array:
+    """One coordinate of two randomly shifted lattices for each unit, with `sizes` points each.
+
+    Point i of m is frac(shift + i g / m), folded at one half so that the points pair off about the
+    median (the baker's transform of Hickernell, 2002). The step g depends on the dimension.
+    """
+    span = dimensions.max() + 1
+    kinds, which = np.unique(sizes * span + dimensions, return_inverse=True)
+    steps = np.array([_step(*divmod(kind, int(span))) for kind in kinds.tolist()])[which]
+    each = np.repeat(sizes, 2)
+    places = ranges(np.zeros_like(each), each) * np.repeat(steps / sizes, 2 * sizes)
+    uniforms = (places + np.repeat(rng.random(len(each)), each)) % 1.0
+    return (1 - np.abs(2 * uniforms - 1)).clip(_MARGIN, 1 - _MARGIN)
+
+
+@cache
+def _step(size: int, dimension: int) -> int:
+    """The step that visits every point, and is nearest to a multiple of the golden ratio."""
+    wanted = size * (dimension * _GOLDEN % 1)
+    steps = [step for step in range(1, size + 1) if gcd(step, size) == 1]
+    return min(steps, key=lambda step: abs(step - wanted))
 
 
 def _rows(

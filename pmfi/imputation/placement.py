@@ -12,9 +12,12 @@ from pmfi.imputation import rules
 from pmfi.imputation.likelihood import Problem
 from pmfi.imputation.location_scale import Group, fit_by_unit, fit_rough, fit_smooth, is_near_normal
 from pmfi.imputation.missing_values import Combinations, MissingValues, most_cells
-from pmfi.imputation.support import Support, batches, choose, normalise, ranges
+from pmfi.imputation.support import Support, batches, choose, half_shares, normalise, ranges
+from pmfi.threads import map_in_order
 
-_BATCH_POINTS = 300_000  # Placed at once. A round number that bounds the working memory.
+# Placed at once. Round numbers that bound the working memory, of which a draw takes the more.
+_BATCH_POINTS, _SPARSE_BATCH_POINTS = 300_000, 100_000
+_LEAST_FACTOR = 0.1  # On a light half's weights. A correction of first order must not remove it.
 _FLAT_SHARE = 0.01  # Of the chances, spread evenly so that no combination's weight is unbounded.
 
 
@@ -29,10 +32,14 @@ class Resolution(NamedTuple):
     sparse: bool = False
 
     def space(
-        self, problem: Problem, parameters: Array, reference: Columns | None = None
+        self,
+        problem: Problem,
+        parameters: Array,
+        reference: Columns | None = None,
+        draws: Array | None = None,
     ) -> MissingValues:
         """A problem's missing values at this resolution."""
-        return MissingValues(problem, parameters, self.level, reference, self.sparse)
+        return MissingValues(problem, parameters, self.level, reference, self.sparse, draws)
 
 
 @dataclass(frozen=True)
@@ -105,7 +112,9 @@ def _assembled(
             values[:, places], log_base[places] = placed.reshape(len(values), -1), logs.ravel()
     starts, _ = combinations.runs()
     columns = {axis.name: line for axis, line in zip(missing_values.axes, values, strict=True)}
-    return Support(combinations.units[starts], np.add.reduceat(sizes, starts), columns, log_base)
+    halves = np.repeat(combinations.halves, sizes) if missing_values.sparse else None
+    units, counts = combinations.units[starts], np.add.reduceat(sizes, starts)
+    return Support(units, counts, columns, log_base, halves)
 
 
 def _rough_axes(missing_values: MissingValues) -> Array:
@@ -127,7 +136,7 @@ def points_needed(missing_values: MissingValues, units: Array, smooth: bool) -> 
     """Each unit's approximate number of points, found without placing any."""
     combinations, dimensions = missing_values.extent(units)
     if missing_values.sparse:
-        kept = np.where(dimensions, missing_values.most, 2 * missing_values.most)
+        kept = missing_values.draws_of(units)
         combinations = np.where(missing_values.sampled(units), kept, combinations)
         return (
             combinations * rules.cross_size(dimensions, _cross_levels(missing_values, combinations))
@@ -142,48 +151,65 @@ def points_needed(missing_values: MissingValues, units: Array, smooth: bool) -> 
     )
 
 
+def _batches(missing_values: MissingValues, units: Array, smooth: bool) -> list[slice]:
+    sizes = points_needed(missing_values, units, smooth)
+    if missing_values.sparse:
+        return batches(sizes, _SPARSE_BATCH_POINTS)
+    crowd = np.minimum(missing_values.extent(units)[0], most_cells(missing_values.level) ** 2)
+    return batches(np.maximum(sizes, crowd), _BATCH_POINTS)
+
+
 def proposals(
     missing_values: MissingValues, units: Array, smooth: bool, rng: np.random.Generator
 ) -> Iterator[Proposal]:
     """Fit a proposal to each batch of units."""
-    crowd = np.minimum(missing_values.extent(units)[0], most_cells(missing_values.level) ** 2)
-    needed = points_needed(missing_values, units, smooth)
-    for part in batches(
-        needed if missing_values.sparse else np.maximum(needed, crowd), _BATCH_POINTS
-    ):
-        combinations = missing_values.combinations(units[part], rng)
-        if missing_values.sparse:
-            yield Proposal(
-                missing_values, combinations, list(_sparse_groups(missing_values, combinations))
-            )
-            continue
-        unknown = np.isnan(combinations.values)
-        kinds = 2 * unknown.sum(axis=0) + (
-            unknown[_rough_axes(missing_values)].any(axis=0) | (not smooth)
+    for part in _batches(missing_values, units, smooth):
+        yield _propose(missing_values, units[part], smooth, rng)
+
+
+def _propose(
+    missing_values: MissingValues, units: Array, smooth: bool, rng: np.random.Generator
+) -> Proposal:
+    combinations = missing_values.combinations(units, rng)
+    if missing_values.sparse:
+        groups = _sparse_groups(missing_values, combinations)
+    else:
+        groups = _dense_groups(missing_values, combinations, smooth, rng)
+    return Proposal(missing_values, combinations, list(groups))
+
+
+def _dense_groups(
+    missing_values: MissingValues,
+    combinations: Combinations,
+    smooth: bool,
+    rng: np.random.Generator,
+) -> Iterator[Group]:
+    """Groups in which each combination has its own location and scale."""
+    unknown = np.isnan(combinations.values)
+    kinds = 2 * unknown.sum(axis=0) + (
+        unknown[_rough_axes(missing_values)].any(axis=0) | (not smooth)
+    )
+    for kind in np.unique(kinds):
+        members, dimensions = np.flatnonzero(kinds == kind), kind // 2
+        axes = np.nonzero(unknown[:, members].T)[1].reshape(len(members), dimensions)
+        scale = np.tile(np.eye(dimensions), (len(members), 1, 1))
+        rule = rules.stratified if kind % 2 else rules.gaussian
+        group = Group(
+            missing_values,
+            members,
+            combinations.take(members),
+            axes,
+            rule,
+            np.zeros(axes.shape),
+            scale,
         )
-        groups = []
-        for kind in np.unique(kinds):
-            members, dimensions = np.flatnonzero(kinds == kind), kind // 2
-            axes = np.nonzero(unknown[:, members].T)[1].reshape(len(members), dimensions)
-            scale = np.tile(np.eye(dimensions), (len(members), 1, 1))
-            rule = rules.stratified if kind % 2 else rules.gaussian
-            group = Group(
-                missing_values,
-                members,
-                combinations.take(members),
-                axes,
-                rule,
-                np.zeros(axes.shape),
-                scale,
-            )
-            if dimensions and kind % 2:
-                fit_rough(group, rng)
-            elif dimensions:
-                fit_smooth(group)
-                if dimensions == 1 and not is_near_normal(group):
-                    group = replace(group, rule=rules.trapezoid)
-            groups.append(group)
-        yield Proposal(missing_values, combinations, groups)
+        if dimensions and kind % 2:
+            fit_rough(group, rng)
+        elif dimensions:
+            fit_smooth(group)
+            if dimensions == 1 and not is_near_normal(group):
+                group = replace(group, rule=rules.trapezoid)
+        yield group
 
 
 def _sparse_groups(missing_values: MissingValues, combinations: Combinations) -> Iterator[Group]:
@@ -191,8 +217,9 @@ def _sparse_groups(missing_values: MissingValues, combinations: Combinations) ->
     unknown, (_, counts) = np.isnan(combinations.values), combinations.runs()
     dimensions = unknown.sum(axis=0)
     levels = _cross_levels(missing_values, np.repeat(counts, counts))
-    for level, count in np.unique([levels, dimensions], axis=1).T.tolist():
-        members = np.flatnonzero((levels == level) & (dimensions == count))
+    kinds = levels * (len(unknown) + 1) + dimensions
+    for kind in np.flatnonzero(np.bincount(kinds)).tolist():
+        members, (level, count) = np.flatnonzero(kinds == kind), divmod(kind, len(unknown) + 1)
         axes = np.nonzero(unknown[:, members].T)[1].reshape(len(members), count)
         scale, rule = np.tile(np.eye(count), (len(members), 1, 1)), partial(_cross, level)
         group = Group(
@@ -213,6 +240,36 @@ def place(
     missing_values: MissingValues, units: Array, smooth: bool, rng: np.random.Generator
 ) -> Support:
     """The default support of these units."""
-    return Support.joined(
-        [item.support(rng) for item in proposals(missing_values, units, smooth, rng)]
-    )
+    parts = _batches(missing_values, units, smooth)
+
+    def of_batch(batch: tuple[slice, np.random.Generator]) -> Support:
+        part, own = batch
+        support = _propose(missing_values, units[part], smooth, own).support(own)
+        _remove_ratio_bias(missing_values, support)
+        return support
+
+    # A lone batch needs no generator of its own.
+    streams = [rng] if len(parts) == 1 else rng.spawn(len(parts))
+    return Support.joined(list(map_in_order(of_batch, list(zip(parts, streams, strict=True)))))
+
+
+def _remove_ratio_bias(missing_values: MissingValues, support: Support) -> None:
+    """Adjust the base weights of drawn points, in place, for being normalised within their unit.
+
+    A unit's mean is a ratio, with a bias of the order of one over its draws. That is the same in
+    every unit, so it would outgrow a long table's standard error. Tin (1965) removes it: with W
+    the share of a point's half, its weight is multiplied by 1 + 2 (W − W² − (1 − W)²).
+    """
+    gaps = sum(rows[support.units] for rows in missing_values.problem.missing.values())
+    positions = np.flatnonzero(support.drawn & (np.asarray(gaps) > 1))
+    if not len(positions):
+        return
+    assert support.halves is not None
+    points, counts = support.points_of(positions), support.counts[positions]
+    starts, units = np.cumsum(counts) - counts, np.repeat(support.units[positions], counts)
+    logs = missing_values.log_density(units, np.array([x[points] for x in support.values.values()]))
+    shares = normalise(logs + support.log_base[points], starts, counts)[0]
+    own = half_shares(support.halves[points], shares, starts, counts)
+    factors = (1 + 2 * (own - own**2 - (1 - own) ** 2)).clip(_LEAST_FACTOR)
+    totals = np.add.reduceat(factors * shares, starts).clip(1e-300)
+    support.log_base[points] += np.log(factors / np.repeat(totals, counts))

@@ -4,19 +4,21 @@ Columns that go missing together form a block. A block's `odds` compare the rows
 the rows that have all of it, by a logistic regression on the other columns.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, ndtri
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.table import Table
-from pmfi.imputation.likelihood import State, in_blocks
+from pmfi.imputation.likelihood import BLOCK_ROWS, State, in_blocks
 from pmfi.imputation.shrinkage import ROUGHLY, best_ridge
 from pmfi.imputation.solvers import Solution, newton
+from pmfi.threads import map_in_order
 
 # Two blocks merge if they are missing together in this many rows, and at least half way from what
 # chance gives to always.
@@ -26,6 +28,7 @@ _WIDEST_PRECISION = 1 / 2.5**2  # The customary weak prior of a logistic slope.
 _QUANTILES = (np.arange(50) + 0.5) / 50  # Ranks are interpolated between knots 2% apart.
 _RANKED_ROWS = 20_000  # They give a rank to under half a percentage point.
 _ROUGH_ROWS = 20_000  # Of each kind. They give a log odds ratio to about 0.01.
+_HELD_ROWS = 100_000  # A longer design is made again for each step, which bounds the memory.
 _FURTHEST = 4.0  # Standard deviations, beyond which an outlier says no more about missingness.
 _MOSTLY = 0.5  # A simple majority of the rows.
 _NO_ROOM = 1e-9  # Avoids 0 / 0 where chance alone has two blocks always missing together.
@@ -138,24 +141,50 @@ class Response:
         logs = in_blocks(lambda rows: self.solution.parameters @ self.design(rows), columns)
         return np.exp(np.minimum(logs, _LARGEST_LOG_ODDS))
 
-    def refitted(self, completed: Columns, weights: Array) -> "Response":
-        """The same model under other weights for the units."""
-        return self._fitted(self.design(completed), weights, _REPLICATE_TOLERANCE)
+    def refitted(
+        self, completed: Columns, weights: Array, tolerance: float = _REPLICATE_TOLERANCE
+    ) -> "Response":
+        """The same model under these weights for the units."""
+        rows = np.flatnonzero((self.lacking | self.donors) & (weights > 0))
+        parts = [rows[start : start + BLOCK_ROWS] for start in range(0, len(rows), BLOCK_ROWS)]
 
-    def _fitted(self, design: Array, weights: Array, tolerance: float) -> "Response":
-        objective = partial(
-            _logistic, design, self.lacking, weights * (self.lacking | self.donors), self.ridge
-        )
-        free = np.ones(len(design), dtype=bool)
+        def block(place: int) -> _Block:
+            some = parts[place]
+            design = self.design({name: completed[name][some] for name in completed})
+            return _Block(design, self.lacking[some], weights[some])
+
+        return self._fitted(cache(block) if len(rows) <= _HELD_ROWS else block, len(parts), tolerance)
+
+    def _fitted(self, block: Callable[[int], "_Block"], count: int, tolerance: float) -> "Response":
+        objective = partial(_logistic, block, count, self.ridge)
+        free = np.ones(len(self.ridge), dtype=bool)
         return replace(
             self, solution=newton(objective, self.solution.parameters, free, tolerance, _STEPS)
         )
 
-    def influence(self, completed: Columns, slope: Array) -> Array:
-        """What each unit adds, through this fit, to quantities with this slope in it."""
-        design, root = self.design(completed), self.solution.root
-        residuals = self.lacking - expit(self.solution.parameters @ design)
-        return (slope @ root @ root.T @ design) * (residuals * (self.lacking | self.donors))
+    def add_influence(self, found: Array, completed: Columns, slope: Array) -> None:
+        """Add to `found` (quantity, unit) what each unit adds through this fit.
+
+        That is slope × I⁻¹ × design × (lacking − its chance), with `slope` the quantities'
+        derivatives in the coefficients.
+        """
+        through, size = slope @ self.solution.root @ self.solution.root.T, len(self.lacking)
+
+        def add(start: int) -> None:
+            part = slice(start, start + BLOCK_ROWS)
+            design = self.design({name: values[part] for name, values in completed.items()})
+            residuals = self.lacking[part] - expit(self.solution.parameters @ design)
+            found[:, part] += through @ design * (residuals * (self.lacking | self.donors)[part])
+
+        list(map_in_order(add, range(0, size, BLOCK_ROWS)))
+
+
+class _Block(NamedTuple):
+    """Rows of a logistic regression, whose design is indexed (line, row)."""
+
+    design: Array
+    events: Array
+    weights: Array
 
 
 def fit_responses(
@@ -192,9 +221,8 @@ def fit_responses(
             }
             leading = [*first, *sorted(strength, key=lambda name: -strength[name])[:_LEADING]]
         blank = Solution(np.zeros(0), None, None, False, ())
-        rows, counted = (slice(None), weights) if flexible else _thinned(lacking, donors, weights)
-        kinds = lacking[rows], donors[rows]
-        response = Response(block, *kinds, coding, predictors, leading, np.zeros(0), blank)
+        rows, counted = _thinned(lacking, donors, weights)
+        response = Response(block, lacking, donors, coding, predictors, leading, np.zeros(0), blank)
         groups = response.groups({name: values[rows] for name, values in completed.items()})
         design, edges = np.vstack(groups), np.cumsum([len(group) for group in groups])
         start, least = np.zeros(len(design)), np.full(len(design), _WIDEST_PRECISION)
@@ -207,21 +235,24 @@ def fit_responses(
         for group in shrunk:
             ridge[group] = len(group)
         response = replace(response, ridge=ridge, solution=replace(blank, parameters=start))
-        response = response._fitted(design, counted, ROUGHLY if flexible else 1.0)
+        only = [_Block(design, lacking[rows], counted)].__getitem__
+        response = response._fitted(only, 1, ROUGHLY if flexible else 1.0)
         if flexible:
             if shrunk and (curvature := response.solution.curvature) is not None:
                 estimate = response.solution.parameters
                 ridge = best_ridge(curvature.information, estimate, ridge, least, shrunk)
-            response = replace(response, ridge=ridge)._fitted(design, weights, _TOLERANCE)
-        found.append(replace(response, lacking=lacking, donors=donors))
+            response = replace(response, ridge=ridge)._fitted(only, 1, _TOLERANCE)
+            if len(weights) > 2 * _ROUGH_ROWS:
+                response = response.refitted(completed, weights, ROUGHLY)
+        found.append(response)
     return found
 
 
-def _thinned(lacking: Array, donors: Array, weights: Array) -> tuple[Array | slice, Array]:
+def _thinned(lacking: Array, donors: Array, weights: Array) -> tuple[Array, Array]:
     """Enough rows of each kind for a rough fit, and weights by which they stand for the rest."""
-    if len(weights) <= 2 * _ROUGH_ROWS:
-        return slice(None), weights
     kinds = [np.flatnonzero(rows & (weights > 0)) for rows in (lacking, donors)]
+    if len(weights) <= 2 * _ROUGH_ROWS:
+        return np.concatenate(kinds), weights[np.concatenate(kinds)]
     kept = [rows[:: -(-len(rows) // _ROUGH_ROWS)] for rows in kinds]
     scaled = [
         weights[some] * (weights[rows].sum() / weights[some].sum())
@@ -231,13 +262,16 @@ def _thinned(lacking: Array, donors: Array, weights: Array) -> tuple[Array | sli
 
 
 def _logistic(
-    design: Array, events: Array, weights: Array, ridge: Array, parameters: Array, order: int
+    block: Callable[[int], _Block], count: int, ridge: Array, parameters: Array, order: int
 ) -> State:
-    logits = parameters @ design
-    chances = expit(logits)
-    logs = np.log(np.where(events, chances, 1 - chances).clip(1e-300))
-    value = weights @ logs - ridge @ parameters**2 / 2
-    gradient = design @ (weights * (events - chances)) - ridge * parameters
-    scaled = design * np.sqrt(weights * chances * (1 - chances))
-    hessian = -scaled @ scaled.T - np.diag(ridge)
-    return State(float(value), gradient, hessian, hessian)
+    def terms(place: int) -> tuple[Array, Array, Array]:
+        design, events, weights = block(place)
+        chances = expit(parameters @ design)
+        logs = np.log(np.where(events, chances, 1 - chances).clip(1e-300))
+        scaled = design * np.sqrt(weights * chances * (1 - chances))
+        return weights @ logs, design @ (weights * (events - chances)), scaled @ scaled.T
+
+    value, gradient, information = map(sum, zip(*map_in_order(terms, range(count)), strict=True))
+    hessian = -information - np.diag(ridge)
+    value -= ridge @ parameters**2 / 2
+    return State(float(value), gradient - ridge * parameters, hessian, hessian)

@@ -82,6 +82,12 @@ class Curvature:
         hessians = -self.information - added, self.complete - added
         return Curvature(State(0.0, np.zeros(len(change)), *hessians), self.free)
 
+    def scaled(self, factor: float, precision: Array) -> "Curvature":
+        """The curvature of so many times the rows, under the same priors of this `precision`."""
+        surplus = (factor - 1) * np.diag(precision[self.free])
+        hessians = surplus - factor * self.information, surplus + factor * self.complete
+        return Curvature(State(0.0, np.zeros(len(precision)), *hessians), self.free)
+
     @property
     def information(self) -> Array:
         """The information in the free parameters, made positive definite."""
@@ -237,14 +243,20 @@ def _by_gradients(
     return parameters, Iteration(value, distance)
 
 
-def polished(likelihood: Likelihood, near: Solution, tolerance: float) -> Solution | None:
-    """The maximum by gradients alone, if the curvature at a `near` one on other points serves."""
+def polished(
+    likelihood: Likelihood, near: Solution, tolerance: float, rough: bool = False
+) -> Solution | None:
+    """The maximum by gradients alone, if the curvature at a `near` one on other points serves.
+
+    A `rough` curvature is one that gives no standard errors, and may be further off.
+    """
     state = likelihood(near.parameters, 1)
     if near.curvature is None or state.value == -np.inf:
         return None
     damping = tolerance * likelihood.problem.joint.normals.precision
+    steps = _GRADIENT_STEPS if rough else _POLISHING_STEPS
     parameters, last = _by_gradients(
-        likelihood, near.parameters, state, near.curvature, tolerance, damping, _POLISHING_STEPS
+        likelihood, near.parameters, state, near.curvature, tolerance, damping, steps
     )
     return (
         replace(near, parameters=parameters, trace=(last,)) if last.distance < tolerance else None

@@ -10,6 +10,7 @@ import numpy as np
 from pmfi.arrays import Array, Columns
 
 _BELOW_ONE = 1 - 1e-9  # Rounding in a running total must not carry a draw into the next unit.
+_EMPTY_HALF = 1e-12  # Avoids 0 / 0 where none of a half's points is possible.
 
 
 def _empty(dtype: type) -> Array:
@@ -22,12 +23,16 @@ class Support:
 
     `values` holds every incomplete column at every point, observed values included. `log_base` is
     the log of a point's base weight: its quadrature weight, or one over its proposal density.
+
+    A unit whose points were drawn has them in two independent `halves`, marked 1 and -1, which
+    differ by as much as two seeds would. Other points are marked 0.
     """
 
     units: Array = field(default_factory=lambda: _empty(np.intp))
     counts: Array = field(default_factory=lambda: _empty(np.intp))
     values: Columns = field(default_factory=dict)
     log_base: Array = field(default_factory=lambda: _empty(float))
+    halves: Array | None = None
 
     @cached_property
     def starts(self) -> Array:
@@ -47,7 +52,24 @@ class Support:
                 for name in parts[0].values
             },
             np.concatenate([part.log_base for part in parts]),
+            None if parts[0].halves is None else np.concatenate([part.halves for part in parts]),
         )
+
+    @cached_property
+    def drawn(self) -> Array:
+        """Which of the units have their points in two halves."""
+        if self.halves is None:
+            return np.zeros(len(self.units), dtype=bool)
+        return self.halves[self.starts] != 0
+
+    def take(self, positions: Array, half: bool = False) -> "Support":
+        """The units at these positions, numbered from zero; with `half`, just their first halves."""
+        points, counts = self.points_of(positions), self.counts[positions]
+        if half and self.halves is not None:
+            kept = self.halves[points] >= 0
+            points, counts = points[kept], np.add.reduceat(kept, np.cumsum(counts) - counts, dtype=int)
+        values = {name: line[points] for name, line in self.values.items()}
+        return Support(np.arange(len(positions)), counts, values, self.log_base[points])
 
     def points_of(self, positions: Array) -> Array:
         """The points of the units at these positions of `units`."""
@@ -76,6 +98,20 @@ def normalise(log_weights: Array, starts: Array, counts: Array) -> tuple[Array, 
     totals = np.add.reduceat(weights, starts)
     with np.errstate(divide="ignore"):
         return weights / np.repeat(np.maximum(totals, 1e-300), counts), top + np.log(totals)
+
+
+def half_shares(halves: Array, shares: Array, starts: Array, counts: Array) -> Array:
+    """For each point, the share of its unit that lies in its own half."""
+    first = np.repeat(np.add.reduceat(shares * (halves > 0), starts), counts)
+    return np.where(halves > 0, first, 1 - first)
+
+
+def leanings(halves: Array, shares: Array, starts: Array, counts: Array) -> Array:
+    """Factors on the `shares` that turn a unit's mean into half the difference between its halves.
+
+    The square of that is an estimate of the mean's variance between seeds.
+    """
+    return halves / (2 * half_shares(halves, shares, starts, counts).clip(_EMPTY_HALF))
 
 
 def choose(weights: Array, starts: Array, counts: Array, uniforms: Array) -> Array:

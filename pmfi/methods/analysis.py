@@ -28,6 +28,7 @@ from pmfi.imputation.completed import Kind
 from pmfi.imputation.likelihood import Likelihood, Problem, State
 from pmfi.imputation.placement import Resolution
 from pmfi.imputation.response import Response
+from pmfi.imputation.scores import Scores
 from pmfi.imputation.shrinkage import effective_parameters
 from pmfi.imputation.solvers import Curvature, Solution
 from pmfi.imputation.starts import starting_values
@@ -53,6 +54,7 @@ _STREAMS = (
     "checks",
     "likelihood",
     "replication",
+    "pilot",
 )
 
 
@@ -113,7 +115,7 @@ class Imputed:
     resolution: Resolution | None
     weights: Array
     models: Problem
-    scores: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    scores: Scores | None = None
     influence: Influence | None = None
     responses: Sequence[Response] = ()
 

@@ -1,6 +1,5 @@
 """What fitting needs of a model with random effects: its design, its refinement and its weights."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -14,13 +13,13 @@ from pmfi.imputation.groups import LEVELS, Grouped, rule
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place, points_needed
 from pmfi.imputation.support import Support
-from pmfi.methods.integration_error import Assessment, worst_shift
+from pmfi.methods.integration_error import Assessment, Errors, worst_shift
 from pmfi.methods.options import FI, MI
 from pmfi.methods.resolutions import coarsest
 from pmfi.model.prepared import ModelFrame
 
 if TYPE_CHECKING:
-    from pmfi.methods.integration import Found, Integrated, Integrator
+    from pmfi.methods.integration import Integrated, Integrator
 
 _FEW_GROUPS = 15  # By convention, a variance from fewer clusters is too unsteady to trust.
 _FINEST_POINTS = 3  # The last level of Gaussian quadrature for missing values.
@@ -97,14 +96,15 @@ def first_fit(integrator: "Integrator", start: Array, rng: np.random.Generator) 
     resolution = _resolution(problem, 0)
     support = place(resolution.space(problem, start), problem.incomplete, resolution.smooth, rng)
     rough = replace(integrator, options=replace(integrator.options, tolerance=0.5))
-    return _again(
+    return refit(
         integrator, rough.maximised(Grouped(problem, support), start, _COARSE_STEPS), 0, rng
     )
 
 
-def _again(
+def refit(
     integrator: "Integrator", fitted: "Integrated", level: int, rng: np.random.Generator
 ) -> "Integrated":
+    """The fit at another level."""
     likelihood, solution, _ = fitted
     assert isinstance(likelihood, Grouped)
     finer = placed(likelihood, solution.parameters, level, np.arange(len(likelihood.group)), rng)
@@ -127,44 +127,29 @@ def _finer_sample(
     return placed(likelihood, parameters, likelihood.problem.level + 1, units, rng), units
 
 
-def _errors(
+@np.errstate(all="ignore")
+def integration_errors(
     likelihood: Grouped, parameters: Array, found: Assessment, rng: np.random.Generator
-) -> list[float]:
+) -> Errors:
+    """How far the next level would move the estimates, or the parameters by their allowance."""
     finer, units = _finer_sample(likelihood, parameters, rng)
     weights, expansion = finer.problem.weights, len(likelihood.codes) / len(finer.codes)
     errors = []
     for moves, variances in found.moves(finer, units):
         totals = np.array([np.bincount(finer.group, line * weights) for line in moves])
         errors.append(worst_shift(np.ones(len(finer.codes)), expansion, 1.0, totals, variances))
-    return errors
+    return Errors(max([errors[0], *(item / _ALLOWANCE for item in errors[1:])]))
 
 
-@np.errstate(all="ignore")
-def refined(
-    integrator: "Integrator",
-    fitted: "Integrated",
-    assess: Callable[["Integrated"], "Found"],
-    rng: np.random.Generator,
-) -> "tuple[Integrated, Found, float]":
-    """`fitted` if it is accurate enough for what `assess` estimates, or a finer fit."""
-    while True:
-        likelihood, solution, _ = fitted
-        assert isinstance(likelihood, Grouped)
-        problem, found = likelihood.problem, assess(fitted)
-        error, *others = _errors(likelihood, solution.parameters, found, rng)
-        error, level = max([error, *(item / _ALLOWANCE for item in others)]), problem.level + 1
-        rows = len(problem.weights)
-        if problem.missing:
-            space = _resolution(problem, level).space(problem, solution.parameters)
-            rows += int(points_needed(space, problem.incomplete, True).sum())
-        last = (
-            level == LEVELS - 1
-            or rows * len(rule(len(problem.joint.latent), level)[1]) > _MOST_ROWS
-        )
-        if last or (solution.converged and error <= integrator.options.integration_tolerance):
-            return fitted, found, error
-        del found
-        fitted = _again(integrator, fitted, level, rng)
+def finer_resolutions(problem: Problem) -> list[Resolution]:
+    """The next level, unless that is the last or too large."""
+    level, rows = problem.level + 1, len(problem.weights)
+    if problem.missing:
+        space = _resolution(problem, level).space(problem, np.zeros(0))
+        rows += int(points_needed(space, problem.incomplete, True).sum())
+    if level == LEVELS - 1 or rows * len(rule(len(problem.joint.latent), level)[1]) > _MOST_ROWS:
+        return []
+    return [Resolution(level)]
 
 
 def chances(likelihood: Likelihood, parameters: Array) -> Array | None:
@@ -180,7 +165,7 @@ def chances(likelihood: Likelihood, parameters: Array) -> Array | None:
     counts[support.units] = support.counts
     firsts, arms = np.cumsum(counts) - counts, np.zeros(counts.sum(), dtype=np.intp)
     sums = np.zeros((nuisance.joint.arms + 2, counts.sum()))
-    for block, shares in likelihood.shares(parameters):
+    for block, shares in likelihood.map_shares(parameters, lambda *pair: pair):
         each = counts[block.units]
         rows = np.repeat(firsts[block.units] - (np.cumsum(each) - each), each) + np.arange(
             each.sum()

@@ -11,16 +11,18 @@ from pmfi.data.coding import first_rows
 from pmfi.effects.sandwich import Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
+from pmfi.imputation.allotment import allot_draws
+from pmfi.imputation.groups import Grouped
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
-from pmfi.imputation.shrinkage import retuned
+from pmfi.imputation.shrinkage import ROUGHLY, retuned
 from pmfi.imputation.solvers import Solution, expectation_maximisation, maximise, polished
 from pmfi.imputation.support import Support
 from pmfi.methods import grouped
 from pmfi.methods.analysis import FitContext
-from pmfi.methods.integration_error import HOPELESS, Assessment, integration_errors
-from pmfi.methods.options import FI
-from pmfi.methods.resolutions import DENSE, SPARSE, affords, coarsest
+from pmfi.methods.integration_error import HOPELESS, Assessment, Errors, integration_errors
+from pmfi.methods.options import FI, states_tolerance
+from pmfi.methods.resolutions import Step, affords, finer_resolutions, first_step, is_cheap, most_points
 from pmfi.progress import ProgressCallback
 
 # Points × parameters², from which a Hessian takes seconds. A coarser support's is then kept, if it
@@ -28,7 +30,13 @@ from pmfi.progress import ProgressCallback
 _COSTLY_HESSIAN = 5e10
 _STEPS_PER_PLACEMENT = 15  # A search that needs more has left the points behind.
 _TRAVELLED = 2.0  # Standard errors from the start, beyond which the points may lag the parameters.
-_LEVEL_GAIN = 1.7  # A sparse support's error falls by about this factor with each level.
+# By default, the error aimed at where that is cheap: in a small support, or with so few incomplete
+# columns. It is in standard errors, and hardly changes the second digit of a result.
+_TIGHT, _FEW_COLUMNS = 0.02, 2
+_MARGIN = 0.9  # Draws are allotted for this share of the error allowed, which seldom needs redoing.
+_LEAST_GROWTH = 1.2  # With less room for more points, placing them again gains nothing.
+_SAMPLED_ROWS = 25_000  # They give the curvature of a thousand parameters to about a fifth.
+_ROUGH_ALLOWANCE = 3.0  # A corrected estimate moves by under a tenth of a wide model's own error.
 _ALLOWANCE = 5.0  # Nuisance parameters may err this much more, before points are added for them.
 
 
@@ -53,12 +61,18 @@ class Assessed(NamedTuple, Generic[Found]):
 
 @dataclass(frozen=True)
 class Integrator:
-    """Fits one problem."""
+    """Fits one problem.
+
+    Its points may use this `share` of the tolerance. A `wide` model is one that only imputes, under
+    priors of its own.
+    """
 
     context: FitContext
     problem: Problem
     options: FI
     report: ProgressCallback
+    share: float = 1.0
+    wide: bool = False
 
     def solve(self, support: Support, start: Array, steps: int, equal: bool = False) -> Integrated:
         """Maximise on a support. With `equal`, EM starts from equal weights, as in the paper."""
@@ -96,16 +110,14 @@ class Integrator:
             )
         return Integrated(likelihood, solution, None)
 
-    def adapt(self, resolution: Resolution, start: Array, rng: np.random.Generator) -> Integrated:
+    def adapt(self, step: Step, start: Array, rng: np.random.Generator) -> Integrated:
         """Place the support and maximise; place it again if the parameters travel far."""
-        problem, left = self.problem, self.options.max_iterations
-        if not problem.missing:
+        left, resolution = self.options.max_iterations, step.resolution
+        if not self.problem.missing:
             return self.solve(Support(), start, left)
         trace: tuple = ()
         while True:
-            self.report("Placing support points", resolution.level + 1, None)
-            space = resolution.space(problem, start)
-            support = place(space, problem.incomplete, resolution.smooth, rng)
+            support = self._place(step, start, rng)
             steps = left if self.options.algorithm == "em" else min(left, _STEPS_PER_PLACEMENT)
             likelihood, solution, _ = self._within(resolution).solve(support, start, steps)
             trace, left = trace + solution.trace, left - len(solution.trace)
@@ -113,12 +125,25 @@ class Integrator:
                 return Integrated(likelihood, replace(solution, trace=trace), resolution)
             start = solution.parameters
 
+    def _place(self, step: Step, parameters: Array, rng: np.random.Generator) -> Support:
+        resolution, draws = step
+        self.report("Placing support points", resolution.level + 1, None)
+        space = resolution.space(self.problem, parameters, draws=draws)
+        return place(space, self.problem.incomplete, resolution.smooth, rng)
+
+    def is_rough(self, resolution: Resolution | None) -> bool:
+        """Whether a rough maximum will do: a corrected estimate hardly moves with a wide model."""
+        sparse = resolution is not None and resolution.sparse
+        return self.wide and sparse and self.options.algorithm != "em"
+
     def _tolerance(self, resolution: Resolution | None) -> float:
         """No maximum need be found more exactly than a sparse support defines it."""
-        options, sparse = self.options, resolution is not None and resolution.sparse
-        return max(
-            options.tolerance, min(options.integration_tolerance, FI.integration_tolerance) * sparse
-        )
+        options = self.options
+        if self.is_rough(resolution):
+            return max(options.tolerance, min(_ROUGH_ALLOWANCE * options.integration_tolerance, ROUGHLY))
+        if resolution is not None and resolution.sparse:
+            return max(options.tolerance, min(options.integration_tolerance, _TIGHT))
+        return options.tolerance
 
     def _within(self, resolution: Resolution) -> "Integrator":
         return replace(self, options=replace(self.options, tolerance=self._tolerance(resolution)))
@@ -129,12 +154,40 @@ class Integrator:
 
     def fit(self, start: Array, assess: Callable[[Integrated], Found]) -> Assessed[Found]:
         """The coarsest fit that is accurate enough for what `assess` estimates."""
-        if self.problem.joint.latent:
-            return self.refined(grouped.first_fit(self, start, self.context.rng("support")), assess)
-        integrated = self.retuned(
-            self.adapt(coarsest(self.problem), start, self.context.rng("support"))
-        )
+        integrated = self.first_fit(start)
         return replace(self, problem=integrated.likelihood.problem).refined(integrated, assess)
+
+    def first_fit(self, start: Array) -> Integrated:
+        """The fit on the coarsest support, with any shrinkage chosen."""
+        problem, rng = self.problem, self.context.rng("support")
+        if problem.joint.latent:
+            return grouped.first_fit(self, start, rng)
+        step = first_step(problem, self.options)
+        if step.resolution.sparse and self.samples_rows:
+            return self._from_sample(step, start, rng)
+        return self.retuned(self.adapt(step, start, rng))
+
+    @property
+    def samples_rows(self) -> bool:
+        """Whether the table is so long that a sparse fit starts on a sample of it."""
+        return len(self.problem.weights) > 2 * _SAMPLED_ROWS
+
+    def _from_sample(self, step: Step, start: Array, rng: np.random.Generator) -> Integrated:
+        """Fit a sample of a long table, which chooses the shrinkage, and go on from there."""
+        problem, size = self.problem, len(self.problem.weights)
+        # A sample can lack a rare level, whose coefficient a prior keeps finite.
+        units = np.sort(rng.choice(size, _SAMPLED_ROWS, replace=False))
+        sample = replace(problem.take(units), prior=problem.prior or "penalty")
+        if not sample.missing:
+            return self.retuned(self.adapt(step, start, rng))
+        some, draws = replace(self, problem=sample), step.draws
+        near = some.adapt(step._replace(draws=None if draws is None else draws[units]), start, rng)
+        likelihood, solution, _ = some.retuned(near)
+        assert solution.curvature is not None
+        joint = likelihood.problem.joint
+        curvature = solution.curvature.scaled(size / _SAMPLED_ROWS, joint.normals.precision)
+        near = near._replace(solution=replace(solution, curvature=curvature, earlier=None))
+        return replace(self, problem=replace(problem, joint=joint)).refit(near, step, rng)
 
     def retuned(self, integrated: Integrated) -> Integrated:
         """The fit with any shrinkage chosen again, now that the incomplete rows count."""
@@ -146,98 +199,124 @@ class Integrator:
         if resolution is not None and resolution.sparse and solution.curvature is not None:
             change = likelihood.problem.joint.ridge - self.problem.joint.ridge
             near = replace(solution, curvature=solution.curvature.with_ridge(change))
-            again = polished(likelihood, near, tolerance)
+            again = polished(likelihood, near, tolerance, self.is_rough(resolution))
         again = again or maximise(likelihood, solution.parameters, tolerance, steps, 2)
         again = replace(again, trace=solution.trace + again.trace)
         return Integrated(likelihood, again, resolution)
 
     def refined(
-        self, integrated: Integrated, assess: Callable[[Integrated], Found]
-    ) -> Assessed[Found]:
-        """`integrated` if it is accurate enough for what `assess` estimates, or a finer fit."""
-        rng = self.context.rng("support").spawn(1)[0]
-        if self.problem.joint.latent:
-            return Assessed(*grouped.refined(self, integrated, assess, rng))
-        if integrated.resolution is not None and integrated.resolution.sparse:
-            return self._refined_sparse(integrated, assess, rng)
-        tolerance, rough = self.options.integration_tolerance, bool(self.problem.rough)
-        may_repeat = not rough and integrated.solution.trace[0].distance > _TRAVELLED
-        while True:
-            likelihood, solution, resolution = integrated
-            found = assess(integrated)
-            error, *nuisance = self._errors(integrated, found, rng)
-            # Aiming at half the tolerance keeps the difference between two seeds within it.
-            allowance = 1 if may_repeat else _ALLOWANCE
-            accurate = max([error, *(item / allowance for item in nuisance)]) <= tolerance / 2
-            assessed = Assessed(integrated, found, error)
-            if accurate or resolution in (None, DENSE[-1]) or not solution.converged:
-                return assessed
-            assert resolution is not None
-            if resolution.level >= 2 and assessed.error > HOPELESS:
-                return assessed
-            # Points placed at the starting values may only need to follow the parameters.
-            if not may_repeat:
-                finer = DENSE[DENSE.index(resolution) + 1 :]
-                resolution = finer[rough and finer[0].level == resolution.level]
-                if not self._affords(resolution):
-                    return assessed
-            may_repeat = False
-            likelihood.release()
-            del assessed, found
-            integrated = self.adapt(resolution, solution.parameters, rng)
-            trace = solution.trace + integrated.solution.trace
-            integrated = integrated._replace(solution=replace(integrated.solution, trace=trace))
-
-    def _affords(self, resolution: Resolution) -> bool:
-        return affords(self.context, self.problem, self.options, resolution)
-
-    def _refined_sparse(
         self,
         integrated: Integrated,
         assess: Callable[[Integrated], Found],
-        rng: np.random.Generator,
+        rng: np.random.Generator | None = None,
     ) -> Assessed[Found]:
-        """The worst of hundreds of coefficients would set the cost, so only the estimates count."""
-        problem, tolerance = self.problem, self.options.integration_tolerance
-        # Without sampled cells there is little noise, and points placed at the starting values
-        # may only need to follow the parameters.
-        space = SPARSE[0].space(problem, np.zeros(0))
-        may_repeat = integrated.resolution == SPARSE[0]
-        may_repeat &= not space.sampled(problem.incomplete).any()
+        """`integrated` if it is accurate enough for what `assess` estimates, or a finer fit."""
+        rng = rng or self.context.rng("support").spawn(1)[0]
+        may_lag = self._may_lag(integrated)
         while True:
             likelihood, solution, resolution = integrated
-            assert resolution is not None
             found = assess(integrated)
-            error = self._errors(integrated, found, rng)[0]
-            if error <= tolerance or not solution.converged:
-                return Assessed(integrated, found, error)
-            # A level that would not be enough is skipped.
-            ahead = int(np.clip(np.ceil(np.log(error / tolerance) / np.log(_LEVEL_GAIN)), 1, 2))
-            finer = [item for item in SPARSE[resolution.level + 1 :][:ahead] if self._affords(item)]
-            if may_repeat:
-                finer, may_repeat = [resolution], False
-            if not finer or (resolution.level >= 2 and error > HOPELESS):
-                return Assessed(integrated, found, error)
-            likelihood.release()
-            del found
-            self.report("Placing support points", finer[-1].level + 1, None)
-            space = finer[-1].space(problem, solution.parameters)
-            support, again = place(space, problem.incomplete, True, rng), None
-            if len(support.log_base) * problem.free.sum() ** 2 > _COSTLY_HESSIAN:
-                likelihood = Likelihood(problem, support)
-                again = polished(likelihood, solution, self._tolerance(resolution))
-                if again is None:
-                    likelihood.release()
-            if again is None:
-                steps = self.options.max_iterations
-                likelihood, again, _ = self._within(resolution).solve(
-                    support, solution.parameters, steps
-                )
-            again = replace(again, trace=solution.trace + again.trace)
-            integrated = Integrated(likelihood, again, finer[-1])
+            if isinstance(likelihood, Grouped):
+                errors = grouped.integration_errors(likelihood, solution.parameters, found, rng)
+            else:
+                errors = integration_errors(likelihood, solution.parameters, resolution, found, rng)
+            if (step := self.next_step(integrated, errors, may_lag)) is None:
+                return Assessed(integrated, found, errors.estimates)
+            del found, likelihood
+            integrated, may_lag = self.refit(integrated, step, rng), False
 
-    def _errors(
-        self, integrated: Integrated, found: Assessment, rng: np.random.Generator
-    ) -> list[float]:
+    def _may_lag(self, integrated: Integrated) -> bool:
+        """Whether points placed at the starting values may only need to follow the parameters."""
         likelihood, solution, resolution = integrated
-        return integration_errors(likelihood, solution.parameters, resolution, found, rng)
+        if resolution is None or self.problem.joint.latent or self.problem.rough:
+            return False
+        if resolution.sparse:
+            return resolution.level == 0 and not likelihood.support.drawn.any()
+        return solution.trace[0].distance > _TRAVELLED
+
+    def _excess(self, integrated: Integrated, errors: Errors, may_lag: bool) -> float:
+        """How many times too large the error is."""
+        (likelihood, _, resolution), options = integrated, self.options
+        assert resolution is not None
+        aim = options.integration_tolerance * self.share
+        if not states_tolerance(options):
+            few = len(self.problem.missing) <= _FEW_COLUMNS and not options.robust
+            small = is_cheap(self.problem, 2 * len(likelihood.support.log_base))
+            if few or (small and not resolution.sparse):
+                aim = min(aim, _TIGHT)
+        if resolution.sparse or self.problem.joint.latent:
+            # The worst of hundreds of coefficients would set the cost, so only the estimates count.
+            return errors.estimates / aim
+        # Aiming at half the tolerance keeps the difference between two seeds within it.
+        return 2 * max(errors.estimates, errors.nuisance / (1 if may_lag else _ALLOWANCE)) / aim
+
+    def next_step(self, integrated: Integrated, errors: Errors, may_lag: bool) -> Step | None:
+        """A finer support, unless this one is accurate enough or no finer one would help."""
+        likelihood, solution, resolution = integrated
+        problem = likelihood.problem
+        if resolution is None:
+            return None
+        excess = self._excess(integrated, errors, may_lag)
+        if solution.converged and not excess > 1:
+            return None
+        if problem.joint.latent:
+            return next(map(Step, grouped.finer_resolutions(problem)), None)
+        if not solution.converged or (resolution.level >= 2 and errors.estimates > HOPELESS):
+            return None
+        if errors.spreads is not None:
+            return self._more_draws(likelihood, resolution, errors.spreads, excess)
+        if may_lag:
+            return Step(resolution)
+        finer = finer_resolutions(problem, resolution, excess)
+        return next((Step(x) for x in finer if affords(self.context, problem, self.options, x)), None)
+
+    def _more_draws(
+        self, likelihood: Likelihood, resolution: Resolution, spreads: Array, excess: float
+    ) -> Step | None:
+        problem, support = self.problem, likelihood.support
+        units, counts = support.units[support.drawn], support.counts[support.drawn]
+        room = most_points(self.context, problem, self.options) - support.counts[~support.drawn].sum()
+        if counts.sum() * _LEAST_GROWTH > room:
+            return None
+        combinations = resolution.space(problem, np.zeros(0)).extent(units)[0]
+        step = same_step(likelihood, resolution)
+        assert step.draws is not None
+        fall = (_MARGIN / excess) ** 2
+        step.draws[units] = allot_draws(counts, combinations, spreads, fall, room)
+        return step
+
+    def refit(self, integrated: Integrated, step: Step, rng: np.random.Generator) -> Integrated:
+        """The fit on another support, starting from this one's maximum."""
+        likelihood, solution, _ = integrated
+        if isinstance(likelihood, Grouped):
+            return grouped.refit(self, integrated, step.resolution.level, rng)
+        likelihood.release()
+        resolution = step.resolution
+        if not resolution.sparse:
+            likelihood, again, _ = self.adapt(step, solution.parameters, rng)
+            return Integrated(likelihood, _continuing(solution, again), resolution)
+        likelihood = Likelihood(self.problem, self._place(step, solution.parameters, rng))
+        work = len(likelihood.support.log_base) * self.problem.free.sum() ** 2
+        rough, found = self.is_rough(resolution), None
+        # A sample's curvature is too rough for the standard errors of an uncorrected fit.
+        whole = len(integrated.likelihood.problem.weights) == len(self.problem.weights)
+        if rough or (whole and work > _COSTLY_HESSIAN):
+            found = polished(likelihood, solution, self._tolerance(resolution), rough)
+        if found is None:
+            steps = self.options.max_iterations
+            found = self._within(resolution).maximised(likelihood, solution.parameters, steps).solution
+        return Integrated(likelihood, _continuing(solution, found), resolution)
+
+
+def same_step(likelihood: Likelihood, resolution: Resolution) -> Step:
+    """What gives each unit as many points as it has in this support."""
+    support, problem = likelihood.support, likelihood.problem
+    if not (resolution.sparse and resolution.space(problem, np.zeros(0)).finite):
+        return Step(resolution)
+    draws = np.zeros(len(problem.weights), dtype=np.intp)
+    draws[support.units] = support.counts + support.counts % 2
+    return Step(resolution, draws)
+
+
+def _continuing(earlier: Solution, later: Solution) -> Solution:
+    return replace(later, trace=earlier.trace + later.trace)

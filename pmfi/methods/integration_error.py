@@ -1,11 +1,16 @@
-"""How far a finer support would move an estimate, measured on a sample of the units."""
+"""How far exact integration would move an estimate.
+
+Drawn points show that by their halves. A rule's error is measured against a finer rule, on a sample
+of the units.
+"""
 
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pmfi.arrays import Array
+from pmfi.imputation.allotment import Noise
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.placement import Resolution, place, points_needed
 from pmfi.methods.options import FI
@@ -18,7 +23,7 @@ _CHECKED_UNITS, _CHECKED_POINTS = (200, 4000), (40_000, 200_000)
 _CHECKED_SPARSE, _FEWEST_CHECKED = 15_000, 60
 # In a sample, noise can pass for a bias. One must be three of its standard errors to count.
 _SPARSE_DOUBT = 3.0**2
-_NOISY_DRAWS = 0.25  # Standard errors of Monte Carlo error, which widen an interval by 3%.
+NOISY = 0.25  # Standard errors of Monte Carlo error, which widen an interval by 3%.
 
 
 class Assessment(Protocol):
@@ -30,8 +35,46 @@ class Assessment(Protocol):
         The first entry is what was asked for, and any other is a nuisance.
         """
 
+    def noise(self, likelihood: Likelihood) -> Noise:
+        """The variance between seeds that the drawn points of its own support give."""
+
+
+class Errors(NamedTuple):
+    """In standard errors: that of the `estimates`, and that of any `nuisance`.
+
+    Where more draws for some units are the remedy, `spreads` are as in `Noise`.
+    """
+
+    estimates: float
+    nuisance: float = 0.0
+    spreads: Array | None = None
+
 
 def integration_errors(
+    likelihood: Likelihood,
+    parameters: Array,
+    resolution: Resolution | None,
+    found: Assessment,
+    rng: np.random.Generator,
+) -> Errors:
+    """How far exact integration would move the estimates."""
+    problem, units = likelihood.problem, likelihood.problem.incomplete
+    if not len(units):
+        return Errors(0.0)
+    if any(problem.joint.factors[name].domain is None for name in problem.missing):
+        return Errors(np.nan)
+    noise = found.noise(likelihood) if likelihood.support.drawn.any() else None
+    if resolution is not None:
+        own = resolution.space(problem, parameters)
+        if resolution.sparse and own.finite:
+            return Errors(0.0) if noise is None else Errors(noise.error, spreads=noise.spreads)
+        if own.enumerates(units):
+            return Errors(0.0)
+    error, *nuisance = _against_finer(likelihood, parameters, resolution, found, rng)
+    return Errors(max(error, 0.0 if noise is None else noise.error), *nuisance)
+
+
+def _against_finer(
     likelihood: Likelihood,
     parameters: Array,
     resolution: Resolution | None,
@@ -40,14 +83,6 @@ def integration_errors(
 ) -> list[float]:
     """How far a finer support would move the estimates, and then any nuisance."""
     problem, units = likelihood.problem, likelihood.problem.incomplete
-    if not len(units):
-        return [0.0]
-    if any(problem.joint.factors[name].domain is None for name in problem.missing):
-        return [np.nan]
-    if resolution is not None:
-        own = resolution.space(problem, parameters)
-        if own.enumerates(units):
-            return [0.0]
     level, smooth, sparse = resolution or Resolution(1, smooth=False)
     finer_level = Resolution(level + 1, smooth, sparse)
     space = finer_level.space(problem, parameters)
@@ -58,8 +93,7 @@ def integration_errors(
         count = int(max(_CHECKED_SPARSE / each, _FEWEST_CHECKED))
     some = units if count >= len(units) else np.sort(rng.choice(units, count, replace=False))
     support = replace(place(space, some, smooth, rng), units=np.arange(len(some)))
-    columns = {name: values[some] for name, values in problem.columns.items()}
-    finer = Likelihood(replace(problem, columns=columns, weights=problem.weights[some]), support)
+    finer = Likelihood(problem.take(some), support)
     doubt = _SPARSE_DOUBT if sparse else 1.0
     weights, expansion = problem.weights[some], len(units) / len(some)
     with np.errstate(all="ignore"):
@@ -87,7 +121,7 @@ def inaccuracy(error: float, options: FI) -> list[str]:
         )
     elif options.draws is None and error > options.integration_tolerance:
         remedy = "Raise pmfi.FI(max_points=), or smooth any steps in the incomplete variables"
-    elif options.draws is not None and error > max(_NOISY_DRAWS, options.integration_tolerance):
+    elif options.draws is not None and error > max(NOISY, options.integration_tolerance):
         remedy = "Use more draws, or the default support"
     else:
         return []

@@ -160,4 +160,4 @@ class Tables:
 def _through_fit(slope: Array, likelihood: Likelihood, solution: Solution) -> Array:
     """What each unit adds through the fitted parameters to estimates with this slope in them."""
     scores = linearise(likelihood, solution.parameters, None).scores
-    return slope @ solution.root @ solution.root.T @ scores
+    return scores.along(slope @ solution.root @ solution.root.T)

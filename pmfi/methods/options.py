@@ -10,6 +10,10 @@ from numpy.typing import ArrayLike
 from pmfi.errors import OptionError, require_between, require_choice, require_count, require_flag
 
 
+class _Unstated(float):
+    """A default, which can be told from the same number where the user states it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Draws:
     """A user's own support points, for the table's incomplete rows in order.
@@ -51,7 +55,8 @@ class FI:
         tolerance: Stop when the parameters are this close to their maximum, in standard errors.
         max_iterations: The cap on Newton or EM steps.
         priors: Keep the priors as a penalty, which also tames separation.
-        integration_tolerance: The integration error to stay under, in standard errors.
+        integration_tolerance: The integration error to stay under, in standard errors, from points
+            and any probes together. Unless it is stated, integration that is cheap goes further.
         max_points: The budget of refinement, as the mean number of points for each incomplete unit.
         robust: Impute observed values from a wide model, and correct the estimate from the rows
             where a value was seen. It is right if either that model or its model of missingness is.
@@ -71,7 +76,7 @@ class FI:
     tolerance: float = 1e-3
     max_iterations: int = 200
     priors: bool = False
-    integration_tolerance: float = 0.02
+    integration_tolerance: float = _Unstated(0.1)
     max_points: int = 1024
     robust: bool = field(default=False, kw_only=True)
 
@@ -92,6 +97,11 @@ class FI:
             raise OptionError("proposal must be a function (rows, draws, rng) that returns Draws.")
         if self.proposal is not None or not isinstance(self.draws, Draws | None):
             require_count("draws", self.draws)
+
+
+def states_tolerance(options: FI) -> bool:
+    """Whether the user gave an `integration_tolerance`."""
+    return not isinstance(options.integration_tolerance, _Unstated)
 
 
 @dataclass(frozen=True)

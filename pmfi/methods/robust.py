@@ -1,44 +1,31 @@
 """Robust fractional imputation: impute from a wide model, and correct from the seen values."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.caps import cap, floors_of
-from pmfi.effects.correction import Correction, Damping, Solved, analysing, determined_root
-from pmfi.effects.influence import Influence
-from pmfi.effects.nuisance import (
-    Predictions,
-)
+from pmfi.effects.arm_means import ArmMeans
+from pmfi.effects.caps import cap
+from pmfi.effects.correction import Correction, Solved
+from pmfi.effects.nuisance import Predictions
 from pmfi.effects.resampling import Resampling, resample
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target, total
-from pmfi.errors import ModelError, OptionError, listing
-from pmfi.imputation.hidden import Probes, completed_once, probe
+from pmfi.errors import OptionError, listing
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.response import fit_responses
-from pmfi.imputation.shrinkage import tuned
-from pmfi.imputation.solvers import Solution, maximise
 from pmfi.methods import analysis
 from pmfi.methods.analysis import FitContext, Imputed, MethodResult
+from pmfi.methods.correcting import Corrector, Finished, Leading
 from pmfi.methods.fractional import fractional
-from pmfi.methods.integration import Integrated, Integrator
-from pmfi.methods.integration_error import inaccuracy
+from pmfi.methods.integration_error import NOISY, inaccuracy
 from pmfi.methods.maximum import Dependent, inspect_maximum, steadying_notes
-from pmfi.methods.options import FI
+from pmfi.methods.options import FI, states_tolerance
 from pmfi.methods.resolutions import require_room
+from pmfi.methods.uncorrected import Aim
 from pmfi.model.prepared import PreparedModel
 from pmfi.progress import ProgressCallback
 
-# No probe may move the effect by more than this many standard errors. In a row's own standard
-# deviations that grows with the root of the sample's size, so the bias that it brings fades.
-_LARGEST_TERM = 0.5
-# Points × parameters for all probes together: what any small table may use, which takes a fraction
-# of a second, or so much for each missing value. That gets at least two probes of sixteen points.
-_PROBE_WORK, _PROBE_WORK_EACH, _PROBE_POINTS_EACH = 2.5e7, 1e4, 32
-_NOISY = 0.25  # Standard errors of Monte Carlo error, which widen an interval by 3%.
 # Rows that lack a block at odds of over 20 to 1 have next to no donors like them.
 _LONE_ODDS, _LONE_SHARE = 20.0, 0.05
 _PRINTS = 0.005  # Anything less would print as zero in the note.
@@ -46,75 +33,45 @@ _PRINTS = 0.005  # Anything less would print as zero in the note.
 
 @dataclass(frozen=True)
 class Robust:
-    """Corrected rows, which serve any target."""
+    """Corrected rows, which serve any target, and what made them."""
 
-    context: FitContext
-    correction: Correction
-    error: float
+    corrector: Corrector
+    finished: Finished
+
+    @property
+    def context(self) -> FitContext:
+        """What the method was given."""
+        return self.corrector.context
 
     def estimate(
         self, target: Target, resampling: Resampling | None, report: ProgressCallback
     ) -> Estimates:
-        """A target's corrected estimates."""
-        values, covariance, _ = self.correction.estimate(target)
-        df = self.context.sampling.degrees_of_freedom
-        estimates = Estimates(values[None], covariance[None], df, self.error)
+        """A target's estimates, from the fit's own points and probes unless those are too few."""
+        options, finished = self.corrector.options, self.finished
+        found = finished.correction.estimate(target)
+        quantities = _effects_of(target, len(found.values))
+        if finished.errors(found, quantities)[2] > _allowed(options):
+            aim = Aim(target, quantities)
+            finished = self.corrector.finish(finished.imputed, aim, aim, report)
+            found = finished.found
+        error, df = finished.errors(found, quantities)[2], self.context.sampling.degrees_of_freedom
+        warnings = (*_noise_warnings(error, options),)
+        estimates = Estimates(found.values[None], found.covariance[None], df, error, warnings)
         if resampling is None:
             return estimates
         plan = resampling.plan(self.context.sampling, self.context.stream("resampling"))
-        sources = [lambda: self.correction.replicate]
+        correction = finished.correction
+        sources = [lambda: correction.replicate]
         return resample(estimates, sources, target, plan, resampling.workers, report)
 
 
-@dataclass(frozen=True)
-class _Uncorrected:
-    """The analysis models on the completed rows alone, and the rows' influence on the effect."""
-
-    rows: Likelihood
-    solution: Solution
-    root: Array
-    influence: Influence
-    means: Array
-    variance: Array
-    parameters: Array
-    effect: float
-
-    def moves(self, finer: Likelihood, units: Array) -> list[tuple[Array, Array]]:
-        """How these units would move the effect on a finer support, and its variance."""
-        rows = analysing(finer, self.rows.problem)
-        means = self.influence.by_unit(rows.holding(finer.fractional_weights(self.parameters)))
-        return [(means - self.means[:, units], self.variance)]
+def _effects_of(target: Target, count: int) -> list[int]:
+    return target.effects.tolist() if isinstance(target, ArmMeans) else list(range(count))
 
 
-def _uncorrected(
-    context: FitContext,
-    prepared: PreparedModel,
-    models: Problem,
-    start: Array,
-    options: FI,
-    imputed: Integrated,
-) -> _Uncorrected:
-    parameters = imputed.solution.parameters
-    rows = analysing(imputed.likelihood, models, penalised=True)
-    rows = rows.holding(imputed.likelihood.fractional_weights(parameters))
-    if models.joint.shrunk:
-        rows, start = tuned(rows, start, options.max_iterations)
-    solution = maximise(rows, start, options.tolerance, options.max_iterations, 2)
-    if solution.curvature is None:
-        raise ModelError(
-            "The treatment or outcome model gives no finite density to some imputed values. "
-            "Check its terms and its family."
-        )
-    root, fitted = determined_root(rows, solution, prepared.start), solution.parameters
-    solved = Solved([rows], fitted, root @ root.T, 0 * fitted, floors_of(rows, fitted))
-    target = analysis.main_target(prepared).leading
-    values, influence = solved.estimate(target)
-    influence = influence.only(target.leading_effect)
-    means = influence.by_unit(rows)
-    variance = np.diag(context.sampling.covariance(means))
-    return _Uncorrected(
-        rows, solution, root, influence, means, variance, parameters, values[target.leading_effect]
-    )
+def _allowed(options: FI) -> float:
+    """The error beyond which an estimate is done again, or else warned of."""
+    return options.integration_tolerance if states_tolerance(options) else NOISY
 
 
 def require_at_random(context: FitContext) -> None:
@@ -151,43 +108,46 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     require_room(context, problems[1], options)
     models, start = analysis.first_guess(problems[0], prepared)
     problem, guess = analysis.first_guess(problems[1], wide)
-    assess = partial(
-        _uncorrected, context, replace(prepared, joint=models.joint), models, start, options
-    )
-    imputed, plain, error = Integrator(context, problem, options, report).fit(guess, assess)
-    report("Correcting", 1, None)
-    correction = _correction(context, imputed, plain, options)
+    corrector = Corrector(context, options, models, start, prepared.start, wide.weak_priors)
+    target = analysis.main_target(replace(prepared, joint=models.joint))
+    aim, final = Aim(target.leading, target.leading.leading_effects), Aim(target, target.leading_effects)
+    if states_tolerance(options):
+        others = [k for k in target.effects.tolist() if k not in final.quantities]
+        aim = final = Aim(target, final.quantities + others)
+    finished = corrector.run(problem, guess, aim, final, report)
+    imputed, plain, correction, found, _ = finished
+    _, probes_error, error = finished.errors(found, final.quantities)
 
     solved, prepared = correction.solved, replace(prepared, joint=plain.rows.problem.joint)
     fitted = solved.parameters + solved.remainder
     reported, jacobian = prepared.joint.reported(fitted)
-    values, covariance, noise = correction.estimate(analysis.main_target(prepared), jacobian)
-    own, df = slice(len(values) - len(jacobian)), context.sampling.degrees_of_freedom
-    variances = np.diag(covariance)
-    effects = Estimates(values[None, own], covariance[None, own, own], df, error)
-    dependent = Dependent(plain.rows, analysis.main_target(prepared), effects)
+    df = context.sampling.degrees_of_freedom
+    effects = Estimates(found.values[None], found.covariance[None], df, error)
+    dependent = Dependent(plain.rows, target, effects)
     faults = inspect_maximum(prepared, plain.solution, jacobian, dependent)
-    parameters = analysis.describe_maximum(
-        prepared, reported, jacobian, covariance[own.stop :, own.stop :], faults, df
-    )
+    covariance = correction.parameter_covariance(jacobian)
+    parameters = analysis.describe_maximum(prepared, reported, jacobian, covariance, faults, df)
     wide, warnings = replace(wide, joint=imputed.likelihood.problem.joint), faults.warnings
     if not imputed.solution.converged or not wide.weak_priors:
-        found = wide.joint.reported(imputed.solution.parameters)[1]
-        warnings += inspect_maximum(wide, imputed.solution, found).warnings
-    effect = analysis.main_target(prepared).leading_effect
+        slopes = wide.joint.reported(imputed.solution.parameters)[1]
+        warnings += inspect_maximum(wide, imputed.solution, slopes).warnings
+    if finished.quadrature > _allowed(options):
+        warnings += inaccuracy(finished.quadrature, options)
+    else:
+        warnings += _noise_warnings(error, options)
     details: dict[str, float | str] = {
         "integration_error": error,
         "points": len(correction.weights),
         "probes": len(correction.probes.units),
-        "monte_carlo_error": float(np.sqrt(noise[effect] / variances[effect])),
-        "correction": float(values[effect] - plain.effect),
+        "monte_carlo_error": probes_error,
+        "correction": float(found.values[target.leading_effect] - plain.values[0]),
         "capped_rows": _capped_units(plain.rows, solved),
         "damped_probes": int(np.sum(correction.damping.seen < 1)),
     }
     support, converged = imputed.likelihood.support, plain.solution.converged
     return MethodResult(
         prepared,
-        Robust(context, correction, error),
+        Robust(replace(corrector.after(plain), leading=Leading.of(plain)), finished),
         effects,
         "quadrature",
         support,
@@ -198,7 +158,7 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
             converged=converged and imputed.solution.converged,
         ),
         parameters,
-        [*wide.warnings, *warnings, *inaccuracy(error, options), *_doubts(correction, details)],
+        [*wide.warnings, *warnings, *_doubts(correction)],
         [
             *faults.notes,
             *steadying_notes(wide),
@@ -211,61 +171,6 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
         imputed=Imputed(*imputed, correction.weights, models, responses=correction.responses),
         floors=solved.floors,
     )
-
-
-def _correction(
-    context: FitContext, imputed: Integrated, plain: _Uncorrected, options: FI
-) -> Correction:
-    likelihood, solution, resolution = imputed
-    assert resolution is not None and plain.rows.held is not None
-    problem, weights, rng = likelihood.problem, plain.rows.held, context.rng("probes")
-    completed = completed_once(likelihood, weights, rng)
-    model_frame = context.model_frame
-    responses = fit_responses(model_frame.table, completed, problem.weights, context.roles, True)
-    gaps = sum(rows.sum() for rows in problem.missing.values())
-    budget = max(_PROBE_WORK, _PROBE_WORK_EACH * gaps) / problem.free.sum()
-    budget = max(budget, _PROBE_POINTS_EACH * gaps) * options.max_points / FI.max_points
-    budget = min(budget, context.limits.points / len(problem.missing))
-    probes = probe(
-        likelihood,
-        solution.parameters,
-        weights,
-        resolution,
-        responses,
-        completed,
-        (np.inf, budget),
-        rng,
-    )
-    parts = [plain.rows, *(analysing(x, plain.rows.problem) for x in (probes.seen, probes.hidden))]
-    shares = probes.shares(weights)
-    stands_for = problem.weights[probes.units] * probes.odds(responses) * np.maximum(shares, 1)
-    return Correction(
-        likelihood,
-        solution,
-        weights,
-        completed,
-        responses,
-        probes,
-        _damping(plain, probes, parts[1], parts[2], stands_for),
-        parts,
-        plain.solution,
-        plain.root,
-        context.sampling,
-    )
-
-
-def _damping(
-    plain: _Uncorrected, probes: Probes, seen: Likelihood, hidden: Likelihood, stands_for: Array
-) -> Damping:
-    support, shares = hidden.support, probes.hidden.fractional_weights(plain.parameters)
-    values = plain.influence.by_row(hidden.holding(shares))[0]
-    centres = np.add.reduceat(values * shares, support.starts)
-    terms = (
-        stands_for * (plain.influence.by_row(seen)[0] - centres),
-        np.repeat(stands_for, support.counts) * (values - np.repeat(centres, support.counts)),
-    )
-    largest = _LARGEST_TERM * np.sqrt(plain.variance[0]) or np.inf
-    return Damping(*(1 / np.maximum(np.abs(part) / largest, 1.0) for part in terms))
 
 
 def _correction_note(details: dict, prepared: PreparedModel) -> str:
@@ -291,7 +196,7 @@ def _capped_units(rows: Likelihood, solved: Solved) -> float:
     return float(total(rows, solved.parameters, rows.problem.weights, touched)[0])
 
 
-def _doubts(correction: Correction, details: dict) -> list[str]:
+def _doubts(correction: Correction) -> list[str]:
     weights, messages = correction.sampling.weights, []
     for response in correction.responses:
         lone = response.lacking & (response.odds(correction.completed) > _LONE_ODDS)
@@ -302,10 +207,14 @@ def _doubts(correction: Correction, details: dict) -> list[str]:
                 "effect rests on the imputation model alone. Keep to rows of kinds in which it is "
                 "seen, or compare with an analysis that does without it."
             )
-    if details["monte_carlo_error"] > _NOISY:
-        messages.append(
-            f"The correction uses a sample of the seen values, so the effect varies with the seed "
-            f"by about {details['monte_carlo_error']:.0%} of its standard error, which counts "
-            "this. Raise pmfi.FI(robust=True, max_points=)."
-        )
     return messages
+
+
+def _noise_warnings(error: float, options: FI) -> list[str]:
+    if not error > _allowed(options):
+        return []
+    return [
+        "The imputed values and the correction are sampled, so the estimate varies with the seed "
+        f"by about {error:.0%} of its standard error, which counts this. Raise "
+        "pmfi.FI(robust=True, max_points=)."
+    ]

@@ -20,7 +20,7 @@ from pmfi.progress import progress_bar
 from pmfi.results import matching as matched
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation
-from pmfi.threads import single_thread
+from pmfi.threads import use_threads
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -280,7 +280,7 @@ class Diagnostics:
             live_model = self._estimation.live("refits on other supports")
             analysis = live_model.analysis
             assert isinstance(analysis, Fractional)
-            with single_thread(), progress_bar(live_model.progress) as report:
+            with use_threads(), progress_bar(live_model.progress) as report:
                 integrator, fitted = analysis.integrator(report), analysis.integrated
                 self._refits = list(stability.refits(integrator, fitted, live_model.target))
         return self._refits

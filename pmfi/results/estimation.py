@@ -24,7 +24,7 @@ from pmfi.progress import progress_bar
 from pmfi.record import Record
 from pmfi.results import follow_up, tables
 from pmfi.results.subgroups import subgroup_df, subgroup_warnings, subgroups
-from pmfi.threads import single_thread
+from pmfi.threads import use_threads
 
 if TYPE_CHECKING:
     from pmfi.methods.analysis import Analysis
@@ -108,7 +108,7 @@ class Estimation:
                 groups=groups,
                 treated=self.treated(request),
             )
-            with single_thread(), progress_bar(model.progress) as report:
+            with use_threads(), progress_bar(model.progress) as report:
                 found = model.analysis.estimate(target, options.resampling, report)
             group_df, doubts = None, follow_up.thin_follow_up(target)
             if by is not None:
@@ -132,7 +132,7 @@ class Estimation:
     def overimputation(self) -> xr.Dataset:
         """That diagnostic, computed once."""
         if "overimputation" not in (stored := self.record.checks):
-            with single_thread():
+            with use_threads():
                 stored["overimputation"] = self.live("this check").overimputation()
         return stored["overimputation"]
 
@@ -321,7 +321,7 @@ class Estimation:
         target = EstimatingEquation(
             function, guess, coding, model.target.outcome, model.target.treatment
         )
-        with single_thread(), progress_bar(model.progress) as report:
+        with use_threads(), progress_bar(model.progress) as report:
             estimates = model.analysis.estimate(target, options.resampling, report)
         roots = Quantities(estimates.values, estimates.covariance)
         found = tables.labelled(roots.pooled(self.df(estimates)), estimates, options.level)
@@ -341,7 +341,7 @@ class Estimation:
         self._require_mean("The Bayesian effect")
         if estimand not in (stored := self.record.posterior_means):
             model = self.live("this posterior effect")
-            with single_thread(), progress_bar(model.progress) as report:
+            with use_threads(), progress_bar(model.progress) as report:
                 stored[estimand] = cast("Multiple", model.analysis).g_formula(
                     estimand, self.treated(self.request(options)), report
                 )

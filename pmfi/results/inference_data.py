@@ -23,7 +23,7 @@ from pmfi.progress import ProgressCallback, progress_bar
 from pmfi.results.dimensions import SAMPLE, Dimensions
 from pmfi.results.estimation import Estimation
 from pmfi.results.likelihood import JointFit, joint_fit
-from pmfi.threads import single_thread
+from pmfi.threads import use_threads
 
 if TYPE_CHECKING:
     import arviz as az
@@ -42,7 +42,7 @@ def to_arviz(estimation: Estimation, draws: int | None) -> "az.InferenceData | x
         analysis.draws.shape[:2] if isinstance(analysis, Multiple) else (CHAINS, _DRAWS)
     )
     length = draws or length
-    with single_thread(), compat.without_compiler(), progress_bar(model.progress) as report:
+    with use_threads(), compat.without_compiler(), progress_bar(model.progress) as report:
         replication = Replication(*prepared.graph(prepared))
         _require_room(fit, replication, chains * length)
         found = observed(*fit)

@@ -20,7 +20,7 @@ from pmfi.methods.observed import effective_parameters, observed, point_masses
 from pmfi.methods.options import FI
 from pmfi.model.prepared import PreparedModel
 from pmfi.results.estimation import Estimation
-from pmfi.threads import single_thread
+from pmfi.threads import use_threads
 
 
 class JointFit(NamedTuple):
@@ -81,7 +81,7 @@ def likelihood(estimation: Estimation) -> xr.Dataset:
             "on fit.to_arviz(), or fit with method='fi'."
         )
     if "likelihood" not in record.checks:
-        with single_thread():
+        with use_threads():
             record.checks["likelihood"] = _criteria(
                 joint_fit(estimation, "a log-likelihood"), estimation.live("it").prepared
             )

@@ -27,7 +27,7 @@ from pmfi.model.terms import Symbol
 from pmfi.progress import progress_bar
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation, LiveModel
-from pmfi.threads import single_thread
+from pmfi.threads import use_threads
 
 RATIOS = {"logistic": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
 # Robust FI's negative weights can cancel a small risk set. Leaving out the last few events of a Cox
@@ -114,7 +114,7 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
             model.target, estimand=request.estimand, clip=request.clip, treated=treated
         )
     signed = isinstance(model.analysis, Robust)
-    with single_thread(), progress_bar(model.progress) as report:
+    with use_threads(), progress_bar(model.progress) as report:
         target = statement.target(weighting, _LEAST_AT_RISK_IF_SIGNED if signed else 1)
         layout = _Layout.of(target)
         tested = None if options.test is None else layout.chosen(options.tested)

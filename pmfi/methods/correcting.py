@@ -1,0 +1,206 @@
+"""Spend robust FI's one budget of error on points and on probes, and correct the estimates."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.effects.correction import Corrected, Correction, Damping, analysing, determined_root
+from pmfi.effects.influence import Influence
+from pmfi.imputation.hidden import Probes, completed_once, probe
+from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.response import fit_responses
+from pmfi.methods.analysis import FitContext
+from pmfi.methods.integration import Integrated, Integrator, same_step
+from pmfi.methods.integration_error import Errors, integration_errors
+from pmfi.methods.options import FI
+from pmfi.methods.probing import find_candidates
+from pmfi.methods.resolutions import most_points
+from pmfi.methods.uncorrected import Aim, Uncorrected, fit_uncorrected
+from pmfi.progress import ProgressCallback
+
+# No probe may move an estimate by more than this many standard errors. In a row's own standard
+# deviations that grows with the root of the sample's size, so the bias that it brings fades.
+_LARGEST_TERM = 0.5
+# Shares of the tolerance, whose squares add. The points may use the first. The probes are planned
+# for what is left of the second, and for at least the third. Near the best split the cost is flat.
+_POINTS_SHARE, _PLANNED_SHARE, _PROBES_SHARE = 0.65, 0.92, 0.4
+_ATTEMPTS = 4  # A round cap. The second knows what the first measured, and nearly always holds.
+_MARGIN = 0.85  # A further attempt aims this far inside what the last one missed.
+
+
+class Leading(NamedTuple):
+    """The rows' influence on the fit's own effect, and that effect's variance."""
+
+    influence: Influence
+    variance: float
+
+    @classmethod
+    def of(cls, plain: Uncorrected) -> "Leading":
+        """That of the first estimate aimed at."""
+        return cls(plain.influence.only([0]), plain.variances[0])
+
+
+class Finished(NamedTuple):
+    """A correction, with the stages before it and a target's estimates.
+
+    `quadrature` is the error of any rule, in standard errors, which no halves show.
+    """
+
+    imputed: Integrated
+    plain: Uncorrected
+    correction: Correction
+    found: Corrected
+    quadrature: float
+
+    def errors(self, found: Corrected, quantities: list[int]) -> tuple[float, float, float]:
+        """The worst of some estimates' errors from points, from probes, and from both."""
+        variances = np.diag(found.covariance)[quantities]
+        variances = np.where(variances > 0, variances, np.inf)
+        points = np.maximum(found.points[quantities] / variances, self.quadrature**2)
+        probes = found.probes[quantities] / variances
+        worst = [np.nan_to_num(x).max(initial=0.0) ** 0.5 for x in (points, probes, points + probes)]
+        return float(worst[0]), float(worst[1]), float(worst[2])
+
+
+@dataclass(frozen=True)
+class Corrector:
+    """Takes a fitted imputation model to corrected estimates.
+
+    The analysis `models` are fitted from `start`, and have all their information at `neutral`
+    parameters. A `wide` imputation model has priors of its own. The damping follows the first
+    estimate aimed at, or any `leading` one.
+    """
+
+    context: FitContext
+    options: FI
+    models: Problem
+    start: Array
+    neutral: Array
+    wide: bool
+    leading: Leading | None = None
+
+    def integrator(self, problem: Problem, report: ProgressCallback) -> Integrator:
+        """What fits the imputation model."""
+        return Integrator(self.context, problem, self.options, report, _POINTS_SHARE, self.wide)
+
+    def _analyse(self, imputed: Integrated, aim: Aim, pilot: bool = False) -> Uncorrected:
+        sampling = self.context.sampling
+        return fit_uncorrected(imputed, self.models, self.start, aim, sampling, self.options, pilot)
+
+    def after(self, plain: Uncorrected) -> "Corrector":
+        """The same, starting where a fit of the analysis models ended."""
+        if not plain.solution.converged:
+            return self
+        models = replace(self.models, joint=plain.rows.problem.joint)
+        return replace(self, models=models, start=plain.solution.parameters)
+
+    def run(
+        self, problem: Problem, guess: Array, aim: Aim, final: Aim, report: ProgressCallback
+    ) -> Finished:
+        """Fit the imputation model and correct. `aim` is the part of `final` that counts."""
+        imputed = self.integrator(problem, report).first_fit(guess)
+        integrator = self.integrator(imputed.likelihood.problem, report)
+        likelihood, solution, resolution = imputed
+        if not (integrator.is_rough(resolution) and solution.converged):
+            return self.finish(imputed, aim, final, report)
+        # A pilot shows which units need more draws. All are drawn again, at the fitted parameters.
+        assert resolution is not None
+        rng, pilot = self.context.rng("pilot"), self._analyse(imputed, aim, pilot=True)
+        errors = integration_errors(likelihood, solution.parameters, resolution, pilot, rng)
+        step = integrator.next_step(imputed, errors, False)
+        if step is None and likelihood.support.drawn.any() and not integrator.samples_rows:
+            step = same_step(likelihood, resolution)
+        corrector = self.after(pilot)
+        del pilot, likelihood
+        if step is not None:
+            imputed = integrator.refit(imputed, step, rng)
+        return corrector.finish(imputed, aim, final, report)
+
+    def finish(self, imputed: Integrated, aim: Aim, final: Aim, report: ProgressCallback) -> Finished:
+        """Refine and probe until the measured error is within the tolerance, or can fall no more."""
+        context, tolerance = self.context, self.options.integration_tolerance
+        integrator = self.integrator(imputed.likelihood.problem, report)
+        placing, probing = context.rng("support").spawn(1)[0], context.rng("probes")
+        imputed, plain, error = integrator.refined(imputed, lambda x: self._analyse(x, aim), placing)
+        caution = 1.0
+        for attempt in range(1, _ATTEMPTS + 1):
+            report("Correcting", attempt, None)
+            left = max((_PLANNED_SHARE * tolerance) ** 2 - error**2, (_PROBES_SHARE * tolerance) ** 2)
+            correction, foreseen = self._correct(imputed, plain, left / caution, probing)
+            quadrature = 0.0 if _is_finite(imputed) else error
+            found = correction.estimate(final.target)
+            finished = Finished(imputed, plain, correction, found, quadrature)
+            points, probes, both = finished.errors(found, final.quantities)
+            if both <= tolerance or attempt == _ATTEMPTS or not imputed.solution.converged:
+                break
+            may_probe_more = 0 < foreseen <= left / caution * 1.01 and probes**2 > left
+            step = None
+            if points > _POINTS_SHARE * tolerance and imputed.likelihood.support.drawn.any():
+                spreads = plain.noise(imputed.likelihood).spreads if _is_finite(imputed) else None
+                step = integrator.next_step(imputed, Errors(points, spreads=spreads), False)
+            if step is None and not may_probe_more and not (foreseen > 0 and error < points <= _POINTS_SHARE * tolerance):
+                break
+            del finished, correction
+            if foreseen > 0:
+                caution = max(caution, probes**2 / foreseen / _MARGIN)
+            error = points
+            if step is not None:
+                imputed, error = integrator.refit(imputed, step, placing), _POINTS_SHARE * tolerance
+                plain = self.after(plain)._analyse(imputed, aim)
+        return finished
+
+    def _correct(
+        self, imputed: Integrated, plain: Uncorrected, variance: float, rng: np.random.Generator
+    ) -> tuple[Correction, float]:
+        """A correction whose probes should add this share of noise, and the share foreseen."""
+        (likelihood, solution, resolution), context = imputed, self.context
+        assert resolution is not None and plain.rows.held is not None
+        problem, weights = likelihood.problem, plain.rows.held
+        completed = completed_once(likelihood, weights, rng)
+        table = context.model_frame.table
+        responses = fit_responses(table, completed, problem.weights, context.roles, True)
+        odds = np.array([item.odds(completed) for item in responses])
+        candidates = find_candidates(imputed, plain, completed, responses, odds, rng)
+        efforts, foreseen = candidates.efforts(variance, most_points(context, problem, self.options))
+        probes = probe(likelihood, solution.parameters, weights, resolution, responses, efforts, rng)
+        seen, hidden = (analysing(x, plain.rows.problem) for x in (probes.seen, probes.hidden))
+        own_odds = probes.odds(responses)
+        stands_for, leading = problem.weights[probes.units] * own_odds, self.leading or Leading.of(plain)
+        shares = probes.hidden.fractional_weights(solution.parameters)
+        correction = Correction(
+            likelihood,
+            solution,
+            weights,
+            completed,
+            responses,
+            probes,
+            own_odds,
+            _damping(leading, seen, hidden.holding(shares), stands_for),
+            [plain.rows, seen, hidden],
+            plain.solution,
+            determined_root(plain.rows, plain.solution, self.neutral),
+            context.sampling,
+        )
+        return correction, foreseen
+
+
+def _is_finite(imputed: Integrated) -> bool:
+    """Whether the support's only error is that of its draws."""
+    likelihood, solution, resolution = imputed
+    assert resolution is not None
+    return resolution.sparse and resolution.space(likelihood.problem, solution.parameters).finite
+
+
+def _damping(leading: Leading, seen: Likelihood, hidden: Likelihood, stands_for: Array) -> Damping:
+    """It ignores how the probes were sampled, so that every seed estimates the same sum."""
+    support, shares, influence = hidden.support, hidden.held, leading.influence
+    values = influence.by_row(hidden)[0]
+    centres = np.add.reduceat(values * shares, support.starts)
+    terms = (
+        stands_for * (influence.by_row(seen)[0] - centres),
+        np.repeat(stands_for, support.counts) * (values - np.repeat(centres, support.counts)),
+    )
+    largest = _LARGEST_TERM * np.sqrt(leading.variance) or np.inf
+    return Damping(*(1 / np.maximum(np.abs(part) / largest, 1.0) for part in terms))

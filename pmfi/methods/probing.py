@@ -1,0 +1,145 @@
+"""How many probes each seen value deserves.
+
+A probe's term is its row's influence, less the mean influence with its block hidden. Swapping the
+block for another row's shows how large that can be, at the cost of one row and no imputation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.imputation.allotment import FALL, FEWEST_DRAWS, least_factor
+from pmfi.imputation.hidden import FAINT, MOST_HIDDEN_DRAWS, hidden_resolution, points_of_block
+from pmfi.imputation.likelihood import in_blocks
+from pmfi.imputation.missing_values import WORTH_ENUMERATING
+from pmfi.imputation.response import Response
+from pmfi.methods.integration import Integrated
+from pmfi.methods.uncorrected import Uncorrected
+
+_EXACT_WORK = 2.5e7  # Points × parameters. Taking every probe then needs a fraction of a second.
+_FREE_WORK = 1e6  # Points × parameters that any table may have, since they cost less than its graph.
+# A block that does not move the effect still has its own coefficient, and other estimands. So each
+# missing value gets at least this many probes.
+_LEAST_EFFORT = 0.5
+_SWAPPED_ROWS, _MOST_SWAPS = 30_000, 4  # A small table swaps more than once, up to so many rows.
+# One swap can miss what moves a row. Its own result counts for the first share, and what the row's
+# other blocks suggest for the second. The rest is the block's mean.
+_OWN, _SUGGESTED = 0.45, 0.45
+# As shares of a term's mean square: the noise of the fewest hidden draws, and that which is left
+# after taking two of an incomplete unit's rows. They only set the first try, which is then measured.
+_HIDDEN_NOISE, _ROW_NOISE = 0.12, 0.2
+_COUNTED = 100_000  # Pairs of a block and a unit, on which a long table's efforts are chosen.
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Every pair of a block and a unit that has it. Arrays are indexed (block, unit).
+
+    `odds` are zero for other pairs. `squares` are the foreseen squares of the terms, as shares of
+    the estimates' variances. `rows` are the units' numbers of points. A block's hidden values have
+    `sizes` combinations if they are `drawn`, and else that many points.
+    """
+
+    odds: Array
+    squares: Array
+    rows: Array
+    sizes: Array
+    drawn: bool
+    parameters: int
+
+    def efforts(self, variance: float, room: float) -> tuple[Array, float]:
+        """The least efforts for a noise of this `variance` within `room` points, and their noise."""
+        every = (self.odds > 0) @ self.rows @ self.sizes
+        if every <= min(_EXACT_WORK / self.parameters, room) and self.sizes.max() <= MOST_HIDDEN_DRAWS:
+            return np.where(self.odds > 0, 1 / FAINT, 0.0), 0.0
+        some, free = self._sample, _FREE_WORK / self.parameters
+
+        def is_enough(rate: float) -> bool:
+            noise, points = some._foresee(some._at(rate))
+            scale = self.odds.size / some.odds.size
+            return noise * scale <= variance and points * scale >= free or points * scale > room
+
+        rate = least_factor(is_enough)
+        few, scale = some._at(rate), self.odds.size / some.odds.size
+        cut = min(least_factor(lambda cut: some._foresee(cut * few)[1] * scale > room), 1.0)
+        return cut * self._at(rate), some._foresee(cut * few)[0] * scale
+
+    @cached_property
+    def _sample(self) -> "Candidates":
+        part = slice(None, None, -(-self.odds.size // _COUNTED))
+        picked = self.odds[:, part], self.squares[:, part], self.rows[part]
+        return Candidates(*picked, self.sizes, self.drawn, self.parameters)
+
+    @cached_property
+    def _needs(self) -> Array:
+        return np.sqrt(self.squares / np.where(self.rows > 1, 2, 1))
+
+    def _at(self, rate: float) -> Array:
+        return np.minimum(np.maximum(rate * self._needs, _LEAST_EFFORT * self.odds), 1 / FAINT)
+
+    def _foresee(self, efforts: Array) -> tuple[float, float]:
+        """The variance of the noise, and the number of hidden points."""
+        blocks, units = np.nonzero(efforts)
+        efforts, rows, sizes = efforts[blocks, units], self.rows[units], self.sizes[blocks]
+        chances, taken = np.minimum(efforts, 1.0), np.minimum(np.maximum(efforts, 2), rows)
+        within = np.where(taken < rows, 2 * _ROW_NOISE / taken, 0.0)
+        points = sizes
+        if self.drawn:
+            each = (efforts / taken).clip(1, MOST_HIDDEN_DRAWS / FEWEST_DRAWS)
+            exact = sizes <= WORTH_ENUMERATING * FEWEST_DRAWS * each
+            within += np.where(exact, 0.0, _HIDDEN_NOISE / each**FALL / taken)
+            points = np.where(exact, sizes, FEWEST_DRAWS * each)
+        noise = self.squares[blocks, units] @ ((1 + within) / chances - 1)
+        return float(noise), float((chances * taken) @ points)
+
+
+def find_candidates(
+    imputed: Integrated,
+    plain: Uncorrected,
+    completed: Columns,
+    responses: Sequence[Response],
+    odds: Array,
+    rng: np.random.Generator,
+) -> Candidates:
+    """`odds` are those of the `completed` table, indexed (block, unit)."""
+    (likelihood, solution, resolution), support = imputed, imputed.likelihood.support
+    assert resolution is not None
+    problem, resolution = likelihood.problem, hidden_resolution(resolution)
+    odds = odds * np.array([item.donors & (problem.weights > 0) for item in responses])
+    space, rows = resolution.space(problem, solution.parameters), np.ones(len(problem.weights))
+    rows[support.units] = support.counts
+    if drawn := resolution.sparse and space.finite:
+        options = {axis.name: float(len(axis.options)) for axis in space.axes}
+        sizes = [np.prod([options[name] for name in item.block]) for item in responses]
+    else:
+        sizes = [points_of_block(space, item.block, resolution.smooth) for item in responses]
+    squares = _swapped_squares(plain, completed, responses, rng) * np.square(odds * problem.weights)
+    return Candidates(odds, squares, rows, np.array(sizes), drawn, int(problem.free.sum()))
+
+
+def _swapped_squares(
+    plain: Uncorrected, completed: Columns, responses: Sequence[Response], rng: np.random.Generator
+) -> Array:
+    """Half the squared change in a row's influence from swapping a block, by (block, unit)."""
+    errors = np.sqrt(np.where(plain.variances > 0, plain.variances, np.inf))[:, None]
+
+    def influence(columns: Columns) -> Array:
+        return in_blocks(lambda x: plain.influence.of_rows(plain.rows.problem, x), columns) / errors
+
+    donors = np.array([item.donors for item in responses])
+    swaps = int(np.clip(_SWAPPED_ROWS // donors.size, 1, _MOST_SWAPS))
+    before, squares = influence(completed), np.zeros(donors.shape)
+    for line, item in zip(squares, responses, strict=True):
+        pool = np.flatnonzero(item.donors)
+        for start in range(0, len(pool), _COUNTED):
+            units = pool[start : start + _COUNTED]
+            own, others = np.tile(units, swaps), rng.choice(pool, swaps * len(units))
+            rows = {x: values[others if x in item.block else own] for x, values in completed.items()}
+            changes = np.nan_to_num(influence(rows) - before[:, own], posinf=0.0, neginf=0.0)
+            line[units] = np.square(changes).max(axis=0).reshape(swaps, -1).mean(axis=0) / 2
+    by_block = squares.sum(axis=1) / donors.sum(axis=1)
+    by_unit = squares.sum(axis=0) / (by_block @ donors).clip(1e-300)
+    return _OWN * squares + np.outer(by_block, _SUGGESTED * by_unit + 1 - _OWN - _SUGGESTED)

@@ -1,0 +1,98 @@
+"""Robust FI's first stage: the analysis models on the completed rows alone.
+
+Its influence function says which rows matter, and so where points and probes are worth their cost.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.data.design import Sampling
+from pmfi.effects.caps import floors_of
+from pmfi.effects.correction import Solved, analysing
+from pmfi.effects.influence import Influence, Moments
+from pmfi.effects.totals import Target
+from pmfi.errors import ModelError
+from pmfi.imputation.allotment import FALL, Noise
+from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.shrinkage import tuned
+from pmfi.imputation.solvers import Solution, maximise
+from pmfi.methods.integration import Integrated
+from pmfi.methods.options import FI
+
+_PILOT_TOLERANCE = 3.0  # Standard errors. The step that is then taken leaves a small part of one.
+
+
+class Aim(NamedTuple):
+    """The estimates whose error is kept within the budget: some `quantities` of a target."""
+
+    target: Target
+    quantities: list[int]
+
+
+@dataclass(frozen=True)
+class Uncorrected:
+    """The fitted analysis models, and the rows' influence on the `values` that are aimed at.
+
+    `parameters` are those of the imputation model that weighed the `rows`.
+    """
+
+    rows: Likelihood
+    solution: Solution
+    influence: Influence
+    moments: Moments
+    variances: Array
+    parameters: Array
+    values: Array
+
+    def moves(self, finer: Likelihood, units: Array) -> list[tuple[Array, Array]]:
+        """How these units would move the estimates on a finer support, and their variances."""
+        rows = analysing(finer, self.rows.problem)
+        means = self.influence.by_unit(rows.holding(finer.fractional_weights(self.parameters)))
+        return [(means - self.moments.means[:, units], self.variances)]
+
+    def noise(self, likelihood: Likelihood) -> Noise:
+        """That of the drawn points. A unit's variance among them shows its part best."""
+        support = likelihood.support
+        units, counts = support.units[support.drawn], support.counts[support.drawn]
+        squares = np.square(likelihood.problem.weights[units])
+        measured = Noise.of(squares * np.square(self.moments.contrasts[:, units]), self.variances)
+        expected = Noise.of(squares * self.moments.variances[:, units] / counts**FALL, self.variances)
+        return measured._replace(spreads=expected.spreads)
+
+
+def fit_uncorrected(
+    imputed: Integrated,
+    models: Problem,
+    start: Array,
+    aim: Aim,
+    sampling: Sampling,
+    options: FI,
+    pilot: bool = False,
+) -> Uncorrected:
+    """Fit the analysis `models` on an imputation model's rows. A `pilot` fit is rough."""
+    parameters = imputed.solution.parameters
+    rows = analysing(imputed.likelihood, models, penalised=True)
+    rows = rows.holding(imputed.likelihood.fractional_weights(parameters))
+    if models.joint.shrunk:
+        rows, start = tuned(rows, start, options.max_iterations)
+    if pilot:
+        solution = maximise(rows, start, _PILOT_TOLERANCE, options.max_iterations)
+    else:
+        solution = maximise(rows, start, options.tolerance, options.max_iterations, 2)
+    if solution.curvature is None:
+        raise ModelError(
+            "The treatment or outcome model gives no finite density to some imputed values. "
+            "Check its terms and its family."
+        )
+    fitted, root = solution.parameters, solution.root
+    solved = Solved([rows], fitted, root @ root.T, 0 * fitted, floors_of(rows, fitted))
+    values, influence = solved.estimate(aim.target)
+    influence = influence.only(aim.quantities)
+    moments = influence.moments(rows)
+    variances = np.diag(sampling.covariance(moments.means))
+    return Uncorrected(
+        rows, solution, influence, moments, variances, parameters, values[aim.quantities]
+    )
