@@ -97,12 +97,18 @@ class Sampling:
         """The covariance of weighted totals, from unit contributions indexed (quantity, unit)."""
         units = np.arange(len(self.weights))
         parts = (slice(start, start + _BLOCK_UNITS) for start in units[::_BLOCK_UNITS])
-        return self.covariance_in_blocks(((units[x], influence[:, x]) for x in parts), len(influence))
+        return self.covariance_in_blocks(
+            ((units[x], influence[:, x]) for x in parts), len(influence)
+        )
 
     def covariance_in_blocks(self, blocks: Iterable[tuple[Array, Array]], count: int) -> Array:
         """The same for `count` quantities, from some units and their contributions at a time."""
         if self.cluster is None or self.stratum is None:
-            size, total, mean = np.count_nonzero(self.weights), np.zeros((count, count)), np.zeros(count)
+            size, total, mean = (
+                np.count_nonzero(self.weights),
+                np.zeros((count, count)),
+                np.zeros(count),
+            )
             for units, influence in blocks:
                 part = influence * self.weights[units]
                 total += part @ part.T

@@ -139,7 +139,9 @@ class Correction:
     @cached_property
     def solved(self) -> Solved:
         """The analysis on the sample itself."""
-        parts = self._weighted(self.imputed.parameters, self.weights, self.odds, self.sampling.weights)
+        parts = self._weighted(
+            self.imputed.parameters, self.weights, self.odds, self.sampling.weights
+        )
         return _solve(parts, self.plain.parameters, self.root)
 
     def _weighted(

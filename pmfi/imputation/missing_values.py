@@ -53,6 +53,14 @@ class Axis(NamedTuple):
     typical: float
     bounds: Bounds | None = None
 
+    @property
+    def is_listed(self) -> bool:
+        """Whether the options are every value that can be imputed."""
+        domain = self.domain
+        if domain.values or not domain.discrete:
+            return bool(domain.values)
+        return domain.upper - domain.lower < len({*self.options.tolist(), *domain.absent})
+
     def placed(self, line: Array, units: Array) -> tuple[Array, Array]:
         """The values at standardised points, indexed (unit, point), and the log Jacobian."""
         stretch = np.full(line.shape, np.log(self.spread))
@@ -173,11 +181,7 @@ class MissingValues:
     @property
     def finite(self) -> bool:
         """Whether each column's options are every value that the model allows, at any level."""
-        return all(
-            axis.domain.values
-            or (axis.domain.discrete and axis.domain.upper - axis.domain.lower < len(axis.options))
-            for axis in self.axes
-        )
+        return all(axis.is_listed for axis in self.axes)
 
     def enumerates(self, units: Array) -> bool:
         """Whether these units' combinations are every value that the model allows."""

@@ -153,7 +153,9 @@ class Response:
             design = self.design({name: completed[name][some] for name in completed})
             return _Block(design, self.lacking[some], weights[some])
 
-        return self._fitted(cache(block) if len(rows) <= _HELD_ROWS else block, len(parts), tolerance)
+        return self._fitted(
+            cache(block) if len(rows) <= _HELD_ROWS else block, len(parts), tolerance
+        )
 
     def _fitted(self, block: Callable[[int], "_Block"], count: int, tolerance: float) -> "Response":
         objective = partial(_logistic, block, count, self.ridge)

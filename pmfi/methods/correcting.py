@@ -60,7 +60,9 @@ class Finished(NamedTuple):
         variances = np.where(variances > 0, variances, np.inf)
         points = np.maximum(found.points[quantities] / variances, self.quadrature**2)
         probes = found.probes[quantities] / variances
-        worst = [np.nan_to_num(x).max(initial=0.0) ** 0.5 for x in (points, probes, points + probes)]
+        worst = [
+            np.nan_to_num(x).max(initial=0.0) ** 0.5 for x in (points, probes, points + probes)
+        ]
         return float(worst[0]), float(worst[1]), float(worst[2])
 
 
@@ -118,16 +120,22 @@ class Corrector:
             imputed = integrator.refit(imputed, step, rng)
         return corrector.finish(imputed, aim, final, report)
 
-    def finish(self, imputed: Integrated, aim: Aim, final: Aim, report: ProgressCallback) -> Finished:
+    def finish(
+        self, imputed: Integrated, aim: Aim, final: Aim, report: ProgressCallback
+    ) -> Finished:
         """Refine and probe until the measured error is within the tolerance, or can fall no more."""
         context, tolerance = self.context, self.options.integration_tolerance
         integrator = self.integrator(imputed.likelihood.problem, report)
         placing, probing = context.rng("support").spawn(1)[0], context.rng("probes")
-        imputed, plain, error = integrator.refined(imputed, lambda x: self._analyse(x, aim), placing)
+        imputed, plain, error = integrator.refined(
+            imputed, lambda x: self._analyse(x, aim), placing
+        )
         caution = 1.0
         for attempt in range(1, _ATTEMPTS + 1):
             report("Correcting", attempt, None)
-            left = max((_PLANNED_SHARE * tolerance) ** 2 - error**2, (_PROBES_SHARE * tolerance) ** 2)
+            left = max(
+                (_PLANNED_SHARE * tolerance) ** 2 - error**2, (_PROBES_SHARE * tolerance) ** 2
+            )
             correction, foreseen = self._correct(imputed, plain, left / caution, probing)
             quadrature = 0.0 if _is_finite(imputed) else error
             found = correction.estimate(final.target)
@@ -140,7 +148,11 @@ class Corrector:
             if points > _POINTS_SHARE * tolerance and imputed.likelihood.support.drawn.any():
                 spreads = plain.noise(imputed.likelihood).spreads if _is_finite(imputed) else None
                 step = integrator.next_step(imputed, Errors(points, spreads=spreads), False)
-            if step is None and not may_probe_more and not (foreseen > 0 and error < points <= _POINTS_SHARE * tolerance):
+            if (
+                step is None
+                and not may_probe_more
+                and not (foreseen > 0 and error < points <= _POINTS_SHARE * tolerance)
+            ):
                 break
             del finished, correction
             if foreseen > 0:
@@ -163,11 +175,18 @@ class Corrector:
         responses = fit_responses(table, completed, problem.weights, context.roles, True)
         odds = np.array([item.odds(completed) for item in responses])
         candidates = find_candidates(imputed, plain, completed, responses, odds, rng)
-        efforts, foreseen = candidates.efforts(variance, most_points(context, problem, self.options))
-        probes = probe(likelihood, solution.parameters, weights, resolution, responses, efforts, rng)
+        efforts, foreseen = candidates.efforts(
+            variance, most_points(context, problem, self.options)
+        )
+        probes = probe(
+            likelihood, solution.parameters, weights, resolution, responses, efforts, rng
+        )
         seen, hidden = (analysing(x, plain.rows.problem) for x in (probes.seen, probes.hidden))
         own_odds = probes.odds(responses)
-        stands_for, leading = problem.weights[probes.units] * own_odds, self.leading or Leading.of(plain)
+        stands_for, leading = (
+            problem.weights[probes.units] * own_odds,
+            self.leading or Leading.of(plain),
+        )
         shares = probes.hidden.fractional_weights(solution.parameters)
         correction = Correction(
             likelihood,

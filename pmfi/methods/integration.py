@@ -22,7 +22,14 @@ from pmfi.methods import grouped
 from pmfi.methods.analysis import FitContext
 from pmfi.methods.integration_error import HOPELESS, Assessment, Errors, integration_errors
 from pmfi.methods.options import FI, states_tolerance
-from pmfi.methods.resolutions import Step, affords, finer_resolutions, first_step, is_cheap, most_points
+from pmfi.methods.resolutions import (
+    Step,
+    affords,
+    finer_resolutions,
+    first_step,
+    is_cheap,
+    most_points,
+)
 from pmfi.progress import ProgressCallback
 
 # Points × parameters², from which a Hessian takes seconds. A coarser support's is then kept, if it
@@ -140,7 +147,9 @@ class Integrator:
         """No maximum need be found more exactly than a sparse support defines it."""
         options = self.options
         if self.is_rough(resolution):
-            return max(options.tolerance, min(_ROUGH_ALLOWANCE * options.integration_tolerance, ROUGHLY))
+            return max(
+                options.tolerance, min(_ROUGH_ALLOWANCE * options.integration_tolerance, ROUGHLY)
+            )
         if resolution is not None and resolution.sparse:
             return max(options.tolerance, min(options.integration_tolerance, _TIGHT))
         return options.tolerance
@@ -268,14 +277,18 @@ class Integrator:
         if may_lag:
             return Step(resolution)
         finer = finer_resolutions(problem, resolution, excess)
-        return next((Step(x) for x in finer if affords(self.context, problem, self.options, x)), None)
+        return next(
+            (Step(x) for x in finer if affords(self.context, problem, self.options, x)), None
+        )
 
     def _more_draws(
         self, likelihood: Likelihood, resolution: Resolution, spreads: Array, excess: float
     ) -> Step | None:
         problem, support = self.problem, likelihood.support
         units, counts = support.units[support.drawn], support.counts[support.drawn]
-        room = most_points(self.context, problem, self.options) - support.counts[~support.drawn].sum()
+        room = (
+            most_points(self.context, problem, self.options) - support.counts[~support.drawn].sum()
+        )
         if counts.sum() * _LEAST_GROWTH > room:
             return None
         combinations = resolution.space(problem, np.zeros(0)).extent(units)[0]
@@ -304,7 +317,9 @@ class Integrator:
             found = polished(likelihood, solution, self._tolerance(resolution), rough)
         if found is None:
             steps = self.options.max_iterations
-            found = self._within(resolution).maximised(likelihood, solution.parameters, steps).solution
+            found = (
+                self._within(resolution).maximised(likelihood, solution.parameters, steps).solution
+            )
         return Integrated(likelihood, _continuing(solution, found), resolution)
 
 

@@ -20,7 +20,9 @@ from pmfi.methods.integration import Integrated
 from pmfi.methods.uncorrected import Uncorrected
 
 _EXACT_WORK = 2.5e7  # Points × parameters. Taking every probe then needs a fraction of a second.
-_FREE_WORK = 1e6  # Points × parameters that any table may have, since they cost less than its graph.
+_FREE_WORK = (
+    1e6  # Points × parameters that any table may have, since they cost less than its graph.
+)
 # A block that does not move the effect still has its own coefficient, and other estimands. So each
 # missing value gets at least this many probes.
 _LEAST_EFFORT = 0.5
@@ -53,7 +55,10 @@ class Candidates:
     def efforts(self, variance: float, room: float) -> tuple[Array, float]:
         """The least efforts for a noise of this `variance` within `room` points, and their noise."""
         every = (self.odds > 0) @ self.rows @ self.sizes
-        if every <= min(_EXACT_WORK / self.parameters, room) and self.sizes.max() <= MOST_HIDDEN_DRAWS:
+        if (
+            every <= min(_EXACT_WORK / self.parameters, room)
+            and self.sizes.max() <= MOST_HIDDEN_DRAWS
+        ):
             return np.where(self.odds > 0, 1 / FAINT, 0.0), 0.0
         some, free = self._sample, _FREE_WORK / self.parameters
 
@@ -137,7 +142,9 @@ def _swapped_squares(
         for start in range(0, len(pool), _COUNTED):
             units = pool[start : start + _COUNTED]
             own, others = np.tile(units, swaps), rng.choice(pool, swaps * len(units))
-            rows = {x: values[others if x in item.block else own] for x, values in completed.items()}
+            rows = {
+                x: values[others if x in item.block else own] for x, values in completed.items()
+            }
             changes = np.nan_to_num(influence(rows) - before[:, own], posinf=0.0, neginf=0.0)
             line[units] = np.square(changes).max(axis=0).reshape(swaps, -1).mean(axis=0) / 2
     by_block = squares.sum(axis=1) / donors.sum(axis=1)

@@ -16,7 +16,9 @@ DENSE = (*(Resolution(k) for k in range(3)), *(Resolution(k, False) for k in ran
 SPARSE = tuple(Resolution(k, sparse=True) for k in range(8))
 
 _SPARSE_FROM = 3e6  # Points × parameters, below which the dense support takes about a second.
-_FREE_WORK = 1e6  # Points × parameters that any table may have, since they cost less than its graph.
+_FREE_WORK = (
+    1e6  # Points × parameters that any table may have, since they cost less than its graph.
+)
 _LEVEL_GAIN = 1.7  # A sparse support's error falls by about this factor with each level.
 _SPARSE_SAVING = 1.3  # With fewer points saved, the dense support's accuracy is worth its cost.
 # Shares of the rows. With pairs seen in 9% a sparse support gave the dense one's standard error,

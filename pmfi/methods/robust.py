@@ -110,7 +110,10 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     problem, guess = analysis.first_guess(problems[1], wide)
     corrector = Corrector(context, options, models, start, prepared.start, wide.weak_priors)
     target = analysis.main_target(replace(prepared, joint=models.joint))
-    aim, final = Aim(target.leading, target.leading.leading_effects), Aim(target, target.leading_effects)
+    aim, final = (
+        Aim(target.leading, target.leading.leading_effects),
+        Aim(target, target.leading_effects),
+    )
     if states_tolerance(options):
         others = [k for k in target.effects.tolist() if k not in final.quantities]
         aim = final = Aim(target, final.quantities + others)

@@ -59,7 +59,9 @@ class Uncorrected:
         units, counts = support.units[support.drawn], support.counts[support.drawn]
         squares = np.square(likelihood.problem.weights[units])
         measured = Noise.of(squares * np.square(self.moments.contrasts[:, units]), self.variances)
-        expected = Noise.of(squares * self.moments.variances[:, units] / counts**FALL, self.variances)
+        expected = Noise.of(
+            squares * self.moments.variances[:, units] / counts**FALL, self.variances
+        )
         return measured._replace(spreads=expected.spreads)
 
 
