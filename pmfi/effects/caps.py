@@ -35,7 +35,7 @@ def floors_of(rows: Likelihood, parameters: Array) -> Array:
 
     def average(block: Block, fractional: Array) -> tuple[Array, Array]:
         own = np.select(
-            treatment.rows(block.columns[treatment.column]), nuisance.propensities(block.columns)
+            treatment.rows(block.columns[treatment.column]), nuisance.propensities(block.stored)
         )
         return block.units, block.runs.gather(np.where(fractional > 0, own, 0.0) * fractional)
 

@@ -36,7 +36,7 @@ class Influence:
         item = analysing.weigh(block, self.parameters, 1)
         values = block.rows.push_forward(item.density, self.through)
         if self.function is not None:
-            found = self.function(block.columns, nuisance.predict(block.columns))
+            found = self.function(block.columns, nuisance.predict(block.stored))
             values += self.jacobian @ as_lines(found, block.rows.size, item.dead)
         return item, values
 

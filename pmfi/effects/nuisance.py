@@ -14,6 +14,7 @@ from pmfi.data.treatment import CONTROL, TREATED, Treatment
 from pmfi.graph.expression import Expression
 from pmfi.graph.jet import Jet, select, value_of
 from pmfi.graph.joint import Joint
+from pmfi.graph.repeated import constant_column
 from pmfi.graph.rows import Rows
 from pmfi.graph.runs import Runs
 from pmfi.imputation.likelihood import Problem, without
@@ -86,8 +87,8 @@ class Nuisance:
         """Program inputs for these rows in an arm, or with None each in its own."""
         if arm is None:
             return self.joint.inputs(columns)
-        name = self.joint.treatment
-        return self.joint.inputs(columns | {name: np.full(len(columns[name]), float(arm))})
+        assigned = {self.joint.treatment: constant_column(columns, float(arm))}
+        return self.joint.inputs(columns | assigned)
 
     @property
     def _modelled(self) -> range:

@@ -57,7 +57,7 @@ def total(
     def of_block(block: Block, fractional: Array) -> Array:
         by_row = block.runs.spread(weights[block.units]) * fractional
         dead = None if by_row.all() else by_row == 0
-        values = function(block.columns, nuisance.predict(block.columns))
+        values = function(block.columns, nuisance.predict(block.stored))
         if isinstance(values, Summed):
             return values.under(by_row)
         return as_lines(values, len(by_row), dead) @ by_row
@@ -117,7 +117,7 @@ def _over_units(
         by_row = runs.spread(weights[block.units]) * fractional
         if not weights[block.units].all():
             dead = by_row == 0
-        predictions, sources = nuisance.differentiable(block.columns, runs, dead)
+        predictions, sources = nuisance.differentiable(block.stored, runs, dead)
         found = function(block.columns, predictions)
         values = as_lines(found, len(by_row), dead)
         means, direct = runs.gather(values * fractional), _pulled_back(found, sources, by_row, dead)
@@ -168,7 +168,7 @@ def direct_slope(
     def of_block(block: Block, fractional: Array) -> tuple[Array, Array]:
         by_row = block.runs.spread(weights[block.units]) * fractional
         dead = None if by_row.all() else by_row == 0
-        predictions, sources = nuisance.differentiable(block.columns, block.runs, dead)
+        predictions, sources = nuisance.differentiable(block.stored, block.runs, dead)
         found = function(block.columns, predictions)
         totals = as_lines(found, len(by_row), dead) @ by_row
         return totals, _pulled_back(found, sources, by_row, dead)

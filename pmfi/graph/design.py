@@ -5,6 +5,7 @@ a unit's points. So each is stored once, and where that pays, once for each unit
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from math import prod
 from typing import Any, NamedTuple
 
@@ -15,10 +16,11 @@ from pmfi.arrays import Array, Columns
 from pmfi.graph.expression import Expression
 from pmfi.graph.idioms import Centred
 from pmfi.graph.jet import value_of
+from pmfi.graph.repeated import Repeated, by_row
 from pmfi.graph.runs import Runs
 
-# Sums by unit repay their overhead from so many lines, if at least half of those are fixed.
-_SPLIT_FROM = 60
+# Sums by unit repay their overhead from so many lines, if this share of those is fixed.
+_SPLIT_FROM, _SPLIT_SHARE = 60, 0.5
 _SPARSE_FROM = 150  # Lines, beyond which a sparse product with `scatter` beats a dense one.
 _PADDING = 1.3  # A band takes in this many times its regressors, if they are then a mere view.
 
@@ -68,21 +70,16 @@ class Design:
             self.predictors.append([self._read(*pair) for pair in pairs])
         self.count = len(self._entries)
 
-        matrix = np.empty((len(self._regressors), size))
-        self.undefined = None
-        with np.errstate(all="ignore"):
-            for line, (values, centre) in zip(matrix, self._regressors, strict=True):
-                np.subtract(values, centre, out=line)
-            if not np.isfinite(matrix.sum()):
-                self.undefined = ~np.isfinite(matrix).all(axis=0)
-                matrix[1:, self.undefined] = 0.0
         triples: list[tuple[int, int, float]] = []
+        self.undefined: Array | None = None
         self.fixed = None
-        if runs is not None and (still := self._still(matrix, runs)) is not None:
-            self.fixed = self._part(matrix[np.ix_(still, runs.firsts)], still, 0, triples)
-            self.moving = self._part(matrix[~still], ~still, self.fixed.lines.stop, triples)
+        if runs is not None and (split := self._split(runs)) is not None:
+            still, by_unit, moving = split
+            self.fixed = self._part(by_unit, still, 0, triples)
+            self.moving = self._part(moving, ~still, self.fixed.lines.stop, triples)
         else:
-            self.moving = self._part(matrix, np.ones(len(matrix), dtype=bool), 0, triples)
+            every = np.ones(len(self._regressors), dtype=bool)
+            self.moving = self._part(self._matrix(every), every, 0, triples)
         shape = expressions[0].layout.size, self.moving.lines.stop
         positions, lines, amounts = np.array(triples).reshape(-1, 3).T
         places = positions.astype(np.intp), lines.astype(np.intp)
@@ -118,7 +115,7 @@ class Design:
 
     def _enter(self, entries: dict[int, list[tuple[int, float]]], position: int, line: Any) -> None:
         values, centre = (line.values, line.centre) if type(line) is Centred else (line, 0.0)
-        if np.size(values) == 1:
+        if type(values) is not Repeated and np.size(values) == 1:
             entries.setdefault(0, []).append((position, np.asarray(values).item() - centre))
             return
         # The centre of a regressor's first use keeps its digits. Later uses differ by a constant.
@@ -129,15 +126,40 @@ class Design:
         if shift := self._regressors[source][1] - centre:
             entries.setdefault(0, []).append((position, shift))
 
-    def _still(self, matrix: Array, runs: Runs) -> Array | None:
-        """The regressors that do not vary within any unit, if it pays to keep them apart."""
+    @np.errstate(all="ignore")
+    def _matrix(self, chosen: Array, runs: Runs | None = None) -> Array:
+        """The chosen regressors, by unit if `runs` are given. It marks the `undefined` rows."""
+        matrix = np.empty((chosen.sum(), self._size if runs is None else runs.units))
+        for line, (values, centre) in zip(matrix, compress(self._regressors, chosen), strict=True):
+            if type(values) is Repeated:
+                values = by_row(values) if runs is None else values.by_unit
+            np.subtract(values, centre, out=line)
+        if not np.isfinite(matrix.sum()):
+            wrong = ~np.isfinite(matrix)
+            matrix[wrong] = 0.0
+            rows = wrong.any(axis=0) if runs is None else runs.spread(wrong.any(axis=0))
+            self.undefined = rows if self.undefined is None else self.undefined | rows
+        return matrix
+
+    def _split(self, runs: Runs) -> tuple[Array, Array, Array] | None:
+        """Which regressors vary within no unit, those by unit, and the rest, if that pays."""
         sources = [source for entries in self._entries for source in entries]
-        if len(sources) < _SPLIT_FROM or 2 * len(runs.firsts) > self._size:
+        if len(sources) < _SPLIT_FROM or 2 * runs.units > self._size:
             return None
-        steps = matrix[:, 1:] != matrix[:, :-1]
+        known = np.array([type(values) in (Repeated, float) for values, _ in self._regressors])
+        others = self._matrix(~known)
+        steps = others[:, 1:] != others[:, :-1]
         steps[:, runs.firsts[1:] - 1] = False
-        still = ~steps.any(axis=1)
-        return still if still[sources].mean() >= 0.5 else None
+        level, still = ~steps.any(axis=1), known.copy()
+        still[~known] = level
+        if still[sources].mean() < _SPLIT_SHARE:
+            return None
+        if not level.any():
+            return still, self._matrix(known, runs), others
+        by_unit = np.empty((still.sum(), runs.units))
+        by_unit[known[still]] = self._matrix(known, runs)
+        by_unit[~known[still]] = others[np.ix_(level, runs.firsts)]
+        return still, by_unit, others[~level]
 
     def _part(
         self, matrix: Array, own: Array, start: int, triples: list[tuple[int, int, float]]

@@ -15,7 +15,8 @@ import numpy as np
 from pmfi.arrays import Array, Columns
 from pmfi.graph.integral import Integral
 from pmfi.graph.jet import Jet
-from pmfi.graph.program import Program
+from pmfi.graph.program import ROWS, Program
+from pmfi.graph.repeated import by_row
 
 
 class Layout(NamedTuple):
@@ -50,8 +51,12 @@ class Expression:
         """The value alone, without a design matrix: the quick way for rows that are used once."""
         split = self.layout.split(parameters, only=self.predictors.inputs)
         predictors: dict[Any, Any] = dict(enumerate(self.predictors(inputs | split)))
-        [values] = self.head(inputs | predictors)
+        [values] = self.head(self.read_by_head(inputs) | predictors)
         return values if np.shape(values) == (size,) else np.broadcast_to(values, size)
+
+    def read_by_head(self, inputs: Mapping[Any, Any]) -> dict[Any, Any]:
+        """The inputs that the head reads beside its predictors, as plain arrays."""
+        return {name: by_row(inputs[name]) for name in (ROWS, *self.head.inputs) if name in inputs}
 
     def head_inputs(self, inputs: Columns, parameters: Array) -> dict[Any, Any]:
         """What the head reads, with each predictor's components as the keys of its jet."""

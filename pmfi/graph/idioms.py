@@ -1,5 +1,6 @@
 """Chains of operations that PyTensor writes for one NumPy call, which is far quicker as one."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pytensor.tensor.math import Dot
 from pmfi.arrays import Array
 from pmfi.graph import jet
 from pmfi.graph.elementwise import LOG_SIGMOID
+from pmfi.graph.repeated import Repeated, by_row
 
 
 class Idiom(NamedTuple):
@@ -19,6 +21,7 @@ class Idiom(NamedTuple):
 
     function: jet.Function
     sources: list[Any]
+    takes_repeated: bool = False
 
 
 def recognise(node: Any) -> Idiom | None:
@@ -37,7 +40,7 @@ def recognise(node: Any) -> Idiom | None:
                 if parts and (lines := stacked(parts[0], 0)):
                     centres = _lifted(parts[1], (0, "x"))
                     if centres is not None and centres.owner is None:
-                        return Idiom(_combination, [vector, centres, *lines])
+                        return Idiom(_combination, [vector, centres, *lines], True)
                 return Idiom(jet.matrix_product, [vector, right])
             if node.op.new_order == (0,) and (vector := _lifted(right, (0, "x"))) is not None:
                 return Idiom(jet.matrix_product, [left, vector])
@@ -58,11 +61,11 @@ def stacked(variable: Any, axis: int) -> list[Any] | None:
 class Centred(NDArrayOperatorsMixin):
     """`values - centre`, left undone so that a design can see which regressors are the same."""
 
-    def __init__(self, values: Array, centre: float) -> None:
+    def __init__(self, values: Array | Repeated, centre: float) -> None:
         self.values, self.centre = values, centre
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return self.values - self.centre
+        return by_row(self.values) - self.centre
 
     def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **options: Any) -> Any:
         plain = (np.asarray(item) if type(item) is Centred else item for item in inputs)
@@ -72,11 +75,12 @@ class Centred(NDArrayOperatorsMixin):
 def _combination(slopes: Any, centres: Any, *lines: Any) -> Any:
     """`slopes @ (stack(lines) - centres[:, None])`, which is how formulas write a regression."""
     if jet.Jet in map(type, (centres, *lines)) or getattr(slopes, "second", None):
-        matrix = jet.linear(lambda *parts: np.array(parts), lines, range(len(lines)))
+        long = [by_row(line) for line in lines]
+        matrix = jet.linear(lambda *parts: np.array(parts), long, range(len(lines)))
         column = jet.linear(lambda part: part[:, None], [centres], [0])
         return jet.matrix_product(slopes, jet.SUBTRACT(matrix, column))
     values = jet.value_of(slopes)
-    total = values @ np.array(lines) - values @ centres if values.any() else np.zeros(len(lines[0]))
+    total = _weighted_sum(values, lines) - values @ centres if values.any() else np.zeros(len(lines[0]))
     if type(slopes) is not jet.Jet:
         return total
     first = {}
@@ -86,8 +90,19 @@ def _combination(slopes: Any, centres: Any, *lines: Any) -> Any:
         if len(where) == 1 and tangent[where[0]] == 1:
             first[key] = Centred(lines[where[0]], centres[where[0]])
         else:
-            first[key] = tangent @ (np.array(lines) - centres[:, None])
+            first[key] = tangent @ (np.array([*map(by_row, lines)]) - centres[:, None])
     return jet.Jet(total, first, None if slopes.second is None else {})
+
+
+def _weighted_sum(weights: Array, lines: Sequence[Any]) -> Array:
+    repeated = np.array([type(line) is Repeated for line in lines])
+    if not repeated.any():
+        return weights @ np.array(lines)
+    short = [line for line in lines if type(line) is Repeated]
+    total = short[0].runs.spread(weights[repeated] @ np.array([line.by_unit for line in short]))
+    if not repeated.all():
+        total += weights[~repeated] @ np.array([x for x in lines if type(x) is not Repeated])
+    return total
 
 
 def _arguments(variable: Any, operation: str) -> list[Any]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfi.graph.jet import Function, Jet, value_of
+from pmfi.graph.repeated import Repeated, apply_by_unit, by_row
 
 ROWS = "\0rows"  # A column of ones, from which a graph reads the number of rows.
 SHARED = "\0shared"  # An input in which programs on the same rows keep their common results.
@@ -15,7 +16,8 @@ SHARED = "\0shared"  # An input in which programs on the same rows keep their co
 class Step(NamedTuple):
     """One call: it reads some slots and fills one. `plain` is for inputs with no jet among them.
 
-    `digest` names a result that depends on the data alone, and is the same in any program.
+    `digest` names a result that depends on the data alone, and is the same in any program. Unless
+    it `takes_repeated` values, any other call is given their long arrays.
     """
 
     function: Function
@@ -25,6 +27,7 @@ class Step(NamedTuple):
     carries_derivatives: bool
     last_use_of: tuple[int, ...]
     digest: bytes | None
+    takes_repeated: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,17 +45,22 @@ class Program:
             slots[slot] = inputs[name]
         # A log-density evaluates both sides of each switch, so invalid values are routine here.
         with np.errstate(all="ignore"):
-            for function, plain, sources, target, smooth, finished, digest in self.steps:
+            for function, plain, sources, target, smooth, finished, digest, short in self.steps:
                 if digest is not None:
                     if digest not in shared:
-                        shared[digest] = plain(*[slots[source] for source in sources])
+                        shared[digest] = apply_by_unit(plain, [slots[source] for source in sources])
                     slots[target] = shared[digest]
-                elif Jet not in map(type, arguments := [slots[source] for source in sources]):
-                    slots[target] = plain(*arguments)
-                elif smooth:
-                    slots[target] = function(*arguments)
                 else:
-                    slots[target] = plain(*map(value_of, arguments))
+                    arguments = [slots[source] for source in sources]
+                    kinds = set(map(type, arguments))
+                    if Repeated in kinds and not short:
+                        arguments = [by_row(item) for item in arguments]
+                    if Jet not in kinds:
+                        slots[target] = plain(*arguments)
+                    elif smooth:
+                        slots[target] = function(*arguments)
+                    else:
+                        slots[target] = plain(*map(value_of, arguments))
                 for source in finished:
                     slots[source] = None
-        return [slots[slot] for slot in self.outputs]
+            return [by_row(slots[slot]) for slot in self.outputs]

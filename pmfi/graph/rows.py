@@ -13,7 +13,6 @@ from pmfi.arrays import Array, Columns
 from pmfi.graph.design import Design, Part
 from pmfi.graph.expression import Expression
 from pmfi.graph.jet import ADD, Jet, carefully, value_of
-from pmfi.graph.program import SHARED
 from pmfi.graph.runs import Runs
 
 _BATCH_ENTRIES = 2_000_000  # Of the units' covariance matrices that are held at once.
@@ -31,7 +30,7 @@ class Rows:
     ) -> None:
         self.expressions, self.size = expressions, size
         self.design = Design(expressions, inputs, size, runs)
-        self.inputs = {name: item for name, item in inputs.items() if name != SHARED}
+        self.inputs = {k: x for item in expressions for k, x in item.read_by_head(inputs).items()}
         self.runs = runs or Runs(size, np.zeros(0, dtype=np.intp))
         self.fixed, self.moving, self.scatter = (
             self.design.fixed,

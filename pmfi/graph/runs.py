@@ -15,6 +15,22 @@ class Runs:
     complete: int
     counts: Array
 
+    @classmethod
+    def of(cls, owners: Array) -> "Runs":
+        """The runs of equal values among the rows' `owners`."""
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        return cls(0, np.diff(starts, append=len(owners)))
+
+    @cached_property
+    def units(self) -> int:
+        """The number of units."""
+        return self.complete + len(self.counts)
+
+    @cached_property
+    def rows(self) -> int:
+        """The number of rows."""
+        return self.complete + int(self.counts.sum())
+
     @cached_property
     def starts(self) -> Array:
         """Each incomplete unit's first point, counted from the first of them all."""

@@ -135,6 +135,7 @@ def translate(
                     smooth,
                     finished,
                     digests.get(output),
+                    idiom is not None and idiom.takes_repeated,
                 )
             )
     return Program(names, tuple(constants), tuple(reversed(steps)), results)

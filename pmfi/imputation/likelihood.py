@@ -1,9 +1,9 @@
 """The observed-data likelihood on fixed support points, and the fractional weights it implies."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pmfi.arrays import Array, Columns
 from pmfi.graph.jet import ADD, Jet, value_of
 from pmfi.graph.joint import Joint
 from pmfi.graph.prior import Bends
+from pmfi.graph.repeated import LongColumns, repeat_columns
 from pmfi.graph.rows import Rows
 from pmfi.graph.runs import Runs
 from pmfi.imputation.support import Support, batches, leanings, normalise
@@ -73,10 +74,12 @@ class Problem:
         return replace(self, columns=columns, weights=self.weights[units])
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True)
+class Block:
     """Some units and their rows, as `runs` lays them out. `points` are theirs in the support.
 
-    It is the one at `place` in its likelihood. `last` keeps its latest density, by parameters.
+    It is the one at `place` in its likelihood. `stored` are its columns, with those that no unit
+    lacks kept by unit. `last` keeps its latest density, by parameters.
     """
 
     place: int
@@ -84,9 +87,24 @@ class Block(NamedTuple):
     runs: Runs
     points: slice
     log_base: Array
-    columns: Columns
-    rows: Rows
-    last: dict[bytes, Any]
+    joint: Joint
+    stored: dict[str, Any]
+    last: dict[bytes, Any] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> Columns:
+        """Every column in every row."""
+        return cast(Columns, LongColumns(self.stored))
+
+    @property
+    def rows(self) -> Rows:
+        """The joint model's densities on these rows."""
+        # Before Python 3.12, `cached_property` would make threads wait for one another.
+        if "_rows" not in vars(self):
+            densities = [factor.density for factor in self.joint.factors.values()]
+            inputs = self.joint.inputs(self.stored)
+            vars(self)["_rows"] = Rows(densities, inputs, self.runs.rows, self.runs)
+        return vars(self)["_rows"]
 
 
 class Weighed(NamedTuple):
@@ -153,10 +171,11 @@ class Likelihood:
         if place in self._cache:
             return self._cache[place]
         block = self._build(place)
-        lines = len(block.columns) + block.rows.design.count
-        size = block.rows.nbytes + 8 * lines * block.rows.size
-        if size * place < _CACHED_BYTES and len(self._units) <= _CACHED_UNITS:
-            self._cache[place] = block
+        if len(self._units) <= _CACHED_UNITS:
+            # A block also keeps its last density's slopes, and the columns that some unit lacks.
+            lines = block.rows.design.count + len(self.support.values)
+            if (block.rows.nbytes + 8 * lines * block.rows.size) * place < _CACHED_BYTES:
+                self._cache[place] = block
         return block
 
     def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
@@ -171,14 +190,13 @@ class Likelihood:
         complete = len(units) - len(counts)
         first = support.starts[some.start] if len(counts) else 0
         points = slice(first, first + counts.sum())
-        owners = np.concatenate([units[:complete], np.repeat(units[complete:], counts)])
-        columns = {name: values[owners] for name, values in self.problem.columns.items()}
-        for name, values in support.values.items():
-            columns[name][complete:] = values[points]
-        densities = [factor.density for factor in joint.factors.values()]
         runs = Runs(complete, counts)
-        rows = Rows(densities, joint.inputs(columns), len(owners), runs)
-        return Block(place, units, runs, points, support.log_base[points], columns, rows, {})
+        by_unit = {name: values[units] for name, values in self.problem.columns.items()}
+        stored = repeat_columns(by_unit, runs)
+        for name, values in support.values.items():
+            if np.isnan(by_unit[name]).any() or name not in self.problem.missing:
+                stored[name] = np.concatenate([by_unit[name][:complete], values[points]])
+        return Block(place, units, runs, points, support.log_base[points], joint, stored)
 
     def weighed(self, parameters: Array, order: int) -> Iterator[Weighed]:
         """Each block with its fractional weights."""

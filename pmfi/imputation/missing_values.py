@@ -3,9 +3,10 @@
 A combination fixes the discrete values, and leaves the continuous ones open for integration.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from pmfi.arrays import Array, Columns
 from pmfi.data.bounds import Bounds, bounds_in, plausible, squeezed
 from pmfi.errors import ModelError
 from pmfi.graph.joint import Domain
+from pmfi.graph.repeated import repeat_columns
+from pmfi.graph.runs import Runs
 from pmfi.imputation.likelihood import BLOCK_ROWS, Problem
 from pmfi.imputation.particles import particles
 from pmfi.imputation.support import normalise
@@ -161,13 +164,25 @@ class MissingValues:
         found = np.empty(len(units))
         for start in range(0, len(units), BLOCK_ROWS):
             part = slice(start, start + BLOCK_ROWS)
-            filled = {axis.name: line[part] for axis, line in zip(self.axes, values, strict=True)}
-            columns = {
-                name: filled[name] if name in filled else column[units[part]]
-                for name, column in self.problem.columns.items()
-            }
+            columns = self.fill(self.problem.columns, units[part], values[:, part])
             found[part] = self.problem.joint.log_density(columns, self.parameters)
         return found
+
+    def fill(self, names: Iterable[str], units: Array, values: Array) -> dict[str, Any]:
+        """These columns in rows of `units`, which have `values` indexed (axis, row).
+
+        A column that none of them lacks is kept by unit.
+        """
+        runs = Runs.of(units)
+        distinct, lines = units[runs.starts], dict(zip(self.axis_names, values, strict=True))
+        by_unit = {name: self.problem.columns[name][distinct] for name in names}
+        lacked = {x: lines[x] for x in by_unit if x in lines and np.isnan(by_unit[x]).any()}
+        return repeat_columns(by_unit, runs) | lacked
+
+    @cached_property
+    def axis_names(self) -> list[str]:
+        """The names of the `axes`."""
+        return [axis.name for axis in self.axes]
 
     def extent(self, units: Array) -> tuple[Array, Array]:
         """Each unit's numbers of combinations, before sampling, and of continuous gaps."""

@@ -8,6 +8,8 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.graph.joint import Factor
+from pmfi.graph.repeated import by_row, repeat_columns
+from pmfi.graph.runs import Runs
 from pmfi.imputation.likelihood import BLOCK_ROWS
 from pmfi.imputation.support import ranges
 
@@ -94,9 +96,8 @@ def _rows(
     missing_values: "MissingValues", factors: list[Factor], units: Array, values: Array
 ) -> Columns:
     """What these factors read, for units with `values` indexed (axis, row)."""
-    filled = {axis.name: line for axis, line in zip(missing_values.axes, values, strict=True)}
     read = {name for factor in factors for name in (factor.column, *factor.parents)}
-    return {x: filled[x] if x in filled else missing_values.problem.columns[x][units] for x in read}
+    return missing_values.fill(read, units, values)
 
 
 def _over_options(
@@ -104,12 +105,11 @@ def _over_options(
 ) -> list[Array]:
     """Each factor's log-density with the column at each option, indexed (option, row)."""
     size = len(rows[name])
-    tiled = {key: np.tile(line, len(options)) for key, line in rows.items()}
-    inputs = missing_values.problem.joint.inputs(tiled | {name: np.repeat(options, size)})
-    found = (
-        item.density(inputs, missing_values.parameters, len(options) * size) for item in factors
-    )
-    return [np.where(np.isfinite(logs), logs, -np.inf).reshape(-1, size) for logs in found]
+    runs = Runs(0, np.full(size, len(options)))
+    columns = repeat_columns({key: by_row(line) for key, line in rows.items()}, runs)
+    inputs = missing_values.problem.joint.inputs(columns | {name: np.tile(options, size)})
+    found = (item.density(inputs, missing_values.parameters, runs.rows) for item in factors)
+    return [np.where(np.isfinite(logs), logs, -np.inf).reshape(size, -1).T for logs in found]
 
 
 def _own(

@@ -171,7 +171,7 @@ def chances(likelihood: Likelihood, parameters: Array) -> Array | None:
             each.sum()
         )
         arms[rows] = own = block.columns[nuisance.joint.treatment].astype(np.intp)
-        found = np.nan_to_num(nuisance.propensities(block.columns), nan=1.0).clip(1e-300)
+        found = np.nan_to_num(nuisance.propensities(block.stored), nan=1.0).clip(1e-300)
         lines = np.array([*found, 1 / found[own, np.arange(len(own))], np.ones(len(own))])
         sums += [np.bincount(rows, line * shares.clip(1e-300), len(arms)) for line in lines]
     inside, own = arms == np.arange(len(sums) - 2)[:, None], sums[-1] / sums[-2]
