@@ -29,6 +29,7 @@ from pmfi.imputation.solvers import Solution, maximise
 
 # In standard errors. The step that is left counts linearly, so its error is near the square.
 _STEPS, _TOLERANCE = 8, 0.03
+_NEARBY = 0.5  # A Hessian serves until the parameters have moved so many standard errors each.
 # Negative weights can cancel a sparse cell's information, of which this much is always kept.
 _LEAST_INFORMATION = 0.25
 _SATURATED = 100.0  # Times less information: a cell's risk is then under about 1 in 400.
@@ -272,18 +273,21 @@ def _solve(parts: Sequence[Likelihood], start: Array, root: Array) -> Solved:
     `root` whitens the uncorrected information. A sparse cell may leave no exact root to find.
     """
     parameters, best, kept = start, np.inf, (start, root @ root.T, np.zeros(len(start)))
-    inner = root[parts[0].problem.free]
+    inner, order, travelled = root[parts[0].problem.free], 2, 0.0
     for _ in range(_STEPS):
-        states = [part(parameters, 2) for part in parts]
+        states = [part(parameters, order) for part in parts]
         score = root.T @ sum(state.gradient for state in states)
         distance = float(np.linalg.norm(score))
         if not distance < best or any(state.value == -np.inf for state in states):
             break
-        sizes, turns = np.linalg.eigh(-inner.T @ sum(state.hessian for state in states) @ inner)
-        inverse = (turns / sizes.clip(_LEAST_INFORMATION)) @ turns.T
-        step = root @ inverse @ score
-        best, kept = distance, (parameters, root @ inverse @ root.T, step)
+        if order == 2:
+            sizes, turns = np.linalg.eigh(-inner.T @ sum(x.hessian for x in states) @ inner)
+            inverse, travelled = (turns / sizes.clip(_LEAST_INFORMATION)) @ turns.T, 0.0
+            whole = root @ inverse @ root.T
+        step = root @ (inverse @ score)
+        best, kept = distance, (parameters, whole, step)
         if distance < _TOLERANCE:
             break
-        parameters = parameters + step
+        parameters, travelled = parameters + step, travelled + distance
+        order = 2 if travelled > _NEARBY * np.sqrt(len(score)) else 1
     return Solved(parts, *kept, floors_of(parts[0], kept[0]))

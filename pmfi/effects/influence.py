@@ -12,6 +12,7 @@ from pmfi.effects.nuisance import (
 )
 from pmfi.effects.totals import RowFunction, as_lines
 from pmfi.imputation.likelihood import Block, Likelihood, Problem, Weighed
+from pmfi.imputation.solvers import Solution
 from pmfi.imputation.support import Support
 
 
@@ -61,22 +62,6 @@ class Influence:
             sums[:, units] = found
         return sums
 
-    def moments(self, analysing: Likelihood) -> "Moments":
-        """Those of φ over each unit's points."""
-
-        def of_block(block: Block) -> tuple[Array, list[Array]]:
-            item, values = self.in_block(analysing, block)
-            runs, shares = block.runs, item.fractional
-            means = runs.gather(values * shares)
-            values -= runs.spread(means)
-            contrasts = runs.gather(values * (shares * analysing.leanings(block, shares)))
-            return block.units, [means, runs.gather(np.square(values) * shares), contrasts]
-
-        found = np.empty((3, len(self.jacobian), len(analysing.problem.weights)))
-        for units, parts in analysing.map(of_block):
-            found[:, :, units] = parts
-        return Moments(*found)
-
 
 class Moments(NamedTuple):
     """Indexed (quantity, unit). `contrasts` are half the difference between the points' halves."""
@@ -84,6 +69,47 @@ class Moments(NamedTuple):
     means: Array
     variances: Array
     contrasts: Array
+
+
+def moments_of(
+    values: Array, imputing: Likelihood, imputed: Solution, sensitivity: float
+) -> Moments:
+    """The means over each unit's points of φ, which has these `values` by row, and their noise.
+
+    Drawn points also move an estimate through the imputation model that is fitted to them. So the
+    noise is that of φ + c G I⁻¹ S, with S the score, G = Σ w (φ − φ̄) S and c the `sensitivity`.
+    """
+    weights, parameters = imputing.problem.weights, imputed.parameters
+    order = int(imputing.support.drawn.any())
+
+    def centred(block: Block) -> tuple[Weighed, Array, Array]:
+        item, own = imputing.weigh(block, parameters, order), values[:, imputing.rows_of(block)]
+        means = block.runs.gather(own * item.fractional)
+        return item, means, own - block.runs.spread(means)
+
+    def slope(block: Block) -> Array | float:
+        if not len(block.runs.counts):
+            return 0.0
+        item, _, terms = centred(block)
+        terms *= item.fractional * block.runs.spread(weights[block.units])
+        return block.rows.pull_back(item.density, terms).T
+
+    def of_block(block: Block) -> tuple[Array, list[Array]]:
+        (item, means, terms), runs = centred(block), block.runs
+        shares = item.fractional
+        if order and len(runs.counts):
+            moves = block.rows.push_forward(item.density, through)
+            terms += moves - runs.spread(runs.gather(moves * shares))
+        contrasts = runs.gather(terms * (shares * imputing.leanings(block, shares)))
+        return block.units, [means, runs.gather(np.square(terms) * shares), contrasts]
+
+    found = np.empty((3, len(values), len(weights)))
+    with np.errstate(all="ignore"):
+        if order:
+            through = sensitivity * sum(imputing.map(slope)) @ imputed.root @ imputed.root.T
+        for units, parts in imputing.map(of_block):
+            found[:, :, units] = parts
+    return Moments(*found)
 
 
 class Swept(NamedTuple):

@@ -5,6 +5,7 @@ the expressions' heads, which are jets keyed as the design's predictors are.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pmfi.graph.jet import ADD, Jet, carefully, value_of
 from pmfi.graph.runs import Runs
 
 _BATCH_ENTRIES = 2_000_000  # Of the units' covariance matrices that are held at once.
+_SINGLE_ORDERS = 8  # Powers of ten. Products of four such numbers are within single precision's range.
 
 
 class Rows:
@@ -42,6 +44,18 @@ class Rows:
     def nbytes(self) -> int:
         """The memory that the design takes."""
         return sum(part.matrix.nbytes for part in (self.fixed, self.moving) if part is not None)
+
+    def in_single_precision(self) -> "Rows":
+        """The same rows, whose Hessians take half the time. Vast or tiny regressors stay as they are."""
+        parts = [part for part in (self.fixed, self.moving) if part is not None]
+        sizes = np.concatenate([np.abs(part.matrix).max(axis=1, initial=0.0) for part in parts])
+        if np.abs(np.log10(sizes[sizes > 0])).max(initial=0.0) > _SINGLE_ORDERS:
+            return self
+        twin = copy(self)
+        twin.moving = self.moving._replace(matrix=self.moving.matrix.astype(np.float32))
+        if self.fixed is not None:
+            twin.fixed = self.fixed._replace(matrix=self.fixed.matrix.astype(np.float32))
+        return twin
 
     def evaluate(self, parameters: Array, order: int) -> list[Any]:
         """Each expression's value in every row: a jet, unless `order` is zero."""
@@ -74,7 +88,7 @@ class Rows:
 
     def _slopes(self, item: Jet, weights: Any, start: int = 0) -> Array:
         """The weighted derivatives from row `start` on, indexed (key, row)."""
-        slopes = np.empty((self.design.count, self.size - start))
+        slopes = np.empty((self.design.count, self.size - start), self.moving.matrix.dtype)
         for key, line in enumerate(slopes):
             slope = item.first.get(key, 0.0)
             np.multiply(slope[start:] if np.size(slope) > 1 else slope, weights, out=line)
@@ -83,7 +97,7 @@ class Rows:
     def _by_line(self, slopes: Array, start: int = 0) -> Array:
         """The moving lines' derivatives, indexed (line, row), from those of their keys."""
         part, first = self.moving, self.moving.lines.start
-        scores = np.empty((len(part.keys), slopes.shape[1]))
+        scores = np.empty((len(part.keys), slopes.shape[1]), slopes.dtype)
         for slope, pick, band in zip(slopes, part.picks, part.bands, strict=True):
             out = scores[band.start - first : band.stop - first]
             np.multiply(part.matrix[pick, start:], slope, out=out)
@@ -165,7 +179,7 @@ class Rows:
         for (k, m), bend in (item.second or {}).items():
             if len(lines[k]) > len(lines[m]):
                 k, m = m, k
-            by_row = weights * bend
+            by_row = (weights * bend).astype(moving.matrix.dtype, copy=False)
             weighted = lines[k] * by_row
             put(moving.bands[k], moving.bands[m], weighted @ lines[m].T)
             if fixed is not None:
@@ -180,36 +194,42 @@ class Rows:
 
         `shares` are the points' fractional weights, and `by_unit` those units' weights.
         """
-        runs, fixed = self.runs, self.fixed
-        root = np.sqrt(shares * np.repeat(by_unit, runs.counts))
+        runs, fixed, precision = self.runs, self.fixed, self.moving.matrix.dtype
+        root = np.sqrt(shares * np.repeat(by_unit, runs.counts)).astype(precision, copy=False)
+        inverse = np.where(by_unit > 0, 1 / by_unit, 0.0).astype(precision, copy=False)
         slopes = self._slopes(item, root, runs.complete)
         scores = self._by_line(slopes, runs.complete)
+        total, moving = np.zeros((self.moving.lines.stop,) * 2), self.moving.lines
+        sums = runs.weighted_sums(scores, root)
+        means = sums * np.sqrt(inverse)
+        total[moving, moving] = scores @ scores.T - means @ means.T
         if fixed is None:
-            spread = scores @ scores.T
-            scores *= root
-            totals = runs.over_points(scores)
-            totals /= np.sqrt(np.maximum(by_unit, 1e-300))
-            return self._by_parameter(spread - totals @ totals.T, free)
+            return self._by_parameter(total, free)
 
         # A fixed line's score is its regressor times its key's slope, so each unit needs only the
         # covariances of the keys' slopes with one another and with the moving lines' scores.
-        count, terms = len(slopes), np.vstack([slopes, scores])
-        means = runs.over_points(terms * root) / np.maximum(by_unit, 1e-300)
-        terms -= np.repeat(means, runs.counts, axis=1) * root
-        total = np.zeros((self.moving.lines.stop,) * 2)
-        total[self.moving.lines, self.moving.lines] = terms[count:] @ terms[count:].T
-        terms, step = np.ascontiguousarray(terms.T), max(_BATCH_ENTRIES // (count * len(terms)), 1)
+        slopes -= np.repeat(runs.weighted_sums(slopes, root) * inverse, runs.counts, axis=1) * root
+        count = len(slopes)
+        step = max(_BATCH_ENTRIES // (count * (count + len(scores))), 1)
         for start in range(0, len(runs.counts), step):
             counts, starts = runs.counts[start : start + step], runs.starts[start : start + step]
-            covariances = np.empty((len(counts), count, terms.shape[1]))
+            among = np.empty((len(counts), count, count), precision)
+            across = np.empty((len(counts), count, len(scores)), precision)
             for size in np.unique(counts):
                 alike = np.flatnonzero(counts == size)
-                points = terms[starts[alike, None] + np.arange(size)]
-                covariances[alike] = points[:, :, :count].transpose(0, 2, 1) @ points
+                own = _by_unit(slopes, starts[alike], size)
+                among[alike] = own @ own.transpose(0, 2, 1)
+                across[alike] = own @ _by_unit(scores, starts[alike], size).transpose(0, 2, 1)
             units = slice(runs.complete + start, runs.complete + start + step)
             still = fixed.matrix[fixed.sources, units]
             for key, band in enumerate(fixed.bands):
-                later, own = slice(band.start, fixed.lines.stop), covariances[:, key].T.copy()
+                later, own = slice(band.start, fixed.lines.stop), among[:, key].T.copy()
                 total[band, later] += still[band] @ (still[later] * own[fixed.keys[later]]).T
-                total[band, self.moving.lines] += still[band] @ own[count:].T
+                total[band, moving] += still[band] @ across[:, key]
         return self._by_parameter(np.triu(total) + np.triu(total, 1).T, free)
+
+
+def _by_unit(lines: Array, starts: Array, size: int) -> Array:
+    """The `size` points from each of `starts`, indexed (unit, line, point)."""
+    points = (starts[:, None] + np.arange(size)).ravel()
+    return np.take(lines, points, axis=1).reshape(len(lines), len(starts), size).transpose(1, 0, 2)

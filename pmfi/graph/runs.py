@@ -42,8 +42,8 @@ class Runs:
         return np.concatenate([np.arange(self.complete), self.complete + self.starts])
 
     @cached_property
-    def _ones(self) -> Array | None:
-        return np.ones(self.counts[0]) if (self.counts == self.counts[0]).all() else None
+    def _is_even(self) -> bool:
+        return bool((self.counts == self.counts[0]).all())
 
     def spread(self, by_unit: Array) -> Array:
         """A value for each row from a value for each unit, along the last axis."""
@@ -59,9 +59,14 @@ class Runs:
 
     def over_points(self, by_point: Array) -> Array:
         """Sum the last axis over each incomplete unit's points."""
-        if self._ones is None:
+        if not self._is_even:
             return np.add.reduceat(by_point, self.starts, axis=-1)
         shape = (*by_point.shape[:-1], len(self.counts))
+        ones = np.ones(self.counts[0], np.result_type(by_point, np.float32))
         if by_point.flags.c_contiguous:
-            return (by_point.reshape(-1, len(self._ones)) @ self._ones).reshape(shape)
-        return by_point.reshape(*shape, len(self._ones)) @ self._ones
+            return (by_point.reshape(-1, len(ones)) @ ones).reshape(shape)
+        return by_point.reshape(*shape, len(ones)) @ ones
+
+    def weighted_sums(self, by_point: Array, weights: Array) -> Array:
+        """The same under `weights` for the points."""
+        return self.over_points(by_point * weights)

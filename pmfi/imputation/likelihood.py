@@ -198,6 +198,13 @@ class Likelihood:
                 stored[name] = np.concatenate([by_unit[name][:complete], values[points]])
         return Block(place, units, runs, points, support.log_base[points], joint, stored)
 
+    def rows_of(self, block: Block) -> slice:
+        """A block's place among all the rows, which are the complete units and then the points."""
+        first = min(self._parts[block.place].start, self._complete)
+        if not block.runs.complete:
+            first += block.points.start
+        return slice(first, first + block.runs.rows)
+
     def weighed(self, parameters: Array, order: int) -> Iterator[Weighed]:
         """Each block with its fractional weights."""
         return self.map(lambda block: self.weigh(block, parameters, order))
@@ -264,8 +271,12 @@ class Likelihood:
         order: int,
         weights: Array | None = None,
         scores: Array | None = None,
+        rough: bool = False,
     ) -> State:
-        """The log-likelihood, under any other `weights` for the units. It fills any `scores`."""
+        """The log-likelihood, under any other `weights` for the units. It fills any `scores`.
+
+        A `rough` Hessian may be summed in single precision.
+        """
         units = self.problem.weights if weights is None else weights
         free = np.flatnonzero(self.problem.free)
         size = len(free) if order == 2 else 0
@@ -279,8 +290,10 @@ class Likelihood:
             by_row = block.runs.spread(by_unit) * item.fractional
             if scores is not None:
                 scores.T[block.units] = block.rows.unit_scores(item.density, item.fractional).T
-            hessians = self._hessians(item, by_unit, by_row, free) if order == 2 else (0.0, 0.0)
-            return value, block.rows.pull_back(item.density, by_row), *hessians
+            gradient = block.rows.pull_back(item.density, by_row)
+            if order == 1:
+                return value, gradient, 0.0, 0.0
+            return value, gradient, *self._hessians(item, by_unit, by_row, free, rough)
 
         with np.errstate(all="ignore"):
             value, gradient, bends = self.problem.log_prior(parameters, order)
@@ -297,7 +310,7 @@ class Likelihood:
         return State(float(value), gradient, hessian, complete)
 
     def _hessians(
-        self, item: Weighed, by_unit: Array, by_row: Array, free: Array
+        self, item: Weighed, by_unit: Array, by_row: Array, free: Array, rough: bool
     ) -> tuple[Array, Array | float]:
         """A block's Hessian had nothing been missing, and what the gaps add (Louis, 1982)."""
         rows, runs, density = item.block.rows, item.block.runs, item.density
@@ -307,6 +320,8 @@ class Likelihood:
         if self.problem.kinked:
             each = rows.unit_scores(density, item.fractional)[free]
             return -(each * by_unit) @ each.T, 0.0
+        if rough:
+            rows = rows.in_single_precision()
         complete, tail = rows.hessian(density, by_row, free), slice(runs.complete, None)
         if not len(runs.counts) or self.held is not None:
             return complete, 0.0

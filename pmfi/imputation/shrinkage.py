@@ -7,7 +7,7 @@ import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.solvers import Solution, maximise
+from pmfi.imputation.solvers import Solution, maximise, polished
 from pmfi.imputation.support import Support
 
 _STRONGEST = 1e8  # Times the widest prior's precision. A group is then as good as absent.
@@ -88,6 +88,22 @@ def retuned(likelihood: Likelihood, solution: Solution) -> Likelihood:
                 groups,
             )
     return likelihood.under(with_ridge(problem, ridge))
+
+
+def retuned_maximum(
+    likelihood: Likelihood, solution: Solution, tolerance: float, steps: int, rough: bool
+) -> tuple[Likelihood, Solution]:
+    """The `retuned` likelihood and its maximum, by gradients if the old curvature serves."""
+    if solution.curvature is None:
+        return likelihood, solution
+    before, likelihood = likelihood.problem.joint.ridge, retuned(likelihood, solution)
+    change = likelihood.problem.joint.ridge - before
+    curvature = solution.curvature.with_ridge(change)
+    # One Newton step allows for the new priors, and needs no pass over the rows.
+    start = solution.parameters - curvature.root @ (curvature.root.T @ (change * solution.parameters))
+    near = replace(solution, parameters=start, curvature=curvature)
+    found = polished(likelihood, near, tolerance, rough)
+    return likelihood, found or maximise(likelihood, solution.parameters, tolerance, steps, 2)
 
 
 def tuned(likelihood: Likelihood, start: Array, steps: int) -> tuple[Likelihood, Array]:

@@ -36,6 +36,10 @@ _WEIGHT_MARGIN = 1000  # EM's weights settle to 1e-6 by default, past the paper'
 _THRIFTY_FROM = 150  # Parameters, from which a Hessian over support points costs many gradients.
 _POLISHING_STEPS = 8  # A curvature that needs more is too far off to give standard errors.
 _GRADIENT_STEPS = 15  # Which cost about as much as two Hessians.
+_ROUGH_STEPS, _ROUGH_HESSIANS = 30, 4  # Round caps, beyond which Newton's method takes over.
+# A curvature serves until the parameters have moved so many standard errors each. That of rows with
+# held weights is no difference, and changes far more slowly.
+_NEARBY, _NEARBY_HELD = 0.2, 1.5
 
 
 class Iteration(NamedTuple):
@@ -254,13 +258,46 @@ def polished(
     if near.curvature is None or state.value == -np.inf:
         return None
     damping = tolerance * likelihood.problem.joint.normals.precision
-    steps = _GRADIENT_STEPS if rough else _POLISHING_STEPS
+    steps = _ROUGH_STEPS if rough else _POLISHING_STEPS
     parameters, last = _by_gradients(
         likelihood, near.parameters, state, near.curvature, tolerance, damping, steps
     )
     return (
         replace(near, parameters=parameters, trace=(last,)) if last.distance < tolerance else None
     )
+
+
+def roughly_maximise(
+    likelihood: Likelihood, start: Array, tolerance: float, max_iterations: int
+) -> Solution:
+    """A maximum by gradients, with the curvature there.
+
+    Far from the maximum, Louis's information on few points is indefinite. That of the completed
+    rows never is, and costs a third as much, so it sets the scale of the first steps.
+    """
+    free, parameters, trace = likelihood.problem.free, start, list[Iteration]()
+    precision, held = likelihood.problem.joint.normals.precision, likelihood.held is not None
+    nearby = _NEARBY_HELD if held else _NEARBY
+    for attempt in range(0 if likelihood.problem.kinked else min(_ROUGH_HESSIANS, max_iterations)):
+        rows = likelihood
+        if not attempt and not held and len(likelihood.support.units):
+            rows = likelihood.holding(likelihood.fractional_weights(start))
+        state = rows(parameters, 2, rough=True)
+        if rows is not likelihood:
+            state = state._replace(value=likelihood(parameters, 0).value)
+        if state.value == -np.inf:
+            break
+        curvature = Curvature(state, free)
+        damping = precision * min(curvature.distance**2, 1.0)
+        parameters, last = _by_gradients(
+            likelihood, parameters, state, curvature, tolerance, damping, _ROUGH_STEPS
+        )
+        trace += [Iteration(state.value, curvature.distance), last]
+        travelled = 2 * (last.log_likelihood - state.value) / free.sum()
+        if rows is likelihood and last.distance < tolerance and travelled < nearby**2:
+            return Solution(parameters, curvature, None, True, tuple(trace))
+    found = maximise(likelihood, parameters, tolerance, max_iterations)
+    return replace(found, trace=(*trace, *found.trace))
 
 
 def _uphill(

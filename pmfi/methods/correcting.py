@@ -26,6 +26,7 @@ _LARGEST_TERM = 0.5
 # Shares of the tolerance, whose squares add. The points may use the first. The probes are planned
 # for what is left of the second, and for at least the third. Near the best split the cost is flat.
 _POINTS_SHARE, _PLANNED_SHARE, _PROBES_SHARE = 0.65, 0.92, 0.4
+_SLACK = 1.3  # Points that miss their share by less still leave the probes theirs.
 _ATTEMPTS = 4  # A round cap. The second knows what the first measured, and nearly always holds.
 _MARGIN = 0.85  # A further attempt aims this far inside what the last one missed.
 
@@ -127,7 +128,8 @@ class Corrector:
         context, tolerance = self.context, self.options.integration_tolerance
         integrator = self.integrator(imputed.likelihood.problem, report)
         placing, probing = context.rng("support").spawn(1)[0], context.rng("probes")
-        imputed, plain, error = integrator.refined(
+        lenient = replace(integrator, slack=_SLACK if _is_finite(imputed) else 1.0)
+        imputed, plain, error = lenient.refined(
             imputed, lambda x: self._analyse(x, aim), placing
         )
         caution = 1.0

@@ -15,8 +15,8 @@ from pmfi.imputation.allotment import allot_draws
 from pmfi.imputation.groups import Grouped
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
-from pmfi.imputation.shrinkage import ROUGHLY, retuned
-from pmfi.imputation.solvers import Solution, expectation_maximisation, maximise, polished
+from pmfi.imputation.shrinkage import ROUGHLY, retuned, retuned_maximum
+from pmfi.imputation.solvers import Curvature, Solution, expectation_maximisation, maximise, polished, roughly_maximise
 from pmfi.imputation.support import Support
 from pmfi.methods import grouped
 from pmfi.methods.analysis import FitContext
@@ -41,6 +41,7 @@ _TRAVELLED = 2.0  # Standard errors from the start, beyond which the points may 
 # columns. It is in standard errors, and hardly changes the second digit of a result.
 _TIGHT, _FEW_COLUMNS = 0.02, 2
 _MARGIN = 0.9  # Draws are allotted for this share of the error allowed, which seldom needs redoing.
+_GROWN = 2.0  # Times the points, which halves the variance of a curvature.
 _LEAST_GROWTH = 1.2  # With less room for more points, placing them again gains nothing.
 _SAMPLED_ROWS = 25_000  # They give the curvature of a thousand parameters to about a fifth.
 _ROUGH_ALLOWANCE = 3.0  # A corrected estimate moves by under a tenth of a wide model's own error.
@@ -71,7 +72,8 @@ class Integrator:
     """Fits one problem.
 
     Its points may use this `share` of the tolerance. A `wide` model is one that only imputes, under
-    priors of its own.
+    priors of its own, and may be given a `rough` maximum. A support is kept until its error is
+    `slack` times what was aimed at.
     """
 
     context: FitContext
@@ -80,6 +82,8 @@ class Integrator:
     report: ProgressCallback
     share: float = 1.0
     wide: bool = False
+    rough: bool = False
+    slack: float = 1.0
 
     def solve(self, support: Support, start: Array, steps: int, equal: bool = False) -> Integrated:
         """Maximise on a support. With `equal`, EM starts from equal weights, as in the paper."""
@@ -89,7 +93,7 @@ class Integrator:
         self, likelihood: Likelihood, start: Array, steps: int, equal: bool = False
     ) -> Integrated:
         """The same for any likelihood of this problem."""
-        support, options = likelihood.support, self.options
+        support, options, rough = likelihood.support, self.options, self.rough
         size = f"({len(support.log_base):,} points, {self.problem.free.sum():,} parameters)"
 
         def report(stage: str, done: int, total: int | None) -> None:
@@ -102,6 +106,9 @@ class Integrator:
             solution = expectation_maximisation(
                 likelihood, start, weights, options.tolerance, steps, report
             )
+        elif rough:
+            report("Newton steps", 1, None)
+            solution = roughly_maximise(likelihood, start, options.tolerance, steps)
         else:
             solution = maximise(likelihood, start, options.tolerance, steps, 2, report)
         if solution.curvature is None:
@@ -155,7 +162,8 @@ class Integrator:
         return options.tolerance
 
     def _within(self, resolution: Resolution) -> "Integrator":
-        return replace(self, options=replace(self.options, tolerance=self._tolerance(resolution)))
+        options = replace(self.options, tolerance=self._tolerance(resolution))
+        return replace(self, options=options, rough=self.is_rough(resolution))
 
     def sandwich(self, target: Target | None) -> Callable[[Integrated], Sandwich]:
         """The usual assessment: a target's sandwich, or with None the parameters'."""
@@ -203,13 +211,13 @@ class Integrator:
         likelihood, solution, resolution = integrated
         if not self.problem.joint.shrunk or not solution.converged:
             return integrated
-        likelihood, again = retuned(likelihood, solution), None
         tolerance, steps = self._tolerance(resolution), self.options.max_iterations
-        if resolution is not None and resolution.sparse and solution.curvature is not None:
-            change = likelihood.problem.joint.ridge - self.problem.joint.ridge
-            near = replace(solution, curvature=solution.curvature.with_ridge(change))
-            again = polished(likelihood, near, tolerance, self.is_rough(resolution))
-        again = again or maximise(likelihood, solution.parameters, tolerance, steps, 2)
+        if resolution is not None and resolution.sparse:
+            rough = self.is_rough(resolution)
+            likelihood, again = retuned_maximum(likelihood, solution, tolerance, steps, rough)
+        else:
+            likelihood = retuned(likelihood, solution)
+            again = maximise(likelihood, solution.parameters, tolerance, steps, 2)
         again = replace(again, trace=solution.trace + again.trace)
         return Integrated(likelihood, again, resolution)
 
@@ -266,7 +274,7 @@ class Integrator:
         if resolution is None:
             return None
         excess = self._excess(integrated, errors, may_lag)
-        if solution.converged and not excess > 1:
+        if solution.converged and not excess > self.slack:
             return None
         if problem.joint.latent:
             return next(map(Step, grouped.finer_resolutions(problem)), None)
@@ -315,6 +323,10 @@ class Integrator:
         whole = len(integrated.likelihood.problem.weights) == len(self.problem.weights)
         if rough or (whole and work > _COSTLY_HESSIAN):
             found = polished(likelihood, solution, self._tolerance(resolution), rough)
+        start = solution.parameters if found is None else found.parameters
+        if rough and found is not None and whole and _has_outgrown(integrated, likelihood):
+            curvature = Curvature(likelihood(start, 2, rough=True), self.problem.free)
+            found = replace(found, curvature=curvature)
         if found is None:
             steps = self.options.max_iterations
             found = (
@@ -331,6 +343,11 @@ def same_step(likelihood: Likelihood, resolution: Resolution) -> Step:
     draws = np.zeros(len(problem.weights), dtype=np.intp)
     draws[support.units] = support.counts + support.counts % 2
     return Step(resolution, draws)
+
+
+def _has_outgrown(earlier: Integrated, likelihood: Likelihood) -> bool:
+    """Whether so many more points were needed that the earlier ones' curvature is too noisy."""
+    return len(likelihood.support.log_base) > _GROWN * len(earlier.likelihood.support.log_base)
 
 
 def _continuing(earlier: Solution, later: Solution) -> Solution:

@@ -12,17 +12,20 @@ from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.effects.caps import floors_of
 from pmfi.effects.correction import Solved, analysing
-from pmfi.effects.influence import Influence, Moments
+from pmfi.effects.influence import Influence, Moments, moments_of
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
 from pmfi.imputation.allotment import FALL, Noise
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.shrinkage import tuned
-from pmfi.imputation.solvers import Solution, maximise
+from pmfi.imputation.shrinkage import ROUGHLY, retuned_maximum
+from pmfi.imputation.solvers import Solution, maximise, roughly_maximise
 from pmfi.methods.integration import Integrated
 from pmfi.methods.options import FI
 
-_PILOT_TOLERANCE = 3.0  # Standard errors. The step that is then taken leaves a small part of one.
+# The correction leaves about this share of an estimate's dependence on the imputation model, in the
+# tables where that matters. It only sets the first try, whose error is then measured.
+import os
+_SENSITIVITY = float(os.environ.get("SENS", 0.5))
 
 
 class Aim(NamedTuple):
@@ -78,12 +81,16 @@ def fit_uncorrected(
     parameters = imputed.solution.parameters
     rows = analysing(imputed.likelihood, models, penalised=True)
     rows = rows.holding(imputed.likelihood.fractional_weights(parameters))
-    if models.joint.shrunk:
-        rows, start = tuned(rows, start, options.max_iterations)
-    if pilot:
-        solution = maximise(rows, start, _PILOT_TOLERANCE, options.max_iterations)
+    steps, near = options.max_iterations, None
+    if pilot or models.joint.shrunk:
+        near = roughly_maximise(rows, start, ROUGHLY, steps)
+    if near is not None and models.joint.shrunk:
+        rows, near = retuned_maximum(rows, near, ROUGHLY, steps, True)
+    if near is not None and pilot:
+        solution = near
     else:
-        solution = maximise(rows, start, options.tolerance, options.max_iterations, 2)
+        start = start if near is None else near.parameters
+        solution = maximise(rows, start, options.tolerance, steps, 2)
     if solution.curvature is None:
         raise ModelError(
             "The treatment or outcome model gives no finite density to some imputed values. "
@@ -93,7 +100,7 @@ def fit_uncorrected(
     solved = Solved([rows], fitted, root @ root.T, 0 * fitted, floors_of(rows, fitted))
     values, influence = solved.estimate(aim.target)
     influence = influence.only(aim.quantities)
-    moments = influence.moments(rows)
+    moments = moments_of(influence.by_row(rows), imputed.likelihood, imputed.solution, _SENSITIVITY)
     variances = np.diag(sampling.covariance(moments.means))
     return Uncorrected(
         rows, solution, influence, moments, variances, parameters, values[aim.quantities]
