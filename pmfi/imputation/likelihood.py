@@ -25,6 +25,13 @@ _CACHED_UNITS = 300_000  # A longer table takes few passes, and its memory matte
 _NEGLIGIBLE = 1e-100  # A weight this small is zeroed, since its derivatives may not be finite.
 
 
+class Anchor(NamedTuple):
+    """A normal prior on the free parameters, with a matrix for its `precision`."""
+
+    centre: Array
+    precision: Array
+
+
 @dataclass(frozen=True)
 class Problem:
     """What to maximise, apart from the support.
@@ -32,7 +39,7 @@ class Problem:
     `columns` have NaN for missing values, and `weights` are the units' sampling weights.
     `prior` adds the log prior as a "penalty", or with its Jacobian as a "density". A `kinked`
     likelihood has no Hessian, and the outer product of the units' scores takes its place. Random
-    effects are integrated at a `level` of refinement.
+    effects are integrated at a `level` of refinement. An `anchor` counts beside the other priors.
     """
 
     joint: Joint
@@ -42,6 +49,7 @@ class Problem:
     prior: Literal["penalty", "density"] | None = None
     kinked: bool = False
     level: int = 0
+    anchor: Anchor | None = None
 
     def log_prior(self, parameters: Array, order: int) -> tuple[float, Array, Bends]:
         """The priors that count, with their gradient and Hessian."""
@@ -299,6 +307,11 @@ class Likelihood:
             value, gradient, bends = self.problem.log_prior(parameters, order)
             if order == 2:
                 complete += bends.among(free)
+            if (anchor := self.problem.anchor) is not None:
+                away = parameters[free] - anchor.centre
+                pull = anchor.precision @ away
+                value, gradient[free] = value - pull @ away / 2, gradient[free] - pull
+                complete -= anchor.precision if order == 2 else 0.0
             for part in self.map(terms):
                 value += part[0]
                 gradient += part[1]

@@ -36,6 +36,7 @@ _WEIGHT_MARGIN = 1000  # EM's weights settle to 1e-6 by default, past the paper'
 _THRIFTY_FROM = 150  # Parameters, from which a Hessian over support points costs many gradients.
 _POLISHING_STEPS = 8  # A curvature that needs more is too far off to give standard errors.
 _GRADIENT_STEPS = 15  # Which cost about as much as two Hessians.
+_STIFFENING = 1.5  # Times the anchor.
 _ROUGH_STEPS, _ROUGH_HESSIANS = 30, 4  # Round caps, beyond which Newton's method takes over.
 # A curvature serves until the parameters have moved so many standard errors each. That of rows with
 # held weights is no difference, and changes far more slowly.
@@ -267,24 +268,33 @@ def polished(
     )
 
 
-def roughly_maximise(
-    likelihood: Likelihood, start: Array, tolerance: float, max_iterations: int
-) -> Solution:
-    """A maximum by gradients, with the curvature there.
+def rough_state(likelihood: Likelihood, parameters: Array) -> State:
+    """A state whose Hessian is stiffened where an anchor shows that the gaps remove much.
 
-    Far from the maximum, Louis's information on few points is indefinite. That of the completed
-    rows never is, and costs a third as much, so it sets the scale of the first steps.
+    The surface is bumpy there, and its curvature at one point can be far below its average.
+    """
+    state, anchor = likelihood(parameters, 2, rough=True), likelihood.problem.anchor
+    if anchor is None:
+        return state
+    return state._replace(hessian=state.hessian - _STIFFENING * anchor.precision)
+
+
+def roughly_maximise(
+    likelihood: Likelihood,
+    start: Array,
+    tolerance: float,
+    max_iterations: int,
+    first: State | None = None,
+) -> Solution:
+    """A maximum by gradients, with a curvature from near it that gives no standard errors.
+
+    Any `first` state stands in for that at the start, and only sets the scale of the first steps.
     """
     free, parameters, trace = likelihood.problem.free, start, list[Iteration]()
-    precision, held = likelihood.problem.joint.normals.precision, likelihood.held is not None
-    nearby = _NEARBY_HELD if held else _NEARBY
-    for attempt in range(0 if likelihood.problem.kinked else min(_ROUGH_HESSIANS, max_iterations)):
-        rows = likelihood
-        if not attempt and not held and len(likelihood.support.units):
-            rows = likelihood.holding(likelihood.fractional_weights(start))
-        state = rows(parameters, 2, rough=True)
-        if rows is not likelihood:
-            state = state._replace(value=likelihood(parameters, 0).value)
+    precision = likelihood.problem.joint.normals.precision
+    nearby = _NEARBY if likelihood.held is None else _NEARBY_HELD
+    for _ in range(0 if likelihood.problem.kinked else min(_ROUGH_HESSIANS, max_iterations)):
+        state = rough_state(likelihood, parameters) if first is None else first
         if state.value == -np.inf:
             break
         curvature = Curvature(state, free)
@@ -294,8 +304,9 @@ def roughly_maximise(
         )
         trace += [Iteration(state.value, curvature.distance), last]
         travelled = 2 * (last.log_likelihood - state.value) / free.sum()
-        if rows is likelihood and last.distance < tolerance and travelled < nearby**2:
+        if first is None and last.distance < tolerance and travelled < nearby**2:
             return Solution(parameters, curvature, None, True, tuple(trace))
+        first = None
     found = maximise(likelihood, parameters, tolerance, max_iterations)
     return replace(found, trace=(*trace, *found.trace))
 

@@ -12,11 +12,12 @@ from pmfi.effects.sandwich import Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
 from pmfi.imputation.allotment import allot_draws
+from pmfi.imputation.anchoring import anchored_maximum
 from pmfi.imputation.groups import Grouped
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
 from pmfi.imputation.shrinkage import ROUGHLY, retuned, retuned_maximum
-from pmfi.imputation.solvers import Curvature, Solution, expectation_maximisation, maximise, polished, roughly_maximise
+from pmfi.imputation.solvers import Curvature, rough_state, Solution, expectation_maximisation, maximise, polished
 from pmfi.imputation.support import Support
 from pmfi.methods import grouped
 from pmfi.methods.analysis import FitContext
@@ -108,7 +109,7 @@ class Integrator:
             )
         elif rough:
             report("Newton steps", 1, None)
-            solution = roughly_maximise(likelihood, start, options.tolerance, steps)
+            likelihood, solution = anchored_maximum(likelihood, start, options.tolerance, steps)
         else:
             solution = maximise(likelihood, start, options.tolerance, steps, 2, report)
         if solution.curvature is None:
@@ -204,12 +205,12 @@ class Integrator:
         joint = likelihood.problem.joint
         curvature = solution.curvature.scaled(size / _SAMPLED_ROWS, joint.normals.precision)
         near = near._replace(solution=replace(solution, curvature=curvature, earlier=None))
-        return replace(self, problem=replace(problem, joint=joint)).refit(near, step, rng)
+        return replace(self, problem=replace(problem, joint=joint, anchor=likelihood.problem.anchor)).refit(near, step, rng)
 
     def retuned(self, integrated: Integrated) -> Integrated:
         """The fit with any shrinkage chosen again, now that the incomplete rows count."""
         likelihood, solution, resolution = integrated
-        if not self.problem.joint.shrunk or not solution.converged:
+        if not likelihood.problem.joint.shrunk or not solution.converged:
             return integrated
         tolerance, steps = self._tolerance(resolution), self.options.max_iterations
         if resolution is not None and resolution.sparse:
@@ -325,7 +326,7 @@ class Integrator:
             found = polished(likelihood, solution, self._tolerance(resolution), rough)
         start = solution.parameters if found is None else found.parameters
         if rough and found is not None and whole and _has_outgrown(integrated, likelihood):
-            curvature = Curvature(likelihood(start, 2, rough=True), self.problem.free)
+            curvature = Curvature(rough_state(likelihood, start), self.problem.free)
             found = replace(found, curvature=curvature)
         if found is None:
             steps = self.options.max_iterations
