@@ -15,6 +15,7 @@ with warnings.catch_warnings():
 
 from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_expression
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -102,6 +103,8 @@ def inference_data(groups: dict[str, Any]) -> Any:
 def initial_values(graph: Any, parameters: Sequence[Any]) -> list[Any]:
     """Each parameter's starting value on the unconstrained scale, as an expression."""
     given = {variable: graph.rvs_to_initial_values.get(variable) for variable in parameters}
+    if all(_starts_at_mean(graph, variable) for variable in parameters):
+        return [_normal_mean(variable) for variable in parameters]
     starts = make_initial_point_expression(
         free_rvs=list(parameters),
         rvs_to_transforms=graph.rvs_to_transforms,
@@ -110,6 +113,21 @@ def initial_values(graph: Any, parameters: Sequence[Any]) -> list[Any]:
     )
     # Some distributions' starts read the shape of a draw, which only evaluation resolves.
     return [pytensor.tensor.constant(x.eval()) if random_ancestors(x) else x for x in starts]
+
+
+def _starts_at_mean(graph: Any, variable: Any) -> bool:
+    """Whether it is a plain normal vector about given data, as every formula's parameter is."""
+    return (
+        distribution_name(variable) == "Normal"
+        and graph.rvs_to_initial_values.get(variable) is None
+        and graph.rvs_to_transforms[variable] is None
+        and isinstance(mean := _normal_mean(variable), SharedVariable)
+        and mean.get_value(borrow=True).shape == variable.type.shape
+    )
+
+
+def _normal_mean(variable: Any) -> Any:
+    return variable.owner.op.dist_params(variable.owner)[0]
 
 
 def split_by_missing(graph: Any, name: str) -> tuple[Any, list[Any]] | None:

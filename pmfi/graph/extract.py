@@ -17,12 +17,12 @@ from pmfi.graph.expression import Expression, Layout
 from pmfi.graph.groups import Grouping
 from pmfi.graph.integral import Integral
 from pmfi.graph.joint import Censored, Factor, Joint, Skip
-from pmfi.graph.logarithms import in_logs
 from pmfi.graph.means import closed_mean, comparisons
 from pmfi.graph.operations import categorical_log_density
 from pmfi.graph.prior import Prior
 from pmfi.graph.program import ROWS, Program
 from pmfi.graph.rewriting import irregularities, linear_predictors, row_constants, substitute
+from pmfi.graph.stabilising import stabilise
 from pmfi.graph.translate import is_float, kind, translate
 
 _PROBE_ROWS = 37  # An odd length that a vector of parameters is unlikely to have.
@@ -85,8 +85,10 @@ class Extraction:
             places[key] = (slice(size, size + np.size(start)), np.shape(start))
             size += np.size(start)
         self.layout = Layout(places, size)
-        natural = graph.replace_rvs_by_values(roles.parameters)
-        self.replacements.update(zip(roles.parameters, natural, strict=True))
+        self.replacements.update(zip(roles.parameters, self.values, strict=True))
+        if mapped := [item for item in roles.parameters if graph.rvs_to_transforms[item]]:
+            natural = graph.replace_rvs_by_values(mapped)
+            self.replacements.update(zip(mapped, natural, strict=True))
 
     def _column(self, name: Any) -> Any:
         if name not in self.columns:
@@ -132,7 +134,7 @@ class Extraction:
             if not self.graph.check_bounds:
                 log_density = _unchecked(log_density)
             stated = log_density
-            [log_density] = substitute([_stable(stated)], restore)
+            [log_density] = substitute([stabilise(stated)], restore)
             factors[name] = self._factor(name, variable, self._expression(log_density, predictors))
             if name in roles.skips:
                 factors[name] = self._skipped(factors[name], variable, log_density, predictors)
@@ -144,7 +146,7 @@ class Extraction:
                 expectation, mean = closed_mean(cut), factors[name].integral
                 if expectation is not None:
                     mean = self._expression(
-                        substitute([_stable(expectation)], restore)[0], predictors
+                        substitute([stabilise(expectation)], restore)[0], predictors
                     )
         if roles.outcome_mean is not None:
             mean = self._function(roles.outcome_mean)
@@ -198,14 +200,14 @@ class Extraction:
     def _cumulative(self, distribution: Any, time: str) -> Expression:
         predictors, cut = self._by_rows(distribution)
         hazard = -pm.logccdf(cut, self._column(time), warn_rvs=False)
-        return self._expression(_stable(_unchecked(hazard)), predictors)
+        return self._expression(stabilise(_unchecked(hazard)), predictors)
 
     def _censored(self, variable: Any) -> tuple[Censored, dict[int, Expression]]:
         """What lies behind a censored outcome, with its cumulative hazard if it may be a time."""
         inner, *limits = (item for item in variable.owner.inputs if hasattr(item, "ndim"))
         predictors, cut = self._by_rows(inner)
         if (mean := closed_mean(cut)) is not None:
-            mean = self._expression(_stable(mean), predictors)
+            mean = self._expression(stabilise(mean), predictors)
         limits = substitute(limits[:2], self.replacements)
         if compat.is_discrete(inner) or not set(self.values).isdisjoint(ancestors(limits)):
             return Censored(mean, None), {}
@@ -302,10 +304,6 @@ def _with_plain_tables(variable: Any) -> Any:
     node = variable.owner
     tables = {x: x.type.make_constant(x.eval()) for x in node.op.dist_params(node)}
     return node.clone_with_new_inputs([tables.get(x, x) for x in node.inputs]).default_output()
-
-
-def _stable(variable: Any) -> Any:
-    return compat.stabilised(in_logs(variable))
 
 
 def _unchecked(log_density: Any) -> Any:

@@ -5,14 +5,17 @@ from types import SimpleNamespace
 from typing import Any
 
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.basic import Join
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 
 from pmfi.graph.compat import is_random, untruncated
 from pmfi.graph.translate import IDENTITIES, LINEAR, PRODUCTS, SHAPE_ONLY, is_float, kind
 
+_TYPED_BY_INPUTS = (Elemwise, DimShuffle, Join, Dot)  # Their inputs' values decide no shape.
 _ADDITIVE = LINEAR | IDENTITIES | {"Add", "Sub", "Neg", "Identity", "Cast"}
 _REARRANGING = IDENTITIES | {"Join", "DimShuffle", "Alloc", "MakeVector"}
 _MONOTONE = frozenset(["Log", "Log1p", "Exp", "Expm1", "Sqrt", "Sigmoid", "Softplus", "Reciprocal"])
@@ -57,6 +60,11 @@ def _remade(node: Any, inputs: list[Variable]) -> list[Any]:
     op = node.op
     if kind(node) == "SpecifyShape":
         return inputs[:1]
+    if isinstance(op, _TYPED_BY_INPUTS) and all(
+        old.type is new.type or old.type == new.type for old, new in zip(node.inputs, inputs, strict=True)
+    ):
+        # Inferring the types again would take a third of the time of building a graph.
+        return Apply(op, inputs, [output.type() for output in node.outputs]).outputs
     if isinstance(op, DimShuffle) and inputs[0].ndim > node.inputs[0].ndim:
         # A column that was declared without a shape is a scalar, and here becomes the row axis.
         return [inputs[0].dimshuffle(0, *op.new_order[1:])]

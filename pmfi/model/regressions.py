@@ -124,6 +124,7 @@ class Builder:
         self.labels: list[str] = []
         self._data: set[SharedVariable] = set()
         self._rows: SharedVariable | None = None
+        self._ones_column: TensorVariable | None = None
         self._parts = Parts(symbols, self._learn)
 
     def _name(self, wanted: str) -> str:
@@ -181,7 +182,9 @@ class Builder:
         return single(piece, self.symbols, {name: self._code(name) for name in piece.columns})
 
     def _ones(self) -> TensorVariable:
-        return pt.ones(self._size())
+        if self._ones_column is None:
+            self._ones_column = pt.ones(self._size())
+        return self._ones_column
 
     def _size(self) -> TensorVariable:
         if self._rows is None:
