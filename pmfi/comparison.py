@@ -77,6 +77,7 @@ def compare(
     na: Declared = (),
     seed: Seed = None,
     limits: Limits | None = None,
+    workers: int | None = None,
     progress: bool = True,
     **options: object,
 ) -> xr.Dataset:
@@ -91,6 +92,7 @@ def compare(
         na: As in `pmfi.fit`.
         seed: As in `pmfi.fit`.
         limits: As in `pmfi.fit`.
+        workers: As in `pmfi.fit`.
         progress: As in `pmfi.fit`.
         **options: Those of `Fit.effect`, such as `estimand`, `scale`, `variance` and `level`.
 
@@ -121,7 +123,15 @@ def compare(
     apply_design(design, units)
     _warm_up(model_frame, list(chosen.values()))
     fit_by = partial(
-        fit, model, frame, design=design, na=na, seed=sequence, limits=limits, progress=progress
+        fit,
+        model,
+        frame,
+        design=design,
+        na=na,
+        seed=sequence,
+        limits=limits,
+        workers=workers,
+        progress=progress,
     )
     runs = {label: _run(method, fit_by, names, options) for label, method in chosen.items()}
     errors = [run.error for run in runs.values() if run.error is not None]

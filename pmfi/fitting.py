@@ -27,7 +27,14 @@ from pmfi.effects.nuisance import (
     Nuisance,
 )
 from pmfi.effects.options import EffectRequest
-from pmfi.errors import DataError, OptionError, require_choice, require_optional, warn
+from pmfi.errors import (
+    DataError,
+    OptionError,
+    require_choice,
+    require_count,
+    require_optional,
+    warn,
+)
 from pmfi.files.tables.declared import Declared, with_declared_missing
 from pmfi.imputation.completed import Completed
 from pmfi.limits import Limits
@@ -47,7 +54,7 @@ from pmfi.record import About, Record
 from pmfi.results import follow_up
 from pmfi.results.estimation import LiveModel
 from pmfi.results.fit import Fit
-from pmfi.threads import use_threads
+from pmfi.threads import default_workers, use_threads
 
 Method = str | FI | MI
 Seed = int | np.random.SeedSequence | np.random.Generator | None
@@ -66,6 +73,7 @@ def fit(
     na: Declared = (),
     seed: Seed = None,
     limits: Limits | None = None,
+    workers: int | None = None,
     progress: bool = True,
 ) -> Fit:
     """Complete the data and estimate the nuisance parameters. One fit serves every estimand.
@@ -81,6 +89,8 @@ def fit(
         na: Codes or words that mean missing, such as `{"income": [77, 99]}`, as in `read_table`.
         seed: For every random choice of this fit and its effects. `Fit.info` records the one used.
         limits: The largest problem to attempt.
+        workers: Threads that share the work, here and in the fit's later effects. The answer is
+            the same for any number. By default, the machine's cores from 50,000 rows, and else one.
         progress: Show progress on standard error when a step takes more than two seconds.
 
     Returns:
@@ -98,10 +108,14 @@ def fit(
     name, options = resolve_method(method)
     require_optional("missingness", missingness, Missingness)
     require_optional("limits", limits, Limits)
+    if workers is not None:
+        require_count("workers", workers)
     limits = limits or Limits()
     given, declared, unmatched = with_declared_missing(as_frame(data), na)
     frame = expanded(design, given, limits)
-    model_frame = read(model, frame, limits)
+    workers = int(workers or default_workers(len(frame)))
+    with use_threads(workers):
+        model_frame = read(model, frame, limits)
     design = clustered(design, model_frame.group)
     context = FitContext(
         model_frame, apply_design(design, frame), missingness, seed_sequence(seed), limits
@@ -114,7 +128,7 @@ def fit(
                 f"None of the {label} has both an outcome and a positive weight, so there is "
                 "nothing to compare. Check the outcome and the design."
             )
-    with use_threads(), progress_bar(progress) as report:
+    with use_threads(workers), progress_bar(progress) as report:
         if isinstance(options, FI):
             result = (robust if options.robust else fractional)(context, options, report)
         elif isinstance(options, MI):
@@ -182,7 +196,7 @@ def fit(
         warn(message)
     hide = partial(overimputation, completed, result.imputed, context.rng("checks"))
     live_model = LiveModel(
-        prepared, imputation, result.analysis, target, progress, context.sampling, hide
+        prepared, imputation, result.analysis, target, progress, context.sampling, hide, workers
     )
     return Fit(record, live_model)
 
@@ -310,7 +324,9 @@ def _plain(value: object) -> object:
         return value.item()
     if isinstance(value, list | tuple | np.ndarray):
         return [_plain(item) for item in value]
-    return value if isinstance(value, int | float | str | None) else "given by the user"
+    if isinstance(value, float):
+        return float(value)
+    return value if isinstance(value, int | str | None) else "given by the user"
 
 
 def _notes(context: FitContext) -> list[str]:

@@ -53,6 +53,7 @@ def sensitivity(
     na: Declared = (),
     seed: Seed = None,
     limits: Limits | None = None,
+    workers: int | None = None,
     progress: bool = True,
     **options: Any,
 ) -> xr.Dataset:
@@ -71,6 +72,7 @@ def sensitivity(
         na: As in `pmfi.fit`.
         seed: As in `pmfi.fit`. Every refit has the same one.
         limits: As in `pmfi.fit`.
+        workers: As in `pmfi.fit`.
         progress: As in `pmfi.fit`.
         **options: As in `Fit.effect`, for one estimator and without `by`.
 
@@ -98,7 +100,9 @@ def sensitivity(
     EffectOptions.of(options)
     grid = None if coefficients is None else _checked(coefficients)
     frame, sequence = as_frame(data), seed_sequence(seed)
-    fit_under = partial(fit, design=design, na=na, seed=sequence, limits=limits, progress=False)
+    fit_under = partial(
+        fit, design=design, na=na, seed=sequence, limits=limits, workers=workers, progress=False
+    )
 
     def refit(coefficient: float) -> tuple[Fit, xr.Dataset, _Point]:
         missingness = Missingness(column, coefficient)

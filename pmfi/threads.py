@@ -24,6 +24,7 @@ _MOST_BY_DEFAULT = 8  # More would wait for the interpreter's lock, each holding
 
 # A new thread starts with the default, so work inside a block is never shared out again.
 _WORKERS = ContextVar("workers", default=1)
+_ONE_CORE = ContextVar("one_core", default=False)
 
 
 @cache
@@ -33,11 +34,21 @@ def _pools() -> ThreadpoolController:
 
 def default_workers(rows: int) -> int:
     """The number of threads for a table of this length, where the user states none."""
-    if rows < _LONG_TABLE:
+    if rows < _LONG_TABLE or _ONE_CORE.get():
         return 1
     from joblib import cpu_count  # It knows the limits of a container.
 
     return min(cpu_count(), _MOST_BY_DEFAULT)
+
+
+@contextmanager
+def keep_to_one_core() -> Iterator[None]:
+    """A block in which even a long table gets one thread by default."""
+    token = _ONE_CORE.set(True)
+    try:
+        yield
+    finally:
+        _ONE_CORE.reset(token)
 
 
 @contextmanager

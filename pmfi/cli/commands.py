@@ -25,7 +25,7 @@ from pmfi.cli.flags import (
 )
 from pmfi.cli.lists import split
 from pmfi.cli.model import require_one_statement
-from pmfi.errors import OptionError, warn
+from pmfi.errors import OptionError, require_count, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -187,7 +187,10 @@ def shared(design: DesignFlags, options: MethodFlags) -> dict[str, Any]:
     from pmfi.cli import settings
 
     sampled = pmfi.Design(**vars(design)) if design != DesignFlags() else None
-    return {"design": sampled, "seed": options.seed, "limits": settings.limits(options)}
+    if options.workers is not None:
+        require_count("--workers", options.workers)
+    limits = settings.limits(options)
+    return {"design": sampled, "seed": options.seed, "limits": limits, "workers": options.workers}
 
 
 def _finish(

@@ -163,7 +163,13 @@ class MethodFlags:
         bool, _method(None, "MI: draw observed values from a wide model.", "--robust")
     ] = False
     max_iterations: Annotated[int | None, _method("N", "FI: most steps. Default: 200.")] = None
+    integration_tolerance: Annotated[
+        float | None, _method("SE", "FI: the integration error to stay under. Default: 0.1.")
+    ] = None
     seed: Annotated[int | None, _method("N", "For every random choice. Default: a new one.")] = None
+    workers: Annotated[
+        int | None, _method("N", "Threads for the fit. Default: all cores from 50,000 rows.")
+    ] = None
     limit_points: Annotated[
         int | None, _method("N", "Most imputed values to hold. Default: 50 million.")
     ] = None
@@ -192,6 +198,9 @@ class EffectFlags:
     )
     replicates: Annotated[
         int | None, _effect("N", "The jackknife's groups, or the bootstrap's samples.")
+    ] = None
+    scheduler: Annotated[
+        str | None, _effect("ADDRESS", "A Dask scheduler, for the jackknife or the bootstrap.")
     ] = None
     by: Annotated[str | None, _effect("COLUMN", "Subgroups of a discrete confounder.")] = None
     clip: Annotated[

@@ -14,8 +14,8 @@ from pmfi.results.display import METHODS
 from pmfi.results.matching import require_suited
 
 _OPTIONS = {
-    "fi": ("draws", "priors", "max_iterations"),
-    "robust": ("priors", "max_iterations"),
+    "fi": ("draws", "priors", "max_iterations", "integration_tolerance"),
+    "robust": ("priors", "max_iterations", "integration_tolerance"),
     "mi": ("imputations", "sampler", "draws", "robust"),
 }
 
@@ -108,12 +108,16 @@ def _times(text: str | None) -> float | list[float] | None:
 
 
 def _variance(flags: EffectFlags) -> "str | pmfi.Jackknife | pmfi.Bootstrap":
-    if flags.replicates is None:
+    if flags.replicates is None and flags.scheduler is None:
         return flags.variance
     if flags.variance == "sandwich":
-        raise OptionError("--replicates needs --variance jackknife or bootstrap. Add one of them.")
+        flag = "--scheduler" if flags.replicates is None else "--replicates"
+        raise OptionError(f"{flag} needs --variance jackknife or bootstrap. Add one of them.")
+    kind = pmfi.Jackknife if flags.variance == "jackknife" else pmfi.Bootstrap
+    if flags.replicates is None:
+        return kind(scheduler=flags.scheduler)
     require_count("--replicates", flags.replicates, 2)
-    return (pmfi.Jackknife if flags.variance == "jackknife" else pmfi.Bootstrap)(flags.replicates)
+    return kind(flags.replicates, scheduler=flags.scheduler)
 
 
 def _clip(text: str) -> float | tuple[float, float]:

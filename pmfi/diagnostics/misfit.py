@@ -73,7 +73,7 @@ def measure(
     problem, influence, table = likelihood.problem, imputed.influence, completed.table
     if any(problem.joint.factors[name].domain is None for name in problem.missing):
         return None
-    if influence is None or not responses:
+    if influence is None or influence.function is None or not responses:
         return None
     floors = _floors(completed)
     influence = replace(influence, function=capped(influence.function, completed.treatment, floors))
@@ -185,6 +185,7 @@ def _complete_se(context: FitContext, imputed: Imputed, bounded: Influence, once
     columns = once | {name: once[name].clip(*table[name].limits) for name in table.incomplete}
 
     def values(rows: Columns) -> Array:
+        assert bounded.function is not None
         found = bounded.function(rows, Nuisance(joint, bounded.parameters).predict(rows))
         return bounded.jacobian @ as_lines(found, len(rows[joint.treatment]), None)
 

@@ -241,7 +241,7 @@ class Correction:
         return slopes
 
     def _score_contributions(self, through: Array) -> Array:
-        """What each unit adds to `through` @ the corrected score, with the imputation model held."""
+        """What each unit adds to `through` @ the corrected score, holding the imputation model."""
         (rows, seen, hidden), parameters = self.solved.parts, self.solved.parameters
         weights, owners = self.sampling.weights, self.probes.units
         found = np.empty((len(weights), len(through)), precision_for(len(weights)))

@@ -3,14 +3,16 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
+import cloudpickle
 import numpy as np
 
 from pmfi import pickling
 from pmfi.arrays import Array
+from pmfi.cluster import Losses, Scheduler, require_one_place, run_on_dask
 from pmfi.data.design import Sampling
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target, total
@@ -24,6 +26,12 @@ _WORTH_WORKERS = 10.0  # Seconds of serial work that repay starting worker proce
 _TOLERANCE = 0.03  # The last Newton step is taken, which leaves an error of about its square.
 _STEPS = 50  # A round cap. A replicate starts near its maximum, so one that needs more has failed.
 _TASKS = 25  # A round number: enough to share among workers, and few enough to send cheaply.
+_TASKS_ON_DASK = 250  # A cluster has more workers, and each is sent the fit only once.
+_LOSSES = Losses(
+    "A worker died, perhaps for lack of memory. Use fewer workers on each machine.",
+    "The Dask cluster was restarted or shut down, or its work was cancelled. The fit is unharmed: "
+    "ask for the effect again, on a running cluster.",
+)
 
 
 class Plan(NamedTuple):
@@ -44,6 +52,7 @@ class Jackknife:
         leave_out: The size of a group, in place of `groups`. The paper leaves out 10.
         workers: Processes to use. By default all cores, if the work is long enough to repay
             starting them.
+        scheduler: A Dask client or a scheduler's address, in place of local processes.
 
     Example:
         >>> import pmfi
@@ -57,12 +66,14 @@ class Jackknife:
     groups: int = 100
     leave_out: int | None = None
     workers: int | None = None
+    scheduler: "Scheduler | None" = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         require_count("groups", self.groups, 2)
         for option in ("leave_out", "workers"):
             if getattr(self, option) is not None:
                 require_count(option, getattr(self, option))
+        require_one_place(self.workers, self.scheduler)
 
     def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> Plan:
         """Split each stratum's clusters into groups of near-equal size."""
@@ -93,6 +104,7 @@ class Bootstrap:
     Args:
         replicates: The number of resamples.
         workers: As in `Jackknife`.
+        scheduler: As in `Jackknife`.
 
     Example:
         >>> import pmfi
@@ -105,11 +117,13 @@ class Bootstrap:
 
     replicates: int = 500
     workers: int | None = None
+    scheduler: "Scheduler | None" = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         require_count("replicates", self.replicates, 2)
         if self.workers is not None:
             require_count("workers", self.workers)
+        require_one_place(self.workers, self.scheduler)
 
     def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> Plan:
         """Draw one cluster fewer than each stratum has, and scale up."""
@@ -157,7 +171,23 @@ def _replicates(source: Source, target: Target, plan: Plan, numbers: range, size
     return found
 
 
-def _run(tasks: Sequence[Callable[[], Array]], workers: int | None) -> Iterator[Array]:
+def _run_numbered(pickled: bytes, number: int) -> Array:
+    return cloudpickle.loads(pickled)[number]()
+
+
+def _run(
+    tasks: Sequence[Callable[[], Array]], resampling: Resampling
+) -> Iterator[tuple[int, Array]]:
+    """The tasks' numbers and results, as they finish."""
+    if resampling.scheduler is None:
+        yield from enumerate(_run_here(tasks, resampling.workers))
+        return
+    pickled, scheduler = pickling.pack(tasks), resampling.scheduler
+    with run_on_dask(_run_numbered, pickled, len(tasks), scheduler, _LOSSES) as arrivals:
+        yield from arrivals
+
+
+def _run_here(tasks: Sequence[Callable[[], Array]], workers: int | None) -> Iterator[Array]:
     """The tasks' results in order. The first one's time decides whether to start workers."""
     from joblib import Parallel, cpu_count, delayed
 
@@ -178,21 +208,23 @@ def resample(
     sources: Sequence[Source],
     target: Target,
     plan: Plan,
-    workers: int | None,
+    resampling: Resampling,
     report: ProgressCallback,
 ) -> Estimates:
     """`estimates` with each imputation's covariance replaced by that of its replicates."""
     count, size = len(plan.shares), estimates.values.shape[1]
-    width = max(1, count * len(sources) // _TASKS)
+    pieces = _TASKS if resampling.scheduler is None else _TASKS_ON_DASK
+    width = max(1, count * len(sources) // pieces)
     tasks = [
         partial(_replicates, source, target, plan, range(count)[start : start + width], size)
         for source in sources
         for start in range(0, count, width)
     ]
-    parts: list[Array] = []
-    for part in _run(tasks, workers):
-        parts.extend(part)
-        report("Replicates", len(parts), count * len(sources))
+    finished: dict[int, Array] = {}
+    for number, part in _run(tasks, resampling):
+        finished[number] = part
+        report("Replicates", sum(map(len, finished.values())), count * len(sources))
+    parts = np.concatenate([finished[number] for number in range(len(tasks))])
     covariance, failed = [], 0
     for values, replicates in zip(
         estimates.values, np.reshape(parts, (-1, count, size)), strict=True

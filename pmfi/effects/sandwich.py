@@ -95,7 +95,8 @@ class Sandwich:
             half = Likelihood(problem.take(units), support.take(some, half=True))
             moves, variances = self.moves(half, units)[0]
             parts.append(Noise.of(np.square(moves * problem.weights[units]), variances))
-        return Noise(sum(x.variances for x in parts), np.concatenate([x.spreads for x in parts]))
+        variances = np.sum([x.variances for x in parts], axis=0)
+        return Noise(variances, np.concatenate([x.spreads for x in parts]))
 
     @cached_property
     def covariance(self) -> Array:

@@ -127,8 +127,9 @@ def _over_units(
         values *= by_row
         return block.units, shares, means, direct + block.rows.pull_back(density, values).T, direct
 
-    means = slope = direct = np.zeros(())
-    shares = []
+    means: Array = np.zeros(())
+    slope = direct = means
+    shares: list[Array] = []
     for units, own_shares, own_means, own_slope, own_direct in likelihood.map(of_block):
         if not shares:
             # Units are written in scattered order, so each one's numbers lie together.

@@ -61,7 +61,8 @@ def _remade(node: Any, inputs: list[Variable]) -> list[Any]:
     if kind(node) == "SpecifyShape":
         return inputs[:1]
     if isinstance(op, _TYPED_BY_INPUTS) and all(
-        old.type is new.type or old.type == new.type for old, new in zip(node.inputs, inputs, strict=True)
+        old.type is new.type or old.type == new.type
+        for old, new in zip(node.inputs, inputs, strict=True)
     ):
         # Inferring the types again would take a third of the time of building a graph.
         return Apply(op, inputs, [output.type() for output in node.outputs]).outputs

@@ -17,7 +17,7 @@ from pmfi.graph.jet import ADD, Jet, carefully, value_of
 from pmfi.graph.runs import Runs
 
 _BATCH_ENTRIES = 2_000_000  # Of the units' covariance matrices that are held at once.
-_SINGLE_ORDERS = 8  # Powers of ten. Products of four such numbers are within single precision's range.
+_SINGLE_ORDERS = 8  # Powers of ten. Single precision holds products of four such numbers.
 
 
 class Rows:
@@ -46,7 +46,7 @@ class Rows:
         return sum(part.matrix.nbytes for part in (self.fixed, self.moving) if part is not None)
 
     def in_single_precision(self) -> "Rows":
-        """The same rows, whose Hessians take half the time. Vast or tiny regressors stay as they are."""
+        """The same rows, with Hessians in half the time unless a regressor is vast or tiny."""
         parts = [part for part in (self.fixed, self.moving) if part is not None]
         sizes = np.concatenate([np.abs(part.matrix).max(axis=1, initial=0.0) for part in parts])
         if np.abs(np.log10(sizes[sizes > 0])).max(initial=0.0) > _SINGLE_ORDERS:

@@ -9,6 +9,7 @@ information that the gaps remove. A direction that keeps a fraction f of its inf
 back by ε (1 − f) / (f + ε (1 − f)), and ε falls as one over the number of rows.
 """
 
+# The anchor is worth so many rows for each parameter, and at most this share of the table.
 from dataclasses import replace
 
 import numpy as np
@@ -17,9 +18,10 @@ from pmfi.arrays import Array
 from pmfi.imputation.likelihood import Anchor, Likelihood
 from pmfi.imputation.solvers import Solution, roughly_maximise
 
-# The anchor is worth so many rows for each parameter, and at most this share of the table.
-import os
-_ROWS_EACH, _LARGEST_SHARE = float(os.environ.get("EACH", 0.25)), float(os.environ.get("MOST", 0.05))
+_ROWS_EACH, _LARGEST_SHARE = (
+    0.25,
+    0.05,
+)
 
 
 def anchored_maximum(

@@ -246,7 +246,7 @@ class Grouped(Likelihood):
 
         def of_copies(block: Block, fractional: Array) -> Result:
             shares = fractional * block.runs.spread(copies.problem.weights[block.units])
-            return function(block._replace(units=block.units % len(self.group)), shares)
+            return function(replace(block, units=block.units % len(self.group)), shares)
 
         return copies.map_shares(parameters, of_copies)
 
@@ -284,6 +284,7 @@ class Grouped(Likelihood):
         order: int,
         weights: Array | None = None,
         scores: Array | None = None,
+        rough: bool = False,
     ) -> State:
         """The log-likelihood, with Fisher's gradient and Louis's Hessian."""
         problem = self.problem

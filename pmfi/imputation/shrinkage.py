@@ -100,7 +100,9 @@ def retuned_maximum(
     change = likelihood.problem.joint.ridge - before
     curvature = solution.curvature.with_ridge(change)
     # One Newton step allows for the new priors, and needs no pass over the rows.
-    start = solution.parameters - curvature.root @ (curvature.root.T @ (change * solution.parameters))
+    start = solution.parameters - curvature.root @ (
+        curvature.root.T @ (change * solution.parameters)
+    )
     near = replace(solution, parameters=start, curvature=curvature)
     found = polished(likelihood, near, tolerance, rough)
     return likelihood, found or maximise(likelihood, solution.parameters, tolerance, steps, 2)

@@ -36,7 +36,8 @@ _WEIGHT_MARGIN = 1000  # EM's weights settle to 1e-6 by default, past the paper'
 _THRIFTY_FROM = 150  # Parameters, from which a Hessian over support points costs many gradients.
 _POLISHING_STEPS = 8  # A curvature that needs more is too far off to give standard errors.
 _GRADIENT_STEPS = 15  # Which cost about as much as two Hessians.
-_STIFFENING = 1.5  # Times the anchor.
+# Times the anchor's precision. On rhc, less left some seeds with a negative curvature.
+_STIFFENING = 1.5
 _ROUGH_STEPS, _ROUGH_HESSIANS = 30, 4  # Round caps, beyond which Newton's method takes over.
 # A curvature serves until the parameters have moved so many standard errors each. That of rows with
 # held weights is no difference, and changes far more slowly.

@@ -63,7 +63,7 @@ class Support:
         return self.halves[self.starts] != 0
 
     def take(self, positions: Array, half: bool = False) -> "Support":
-        """The units at these positions, numbered from zero; with `half`, just their first halves."""
+        """The units at these positions, numbered from zero; with `half`, their first halves."""
         points, counts = self.points_of(positions), self.counts[positions]
         if half and self.halves is not None:
             kept = self.halves[points] >= 0

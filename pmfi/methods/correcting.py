@@ -8,7 +8,7 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.effects.correction import Corrected, Correction, Damping, analysing, determined_root
 from pmfi.effects.influence import Influence
-from pmfi.imputation.hidden import Probes, completed_once, probe
+from pmfi.imputation.hidden import completed_once, probe
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import fit_responses
 from pmfi.methods.analysis import FitContext
@@ -28,6 +28,7 @@ _LARGEST_TERM = 0.5
 _POINTS_SHARE, _PLANNED_SHARE, _PROBES_SHARE = 0.65, 0.92, 0.4
 _SLACK = 1.3  # Points that miss their share by less still leave the probes theirs.
 _ATTEMPTS = 4  # A round cap. The second knows what the first measured, and nearly always holds.
+_ROUNDING = 1.01  # A plan meets its aim only to the precision of a bisection.
 _MARGIN = 0.85  # A further attempt aims this far inside what the last one missed.
 
 
@@ -124,46 +125,39 @@ class Corrector:
     def finish(
         self, imputed: Integrated, aim: Aim, final: Aim, report: ProgressCallback
     ) -> Finished:
-        """Refine and probe until the measured error is within the tolerance, or can fall no more."""
+        """Refine and probe until the measured error is within the tolerance, or cannot fall."""
         context, tolerance = self.context, self.options.integration_tolerance
         integrator = self.integrator(imputed.likelihood.problem, report)
         placing, probing = context.rng("support").spawn(1)[0], context.rng("probes")
         lenient = replace(integrator, slack=_SLACK if _is_finite(imputed) else 1.0)
-        imputed, plain, error = lenient.refined(
-            imputed, lambda x: self._analyse(x, aim), placing
-        )
-        caution = 1.0
-        for attempt in range(1, _ATTEMPTS + 1):
+        imputed, plain, error = lenient.refined(imputed, lambda x: self._analyse(x, aim), placing)
+        quadrature = 0.0 if _is_finite(imputed) else error
+        planned, caution, attempt = _PLANNED_SHARE * tolerance, 1.0, 1
+        while True:
             report("Correcting", attempt, None)
-            left = max(
-                (_PLANNED_SHARE * tolerance) ** 2 - error**2, (_PROBES_SHARE * tolerance) ** 2
-            )
+            left = max(planned**2 - error**2, (_PROBES_SHARE * tolerance) ** 2)
             correction, foreseen = self._correct(imputed, plain, left / caution, probing)
-            quadrature = 0.0 if _is_finite(imputed) else error
             found = correction.estimate(final.target)
             finished = Finished(imputed, plain, correction, found, quadrature)
-            points, probes, both = finished.errors(found, final.quantities)
+            error, probes, both = finished.errors(found, final.quantities)
             if both <= tolerance or attempt == _ATTEMPTS or not imputed.solution.converged:
-                break
-            may_probe_more = 0 < foreseen <= left / caution * 1.01 and probes**2 > left
+                return finished
             step = None
-            if points > _POINTS_SHARE * tolerance and imputed.likelihood.support.drawn.any():
-                spreads = plain.noise(imputed.likelihood).spreads if _is_finite(imputed) else None
-                step = integrator.next_step(imputed, Errors(points, spreads=spreads), False)
-            if (
-                step is None
-                and not may_probe_more
-                and not (foreseen > 0 and error < points <= _POINTS_SHARE * tolerance)
-            ):
-                break
+            drawn = _is_finite(imputed) and imputed.likelihood.support.drawn.any()
+            if drawn and error > _POINTS_SHARE * tolerance:
+                spreads = plain.noise(imputed.likelihood).spreads
+                step = integrator.next_step(imputed, Errors(error, spreads=spreads), False)
+            # Probes that foresee no noise are all taken. With too much, they have run out of room.
+            can_probe_more = 0 < foreseen <= _ROUNDING * left / caution
+            if step is None and not (can_probe_more and (error < planned or probes**2 > left)):
+                return finished
             del finished, correction
+            attempt += 1
             if foreseen > 0:
                 caution = max(caution, probes**2 / foreseen / _MARGIN)
-            error = points
             if step is not None:
                 imputed, error = integrator.refit(imputed, step, placing), _POINTS_SHARE * tolerance
                 plain = self.after(plain)._analyse(imputed, aim)
-        return finished
 
     def _correct(
         self, imputed: Integrated, plain: Uncorrected, variance: float, rng: np.random.Generator

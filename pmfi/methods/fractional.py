@@ -55,7 +55,7 @@ class Fractional:
             return estimates
         plan = resampling.plan(self.context.sampling, self.context.stream("resampling"))
         sources = [lambda: partial(refit, likelihood, solution.parameters)]
-        return resample(estimates, sources, target, plan, resampling.workers, report)
+        return resample(estimates, sources, target, plan, resampling, report)
 
 
 def fractional(context: FitContext, options: FI, report: ProgressCallback) -> MethodResult:

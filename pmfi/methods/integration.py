@@ -17,7 +17,14 @@ from pmfi.imputation.groups import Grouped
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
 from pmfi.imputation.shrinkage import ROUGHLY, retuned, retuned_maximum
-from pmfi.imputation.solvers import Curvature, rough_state, Solution, expectation_maximisation, maximise, polished
+from pmfi.imputation.solvers import (
+    Curvature,
+    Solution,
+    expectation_maximisation,
+    maximise,
+    polished,
+    rough_state,
+)
 from pmfi.imputation.support import Support
 from pmfi.methods import grouped
 from pmfi.methods.analysis import FitContext
@@ -205,7 +212,9 @@ class Integrator:
         joint = likelihood.problem.joint
         curvature = solution.curvature.scaled(size / _SAMPLED_ROWS, joint.normals.precision)
         near = near._replace(solution=replace(solution, curvature=curvature, earlier=None))
-        return replace(self, problem=replace(problem, joint=joint, anchor=likelihood.problem.anchor)).refit(near, step, rng)
+        return replace(
+            self, problem=replace(problem, joint=joint, anchor=likelihood.problem.anchor)
+        ).refit(near, step, rng)
 
     def retuned(self, integrated: Integrated) -> Integrated:
         """The fit with any shrinkage chosen again, now that the incomplete rows count."""

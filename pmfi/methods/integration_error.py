@@ -71,7 +71,7 @@ def integration_errors(
         if own.enumerates(units):
             return Errors(0.0)
     error, *nuisance = _against_finer(likelihood, parameters, resolution, found, rng)
-    return Errors(max(error, 0.0 if noise is None else noise.error), *nuisance)
+    return Errors(max(error, 0.0 if noise is None else noise.error), max(nuisance, default=0.0))
 
 
 def _against_finer(

@@ -76,7 +76,7 @@ class Multiple:
         if resampling is None:
             return estimates
         plan = resampling.plan(self.context.sampling, self.context.stream("resampling"))
-        return resample(estimates, sources, target, plan, resampling.workers, report)
+        return resample(estimates, sources, target, plan, resampling, report)
 
     def g_formula(self, estimand: str, treated: int | None, report: ProgressCallback) -> Array:
         """Each arm's mean for each posterior draw, over a Bayesian bootstrap of the clusters."""

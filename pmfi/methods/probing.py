@@ -7,6 +7,7 @@ block for another row's shows how large that can be, at the cost of one row and 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -17,12 +18,10 @@ from pmfi.imputation.likelihood import in_blocks
 from pmfi.imputation.missing_values import WORTH_ENUMERATING
 from pmfi.imputation.response import Response
 from pmfi.methods.integration import Integrated
+from pmfi.methods.resolutions import FREE_WORK
 from pmfi.methods.uncorrected import Uncorrected
 
 _EXACT_WORK = 2.5e7  # Points × parameters. Taking every probe then needs a fraction of a second.
-_FREE_WORK = (
-    1e6  # Points × parameters that any table may have, since they cost less than its graph.
-)
 # A block that does not move the effect still has its own coefficient, and other estimands. So each
 # missing value gets at least this many probes.
 _LEAST_EFFORT = 0.5
@@ -31,7 +30,7 @@ _SWAPPED_ROWS, _MOST_SWAPS = 30_000, 4  # A small table swaps more than once, up
 # other blocks suggest for the second. The rest is the block's mean.
 _OWN, _SUGGESTED = 0.45, 0.45
 # As shares of a term's mean square: the noise of the fewest hidden draws, and that which is left
-# after taking two of an incomplete unit's rows. They only set the first try, which is then measured.
+# after taking two of an incomplete unit's rows. They only set the first try.
 _HIDDEN_NOISE, _ROW_NOISE = 0.12, 0.2
 _COUNTED = 100_000  # Pairs of a block and a unit, on which a long table's efforts are chosen.
 
@@ -53,19 +52,19 @@ class Candidates:
     parameters: int
 
     def efforts(self, variance: float, room: float) -> tuple[Array, float]:
-        """The least efforts for a noise of this `variance` within `room` points, and their noise."""
+        """The least efforts for a noise of this `variance` within `room` points, and the noise."""
         every = (self.odds > 0) @ self.rows @ self.sizes
         if (
             every <= min(_EXACT_WORK / self.parameters, room)
             and self.sizes.max() <= MOST_HIDDEN_DRAWS
         ):
             return np.where(self.odds > 0, 1 / FAINT, 0.0), 0.0
-        some, free = self._sample, _FREE_WORK / self.parameters
+        some, free = self._sample, FREE_WORK / self.parameters
 
         def is_enough(rate: float) -> bool:
             noise, points = some._foresee(some._at(rate))
             scale = self.odds.size / some.odds.size
-            return noise * scale <= variance and points * scale >= free or points * scale > room
+            return (noise * scale <= variance and points * scale >= free) or points * scale > room
 
         rate = least_factor(is_enough)
         few, scale = some._at(rate), self.odds.size / some.odds.size
@@ -117,12 +116,12 @@ def find_candidates(
     space, rows = resolution.space(problem, solution.parameters), np.ones(len(problem.weights))
     rows[support.units] = support.counts
     if drawn := resolution.sparse and space.finite:
-        options = {axis.name: float(len(axis.options)) for axis in space.axes}
-        sizes = [np.prod([options[name] for name in item.block]) for item in responses]
+        options = {axis.name: len(axis.options) for axis in space.axes}
+        sizes = [prod(options[name] for name in item.block) for item in responses]
     else:
         sizes = [points_of_block(space, item.block, resolution.smooth) for item in responses]
     squares = _swapped_squares(plain, completed, responses, rng) * np.square(odds * problem.weights)
-    return Candidates(odds, squares, rows, np.array(sizes), drawn, int(problem.free.sum()))
+    return Candidates(odds, squares, rows, np.array(sizes, float), drawn, int(problem.free.sum()))
 
 
 def _swapped_squares(

@@ -16,9 +16,7 @@ DENSE = (*(Resolution(k) for k in range(3)), *(Resolution(k, False) for k in ran
 SPARSE = tuple(Resolution(k, sparse=True) for k in range(8))
 
 _SPARSE_FROM = 3e6  # Points × parameters, below which the dense support takes about a second.
-_FREE_WORK = (
-    1e6  # Points × parameters that any table may have, since they cost less than its graph.
-)
+FREE_WORK = 1e6  # Points × parameters that any table may have: they cost less than its graph.
 _LEVEL_GAIN = 1.7  # A sparse support's error falls by about this factor with each level.
 _SPARSE_SAVING = 1.3  # With fewer points saved, the dense support's accuracy is worth its cost.
 # Shares of the rows. With pairs seen in 9% a sparse support gave the dense one's standard error,
@@ -69,7 +67,7 @@ def first_step(problem: Problem, options: FI) -> Step:
         return Step(coarsest(problem))
     if space.enumerates(units) and is_cheap(problem, _needed(problem, DENSE[0])):
         return Step(DENSE[0])
-    free = min(_FREE_WORK / problem.free.sum() / len(units), options.max_points)
+    free = min(FREE_WORK / problem.free.sum() / len(units), options.max_points)
     return Step(SPARSE[0], np.full(len(problem.weights), max(even(np.array(free)), FEWEST_DRAWS)))
 
 

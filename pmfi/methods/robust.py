@@ -62,7 +62,7 @@ class Robust:
         plan = resampling.plan(self.context.sampling, self.context.stream("resampling"))
         correction = finished.correction
         sources = [lambda: correction.replicate]
-        return resample(estimates, sources, target, plan, resampling.workers, report)
+        return resample(estimates, sources, target, plan, resampling, report)
 
 
 def _effects_of(target: Target, count: int) -> list[int]:

@@ -24,8 +24,8 @@ from pmfi.methods.options import FI
 
 # The correction leaves about this share of an estimate's dependence on the imputation model, in the
 # tables where that matters. It only sets the first try, whose error is then measured.
-import os
-_SENSITIVITY = float(os.environ.get("SENS", 0.5))
+
+_SENSITIVITY = 0.5
 
 
 class Aim(NamedTuple):

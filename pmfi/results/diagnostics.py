@@ -11,7 +11,7 @@ from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.diagnostics import balance, imputations, missingness, overlap, stability, weights
 from pmfi.diagnostics.convergence import convergence
 from pmfi.diagnostics.hazards import NOT_TIMED
-from pmfi.diagnostics.stability import Step
+from pmfi.diagnostics.stability import Trial
 from pmfi.effects.contrasts import contrasts
 from pmfi.effects.options import EffectOptions, Estimator
 from pmfi.errors import OptionError, require_choice, suggest
@@ -47,7 +47,7 @@ class Diagnostics:
 
     def __init__(self, estimation: Estimation) -> None:
         self._estimation, self._record = estimation, estimation.record
-        self._refits: list[Step] | None = None
+        self._refits: list[Trial] | None = None
 
     def missingness(self) -> xr.Dataset:
         """What is missing, in unweighted rows of the whole table.
@@ -242,7 +242,7 @@ class Diagnostics:
         names = self._estimation.estimators(estimator, options)
         whole = self._estimation.arm_means(options)
         note = missingness.nothing_imputed(completed)
-        steps: Iterable[Step] = ()
+        steps: Iterable[Trial] = ()
         if note is None and completed.kind == "mean":
             note = "Mean imputation has one value for each row, so there is nothing to vary."
         elif note is None and completed.kind == "imputations":
@@ -275,12 +275,12 @@ class Diagnostics:
         columns = {name: ("imputations", np.array([row[name] for row in rows])) for name in names}
         return xr.Dataset(columns, {"imputations": counts}, attrs)
 
-    def _refitted(self) -> list[Step]:
+    def _refitted(self) -> list[Trial]:
         if self._refits is None:
             live_model = self._estimation.live("refits on other supports")
             analysis = live_model.analysis
             assert isinstance(analysis, Fractional)
-            with use_threads(), progress_bar(live_model.progress) as report:
+            with use_threads(live_model.workers), progress_bar(live_model.progress) as report:
                 integrator, fitted = analysis.integrator(report), analysis.integrated
                 self._refits = list(stability.refits(integrator, fitted, live_model.target))
         return self._refits

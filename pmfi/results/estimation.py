@@ -45,6 +45,7 @@ class LiveModel(NamedTuple):
     progress: bool
     sampling: Sampling
     overimputation: Callable[[], xr.Dataset]
+    workers: int
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class Estimation:
                 groups=groups,
                 treated=self.treated(request),
             )
-            with use_threads(), progress_bar(model.progress) as report:
+            with use_threads(model.workers), progress_bar(model.progress) as report:
                 found = model.analysis.estimate(target, options.resampling, report)
             group_df, doubts = None, follow_up.thin_follow_up(target)
             if by is not None:
@@ -132,8 +133,9 @@ class Estimation:
     def overimputation(self) -> xr.Dataset:
         """That diagnostic, computed once."""
         if "overimputation" not in (stored := self.record.checks):
-            with use_threads():
-                stored["overimputation"] = self.live("this check").overimputation()
+            model = self.live("this check")
+            with use_threads(model.workers):
+                stored["overimputation"] = model.overimputation()
         return stored["overimputation"]
 
     def _effects(
@@ -321,7 +323,7 @@ class Estimation:
         target = EstimatingEquation(
             function, guess, coding, model.target.outcome, model.target.treatment
         )
-        with use_threads(), progress_bar(model.progress) as report:
+        with use_threads(model.workers), progress_bar(model.progress) as report:
             estimates = model.analysis.estimate(target, options.resampling, report)
         roots = Quantities(estimates.values, estimates.covariance)
         found = tables.labelled(roots.pooled(self.df(estimates)), estimates, options.level)
@@ -341,7 +343,7 @@ class Estimation:
         self._require_mean("The Bayesian effect")
         if estimand not in (stored := self.record.posterior_means):
             model = self.live("this posterior effect")
-            with use_threads(), progress_bar(model.progress) as report:
+            with use_threads(model.workers), progress_bar(model.progress) as report:
                 stored[estimand] = cast("Multiple", model.analysis).g_formula(
                     estimand, self.treated(self.request(options)), report
                 )

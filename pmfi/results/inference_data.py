@@ -42,7 +42,11 @@ def to_arviz(estimation: Estimation, draws: int | None) -> "az.InferenceData | x
         analysis.draws.shape[:2] if isinstance(analysis, Multiple) else (CHAINS, _DRAWS)
     )
     length = draws or length
-    with use_threads(), compat.without_compiler(), progress_bar(model.progress) as report:
+    with (
+        use_threads(model.workers),
+        compat.without_compiler(),
+        progress_bar(model.progress) as report,
+    ):
         replication = Replication(*prepared.graph(prepared))
         _require_room(fit, replication, chains * length)
         found = observed(*fit)

@@ -81,10 +81,10 @@ def likelihood(estimation: Estimation) -> xr.Dataset:
             "on fit.to_arviz(), or fit with method='fi'."
         )
     if "likelihood" not in record.checks:
-        with use_threads():
-            record.checks["likelihood"] = _criteria(
-                joint_fit(estimation, "a log-likelihood"), estimation.live("it").prepared
-            )
+        model = estimation.live("a log-likelihood")
+        with use_threads(model.workers):
+            fitted = joint_fit(estimation, "a log-likelihood")
+            record.checks["likelihood"] = _criteria(fitted, model.prepared)
     found = record.checks["likelihood"].copy(deep=True)
     for message in found.attrs["warnings"].splitlines():
         warn(message)

@@ -140,7 +140,7 @@ def matched(estimation: Estimation, matching: Matching, options: EffectOptions) 
     model, tally = estimation.live("this matched effect"), Tally(record.completed)
     if len(model.target.times) > 1:
         raise OptionError(f"Matching is for an endpoint at one time. {_INSTEAD}")
-    with use_threads(), progress_bar(model.progress) as report:
+    with use_threads(model.workers), progress_bar(model.progress) as report:
         source = _tables(estimation, model, report)
 
         def see(table: "Table") -> None:
@@ -289,7 +289,7 @@ def pairs(estimation: Estimation, matching: Estimator, options: EffectOptions) -
     _checked(estimation, chosen, options)
     model, rows, size = estimation.live("the matched sets"), np.flatnonzero(completed.used), 0
     parts: list[Sequence[Array]] = []
-    with use_threads(), progress_bar(model.progress) as report:
+    with use_threads(model.workers), progress_bar(model.progress) as report:
         for k, table in enumerate(
             _tables(estimation, model, report).matched(chosen, options.estimand), 1
         ):

@@ -114,7 +114,7 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
             model.target, estimand=request.estimand, clip=request.clip, treated=treated
         )
     signed = isinstance(model.analysis, Robust)
-    with use_threads(), progress_bar(model.progress) as report:
+    with use_threads(model.workers), progress_bar(model.progress) as report:
         target = statement.target(weighting, _LEAST_AT_RISK_IF_SIGNED if signed else 1)
         layout = _Layout.of(target)
         tested = None if options.test is None else layout.chosen(options.tested)

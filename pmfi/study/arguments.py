@@ -9,6 +9,7 @@ from dataclasses import MISSING, fields, is_dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+from pmfi.methods.options import FI, states_tolerance
 from pmfi.model.graphs import Graph
 from pmfi.model.specification import Model
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     import pymc as pm
 
 Function = TypeVar("Function", bound=Callable[..., object])
+
+RELEASED_TOLERANCE = 0.02  # Checkpoints of 0.1.0 and 0.2.0 do not tell it from stating none.
 
 
 class Formula(NamedTuple):
@@ -103,11 +106,17 @@ def chosen_options(value: object) -> dict[str, object]:
     state = {item.name: getattr(value, item.name) for item in fields(ours)}
     if type(value) is not ours:
         state |= vars(value)
-    return {
+    chosen = {
         name: given
         for name, given in state.items()
         if not (name in defaults and _is_default(given, defaults[name]))
     }
+    if isinstance(value, FI):
+        # Stating the default's number is a choice, unless it is that of released checkpoints.
+        chosen.pop("integration_tolerance", None)
+        if states_tolerance(value) and value.integration_tolerance != RELEASED_TOLERANCE:
+            chosen["integration_tolerance"] = value.integration_tolerance
+    return chosen
 
 
 def _is_default(given: object, default: object) -> bool:

@@ -25,6 +25,7 @@ from pmfi.fitting import fit, resolve_method
 from pmfi.methods.options import FI, MI
 from pmfi.model.specification import Model
 from pmfi.results.fit import Fit
+from pmfi.threads import keep_to_one_core
 
 FULL_DATA = "full_data"
 COLUMNS = ("estimate", "se", "lower", "upper")
@@ -150,7 +151,12 @@ class CheckedStudy:
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Keep to one core, which also makes sums come out the same in every worker."""
-    with _ONE_AT_A_TIME, threadpool_limits(1), parallel_config(backend="sequential"):
+    with (
+        _ONE_AT_A_TIME,
+        threadpool_limits(1),
+        parallel_config(backend="sequential"),
+        keep_to_one_core(),
+    ):
         yield
 
 

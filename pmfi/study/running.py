@@ -5,6 +5,7 @@ from os import PathLike
 
 import xarray as xr
 
+from pmfi.cluster import Scheduler
 from pmfi.errors import DataError, OptionError, PmfiError, warn
 from pmfi.progress import progress_bar
 from pmfi.study.checkpoint import Checkpoint
@@ -12,7 +13,7 @@ from pmfi.study.identity import sample_digest
 from pmfi.study.replicate import FULL_DATA, CheckedStudy, Position, Replicate, one_thread
 from pmfi.study.results import RESERVED, study_labels, to_dataset
 from pmfi.study.resuming import describe, resume
-from pmfi.study.workers import Scheduler, execute
+from pmfi.study.workers import execute
 
 
 def run(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmfi.cluster import Scheduler, require_one_place
 from pmfi.data.design import Design
 from pmfi.effects.options import EffectOptions, Estimator, estimator_names
 from pmfi.effects.resampling import Bootstrap, Jackknife
@@ -29,7 +30,6 @@ from pmfi.study.arguments import chosen_options
 from pmfi.study.replicate import FULL_DATA, CheckedStudy, Setting
 from pmfi.study.results import RESERVED
 from pmfi.study.running import run
-from pmfi.study.workers import Scheduler
 
 _METHODS = ("fi", "robust", "mi", "complete_case", "mean", FULL_DATA)
 # Every other argument of `Study` is an option, which a checkpoint notes unless it is the default.
@@ -135,10 +135,12 @@ class Study:
         require_count("replicates", replicates)
         if workers is not None:
             require_count("workers", workers)
-            if scheduler is not None:
-                raise OptionError(
-                    "Give workers for local processes or scheduler for Dask, not both."
-                )
+        require_one_place(workers, scheduler)
+        if getattr(self.variance, "scheduler", None) is not None:
+            raise OptionError(
+                "A study shares out whole replicates. Give scheduler= to run(), and not to the "
+                "variance."
+            )
         return run(_checked(self), int(replicates), workers, scheduler, checkpoint, progress)
 
 

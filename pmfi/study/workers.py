@@ -5,25 +5,20 @@ import signal
 import threading
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, as_completed
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import lru_cache
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
-from typing import TYPE_CHECKING, TypeAlias
 
 import cloudpickle
 from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
-import pmfi
+from pmfi.cluster import Losses, Scheduler, run_on_dask
 from pmfi.errors import OptionError, PmfiError
 from pmfi.pickling import pack
 from pmfi.study.replicate import CheckedStudy, Position, Replicate, run_replicate
 
-if TYPE_CHECKING:
-    from distributed import Client, Future
-
-Scheduler: TypeAlias = "Client | str"
 Finished = Iterator[tuple[Position, Replicate]]
 
 _THREAD_VARIABLES = [
@@ -116,73 +111,16 @@ def _run_in_process(pickled: bytes, position: Position) -> tuple[Position, Repli
 
 @contextmanager
 def _on_dask(pickled: bytes, positions: list[Position], scheduler: Scheduler) -> Iterator[Finished]:
-    try:
-        import distributed
-    except ImportError as error:
-        raise OptionError("scheduler= needs Dask. Run: pip install distributed") from error
-    with ExitStack() as stack:
-        if isinstance(scheduler, str):
-            try:
-                client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
-            except (OSError, ValueError) as error:
-                raise OptionError(
-                    f"No Dask scheduler answers at {scheduler!r} ({error}). Start one with "
-                    "'dask scheduler', and give the address that it prints."
-                ) from error
-        elif isinstance(scheduler, distributed.Client):
-            client = scheduler
-        else:
-            raise OptionError(
-                f"scheduler must be a Dask client or an address, not {type(scheduler).__name__}."
-            )
-        try:
-            # Unlike scattered data, a task's result is made again if the worker that holds it dies.
-            shared = client.submit(bytes, pickled, pure=False)
-            futures = client.map(
-                _run_on_dask,
-                [position.cell for position in positions],
-                [position.replicate for position in positions],
-                pickled=shared,
-                version=pmfi.__version__,
-                pure=False,
-            )
-        except Exception as error:  # Older Dask has no class for this error.
-            if client.status == "running":
-                raise
-            raise PmfiError(_CLUSTER_LOST) from error
-        stack.callback(_cancel, client, [shared, *futures])
-        yield _as_they_finish(client, futures)
+    both, losses = pack((pickled, positions)), Losses(_WORKER_DIED, _CLUSTER_LOST)
+    with run_on_dask(_run_numbered, both, len(positions), scheduler, losses) as arrivals:
+        yield (result for _, result in arrivals)
 
 
-def _as_they_finish(client: "Client", futures: list["Future"]) -> Finished:
-    from distributed import KilledWorker, as_completed
-
-    # Each result is fetched as soon as it exists, since a restart empties the workers' memory.
-    arrivals = as_completed(futures, loop=client.loop, with_results=True, raise_errors=False)
-    cancellation = None
-    for _, result in arrivals:
-        if isinstance(result, BaseException):
-            cancellation = result  # Results that were fetched in time may still be in the queue.
-        elif isinstance(result[0], Position):
-            yield result
-        else:
-            _, error, traceback = result
-            if isinstance(error, KilledWorker):
-                raise PmfiError(_WORKER_DIED) from error
-            raise error.with_traceback(traceback)
-    if cancellation is not None:
-        raise PmfiError(_CLUSTER_LOST) from cancellation
+@lru_cache(maxsize=_CACHED_STUDIES)
+def _unpack_positions(both: bytes) -> tuple[bytes, list[Position]]:
+    return cloudpickle.loads(both)
 
 
-def _cancel(client: "Client", futures: list["Future"]) -> None:
-    if client.status == "running":
-        with suppress(OSError):  # A cluster that has gone has no work to cancel.
-            client.cancel([future for future in futures if not future.cancelled()])
-
-
-def _run_on_dask(
-    cell: int, replicate: int, pickled: bytes, version: str
-) -> tuple[Position, Replicate]:
-    if version != pmfi.__version__:
-        raise OptionError(f"A worker has pmfi {pmfi.__version__}. Install {version} on every one.")
-    return _run_in_process(pickled, Position(cell, replicate))
+def _run_numbered(both: bytes, number: int) -> tuple[Position, Replicate]:
+    pickled, positions = _unpack_positions(both)
+    return _run_in_process(pickled, positions[number])
