@@ -9,7 +9,6 @@ information that the gaps remove. A direction that keeps a fraction f of its inf
 back by ε (1 − f) / (f + ε (1 − f)), and ε falls as one over the number of rows.
 """
 
-# The anchor is worth so many rows for each parameter, and at most this share of the table.
 from dataclasses import replace
 
 import numpy as np
@@ -18,10 +17,8 @@ from pmfi.arrays import Array
 from pmfi.imputation.likelihood import Anchor, Likelihood
 from pmfi.imputation.solvers import Solution, roughly_maximise
 
-_ROWS_EACH, _LARGEST_SHARE = (
-    0.25,
-    0.05,
-)
+# The anchor is worth so many rows for each parameter, and at most this share of the table.
+_ROWS_EACH, _LARGEST_SHARE = 0.25, 0.05
 
 
 def anchored_maximum(

@@ -24,7 +24,6 @@ from pmfi.methods.options import FI
 
 # The correction leaves about this share of an estimate's dependence on the imputation model, in the
 # tables where that matters. It only sets the first try, whose error is then measured.
-
 _SENSITIVITY = 0.5
 
 

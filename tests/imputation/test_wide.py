@@ -41,10 +41,10 @@ def test_sums_by_unit_give_the_derivatives_of_plain_rows_and_of_differences(wide
     at = prepared.start + 0.05 * rng.normal(size=len(prepared.start))
     support = place(Resolution().space(problem, at), problem.incomplete, True, rng)
     split = Likelihood(problem, support)
-    assert next(split.blocks()).rows.fixed is not None
+    assert split.block(0).rows.fixed is not None
     monkeypatch.setattr(design, "_SPLIT_FROM", np.inf)
     plain = Likelihood(problem, support)
-    assert next(plain.blocks()).rows.fixed is None
+    assert plain.block(0).rows.fixed is None
     for found, wanted in zip(split(at, 2), plain(at, 2), strict=True):
         assert_allclose(found, wanted, atol=1e-8)
     step = 1e-5 * rng.normal(size=len(at))
@@ -69,7 +69,8 @@ def test_a_sparse_support_agrees_with_the_dense_one(method, monkeypatch):
     fits = []
     for threshold in (0, np.inf):
         monkeypatch.setattr(resolutions, "_SPARSE_FROM", threshold)
-        fits.append(pmfi.fit(model, table, method, seed=1))
+        options = pmfi.FI(robust=method == "robust", integration_tolerance=0.02)
+        fits.append(pmfi.fit(model, table, options, seed=1))
     sparse, dense = (fit.summary() for fit in fits)
     assert fits[0].info["details"]["points"] != fits[1].info["details"]["points"]
     assert (np.abs(sparse.estimate - dense.estimate) < 0.1 * dense.se).all()

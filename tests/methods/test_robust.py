@@ -327,7 +327,7 @@ def test_the_correction_leaves_a_separated_coefficient_where_it_is():
     gaps = full.assign(x=full.x.mask(rng.random(1200) < 0.3))
     model = pmfi.Model.from_columns("A", "Y", ["z", "x", "rare"])
     fit, found = quietly(model, gaps, "robust")
-    correction = fit._estimation.model.analysis.correction
+    correction = fit._estimation.model.analysis.finished.correction
     assert correction.root.shape[1] == correction.plain.root.shape[1] - 1
     assert fit.parameters.estimate.sel(parameter="Y: A:rare") < -8
     assert (gap(found, quietly(model, full)[1]) < 1.5).all()
