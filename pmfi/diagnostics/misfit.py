@@ -29,6 +29,8 @@ from pmfi.methods.analysis import FitContext, Imputed
 
 MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
 _BEYOND_CHANCE = 3.0  # Standard errors of the shift itself: one false alarm in 370.
+# A shift within so many of those of being immaterial is tried on so many times the probes.
+_DOUBT, _CONFIRMING = 2.0, 4.0
 # Extreme imputed rows also bend the fitted models, so their direct effect understates the harm.
 # Under a right model it is below a tenth of a standard error. They are also at fault if they have
 # some effect, and the standard error is so many times that of a complete table.
@@ -67,8 +69,33 @@ def measure(
     completed: Completed,
     once: Columns,
     responses: Sequence[Response],
+    se: float,
 ) -> Misfit | None:
-    """Hide seen values and impute them again. None where pmfi cannot place points itself."""
+    """Hide seen values and impute them again. None where pmfi cannot place points itself.
+
+    An alarm that the probes' own noise could have raised is tried again on more of them. `se` is
+    the effect's standard error.
+    """
+    rng = context.rng("probes")
+    found = _measure_once(context, imputed, completed, once, responses, 1.0, rng)
+    if found and _is_alarming(found, se) and abs(found.shift) < MATERIAL * se + _DOUBT * found.se:
+        return _measure_once(context, imputed, completed, once, responses, _CONFIRMING, rng)
+    return found
+
+
+def _is_alarming(found: Misfit, se: float) -> bool:
+    return abs(found.shift) > max(MATERIAL * se, _BEYOND_CHANCE * found.se)
+
+
+def _measure_once(
+    context: FitContext,
+    imputed: Imputed,
+    completed: Completed,
+    once: Columns,
+    responses: Sequence[Response],
+    effort: float,
+    rng: np.random.Generator,
+) -> Misfit | None:
     likelihood, solution, sampling = imputed.likelihood, imputed.solution, context.sampling
     problem, influence, table = likelihood.problem, imputed.influence, completed.table
     if any(problem.joint.factors[name].domain is None for name in problem.missing):
@@ -84,8 +111,8 @@ def measure(
         imputed.weights,
         resolution,
         responses,
-        _efforts(imputed, hidden_resolution(resolution), once, responses),
-        context.rng("probes"),
+        effort * _efforts(imputed, hidden_resolution(resolution), once, responses),
+        rng,
         paired=False,
     )
     stands_for = probes.shares(imputed.weights) * probes.odds(responses)
@@ -205,7 +232,7 @@ def warnings(found: Misfit, se: float, rows: int, remedy: str) -> list[str]:
             f"alone add about {-found.extreme:+.3g} to the effect{also}. "
             f"{remedy}"
         ]
-    if not abs(found.shift) > max(MATERIAL * se, _BEYOND_CHANCE * found.se):
+    if not _is_alarming(found, se):
         return []
     ranked = sorted(found.shifts, key=lambda block: -found.shifts[block] / found.shift)
     main = [ranked[0], *(x for x in ranked[1:] if found.shifts[x] / found.shift > 0.25)]

@@ -51,7 +51,9 @@ def model_checks(
         # Of several arms, the first whose effect is in doubt speaks for all.
         for k, se in enumerate(errors if imputed.influence else ()):
             one = replace(imputed, influence=imputed.influence and imputed.influence.only([k]))
-            if not messages and (found := misfit.measure(context, one, completed, once, responses)):
+            if messages:
+                break
+            if found := misfit.measure(context, one, completed, once, responses, se):
                 remedy = _remedy(context, options)
                 messages = misfit.warnings(found, se, len(completed.table), remedy)
                 details = {"misfit": -(found.shift + found.extreme), "misfit_se": found.se}

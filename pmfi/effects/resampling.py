@@ -66,7 +66,7 @@ class Jackknife:
     groups: int = 100
     leave_out: int | None = None
     workers: int | None = None
-    scheduler: "Scheduler | None" = field(default=None, kw_only=True)
+    scheduler: "Scheduler | None" = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         require_count("groups", self.groups, 2)
@@ -117,7 +117,7 @@ class Bootstrap:
 
     replicates: int = 500
     workers: int | None = None
-    scheduler: "Scheduler | None" = field(default=None, kw_only=True)
+    scheduler: "Scheduler | None" = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         require_count("replicates", self.replicates, 2)

@@ -204,7 +204,7 @@ def test_a_units_influence_on_a_weighted_cox_fit_is_the_derivative_in_its_weight
     monkeypatch.setattr(Sandwich, "of", kept)
     fit.regress("Surv(year, status) ~ A + x", weighting="ato")
     likelihood, solution, target, _, sandwich = seen[-1]
-    influence = sandwich.influence(sandwich.linearisation.means, sandwich.linearisation.scores)
+    influence = sandwich.influence
     for units in (GAPS["x"].isna() & (GAPS["died"] == 1), GAPS["x"] > 1):
         step = 0.01 * units.to_numpy()
         up, down = (refit(likelihood, solution.parameters, 1 + x, target) for x in (step, -step))

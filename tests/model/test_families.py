@@ -107,7 +107,7 @@ def test_scores_and_jacobians_match_numerical_derivatives(family, role):
 
     function = main_target(prepared).prepare(None).function
     found = linearise(likelihood, point, function)
-    np.testing.assert_allclose(found.scores.T, differences(by_unit, point), **close)
+    np.testing.assert_allclose(found.scores.held.T, differences(by_unit, point), **close)
     slope = differences(lambda p: total(likelihood, p, weights, function), point)
     np.testing.assert_allclose(found.slope, slope, **close)
     reported = differences(lambda p: prepared.joint.reported(p, 0)[0], point)
