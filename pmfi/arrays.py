@@ -1,4 +1,4 @@
-"""Names for the array types that the numerical modules pass around, and a sum by label."""
+"""The array types that the numerical modules pass around, and a sum by label."""
 
 from typing import Any
 
@@ -7,6 +7,22 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Columns = dict[str, Array]
+
+
+class Taken:
+    """`values[rows]`, of which only the parts that are read are made."""
+
+    def __init__(self, values: Array, rows: Array) -> None:
+        self._values, self._rows = values, rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, part: slice | Array) -> Array:
+        return self._values[self._rows[part]]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return self[:]
 
 
 def add_by(totals: Array, places: Array, values: Array) -> None:

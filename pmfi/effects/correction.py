@@ -121,7 +121,7 @@ class Correction:
     """A fitted imputation model with its probes, and the analysis models to solve on both.
 
     `parts` are as in `Solved`, and not yet weighted. `plain` is the uncorrected analysis, and
-    `root` its `determined_root`. `odds` are the probes'.
+    `root` its `determined_root`. `hidden_weights` and `odds` are the probes'.
     """
 
     imputing: Likelihood
@@ -130,6 +130,7 @@ class Correction:
     completed: Columns
     responses: Sequence[Response]
     probes: Probes
+    hidden_weights: Array
     odds: Array
     damping: Damping
     parts: Sequence[Likelihood]
@@ -140,17 +141,14 @@ class Correction:
     @cached_property
     def solved(self) -> Solved:
         """The analysis on the sample itself."""
-        parts = self._weighted(
-            self.imputed.parameters, self.weights, self.odds, self.sampling.weights
-        )
+        parts = self._weighted(self.weights, self.hidden_weights, self.odds, self.sampling.weights)
         return _solve(parts, self.plain.parameters, self.root)
 
     def _weighted(
-        self, parameters: Array, weights: Array, odds: Array, units: Array
+        self, weights: Array, shares: Array, odds: Array, units: Array
     ) -> list[Likelihood]:
         probes, damping, support = self.probes, self.damping, self.probes.hidden.support
         stands_for = units[probes.units] * probes.shares(weights) * odds
-        shares = probes.hidden.fractional_weights(parameters)
         centring = damping.seen - np.add.reduceat(shares * damping.hidden, support.starts)
         signed = -shares * (damping.hidden + np.repeat(centring, support.counts))
         chosen = zip(
@@ -171,7 +169,8 @@ class Correction:
         if not imputed.converged:
             return None
         weights = self.imputing.fractional_weights(imputed.parameters)
-        parts = self._weighted(imputed.parameters, weights, self.probes.odds(responses), units)
+        shares = self.probes.hidden.fractional_weights(imputed.parameters)
+        parts = self._weighted(weights, shares, self.probes.odds(responses), units)
         solved = _solve(parts, self.solved.parameters, self.root)
         if np.linalg.norm(np.linalg.lstsq(self.root, solved.remainder)[0]) > _TOLERANCE:
             return solved.estimate(target)[0]
@@ -202,24 +201,35 @@ class Correction:
         That is its own mean φ, its probes' terms, and what it adds by moving the imputation model
         and the models of missingness. Arrays are indexed (quantity, unit) or (quantity, probe).
         """
-        (rows, seen, hidden), probes = self.solved.parts, self.probes
+        rows, probes = self.solved.parts[0], self.probes
         parameters, weights = self.imputed.parameters, self.sampling.weights
-        away = sweep(influence, hidden, probes.hidden, parameters)
-        terms = influence.by_unit(seen) * seen.problem.weights + away.sums * hidden.problem.weights
-        order = np.argsort(probes.sample.points, kind="stable")
-        carried = probes.sample.points[order], terms[:, order]
+        terms, hidden_slope, noise = self._probe_terms(influence)
+        carried = probes.sample.points, terms
         found, contrasts, slope = sweep(influence, rows, self.imputing, parameters, carried)
-        add_by(found.T, probes.units, (terms / weights[probes.units]).T)
-        through = (slope + away.slope) @ self.imputed.root @ self.imputed.root.T
+        for line, own in zip(found, terms, strict=True):
+            line += np.bincount(probes.units, own / weights[probes.units], len(line))
+        through = (slope + hidden_slope) @ self.imputed.root @ self.imputed.root.T
         for units, scores, differences in self.imputing.map(partial(self._scores_along, through)):
             found[:, units] += scores
             contrasts[:, units] += differences
         slopes = self._response_slopes(np.arange(len(probes.units)), terms)
         for response, own in zip(self.responses, slopes, strict=True):
             response.add_influence(found, self.completed, own)
-        noise = probes.noise(terms, away.contrasts * hidden.problem.weights)
-        covariance = self.sampling.covariance(found)
-        return Corrected(values, covariance, np.square(contrasts) @ np.square(weights), noise)
+        points = np.square(contrasts, out=contrasts) @ np.square(weights)
+        return Corrected(values, self.sampling.covariance(found), points, noise)
+
+    def _probe_terms(self, influence: Influence) -> tuple[Array, Array, Array]:
+        """The probes' terms, with their sum's slope in the imputation model and its noise."""
+        _, seen, hidden = self.solved.parts
+        terms = influence.by_unit(seen)
+        sums, contrasts, slope = sweep(
+            influence, hidden, self.probes.hidden, self.imputed.parameters
+        )
+        terms *= seen.problem.weights
+        sums *= hidden.problem.weights
+        contrasts *= hidden.problem.weights
+        terms += sums
+        return terms, slope, self.probes.noise(terms, contrasts)
 
     def _scores_along(self, directions: Array, block: Block) -> tuple[Array, Array, Array]:
         """Some units' scores in the imputation model, and half of what their halves differ by."""

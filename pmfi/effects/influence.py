@@ -133,10 +133,13 @@ def sweep(
     """One pass over rows that the imputation model weighs and the analysis models read.
 
     With w a point's weight in the analysis and S its score in the imputation model, the slope is
-    Σ w (φ − φ̄)(S − S̄). `carried` are places in the support, in increasing order, and further terms
-    that are in proportion to their weights.
+    Σ w (φ − φ̄)(S − S̄). `carried` are places in the support, and further terms that are in
+    proportion to their weights.
     """
     weights, count = analysing.problem.weights, len(influence.jacobian)
+    if carried is not None:
+        order = np.argsort(carried[0], kind="stable")
+        places = carried[0][order]
 
     @np.errstate(all="ignore")
     def of_block(block: Block) -> tuple[Array, Array, Array | float, Array | float]:
@@ -153,13 +156,13 @@ def sweep(
         contrasts = runs.gather(terms * imputing.leanings(block, shares))
         terms *= runs.spread(weights[block.units])
         if carried is not None:
-            inside = slice(*np.searchsorted(carried[0], [block.points.start, block.points.stop]))
-            rows = runs.complete + carried[0][inside] - block.points.start
-            np.add.at(terms.T, rows, carried[1].T[inside])
+            inside = slice(*np.searchsorted(places, [block.points.start, block.points.stop]))
+            rows = runs.complete + places[inside] - block.points.start
+            np.add.at(terms.T, rows, carried[1].T[order[inside]])
         terms -= shares * runs.spread(runs.gather(terms))
         return block.units, sums, contrasts, weighed.block.rows.pull_back(weighed.density, terms).T
 
-    sums, contrasts = np.empty((2, count, len(weights)))
+    sums, contrasts = np.empty((count, len(weights))), np.empty((count, len(weights)))
     slope = np.zeros((count, len(parameters)))
     for units, own_sums, own_contrasts, own_slope in analysing.map(of_block):
         sums[:, units], contrasts[:, units] = own_sums, own_contrasts

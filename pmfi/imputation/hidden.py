@@ -6,11 +6,11 @@ has one such row. An incomplete one offers each of its points, of which a few ar
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, Taken
 from pmfi.data.bounds import hidden
 from pmfi.imputation.allotment import FEWEST_DRAWS, even
 from pmfi.imputation.likelihood import Likelihood, Problem
@@ -92,12 +92,16 @@ class Probes:
         starts = np.diff(units, prepend=-1) != 0
         starts[[block.start for block in self.blocks if block.start < block.stop]] = True
         starts = np.flatnonzero(starts)
-        totals = np.add.reduceat(terms, starts, axis=1)
-        differences = np.add.reduceat(terms * leaning, starts, axis=1)
-        between = np.square(totals) @ (1 - included[starts])
-        within = np.square(differences) @ included[starts]
         # A row that lies in both halves cancels in their difference, and so does its own noise.
-        return between + within + np.square(contrasts) @ (included * (1 - leaning**2).clip(0))
+        cancelled, chances = included * (1 - leaning**2).clip(0), included[starts]
+        return np.array(
+            [
+                np.square(np.add.reduceat(line, starts)) @ (1 - chances)
+                + np.square(np.add.reduceat(line * leaning, starts)) @ chances
+                + np.square(halves) @ cancelled
+                for line, halves in zip(terms, contrasts, strict=True)
+            ]
+        )
 
 
 def _masses(points: Array, weights: Array) -> Array:
@@ -126,8 +130,9 @@ def probe(
     sizes = [len(item.units) for item in samples]
     blocks = [slice(end - size, end) for end, size in zip(np.cumsum(sizes), sizes, strict=True)]
     units, points = sample.units, sample.points
-    seen = {name: values[units] for name, values in problem.columns.items()}
+    seen = cast(Columns, {name: Taken(values, units) for name, values in problem.columns.items()})
     for name, values in support.values.items():
+        seen[name] = seen[name][:]
         seen[name][points >= 0] = values[points[points >= 0]]
     gaps = seen
     for item, block in zip(responses, blocks, strict=True):

@@ -21,7 +21,9 @@ Result = TypeVar("Result")
 
 BLOCK_ROWS = 16_384  # Small enough for a block's intermediate arrays to stay in the CPU cache.
 _CACHED_BYTES = 200e6  # For the blocks that are kept between passes. A fit has up to four sets.
-_CACHED_UNITS = 300_000  # A longer table takes few passes, and its memory matters more.
+# A longer table keeps none, since its memory matters more. Its blocks are larger, which spreads the
+# cost of making them again, and leaves threads less often waiting for the interpreter's lock.
+_CACHED_UNITS, _STREAMED_ROWS = 300_000, 40_000
 _NEGLIGIBLE = 1e-100  # A weight this small is zeroed, since its derivatives may not be finite.
 
 
@@ -151,7 +153,8 @@ class Likelihood:
         alone[support.units] = False
         self._units = np.r_[np.flatnonzero(alone), support.units]
         self._complete = int(alone.sum())
-        self._parts = batches(np.r_[np.ones(self._complete, int), support.counts], BLOCK_ROWS)
+        rows = BLOCK_ROWS if len(alone) <= _CACHED_UNITS else _STREAMED_ROWS
+        self._parts = batches(np.r_[np.ones(self._complete, int), support.counts], rows)
         self._cache: dict[int, Block] = {}
         self.held: Array | None = None
 

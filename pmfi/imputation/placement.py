@@ -250,7 +250,7 @@ def place(
 
     # A lone batch needs no generator of its own.
     streams = [rng] if len(parts) == 1 else rng.spawn(len(parts))
-    return Support.joined(list(map_in_order(of_batch, list(zip(parts, streams, strict=True)))))
+    return Support.joined(map_in_order(of_batch, list(zip(parts, streams, strict=True))))
 
 
 def _remove_ratio_bias(missing_values: MissingValues, support: Support) -> None:

@@ -215,10 +215,10 @@ def fit_responses(
         leading = []
         if flexible:
             contrast = weights * (lacking / events - donors / others)
-            lines = {name: coding.ranked(name, completed[name]) for name in predictors}
+            lines = ((name, coding.ranked(name, completed[name])) for name in predictors)
             strength = {
                 name: abs(line[0] @ contrast) / (line.std() or 1.0)
-                for name, line in lines.items()
+                for name, line in lines
                 if len(line) == 1 and name not in first
             }
             leading = [*first, *sorted(strength, key=lambda name: -strength[name])[:_LEADING]]

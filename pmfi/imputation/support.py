@@ -1,6 +1,7 @@
 """Support points: the values that stand in for each incomplete unit's missing ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -40,20 +41,20 @@ class Support:
         return np.cumsum(self.counts) - self.counts
 
     @classmethod
-    def joined(cls, parts: Sequence["Support"]) -> "Support":
-        """The supports of successive batches of units, as one."""
-        if len(parts) == 1:
-            return parts[0]
-        return cls(
-            np.concatenate([part.units for part in parts]),
-            np.concatenate([part.counts for part in parts]),
-            {
-                name: np.concatenate([part.values[name] for part in parts])
-                for name in parts[0].values
-            },
-            np.concatenate([part.log_base for part in parts]),
-            None if parts[0].halves is None else np.concatenate([part.halves for part in parts]),
-        )
+    def joined(cls, parts: Iterable["Support"]) -> "Support":
+        """The supports of successive batches of units, as one. Each is let go once it is copied."""
+        batches = iter(parts)
+        whole = deepcopy(next(batches))
+        for part in batches:
+            for line, added in zip(whole._lines(), part._lines(), strict=True):
+                # Growing in place never holds a long array twice.
+                line.resize(len(line) + len(added), refcheck=False)
+                line[len(line) - len(added) :] = added
+        return cls(whole.units, whole.counts, whole.values, whole.log_base, whole.halves)
+
+    def _lines(self) -> list[Array]:
+        halves = [] if self.halves is None else [self.halves]
+        return [self.units, self.counts, self.log_base, *self.values.values(), *halves]
 
     @cached_property
     def drawn(self) -> Array:

@@ -107,14 +107,15 @@ class Corrector:
         imputed = self.integrator(problem, report).first_fit(guess)
         integrator = self.integrator(imputed.likelihood.problem, report)
         likelihood, solution, resolution = imputed
-        if not (integrator.is_rough(resolution) and solution.converged):
+        # A long table's draws were placed at parameters that a sample had fitted.
+        if integrator.samples_rows or not (integrator.is_rough(resolution) and solution.converged):
             return self.finish(imputed, aim, final, report)
         # A pilot shows which units need more draws. All are drawn again, at the fitted parameters.
         assert resolution is not None
         rng, pilot = self.context.rng("pilot"), self._analyse(imputed, aim, pilot=True)
         errors = integration_errors(likelihood, solution.parameters, resolution, pilot, rng)
         step = integrator.next_step(imputed, errors, False)
-        if step is None and likelihood.support.drawn.any() and not integrator.samples_rows:
+        if step is None and likelihood.support.drawn.any():
             step = same_step(likelihood, resolution)
         corrector = self.after(pilot)
         del pilot, likelihood
@@ -169,20 +170,17 @@ class Corrector:
         completed = completed_once(likelihood, weights, rng)
         table = context.model_frame.table
         responses = fit_responses(table, completed, problem.weights, context.roles, True)
-        odds = np.array([item.odds(completed) for item in responses])
-        candidates = find_candidates(imputed, plain, completed, responses, odds, rng)
-        efforts, foreseen = candidates.efforts(
-            variance, most_points(context, problem, self.options)
+        room = most_points(context, problem, self.options)
+        efforts, foreseen = find_candidates(imputed, plain, completed, responses, rng).efforts(
+            variance, room
         )
         probes = probe(
             likelihood, solution.parameters, weights, resolution, responses, efforts, rng
         )
         seen, hidden = (analysing(x, plain.rows.problem) for x in (probes.seen, probes.hidden))
         own_odds = probes.odds(responses)
-        stands_for, leading = (
-            problem.weights[probes.units] * own_odds,
-            self.leading or Leading.of(plain),
-        )
+        stands_for = problem.weights[probes.units] * own_odds
+        leading = self.leading or Leading.of(plain)
         shares = probes.hidden.fractional_weights(solution.parameters)
         correction = Correction(
             likelihood,
@@ -191,6 +189,7 @@ class Corrector:
             completed,
             responses,
             probes,
+            shares,
             own_odds,
             _damping(leading, seen, hidden.holding(shares), stands_for),
             [plain.rows, seen, hidden],

@@ -327,22 +327,29 @@ class Integrator:
             likelihood, again, _ = self.adapt(step, solution.parameters, rng)
             return Integrated(likelihood, _continuing(solution, again), resolution)
         likelihood = Likelihood(self.problem, self._place(step, solution.parameters, rng))
-        work = len(likelihood.support.log_base) * self.problem.free.sum() ** 2
-        rough, found = self.is_rough(resolution), None
-        # A sample's curvature is too rough for the standard errors of an uncorrected fit.
-        whole = len(integrated.likelihood.problem.weights) == len(self.problem.weights)
-        if rough or (whole and work > _COSTLY_HESSIAN):
-            found = polished(likelihood, solution, self._tolerance(resolution), rough)
-        start = solution.parameters if found is None else found.parameters
-        if rough and found is not None and whole and _has_outgrown(integrated, likelihood):
-            curvature = Curvature(rough_state(likelihood, start), self.problem.free)
-            found = replace(found, curvature=curvature)
-        if found is None:
-            steps = self.options.max_iterations
-            found = (
-                self._within(resolution).maximised(likelihood, solution.parameters, steps).solution
-            )
+        found = self._maximum_near(integrated, likelihood, resolution)
         return Integrated(likelihood, _continuing(solution, found), resolution)
+
+    def _maximum_near(
+        self, earlier: Integrated, likelihood: Likelihood, resolution: Resolution
+    ) -> Solution:
+        """The maximum on a sparse support, with as few Hessians as an `earlier` one allows."""
+        rough, tolerance = self.is_rough(resolution), self._tolerance(resolution)
+        sampled = len(earlier.likelihood.problem.weights) < len(self.problem.weights)
+        work = len(likelihood.support.log_base) * self.problem.free.sum() ** 2
+        found, steps = None, self.options.max_iterations
+        if rough or sampled or work > _COSTLY_HESSIAN:
+            found = polished(likelihood, earlier.solution, tolerance, rough or sampled)
+        if found is None:
+            start = earlier.solution.parameters
+            return self._within(resolution).maximised(likelihood, start, steps).solution
+        if sampled and not rough:
+            # A sample's curvature is too rough for the standard errors of an uncorrected fit.
+            return maximise(likelihood, found.parameters, tolerance, steps)
+        if rough and not sampled and _has_outgrown(earlier, likelihood):
+            state = rough_state(likelihood, found.parameters)
+            return replace(found, curvature=Curvature(state, self.problem.free))
+        return found
 
 
 def same_step(likelihood: Likelihood, resolution: Resolution) -> Step:

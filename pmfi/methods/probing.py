@@ -105,14 +105,14 @@ def find_candidates(
     plain: Uncorrected,
     completed: Columns,
     responses: Sequence[Response],
-    odds: Array,
     rng: np.random.Generator,
 ) -> Candidates:
-    """`odds` are those of the `completed` table, indexed (block, unit)."""
+    """The pairs that could be probed, as the `completed` table shows them."""
     (likelihood, solution, resolution), support = imputed, imputed.likelihood.support
     assert resolution is not None
     problem, resolution = likelihood.problem, hidden_resolution(resolution)
-    odds = odds * np.array([item.donors & (problem.weights > 0) for item in responses])
+    odds = np.array([item.odds(completed) * item.donors for item in responses])
+    odds[:, problem.weights == 0] = 0.0
     space, rows = resolution.space(problem, solution.parameters), np.ones(len(problem.weights))
     rows[support.units] = support.counts
     if drawn := resolution.sparse and space.finite:
