@@ -70,7 +70,7 @@ def hidden(columns: Columns, name: str, rows: Array | slice) -> Columns:
     changed = {}
     for key, blank in zip([name, *_keys(name)], (np.nan, -np.inf, np.inf, 0.0), strict=True):
         if key in columns:
-            changed[key] = columns[key].copy()
+            changed[key] = np.array(columns[key])
             changed[key][rows] = blank
     return columns | changed
 

@@ -17,6 +17,7 @@ from pmfi.graph.jet import ADD, Jet, carefully, value_of
 from pmfi.graph.runs import Runs
 
 _BATCH_ENTRIES = 2_000_000  # Of the units' covariance matrices that are held at once.
+_SYMMETRIC_FROM = 30  # Lines. With fewer, the roots of the weights cost what the symmetry saves.
 _SINGLE_ORDERS = 8  # Powers of ten. Single precision holds products of four such numbers.
 
 
@@ -180,11 +181,10 @@ class Rows:
             if len(lines[k]) > len(lines[m]):
                 k, m = m, k
             by_row = (weights * bend).astype(moving.matrix.dtype, copy=False)
-            weighted = lines[k] * by_row
-            put(moving.bands[k], moving.bands[m], weighted @ lines[m].T)
+            put(moving.bands[k], moving.bands[m], _cross(lines[k], by_row, lines[m]))
             if fixed is not None:
-                put(fixed.bands[k], fixed.bands[m], (still[k] * gather(by_row)) @ still[m].T)
-                put(moving.bands[k], fixed.bands[m], gather(weighted) @ still[m].T)
+                put(fixed.bands[k], fixed.bands[m], _cross(still[k], gather(by_row), still[m]))
+                put(moving.bands[k], fixed.bands[m], gather(lines[k] * by_row) @ still[m].T)
                 if k != m:
                     put(moving.bands[m], fixed.bands[k], gather(lines[m] * by_row) @ still[k].T)
         return self._by_parameter(total, free)
@@ -227,6 +227,16 @@ class Rows:
                 total[band, later] += still[band] @ (still[later] * own[fixed.keys[later]]).T
                 total[band, moving] += still[band] @ across[:, key]
         return self._by_parameter(np.triu(total) + np.triu(total, 1).T, free)
+
+
+def _cross(left: Array, weights: Array, right: Array) -> Array:
+    """`left` diag(`weights`) `right`ᵀ. A matrix times its own transpose takes half the work."""
+    if left is right and len(left) >= _SYMMETRIC_FROM:
+        for sign in (-1, 1):
+            if (sign * weights).min() >= 0:
+                half = left * np.sqrt(sign * weights)
+                return sign * (half @ half.T)
+    return (left * weights) @ right.T
 
 
 def _by_unit(lines: Array, starts: Array, size: int) -> Array:

@@ -4,16 +4,18 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import cholesky, lapack
 
 from pmfi.arrays import Array
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.solvers import Solution, maximise, polished
+from pmfi.imputation.solvers import Solution, maximise, polished, roughly_maximise
 from pmfi.imputation.support import Support
 
 _STRONGEST = 1e8  # Times the widest prior's precision. A group is then as good as absent.
 _SETTLED = 0.05  # A change in any group's effective number of parameters that does not matter.
 _UPDATES = 40  # A round cap. An unsettled shrinkage is still a usable one.
 _LEAST_EFFECTIVE = 1e-12  # Rounding must not make an effective number of parameters negative.
+_NEGLIGIBLE = 0.01  # Times the widest prior's precision, which is always added.
 ROUGHLY = 0.3  # Standard errors. A fit that only serves to choose the shrinkage may stop here.
 ROUGH_STEPS = 100  # A round cap on the Newton steps of such a fit: half of the default.
 
@@ -34,16 +36,17 @@ def best_ridge(
     # In these units the widest prior is standard normal.
     root = np.sqrt(least[shrunk])
     pull = inner @ estimate[shrunk] / root
-    sizes, turns = np.linalg.eigh((inner - np.diag(ridge[shrunk])) / root / root[:, None])
-    data = (turns * sizes.clip(0)) @ turns.T
+    data = _semidefinite((inner - np.diag(ridge[shrunk])) / root / root[:, None])
     owner = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
     # The search starts with each group half shrunk, from where it can go either way.
     factors = (np.bincount(owner, np.diag(data)) / np.bincount(owner)).clip(1, _STRONGEST)
     earlier = np.full(len(groups), np.inf)
     for _ in range(_UPDATES):
-        inverse = np.linalg.inv(data + np.diag(factors[owner]))
-        effective = np.bincount(owner, 1 - factors[owner] * np.diag(inverse)).clip(_LEAST_EFFECTIVE)
-        squares = np.bincount(owner, np.square(inverse @ pull)).clip(1e-300)
+        # (data + factors)⁻¹ = Wᵀ W, with W the inverse of its Cholesky factor.
+        whitening = lapack.dtrtri(cholesky(data + np.diag(factors[owner]), True), lower=True)[0]
+        variances = np.einsum("ij,ij->j", whitening, whitening)
+        effective = np.bincount(owner, 1 - factors[owner] * variances).clip(_LEAST_EFFECTIVE)
+        squares = np.bincount(owner, np.square(whitening @ pull @ whitening)).clip(1e-300)
         factors = (effective / squares).clip(1, _STRONGEST)
         if np.abs(effective - earlier).max() < _SETTLED:
             break
@@ -51,6 +54,15 @@ def best_ridge(
     chosen = ridge.copy()
     chosen[shrunk] = least[shrunk] * factors[owner]
     return chosen
+
+
+def _semidefinite(matrix: Array) -> Array:
+    """The matrix without its negative eigenvalues, unless those are negligible beside one."""
+    _, failed = lapack.dpotrf(matrix + _NEGLIGIBLE * np.eye(len(matrix)))
+    if not failed:
+        return matrix
+    sizes, turns = np.linalg.eigh(matrix)
+    return (turns * sizes.clip(0)) @ turns.T
 
 
 def with_ridge(problem: Problem, ridge: Array) -> Problem:
@@ -111,8 +123,9 @@ def retuned_maximum(
 def tuned(likelihood: Likelihood, start: Array, steps: int) -> tuple[Likelihood, Array]:
     """The likelihood with its shrinkage chosen, and parameters near its maximum."""
     for _ in range(2):
-        solution = maximise(likelihood, start, ROUGHLY, steps)
-        likelihood, start = retuned(likelihood, solution), solution.parameters
+        solution = roughly_maximise(likelihood, start, ROUGHLY, steps)
+        likelihood, solution = retuned_maximum(likelihood, solution, ROUGHLY, steps, True)
+        start = solution.parameters
     return likelihood, start
 
 

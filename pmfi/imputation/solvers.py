@@ -2,24 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from pmfi.arrays import Array
+from pmfi.imputation.curvature import FLAT, Curvature
 from pmfi.imputation.likelihood import Likelihood, State
 from pmfi.progress import ProgressCallback, silent
 
 Objective = Callable[[Array, int], State]
 
-_FLAT = 1e-12  # The smallest eigenvalue of the scaled information that is taken at face value.
-_NO_INFORMATION = 1e-290  # A diagonal this near to underflow cannot serve as a scale.
-# At a saddle the curvature is negative beyond rounding, and the squared distance along it is small.
-# The search is then pushed off by half a standard error.
-_SADDLE_CURVATURE, _SADDLE_DISTANCE, _SADDLE_PUSH = -1e-4, 1e-2, 0.5
-_SHORTENING = 2.5  # A failed Newton step shrinks at least this much. Any factor over one would do.
 _UPHILL_ATTEMPTS = 50  # By then the step is under 1e-19 of its first length.
 _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-12, 1e-9  # A fall this small may be only rounding.
 _FAR = 25.0  # Standard errors. Only a vast table converges quadratically from so far off.
@@ -49,63 +44,6 @@ class Iteration(NamedTuple):
 
     log_likelihood: float
     distance: float
-
-
-class Curvature:
-    """The information in coordinates where a complete table's would have a unit diagonal."""
-
-    def __init__(self, state: State, free: Array) -> None:
-        self.free, self.complete = free, state.complete
-        diagonal = np.abs(np.diag(state.complete))
-        self.scale = np.sqrt(np.where(diagonal > _NO_INFORMATION, diagonal, 1.0))
-        scaled = -state.hessian / self.scale / self.scale[:, None]
-        self.values, self.vectors = np.linalg.eigh(scaled)
-        self.sizes = np.maximum(np.abs(self.values), _FLAT)
-        self.slopes = self.vectors.T @ (state.gradient[free] / self.scale)
-        level = self.slopes[0] ** 2 < _SADDLE_DISTANCE * self.sizes[0]
-        if self.values[0] < _SADDLE_CURVATURE and level:
-            # A saddle, such as a mixture whose components start out equal, has no slope to follow.
-            self.slopes[0] = np.copysign(_SADDLE_PUSH * np.sqrt(self.sizes[0]), self.slopes[0])
-        self.distance = float(np.sqrt(np.sum(self.slopes**2 / self.sizes)))
-
-    def step(self, damping: float = 0.0) -> Array:
-        """Newton's step, turned uphill where the objective is not concave."""
-        step = np.zeros(len(self.free))
-        step[self.free] = self.vectors @ (self.slopes / (self.sizes + damping)) / self.scale
-        return step
-
-    def more_damping(self, damping: float) -> float:
-        """A damping that makes the step about a third as long."""
-        wanted = np.linalg.norm(self.slopes / (self.sizes + damping)) / _SHORTENING
-        damping = max(damping, self.sizes.min() / 2)
-        while np.linalg.norm(self.slopes / (self.sizes + damping)) > wanted:
-            damping *= 2
-        return damping
-
-    def with_ridge(self, change: Array) -> "Curvature":
-        """The curvature once these precisions are added to the parameters' priors."""
-        added = np.diag(change[self.free])
-        hessians = -self.information - added, self.complete - added
-        return Curvature(State(0.0, np.zeros(len(change)), *hessians), self.free)
-
-    def scaled(self, factor: float, precision: Array) -> "Curvature":
-        """The curvature of so many times the rows, under the same priors of this `precision`."""
-        surplus = (factor - 1) * np.diag(precision[self.free])
-        hessians = surplus - factor * self.information, surplus + factor * self.complete
-        return Curvature(State(0.0, np.zeros(len(precision)), *hessians), self.free)
-
-    @property
-    def information(self) -> Array:
-        """The information in the free parameters, made positive definite."""
-        half = self.vectors * np.sqrt(self.sizes) * self.scale[:, None]
-        return half @ half.T
-
-    @cached_property
-    def root(self) -> Array:
-        """A matrix R with R Rᵀ the inverse information; its rows are zero for held parameters."""
-        root = np.zeros((len(self.free), len(self.sizes)))
-        root[self.free] = self.vectors / np.sqrt(self.sizes) / self.scale[:, None]
-        return root
 
 
 @dataclass(frozen=True)
@@ -221,7 +159,7 @@ def _by_gradients(
     """Quasi-Newton (BFGS) steps from one Hessian, with `damping` added to its diagonal."""
     free, scale = curvature.free, curvature.scale
     information = (curvature.information + np.diag(damping[free])) / scale / scale[:, None]
-    factor = cho_factor(information + _FLAT * len(scale) * np.eye(len(scale)))
+    factor = cho_factor(information + FLAT * len(scale) * np.eye(len(scale)))
     slope, value, distance = state.gradient[free] / scale, state.value, np.inf
     history: list[tuple[Array, Array]] = []
     for _ in range(steps):

@@ -88,11 +88,13 @@ def starting_values(
                 *(parameters + noise[::2]),
                 *(parameters + noise[1::2] * columns[name].std()),
             ]
-        fits = [_fit_factor(part, guess, factor.smooth) for guess in starts]
-        found = max(
-            fits, key=lambda fit: (fit.converged, fit.trace[-1][0] if fit.trace else -np.inf)
-        )
-        parameters, kinked = found.parameters, kinked or not (factor.smooth or found.converged)
+        # Choosing the shrinkage has fitted a smooth factor well enough.
+        if len(starts) > 1 or not (joint.shrunk and factor.smooth):
+            fits = [_fit_factor(part, guess, factor.smooth) for guess in starts]
+            found = max(
+                fits, key=lambda fit: (fit.converged, fit.trace[-1][0] if fit.trace else -np.inf)
+            )
+            parameters, kinked = found.parameters, kinked or not (factor.smooth or found.converged)
         if any(
             joint.in_use[x.parameters].any()
             for x in problem.joint.factors.values()

@@ -25,12 +25,13 @@ from pmfi.effects.totals import Target
 from pmfi.errors import ModelError, listing
 from pmfi.graph.groups import FEWEST_GROUPS, MOST_EFFECTS
 from pmfi.imputation.completed import Kind
+from pmfi.imputation.curvature import Curvature
 from pmfi.imputation.likelihood import Likelihood, Problem, State
 from pmfi.imputation.placement import Resolution
 from pmfi.imputation.response import Response
 from pmfi.imputation.scores import Scores
 from pmfi.imputation.shrinkage import effective_parameters
-from pmfi.imputation.solvers import Curvature, Solution
+from pmfi.imputation.solvers import Solution
 from pmfi.imputation.starts import starting_values
 from pmfi.imputation.support import Support
 from pmfi.limits import Limits

@@ -13,12 +13,12 @@ from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
 from pmfi.imputation.allotment import allot_draws
 from pmfi.imputation.anchoring import anchored_maximum
+from pmfi.imputation.curvature import Curvature
 from pmfi.imputation.groups import Grouped
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
 from pmfi.imputation.shrinkage import ROUGHLY, retuned, retuned_maximum
 from pmfi.imputation.solvers import (
-    Curvature,
     Solution,
     expectation_maximisation,
     maximise,

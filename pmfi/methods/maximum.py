@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from pmfi.arrays import Array
 from pmfi.data.treatment import Treatment
@@ -25,7 +26,6 @@ _NAMED_CELLS = 3  # In one message, which then counts the rest.
 _SETTLING = 0.1  # Standard errors from a maximum, within which a finite variance hardly changes.
 # A parameter that nears a limit of its range loses two thirds of its slope with each step.
 _STILL_MOVING = 0.7
-_NO_INFORMATION = 1e-9  # Of a complete table's: no more than rounding leaves in a flat direction.
 
 
 class Faults(NamedTuple):
@@ -71,9 +71,7 @@ def inspect_maximum(
     runaway = infinite & (
         np.abs(further).sum(axis=1) > _STILL_MOVING * np.abs(jacobian).sum(axis=1)
     )
-    flat = parts[:, solution.curvature.values < _NO_INFORMATION].sum(axis=1) > 0.5 * parts.sum(
-        axis=1
-    )
+    flat = parts[:, solution.curvature.uninformed].sum(axis=1) > 0.5 * parts.sum(axis=1)
     # A search by gradients takes many logits in a step, and shows only in the standard error.
     endless = np.square(solution.root).sum(axis=1) * joint.normals.precision > _ENDLESS**2
     for name in (joint.treatment, joint.outcome):
@@ -188,8 +186,7 @@ def _largest_move(solution: Solution, dependent: Dependent) -> float:
     kept, places = precision[free] > 0, np.flatnonzero(free & (precision > 0))
     spread = precision[places] ** -0.5
     information = solution.curvature.information[np.ix_(kept, kept)] * spread * spread[:, None]
-    sizes, turns = np.linalg.eigh(information)
-    turns = turns[:, sizes < _ENDLESS**-2]
+    _, turns = eigh(information, subset_by_value=(-np.inf, _ENDLESS**-2))
     away = turns.T @ ((solution.parameters - means)[places] / spread)
 
     def moved(move: Array) -> Array:
