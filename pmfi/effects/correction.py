@@ -28,8 +28,10 @@ from pmfi.imputation.shrinkage import ROUGHLY
 from pmfi.imputation.solvers import Solution, maximise
 
 # In standard errors. The step that is left counts linearly, so its error is near the square.
-_STEPS, _TOLERANCE = 8, 0.03
-_NEARBY = 0.5  # A Hessian serves until the parameters have moved so many standard errors each.
+_TOLERANCE = 0.03
+_STEPS, _HALVINGS = 12, 2  # Round caps, the second on halving the steps that fail.
+# A Hessian serves while its steps leave under this share of the score, and so is about as near.
+_CONTRACTION = 0.15
 # Negative weights can cancel a sparse cell's information, of which this much is always kept.
 _LEAST_INFORMATION = 0.25
 _SATURATED = 100.0  # Times less information: a cell's risk is then under about 1 in 400.
@@ -283,21 +285,25 @@ def _solve(parts: Sequence[Likelihood], start: Array, root: Array) -> Solved:
     `root` whitens the uncorrected information. A sparse cell may leave no exact root to find.
     """
     parameters, best, kept = start, np.inf, (start, root @ root.T, np.zeros(len(start)))
-    inner, order, travelled = root[parts[0].problem.free], 2, 0.0
+    inner, failures = root[parts[0].problem.free], 0
     for _ in range(_STEPS):
-        states = [part(parameters, order) for part in parts]
+        states = [part(parameters, 1 if best < np.inf else 2) for part in parts]
         score = root.T @ sum(state.gradient for state in states)
         distance = float(np.linalg.norm(score))
         if not distance < best or any(state.value == -np.inf for state in states):
-            break
-        if order == 2:
+            if (failures := failures + 1) > _HALVINGS:
+                break
+            parameters = (parameters + kept[0]) / 2
+            continue
+        if best == np.inf or distance > _CONTRACTION * best:
+            if best < np.inf:
+                states = [part(parameters, 2) for part in parts]
             sizes, turns = np.linalg.eigh(-inner.T @ sum(x.hessian for x in states) @ inner)
-            inverse, travelled = (turns / sizes.clip(_LEAST_INFORMATION)) @ turns.T, 0.0
-            whole = root @ inverse @ root.T
-        step = root @ (inverse @ score)
-        best, kept = distance, (parameters, whole, step)
+            half = root @ (turns / np.sqrt(sizes.clip(_LEAST_INFORMATION)))
+            inverse = half @ half.T
+        step = inverse @ sum(state.gradient for state in states)
+        best, kept = distance, (parameters, inverse, step)
         if distance < _TOLERANCE:
             break
-        parameters, travelled = parameters + step, travelled + distance
-        order = 2 if travelled > _NEARBY * np.sqrt(len(score)) else 1
+        parameters = parameters + step
     return Solved(parts, *kept, floors_of(parts[0], kept[0]))
