@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pmfi.ranking import rank
     from pmfi.results.fit import Fit, load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Bootstrap": "effects.resampling",

@@ -5,10 +5,6 @@ from math import ceil
 
 from pmfi.errors import OptionError, require_between, require_count
 
-# Rough counts at a fit's peak: matrices of the Hessian's size, and the bytes that an imputed value
-# takes with its weights and working copies.
-_HESSIAN_COPIES, _BYTES_PER_VALUE = 10, 30
-
 
 @dataclass(frozen=True)
 class Limits:
@@ -16,10 +12,10 @@ class Limits:
 
     Args:
         points: Imputed values to hold: incomplete rows × points or imputations × incomplete
-            columns. Each takes about 30 bytes at the peak.
+            columns. Each takes 10 to 45 bytes at the peak.
         levels: Levels of one categorical column.
         parameters: Parameters of the joint model. Time grows with their cube.
-        gigabytes: Memory, by pmfi's own estimate of the peak.
+        gigabytes: Memory beside the table itself, by pmfi's own estimate of the peak.
 
     Example:
         >>> import pmfi
@@ -30,7 +26,7 @@ class Limits:
         pmfi.errors.OptionError: This fit would hold ... imputed values, and the limit is 100. ...
     """
 
-    points: int = 50_000_000
+    points: int = 240_000_000
     levels: int = 50
     parameters: int = field(default=5000, kw_only=True)
     gigabytes: float = field(default=8.0, kw_only=True)
@@ -51,10 +47,8 @@ class Limits:
                 f"formula; or pass limits=pmfi.Limits(parameters={needed})."
             )
 
-    def require_memory(self, rows: int, parameters: int, values: int) -> None:
-        """Raise unless a fit of this size, with so many imputed values, is within the limit."""
-        floats = _HESSIAN_COPIES * parameters**2 + rows * parameters  # The latter are the scores.
-        needed = (8 * floats + _BYTES_PER_VALUE * values) / 1e9
+    def require_memory(self, rows: int, parameters: int, values: int, needed: float) -> None:
+        """Raise unless the gigabytes `needed` for a fit of this size are within the limit."""
         if needed > self.gigabytes:
             raise OptionError(
                 f"{rows:,} rows with {parameters:,} parameters and {values:,} imputed values need "

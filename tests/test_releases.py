@@ -36,11 +36,16 @@ def assert_agree(then, now, **tolerance):
             assert now[name] == values, name
 
 
+# Defaults that have changed since. Each refuses less, or adds noise that the result counts.
+DEFAULTS_NOW = {("FI", "integration_tolerance"): "0.1", ("Limits", "points"): "240000000"}
+
+
 def test_released_calls_still_bind_and_new_arguments_are_optional_keywords(release):
     now = RECORD["interface"]()
     for name, arguments in recorded(release / "interface.json").items():
         assert name in now
         if arguments is not None:
+            arguments = [[x, kind, DEFAULTS_NOW.get((name, x), old)] for x, kind, old in arguments]
             assert [item for item in now[name] if item in arguments] == arguments, name
             for added, kind, default in (item for item in now[name] if item not in arguments):
                 assert kind == "KEYWORD_ONLY" and default is not None, (name, added)

@@ -171,7 +171,7 @@ class MethodFlags:
         int | None, _method("N", "Threads for the fit. Default: all cores from 50,000 rows.")
     ] = None
     limit_points: Annotated[
-        int | None, _method("N", "Most imputed values to hold. Default: 50 million.")
+        int | None, _method("N", "Most imputed values to hold. Default: 240 million.")
     ] = None
     limit_levels: Annotated[
         int | None, _method("N", "Most levels of a categorical column. Default: 50.")

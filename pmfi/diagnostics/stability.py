@@ -12,6 +12,7 @@ from pmfi.errors import ModelError
 from pmfi.imputation.placement import Resolution, points_needed
 from pmfi.imputation.support import Support, ranges
 from pmfi.methods.integration import Integrated, Integrator
+from pmfi.methods.memory import room_for_points
 from pmfi.methods.resolutions import Step
 
 Trial = tuple[float, LabelledMeans]
@@ -65,7 +66,7 @@ def _other_resolutions(integrator: Integrator, fitted: Integrated) -> Iterator[I
     problem, context = integrator.problem, integrator.context
     room = min(
         2 * integrator.options.max_points * len(problem.incomplete),
-        context.limits.points / len(problem.missing),
+        room_for_points(context, problem, integrator.options),
     )
     every = smooth and not sparse
     for level in range(_FINEST_SMOOTH + 1) if every else range(max(own - 2, 0), own + 2):

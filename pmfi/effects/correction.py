@@ -100,9 +100,10 @@ class Solved(NamedTuple):
         function, finish = target.prepare(self.total)
         function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
         found = [direct_slope(part, self.parameters, function) for part in self.parts]
-        values, jacobian = finish(np.sum([totals for totals, _ in found], axis=0))
-        slope = jacobian @ sum(slope for _, slope in found)
-        influence = Influence(function, self.parameters, jacobian, slope @ self.inverse)
+        totals, slopes, kept = zip(*found, strict=True)
+        values, jacobian = finish(np.sum(totals, axis=0))
+        slope, known = jacobian @ sum(slopes), list(zip(self.parts, kept, strict=True))
+        influence = Influence(function, self.parameters, jacobian, slope @ self.inverse, known)
         return values + slope @ self.remainder, influence
 
 

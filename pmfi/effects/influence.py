@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.nuisance import (
-    Nuisance,
-)
+from pmfi.effects.nuisance import Nuisance
 from pmfi.effects.totals import RowFunction, as_lines
 from pmfi.imputation.likelihood import Block, Likelihood, Problem, Weighed
 from pmfi.imputation.solvers import Solution
@@ -18,17 +16,21 @@ from pmfi.imputation.support import Support
 
 @dataclass(frozen=True)
 class Influence:
-    """φ = `jacobian` × the row function + `through` × the row's score in the analysis models."""
+    """φ = `jacobian` × the row function + `through` × the row's score in the analysis models.
+
+    `known` has some rows with the function's values there, by the place of their block.
+    """
 
     function: RowFunction | None
     parameters: Array
     jacobian: Array
     through: Array
+    known: Sequence[tuple[Likelihood, dict[int, Array]]] = ()
 
     def only(self, quantities: Sequence[int]) -> "Influence":
         """The influence on some of the estimates."""
         kept = list(quantities)
-        return Influence(self.function, self.parameters, self.jacobian[kept], self.through[kept])
+        return replace(self, jacobian=self.jacobian[kept], through=self.through[kept])
 
     @np.errstate(all="ignore")
     def in_block(self, analysing: Likelihood, block: Block) -> tuple[Weighed, Array]:
@@ -37,7 +39,10 @@ class Influence:
         item = analysing.weigh(block, self.parameters, 1)
         values = block.rows.push_forward(item.density, self.through)
         if self.function is not None:
-            found = self.function(block.columns, nuisance.predict(block.stored))
+            known = next((lines for rows, lines in self.known if rows is analysing), {})
+            found: Any = known.get(block.place)
+            if found is None:
+                found = self.function(block.columns, nuisance.predict(block.stored))
             values += self.jacobian @ as_lines(found, block.rows.size, item.dead)
         return item, values
 

@@ -23,6 +23,8 @@ from pmfi.imputation.groups import Grouped
 from pmfi.imputation.likelihood import Block, Likelihood
 from pmfi.imputation.scores import Scores, room_for_scores
 
+_KEPT_BYTES = 40e6  # A round budget, which holds a survival curve's values in 25,000 rows.
+
 
 class Summed(NamedTuple):
     """What a row function may give to `total` in place of lines: their sums under any weights."""
@@ -161,9 +163,13 @@ def _over_groups(
 
 def direct_slope(
     likelihood: Likelihood, parameters: Array, function: RowFunction
-) -> tuple[Array, Array]:
-    """The function's totals and their derivatives in the parameters, with the weights held."""
+) -> tuple[Array, Array, dict[int, Array]]:
+    """The function's totals and their derivatives in the parameters, with the weights held.
+
+    Its values follow, by the place of their block, for as many blocks as take little memory.
+    """
     nuisance, weights = Nuisance(likelihood.problem.joint, parameters), likelihood.problem.weights
+    kept: dict[int, Array] = {}
 
     @np.errstate(all="ignore")
     def of_block(block: Block, fractional: Array) -> tuple[Array, Array]:
@@ -171,13 +177,16 @@ def direct_slope(
         dead = None if by_row.all() else by_row == 0
         predictions, sources = nuisance.differentiable(block.stored, block.runs, dead)
         found = function(block.columns, predictions)
-        totals = as_lines(found, len(by_row), dead) @ by_row
+        values = as_lines(found, len(by_row), None)
+        if values.nbytes * (block.place + 1) <= _KEPT_BYTES:
+            kept[block.place] = values
+        totals = (values if dead is None else np.where(dead, 0.0, values)) @ by_row
         return totals, _pulled_back(found, sources, by_row, dead)
 
     totals, slope = np.zeros(()), np.zeros(())
     for own_totals, own_slope in likelihood.map_shares(parameters, of_block):
         totals, slope = totals + own_totals, slope + own_slope
-    return totals, slope
+    return totals, slope, kept
 
 
 def _pulled_back(

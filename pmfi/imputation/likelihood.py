@@ -344,6 +344,14 @@ class Likelihood:
         return complete, rows.score_variance(density, item.fractional[tail], by_unit[tail], free)
 
 
+def cached_bytes(problem: Problem, points: float) -> float:
+    """About the memory of the blocks that a likelihood with so many points keeps."""
+    units = len(problem.weights)
+    if units > _CACHED_UNITS:
+        return 0.0
+    return min(8 * len(problem.free) * (units + points), _CACHED_BYTES)
+
+
 def _log_density(block: Block, parameters: Array, order: int) -> Any:
     """The rows' joint log-density. Successive passes often want it at the same parameters."""
     key = parameters.tobytes()

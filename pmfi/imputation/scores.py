@@ -9,7 +9,7 @@ from pmfi.arrays import Array
 from pmfi.imputation.likelihood import Block, Likelihood, Problem
 
 _SINGLE_PRECISION_FROM = 200_000  # Units. Halves the memory, and moves a variance by about 1e-7.
-HELD_BYTES = 1e9  # A round budget. Beyond it, each use of the scores costs a pass over the rows.
+_HELD_BYTES = 1e9  # A round budget. Beyond it, each use of the scores costs a pass over the rows.
 _UNITS_AT_ONCE = 2000  # Scores in single precision are widened so many at a time, to save memory.
 
 
@@ -18,14 +18,20 @@ def precision_for(units: int) -> np.dtype:
     return np.dtype(np.float32 if units >= _SINGLE_PRECISION_FROM else np.float64)
 
 
+def held_bytes(problem: Problem) -> int:
+    """The memory that the scores take, which is none if they are too large to hold."""
+    units = len(problem.weights)
+    needed = units * len(problem.free) * precision_for(units).itemsize
+    return needed if needed <= _HELD_BYTES else 0
+
+
 def room_for_scores(problem: Problem) -> Array | None:
     """An array (parameter, unit) to fill, unless it would be too large."""
-    units, parameters = len(problem.weights), len(problem.free)
-    precision = precision_for(units)
-    if units * parameters * precision.itemsize > HELD_BYTES:
+    if not held_bytes(problem):
         return None
     # Units are written in scattered order, so each one's numbers lie together.
-    return np.empty((units, parameters), precision).T
+    units = len(problem.weights)
+    return np.empty((units, len(problem.free)), precision_for(units)).T
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ _STEPS_PER_PLACEMENT = 15  # A search that needs more has left the points behind
 _TRAVELLED = 2.0  # Standard errors from the start, beyond which the points may lag the parameters.
 # By default, the error aimed at where that is cheap: in a small support, or with so few incomplete
 # columns. It is in standard errors, and hardly changes the second digit of a result.
-_TIGHT, _FEW_COLUMNS = 0.02, 2
+_TIGHT, FEW_COLUMNS = 0.02, 2
 _MARGIN = 0.9  # Draws are allotted for this share of the error allowed, which seldom needs redoing.
 _GROWN = 2.0  # Times the points, which halves the variance of a curvature.
 _LEAST_GROWTH = 1.2  # With less room for more points, placing them again gains nothing.
@@ -267,7 +267,7 @@ class Integrator:
         assert resolution is not None
         aim = options.integration_tolerance * self.share
         if not states_tolerance(options):
-            few = len(self.problem.missing) <= _FEW_COLUMNS and not options.robust
+            few = len(self.problem.missing) <= FEW_COLUMNS and not options.robust
             small = is_cheap(self.problem, 2 * len(likelihood.support.log_base))
             if few or (small and not resolution.sparse):
                 aim = min(aim, _TIGHT)

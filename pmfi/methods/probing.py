@@ -5,7 +5,7 @@ block for another row's shows how large that can be, at the cost of one row and 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -22,6 +22,7 @@ from pmfi.methods.resolutions import FREE_WORK
 from pmfi.methods.uncorrected import Uncorrected
 
 _EXACT_WORK = 2.5e7  # Points × parameters. Taking every probe then needs a fraction of a second.
+_CURVE_COST = 15  # A curve passes over the same points for each of about so many times.
 # A block that does not move the effect still has its own coefficient, and other estimands. So each
 # missing value gets at least this many probes.
 _LEAST_EFFORT = 0.5
@@ -41,7 +42,8 @@ class Candidates:
 
     `odds` are zero for other pairs. `squares` are the foreseen squares of the terms, as shares of
     the estimates' variances. `rows` are the units' numbers of points. A block's hidden values have
-    `sizes` combinations if they are `drawn`, and else that many points.
+    `sizes` combinations if they are `drawn`, and else that many points. Every pair is taken if its
+    points × `parameters` are within the `exact_work`.
     """
 
     odds: Array
@@ -50,14 +52,13 @@ class Candidates:
     sizes: Array
     drawn: bool
     parameters: int
+    exact_work: float
 
     def efforts(self, variance: float, room: float) -> tuple[Array, float]:
         """The least efforts for a noise of this `variance` within `room` points, and the noise."""
         every = (self.odds > 0) @ self.rows @ self.sizes
-        if (
-            every <= min(_EXACT_WORK / self.parameters, room)
-            and self.sizes.max() <= MOST_HIDDEN_DRAWS
-        ):
+        affordable = min(self.exact_work / self.parameters, room)
+        if every <= affordable and self.sizes.max() <= MOST_HIDDEN_DRAWS:
             return np.where(self.odds > 0, 1 / FAINT, 0.0), 0.0
         some, free = self._sample, FREE_WORK / self.parameters
 
@@ -74,8 +75,9 @@ class Candidates:
     @cached_property
     def _sample(self) -> "Candidates":
         part = slice(None, None, -(-self.odds.size // _COUNTED))
-        picked = self.odds[:, part], self.squares[:, part], self.rows[part]
-        return Candidates(*picked, self.sizes, self.drawn, self.parameters)
+        return replace(
+            self, odds=self.odds[:, part], squares=self.squares[:, part], rows=self.rows[part]
+        )
 
     @cached_property
     def _needs(self) -> Array:
@@ -121,7 +123,9 @@ def find_candidates(
     else:
         sizes = [points_of_block(space, item.block, resolution.smooth) for item in responses]
     squares = _swapped_squares(plain, completed, responses, rng) * np.square(odds * problem.weights)
-    return Candidates(odds, squares, rows, np.array(sizes, float), drawn, int(problem.free.sum()))
+    work = _EXACT_WORK / (_CURVE_COST if problem.joint.hazards else 1)
+    parameters = int(problem.free.sum())
+    return Candidates(odds, squares, rows, np.array(sizes, float), drawn, parameters, work)
 
 
 def _swapped_squares(

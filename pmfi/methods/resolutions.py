@@ -9,6 +9,7 @@ from pmfi.imputation.allotment import FEWEST_DRAWS, even
 from pmfi.imputation.likelihood import Problem
 from pmfi.imputation.placement import Resolution, points_needed
 from pmfi.methods.analysis import FitContext
+from pmfi.methods.memory import peak_bytes, room_for_points
 from pmfi.methods.options import FI, Draws
 
 # Gaussian quadrature converges within three levels or not at all, and sampling then takes over.
@@ -102,20 +103,21 @@ def require_room(context: FitContext, problem: Problem, options: FI) -> None:
     """Raise if the model, or its support at the coarsest, would be over a size limit."""
     columns, draws, limits = len(problem.missing), options.draws, context.limits
     limits.require_parameters(len(problem.free))
-    values = 0
+    points = 0
     if columns and draws is None:
-        values = _needed(problem, *first_step(problem, options)) * columns
-        limits.require_points(values, "Use fewer rows or fewer incomplete columns")
+        points = _needed(problem, *first_step(problem, options))
+        limits.require_points(points * columns, "Use fewer rows or fewer incomplete columns")
     elif draws is not None and not isinstance(draws, Draws):
-        values = int(draws) * len(problem.incomplete) * columns
-        limits.require_points(values, "Use fewer draws, or the default support")
-    limits.require_memory(len(problem.weights), len(problem.free), values)
+        points = int(draws) * len(problem.incomplete)
+        limits.require_points(points * columns, "Use fewer draws, or the default support")
+    needed = peak_bytes(problem, points, options.robust) / 1e9
+    limits.require_memory(len(problem.weights), len(problem.free), points * columns, needed)
 
 
 def most_points(context: FitContext, problem: Problem, options: FI) -> float:
     """The points that the options' budget and the size limits allow."""
     budget = options.max_points * len(problem.incomplete)
-    return min(budget, context.limits.points / len(problem.missing))
+    return min(budget, room_for_points(context, problem, options))
 
 
 def affords(context: FitContext, problem: Problem, options: FI, resolution: Resolution) -> bool:

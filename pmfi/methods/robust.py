@@ -185,9 +185,10 @@ def _correction_note(details: dict, prepared: PreparedModel) -> str:
         parts.append(
             f"and {details['damped_probes']:,} of its {details['probes']:,} terms are damped"
         )
-    capping = details["capped_rows"]
-    also = f" Imputed rows worth {capping:.2f} units have their inverse weights capped."
-    return ", ".join(parts) + "." + also * (capping >= _PRINTS)
+    note = ", ".join(parts) + "."
+    if (capped := details["capped_rows"]) >= _PRINTS:
+        note += f" Imputed rows worth {capped:.2f} units have their inverse weights capped."
+    return note
 
 
 def _capped_units(rows: Likelihood, solved: Solved) -> float:

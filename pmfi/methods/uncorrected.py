@@ -3,7 +3,7 @@
 Its influence function says which rows matter, and so where points and probes are worth their cost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +99,8 @@ def fit_uncorrected(
     solved = Solved([rows], fitted, root @ root.T, 0 * fitted, floors_of(rows, fitted))
     values, influence = solved.estimate(aim.target)
     influence = influence.only(aim.quantities)
-    moments = moments_of(influence.by_row(rows), imputed.likelihood, imputed.solution, _SENSITIVITY)
+    by_row, influence = influence.by_row(rows), replace(influence, known=())
+    moments = moments_of(by_row, imputed.likelihood, imputed.solution, _SENSITIVITY)
     variances = np.diag(sampling.covariance(moments.means))
     return Uncorrected(
         rows, solution, influence, moments, variances, parameters, values[aim.quantities]

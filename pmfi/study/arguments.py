@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-RELEASED_TOLERANCE = 0.02  # Checkpoints of 0.1.0 and 0.2.0 do not tell it from stating none.
+# Checkpoints of 0.1.0 and 0.2.0 do not tell these, their defaults, from stating nothing.
+RELEASED_DEFAULTS = {"integration_tolerance": 0.02, "points": 50_000_000}
 
 
 class Formula(NamedTuple):
@@ -111,12 +112,14 @@ def chosen_options(value: object) -> dict[str, object]:
         for name, given in state.items()
         if not (name in defaults and _is_default(given, defaults[name]))
     }
-    if isinstance(value, FI):
-        # Stating the default's number is a choice, unless it is that of released checkpoints.
-        chosen.pop("integration_tolerance", None)
-        if states_tolerance(value) and value.integration_tolerance != RELEASED_TOLERANCE:
-            chosen["integration_tolerance"] = value.integration_tolerance
-    return chosen
+    if isinstance(value, FI) and states_tolerance(value):
+        # Stating the default's own number is a choice.
+        chosen["integration_tolerance"] = value.integration_tolerance
+    return {
+        name: given
+        for name, given in chosen.items()
+        if not (name in RELEASED_DEFAULTS and _is_default(given, RELEASED_DEFAULTS[name]))
+    }
 
 
 def _is_default(given: object, default: object) -> bool:

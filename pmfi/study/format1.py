@@ -18,7 +18,7 @@ from pmfi.model.specification import Model
 from pmfi.results.fit import Fit
 from pmfi.study import code_parts
 from pmfi.study.arguments import (
-    RELEASED_TOLERANCE,
+    RELEASED_DEFAULTS,
     Formula,
     GraphArguments,
     chosen_options,
@@ -126,9 +126,7 @@ class _Format1Fingerprinter(Fingerprinter):
     def options(self, value: object) -> list[object]:
         ours = next(kind for kind in type(value).__mro__ if in_pmfi(kind.__module__))
         _, always = _CLASSES.get(ours.__qualname__, ("", ""))
-        state = {name: getattr(value, name) for name in always.split()}
-        if "integration_tolerance" in state:
-            state["integration_tolerance"] = RELEASED_TOLERANCE
+        state = {x: RELEASED_DEFAULTS.get(x, getattr(value, x)) for x in always.split()}
         return self._pickled(type(value), state | chosen_options(value))
 
     def model(self, model: Model) -> list[object]:

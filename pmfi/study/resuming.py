@@ -4,15 +4,27 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pmfi import __version__
 from pmfi.errors import DataError, warn
+from pmfi.fitting import resolve_method
+from pmfi.methods.integration import FEW_COLUMNS
 from pmfi.study import format1, identity
 from pmfi.study.checkpoint import Checkpoint, Description
-from pmfi.study.replicate import CheckedStudy, Position, Replicate, one_thread, run_replicate
+from pmfi.study.replicate import (
+    FULL_DATA,
+    CheckedStudy,
+    Position,
+    Replicate,
+    one_thread,
+    run_replicate,
+)
 from pmfi.study.results import study_labels
 
 _SAMPLES_REDRAWN = 20  # In each cell. A sample is cheap beside a fit, but some take seconds.
 _ATTRIBUTE_TOLERANCE = 1e-6  # Relative. Processors differ only in the last digits.
-_ESTIMATE_TOLERANCE = 0.02  # In standard errors: the integration error that FI allows itself.
+_ESTIMATE_TOLERANCE = 0.02  # In standard errors: the error of integration that is cheap.
+# Another version draws other points. Two estimates that each err by 0.1 seldom differ by more.
+_SAMPLED_TOLERANCE = 0.5
 _WAY_OUT = "name another file for this study. pmfi.study.read_checkpoint reads this one as it is."
 
 
@@ -98,5 +110,15 @@ def _repeats_estimates(study: CheckedStudy, replicates: Mapping[Position, Replic
     if then.shape != now.shape or np.isnan(then).all():
         return False
     _, se, _, _ = np.moveaxis(then, -1, 0)
-    close = np.abs(now - then) <= _ESTIMATE_TOLERANCE * se[..., None]
+    tolerances = np.full(len(then), _ESTIMATE_TOLERANCE)
+    if replicates[position].pmfi_version != __version__:
+        tolerances[_draws_points(study, position)] = _SAMPLED_TOLERANCE
+    close = np.abs(now - then) <= tolerances[:, None, None] * se[..., None]
     return bool((close | (np.isnan(then) & np.isnan(now))).all())
+
+
+def _draws_points(study: CheckedStudy, position: Position) -> list[bool]:
+    """For each model and method, whether its fit to this sample may spend FI's whole budget."""
+    many = study.sample(position).isna().any().sum() > FEW_COLUMNS
+    options = (resolve_method(x)[1] if x != FULL_DATA else None for x in study.methods.values())
+    return [x is not None and bool(x.robust or many) for x in options] * len(study.models)

@@ -78,10 +78,11 @@ class Influences:
             )
             total = sum(parts, member * -item.mean) * rows.insides[item.group]
             for cause, gradient in item.gradients.items():
+                histories, which = rows.histories(cause)
                 own, relative = item.cells.baselines[cause].influence(
-                    gradient, item.cells.edges(cause), rows.strata(cause), rows.places, rows.kinds
+                    gradient, item.cells.edges(cause), *histories
                 )
-                total = total + rows.relative(cause) * relative + own
+                total = total + rows.relative(cause) * relative[which] + own[which]
             found[k] = total / item.size
         return [*(found[k] for k in range(len(found))), clipped]
 

@@ -1,6 +1,6 @@
 """A block of rows as the estimators of a time to an event read it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -25,6 +25,7 @@ class Followed:
     target: "SurvivalMeans"
     columns: Columns
     predictions: Predictions
+    _relatives: dict[tuple[int, int | None], Quantity] = field(default_factory=dict)
 
     @property
     def further(self) -> Further:
@@ -71,8 +72,24 @@ class Followed:
         """Each row's stratum for a cause."""
         return self.arms * self.target.by_arm(cause)
 
+    def histories(self, cause: int) -> tuple[tuple[Array, Array, Array], Array]:
+        """The (stratum, place, kind) of each run of rows that share them, and each row's run."""
+        firsts, which = self._histories
+        return (self.strata(cause)[firsts], self.places[firsts], self.kinds[firsts]), which
+
+    @cached_property
+    def _histories(self) -> tuple[Array, Array]:
+        keys = self.arms, self.places, self.kinds
+        changes = np.any([np.diff(key, prepend=-1) != 0 for key in keys], axis=0)
+        return np.flatnonzero(changes), np.cumsum(changes) - 1
+
     def relative(self, cause: int, arm: int | None = None) -> Quantity:
         """A cause's relative hazard in an arm, or in each row's own."""
+        if (cause, arm) not in self._relatives:
+            self._relatives[cause, arm] = self._find_relative(cause, arm)
+        return self._relatives[cause, arm]
+
+    def _find_relative(self, cause: int, arm: int | None) -> Quantity:
         if (expression := self.further.joint.hazards.get(cause)) is None:
             return np.ones(len(self.times))
         logs = self.further.value(expression, arm)
