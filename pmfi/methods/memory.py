@@ -21,7 +21,7 @@ _PROBES_EACH, _HIDDEN_POINTS, _PROBE, _SCORES_EACH = 0.8, 4, 400, 3
 def peak_bytes(problem: Problem, points: float, robust: bool) -> float:
     """The estimate for a support of so many points."""
     units, columns, parameters = len(problem.weights), len(problem.columns), len(problem.free)
-    total = _NUMBER * _HESSIAN_COPIES * parameters**2 + units * (_NUMBER * columns + _UNIT)
+    total: float = _NUMBER * _HESSIAN_COPIES * parameters**2 + units * (_NUMBER * columns + _UNIT)
     total += points * _point_bytes(problem)
     if not robust:
         return total + held_bytes(problem) + cached_bytes(problem, points)

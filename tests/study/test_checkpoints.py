@@ -20,6 +20,7 @@ from typer.testing import CliRunner
 import pmfi
 from pmfi.cli import study as commands
 from pmfi.study import Study, read_checkpoint, summarise
+from pmfi.study.arguments import chosen_options
 from pmfi.study.fingerprint import fingerprint
 
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
@@ -284,3 +285,9 @@ def test_random_terms_and_offsets_are_part_of_a_studys_identity():
     terms = ["", "+ (1 | g)", "+ (1 | h)", "+ (1 + x | g)", "+ (1 + x || g)", "+ offset(t)"]
     models = [pmfi.Model.from_formulas("A ~ x", f"Y ~ A + x {term}") for term in terms]
     assert len(set(map(fingerprint, models))) == len(terms)
+
+
+def test_the_defaults_of_earlier_releases_still_count_as_stating_nothing():
+    assert chosen_options(pmfi.FI(integration_tolerance=0.02)) == chosen_options(pmfi.FI()) == {}
+    assert chosen_options(pmfi.Limits(points=50_000_000)) == chosen_options(pmfi.Limits()) == {}
+    assert chosen_options(pmfi.FI(integration_tolerance=0.1)) == {"integration_tolerance": 0.1}

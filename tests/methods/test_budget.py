@@ -1,0 +1,81 @@
+"""One budget of error: it is kept, it is reported truly, and cheap exactness survives it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import pmfi
+from pmfi.methods import correcting
+
+pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
+
+CONFOUNDERS = ["age", "sex", "load", "grade", "level"]
+MODEL = pmfi.Model.from_columns("A", "Y", CONFOUNDERS)
+
+
+def clinic(rows, incomplete=("load", "grade", "level")):
+    """Skewed and heaped confounders, which go missing by the treatment and the outcome."""
+    rng = np.random.default_rng(0)
+    age, sex = rng.normal(size=rows), rng.binomial(1, 0.5, rows)
+    load = rng.lognormal(0.3 * age, 0.5)
+    level = np.round(2 * (0.5 * np.log(load) + rng.normal(size=rows))) / 2
+    grade = rng.binomial(1, expit(0.5 * level))
+    treated = rng.binomial(1, expit(-0.9 + 0.3 * age + 0.4 * load + 0.3 * level + 0.4 * grade))
+    outcome = treated + 0.5 * age + 0.6 * load + 0.5 * level + 0.5 * grade + rng.normal(size=rows)
+    table = pd.DataFrame(dict(zip(CONFOUNDERS, (age, sex, load, grade, level), strict=True)))
+    for name in incomplete:
+        table[name] = table[name].mask(rng.random(rows) < expit(-1.5 + 0.3 * outcome - treated / 2))
+    return table.assign(A=treated, Y=outcome)
+
+
+def aipw(table, method, seed=1):
+    effect = pmfi.fit(MODEL, table, method, seed=seed).effect()
+    return effect.estimate.item(), effect.se.item(), effect.attrs["integration_error"]
+
+
+def test_seeds_differ_by_what_the_fit_reports():
+    table = clinic(1500)
+    estimates, errors, reported = np.array([aipw(table, "robust", k) for k in range(16)]).T
+    assert (reported > 0.02).all() and (reported <= 0.1).all()
+    # With 16 seeds, a true figure gives a ratio in this range 999 times in 1,000.
+    ratio = estimates.std(ddof=1) / errors.mean() / np.sqrt(np.mean(reported**2))
+    assert 0.45 < ratio < 1.63
+    assert errors.std(ddof=1) / errors.mean() < 0.03
+
+
+def test_a_stated_tolerance_is_honoured_and_the_default_agrees_with_it():
+    table = clinic(1500)
+    close, se, error = aipw(table, pmfi.FI(robust=True, integration_tolerance=0.02))
+    assert error <= 0.02
+    rough, rough_se, _ = aipw(table, "robust")
+    assert abs(rough - close) < 0.3 * se
+    assert rough_se == pytest.approx(se, rel=0.03)
+
+
+def test_a_tolerance_that_the_points_cannot_meet_is_warned_of():
+    options = pmfi.FI(robust=True, integration_tolerance=0.002, max_points=6)
+    fit = pmfi.fit(MODEL, clinic(1500), options, seed=1)
+    assert fit.effect().attrs["integration_error"] > 0.002
+    assert any("max_points" in message for message in fit.warnings)
+
+
+@pytest.mark.parametrize("incomplete", [("load",), ("load", "level")])
+def test_plain_fi_with_few_incomplete_columns_is_as_exact_as_when_asked(incomplete):
+    table = clinic(1500, incomplete)
+    assert aipw(table, "fi") == aipw(table, pmfi.FI(integration_tolerance=0.02))
+
+
+def test_a_small_discrete_table_is_the_same_for_any_seed():
+    table = clinic(300, ("grade",))
+    first, second = (aipw(table, "robust", seed) for seed in (1, 2))
+    assert first[2] == 0
+    assert_allclose(first, second, atol=0.01 * first[1])
+
+
+def test_later_questions_reuse_the_fits_points_and_probes(monkeypatch):
+    fit = pmfi.fit(MODEL, clinic(1500), "robust", seed=1)
+    monkeypatch.setattr(correcting.Corrector, "finish", None)
+    for options in ({"estimand": "att"}, {"by": "sex"}):
+        assert 0 < fit.effect(**options).attrs["integration_error"] < 0.25
