@@ -11,7 +11,7 @@ from pmfi.data.coding import first_rows
 from pmfi.effects.sandwich import Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
-from pmfi.imputation.allotment import allot_draws
+from pmfi.imputation.allotment import FALL, FEWEST_DRAWS, allot_draws
 from pmfi.imputation.anchoring import anchored_maximum
 from pmfi.imputation.curvature import Curvature
 from pmfi.imputation.groups import Grouped
@@ -52,7 +52,9 @@ _MARGIN = 0.9  # Draws are allotted for this share of the error allowed, which s
 _GROWN = 2.0  # Times the points, which halves the variance of a curvature.
 _LEAST_GROWTH = 1.2  # With less room for more points, placing them again gains nothing.
 _SAMPLED_ROWS = 25_000  # They give the curvature of a thousand parameters to about a fifth.
-_ROUGH_ALLOWANCE = 3.0  # A corrected estimate moves by under a tenth of a wide model's own error.
+# A wide model's maximum may be missed by so many times the integration tolerance: the first with
+# the fewest draws, and less as their noise falls. On rhc, the second adds no error to theirs.
+_ROUGHEST, _LEAST_ROUGH = 3.0, 0.5
 _ALLOWANCE = 5.0  # Nuisance parameters may err this much more, before points are added for them.
 
 
@@ -141,7 +143,7 @@ class Integrator:
         while True:
             support = self._place(step, start, rng)
             steps = left if self.options.algorithm == "em" else min(left, _STEPS_PER_PLACEMENT)
-            likelihood, solution, _ = self._within(resolution).solve(support, start, steps)
+            likelihood, solution, _ = self._within(resolution, support).solve(support, start, steps)
             trace, left = trace + solution.trace, left - len(solution.trace)
             if solution.converged or left <= 0 or len(solution.trace) < steps:
                 return Integrated(likelihood, replace(solution, trace=trace), resolution)
@@ -158,19 +160,19 @@ class Integrator:
         sparse = resolution is not None and resolution.sparse
         return self.wide and sparse and self.options.algorithm != "em"
 
-    def _tolerance(self, resolution: Resolution | None) -> float:
+    def _tolerance(self, resolution: Resolution | None, support: Support) -> float:
         """No maximum need be found more exactly than a sparse support defines it."""
         options = self.options
         if self.is_rough(resolution):
-            return max(
-                options.tolerance, min(_ROUGH_ALLOWANCE * options.integration_tolerance, ROUGHLY)
-            )
+            noise = (FEWEST_DRAWS / support.counts.mean()) ** (FALL / 2)
+            allowance = np.clip(_ROUGHEST * noise, _LEAST_ROUGH, _ROUGHEST)
+            return max(options.tolerance, min(allowance * options.integration_tolerance, ROUGHLY))
         if resolution is not None and resolution.sparse:
             return max(options.tolerance, min(options.integration_tolerance, _TIGHT))
         return options.tolerance
 
-    def _within(self, resolution: Resolution) -> "Integrator":
-        options = replace(self.options, tolerance=self._tolerance(resolution))
+    def _within(self, resolution: Resolution, support: Support) -> "Integrator":
+        options = replace(self.options, tolerance=self._tolerance(resolution, support))
         return replace(self, options=options, rough=self.is_rough(resolution))
 
     def sandwich(self, target: Target | None) -> Callable[[Integrated], Sandwich]:
@@ -221,7 +223,8 @@ class Integrator:
         likelihood, solution, resolution = integrated
         if not likelihood.problem.joint.shrunk or not solution.converged:
             return integrated
-        tolerance, steps = self._tolerance(resolution), self.options.max_iterations
+        tolerance = self._tolerance(resolution, likelihood.support)
+        steps = self.options.max_iterations
         if resolution is not None and resolution.sparse:
             rough = self.is_rough(resolution)
             likelihood, again = retuned_maximum(likelihood, solution, tolerance, steps, rough)
@@ -334,15 +337,15 @@ class Integrator:
         self, earlier: Integrated, likelihood: Likelihood, resolution: Resolution
     ) -> Solution:
         """The maximum on a sparse support, with as few Hessians as an `earlier` one allows."""
-        rough, tolerance = self.is_rough(resolution), self._tolerance(resolution)
+        within = self._within(resolution, likelihood.support)
+        rough, tolerance = within.rough, within.options.tolerance
         sampled = len(earlier.likelihood.problem.weights) < len(self.problem.weights)
         work = len(likelihood.support.log_base) * self.problem.free.sum() ** 2
         found, steps = None, self.options.max_iterations
         if rough or sampled or work > _COSTLY_HESSIAN:
             found = polished(likelihood, earlier.solution, tolerance, rough or sampled)
         if found is None:
-            start = earlier.solution.parameters
-            return self._within(resolution).maximised(likelihood, start, steps).solution
+            return within.maximised(likelihood, earlier.solution.parameters, steps).solution
         if sampled and not rough:
             # A sample's curvature is too rough for the standard errors of an uncorrected fit.
             return maximise(likelihood, found.parameters, tolerance, steps)
