@@ -111,12 +111,15 @@ class Corrected(NamedTuple):
     """Estimates with their covariance, which counts the variances between seeds that follow.
 
     Those come from drawing the completed rows' `points`, and from sampling the `probes`.
+    `spreads` are what each unit adds to the former, summed over the estimates as shares of their
+    own variances.
     """
 
     values: Array
     covariance: Array
     points: Array
     probes: Array
+    spreads: Array
 
 
 @dataclass(frozen=True)
@@ -218,8 +221,11 @@ class Correction:
         slopes = self._response_slopes(np.arange(len(probes.units)), terms)
         for response, own in zip(self.responses, slopes, strict=True):
             response.add_influence(found, self.completed, own)
-        points = np.square(contrasts, out=contrasts) @ np.square(weights)
-        return Corrected(values, self.sampling.covariance(found), points, noise)
+        covariance = self.sampling.covariance(found)
+        contrasts *= weights
+        squares, variances = np.square(contrasts, out=contrasts), np.diag(covariance)
+        spreads = np.nan_to_num(1 / np.where(variances > 0, variances, np.inf) @ squares)
+        return Corrected(values, covariance, squares.sum(axis=1), noise, spreads)
 
     def _probe_terms(self, influence: Influence) -> tuple[Array, Array, Array]:
         """The probes' terms, with their sum's slope in the imputation model and its noise."""

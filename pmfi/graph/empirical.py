@@ -39,7 +39,8 @@ def _log_density(value: Array, table: Array, *tilts: Any) -> Any:
     """An exponential family's derivatives are its scores' moments, which one product gives."""
     table, size = _used(table), max(np.shape(value_of(item))[-1] for item in (value, *tilts))
     logits = _logits(table, map(value_of, tilts), size)
-    bins = np.searchsorted(table[1, :-1], value)
+    # With so few edges, counting those below a value is several times as fast as a search.
+    bins = np.less.outer(table[1, :-1], value).sum(axis=0, dtype=np.int16).astype(np.intp)
     own = logits[bins, np.arange(size)]
     shares = np.exp(logits, out=logits)
     totals = shares.sum(axis=0)
@@ -49,7 +50,7 @@ def _log_density(value: Array, table: Array, *tilts: Any) -> Any:
         return result
     scores = table[3:]
     means = scores @ shares / totals
-    slopes, bends = scores[:, bins] - means, {}
+    slopes, bends = np.take(scores, bins, axis=1) - means, {}
     if jets[0].second is not None:
         products = np.array([scores[i] * scores[j] for i, j in _PAIRS]) @ shares / totals
         bends = {(i, j): means[i] * means[j] - products[k] for k, (i, j) in enumerate(_PAIRS)}

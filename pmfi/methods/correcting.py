@@ -28,6 +28,7 @@ _LARGEST_TERM = 0.5
 _POINTS_SHARE, _PLANNED_SHARE, _PROBES_SHARE = 0.65, 0.92, 0.4
 _SLACK = 1.3  # Points that miss their share by less still leave the probes theirs.
 _ATTEMPTS = 4  # A round cap. The second knows what the first measured, and nearly always holds.
+_MEASURED = 0.7  # Noise that was not foreseen mostly comes from a few units, which measuring finds.
 _ROUNDING = 1.01  # A plan meets its aim only to the precision of a bisection.
 _MARGIN = 0.85  # A further attempt aims this far inside what the last one missed.
 
@@ -146,7 +147,7 @@ class Corrector:
             step = None
             drawn = _is_finite(imputed) and imputed.likelihood.support.drawn.any()
             if drawn and error > _POINTS_SHARE * tolerance:
-                spreads = plain.noise(imputed.likelihood).spreads
+                spreads = _spreads(imputed.likelihood, plain, found)
                 step = integrator.next_step(imputed, Errors(error, spreads=spreads), False)
             # Probes that foresee no noise are all taken. With too much, they have run out of room.
             can_probe_more = 0 < foreseen <= _ROUNDING * left / caution
@@ -198,6 +199,17 @@ class Corrector:
             context.sampling,
         )
         return correction, foreseen
+
+
+def _spreads(likelihood: Likelihood, plain: Uncorrected, found: Corrected) -> Array:
+    """Each drawn unit's share of the noise: partly as it was measured, and partly as foreseen."""
+    support = likelihood.support
+    measured, foreseen = (
+        found.spreads[support.units[support.drawn]],
+        plain.noise(likelihood).spreads,
+    )
+    shares = [part / (part.sum() or 1.0) for part in (measured, foreseen)]
+    return _MEASURED * shares[0] + (1 - _MEASURED) * shares[1]
 
 
 def _is_finite(imputed: Integrated) -> bool:

@@ -49,6 +49,7 @@ _TRAVELLED = 2.0  # Standard errors from the start, beyond which the points may 
 # columns. It is in standard errors, and hardly changes the second digit of a result.
 _TIGHT, FEW_COLUMNS = 0.02, 2
 _MARGIN = 0.9  # Draws are allotted for this share of the error allowed, which seldom needs redoing.
+_TRUSTED_EXCESS = 4.0  # A larger error is often one unit's bad luck, and is measured again first.
 _GROWN = 2.0  # Times the points, which halves the variance of a curvature.
 _LEAST_GROWTH = 1.2  # With less room for more points, placing them again gains nothing.
 _SAMPLED_ROWS = 25_000  # They give the curvature of a thousand parameters to about a fifth.
@@ -315,7 +316,7 @@ class Integrator:
         combinations = resolution.space(problem, np.zeros(0)).extent(units)[0]
         step = same_step(likelihood, resolution)
         assert step.draws is not None
-        fall = (_MARGIN / excess) ** 2
+        fall = (_MARGIN / min(excess, _TRUSTED_EXCESS)) ** 2
         step.draws[units] = allot_draws(counts, combinations, spreads, fall, room)
         return step
 
