@@ -1,63 +1,88 @@
 """Studies of real width against mice, in CPU seconds. Prints those tables of docs/performance.md.
 
-    python benchmarks/wide.py FOLDER [STUDY ... | scaling | checks]
+    python benchmarks/wide.py FOLDER [STUDY ... | seeds | later | scaling | checks]
 
-FOLDER holds STUDY.csv.gz, with the columns A and Y and confounders. Needs Linux, and R with mice.
+FOLDER holds STUDY.csv.gz, with the columns A and Y and confounders. The studies `panel` and
+`records` are simulated. Needs Linux, and R with mice.
 """
 
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 import tables
-from threadpoolctl import threadpool_limits
+from first_fits import first_fit, timed
 
 import pmfi
 
-STUDIES = ["pbc", "nhefs_wide", "nhanes_adults", "rhc"]
+STUDIES = ["pbc", "nhefs_wide", "nhanes_adults", "rhc", "panel", "records"]
+SIMULATED = {"panel": tables.blood_panel, "records": tables.health_records}
+SEEDS = 20
 
 
-def fitted(data, method="fi"):
-    """CPU seconds from a data frame to AIPW, and the effect."""
-    model = pmfi.Model.from_columns("A", "Y", list(data.columns.drop(["A", "Y"])))
-    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
-        fit, began = pmfi.fit, time.process_time()
-        effect = fit(model, data, method, seed=1, progress=False).effect()
-        return time.process_time() - began, effect
+def read(folder, name):
+    return SIMULATED[name](10_000) if name in SIMULATED else pd.read_csv(folder / f"{name}.csv.gz")
 
 
-def _first_fit(path, method):
-    seconds, effect = fitted(pd.read_csv(path), method)
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return seconds, peak, effect
-
-
-def study(path):
+def study(folder, name):
     script = Path(__file__).with_name("mice_pmm.R")
-    estimate, se, peer = map(float, subprocess.check_output(["Rscript", script, path]).split())
-    for method in ("fi", "robust"):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            seconds, peak, effect = pool.submit(_first_fit, path, method).result()
-        gap = (effect.estimate.item() - estimate) / se
-        print(
-            f"| {path.name.partition('.')[0]} | {method} | {seconds:.1f} s | {peer:.1f} s "
-            f"| {peer / seconds:.2f} | {peak:.2f} GB | {gap:+.2f} "
-            f"| {effect.attrs['integration_error']:.1%} |",
-            flush=True,
-        )
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        read(folder, name).to_csv(path := file.name, index=False)
+        estimate, se, peer = map(float, subprocess.check_output(["Rscript", script, path]).split())
+        plain, robust = first_fit(path, "fi"), first_fit(path, "robust")
+        flexible = first_fit(path, "robust", flexible=True)
+    cells = [
+        f"{peer / x.cpu:.1f}; {x.gigabytes:.2f} GB | {(x.estimate - estimate) / se:+.2f}"
+        for x in (plain, robust)
+    ]
+    cells.append(f"{flexible.cpu / robust.cpu:.1f}; {flexible.gigabytes:.2f} GB")
+    print(f"| {name} | {peer:.1f} s | {' | '.join(cells)} |", flush=True)
+
+
+def seeds(folder):
+    """How far robust FI's estimate and standard error move with the seed, beside what it says."""
+    for name in ("pbc", "panel", "rhc"):
+        data = read(folder, name)
+        fits = pd.DataFrame([timed(data, "robust", seed=seed) for seed in range(SEEDS)])
+        spread, steadiness = fits[["estimate", "se"]].std() / fits["se"].mean()
+        reported = np.sqrt(np.mean(fits["error"] ** 2))
+        print(f"| {name} | {spread:.1%} | {reported:.1%} | {steadiness:.1%} |", flush=True)
+
+
+def later():
+    """Further questions to a robust fit of the colon trial, each against the fit itself."""
+    data = pd.read_csv(Path(__file__).parents[1] / "notebooks" / "colon.csv")
+    confounders = ["sex", "age", "obstruct", "adhere", "extent", "surg", "differ", "nodes"]
+    began = time.process_time()
+    model = pmfi.Model.from_columns("rx", "status", confounders, time="time", reference="Obs")
+    with warnings.catch_warnings(action="ignore"):
+        fit = pmfi.fit(model, data, "robust", seed=1, progress=False)
+        whole = time.process_time() - began
+        questions = {
+            "Another estimand": lambda: fit.effect(estimand="ato"),
+            "Subgroups": lambda: fit.effect(by="sex"),
+            "Each arm's curve": fit.means,
+        }
+        for name, ask in questions.items():
+            began = time.process_time()
+            ask()
+            print(f"{name}: {(time.process_time() - began) / whole:.2f} of the fit's {whole:.1f} s")
 
 
 def scaling():
     for count in (10, 20, 40):
         data = tables.gaussian(5000, count, count, 0.2)
-        seconds = min(fitted(data)[0] for _ in range(2))
+        seconds = min(timed(data, "fi").cpu for _ in range(2))
         print(f"{count} incomplete Gaussian confounders: {seconds:.2f} s", flush=True)
+    data = tables.gaussian(4800, 58, 0, 0)
+    plain, flexible = (timed(data, "fi", flexible).cpu for flexible in (False, True))
+    print(f"58 complete confounders: {plain:.1f} s, and {flexible:.1f} s if flexible", flush=True)
 
 
 def checks(folder):
@@ -72,10 +97,10 @@ def checks(folder):
     for name, (data, repeats) in cases.items():
         whole, bare = [], []
         for _ in range(repeats + 1):
-            whole.append(fitted(data)[0])
-            with mock.patch("pmfi.fitting.model_checks", return_value=([], {})):
-                bare.append(fitted(data)[0])
-        robust = min(fitted(data, "robust")[0] for _ in range(max(repeats // 6, 2)))
+            whole.append(timed(data, "fi", workers=1).cpu)
+            with mock.patch("pmfi.fitting.model_checks", return_value=([], [], {}, {})):
+                bare.append(timed(data, "fi", workers=1).cpu)
+        robust = min(timed(data, "robust", workers=1).cpu for _ in range(max(repeats // 6, 2)))
         added = min(whole) / min(bare) - 1
         print(
             f"| {name} | {min(whole):.3g} s | {added:.0%} | {robust / min(whole):.1f} |", flush=True
@@ -84,10 +109,11 @@ def checks(folder):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    for name in sys.argv[2:] or [*STUDIES, "scaling", "checks"]:
-        if name == "scaling":
-            scaling()
-        elif name == "checks":
-            checks(folder)
+    others = {"seeds": seeds, "checks": checks, "later": later, "scaling": scaling}
+    for name in sys.argv[2:] or [*STUDIES, *others]:
+        if name in ("seeds", "checks"):
+            others[name](folder)
+        elif name in others:
+            others[name]()
         else:
-            study(folder / f"{name}.csv.gz")
+            study(folder, name)
