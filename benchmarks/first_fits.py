@@ -13,7 +13,7 @@ import pmfi
 
 
 class Timed(NamedTuple):
-    """From a data frame to AIPW. `gigabytes` are the whole process's peak, and `error` is pmfi's."""
+    """From a data frame to AIPW. `gigabytes` are the process's peak, and `error` is pmfi's."""
 
     cpu: float
     clock: float
