@@ -258,12 +258,12 @@ def several():
 
 
 def refusal():
-    data = tables.gaussian(10**6, 10, 10, 0.5)
+    data = tables.gaussian(3 * 10**6, 10, 10, 0.5)
     began = peers.cpu_seconds()
     try:
         aipw(default(data), data)
     except pmfi.OptionError:
-        case = "Refusing a million rows with ten half-missing confounders"
+        case = "Refusing three million rows with ten half-missing confounders"
         row(case, f"{peers.cpu_seconds() - began:.2g} s", "", "")
     else:
         raise AssertionError("The oversized request was not refused.")
