@@ -43,7 +43,7 @@ from pmfi.methods.analysis import FitContext, MethodResult, joint_mode_warnings,
 from pmfi.methods.fractional import fractional
 from pmfi.methods.grouped import require_suited
 from pmfi.methods.multiple import multiple
-from pmfi.methods.options import FI, MI
+from pmfi.methods.options import FI, MI, states_tolerance
 from pmfi.methods.outcome_mean import mean_notes, mean_warnings
 from pmfi.methods.robust import robust
 from pmfi.model.derived import Derived
@@ -301,6 +301,8 @@ def _settings(
     context: FitContext, options: FI | MI | None, design: Design | None
 ) -> dict[str, object]:
     chosen = {item.name: getattr(options, item.name) for item in fields(options)} if options else {}
+    if isinstance(options, FI) and not states_tolerance(options):
+        chosen["integration_tolerance"] = None
     settings = {
         "seed": _plain(context.seed.entropy),
         "options": {k: _plain(v) for k, v in chosen.items()},
@@ -324,9 +326,7 @@ def _plain(value: object) -> object:
         return value.item()
     if isinstance(value, list | tuple | np.ndarray):
         return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return float(value)
-    return value if isinstance(value, int | str | None) else "given by the user"
+    return value if isinstance(value, int | float | str | None) else "given by the user"
 
 
 def _notes(context: FitContext) -> list[str]:

@@ -47,7 +47,8 @@ def model_checks(
     if imputed is not None:
         once = completed_once(imputed.likelihood, imputed.weights, context.rng("checks"))
         roles, weights = context.roles, context.sampling.weights
-        responses = imputed.responses or fit_responses(completed.table, once, weights, roles, False)
+        table = completed.table
+        responses = imputed.responses or fit_responses(table, [once], weights, roles, False)
         # Of several arms, the first whose effect is in doubt speaks for all.
         for k, se in enumerate(errors if imputed.influence else ()):
             one = replace(imputed, influence=imputed.influence and imputed.influence.only([k]))

@@ -110,9 +110,9 @@ class Solved(NamedTuple):
 class Corrected(NamedTuple):
     """Estimates with their covariance, which counts the variances between seeds that follow.
 
-    Those come from drawing the completed rows' `points`, and from sampling the `probes`.
-    `spreads` are what each unit adds to the former, summed over the estimates as shares of their
-    own variances.
+    Those come from drawing the completed rows' `points`, and from sampling the `probes` and
+    the completions behind their odds. `spreads` are what each unit adds to the former, summed over
+    the estimates as shares of their own variances.
     """
 
     values: Array
@@ -127,13 +127,15 @@ class Correction:
     """A fitted imputation model with its probes, and the analysis models to solve on both.
 
     `parts` are as in `Solved`, and not yet weighted. `plain` is the uncorrected analysis, and
-    `root` its `determined_root`. `hidden_weights` and `odds` are the probes'.
+    `root` its `determined_root`. `hidden_weights` and `odds` are the probes'. The models of
+    missingness were fitted to the `completions`, and not to the `spare` one.
     """
 
     imputing: Likelihood
     imputed: Solution
     weights: Array
-    completed: Columns
+    completions: Sequence[Columns]
+    spare: Columns
     responses: Sequence[Response]
     probes: Probes
     hidden_weights: Array
@@ -171,7 +173,7 @@ class Correction:
         imputed = maximise(
             self.imputing, self.imputed.parameters, ROUGHLY, _REFIT_STEPS, weights=units
         )
-        responses = [item.refitted(self.completed, units) for item in self.responses]
+        responses = [item.refitted(self.completions, units) for item in self.responses]
         if not imputed.converged:
             return None
         weights = self.imputing.fractional_weights(imputed.parameters)
@@ -220,12 +222,29 @@ class Correction:
             contrasts[:, units] += differences
         slopes = self._response_slopes(np.arange(len(probes.units)), terms)
         for response, own in zip(self.responses, slopes, strict=True):
-            response.add_influence(found, self.completed, own)
+            response.add_influence(found, self.completions, own)
+        noise += self._completion_noise(slopes)
         covariance = self.sampling.covariance(found)
         contrasts *= weights
         squares, variances = np.square(contrasts, out=contrasts), np.diag(covariance)
         spreads = np.nan_to_num(1 / np.where(variances > 0, variances, np.inf) @ squares)
         return Corrected(values, covariance, squares.sum(axis=1), noise, spreads)
+
+    def _completion_noise(self, slopes: Sequence[Array]) -> Array:
+        """The variance between seeds from fitting the models of missingness to random completions.
+
+        For one completion it is half the summed squares of what another would change.
+        """
+        weights = self.sampling.weights
+        units = slice(None, None, -(-len(weights) // BLOCK_ROWS))
+        changes = sum(
+            item.influence(self.spare, units, slope)
+            - item.influence(self.completions[0], units, slope)
+            for item, slope in zip(self.responses, slopes, strict=True)
+        )
+        return (
+            np.square(changes * weights[units]).sum(axis=1) * units.step / 2 / len(self.completions)
+        )
 
     def _probe_terms(self, influence: Influence) -> tuple[Array, Array, Array]:
         """The probes' terms, with their sum's slope in the imputation model and its noise."""
@@ -282,7 +301,7 @@ class Correction:
                 add_by(found, units, (own / weights[units]).T)
                 slopes = [a + b for a, b in zip(slopes, added, strict=True)]
         for response, slope in zip(self.responses, slopes, strict=True):
-            response.add_influence(found.T, self.completed, slope)
+            response.add_influence(found.T, self.completions, slope)
         return found.T
 
 

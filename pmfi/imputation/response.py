@@ -7,7 +7,7 @@ the rows that have all of it, by a logistic regression on the other columns.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -142,20 +142,23 @@ class Response:
         return np.exp(np.minimum(logs, _LARGEST_LOG_ODDS))
 
     def refitted(
-        self, completed: Columns, weights: Array, tolerance: float = _REPLICATE_TOLERANCE
+        self,
+        completions: Sequence[Columns],
+        weights: Array,
+        tolerance: float = _REPLICATE_TOLERANCE,
     ) -> "Response":
         """The same model under these weights for the units."""
         rows = np.flatnonzero((self.lacking | self.donors) & (weights > 0))
         parts = [rows[start : start + BLOCK_ROWS] for start in range(0, len(rows), BLOCK_ROWS)]
+        pairs = list(product(completions, parts))
 
         def block(place: int) -> _Block:
-            some = parts[place]
+            completed, some = pairs[place]
             design = self.design({name: completed[name][some] for name in completed})
-            return _Block(design, self.lacking[some], weights[some])
+            return _Block(design, self.lacking[some], weights[some] / len(completions))
 
-        return self._fitted(
-            cache(block) if len(rows) <= _HELD_ROWS else block, len(parts), tolerance
-        )
+        held = len(rows) * len(completions) <= _HELD_ROWS
+        return self._fitted(cache(block) if held else block, len(pairs), tolerance)
 
     def _fitted(self, block: Callable[[int], "_Block"], count: int, tolerance: float) -> "Response":
         objective = partial(_logistic, block, count, self.ridge)
@@ -164,21 +167,26 @@ class Response:
             self, solution=newton(objective, self.solution.parameters, free, tolerance, _STEPS)
         )
 
-    def add_influence(self, found: Array, completed: Columns, slope: Array) -> None:
-        """Add to `found` (quantity, unit) what each unit adds through this fit.
+    def influence(self, completed: Columns, units: slice, slope: Array) -> Array:
+        """What some units add to some quantities through this fit, indexed (quantity, unit).
 
         That is slope × I⁻¹ × design × (lacking − its chance), with `slope` the quantities'
         derivatives in the coefficients.
         """
-        through, size = slope @ self.solution.root @ self.solution.root.T, len(self.lacking)
+        design = self.design({name: values[units] for name, values in completed.items()})
+        residuals = self.lacking[units] - expit(self.solution.parameters @ design)
+        through = slope @ self.solution.root @ self.solution.root.T
+        return through @ design * (residuals * (self.lacking[units] | self.donors[units]))
+
+    def add_influence(self, found: Array, completions: Sequence[Columns], slope: Array) -> None:
+        """Add every unit's `influence`, averaged over the completions, to `found`."""
 
         def add(start: int) -> None:
             part = slice(start, start + BLOCK_ROWS)
-            design = self.design({name: values[part] for name, values in completed.items()})
-            residuals = self.lacking[part] - expit(self.solution.parameters @ design)
-            found[:, part] += through @ design * (residuals * (self.lacking | self.donors)[part])
+            for completed in completions:
+                found[:, part] += self.influence(completed, part, slope / len(completions))
 
-        list(map_in_order(add, range(0, size, BLOCK_ROWS)))
+        list(map_in_order(add, range(0, len(self.lacking), BLOCK_ROWS)))
 
 
 class _Block(NamedTuple):
@@ -190,15 +198,23 @@ class _Block(NamedTuple):
 
 
 def fit_responses(
-    table: Table, completed: Columns, weights: Array, roles: Sequence[str], flexible: bool
+    table: Table,
+    completions: Sequence[Columns],
+    weights: Array,
+    roles: Sequence[str],
+    flexible: bool,
 ) -> list[Response]:
-    """Each block's model. `completed` has one imputed value in each gap of the table.
+    """Each block's model. Each of the `completions` has one imputed value in each gap of the table.
 
     `roles` are the treatment and the outcome. Unless `flexible`, there are main effects only.
     """
     # No seen value can stand for one beyond a limit, which therefore counts as it is imputed.
     missing = {name: x for name in table.incomplete if (x := table[name].unknown).any()}
-    coding, found = Coding(table), []
+    coding, found, copies = Coding(table), [], len(completions)
+
+    def stacked(name: str, rows: Array | slice) -> Array:
+        return np.concatenate([completed[name][rows] for completed in completions])
+
     for block, lacking in blocks_of(missing).items():
         donors = ~np.any([missing[name] for name in block], axis=0)
         events, others = weights @ lacking, weights @ donors
@@ -214,8 +230,8 @@ def fit_responses(
         predictors = [*first, *(name for name in predictors if name not in first)]
         leading = []
         if flexible:
-            contrast = weights * (lacking / events - donors / others)
-            lines = ((name, coding.ranked(name, completed[name])) for name in predictors)
+            contrast = np.tile(weights * (lacking / events - donors / others), copies)
+            lines = ((name, coding.ranked(name, stacked(name, slice(None)))) for name in predictors)
             strength = {
                 name: abs(line[0] @ contrast) / (line.std() or 1.0)
                 for name, line in lines
@@ -225,7 +241,7 @@ def fit_responses(
         blank = Solution(np.zeros(0), None, None, False, ())
         rows, counted = _thinned(lacking, donors, weights)
         response = Response(block, lacking, donors, coding, predictors, leading, np.zeros(0), blank)
-        groups = response.groups({name: values[rows] for name, values in completed.items()})
+        groups = response.groups({name: stacked(name, rows) for name in completions[0]})
         design, edges = np.vstack(groups), np.cumsum([len(group) for group in groups])
         start, least = np.zeros(len(design)), np.full(len(design), _WIDEST_PRECISION)
         start[0], least[0] = np.log(events / others), 0.0
@@ -237,7 +253,8 @@ def fit_responses(
         for group in shrunk:
             ridge[group] = len(group)
         response = replace(response, ridge=ridge, solution=replace(blank, parameters=start))
-        only = [_Block(design, lacking[rows], counted)].__getitem__
+        whole = _Block(design, np.tile(lacking[rows], copies), np.tile(counted / copies, copies))
+        only = [whole].__getitem__
         response = response._fitted(only, 1, ROUGHLY if flexible else 1.0)
         if flexible:
             if shrunk and (curvature := response.solution.curvature) is not None:
@@ -245,7 +262,7 @@ def fit_responses(
                 ridge = best_ridge(curvature.information, estimate, ridge, least, shrunk)
             response = replace(response, ridge=ridge)._fitted(only, 1, _TOLERANCE)
             if len(weights) > 2 * _ROUGH_ROWS:
-                response = response.refitted(completed, weights, ROUGHLY)
+                response = response.refitted(completions, weights, ROUGHLY)
         found.append(response)
     return found
 

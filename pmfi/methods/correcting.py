@@ -1,6 +1,7 @@
 """Spend robust FI's one budget of error on points and on probes, and correct the estimates."""
 
 from dataclasses import dataclass, replace
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,9 @@ _LARGEST_TERM = 0.5
 # Shares of the tolerance, whose squares add. The points may use the first. The probes are planned
 # for what is left of the second, and for at least the third. Near the best split the cost is flat.
 _POINTS_SHARE, _PLANNED_SHARE, _PROBES_SHARE = 0.65, 0.92, 0.4
+# Fitting the odds to one completion adds up to the first, in standard errors. It may use the second
+# share of the tolerance, as long as the completions have at most so many rows in all.
+_ONE_COMPLETION, _COMPLETIONS_SHARE, _COMPLETED_ROWS = 0.03, 0.35, 200_000
 _SLACK = 1.3  # Points that miss their share by less still leave the probes theirs.
 _ATTEMPTS = 4  # A round cap. The second knows what the first measured, and nearly always holds.
 _MEASURED = 0.7  # Noise that was not foreseen mostly comes from a few units, which measuring finds.
@@ -161,6 +165,13 @@ class Corrector:
                 imputed, error = integrator.refit(imputed, step, placing), _POINTS_SHARE * tolerance
                 plain = self.after(plain)._analyse(imputed, aim)
 
+    def _count_completions(self, problem: Problem) -> int:
+        """How many completed tables the models of missingness need, to keep within their share."""
+        if len(problem.missing) == 1:
+            return 1  # A column does not predict its own missingness.
+        wanted = (_ONE_COMPLETION / _COMPLETIONS_SHARE / self.options.integration_tolerance) ** 2
+        return max(min(ceil(wanted), _COMPLETED_ROWS // len(problem.weights)), 1)
+
     def _correct(
         self, imputed: Integrated, plain: Uncorrected, variance: float, rng: np.random.Generator
     ) -> tuple[Correction, float]:
@@ -168,9 +179,10 @@ class Corrector:
         (likelihood, solution, resolution), context = imputed, self.context
         assert resolution is not None and plain.rows.held is not None
         problem, weights = likelihood.problem, plain.rows.held
-        completed = completed_once(likelihood, weights, rng)
-        table = context.model_frame.table
-        responses = fit_responses(table, completed, problem.weights, context.roles, True)
+        count = self._count_completions(problem)
+        *completions, spare = (completed_once(likelihood, weights, rng) for _ in range(count + 1))
+        completed, table = completions[0], context.model_frame.table
+        responses = fit_responses(table, completions, problem.weights, context.roles, True)
         room = most_points(context, problem, self.options)
         efforts, foreseen = find_candidates(imputed, plain, completed, responses, rng).efforts(
             variance, room
@@ -187,7 +199,8 @@ class Corrector:
             likelihood,
             solution,
             weights,
-            completed,
+            completions,
+            spare,
             responses,
             probes,
             shares,

@@ -20,7 +20,7 @@ from pmfi.methods.integration import Integrated, Integrator
 from pmfi.methods.integration_error import inaccuracy
 from pmfi.methods.maximum import Dependent, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI
-from pmfi.methods.resolutions import require_room
+from pmfi.methods.resolutions import more_room, require_room
 from pmfi.model.prepared import PreparedModel
 from pmfi.progress import ProgressCallback
 
@@ -44,7 +44,8 @@ class Fractional:
         integrator = self.integrator(report)
         assessed = integrator.refined(self.integrated, integrator.sandwich(target))
         (likelihood, solution, _), sandwich, error = assessed
-        warnings = inaccuracy(error, self.options)
+        remedy = more_room(self.context, likelihood.problem, self.options)
+        warnings = inaccuracy(error, self.options, remedy)
         if self.integrated.solution.converged and not solution.converged:
             warnings.append(
                 "This estimate needs a finer support, on which the fit did not converge, so do not "
@@ -112,7 +113,7 @@ def fit_prepared(
         weights,
         solution,
         parameters,
-        faults.warnings + inaccuracy(error, options),
+        faults.warnings + inaccuracy(error, options, more_room(context, problem, options)),
         notes + analysis.shrinkage_notes(likelihood.problem, solution),
         details={"integration_error": error, "points": len(support.log_base)},
         imputed=imputed,

@@ -112,15 +112,18 @@ def worst_shift(
     return float(np.sqrt(np.nan_to_num(squares / variances)[variances > 0].max(initial=0.0)))
 
 
-def inaccuracy(error: float, options: FI) -> list[str]:
-    """A warning if an integration error, in standard errors, is too large to ignore."""
+def inaccuracy(error: float, options: FI, more_room: str) -> list[str]:
+    """A warning if an integration error, in standard errors, is too large to ignore.
+
+    `more_room` says how to allow more points.
+    """
     if options.draws is None and error > HOPELESS:
         remedy = (
             "Do not use it: the observed values barely identify the model, as when columns are "
             "never seen together or a variance is near zero. Simplify it, or use FI(priors=True)"
         )
     elif options.draws is None and error > options.integration_tolerance:
-        remedy = "Raise pmfi.FI(max_points=), or smooth any steps in the incomplete variables"
+        remedy = f"{more_room}, or smooth any steps in the incomplete variables"
     elif options.draws is not None and error > max(NOISY, options.integration_tolerance):
         remedy = "Use more draws, or the default support"
     else:

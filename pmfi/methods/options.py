@@ -56,7 +56,8 @@ class FI:
         max_iterations: The cap on Newton or EM steps.
         priors: Keep the priors as a penalty, which also tames separation.
         integration_tolerance: The integration error to stay under, in standard errors, from points
-            and any probes together. Unless it is stated, integration that is cheap goes further.
+            and any probes together. Unless it is stated, integration that is cheap goes further,
+            and robust FI's later questions may reach 0.25. None, as in `Fit.info`, states none.
         max_points: The budget of refinement, as the mean number of points for each incomplete unit.
         robust: Impute observed values from a wide model, and correct the estimate from the rows
             where a value was seen. It is right if either that model or its model of missingness is.
@@ -83,6 +84,8 @@ class FI:
     def __post_init__(self) -> None:
         require_choice("algorithm", self.algorithm, ("newton", "em"))
         require_between("tolerance", self.tolerance, 0, 1)
+        if self.integration_tolerance is None:
+            object.__setattr__(self, "integration_tolerance", FI.integration_tolerance)
         require_between("integration_tolerance", self.integration_tolerance, 0, np.inf)
         require_count("max_iterations", self.max_iterations)
         require_count("max_points", self.max_points)

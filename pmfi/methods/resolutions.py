@@ -120,6 +120,14 @@ def most_points(context: FitContext, problem: Problem, options: FI) -> float:
     return min(budget, room_for_points(context, problem, options))
 
 
+def more_room(context: FitContext, problem: Problem, options: FI) -> str:
+    """The advice that raises `most_points`."""
+    budget = options.max_points * len(problem.incomplete)
+    if problem.missing and most_points(context, problem, options) < budget:
+        return "Raise pmfi.Limits(points=, gigabytes=)"
+    return f"Raise pmfi.FI({'robust=True, ' if options.robust else ''}max_points=)"
+
+
 def affords(context: FitContext, problem: Problem, options: FI, resolution: Resolution) -> bool:
-    """Whether a support is within those."""
+    """Whether a support is within `most_points`."""
     return _needed(problem, resolution) <= most_points(context, problem, options)

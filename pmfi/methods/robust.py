@@ -21,7 +21,7 @@ from pmfi.methods.fractional import fractional
 from pmfi.methods.integration_error import NOISY, inaccuracy
 from pmfi.methods.maximum import Dependent, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI, states_tolerance
-from pmfi.methods.resolutions import require_room
+from pmfi.methods.resolutions import more_room, require_room
 from pmfi.methods.uncorrected import Aim
 from pmfi.model.prepared import PreparedModel
 from pmfi.progress import ProgressCallback
@@ -55,7 +55,8 @@ class Robust:
             finished = self.corrector.finish(finished.imputed, aim, aim, report)
             found = finished.found
         error, df = finished.errors(found, quantities)[2], self.context.sampling.degrees_of_freedom
-        warnings = (*_noise_warnings(error, options),)
+        remedy = more_room(self.context, finished.imputed.likelihood.problem, options)
+        warnings = (*_noise_warnings(error, options, remedy),)
         estimates = Estimates(found.values[None], found.covariance[None], df, error, warnings)
         if resampling is None:
             return estimates
@@ -87,8 +88,8 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     """Fit by robust fractional imputation."""
     require_at_random(context)
     model_frame, weights = context.model_frame, context.sampling.weights
-    # No seen value can correct one that is known by its bounds.
-    if not any(model_frame.table[name].unknown.any() for name in model_frame.analysed):
+    # No seen value can correct one that is known by its bounds, and none need for a weight of zero.
+    if not any(weights @ model_frame.table[name].unknown for name in model_frame.analysed):
         return fractional(context, options, report)
     prepared, wide = model_frame.prepare_analysis(model_frame.table), model_frame.prepare_wide()
     prepared = context.weighed(prepared)
@@ -134,10 +135,11 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     if not imputed.solution.converged or not wide.weak_priors:
         slopes = wide.joint.reported(imputed.solution.parameters)[1]
         warnings += inspect_maximum(wide, imputed.solution, slopes).warnings
+    remedy = more_room(context, problem, options)
     if finished.quadrature > _allowed(options):
-        warnings += inaccuracy(finished.quadrature, options)
+        warnings += inaccuracy(finished.quadrature, options, remedy)
     else:
-        warnings += _noise_warnings(error, options)
+        warnings += _noise_warnings(error, options, remedy)
     details: dict[str, float | str] = {
         "integration_error": error,
         "points": len(correction.weights),
@@ -203,7 +205,7 @@ def _capped_units(rows: Likelihood, solved: Solved) -> float:
 def _doubts(correction: Correction) -> list[str]:
     weights, messages = correction.sampling.weights, []
     for response in correction.responses:
-        lone = response.lacking & (response.odds(correction.completed) > _LONE_ODDS)
+        lone = response.lacking & (response.odds(correction.completions[0]) > _LONE_ODDS)
         if (share := np.average(lone, weights=weights)) > _LONE_SHARE:
             messages.append(
                 f"{share:.0%} of the rows lack {listing(response.block)} and are of a kind in "
@@ -214,11 +216,10 @@ def _doubts(correction: Correction) -> list[str]:
     return messages
 
 
-def _noise_warnings(error: float, options: FI) -> list[str]:
+def _noise_warnings(error: float, options: FI, remedy: str) -> list[str]:
     if not error > _allowed(options):
         return []
     return [
         "The imputed values and the correction are sampled, so the estimate varies with the seed "
-        f"by about {error:.0%} of its standard error, which counts this. Raise "
-        "pmfi.FI(robust=True, max_points=)."
+        f"by about {error:.0%} of its standard error, which counts this. {remedy}."
     ]

@@ -79,3 +79,33 @@ def test_later_questions_reuse_the_fits_points_and_probes(monkeypatch):
     monkeypatch.setattr(correcting.Corrector, "finish", None)
     for options in ({"estimand": "att"}, {"by": "sex"}):
         assert 0 < fit.effect(**options).attrs["integration_error"] < 0.25
+
+
+def test_the_noise_of_the_completions_behind_the_odds_is_counted():
+    """Every point and probe is taken here, so nothing else follows the seed."""
+    table = clinic(300, ("grade", "sex"))
+    estimates, errors, reported = np.array([aipw(table, "robust", k) for k in range(16)]).T
+    ratio = estimates.std(ddof=1) / errors.mean() / np.sqrt(np.mean(reported**2))
+    assert 0.45 < ratio < 1.63
+    tight = aipw(table, pmfi.FI(robust=True, integration_tolerance=0.01))[2]
+    assert 0 < tight < reported.mean() / 3
+
+
+def test_the_warning_names_the_limit_that_binds():
+    options, limits = pmfi.FI(robust=True, integration_tolerance=0.01), pmfi.Limits(points=20_000)
+    fit = pmfi.fit(MODEL, clinic(1500), options, seed=1, limits=limits)
+    assert any("Raise pmfi.Limits(points=" in message for message in fit.warnings)
+
+
+def test_the_recorded_settings_repeat_the_fit():
+    fit = pmfi.fit(MODEL, clinic(600), "robust")
+    settings = fit.info["settings"]
+    again = pmfi.fit(MODEL, clinic(600), pmfi.FI(**settings["options"]), seed=settings["seed"])
+    assert again.summary().equals(fit.summary())
+
+
+def test_gaps_in_rows_without_weight_leave_the_complete_rows_answer():
+    table = clinic(600, ("load",))
+    table["weight"] = 1.0 * table["load"].notna()
+    found = pmfi.fit(MODEL, table, "robust", design=pmfi.Design("weight"), seed=1).effect()
+    assert_allclose(found.estimate, pmfi.fit(MODEL, table.dropna()).effect().estimate, rtol=1e-5)
