@@ -66,6 +66,11 @@ def determined_root(rows: Likelihood, solution: Solution, neutral: Array) -> Arr
     return root if sizes.max() < _SATURATED else root @ turns[:, sizes < _SATURATED]
 
 
+def spare_units(count: int) -> slice:
+    """Of so many units, the block's worth on which the noise of a completion is measured."""
+    return slice(None, None, -(-count // BLOCK_ROWS))
+
+
 class Damping(NamedTuple):
     """The factor, at most one, on each probe's seen row and on each hidden point.
 
@@ -128,7 +133,7 @@ class Correction:
 
     `parts` are as in `Solved`, and not yet weighted. `plain` is the uncorrected analysis, and
     `root` its `determined_root`. `hidden_weights` and `odds` are the probes'. The models of
-    missingness were fitted to the `completions`, and not to the `spare` one.
+    missingness were fitted to the `completions`, and `spare` is another, of the `spare_units`.
     """
 
     imputing: Likelihood
@@ -235,16 +240,14 @@ class Correction:
 
         For one completion it is half the summed squares of what another would change.
         """
-        weights = self.sampling.weights
-        units = slice(None, None, -(-len(weights) // BLOCK_ROWS))
+        units = spare_units(len(self.sampling.weights))
+        used = {name: values[units] for name, values in self.completions[0].items()}
         changes = sum(
-            item.influence(self.spare, units, slope)
-            - item.influence(self.completions[0], units, slope)
+            item.influence(self.spare, units, slope) - item.influence(used, units, slope)
             for item, slope in zip(self.responses, slopes, strict=True)
         )
-        return (
-            np.square(changes * weights[units]).sum(axis=1) * units.step / 2 / len(self.completions)
-        )
+        squares = np.square(changes * self.sampling.weights[units]).sum(axis=1) * units.step
+        return squares / 2 / len(self.completions)
 
     def _probe_terms(self, influence: Influence) -> tuple[Array, Array, Array]:
         """The probes' terms, with their sum's slope in the imputation model and its noise."""

@@ -167,13 +167,13 @@ class Response:
             self, solution=newton(objective, self.solution.parameters, free, tolerance, _STEPS)
         )
 
-    def influence(self, completed: Columns, units: slice, slope: Array) -> Array:
-        """What some units add to some quantities through this fit, indexed (quantity, unit).
+    def influence(self, rows: Columns, units: slice, slope: Array) -> Array:
+        """What some units, with these `rows`, add through this fit, indexed (quantity, unit).
 
         That is slope × I⁻¹ × design × (lacking − its chance), with `slope` the quantities'
         derivatives in the coefficients.
         """
-        design = self.design({name: values[units] for name, values in completed.items()})
+        design = self.design(rows)
         residuals = self.lacking[units] - expit(self.solution.parameters @ design)
         through = slope @ self.solution.root @ self.solution.root.T
         return through @ design * (residuals * (self.lacking[units] | self.donors[units]))
@@ -184,7 +184,8 @@ class Response:
         def add(start: int) -> None:
             part = slice(start, start + BLOCK_ROWS)
             for completed in completions:
-                found[:, part] += self.influence(completed, part, slope / len(completions))
+                rows = {name: values[part] for name, values in completed.items()}
+                found[:, part] += self.influence(rows, part, slope / len(completions))
 
         list(map_in_order(add, range(0, len(self.lacking), BLOCK_ROWS)))
 

@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.effects.correction import Corrected, Correction, Damping, analysing, determined_root
+from pmfi.effects.correction import (
+    Corrected,
+    Correction,
+    Damping,
+    analysing,
+    determined_root,
+    spare_units,
+)
 from pmfi.effects.influence import Influence
 from pmfi.imputation.hidden import completed_once, probe
 from pmfi.imputation.likelihood import Likelihood, Problem
@@ -181,6 +188,7 @@ class Corrector:
         problem, weights = likelihood.problem, plain.rows.held
         count = self._count_completions(problem)
         *completions, spare = (completed_once(likelihood, weights, rng) for _ in range(count + 1))
+        spare = {name: x[spare_units(len(x))].copy() for name, x in spare.items()}
         completed, table = completions[0], context.model_frame.table
         responses = fit_responses(table, completions, problem.weights, context.roles, True)
         room = most_points(context, problem, self.options)
