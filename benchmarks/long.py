@@ -15,7 +15,7 @@ from first_fits import first_fit
 # Each run's rows and threads. The first is the yardstick of the others.
 RUNS = {
     "robust": [(10**4, 1), (10**5, 1), (10**6, 1), (10**6, 2)],
-    "plain": [(10**4, 1), (5 * 10**6, 2)],
+    "plain": [(10**4, 1), (5 * 10**6, 1)],
 }
 
 
