@@ -67,8 +67,9 @@ def test_the_cross_has_the_moments_of_a_normal(dimensions):
 def test_a_sparse_support_agrees_with_the_dense_one(method, monkeypatch):
     table, model = wide_table(500, 2, 3)
     fits = []
-    for threshold in (0, np.inf):
-        monkeypatch.setattr(resolutions, "_SPARSE_FROM", threshold)
+    monkeypatch.setattr(resolutions, "_SPARSE_FROM", 0)
+    for allowed in (True, False):
+        monkeypatch.setattr(resolutions, "_can_be_sparse", lambda _, allowed=allowed: allowed)
         options = pmfi.FI(robust=method == "robust", integration_tolerance=0.02)
         fits.append(pmfi.fit(model, table, options, seed=1))
     sparse, dense = (fit.summary() for fit in fits)
