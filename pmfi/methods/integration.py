@@ -11,7 +11,7 @@ from pmfi.data.coding import first_rows
 from pmfi.effects.sandwich import Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
-from pmfi.imputation.allotment import FALL, FEWEST_DRAWS, allot_draws
+from pmfi.imputation.allotment import FEWEST_DRAWS, allot_draws
 from pmfi.imputation.anchoring import anchored_maximum
 from pmfi.imputation.curvature import Curvature
 from pmfi.imputation.groups import Grouped
@@ -54,7 +54,7 @@ _GROWN = 2.0  # Times the points, which halves the variance of a curvature.
 _LEAST_GROWTH = 1.2  # With less room for more points, placing them again gains nothing.
 _SAMPLED_ROWS = 25_000  # They give the curvature of a thousand parameters to about a fifth.
 # A wide model's maximum may be missed by so many times the integration tolerance: the first with
-# the fewest draws, and less as their noise falls. On rhc, the second adds no error to theirs.
+# the fewest draws, and less with more of them. On rhc, the second adds no error to theirs.
 _ROUGHEST, _LEAST_ROUGH = 3.0, 0.5
 _ALLOWANCE = 5.0  # Nuisance parameters may err this much more, before points are added for them.
 
@@ -165,8 +165,8 @@ class Integrator:
         """No maximum need be found more exactly than a sparse support defines it."""
         options = self.options
         if self.is_rough(resolution):
-            noise = (FEWEST_DRAWS / support.counts.mean()) ** (FALL / 2)
-            allowance = np.clip(_ROUGHEST * noise, _LEAST_ROUGH, _ROUGHEST)
+            allowance = _ROUGHEST * FEWEST_DRAWS / support.counts.mean()
+            allowance = np.clip(allowance, _LEAST_ROUGH, _ROUGHEST)
             return max(options.tolerance, min(allowance * options.integration_tolerance, ROUGHLY))
         if resolution is not None and resolution.sparse:
             return max(options.tolerance, min(options.integration_tolerance, _TIGHT))
