@@ -12,7 +12,7 @@ class Limits:
 
     Args:
         points: Imputed values to hold: incomplete rows × points or imputations × incomplete
-            columns. Each takes 10 to 45 bytes at the peak.
+            columns.
         levels: Levels of one categorical column.
         parameters: Parameters of the joint model. Time grows with their cube.
         gigabytes: Memory beside the table itself, by pmfi's own estimate of the peak.

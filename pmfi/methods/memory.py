@@ -1,6 +1,6 @@
 """The memory that a fit needs at its peak, and how many points the size limits leave room for.
 
-The counts are in bytes, and were measured on tables of 10,000 to 5,000,000 rows. They leave out the
+The counts are in bytes, and match tables of one and five million rows to a fifth. They leave out the
 user's own table and the imports.
 """
 
@@ -11,8 +11,8 @@ from pmfi.methods.options import FI
 
 _HESSIAN_COPIES = 10  # Matrices of the Hessian's size.
 _NUMBER = 8
-# Beside its values: a unit's weights and influences, and a point's weights and propensity.
-_UNIT, _POINT = 350, 36
+# Beside its values: a unit's weights and influences, and a point's weights, propensity and checks.
+_UNIT, _POINT, _HIDDEN_POINT = 250, 100, 35
 # Robust FI takes about so many probes for each gap, with so many hidden points each. A probe has
 # its own terms, and a unit a score in the analysis models, which have about so many for a column.
 _PROBES_EACH, _HIDDEN_POINTS, _PROBE, _SCORES_EACH = 0.8, 4, 400, 3
@@ -26,7 +26,7 @@ def peak_bytes(problem: Problem, points: float, robust: bool) -> float:
     if not robust:
         return total + held_bytes(problem) + cached_bytes(problem, points)
     probes = _PROBES_EACH * sum(int(rows.sum()) for rows in problem.missing.values())
-    total += probes * (_PROBE + _HIDDEN_POINTS * _point_bytes(problem))
+    total += probes * (_PROBE + _HIDDEN_POINTS * (_NUMBER * len(problem.missing) + _HIDDEN_POINT))
     total += units * columns * _SCORES_EACH * _NUMBER / 2
     # Each of the two models keeps blocks of the points, and of the hidden points.
     return total + 2 * sum(cached_bytes(problem, x) for x in (points, probes * _HIDDEN_POINTS))

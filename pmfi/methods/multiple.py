@@ -27,7 +27,6 @@ from pmfi.methods.analysis import FitContext, Imputed, MethodResult
 from pmfi.methods.imputer import Imputer, filled_in
 from pmfi.methods.integration import Integrated, Integrator
 from pmfi.methods.maximum import Dependent, inspect_maximum
-from pmfi.methods.memory import peak_bytes
 from pmfi.methods.options import FI, MI
 from pmfi.methods.resolutions import require_room
 from pmfi.methods.robust import require_at_random
@@ -131,8 +130,6 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
     whole = Problem(source.joint, columns, context.sampling.weights, source.free, "density")
     needed = count * len(whole.incomplete) * len(whole.missing)
     context.limits.require_points(needed, "Use fewer imputations")
-    gigabytes = peak_bytes(whole, count * len(whole.incomplete), robust=False) / 1e9
-    context.limits.require_memory(len(whole.weights), len(whole.free), needed, gigabytes)
     require_room(context, whole, FI())
     whole, guess = analysis.first_guess(whole, source)
     problem = whole if options.outcome else _without_outcome(whole, context)
