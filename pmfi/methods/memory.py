@@ -1,7 +1,7 @@
 """The memory that a fit needs at its peak, and how many points the size limits leave room for.
 
-The counts are in bytes, and match tables of one and five million rows to a fifth. They leave out the
-user's own table and the imports.
+The counts are in bytes, and match tables of one and five million rows to a fifth. They leave out
+the user's own table and the imports.
 """
 
 from pmfi.imputation.likelihood import Problem, cached_bytes
