@@ -61,13 +61,26 @@ def health_records(n, seed=0):
     return frame
 
 
+def _panel_confounders(rng, n):
+    return rng.multivariate_normal(np.zeros(4), 0.75 * np.eye(4) + 0.25, n).T
+
+
+def _panel_logit(x, treated):
+    return [0.4, -0.3, 0.5, 0] @ x + 0.4 * (x[2] * x[3] + treated) - 2
+
+
+def blood_panel_effect():
+    """The average treatment effect in `blood_panel`, from four million people."""
+    x = _panel_confounders(np.random.default_rng(0), 4 * 10**6)
+    return np.mean(expit(_panel_logit(x, 1)) - expit(_panel_logit(x, 0)))
+
+
 def blood_panel(n, seed=0):
     """Two complete confounders, and two that interact and are missing together in 45% of rows."""
     rng = np.random.default_rng(seed)
-    x = rng.multivariate_normal(np.zeros(4), 0.75 * np.eye(4) + 0.25, n).T
+    x = _panel_confounders(rng, n)
     treated = 1 * (rng.logistic(size=n) < [0.4, 0, 0.5, -0.3] @ x - 0.4)
-    logit = [0.4, -0.3, 0.5, 0] @ x + 0.4 * (x[2] * x[3] + treated) - 2
-    outcome = 1 * (rng.logistic(size=n) < logit)
+    outcome = 1 * (rng.logistic(size=n) < _panel_logit(x, treated))
     x[2:, rng.logistic(size=n) < 0.6 * (treated + outcome) - 0.4 * x[0] - 0.5] = np.nan
     frame = pd.DataFrame(x.T, columns=["age", "score", "sodium", "potassium"])
     return frame.assign(A=treated, Y=outcome)

@@ -1,6 +1,6 @@
 """Studies of real width against mice, in CPU seconds. Prints those tables of docs/performance.md.
 
-    python benchmarks/wide.py FOLDER [STUDY ... | seeds | later | scaling | checks]
+    python benchmarks/wide.py FOLDER [STUDY ... | seeds | coverage | later | scaling | checks]
 
 FOLDER holds STUDY.csv.gz, with the columns A and Y and confounders. The studies `panel` and
 `records` are simulated. Needs Linux, and R with mice.
@@ -53,6 +53,18 @@ def seeds(folder):
         spread, steadiness = fits[["estimate", "se"]].std() / fits["se"].mean()
         reported = np.sqrt(np.mean(fits["error"] ** 2))
         print(f"| {name} | {spread:.1%} | {reported:.1%} | {steadiness:.1%} |", flush=True)
+
+
+def coverage(samples=300):
+    """How often robust FI's 95% interval holds the blood panel's true effect."""
+    truth = tables.blood_panel_effect()
+    fits = pd.DataFrame(
+        [timed(tables.blood_panel(3000, seed), "robust", seed=seed) for seed in range(samples)]
+    )
+    errors = fits["estimate"] - truth
+    covered = np.mean(errors.abs() < 1.96 * fits["se"])
+    ratio = fits["se"].mean() / errors.std()
+    print(f"Coverage {covered:.1%}; the mean standard error is {ratio:.2f} of the spread")
 
 
 def later():
@@ -109,7 +121,7 @@ def checks(folder):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    others = {"seeds": seeds, "checks": checks, "later": later, "scaling": scaling}
+    others = {task.__name__: task for task in (seeds, coverage, checks, later, scaling)}
     for name in sys.argv[2:] or [*STUDIES, *others]:
         if name in ("seeds", "checks"):
             others[name](folder)
