@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pmfi.data.design import Design
     from pmfi.effects.matching.options import Matching
     from pmfi.effects.resampling import Bootstrap, Jackknife
-    from pmfi.files.tables import read_table
+    from pmfi.files.tables.reading import read_table
     from pmfi.fitting import fit
     from pmfi.limits import Limits
     from pmfi.methods.options import FI, MI, Draws
@@ -42,7 +42,7 @@ _HOMES = {
     "fit": "fitting",
     "load": "results.fit",
     "rank": "ranking",
-    "read_table": "files.tables",
+    "read_table": "files.tables.reading",
     "sensitivity": "mnar",
 }
 

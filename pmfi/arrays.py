@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 Array = NDArray[Any]
 Columns = dict[str, Array]
@@ -25,9 +26,8 @@ class Taken:
         return self[:]
 
 
-def add_by(totals: Array, places: Array, values: Array) -> None:
-    """Add each of `values` to its place in `totals`, along their first axes. Places may repeat."""
-    order = np.argsort(places, kind="stable")
-    starts = np.flatnonzero(np.diff(places[order], prepend=-1))
-    if len(starts):
-        totals[places[order[starts]]] += np.add.reduceat(values[order], starts, axis=0)
+def sums_by(labels: Array, values: Array) -> tuple[Array, Array]:
+    """The distinct labels, and for each the sum of its `values` along their first axis."""
+    distinct, places = np.unique(labels, return_inverse=True)
+    summing = csr_array((np.ones(len(labels)), (places, np.arange(len(labels)))))
+    return distinct, summing @ values

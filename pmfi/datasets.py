@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 from pmfi.errors import DataError, OptionError
-from pmfi.files.tables import read_table
+from pmfi.files.tables.reading import read_table
 
 __all__ = ["nhanes", "nhefs", "simulate", "simulate_survival"]
 

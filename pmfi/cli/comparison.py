@@ -9,7 +9,7 @@ import pmfi
 from pmfi.cli import messages, results
 from pmfi.cli.flags import Style
 from pmfi.effects.estimators import ESTIMANDS
-from pmfi.files.tables import write_table
+from pmfi.files.tables.writing import write_table
 from pmfi.results import display
 
 

@@ -10,7 +10,7 @@ from pmfi import __version__
 from pmfi.cli import messages, results
 from pmfi.cli.flags import Style
 from pmfi.files.strict_json import strict
-from pmfi.files.tables import write_table
+from pmfi.files.tables.writing import write_table
 from pmfi.results import display
 from pmfi.results.fit import Fit
 

@@ -17,8 +17,8 @@ from pmfi.effects.options import EffectOptions, Estimator
 from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
 from pmfi.files.strict_json import strict
-from pmfi.files.tables import write_table
 from pmfi.files.tables.mice import script_beside
+from pmfi.files.tables.writing import write_table
 from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results.estimation import curves, same_population

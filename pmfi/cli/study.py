@@ -123,7 +123,7 @@ def checkpoint(
 ) -> None:
     """Summarise the replicates in a study's checkpoint as Markdown, without running the study."""
     from pmfi.cli import destinations
-    from pmfi.files.tables import write_table
+    from pmfi.files.tables.writing import write_table
     from pmfi.study import read_checkpoint
     from pmfi.study.markdown import checkpoint_page
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pmfi.arrays import Array, add_by
+from pmfi.arrays import Array, sums_by
 from pmfi.data.coding import code_column, first_rows
 from pmfi.data.table import pick
 from pmfi.errors import DataError, OptionError, listing
@@ -118,7 +118,8 @@ class Sampling:
             return np.zeros((0, 0))
         totals = np.zeros((len(self.stratum), count))
         for units, influence in blocks:
-            add_by(totals, self.cluster[units], (influence * self.weights[units]).T)
+            clusters, sums = sums_by(self.cluster[units], (influence * self.weights[units]).T)
+            totals[clusters] += sums
         sizes = np.bincount(self.stratum)
         means = np.array([np.bincount(self.stratum, line) for line in totals.T]) / sizes
         totals = (totals.T - means[:, self.stratum]) * np.sqrt(sizes / (sizes - 1))[self.stratum]

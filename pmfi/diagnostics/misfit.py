@@ -24,7 +24,7 @@ from pmfi.imputation.completed import Completed
 from pmfi.imputation.hidden import hidden_resolution, points_of_block, probe
 from pmfi.imputation.likelihood import in_blocks
 from pmfi.imputation.placement import Resolution
-from pmfi.imputation.response import Response
+from pmfi.imputation.response import Response, odds_of
 from pmfi.methods.analysis import FitContext, Imputed
 
 MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
@@ -144,7 +144,7 @@ def _efforts(
 ) -> Array:
     """Probes in proportion to the rows that they stand for, indexed (block, unit)."""
     problem, support = imputed.likelihood.problem, imputed.likelihood.support
-    demands = np.array([problem.weights * item.donors * item.odds(once) for item in responses])
+    demands = odds_of(responses, once) * problem.weights * [item.donors for item in responses]
     space = resolution.space(problem, imputed.solution.parameters)
     costs = np.array([points_of_block(space, item.block, resolution.smooth) for item in responses])
     gaps = sum(int(item.lacking.sum()) for item in responses)

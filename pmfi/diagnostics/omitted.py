@@ -18,7 +18,7 @@ from pmfi.effects.nuisance import (
     Nuisance,
     predicts_means,
 )
-from pmfi.imputation.response import Response
+from pmfi.imputation.response import Response, odds_of
 from pmfi.model.equations import quoted
 from pmfi.model.prepared import PreparedModel
 
@@ -72,7 +72,8 @@ def strongest(
     labels, terms, uses, count = _candidates(table, names, columns, arms)
     if not labels:
         return None
-    seen, odds = np.ones(terms.shape), {item.block: item.odds(columns) for item in responses}
+    seen, blocks = np.ones(terms.shape), [item.block for item in responses]
+    odds = dict(zip(blocks, odds_of(responses, columns), strict=True))
     for line, used in zip(seen, uses, strict=True):
         for name in used:
             line *= ~np.isnan(table[name].values[::stride])

@@ -15,17 +15,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns, add_by
+from pmfi.arrays import Array, Columns, sums_by
 from pmfi.data.design import Sampling
 from pmfi.effects.caps import capped, floors_of
 from pmfi.effects.influence import Influence, sweep
 from pmfi.effects.totals import RowFunction, Target, direct_slope, total
 from pmfi.imputation.hidden import Probes
 from pmfi.imputation.likelihood import BLOCK_ROWS, Block, Likelihood, Problem
-from pmfi.imputation.response import Response
+from pmfi.imputation.response import Response, add_response_influence, response_influence
 from pmfi.imputation.scores import precision_for
 from pmfi.imputation.shrinkage import ROUGHLY
 from pmfi.imputation.solvers import Solution, maximise
+from pmfi.threads import map_in_order
 
 # In standard errors. The step that is left counts linearly, so its error is near the square.
 _TOLERANCE = 0.03
@@ -133,14 +134,14 @@ class Correction:
 
     `parts` are as in `Solved`, and not yet weighted. `plain` is the uncorrected analysis, and
     `root` its `determined_root`. `hidden_weights` and `odds` are the probes'. The models of
-    missingness were fitted to the `completions`, and `spare` is another, of the `spare_units`.
+    missingness were fitted to the `completions`, and any `spare` is another, of the `spare_units`.
     """
 
     imputing: Likelihood
     imputed: Solution
     weights: Array
     completions: Sequence[Columns]
-    spare: Columns
+    spare: Columns | None
     responses: Sequence[Response]
     probes: Probes
     hidden_weights: Array
@@ -203,7 +204,7 @@ class Correction:
         points = len(self.weights) + len(self.probes.hidden.support.log_base)
         if points * len(directions) * len(self.imputed.parameters) > _MOST_WORK:
             with np.errstate(all="ignore"):
-                return self.sampling.covariance(self._score_contributions(through))
+                return through @ self.sampling.covariance(self._unit_scores()) @ through.T
         influence = Influence(None, solved.parameters, np.zeros((len(through), 0)), through)
         return self._with_covariance(np.zeros(0), influence).covariance
 
@@ -226,8 +227,7 @@ class Correction:
             found[:, units] += scores
             contrasts[:, units] += differences
         slopes = self._response_slopes(np.arange(len(probes.units)), terms)
-        for response, own in zip(self.responses, slopes, strict=True):
-            response.add_influence(found, self.completions, own)
+        add_response_influence(found, self.responses, slopes, self.completions)
         noise += self._completion_noise(slopes)
         covariance = self.sampling.covariance(found)
         contrasts *= weights
@@ -235,17 +235,17 @@ class Correction:
         spreads = np.nan_to_num(1 / np.where(variances > 0, variances, np.inf) @ squares)
         return Corrected(values, covariance, squares.sum(axis=1), noise, spreads)
 
-    def _completion_noise(self, slopes: Sequence[Array]) -> Array:
+    def _completion_noise(self, slopes: Sequence[Array]) -> Array | float:
         """The variance between seeds from fitting the models of missingness to random completions.
 
         For one completion it is half the summed squares of what another would change.
         """
+        if self.spare is None:
+            return 0.0
         units = spare_units(len(self.sampling.weights))
         used = {name: values[units] for name, values in self.completions[0].items()}
-        changes = sum(
-            item.influence(self.spare, units, slope) - item.influence(used, units, slope)
-            for item, slope in zip(self.responses, slopes, strict=True)
-        )
+        changes = response_influence(self.responses, slopes, self.spare, units)
+        changes -= response_influence(self.responses, slopes, used, units)
         squares = np.square(changes * self.sampling.weights[units]).sum(axis=1) * units.step
         return squares / 2 / len(self.completions)
 
@@ -271,40 +271,51 @@ class Correction:
 
     def _response_slopes(self, places: Array, terms: Array) -> list[Array]:
         """The derivatives of some probes' summed terms in each model of missingness."""
-        slopes = []
-        for response, block in zip(self.responses, self.probes.blocks, strict=True):
+        parts = []
+        for k, block in enumerate(self.probes.blocks):
             first, last = np.searchsorted(places, [block.start, block.stop])
-            slope = np.zeros((len(terms), len(response.ridge)))
-            for start in range(first, last, BLOCK_ROWS):
-                part = slice(start, min(start + BLOCK_ROWS, last))
-                slope += terms[:, part] @ response.design(self.probes.columns(places[part])).T
-            slopes.append(slope)
+            starts = range(first, last, BLOCK_ROWS)
+            parts += [(k, slice(start, min(start + BLOCK_ROWS, last))) for start in starts]
+
+        def of_part(item: tuple[int, slice]) -> Array:
+            k, part = item
+            return terms[:, part] @ self.responses[k].design(self.probes.columns(places[part])).T
+
+        slopes = [np.zeros((len(terms), len(item.ridge))) for item in self.responses]
+        for (k, _), slope in zip(parts, map_in_order(of_part, parts), strict=True):
+            slopes[k] += slope
         return slopes
 
-    def _score_contributions(self, through: Array) -> Array:
-        """What each unit adds to `through` @ the corrected score, holding the imputation model."""
+    def _unit_scores(self) -> Array:
+        """What each unit adds to the corrected score, holding the imputation model.
+
+        It is indexed (parameter, unit).
+        """
         (rows, seen, hidden), parameters = self.solved.parts, self.solved.parameters
         weights, owners = self.sampling.weights, self.probes.units
-        found = np.empty((len(weights), len(through)), precision_for(len(weights)))
-        slopes = [np.zeros((len(through), len(item.ridge))) for item in self.responses]
+        found = np.empty((len(weights), len(parameters)), precision_for(len(weights)))
+        slopes = [np.zeros((len(parameters), len(item.ridge))) for item in self.responses]
 
-        def scores(part: Likelihood, block: Block) -> tuple[Array, Array]:
+        def scores(part: Likelihood, block: Block) -> Array:
             item = part.weigh(block, parameters, 1)
-            return block.units, through @ block.rows.unit_scores(item.density, item.fractional)
+            return block.rows.unit_scores(item.density, item.fractional)
+
+        def fill(block: Block) -> None:
+            found[block.units] = scores(rows, block).T
 
         def terms(part: Likelihood, block: Block) -> tuple[Array, Array, list[Array]]:
-            places, own = scores(part, block)
-            own *= part.problem.weights[places]
-            return owners[places], own, self._response_slopes(places, own)
+            places = block.units
+            own = scores(part, block) * part.problem.weights[places]
+            units, sums = sums_by(owners[places], own.T)
+            sums /= weights[units, None]
+            return units, sums.astype(found.dtype, copy=False), self._response_slopes(places, own)
 
-        for units, own in rows.map(partial(scores, rows)):
-            found[units] = own.T
+        list(rows.map(fill))
         for part in (seen, hidden):
-            for units, own, added in part.map(partial(terms, part)):
-                add_by(found, units, (own / weights[units]).T)
+            for units, sums, added in part.map(partial(terms, part)):
+                found[units] += sums
                 slopes = [a + b for a, b in zip(slopes, added, strict=True)]
-        for response, slope in zip(self.responses, slopes, strict=True):
-            response.add_influence(found.T, self.completions, slope)
+        add_response_influence(found.T, self.responses, slopes, self.completions)
         return found.T
 
 

@@ -18,6 +18,8 @@ from pmfi.graph.operations import RowOperation, chained
 
 SCORES = 5  # One for each linear predictor of the empirical family.
 _PAIRS = list(combinations_with_replacement(range(SCORES), 2))
+_DISTINCT_SHARE = 0.8  # With more distinct rows, copying their results costs what it saves.
+_ROWS_AT_ONCE = 2048  # Their exponentials stay in the CPU's cache.
 
 
 def _used(table: Array) -> Array:
@@ -25,36 +27,57 @@ def _used(table: Array) -> Array:
     return table[:, np.isfinite(table[2])]
 
 
-def _logits(table: Array, tilts: Any, size: int) -> Array:
-    """Log probabilities up to a constant, indexed (bin, row), with a maximum of zero."""
-    lines = np.ones((1 + SCORES, size))
-    for line, tilt in zip(lines[1:], tilts, strict=True):
+def _lines(tilts: Any, size: int) -> Array:
+    """A line of ones and then the tilts, indexed (line, row)."""
+    lines = np.empty((1 + SCORES, size))
+    for line, tilt in zip(lines, (1.0, *tilts), strict=True):
         line[:] = tilt
-    logits = table[2:].T @ lines
-    logits -= logits.max(axis=0)
-    return logits
+    return lines
+
+
+def _moments(table: Array, lines: Array, functions: Array) -> Array:
+    """The log of the normaliser and then the means of `functions`, indexed (line, row).
+
+    The functions are indexed (function, bin). A unit's points often have the same tilts, and a run
+    of such rows needs only one set of exponentials.
+    """
+    size = lines.shape[1]
+    starts = np.flatnonzero(np.r_[True, (lines[1:, 1:] != lines[1:, :-1]).any(axis=0)])
+    if len(starts) < _DISTINCT_SHARE * size:
+        found = _moments(table, lines[:, starts], functions)
+        return np.repeat(found, np.diff(starts, append=size), axis=1)
+    summed = np.vstack([np.ones(table.shape[1]), functions])
+    found = np.empty((len(summed), size))
+    for start in range(0, size, _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        logits = table[2:].T @ lines[:, part]
+        top = logits.max(axis=0)
+        logits -= top
+        sums = summed @ np.exp(logits, out=logits)
+        found[0, part] = np.log(sums[0]) + top
+        np.divide(sums[1:], sums[0], out=found[1:, part])
+    return found
 
 
 def _log_density(value: Array, table: Array, *tilts: Any) -> Any:
     """An exponential family's derivatives are its scores' moments, which one product gives."""
     table, size = _used(table), max(np.shape(value_of(item))[-1] for item in (value, *tilts))
-    logits = _logits(table, map(value_of, tilts), size)
+    lines, scores = _lines(map(value_of, tilts), size), table[3:]
     # With so few edges, counting those below a value is several times as fast as a search.
     bins = np.less.outer(table[1, :-1], value).sum(axis=0, dtype=np.int16).astype(np.intp)
-    own = logits[bins, np.arange(size)]
-    shares = np.exp(logits, out=logits)
-    totals = shares.sum(axis=0)
-    result = own - np.log(totals)
+    own = np.take(table[2:], bins, axis=1)
+    if np.ndim(value) == 2:  # Each of some values, in every row.
+        return own[..., 0].T @ lines - _moments(table, lines, scores[:0])
+    logits = np.einsum("ij,ij->j", np.broadcast_to(own, lines.shape), lines)
     jets = [tilt for tilt in tilts if type(tilt) is Jet]
     if not jets:
-        return result
-    scores = table[3:]
-    means = scores @ shares / totals
-    slopes, bends = np.take(scores, bins, axis=1) - means, {}
-    if jets[0].second is not None:
-        products = np.array([scores[i] * scores[j] for i, j in _PAIRS]) @ shares / totals
-        bends = {(i, j): means[i] * means[j] - products[k] for k, (i, j) in enumerate(_PAIRS)}
-    return chained(result, slopes, bends, tilts)
+        return logits - _moments(table, lines, scores[:0])[0]
+    pairs = [] if jets[0].second is None else _PAIRS
+    products = [scores[i] * scores[j] for i, j in pairs]
+    found = _moments(table, lines, np.array([*scores, *products]))
+    means, squares = found[1 : 1 + SCORES], found[1 + SCORES :]
+    bends = {(i, j): means[i] * means[j] - squares[k] for k, (i, j) in enumerate(pairs)}
+    return chained(logits - found[0], own[1:] - means, bends, tilts)
 
 
 class _LogDensity(RowOperation):
@@ -75,7 +98,7 @@ class EmpiricalRV(RandomVariable):
         table, (*tilts, shape) = _used(table), arguments
         shape = np.broadcast_shapes(*map(np.shape, tilts)) if shape is None else shape
         flat = [np.broadcast_to(tilt, shape).ravel() for tilt in tilts]
-        logits = _logits(table, flat, len(flat[0]))
+        logits = table[2:].T @ _lines(flat, len(flat[0]))
         return table[0, np.argmax(logits + rng.gumbel(size=logits.shape), axis=0)].reshape(shape)
 
 

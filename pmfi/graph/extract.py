@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from pmfi.errors import ModelError
 from pmfi.graph import compat
@@ -21,7 +22,13 @@ from pmfi.graph.means import closed_mean, comparisons
 from pmfi.graph.operations import categorical_log_density
 from pmfi.graph.prior import Prior
 from pmfi.graph.program import ROWS, Program
-from pmfi.graph.rewriting import irregularities, linear_predictors, row_constants, substitute
+from pmfi.graph.rewriting import (
+    irregularities,
+    linear_predictors,
+    row_constants,
+    substitute,
+    substitute_remembering,
+)
 from pmfi.graph.stabilising import stabilise
 from pmfi.graph.translate import is_float, kind, translate
 
@@ -110,10 +117,11 @@ class Extraction:
         factors, mean, grouping = {}, None, roles.grouping
         if grouping is not None:
             self.replacements |= grouping.by_row(self._column, self.replacements)
+        remade = dict(self.replacements)
         for name, original in roles.random.items():
             # Resizing comes first: a pm.CustomDist goes back to its original arguments in it.
-            resized = change_dist_size(original, (self._column(ROWS).shape[0],))
-            [variable] = substitute([_with_plain_tables(resized)], self.replacements)
+            resized = _with_plain_tables(self._resized(original))
+            [variable] = substitute_remembering([resized], remade)
             predictors, cut = self._cut(variable)
             value = self._read(original, name)
             # Rewriting must not round a limit such as days / 7 otherwise than the user did.
@@ -194,8 +202,16 @@ class Extraction:
         return self._expression(cut, predictors)
 
     def _by_rows(self, distribution: Any) -> tuple[dict[Any, Any], Any]:
-        resized = change_dist_size(distribution, (self._column(ROWS).shape[0],))
-        return self._cut(substitute([resized], self.replacements)[0])
+        return self._cut(substitute([self._resized(distribution)], self.replacements)[0])
+
+    def _resized(self, distribution: Any) -> Any:
+        """A new variable like this one, with a value for each row."""
+        node = distribution.owner
+        if isinstance(node.op, RandomVariable):
+            sources = ancestors([node.op.size_param(node)])
+            if any(self.roles.reads.get(source) == ROWS for source in sources):
+                return node.clone().default_output()  # Formulas give it that size already.
+        return change_dist_size(distribution, (self._column(ROWS).shape[0],))
 
     def _cumulative(self, distribution: Any, time: str) -> Expression:
         predictors, cut = self._by_rows(distribution)

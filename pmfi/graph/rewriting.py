@@ -11,6 +11,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
+from pytensor.tensor.random.op import RandomVariable
 
 from pmfi.graph.compat import is_random, untruncated
 from pmfi.graph.translate import IDENTITIES, LINEAR, PRODUCTS, SHAPE_ONLY, is_float, kind
@@ -47,8 +48,12 @@ _STEPS = frozenset(
 
 def substitute(outputs: Sequence[Any], replacements: Mapping[Any, Any]) -> list[Any]:
     """`outputs` with variables replaced by ones that may have more rows, or any number."""
-    new = dict(replacements)
-    for node in toposort(outputs, blockers=list(replacements)):
+    return substitute_remembering(outputs, dict(replacements))
+
+
+def substitute_remembering(outputs: Sequence[Any], new: dict[Any, Any]) -> list[Any]:
+    """The same, adding what it remakes to `new`. Later calls then share those parts."""
+    for node in toposort(outputs, blockers=list(new)):
         if any(source in new for source in node.inputs):
             inputs = [new.get(source, source) for source in node.inputs]
             for old, made in zip(node.outputs, _remade(node, inputs), strict=True):
@@ -60,7 +65,8 @@ def _remade(node: Any, inputs: list[Variable]) -> list[Any]:
     op = node.op
     if kind(node) == "SpecifyShape":
         return inputs[:1]
-    if isinstance(op, _TYPED_BY_INPUTS) and all(
+    any_length = isinstance(op, RandomVariable) and node.outputs[-1].type.shape == (None,)
+    if (any_length or isinstance(op, _TYPED_BY_INPUTS)) and all(
         old.type is new.type or old.type == new.type
         for old, new in zip(node.inputs, inputs, strict=True)
     ):

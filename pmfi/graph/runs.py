@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pmfi.arrays import Array
+
+_SPARSE_FROM = 1500  # Units in a block. NumPy sums so many short runs at a third of SciPy's speed.
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,9 @@ class Runs:
     def over_points(self, by_point: Array) -> Array:
         """Sum the last axis over each incomplete unit's points."""
         if not self._is_even:
-            return np.add.reduceat(by_point, self.starts, axis=-1)
+            if by_point.ndim > 2 or len(self.counts) < _SPARSE_FROM:
+                return np.add.reduceat(by_point, self.starts, axis=-1)
+            return (self._summing @ by_point.T).T
         shape = (*by_point.shape[:-1], len(self.counts))
         ones = np.ones(self.counts[0], np.result_type(by_point, np.float32))
         if by_point.flags.c_contiguous:
@@ -70,3 +75,10 @@ class Runs:
     def weighted_sums(self, by_point: Array, weights: Array) -> Array:
         """The same under `weights` for the points."""
         return self.over_points(by_point * weights)
+
+    @cached_property
+    def _summing(self) -> csr_array:
+        """Ones where a point is a unit's, indexed (unit, point)."""
+        points = self.rows - self.complete
+        ones = np.ones(points, np.float32)  # A product takes the other factor's precision.
+        return csr_array((ones, np.arange(points), np.r_[self.starts, points]))

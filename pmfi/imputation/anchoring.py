@@ -14,11 +14,13 @@ from dataclasses import replace
 import numpy as np
 
 from pmfi.arrays import Array
+from pmfi.imputation.curvature import is_positive_definite
 from pmfi.imputation.likelihood import Anchor, Likelihood
-from pmfi.imputation.solvers import Solution, roughly_maximise
+from pmfi.imputation.solvers import Solution, roughly_maximise, stiffened
 
 # The anchor is worth so many rows for each parameter, and at most this share of the table.
 _ROWS_EACH, _LARGEST_SHARE = 0.25, 0.05
+_WELL_SEEN = 0.1  # If each direction keeps this share of its information, the surface is smooth.
 
 
 def anchored_maximum(
@@ -32,5 +34,8 @@ def anchored_maximum(
     anchor = Anchor(start[problem.free], share * (state.hessian - state.complete))
     likelihood = likelihood.under(replace(problem, anchor=anchor))
     # Away from the maximum the observed information can be indefinite. The complete one never is.
-    first = state._replace(hessian=state.complete)
-    return likelihood, roughly_maximise(likelihood, start, tolerance, steps, first)
+    if trusted := is_positive_definite(_WELL_SEEN * state.complete - state.hessian):
+        first = stiffened(state._replace(hessian=state.hessian - anchor.precision), anchor)
+    else:
+        first = state._replace(hessian=state.complete)
+    return likelihood, roughly_maximise(likelihood, start, tolerance, steps, first, trusted)

@@ -117,6 +117,11 @@ class Curvature:
         return self._spectrum.values < _UNINFORMED
 
 
+def is_positive_definite(matrix: Array) -> bool:
+    """Whether a symmetric matrix has a Cholesky factor."""
+    return not lapack.dpotrf(matrix)[1]
+
+
 def _factor(matrix: Array) -> Array | None:
     """L with L Lᵀ the matrix, if every direction has information."""
     lower, failed = lapack.dpotrf(matrix, lower=True)

@@ -16,7 +16,7 @@ from pmfi.imputation.allotment import FEWEST_DRAWS, even
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import Resolution, place, points_needed
-from pmfi.imputation.response import Response
+from pmfi.imputation.response import Response, odds_of
 from pmfi.imputation.support import Support, choose, leanings, ranges
 
 FAINT = 1e-9  # A row that stands for less than this share of its unit is never a probe.
@@ -24,14 +24,19 @@ _SPARSE_LEVEL = 1  # The noise of a probe's points is less than that of having f
 MOST_HIDDEN_DRAWS = 512  # For one probe. They leave under a thousandth of its variance.
 
 
-def completed_once(likelihood: Likelihood, weights: Array, rng: np.random.Generator) -> Columns:
-    """The table with one of each incomplete unit's points, drawn by these fractional weights."""
-    support, columns = likelihood.support, dict(likelihood.problem.columns)
-    uniforms = rng.random((len(support.units), 1))
-    picks = choose(weights, support.starts, support.counts, uniforms)[:, 0]
+def completed_once(
+    likelihood: Likelihood, weights: Array, rng: np.random.Generator, rows: slice = slice(None)
+) -> Columns:
+    """The table's `rows`, each incomplete one at a point drawn by these fractional weights."""
+    support = likelihood.support
+    columns = {name: values[rows] for name, values in likelihood.problem.columns.items()}
+    units = np.arange(len(likelihood.problem.weights))[rows]
+    _, places, positions = np.intersect1d(units, support.units, True, return_indices=True)
+    uniforms = rng.random((len(positions), 1))
+    picks = choose(weights, support.starts[positions], support.counts[positions], uniforms)[:, 0]
     for name, values in support.values.items():
         columns[name] = columns[name].copy()
-        columns[name][support.units] = values[picks]
+        columns[name][places] = values[picks]
     return columns
 
 
@@ -75,7 +80,7 @@ class Probes:
     def odds(self, responses: Sequence[Response]) -> Array:
         """How many rows that lack its block each probe's row stands for."""
         pairs = zip(responses, self.blocks, strict=True)
-        return np.concatenate([item.odds(self.columns(block)) for item, block in pairs])
+        return np.concatenate([odds_of([item], self.columns(block))[0] for item, block in pairs])
 
     def shares(self, weights: Array) -> Array:
         """The share of its unit that each probe carries, given the support's fractional weights."""

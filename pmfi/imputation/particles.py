@@ -14,7 +14,7 @@ from pmfi.imputation.likelihood import BLOCK_ROWS
 from pmfi.imputation.support import ranges
 
 if TYPE_CHECKING:
-    from pmfi.imputation.missing_values import Combinations, MissingValues
+    from pmfi.imputation.missing_values import Axis, Combinations, MissingValues
 
 # A proposal trusts what it foresees this far, and is this much flat, so no weight grows large.
 _TEMPERING, _FLAT = 0.8, 0.02
@@ -55,7 +55,8 @@ def particles(
         ahead *= np.where(several[lacking], _TEMPERING, 1.0)
         logs += np.repeat(ahead + np.log(axis.widths)[:, None], distinct, axis=1)
         shares = np.exp(logs - logs.max(axis=0).clip(-1e300)) + 1e-300
-        flat = np.where(several[owner[leads]] | (not missing_values.finite), _FLAT, 0.0)
+        inexact = several[owner[leads]] | (not missing_values.finite)
+        flat = np.where(inexact, _flat_share(missing_values, axis), 0.0)
         shares = shares * ((1 - flat) / shares.sum(axis=0)) + flat / len(options)
         below, lead = np.cumsum(shares[:-1], axis=0), np.searchsorted(leads, drawn, "right") - 1
         picks = (below[:, lead] <= _lattice(sizes // 2, earlier[lacking], rng)).sum(axis=0)
@@ -67,6 +68,21 @@ def particles(
         earlier[lacking] += 1
     log_base = combinations.log_base - np.log(counts)[owner]
     return combinations._replace(log_base=log_base, halves=halves.astype(np.int8))
+
+
+def _flat_share(missing_values: "MissingValues", axis: "Axis") -> float:
+    """How much of a column's proposal is spread evenly over its options.
+
+    Each level of a category has coefficients of its own. If the column is mostly missing, a few
+    heavy draws of a rare level would outweigh its seen rows and set them. Many light ones do not.
+    """
+    if not missing_values.finite or axis.domain.values:
+        return _FLAT
+    import os
+
+    return max(
+        _FLAT, float(os.environ.get("FL", 0.5)) * missing_values.problem.missing[axis.name].mean()
+    )
 
 
 def _lattice(sizes: Array, dimensions: Array, rng: np.random.Generator) -> Array:

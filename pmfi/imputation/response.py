@@ -11,11 +11,12 @@ from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtri
+from scipy.special import expit
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.table import Table
 from pmfi.imputation.likelihood import BLOCK_ROWS, State, in_blocks
+from pmfi.imputation.predictors import CodedRows, Coding
 from pmfi.imputation.shrinkage import ROUGHLY, best_ridge
 from pmfi.imputation.solvers import Solution, newton
 from pmfi.threads import map_in_order
@@ -25,16 +26,14 @@ from pmfi.threads import map_in_order
 _TOGETHER_ROWS, _TOGETHER = 10, 0.5
 _LEADING = 4  # Columns that get curves and interactions, beside the treatment and the outcome.
 _WIDEST_PRECISION = 1 / 2.5**2  # The customary weak prior of a logistic slope.
-_QUANTILES = (np.arange(50) + 0.5) / 50  # Ranks are interpolated between knots 2% apart.
-_RANKED_ROWS = 20_000  # They give a rank to under half a percentage point.
 _ROUGH_ROWS = 20_000  # Of each kind. They give a log odds ratio to about 0.01.
 _HELD_ROWS = 100_000  # A longer design is made again for each step, which bounds the memory.
-_FURTHEST = 4.0  # Standard deviations, beyond which an outlier says no more about missingness.
 _MOSTLY = 0.5  # A simple majority of the rows.
 _NO_ROOM = 1e-9  # Avoids 0 / 0 where chance alone has two blocks always missing together.
 _LARGEST_LOG_ODDS = 30.0  # Odds of 1e13 exceed any table's rows, and their sums stay finite.
-# In standard errors: FI's default, and a resampling replicate's, whose last step is still taken.
-_TOLERANCE, _REPLICATE_TOLERANCE = 1e-3, 0.03
+_TOLERANCE = (
+    0.03  # In standard errors. The last step is still taken, which leaves about its square.
+)
 _STEPS = 50  # A round cap, and ample for a penalised logistic regression, which is concave.
 
 
@@ -62,48 +61,6 @@ def blocks_of(missing: Mapping[str, Array]) -> dict[tuple[str, ...], Array]:
     return blocks
 
 
-class Coding:
-    """Each column as bounded, centred predictors, whatever its units, skew and outliers."""
-
-    def __init__(self, table: Table) -> None:
-        self.shares: dict[str, Array] = {}
-        self.curves: dict[str, tuple[Array, Array, float, float]] = {}
-        for name, column in table.columns.items():
-            seen = column.observed
-            seen = seen[:: -(-len(seen) // _RANKED_ROWS)]
-            if column.levels is not None:
-                counts = np.bincount(seen.astype(np.intp), minlength=len(column.levels))
-                self.shares[name] = counts / len(seen)
-                continue
-            seen = np.sort(seen)
-            places = _QUANTILES * (len(seen) - 1)
-            knots = np.unique(seen[np.r_[np.floor(places), np.ceil(places)].astype(np.intp)])
-            ranks = np.searchsorted(seen, knots) + np.searchsorted(seen, knots, side="right")
-            self.curves[name] = knots, ranks / (2 * len(seen)), seen.mean(), seen.std() or 1.0
-
-    def plain(self, name: str, values: Array) -> Array:
-        """A number's standard score, or indicators of levels, indexed (line, row)."""
-        if name in self.curves:
-            mean, sd = self.curves[name][2:]
-            return np.clip((values - mean) / sd, -_FURTHEST, _FURTHEST)[None]
-        shares = self.shares[name]
-        lines = (values == np.arange(len(shares))[:, None]) - shares[:, None]
-        return lines[1:] if len(shares) == 2 else lines
-
-    def ranked(self, name: str, values: Array) -> Array:
-        """A number's rank, with a variance near one; otherwise as `plain`."""
-        if name not in self.curves:
-            return self.plain(name, values)
-        knots, ranks = self.curves[name][:2]
-        return np.interp(values, knots, np.sqrt(12) * (ranks - 0.5))[None]
-
-    def bends(self, name: str, values: Array) -> Array:
-        """What lets the log odds be linear in a number itself, or curved in it."""
-        knots, ranks = self.curves[name][:2]
-        score = np.interp(values, knots, ndtri(ranks))
-        return np.array([self.plain(name, values)[0], score, (score**2 - 1) / np.sqrt(2)])
-
-
 @dataclass(frozen=True)
 class Response:
     """A block's fitted model. `lacking` and `donors` mark the units that lack it and that have it.
@@ -120,32 +77,22 @@ class Response:
     ridge: Array
     solution: Solution
 
-    def groups(self, columns: Columns) -> list[Array]:
+    def groups(self, rows: CodedRows) -> list[Array]:
         """The design, in groups: the intercept, each predictor, the curves and the products."""
-        size, coding = len(next(iter(columns.values()))), self.coding
-        ranked = {name: coding.ranked(name, columns[name]) for name in self.predictors}
-        curves = [coding.bends(x, columns[x]) for x in self.leading if x in coding.curves]
+        curves = [rows.bends(name) for name in self.leading if name in self.coding.curves]
         pairs = [
-            (ranked[a][:, None] * ranked[b]).reshape(-1, size)
+            (rows.ranked(a)[:, None] * rows.ranked(b)).reshape(-1, rows.size)
             for a, b in combinations(self.leading, 2)
         ]
         added = [np.vstack(lines) for lines in (curves, pairs) if lines]
-        return [np.ones((1, size)), *ranked.values(), *added]
+        return [np.ones((1, rows.size)), *map(rows.ranked, self.predictors), *added]
 
     def design(self, columns: Columns) -> Array:
         """The predictors of these rows, indexed (line, row)."""
-        return np.vstack(self.groups(columns))
-
-    def odds(self, columns: Columns) -> Array:
-        """How many rows that lack the block each of these rows stands for."""
-        logs = in_blocks(lambda rows: self.solution.parameters @ self.design(rows), columns)
-        return np.exp(np.minimum(logs, _LARGEST_LOG_ODDS))
+        return np.vstack(self.groups(CodedRows(self.coding, columns)))
 
     def refitted(
-        self,
-        completions: Sequence[Columns],
-        weights: Array,
-        tolerance: float = _REPLICATE_TOLERANCE,
+        self, completions: Sequence[Columns], weights: Array, tolerance: float = _TOLERANCE
     ) -> "Response":
         """The same model under these weights for the units."""
         rows = np.flatnonzero((self.lacking | self.donors) & (weights > 0))
@@ -167,27 +114,56 @@ class Response:
             self, solution=newton(objective, self.solution.parameters, free, tolerance, _STEPS)
         )
 
-    def influence(self, rows: Columns, units: slice, slope: Array) -> Array:
-        """What some units, with these `rows`, add through this fit, indexed (quantity, unit).
 
-        That is slope × I⁻¹ × design × (lacking − its chance), with `slope` the quantities'
-        derivatives in the coefficients.
-        """
-        design = self.design(rows)
-        residuals = self.lacking[units] - expit(self.solution.parameters @ design)
-        through = slope @ self.solution.root @ self.solution.root.T
-        return through @ design * (residuals * (self.lacking[units] | self.donors[units]))
+def odds_of(responses: Sequence[Response], columns: Columns) -> Array:
+    """How many rows that lack a block each of these rows stands for, indexed (block, row)."""
 
-    def add_influence(self, found: Array, completions: Sequence[Columns], slope: Array) -> None:
-        """Add every unit's `influence`, averaged over the completions, to `found`."""
+    def log_odds(some: Columns) -> Array:
+        rows = CodedRows(responses[0].coding, some)
+        return np.array([x.solution.parameters @ np.vstack(x.groups(rows)) for x in responses])
 
-        def add(start: int) -> None:
-            part = slice(start, start + BLOCK_ROWS)
-            for completed in completions:
-                rows = {name: values[part] for name, values in completed.items()}
-                found[:, part] += self.influence(rows, part, slope / len(completions))
+    if not responses:
+        return np.zeros((0, len(next(iter(columns.values())))))
+    logs = in_blocks(log_odds, columns)
+    return np.exp(np.minimum(logs, _LARGEST_LOG_ODDS, out=logs), out=logs)
 
-        list(map_in_order(add, range(0, len(self.lacking), BLOCK_ROWS)))
+
+def response_influence(
+    responses: Sequence[Response], slopes: Sequence[Array], columns: Columns, units: slice
+) -> Array | float:
+    """What some units, with these `columns`, add through the fits, indexed (quantity, unit).
+
+    For each model that is slope × I⁻¹ × design × (lacking − its chance), with its one of `slopes`
+    the quantities' derivatives in its coefficients.
+    """
+    if not responses:
+        return 0.0
+    rows, total = CodedRows(responses[0].coding, columns), np.zeros(())
+    for item, slope in zip(responses, slopes, strict=True):
+        design, root = np.vstack(item.groups(rows)), item.solution.root
+        residuals = item.lacking[units] - expit(item.solution.parameters @ design)
+        moves = slope @ root @ root.T @ design
+        moves *= residuals * (item.lacking[units] | item.donors[units])
+        total = np.add(moves, total, out=moves)
+    return total
+
+
+def add_response_influence(
+    found: Array,
+    responses: Sequence[Response],
+    slopes: Sequence[Array],
+    completions: Sequence[Columns],
+) -> None:
+    """Add every unit's `response_influence`, averaged over the completions, to `found`."""
+    shares = [slope / len(completions) for slope in slopes]
+
+    def add(start: int) -> None:
+        part = slice(start, start + BLOCK_ROWS)
+        for completed in completions:
+            columns = {name: values[part] for name, values in completed.items()}
+            found[:, part] += response_influence(responses, shares, columns, part)
+
+    list(map_in_order(add, range(0, found.shape[1], BLOCK_ROWS)))
 
 
 class _Block(NamedTuple):
@@ -211,16 +187,22 @@ def fit_responses(
     """
     # No seen value can stand for one beyond a limit, which therefore counts as it is imputed.
     missing = {name: x for name in table.incomplete if (x := table[name].unknown).any()}
-    coding, found, copies = Coding(table), [], len(completions)
+    coding, is_long = Coding(table), len(weights) > 2 * _ROUGH_ROWS
 
-    def stacked(name: str, rows: Array | slice) -> Array:
-        return np.concatenate([completed[name][rows] for completed in completions])
+    def stack(units: Array | slice) -> CodedRows:
+        names = completions[0]
+        return CodedRows(
+            coding, {x: np.concatenate([item[x][units] for item in completions]) for x in names}
+        )
 
-    for block, lacking in blocks_of(missing).items():
+    # A short table's models all read the same rows.
+    every = None if is_long else stack(slice(None))
+
+    def fit_roughly(kinds: tuple[tuple[str, ...], Array]) -> Response | None:
+        block, lacking = kinds
         donors = ~np.any([missing[name] for name in block], axis=0)
-        events, others = weights @ lacking, weights @ donors
-        if not events or not others:
-            continue
+        if not weights @ lacking or not weights @ donors:
+            return None
         # Missingness cannot have depended on a value that is mostly missing in the same rows.
         predictors = [
             name
@@ -229,50 +211,67 @@ def fit_responses(
         ]
         first = [name for name in roles if name in predictors]
         predictors = [*first, *(name for name in predictors if name not in first)]
+        if every is None:
+            units, counted = _thinned(lacking, donors, weights)
+            rows, events = stack(units), lacking[units]
+        else:
+            rows, events, counted = every, lacking, weights * (lacking | donors)
+        copies = len(completions)
+        events, counted = np.tile(events, copies), np.tile(counted / copies, copies)
         leading = []
         if flexible:
-            contrast = np.tile(weights * (lacking / events - donors / others), copies)
-            lines = ((name, coding.ranked(name, stacked(name, slice(None)))) for name in predictors)
-            strength = {
-                name: abs(line[0] @ contrast) / (line.std() or 1.0)
-                for name, line in lines
-                if len(line) == 1 and name not in first
-            }
-            leading = [*first, *sorted(strength, key=lambda name: -strength[name])[:_LEADING]]
+            leading = first + _strongest(rows, predictors[len(first) :], events, counted)
         blank = Solution(np.zeros(0), None, None, False, ())
-        rows, counted = _thinned(lacking, donors, weights)
         response = Response(block, lacking, donors, coding, predictors, leading, np.zeros(0), blank)
-        groups = response.groups({name: stacked(name, rows) for name in completions[0]})
-        design, edges = np.vstack(groups), np.cumsum([len(group) for group in groups])
-        start, least = np.zeros(len(design)), np.full(len(design), _WIDEST_PRECISION)
-        start[0], least[0] = np.log(events / others), 0.0
-        # The treatment and the outcome are never shrunk. At first the rest are, mildly: they may
-        # together move the log odds by about one.
-        cuts = np.unique(edges[[len(first), len(predictors), -2 if flexible else -1, -1]])
-        shrunk = np.split(np.arange(len(design)), cuts[cuts >= edges[len(first)]])[1:-1]
-        ridge = least.copy()
-        for group in shrunk:
-            ridge[group] = len(group)
-        response = replace(response, ridge=ridge, solution=replace(blank, parameters=start))
-        whole = _Block(design, np.tile(lacking[rows], copies), np.tile(counted / copies, copies))
-        only = [whole].__getitem__
-        response = response._fitted(only, 1, ROUGHLY if flexible else 1.0)
-        if flexible:
-            if shrunk and (curvature := response.solution.curvature) is not None:
-                estimate = response.solution.parameters
-                ridge = best_ridge(curvature.information, estimate, ridge, least, shrunk)
-            response = replace(response, ridge=ridge)._fitted(only, 1, _TOLERANCE)
-            if len(weights) > 2 * _ROUGH_ROWS:
-                response = response.refitted(completions, weights, ROUGHLY)
-        found.append(response)
+        return _first_fit(response, rows, events, counted, len(first), flexible)
+
+    blocks = list(blocks_of(missing).items())
+    found = [item for item in map_in_order(fit_roughly, blocks) if item is not None]
+    if flexible and is_long:
+        return [item.refitted(completions, weights, ROUGHLY) for item in found]
     return found
+
+
+def _strongest(rows: CodedRows, names: Sequence[str], events: Array, weights: Array) -> list[str]:
+    """The numbers and indicators that differ most between the rows with events and the rest."""
+    contrast = weights * np.where(events, 1 / (weights @ events), -1 / (weights @ ~events))
+    strength = {
+        name: abs(line[0] @ contrast) / (line.std() or 1.0)
+        for name in names
+        if len(line := rows.ranked(name)) == 1
+    }
+    return sorted(strength, key=lambda name: -strength[name])[:_LEADING]
+
+
+def _first_fit(
+    response: Response, rows: CodedRows, events: Array, weights: Array, roles: int, flexible: bool
+) -> Response:
+    """Fit a model whose first predictors are so many `roles`. If `flexible`, tune its shrinkage."""
+    groups = response.groups(rows)
+    design, edges = np.vstack(groups), np.cumsum([len(group) for group in groups])
+    start, least = np.zeros(len(design)), np.full(len(design), _WIDEST_PRECISION)
+    start[0], least[0] = np.log((weights @ events) / (weights @ ~events)), 0.0
+    # The treatment and the outcome are never shrunk. At first the rest are, mildly: they may
+    # together move the log odds by about one.
+    cuts = np.unique(edges[[roles, len(response.predictors), -2 if flexible else -1, -1]])
+    shrunk = np.split(np.arange(len(design)), cuts[cuts >= edges[roles]])[1:-1]
+    ridge = least.copy()
+    for group in shrunk:
+        ridge[group] = len(group)
+    response = replace(response, ridge=ridge, solution=replace(response.solution, parameters=start))
+    only = [_Block(design, events, weights)].__getitem__
+    response = response._fitted(only, 1, ROUGHLY if flexible else 1.0)
+    if not flexible:
+        return response
+    if shrunk and (curvature := response.solution.curvature) is not None:
+        estimate = response.solution.parameters
+        ridge = best_ridge(curvature.information, estimate, ridge, least, shrunk)
+    return replace(response, ridge=ridge)._fitted(only, 1, _TOLERANCE)
 
 
 def _thinned(lacking: Array, donors: Array, weights: Array) -> tuple[Array, Array]:
     """Enough rows of each kind for a rough fit, and weights by which they stand for the rest."""
     kinds = [np.flatnonzero(rows & (weights > 0)) for rows in (lacking, donors)]
-    if len(weights) <= 2 * _ROUGH_ROWS:
-        return np.concatenate(kinds), weights[np.concatenate(kinds)]
     kept = [rows[:: -(-len(rows) // _ROUGH_ROWS)] for rows in kinds]
     scaled = [
         weights[some] * (weights[rows].sum() / weights[some].sum())

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import cholesky, lapack
 
 from pmfi.arrays import Array
+from pmfi.imputation.curvature import is_positive_definite
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.solvers import Solution, maximise, polished, roughly_maximise
 from pmfi.imputation.support import Support
@@ -58,8 +59,7 @@ def best_ridge(
 
 def _semidefinite(matrix: Array) -> Array:
     """The matrix without its negative eigenvalues, unless those are negligible beside one."""
-    _, failed = lapack.dpotrf(matrix + _NEGLIGIBLE * np.eye(len(matrix)))
-    if not failed:
+    if is_positive_definite(matrix + _NEGLIGIBLE * np.eye(len(matrix))):
         return matrix
     sizes, turns = np.linalg.eigh(matrix)
     return (turns * sizes.clip(0)) @ turns.T

@@ -10,7 +10,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from pmfi.arrays import Array
 from pmfi.imputation.curvature import FLAT, Curvature
-from pmfi.imputation.likelihood import Likelihood, State
+from pmfi.imputation.likelihood import Anchor, Likelihood, State
 from pmfi.progress import ProgressCallback, silent
 
 Objective = Callable[[Array, int], State]
@@ -37,6 +37,7 @@ _ROUGH_STEPS, _ROUGH_HESSIANS = 30, 4  # Round caps, beyond which Newton's metho
 # A curvature serves until the parameters have moved so many standard errors each. That of rows with
 # held weights is no difference, and changes far more slowly.
 _NEARBY, _NEARBY_HELD = 0.2, 1.5
+_FORESIGHT = 0.15  # It also serves if Newton's step missed the maximum by this share of its length.
 
 
 class Iteration(NamedTuple):
@@ -207,15 +208,19 @@ def polished(
     )
 
 
-def rough_state(likelihood: Likelihood, parameters: Array) -> State:
+def stiffened(state: State, anchor: Anchor | None) -> State:
     """A state whose Hessian is stiffened where an anchor shows that the gaps remove much.
 
     The surface is bumpy there, and its curvature at one point can be far below its average.
     """
-    state, anchor = likelihood(parameters, 2, rough=True), likelihood.problem.anchor
     if anchor is None:
         return state
     return state._replace(hessian=state.hessian - _STIFFENING * anchor.precision)
+
+
+def rough_state(likelihood: Likelihood, parameters: Array) -> State:
+    """A `stiffened` state with a rough Hessian."""
+    return stiffened(likelihood(parameters, 2, rough=True), likelihood.problem.anchor)
 
 
 def roughly_maximise(
@@ -224,10 +229,11 @@ def roughly_maximise(
     tolerance: float,
     max_iterations: int,
     first: State | None = None,
+    trusted: bool = True,
 ) -> Solution:
     """A maximum by gradients, with a curvature from near it that gives no standard errors.
 
-    Any `first` state stands in for that at the start, and only sets the scale of the first steps.
+    Any `first` state is that at the start. Unless `trusted`, its Hessian only scales the steps.
     """
     free, parameters, trace = likelihood.problem.free, start, list[Iteration]()
     precision = likelihood.problem.joint.normals.precision
@@ -237,15 +243,20 @@ def roughly_maximise(
         if state.value == -np.inf:
             break
         curvature = Curvature(state, free)
-        damping = precision * min(curvature.distance**2, 1.0)
+        damping, foreseen = (
+            precision * min(curvature.distance**2, 1.0),
+            parameters + curvature.step(),
+        )
         parameters, last = _by_gradients(
             likelihood, parameters, state, curvature, tolerance, damping, _ROUGH_STEPS
         )
         trace += [Iteration(state.value, curvature.distance), last]
         travelled = 2 * (last.log_likelihood - state.value) / free.sum()
-        if first is None and last.distance < tolerance and travelled < nearby**2:
+        missed = (parameters - foreseen)[free]
+        foresaw = missed @ curvature.information @ missed < (_FORESIGHT * curvature.distance) ** 2
+        if trusted and last.distance < tolerance and (travelled < nearby**2 or foresaw):
             return Solution(parameters, curvature, None, True, tuple(trace))
-        first = None
+        first, trusted = None, True
     found = maximise(likelihood, parameters, tolerance, max_iterations)
     return replace(found, trace=(*trace, *found.trace))
 

@@ -186,9 +186,10 @@ class Corrector:
         (likelihood, solution, resolution), context = imputed, self.context
         assert resolution is not None and plain.rows.held is not None
         problem, weights = likelihood.problem, plain.rows.held
-        count = self._count_completions(problem)
-        *completions, spare = (completed_once(likelihood, weights, rng) for _ in range(count + 1))
-        spare = {name: x[spare_units(len(x))].copy() for name, x in spare.items()}
+        count, spare = self._count_completions(problem), None
+        completions = [completed_once(likelihood, weights, rng) for _ in range(count)]
+        if len(problem.missing) > 1:
+            spare = completed_once(likelihood, weights, rng, spare_units(len(problem.weights)))
         completed, table = completions[0], context.model_frame.table
         responses = fit_responses(table, completions, problem.weights, context.roles, True)
         room = most_points(context, problem, self.options)

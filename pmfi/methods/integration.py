@@ -220,15 +220,20 @@ class Integrator:
         ).refit(near, step, rng)
 
     def retuned(self, integrated: Integrated) -> Integrated:
-        """The fit with any shrinkage chosen again, now that the incomplete rows count."""
+        """The fit with any shrinkage chosen again, now that the incomplete rows count.
+
+        A rough fit keeps what the seen values chose. On its few draws, the choice would follow the
+        seed, and add an error that no halves show.
+        """
         likelihood, solution, resolution = integrated
-        if not likelihood.problem.joint.shrunk or not solution.converged:
+        if not (likelihood.problem.joint.shrunk and solution.converged) or self.is_rough(
+            resolution
+        ):
             return integrated
         tolerance = self._tolerance(resolution, likelihood.support)
         steps = self.options.max_iterations
         if resolution is not None and resolution.sparse:
-            rough = self.is_rough(resolution)
-            likelihood, again = retuned_maximum(likelihood, solution, tolerance, steps, rough)
+            likelihood, again = retuned_maximum(likelihood, solution, tolerance, steps, False)
         else:
             likelihood = retuned(likelihood, solution)
             again = maximise(likelihood, solution.parameters, tolerance, steps, 2)

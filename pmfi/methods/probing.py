@@ -14,12 +14,13 @@ import numpy as np
 from pmfi.arrays import Array, Columns
 from pmfi.imputation.allotment import FALL, FEWEST_DRAWS, least_factor
 from pmfi.imputation.hidden import FAINT, MOST_HIDDEN_DRAWS, hidden_resolution, points_of_block
-from pmfi.imputation.likelihood import in_blocks
+from pmfi.imputation.likelihood import BLOCK_ROWS, in_blocks
 from pmfi.imputation.missing_values import WORTH_ENUMERATING
-from pmfi.imputation.response import Response
+from pmfi.imputation.response import Response, odds_of
 from pmfi.methods.integration import Integrated
 from pmfi.methods.resolutions import FREE_WORK
 from pmfi.methods.uncorrected import Uncorrected
+from pmfi.threads import map_in_order
 
 _EXACT_WORK = 2.5e7  # Points × parameters. Taking every probe then needs a fraction of a second.
 _CURVE_COST = 15  # A curve passes over the same points for each of about so many times.
@@ -33,7 +34,7 @@ _OWN, _SUGGESTED = 0.45, 0.45
 # As shares of a term's mean square: the noise of the fewest hidden draws, and that which is left
 # after taking two of an incomplete unit's rows. They only set the first try.
 _HIDDEN_NOISE, _ROW_NOISE = 0.12, 0.2
-_COUNTED = 100_000  # Pairs of a block and a unit, on which a long table's efforts are chosen.
+_COUNTED = 20_000  # Pairs of a block and a unit, on which a larger table's efforts are chosen.
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def find_candidates(
     (likelihood, solution, resolution), support = imputed, imputed.likelihood.support
     assert resolution is not None
     problem, resolution = likelihood.problem, hidden_resolution(resolution)
-    odds = np.array([item.odds(completed) * item.donors for item in responses])
+    odds = odds_of(responses, completed) * [item.donors for item in responses]
     odds[:, problem.weights == 0] = 0.0
     space, rows = resolution.space(problem, solution.parameters), np.ones(len(problem.weights))
     rows[support.units] = support.counts
@@ -140,16 +141,21 @@ def _swapped_squares(
     donors = np.array([item.donors for item in responses])
     swaps = int(np.clip(_SWAPPED_ROWS // donors.size, 1, _MOST_SWAPS))
     before, squares = influence(completed), np.zeros(donors.shape)
-    for line, item in zip(squares, responses, strict=True):
+    parts = []
+    for k, item in enumerate(responses):
         pool = np.flatnonzero(item.donors)
-        for start in range(0, len(pool), _COUNTED):
-            units = pool[start : start + _COUNTED]
-            own, others = np.tile(units, swaps), rng.choice(pool, swaps * len(units))
-            rows = {
-                x: values[others if x in item.block else own] for x, values in completed.items()
-            }
-            changes = np.nan_to_num(influence(rows) - before[:, own], posinf=0.0, neginf=0.0)
-            line[units] = np.square(changes).max(axis=0).reshape(swaps, -1).mean(axis=0) / 2
+        for start in range(0, len(pool), BLOCK_ROWS):
+            units = pool[start : start + BLOCK_ROWS]
+            parts.append((k, units, rng.choice(pool, swaps * len(units))))
+
+    def swap(part: tuple[int, Array, Array]) -> None:
+        k, units, others = part
+        own, block = np.tile(units, swaps), responses[k].block
+        rows = {x: values[others if x in block else own] for x, values in completed.items()}
+        changes = np.nan_to_num(influence(rows) - before[:, own], posinf=0.0, neginf=0.0)
+        squares[k, units] = np.square(changes).max(axis=0).reshape(swaps, -1).mean(axis=0) / 2
+
+    list(map_in_order(swap, parts))
     by_block = squares.sum(axis=1) / donors.sum(axis=1)
     by_unit = squares.sum(axis=0) / (by_block @ donors).clip(1e-300)
     return _OWN * squares + np.outer(by_block, _SUGGESTED * by_unit + 1 - _OWN - _SUGGESTED)

@@ -14,6 +14,7 @@ from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target, total
 from pmfi.errors import OptionError, listing
 from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.response import odds_of
 from pmfi.methods import analysis
 from pmfi.methods.analysis import FitContext, Imputed, MethodResult
 from pmfi.methods.correcting import Corrector, Finished, Leading
@@ -204,8 +205,9 @@ def _capped_units(rows: Likelihood, solved: Solved) -> float:
 
 def _doubts(correction: Correction) -> list[str]:
     weights, messages = correction.sampling.weights, []
-    for response in correction.responses:
-        lone = response.lacking & (response.odds(correction.completions[0]) > _LONE_ODDS)
+    every = odds_of(correction.responses, correction.completions[0])
+    for response, odds in zip(correction.responses, every, strict=True):
+        lone = response.lacking & (odds > _LONE_ODDS)
         if (share := np.average(lone, weights=weights)) > _LONE_SHARE:
             messages.append(
                 f"{share:.0%} of the rows lack {listing(response.block)} and are of a kind in "

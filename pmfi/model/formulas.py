@@ -312,7 +312,7 @@ class Formulas:
         treatment, outcome = self.treatment.response, self.outcome.response
         confounders = [columns[name] for name in self.treatment.columns if name in columns]
         responses = columns[treatment], columns[outcome]
-        paired = shrunk.most_predictive(confounders, responses, shrunk.PAIRED_COLUMNS)
+        paired = shrunk.most_predictive(confounders, responses, shrunk.PAIRED_COLUMNS, {})
         if len(paired) < len(confounders):
             notes.append(
                 "Interactions are among the confounders that best predict the treatment or the "

@@ -211,6 +211,7 @@ class FormulaFrame:
     def prepare_wide(self) -> PreparedModel:
         plan, table = self.plan, self.table
         modelled, groups, binned = [], list(plan.shrunk), []
+        ranked: Columns = {}
         for equation, choice in plan.modelled:
             name = equation.response
             # A column's observed values cannot stand for one beyond a limit or a skipped one.
@@ -224,7 +225,7 @@ class FormulaFrame:
                     binned.append(name)
                 parents = [table[item] for item in equation.columns if item in table.columns]
                 arm = plan.treatment if name == plan.outcome else None
-                added = wide(table[name], parents, arm, choice.name == EMPIRICAL)
+                added = wide(table[name], parents, arm, choice.name == EMPIRICAL, ranked)
                 if any(owner == name for owner, _ in plan.shrunk):
                     added = tuple(group for group in added if group.predictor)
                 groups += [(name, group) for group in added]

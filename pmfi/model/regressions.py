@@ -30,7 +30,7 @@ from pmfi.model.hazards import FIXED_LINES, Hazards
 from pmfi.model.pieces import Piece
 from pmfi.model.random_terms import RandomTerms, root_places, summaries
 from pmfi.model.shrunk import Group, Parts
-from pmfi.model.terms import Symbol, offsets, regressors, single
+from pmfi.model.terms import Expansions, Symbol, offsets, regressors, single
 
 Key = tuple[str, str]
 
@@ -126,6 +126,8 @@ class Builder:
         self._rows: SharedVariable | None = None
         self._ones_column: TensorVariable | None = None
         self._parts = Parts(symbols, self._learn)
+        self._expansions: Expansions = {}
+        self._lines: dict[TensorVariable, TensorVariable] = {}
 
     def _name(self, wanted: str) -> str:
         """A name that PyMC accepts and that is not taken."""
@@ -160,6 +162,13 @@ class Builder:
         variable = pm.Normal(self._name(name), mean, sd, shape=len(labels))
         key = ("parameter", variable.name)
         return variable, Coefficients(key, setting_key(mean), setting_key(sd), tuple(labels))
+
+    def _stack(self, values: Sequence[TensorVariable]) -> TensorVariable:
+        """`pt.stack`, with one node for a regressor however many regressions have it."""
+        for value in values:
+            if value not in self._lines:
+                self._lines[value] = value.dimshuffle("x", 0)
+        return pt.concatenate([self._lines[value] for value in values])
 
     def _report(self, value: TensorVariable, labels: Sequence[str]) -> None:
         self.reported.append(value)
@@ -228,7 +237,7 @@ class Builder:
         centre = self._setting(f"{name}_centre", (len(design),))
         slope, slopes = self._parameter(name, [f"{owner}: {item.label}" for item in design])
         record = ShrunkSlopes(group, self._translate(values), setting_key(centre), slopes)
-        term = pt.dot(slope, pt.stack(values) - centre[:, None])
+        term = pt.dot(slope, self._stack(values) - centre.dimshuffle(0, "x"))
         return record, slope, term, pt.sum(slope * centre)
 
     def _add_offsets(
@@ -335,7 +344,7 @@ class Builder:
     ) -> None:
         response, family = equation.response, choice.family
         codes = {name: self._code(name) for name in equation.columns}
-        design = regressors(equation, self.symbols, codes, self._learn)
+        design = regressors(equation, self.symbols, codes, self._learn, self._expansions)
         values = [regressor.value for regressor in design]
         levels, skip = self.symbols[response].levels or (), self.symbols[response].skip
         levels = levels[:-1] if skip and skip.exclusive else levels
@@ -353,7 +362,8 @@ class Builder:
             labels = [f"{owner}: Intercept" for owner in owners]
             intercept, intercepts = self._parameter(f"{response}_at_centre", labels)
         if design:
-            matrix = pt.stack(values) if centre is None else pt.stack(values) - centre[:, None]
+            matrix = self._stack(values)
+            matrix = matrix if centre is None else matrix - centre.dimshuffle(0, "x")
         fixed = None
         if equation.offsets:
             fixed, offset, offset_shift = self._add_offsets(equation, codes)

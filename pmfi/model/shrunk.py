@@ -13,7 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column
 from pmfi.graph.operations import Interpolate
 from pmfi.model import bases
@@ -58,11 +58,18 @@ def flexible(
 
 
 def wide(
-    response: Column, parents: Sequence[Column], treatment: str | None, tilted: bool
+    response: Column,
+    parents: Sequence[Column],
+    treatment: str | None,
+    tilted: bool,
+    ranked: Columns,
 ) -> tuple[Group, ...]:
-    """What an imputation model gains. A `tilted` one also has predictors of spread and of value."""
+    """What an imputation model gains. A `tilted` one also has predictors of spread and of value.
+
+    `ranked` is as in `most_predictive`.
+    """
     simple = [item for item in parents if len(item.levels or ()) <= 2 and item.name != treatment]
-    leading = most_predictive(simple, [response], _LEADING)
+    leading = most_predictive(simple, [response], _LEADING, ranked)
     numeric = [item.name for item in simple if item.name in leading and item.levels is None]
     ranks = [Part("rank" if name in numeric else "linear", name) for name in leading]
     curves = [(Part("rank", name),) * power for power in (1, 2) for name in numeric]
@@ -84,16 +91,21 @@ def wide(
     return tuple(Group(name, tuple(terms), place) for name, terms, place in found if terms)
 
 
-def most_predictive(columns: Sequence[Column], responses: Sequence[Column], room: int) -> list[str]:
-    """The columns most correlated with a response, in their order, up to `room` design columns."""
+def most_predictive(
+    columns: Sequence[Column], responses: Sequence[Column], room: int, ranked: Columns
+) -> list[str]:
+    """The columns most correlated with a response, in their order, up to `room` design columns.
+
+    It keeps the columns' scores in `ranked`, for further calls on the same table.
+    """
     widths = {item.name: max(len(item.levels or ()) - 1, 1) for item in columns}
     if sum(widths.values()) <= room:
         return list(widths)
-    targets = [_ranked(response) for response in responses]
-    strength = {}
-    for item in columns:
-        lines = _ranked(item)
-        strength[item.name] = max(np.square(lines @ other.T).sum() for other in targets)
+    ranked |= {x.name: _ranked(x) for x in (*responses, *columns) if x.name not in ranked}
+    strength = {
+        item.name: max(np.square(ranked[item.name] @ ranked[x.name].T).sum() for x in responses)
+        for item in columns
+    }
     kept = set()
     for name in sorted(strength, key=lambda name: -strength[name] / widths[name]):
         if widths[name] <= room:

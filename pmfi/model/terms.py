@@ -22,6 +22,8 @@ from pmfi.model.pieces import Piece
 from pmfi.model.spellings import IN_TABLE, INSTEAD, USAGE
 
 LOGICAL = (False, True)
+# The labelled design columns of a piece, by whether it has contrasts.
+Expansions = dict[tuple[Piece, bool], list[tuple[str, TensorVariable]]]
 
 
 class Summand(NamedTuple):
@@ -116,8 +118,13 @@ def regressors(
     symbols: Mapping[str, Symbol],
     codes: Mapping[str, TensorVariable],
     learn: bases.Learn,
+    known: Expansions | None = None,
 ) -> list[Regressor]:
-    """The design without its intercept. A factor loses a level where R's `lm` drops one."""
+    """The design without its intercept. A factor loses a level where R's `lm` drops one.
+
+    The equations of one graph share their plain columns through `known`.
+    """
+    known = {} if known is None else known
     pieces = {piece: None for term in equation.terms for piece in term}
     values = {piece: _evaluate(piece, symbols, codes, learn) for piece in pieces}
     spanned = {frozenset(term) for term in equation.terms}
@@ -136,7 +143,9 @@ def regressors(
         for piece in term:
             margin, value = frozenset(term) - {piece}, values[piece]
             has_margin = margin in spanned or (margin in implied and not isinstance(value, _Levels))
-            parts.append(_expand(piece.text, value, contrasts=has_margin))
+            if piece.code is not None or (piece, has_margin) not in known:
+                known[piece, has_margin] = _expand(piece.text, value, contrasts=has_margin)
+            parts.append(known[piece, has_margin])
             if isinstance(value, _Levels | _Indicator) and not has_margin:
                 spanned.add(margin)
         columns = frozenset(name for piece in term for name in piece.columns)

@@ -14,8 +14,6 @@ from pmfi.effects.equations import EstimatingFunction
 from pmfi.effects.options import Clip, EffectOptions, Estimator, Estimators, Times
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice
-from pmfi.files import fits
-from pmfi.files.tables.mice import write_mice
 from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results import matching as matched
@@ -450,6 +448,8 @@ class Fit:
             ...     sorted(path.name for path in pathlib.Path(folder).iterdir())
             ['long.csv', 'long.csv.R']
         """
+        from pmfi.files.tables.mice import write_mice
+
         write_mice(self.imputed("mice"), path)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -474,6 +474,8 @@ class Fit:
             >>> folder.cleanup()
         """
         self._estimation.compute_standard()
+        from pmfi.files import fits
+
         fits.write(self._record, overview(self._record), path)
 
     def report(self, path: str | PathLike[str], **options: Any) -> None:
@@ -632,4 +634,6 @@ def load(path: str | PathLike[str]) -> Fit:
         True
         >>> folder.cleanup()
     """
+    from pmfi.files import fits
+
     return Fit(fits.read(path))

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from pmfi.files.tables import read_table
+from pmfi.files.tables.reading import read_table
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import pytest
 
 import pmfi
 from pmfi.errors import DataError, OptionError, PmfiWarning
-from pmfi.files.tables import read_table
+from pmfi.files.tables.reading import read_table
 
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
 

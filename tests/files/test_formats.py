@@ -13,7 +13,7 @@ import pytest
 import xlwt
 
 from pmfi.errors import DataError, OptionError, PmfiWarning
-from pmfi.files.tables import read_table
+from pmfi.files.tables.reading import read_table
 
 R = Path(__file__).parents[1] / "r"
 CSV, EXPECTED = b"a;b\n1;2,5\n3;NA\n", {"a": [1, 3], "b": [2.5, None]}

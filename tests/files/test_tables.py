@@ -15,7 +15,8 @@ import pytest
 
 from pmfi.errors import DataError, OptionError, PmfiWarning
 from pmfi.files.atomic import atomic_path
-from pmfi.files.tables import read_table, write_table
+from pmfi.files.tables.reading import read_table
+from pmfi.files.tables.writing import write_table
 
 GAUSSIAN = Path(__file__).parents[1] / "data" / "gaussian_1000.csv"
 CLEAN = "id,town,income\n1,Zürich,1234.5\n2,New York,\n3,Oslo,-0.25\n"

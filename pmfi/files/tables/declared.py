@@ -6,7 +6,6 @@ import pandas as pd
 
 from pmfi.files.tables.missing import Missing, unmatched
 from pmfi.files.tables.options import Markers, Options
-from pmfi.files.tables.typed import cleaned
 
 Declared = Markers | Mapping[str, Markers] | Mapping[str | None, Markers] | None
 
@@ -18,6 +17,8 @@ def with_declared_missing(
     options = Options.checked(na)
     if not any(options.na.values()):
         return frame, [], []
+    from pmfi.files.tables.typed import cleaned  # Loading the readers would slow every fit.
+
     options.require_columns([str(name) for name in frame.columns])
     frame, counts = frame.copy(deep=False), {}
     searched: dict[str, Missing] = {}
