@@ -137,13 +137,14 @@ def fit(
             result = _BASELINES[name](context, report)
         completed = _completed(context, result)
         doubts, remarks, checked, datasets = model_checks(context, result, completed, options)
+        thin = thin_arms(
+            completed, completed.used, context.sampling, "the rows used", "More data are needed."
+        )
+        shown = _with_derived(completed, model_frame.derived)
+        about_data = data_warnings(shown)
     prepared, solution = result.prepared, result.solution
     target, imputation = main_target(prepared), result.imputation or prepared
-    thin = thin_arms(
-        completed, completed.used, context.sampling, "the rows used", "More data are needed."
-    )
-    shown = _with_derived(completed, model_frame.derived)
-    warnings = [*prepared.warnings, *result.warnings, *data_warnings(shown), *doubts, *thin]
+    warnings = [*prepared.warnings, *result.warnings, *about_data, *doubts, *thin]
     warnings += [*follow_up.thin_follow_up(target), *few_groups, *joint_mode_warnings(prepared)]
     table, confounders = completed.table, completed.confounders
     warnings = [*unmatched, *code_warnings(table), *warnings]

@@ -14,10 +14,7 @@ from pmfi.arrays import Array, Columns
 from pmfi.data.table import Table
 from pmfi.data.treatment import CONTROL, Treatment
 from pmfi.diagnostics.misfit import MATERIAL
-from pmfi.effects.nuisance import (
-    Nuisance,
-    predicts_means,
-)
+from pmfi.effects.nuisance import ArmRows, Nuisance, predicts_means
 from pmfi.imputation.response import Response, odds_of
 from pmfi.model.equations import quoted
 from pmfi.model.prepared import PreparedModel
@@ -117,7 +114,8 @@ def _arms(
 ) -> Iterator[_Arm]:
     joint, size = prepared.joint, len(weights)
     nuisance = Nuisance(joint, parameters)
-    models = zip(nuisance.propensities(columns), nuisance.mean_sources(columns), strict=True)
+    means = nuisance.mean_sources(ArmRows(joint, columns))
+    models = zip(nuisance.propensities(columns), means, strict=True)
     for code, (chance, (rows, mean)) in enumerate(models):
         inside, slope, design = columns[joint.treatment] == code, np.ones(size), rows.regressors()
         if len(mean.first) == 1:

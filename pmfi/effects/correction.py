@@ -20,6 +20,7 @@ from pmfi.data.design import Sampling
 from pmfi.effects.caps import capped, floors_of
 from pmfi.effects.influence import Influence, sweep
 from pmfi.effects.totals import RowFunction, Target, direct_slope, total
+from pmfi.imputation.curvature import is_positive_definite
 from pmfi.imputation.hidden import Probes
 from pmfi.imputation.likelihood import BLOCK_ROWS, Block, Likelihood, Problem
 from pmfi.imputation.response import Response, add_response_influence, response_influence
@@ -33,6 +34,8 @@ _TOLERANCE = 0.03
 _STEPS, _HALVINGS = 12, 2  # Round caps, the second on halving the steps that fail.
 # A Hessian serves while its steps leave under this share of the score, and so is about as near.
 _CONTRACTION = 0.15
+# Within so many standard errors, a new Hessian's step leaves this share only if there is no root.
+_NEAR, _STALLED = 1.0, 0.7
 # Negative weights can cancel a sparse cell's information, of which this much is always kept.
 _LEAST_INFORMATION = 0.25
 _SATURATED = 100.0  # Times less information: a cell's risk is then under about 1 in 400.
@@ -156,7 +159,9 @@ class Correction:
     def solved(self) -> Solved:
         """The analysis on the sample itself."""
         parts = self._weighted(self.weights, self.hidden_weights, self.odds, self.sampling.weights)
-        return _solve(parts, self.plain.parameters, self.root)
+        assert self.plain.curvature is not None
+        known = -self.plain.curvature.information if self.plain.converged else None
+        return _solve(parts, self.plain.parameters, self.root, known)
 
     def _weighted(
         self, weights: Array, shares: Array, odds: Array, units: Array
@@ -319,31 +324,41 @@ class Correction:
         return found.T
 
 
-def _solve(parts: Sequence[Likelihood], start: Array, root: Array) -> Solved:
+def _solve(
+    parts: Sequence[Likelihood], start: Array, root: Array, first: Array | None = None
+) -> Solved:
     """Newton's method from near the root, for as long as it brings the score nearer to zero.
 
     `root` whitens the uncorrected information. A sparse cell may leave no exact root to find.
+    `first` is the first part's Hessian at the start, if that is known.
     """
     parameters, best, kept = start, np.inf, (start, root @ root.T, np.zeros(len(start)))
-    inner, failures = root[parts[0].problem.free], 0
+    inner, failures, renewed = root[parts[0].problem.free], 0, False
     for _ in range(_STEPS):
-        states = [part(parameters, 1 if best < np.inf else 2) for part in parts]
-        score = root.T @ sum(state.gradient for state in states)
-        distance = float(np.linalg.norm(score))
+        states = [part(parameters, 1) for part in parts]
+        gradient = sum(state.gradient for state in states)
+        distance = float(np.linalg.norm(root.T @ gradient))
         if not distance < best or any(state.value == -np.inf for state in states):
             if (failures := failures + 1) > _HALVINGS:
                 break
-            parameters = (parameters + kept[0]) / 2
+            parameters, renewed = (parameters + kept[0]) / 2, False
             continue
-        if best == np.inf or distance > _CONTRACTION * best:
-            if best < np.inf:
-                states = [part(parameters, 2) for part in parts]
-            sizes, turns = np.linalg.eigh(-inner.T @ sum(x.hessian for x in states) @ inner)
-            half = root @ (turns / np.sqrt(sizes.clip(_LEAST_INFORMATION)))
-            inverse = half @ half.T
-        step = inverse @ sum(state.gradient for state in states)
-        best, kept = distance, (parameters, inverse, step)
-        if distance < _TOLERANCE:
+        stalled = renewed and _STALLED * best < distance < _NEAR
+        renewed = not stalled and (best == np.inf or distance > _CONTRACTION * best)
+        if renewed:
+            hessian = parts[0](parameters, 2).hessian if first is None else first
+            hessian, first = hessian + sum(x(parameters, 2).hessian for x in parts[1:]), None
+            inverse = root @ _floored_inverse(-inner.T @ hessian @ inner) @ root.T
+        best, kept = distance, (parameters, inverse, inverse @ gradient)
+        if distance < _TOLERANCE or stalled:
             break
-        parameters = parameters + step
+        parameters = parameters + kept[2]
     return Solved(parts, *kept, floors_of(parts[0], kept[0]))
+
+
+def _floored_inverse(information: Array) -> Array:
+    """The inverse of a whitened information, each direction of which keeps the least allowed."""
+    if is_positive_definite(information - _LEAST_INFORMATION * np.eye(len(information))):
+        return np.linalg.inv(information)
+    sizes, turns = np.linalg.eigh(information)
+    return (turns / sizes.clip(_LEAST_INFORMATION)) @ turns.T

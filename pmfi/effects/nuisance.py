@@ -14,6 +14,7 @@ from pmfi.data.treatment import CONTROL, TREATED, Treatment
 from pmfi.graph.expression import Expression
 from pmfi.graph.jet import Jet, select, value_of
 from pmfi.graph.joint import Joint
+from pmfi.graph.program import reassigned
 from pmfi.graph.repeated import constant_column
 from pmfi.graph.rows import Rows
 from pmfi.graph.runs import Runs
@@ -71,6 +72,22 @@ class Source(NamedTuple):
     jet: Jet
 
 
+class ArmRows:
+    """Rows in one arm after another. What does not read the treatment is computed only once."""
+
+    def __init__(self, joint: Joint, columns: Columns) -> None:
+        self.columns, self.treatment = columns, joint.treatment
+        self.size = len(columns[joint.treatment])
+        self._latest = joint.inputs(columns)
+
+    def inputs(self, arm: int | None) -> Columns:
+        """Program inputs for the rows in an arm, or with None each in its own."""
+        own = self.columns[self.treatment]
+        assigned = own if arm is None else constant_column(self.columns, float(arm))
+        self._latest = reassigned(self._latest, self.treatment, assigned)
+        return self._latest
+
+
 @dataclass(frozen=True)
 class Nuisance:
     """The treatment and outcome models of a joint model, at these parameters."""
@@ -83,13 +100,6 @@ class Nuisance:
         """The arms that it predicts for."""
         return Treatment(self.joint.treatment, tuple(range(self.joint.arms)))
 
-    def inputs(self, columns: Columns, arm: int | None) -> Columns:
-        """Program inputs for these rows in an arm, or with None each in its own."""
-        if arm is None:
-            return self.joint.inputs(columns)
-        assigned = {self.joint.treatment: constant_column(columns, float(arm))}
-        return self.joint.inputs(columns | assigned)
-
     @property
     def _modelled(self) -> range:
         """The arms whose chances are computed. Of two, the control's follows."""
@@ -100,42 +110,44 @@ class Nuisance:
 
     def propensities(self, columns: Columns) -> tuple[Array, ...]:
         """For each arm, every row's chance of being in it."""
-        size = len(columns[self.joint.treatment])
-        logs = [
-            self._log_chance()(self.inputs(columns, arm), self.parameters, size)
-            for arm in self._modelled
-        ]
+        return self._propensities(ArmRows(self.joint, columns))
+
+    def _propensities(self, rows: ArmRows) -> tuple[Array, ...]:
+        logs = [self.value(self._log_chance(), rows, arm) for arm in self._modelled]
         return (-np.expm1(logs[0]), np.exp(logs[0])) if len(logs) == 1 else (*np.exp(logs),)
 
     def predict(self, columns: Columns) -> Predictions:
         """The predictions' values."""
-        mean, size, means = self.joint.outcome_mean, len(columns[self.joint.treatment]), None
+        mean, rows, means = self.joint.outcome_mean, ArmRows(self.joint, columns), None
         if mean is not None:
-            inputs = (self.inputs(columns, arm) for arm in self.treatment.arms)
-            means = tuple(mean(item, self.parameters, size) for item in inputs)
-        return Predictions(self.propensities(columns), means, Further(self, columns))
+            means = tuple(self.value(mean, rows, arm) for arm in self.treatment.arms)
+        return Predictions(self._propensities(rows), means, Further(self, rows))
+
+    def value(self, expression: Expression, rows: ArmRows, arm: int | None) -> Array:
+        """An expression in an arm, or with None in each row's own."""
+        return expression(rows.inputs(arm), self.parameters, rows.size)
 
     def source(
-        self, expression: Expression, columns: Columns, arm: int | None, runs: Runs | None
+        self, expression: Expression, rows: ArmRows, arm: int | None, runs: Runs | None
     ) -> Source:
-        """An expression in an arm, with its derivatives."""
-        size = len(columns[self.joint.treatment])
-        rows = Rows([expression], self.inputs(columns, arm), size, runs)
-        return Source(rows, rows.evaluate(self.parameters, 1)[0])
+        """The same with its derivatives."""
+        designed = Rows([expression], rows.inputs(arm), rows.size, runs)
+        return Source(designed, designed.evaluate(self.parameters, 1)[0])
 
-    def mean_sources(self, columns: Columns, runs: Runs | None = None) -> list[Source]:
+    def mean_sources(self, rows: ArmRows, runs: Runs | None = None) -> list[Source]:
         """Each arm's outcome mean with its derivatives. A model without means has none."""
         if (mean := self.joint.outcome_mean) is None:
             return []
-        return [self.source(mean, columns, arm, runs) for arm in self.treatment.arms]
+        return [self.source(mean, rows, arm, runs) for arm in self.treatment.arms]
 
     def differentiable(
         self, columns: Columns, runs: Runs, dead: Array | None
     ) -> tuple[Predictions, list[Source]]:
         """The predictions as jets of themselves, and each one's own derivatives."""
+        assignable = ArmRows(self.joint, columns)
         sources, chances = list[Source](), list[Jet]()
         for arm in self._modelled:
-            rows, logs = self.source(self._log_chance(), columns, arm, runs)
+            rows, logs = self.source(self._log_chance(), assignable, arm, runs)
             logs = without(logs, dead)
             propensity = np.exp(logs.value)
             chances.append(Jet(propensity, {len(sources): 1.0}))
@@ -143,11 +155,11 @@ class Nuisance:
         if len(chances) == 1:
             chances.insert(CONTROL, Jet(-np.expm1(logs.value), {0: -1.0}))
         means = []
-        for rows, mean in self.mean_sources(columns, runs):
+        for rows, mean in self.mean_sources(assignable, runs):
             sources.append(Source(rows, without(mean, dead)))
             means.append(Jet(sources[-1].jet.value, {len(sources) - 1: 1.0}))
         return Predictions(
-            (*chances,), (*means,) or None, Further(self, columns, runs, dead, sources)
+            (*chances,), (*means,) or None, Further(self, assignable, runs, dead, sources)
         ), sources
 
 
@@ -156,7 +168,7 @@ class Further:
     """Other predictions, made when asked for. Given `sources`, they are jets and join those."""
 
     nuisance: Nuisance
-    columns: Columns
+    rows: ArmRows
     runs: Runs | None = None
     dead: Array | None = None
     sources: list[Source] | None = None
@@ -170,12 +182,9 @@ class Further:
     def value(self, expression: Expression, arm: int | None) -> Quantity:
         """An expression in an arm, or with None in each row's own."""
         if (key := (id(expression), arm)) not in self._known:
-            nuisance, columns = self.nuisance, self.columns
             if self.sources is None:
-                size = len(columns[self.joint.treatment])
-                found = expression(nuisance.inputs(columns, arm), nuisance.parameters, size)
-                return self._known.setdefault(key, found)
-            rows, jet = nuisance.source(expression, columns, arm, self.runs)
+                return self._known.setdefault(key, self.nuisance.value(expression, self.rows, arm))
+            rows, jet = self.nuisance.source(expression, self.rows, arm, self.runs)
             self.sources.append(Source(rows, without(jet, self.dead)))
             self._known[key] = Jet(self.sources[-1].jet.value, {len(self.sources) - 1: 1.0})
         return self._known[key]
@@ -183,7 +192,7 @@ class Further:
     def curve(self, expression: Expression, arm: int, column: str, times: Array) -> Jet:
         """A cumulative hazard in an arm with a column at each time, indexed (time, row)."""
         if (key := (id(expression), arm, column)) not in self._known:
-            rows, jet = self.nuisance.source(expression, self.columns, arm, self.runs)
+            rows, jet = self.nuisance.source(expression, self.rows, arm, self.runs)
             keys = {}
             for own in jet.first if self.sources is not None else ():
                 assert self.sources is not None

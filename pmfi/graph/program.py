@@ -13,11 +13,18 @@ ROWS = "\0rows"  # A column of ones, from which a graph reads the number of rows
 SHARED = "\0shared"  # An input in which programs on the same rows keep their common results.
 
 
+class ResultKey(NamedTuple):
+    """Names a result that depends on the data alone, and is the same in any program."""
+
+    code: bytes
+    reads: frozenset[Hashable]
+
+
 class Step(NamedTuple):
     """One call: it reads some slots and fills one. `plain` is for inputs with no jet among them.
 
-    `digest` names a result that depends on the data alone, and is the same in any program. Unless
-    it `takes_repeated` values, any other call is given their long arrays.
+    A call without a `digest` is given the long arrays of repeated values, unless it
+    `takes_repeated` ones.
     """
 
     function: Function
@@ -26,8 +33,14 @@ class Step(NamedTuple):
     output: int
     carries_derivatives: bool
     last_use_of: tuple[int, ...]
-    digest: bytes | None
+    digest: ResultKey | None
     takes_repeated: bool = False
+
+
+def reassigned(inputs: Mapping[Any, Any], name: str, values: Any) -> dict[Any, Any]:
+    """`inputs` with other values for one column, and the shared results that do not read it."""
+    kept = {key: item for key, item in inputs[SHARED].items() if name not in key.reads}
+    return {**inputs, name: values, SHARED: kept}
 
 
 @dataclass(frozen=True)

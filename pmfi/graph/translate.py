@@ -27,7 +27,7 @@ from pmfi.graph.elementwise import EXP, RULES, by_differences
 from pmfi.graph.idioms import recognise
 from pmfi.graph.jet import Function
 from pmfi.graph.operations import RowOperation
-from pmfi.graph.program import Program, Step
+from pmfi.graph.program import Program, ResultKey, Step
 
 # Operations that are linear in their floating-point inputs, taken together.
 LINEAR = frozenset(
@@ -141,9 +141,9 @@ def translate(
     return Program(names, tuple(constants), tuple(reversed(steps)), results)
 
 
-def _digests(nodes: Sequence[Any], data: Mapping[Any, Hashable]) -> dict[Any, bytes]:
+def _digests(nodes: Sequence[Any], data: Mapping[Any, Hashable]) -> dict[Any, ResultKey]:
     """Names for the results of PyTensor's plainest operations on data and constants."""
-    found = {variable: repr(name).encode() for variable, name in data.items()}
+    found = {x: ResultKey(repr(name).encode(), frozenset([name])) for x, name in data.items()}
     for node in nodes if data else ():
         op = getattr(node.op, "scalar_op", node.op)
         plain = type(op).__module__.startswith("pytensor.scalar") and kind(node) != "Composite"
@@ -153,19 +153,19 @@ def _digests(nodes: Sequence[Any], data: Mapping[Any, Hashable]) -> dict[Any, by
             or kind(node) in ("Dot", "Join")
         ):
             continue
-        parts = [
-            repr((item.dtype, item.data.tolist())).encode()
-            if isinstance(item, Constant)
-            and np.size(item.data) == 1
-            and hasattr(item.data, "tolist")
-            else found.get(item)
-            for item in node.inputs
-        ]
-        if None not in parts:
+        parts = [found.get(item) or _scalar_digest(item) for item in node.inputs]
+        if len(known := [part for part in parts if part is not None]) == len(parts):
             settings = [getattr(op, name) for name in getattr(op, "__props__", ())]
-            name = repr([kind(node), settings, node.outputs[0].dtype, parts])
-            found[node.outputs[0]] = hashlib.sha256(name.encode()).digest()
+            name = repr([kind(node), settings, node.outputs[0].dtype, [x.code for x in known]])
+            reads = frozenset[Hashable]().union(*(part.reads for part in known))
+            found[node.outputs[0]] = ResultKey(hashlib.sha256(name.encode()).digest(), reads)
     return found
+
+
+def _scalar_digest(item: Any) -> ResultKey | None:
+    if isinstance(item, Constant) and np.size(item.data) == 1 and hasattr(item.data, "tolist"):
+        return ResultKey(repr((item.dtype, item.data.tolist())).encode(), frozenset())
+    return None
 
 
 def _infinite(nodes: Sequence[Any]) -> set[Any]:

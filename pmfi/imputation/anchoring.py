@@ -23,6 +23,11 @@ _ROWS_EACH, _LARGEST_SHARE = 0.25, 0.05
 _WELL_SEEN = 0.1  # If each direction keeps this share of its information, the surface is smooth.
 
 
+def is_well_seen(hessian: Array, complete: Array) -> bool:
+    """Whether a Hessian keeps a fair share of a `complete` table's in every direction."""
+    return is_positive_definite(_WELL_SEEN * complete - hessian)
+
+
 def anchored_maximum(
     likelihood: Likelihood, start: Array, tolerance: float, steps: int
 ) -> tuple[Likelihood, Solution]:
@@ -34,7 +39,7 @@ def anchored_maximum(
     anchor = Anchor(start[problem.free], share * (state.hessian - state.complete))
     likelihood = likelihood.under(replace(problem, anchor=anchor))
     # Away from the maximum the observed information can be indefinite. The complete one never is.
-    if trusted := is_positive_definite(_WELL_SEEN * state.complete - state.hessian):
+    if trusted := is_well_seen(state.hessian, state.complete):
         first = stiffened(state._replace(hessian=state.hessian - anchor.precision), anchor)
     else:
         first = state._replace(hessian=state.complete)

@@ -16,6 +16,7 @@ from pmfi.effects.correction import (
     spare_units,
 )
 from pmfi.effects.influence import Influence
+from pmfi.imputation.anchoring import is_well_seen
 from pmfi.imputation.hidden import completed_once, probe
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import fit_responses
@@ -25,7 +26,7 @@ from pmfi.methods.integration_error import Errors, integration_errors
 from pmfi.methods.options import FI
 from pmfi.methods.probing import find_candidates
 from pmfi.methods.resolutions import most_points
-from pmfi.methods.uncorrected import Aim, Uncorrected, fit_uncorrected
+from pmfi.methods.uncorrected import Aim, Stage, Uncorrected, fit_uncorrected
 from pmfi.progress import ProgressCallback
 
 # No probe may move an estimate by more than this many standard errors. In a row's own standard
@@ -96,21 +97,22 @@ class Corrector:
     neutral: Array
     wide: bool
     leading: Leading | None = None
+    stage: Stage = "tuning"
 
     def integrator(self, problem: Problem, report: ProgressCallback) -> Integrator:
         """What fits the imputation model."""
         return Integrator(self.context, problem, self.options, report, _POINTS_SHARE, self.wide)
 
-    def _analyse(self, imputed: Integrated, aim: Aim, pilot: bool = False) -> Uncorrected:
-        sampling = self.context.sampling
-        return fit_uncorrected(imputed, self.models, self.start, aim, sampling, self.options, pilot)
+    def _analyse(self, imputed: Integrated, aim: Aim) -> Uncorrected:
+        sampling, options = self.context.sampling, self.options
+        return fit_uncorrected(imputed, self.models, self.start, aim, sampling, options, self.stage)
 
-    def after(self, plain: Uncorrected) -> "Corrector":
+    def after(self, plain: Uncorrected, stage: Stage = "tuned") -> "Corrector":
         """The same, starting where a fit of the analysis models ended."""
         if not plain.solution.converged:
             return self
         models = replace(self.models, joint=plain.rows.problem.joint)
-        return replace(self, models=models, start=plain.solution.parameters)
+        return replace(self, models=models, start=plain.solution.parameters, stage=stage)
 
     def run(
         self, problem: Problem, guess: Array, aim: Aim, final: Aim, report: ProgressCallback
@@ -122,15 +124,21 @@ class Corrector:
         # A long table's draws were placed at parameters that a sample had fitted.
         if integrator.samples_rows or not (integrator.is_rough(resolution) and solution.converged):
             return self.finish(imputed, aim, final, report)
-        # A pilot shows which units need more draws. All are drawn again, at the fitted parameters.
-        assert resolution is not None
-        rng, pilot = self.context.rng("pilot"), self._analyse(imputed, aim, pilot=True)
-        errors = integration_errors(likelihood, solution.parameters, resolution, pilot, rng)
-        step = integrator.next_step(imputed, errors, False)
+        # All are drawn again, at the fitted parameters. Where the gaps remove much information, a
+        # pilot first shows which units need more draws.
+        assert resolution is not None and solution.curvature is not None
+        rng, corrector, step = self.context.rng("pilot"), self, None
+        if not is_well_seen(-solution.curvature.information, solution.curvature.complete):
+            pilot = replace(self, stage="pilot")._analyse(imputed, aim)
+            errors = integration_errors(likelihood, solution.parameters, resolution, pilot, rng)
+            corrector, step = (
+                self.after(pilot, "tuning"),
+                integrator.next_step(imputed, errors, False),
+            )
+            del pilot
         if step is None and likelihood.support.drawn.any():
             step = same_step(likelihood, resolution)
-        corrector = self.after(pilot)
-        del pilot, likelihood
+        del likelihood
         if step is not None:
             imputed = integrator.refit(imputed, step, rng)
         return corrector.finish(imputed, aim, final, report)

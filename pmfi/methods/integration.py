@@ -51,8 +51,11 @@ _TIGHT, FEW_COLUMNS = 0.02, 2
 _MARGIN = 0.9  # Draws are allotted for this share of the error allowed, which seldom needs redoing.
 _TRUSTED_EXCESS = 4.0  # A larger error is often one unit's bad luck, and is measured again first.
 _GROWN = 2.0  # Times the points, which halves the variance of a curvature.
+_AMPLE_DRAWS = 16  # For each unit. They miss a sixteenth of what its gaps remove, or less.
 _LEAST_GROWTH = 1.2  # With less room for more points, placing them again gains nothing.
 _SAMPLED_ROWS = 25_000  # They give the curvature of a thousand parameters to about a fifth.
+# A wide model needs it no better, so a smaller one's sample has so many rows for each parameter.
+_ROWS_EACH, _FEWEST_SAMPLED = 25, 2500
 # A wide model's maximum may be missed by so many times the integration tolerance: the first with
 # the fewest draws, and less with more of them. On rhc, the second adds no error to theirs.
 _ROUGHEST, _LEAST_ROUGH = 3.0, 0.5
@@ -196,15 +199,22 @@ class Integrator:
         return self.retuned(self.adapt(step, start, rng))
 
     @property
+    def _sample_size(self) -> int:
+        """The rows on which a long table's sparse fit starts."""
+        if not self.wide:
+            return _SAMPLED_ROWS
+        return int(np.clip(_ROWS_EACH * self.problem.free.sum(), _FEWEST_SAMPLED, _SAMPLED_ROWS))
+
+    @property
     def samples_rows(self) -> bool:
         """Whether the table is so long that a sparse fit starts on a sample of it."""
-        return len(self.problem.weights) > 2 * _SAMPLED_ROWS
+        return len(self.problem.weights) > 2 * self._sample_size
 
     def _from_sample(self, step: Step, start: Array, rng: np.random.Generator) -> Integrated:
         """Fit a sample of a long table, which chooses the shrinkage, and go on from there."""
         problem, size = self.problem, len(self.problem.weights)
         # A sample can lack a rare level, whose coefficient a prior keeps finite.
-        units = np.sort(rng.choice(size, _SAMPLED_ROWS, replace=False))
+        units = np.sort(rng.choice(size, self._sample_size, replace=False))
         sample = replace(problem.take(units), prior=problem.prior or "penalty")
         if not sample.missing:
             return self.retuned(self.adapt(step, start, rng))
@@ -213,7 +223,7 @@ class Integrator:
         likelihood, solution, _ = some.retuned(near)
         assert solution.curvature is not None
         joint = likelihood.problem.joint
-        curvature = solution.curvature.scaled(size / _SAMPLED_ROWS, joint.normals.precision)
+        curvature = solution.curvature.scaled(size / len(units), joint.normals.precision)
         near = near._replace(solution=replace(solution, curvature=curvature, earlier=None))
         return replace(
             self, problem=replace(problem, joint=joint, anchor=likelihood.problem.anchor)
@@ -373,7 +383,8 @@ def same_step(likelihood: Likelihood, resolution: Resolution) -> Step:
 
 def _has_outgrown(earlier: Integrated, likelihood: Likelihood) -> bool:
     """Whether so many more points were needed that the earlier ones' curvature is too noisy."""
-    return len(likelihood.support.log_base) > _GROWN * len(earlier.likelihood.support.log_base)
+    before, after = earlier.likelihood.support.counts, likelihood.support.counts
+    return bool(before.mean() < _AMPLE_DRAWS and after.sum() > _GROWN * before.sum())
 
 
 def _continuing(earlier: Solution, later: Solution) -> Solution:

@@ -21,7 +21,7 @@ from pmfi.data.treatment import TREATED
 from pmfi.effects.endpoints import Outcome
 from pmfi.effects.matching.options import Matching
 from pmfi.effects.matching.table import MatchedTable
-from pmfi.effects.nuisance import Nuisance
+from pmfi.effects.nuisance import ArmRows, Nuisance
 from pmfi.effects.totals import linearise
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.solvers import Solution
@@ -135,7 +135,8 @@ class Tables:
             Nuisance(joint, table.solution.parameters),
             joint.factors[joint.treatment],
         )
-        rows, logs = nuisance.source(chance.density, table.columns, TREATED, None)
+        assignable = ArmRows(nuisance.joint, table.columns)
+        rows, logs = nuisance.source(chance.density, assignable, TREATED, None)
         return rows.pull_back(logs, slopes).T
 
     def _through_imputations(self, parts: Array) -> Array:

@@ -18,6 +18,7 @@ SPARSE = tuple(Resolution(k, sparse=True) for k in range(8))
 
 _SPARSE_FROM = 3e6  # Points × parameters, below which the dense support takes about a second.
 FREE_WORK = 1e6  # Points × parameters that any table may have: they cost less than its graph.
+_FEWEST_POINTS = 2500  # With fewer, a few draws decide which units seem to need more.
 _LEVEL_GAIN = 1.7  # A sparse support's error falls by about this factor with each level.
 _SPARSE_SAVING = 1.3  # With fewer points saved, the dense support's accuracy is worth its cost.
 # Shares of the rows. With pairs seen in 9% a sparse support gave the dense one's standard error,
@@ -68,7 +69,8 @@ def first_step(problem: Problem, options: FI) -> Step:
         return Step(coarsest(problem))
     if space.enumerates(units) and is_cheap(problem, _needed(problem, DENSE[0])):
         return Step(DENSE[0])
-    free = min(FREE_WORK / problem.free.sum() / len(units), options.max_points)
+    points = max(FREE_WORK / problem.free.sum(), _FEWEST_POINTS)
+    free = min(points / len(units), options.max_points)
     return Step(SPARSE[0], np.full(len(problem.weights), max(even(np.array(free)), FEWEST_DRAWS)))
 
 

@@ -4,7 +4,7 @@ Its influence function says which rows matter, and so where points and probes ar
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,10 @@ from pmfi.methods.options import FI
 # The correction leaves about this share of an estimate's dependence on the imputation model, in the
 # tables where that matters. It only sets the first try, whose error is then measured.
 _SENSITIVITY = 0.5
+
+# A pilot's fit is rough. Any shrinkage is chosen after it, and kept from then on, since each
+# further choice would start from the last one's noise.
+Stage = Literal["pilot", "tuning", "tuned"]
 
 
 class Aim(NamedTuple):
@@ -74,21 +78,20 @@ def fit_uncorrected(
     aim: Aim,
     sampling: Sampling,
     options: FI,
-    pilot: bool = False,
+    stage: Stage,
 ) -> Uncorrected:
-    """Fit the analysis `models` on an imputation model's rows. A `pilot` fit is rough."""
+    """Fit the analysis `models` on an imputation model's rows."""
     parameters = imputed.solution.parameters
     rows = analysing(imputed.likelihood, models, penalised=True)
     rows = rows.holding(imputed.likelihood.fractional_weights(parameters))
-    steps, near = options.max_iterations, None
-    if pilot or models.joint.shrunk:
-        near = roughly_maximise(rows, start, ROUGHLY, steps)
-    if near is not None and models.joint.shrunk:
-        rows, near = retuned_maximum(rows, near, ROUGHLY, steps, True)
-    if near is not None and pilot:
-        solution = near
+    steps = options.max_iterations
+    if stage == "pilot":
+        solution = roughly_maximise(rows, start, ROUGHLY, steps)
     else:
-        start = start if near is None else near.parameters
+        if stage == "tuning" and models.joint.shrunk:
+            near = roughly_maximise(rows, start, ROUGHLY, steps)
+            rows, near = retuned_maximum(rows, near, ROUGHLY, steps, True)
+            start = near.parameters
         solution = maximise(rows, start, options.tolerance, steps, 2)
     if solution.curvature is None:
         raise ModelError(

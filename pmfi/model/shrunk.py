@@ -5,7 +5,6 @@ model that imputes.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from itertools import combinations, product
 from typing import Literal, NamedTuple
 
@@ -134,6 +133,7 @@ class Parts:
     def __init__(self, symbols: Mapping[str, Symbol], learn: bases.Learn) -> None:
         self.symbols, self.learn = symbols, learn
         self._known: dict[Part, list[tuple[str, TensorVariable]]] = {}
+        self._products: dict[tuple[TensorVariable, ...], TensorVariable] = {}
 
     def regressors(self, group: Group, codes: Mapping[str, TensorVariable]) -> list[Regressor]:
         """The design of a group."""
@@ -145,8 +145,14 @@ class Parts:
             for combination in product(*(self._known[part] for part in term)):
                 labels, factors = zip(*combination, strict=True)
                 columns = frozenset(part.column for part in term)
-                found.append(Regressor(":".join(labels), reduce(pt.mul, factors), columns))
+                found.append(Regressor(":".join(labels), self._product(factors), columns))
         return found
+
+    def _product(self, factors: tuple[TensorVariable, ...]) -> TensorVariable:
+        """One node for each product, which a term by arm shares with the term itself."""
+        if len(factors) > 1 and factors not in self._products:
+            self._products[factors] = factors[0] * self._product(factors[1:])
+        return self._products.get(factors, factors[0])
 
     def _expand(self, part: Part, code: TensorVariable) -> list[tuple[str, TensorVariable]]:
         name, symbol = part.column, self.symbols[part.column]
