@@ -137,13 +137,15 @@ def fit(
             result = _BASELINES[name](context, report)
         completed = _completed(context, result)
         doubts, remarks, checked, datasets = model_checks(context, result, completed, options)
-        thin = thin_arms(
-            completed, completed.used, context.sampling, "the rows used", "More data are needed."
-        )
         shown = _with_derived(completed, model_frame.derived)
-        about_data = data_warnings(shown)
+        about_data, ranges = data_warnings(shown), list[str]()
+        if result.imputed is not None:
+            ranges = range_notes(completed, result.imputed.likelihood.problem)
     prepared, solution = result.prepared, result.solution
     target, imputation = main_target(prepared), result.imputation or prepared
+    thin = thin_arms(
+        completed, completed.used, context.sampling, "the rows used", "More data are needed."
+    )
     warnings = [*prepared.warnings, *result.warnings, *about_data, *doubts, *thin]
     warnings += [*follow_up.thin_follow_up(target), *few_groups, *joint_mode_warnings(prepared)]
     table, confounders = completed.table, completed.confounders
@@ -163,7 +165,7 @@ def fit(
     if result.imputed is not None:
         warnings = skipped_questions(table, confounders) + warnings
         notes += blank_as_none(table, confounders)
-        notes += range_notes(completed, result.imputed.likelihood.problem) + bound_notes(table)
+        notes += ranges + bound_notes(table)
     about = About(
         method=name,
         estimators=list(target.estimators),

@@ -24,10 +24,9 @@ def skipped_questions(table: Table, confounders: Sequence[str]) -> list[str]:
     for name in incomplete:
         blank, found = table[name].unknown, []
         for other, (values, codes) in gates.items():
-            known = codes >= 0
-            rows, blanks = (
-                np.bincount(codes[x], minlength=len(values)) for x in (known, known & blank)
-            )
+            # The first two cells count the rows in which the other column is missing.
+            cells = np.bincount(2 * (codes + 1) + blank, minlength=2 * len(values) + 2)
+            rows, blanks = cells[2::2] + cells[3::2], cells[3::2]
             always = (rows == blanks) & (rows > 0)
             count, rest = int(rows[always].sum()), rows[~always].sum()
             if other == name or count <= _EXPLAINED * blanks.sum():

@@ -284,7 +284,8 @@ class Correction:
 
         def of_part(item: tuple[int, slice]) -> Array:
             k, part = item
-            return terms[:, part] @ self.responses[k].design(self.probes.columns(places[part])).T
+            design = self.responses[k].design(self.probes.columns(places[part]))
+            return np.dot(terms[:, part], design.T)
 
         slopes = [np.zeros((len(terms), len(item.ridge))) for item in self.responses]
         for (k, _), slope in zip(parts, map_in_order(of_part, parts), strict=True):

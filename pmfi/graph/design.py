@@ -22,6 +22,8 @@ from pmfi.graph.runs import Runs
 # Sums by unit repay their overhead from so many lines, if this share of those is fixed.
 _SPLIT_FROM, _SPLIT_SHARE = 60, 0.5
 _SPARSE_FROM = 150  # Lines, beyond which a sparse product with `scatter` beats a dense one.
+# A product is taken in two parts from so many regressors, if that saves this share of its work.
+_TAIL_FROM, _TAIL_SAVING = 60, 0.35
 _PADDING = 1.3  # A band takes in this many times its regressors, if they are then a mere view.
 
 
@@ -37,7 +39,8 @@ class Predictor(NamedTuple):
 class Part(NamedTuple):
     """Regressors, as the lines of `matrix`, with each key's `picks` of them and `bands` of lines.
 
-    `keys` and `sources` give the key and the regressor of each of the part's `lines`.
+    `keys` and `sources` give the key and the regressor of each of the part's `lines`. The
+    regressors from `common` on are read by just the `few` keys.
     """
 
     matrix: Array
@@ -46,6 +49,25 @@ class Part(NamedTuple):
     lines: slice
     keys: Array
     sources: Array
+    common: int
+    few: Array
+
+    def combine(self, coefficients: Array, count: int) -> Array:
+        """The values of so many keys under the lines' coefficients, indexed (key, column)."""
+        by_key, common = np.zeros((count, len(self.matrix))), self.common
+        by_key[self.keys, self.sources] = coefficients[self.lines]
+        values = by_key[:, :common] @ self.matrix[:common]
+        if len(self.few):
+            values[self.few] += by_key[self.few, common:] @ self.matrix[common:]
+        return values
+
+    def project(self, slopes: Array) -> Array:
+        """For each line, its regressor times its key's `slopes`, summed over the columns."""
+        by_key, common = np.empty((len(slopes), len(self.matrix))), self.common
+        # Unlike `@`, `dot` lets other threads run however small its result.
+        by_key[:, :common] = np.dot(slopes, self.matrix[:common].T)
+        by_key[self.few, common:] = np.dot(slopes[self.few], self.matrix[common:].T)
+        return by_key[self.keys, self.sources]
 
 
 class Design:
@@ -184,6 +206,18 @@ class Design:
             keys += [key] * len(taken)
             sources += taken
         lines = slice(start, start + len(keys))
-        return Part(
-            matrix, picks, bands, lines, np.array(keys, np.intp), np.array(sources, np.intp)
-        )
+        by_line = np.array(keys, np.intp), np.array(sources, np.intp)
+        return Part(matrix, picks, bands, lines, *by_line, *_tail(*by_line, len(matrix)))
+
+
+def _tail(keys: Array, sources: Array, regressors: int) -> tuple[int, Array]:
+    """Where the regressors that few keys read begin, and those keys. Flexible terms come last."""
+    if regressors < _TAIL_FROM:
+        return regressors, keys[:0]
+    ends = np.zeros(keys.max(initial=0) + 1, np.intp)
+    np.maximum.at(ends, keys, sources + 1)
+    saved = [(regressors - end) * np.sum(ends <= end) for end in ends]
+    if max(saved) < _TAIL_SAVING * regressors * len(ends):
+        return regressors, keys[:0]
+    common = int(ends[np.argmax(saved)])
+    return common, np.flatnonzero(ends > common)

@@ -81,6 +81,7 @@ class Extraction:
         self.settings = {setting_key(item): item.get_value() for item in roles.settings}
         self.names: dict[Any, Any] = {item: setting_key(item) for item in roles.settings}
         self.columns: dict[str, Any] = {}
+        self._predictors: dict[tuple[Any, ...], tuple[Program, tuple[bool, ...]]] = {}
         self.replacements = {item: self._read(item, name) for item, name in roles.reads.items()}
 
         self.initial = translate(compat.initial_values(graph, roles.parameters), self.names)
@@ -285,12 +286,10 @@ class Extraction:
 
     def _expression(self, head: Any, predictors: dict[Any, Any]) -> Expression:
         names = self.names | {item: k for k, item in enumerate(predictors.values())}
-        return Expression(
-            translate(list(predictors), self.names, [*self.columns.values(), *self.roles.settings]),
-            tuple(self._by_row(item) for item in predictors),
-            translate([head], names),
-            self.layout,
-        )
+        if (key := tuple(predictors)) not in self._predictors:  # A mean has its density's.
+            data = [*self.columns.values(), *self.roles.settings]
+            self._predictors[key] = translate(key, self.names, data), (*map(self._by_row, key),)
+        return Expression(*self._predictors[key], translate([head], names), self.layout)
 
     def _factor(self, name: str, variable: Any, density: Expression) -> Factor:
         read: set[Any] = {*density.predictors.inputs, *density.head.inputs}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.design import Design, Part
+from pmfi.graph.design import Design
 from pmfi.graph.expression import Expression
 from pmfi.graph.jet import ADD, Jet, carefully, value_of
 from pmfi.graph.runs import Runs
@@ -61,9 +61,9 @@ class Rows:
     def evaluate(self, parameters: Array, order: int) -> list[Any]:
         """Each expression's value in every row: a jet, unless `order` is zero."""
         coefficients = parameters @ self.scatter
-        values = self._combined(self.moving, coefficients)
+        values = self.moving.combine(coefficients, self.design.count)
         if self.fixed is not None:
-            values += self.runs.spread(self._combined(self.fixed, coefficients))
+            values += self.runs.spread(self.fixed.combine(coefficients, self.design.count))
         results = []
         for expression, predictors in zip(self.expressions, self.design.predictors, strict=True):
             inputs: dict[Any, Any] = dict(self.inputs)
@@ -81,11 +81,6 @@ class Rows:
                 result = ADD(result, np.where(self.design.undefined, np.nan, 0.0))
             results.append(Jet(result, {}, {}) if order and type(result) is not Jet else result)
         return results
-
-    def _combined(self, part: Part, coefficients: Array) -> Array:
-        by_key = np.zeros((self.design.count, len(part.matrix)))
-        by_key[part.keys, part.sources] = coefficients[part.lines]
-        return by_key @ part.matrix
 
     def _slopes(self, item: Jet, weights: Any, start: int = 0) -> Array:
         """The weighted derivatives from row `start` on, indexed (key, row)."""
@@ -116,20 +111,20 @@ class Rows:
         total = np.zeros((moving.lines.stop, *weights.shape[:-1]))
         if weights.ndim == 1 or len(weights) == 1:
             slopes, flat = self._slopes(item, weights.ravel()), total.reshape(-1)
-            flat[moving.lines] = (slopes @ moving.matrix.T)[moving.keys, moving.sources]
+            flat[moving.lines] = moving.project(slopes)
             if fixed is not None:
-                sums = self.runs.gather(slopes) @ fixed.matrix.T
-                flat[fixed.lines] = sums[fixed.keys, fixed.sources]
+                flat[fixed.lines] = fixed.project(self.runs.gather(slopes))
             return self.scatter @ total
         for key, slope in item.first.items():
             lines, weighted = moving.matrix[moving.picks[key]], None
             if fixed is not None:
                 weighted = weights * slope
                 sums = self.runs.gather(weighted)
-                total[fixed.bands[key]] = fixed.matrix[fixed.picks[key]] @ sums.T
+                total[fixed.bands[key]] = np.dot(fixed.matrix[fixed.picks[key]], sums.T)
             elif len(lines) < len(weights):
                 lines, weighted = lines * slope, weights
-            total[moving.bands[key]] = lines @ (weights * slope if weighted is None else weighted).T
+            weighted = weights * slope if weighted is None else weighted
+            total[moving.bands[key]] = np.dot(lines, weighted.T)
         return self.scatter @ total
 
     def push_forward(self, item: Jet, directions: Array) -> Array:
@@ -236,7 +231,7 @@ def _cross(left: Array, weights: Array, right: Array) -> Array:
             if (sign * weights).min() >= 0:
                 half = left * np.sqrt(sign * weights)
                 return sign * (half @ half.T)
-    return (left * weights) @ right.T
+    return np.dot(left * weights, right.T)
 
 
 def _by_unit(lines: Array, starts: Array, size: int) -> Array:

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from pmfi.arrays import Array
 
 _SPARSE_FROM = 1500  # Units in a block. NumPy sums so many short runs at a third of SciPy's speed.
+_SHORT_RUNS = 8  # Rows each. Taking by index is then as fast as repeating, and lets threads run.
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,15 @@ class Runs:
     def _is_even(self) -> bool:
         return bool((self.counts == self.counts[0]).all())
 
+    @cached_property
+    def _owners(self) -> Array:
+        tail = np.repeat(np.arange(self.complete, self.units), self.counts)
+        return np.concatenate([np.arange(self.complete), tail])
+
     def spread(self, by_unit: Array) -> Array:
         """A value for each row from a value for each unit, along the last axis."""
+        if self.rows < _SHORT_RUNS * self.units:
+            return np.take(by_unit, self._owners, axis=-1)
         tail = np.repeat(by_unit[..., self.complete :], self.counts, axis=-1)
         return np.concatenate([by_unit[..., : self.complete], tail], -1) if self.complete else tail
 

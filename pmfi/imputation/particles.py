@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # A proposal trusts what it foresees this far, and is this much flat, so no weight grows large.
 _TEMPERING, _FLAT = 0.8, 0.02
+_FLAT_IF_UNSEEN = 0.5  # Times a category's missing share. No weight then grows by more than twice.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread more evenly than those of any other number.
 _MARGIN = 1e-12  # Keeps rounding from picking a first or last option that is impossible.
 
@@ -78,11 +79,7 @@ def _flat_share(missing_values: "MissingValues", axis: "Axis") -> float:
     """
     if not missing_values.finite or axis.domain.values:
         return _FLAT
-    import os
-
-    return max(
-        _FLAT, float(os.environ.get("FL", 0.5)) * missing_values.problem.missing[axis.name].mean()
-    )
+    return max(_FLAT, _FLAT_IF_UNSEEN * missing_values.problem.missing[axis.name].mean())
 
 
 def _lattice(sizes: Array, dimensions: Array, rng: np.random.Generator) -> Array:

@@ -73,17 +73,18 @@ def newton(
     min_iterations: int = 1,
     report: ProgressCallback = silent,
     thrifty: Array | None = None,
+    before: tuple[Iteration, ...] = (),
 ) -> Solution:
     """Maximise, until the next step is shorter than `tolerance` standard errors, and take it.
 
     Where Hessians cost many gradients, a `thrifty` search goes on from each as far as it can. It
     is given precisions, which keep it from leaping along flat directions while it is far away.
+    The iterations `before` are those that led to `start`.
     """
     parameters, state = start, objective(start, 2)
     if state.value == -np.inf:
         return Solution(start, None, None, False, ())
-    trace: list[Iteration] = []
-    earlier = None
+    trace, earlier = list(before), None
     while True:
         curvature = Curvature(state, free)
         trace.append(Iteration(state.value, curvature.distance))
@@ -94,10 +95,10 @@ def newton(
         if len(trace) > 1 and curvature.distance < 1:
             # Steps shrink quadratically, so the next can be foreseen without another pass. That
             # is for rough tolerances, and for a vast table, which alone closes in from afar.
-            before = max(trace[-2].distance, 1e-100)
-            foreseen = curvature.distance**3 / before**2
+            previous = max(trace[-2].distance, 1e-100)
+            foreseen = curvature.distance**3 / previous**2
             rough = tolerance > _ROUGH_TOLERANCE
-            close |= foreseen < (_FORESEEN if rough else tolerance * (before > _FAR))
+            close |= foreseen < (_FORESEEN if rough else tolerance * (previous > _FAR))
         if close and len(trace) >= min(min_iterations, max_iterations):
             return Solution(parameters + curvature.step(), curvature, earlier, True, tuple(trace))
         found = None
@@ -146,6 +147,37 @@ def maximise(
         )
     converged = trace[-1].distance < _KINKED_TOLERANCE
     return Solution(parameters, near.curvature, None, converged, tuple(trace))
+
+
+def maximise_from_afar(
+    likelihood: Likelihood,
+    start: Array,
+    tolerance: float,
+    max_iterations: int,
+    report: ProgressCallback = silent,
+) -> Solution:
+    """`maximise`, sparing a large model its first Hessian.
+
+    The complete-data information has one block for each column's model, and costs a fifth as much.
+    It scales gradient steps, which end near enough for the first Hessian to be the last.
+    """
+    problem = likelihood.problem
+    large = problem.free.sum() >= _THRIFTY_FROM and not problem.kinked and max_iterations > 1
+    if not large or (state := likelihood(start, 1)).value == -np.inf:
+        return maximise(likelihood, start, tolerance, max_iterations, 2, report)
+    report("Newton steps", 1, None)
+    complete = likelihood.holding(likelihood.fractional_weights(start))(start, 2, rough=True)
+    if complete.value == -np.inf:
+        return maximise(likelihood, start, tolerance, max_iterations, 2, report)
+    curvature = Curvature(complete._replace(gradient=state.gradient), problem.free)
+    precision = problem.joint.normals.precision
+    damping = precision * min(curvature.distance**2, 1.0)
+    near, _ = _by_gradients(
+        likelihood, start, state, curvature, tolerance, damping, _GRADIENT_STEPS
+    )
+    first = Iteration(state.value, curvature.distance)
+    steps = max_iterations, 2
+    return newton(likelihood, near, problem.free, tolerance, *steps, report, precision, (first,))
 
 
 def _by_gradients(

@@ -22,6 +22,7 @@ from pmfi.imputation.solvers import (
     Solution,
     expectation_maximisation,
     maximise,
+    maximise_from_afar,
     polished,
     rough_state,
 )
@@ -123,6 +124,8 @@ class Integrator:
         elif rough:
             report("Newton steps", 1, None)
             likelihood, solution = anchored_maximum(likelihood, start, options.tolerance, steps)
+        elif support.halves is not None:  # It is sparse.
+            solution = maximise_from_afar(likelihood, start, options.tolerance, steps, report)
         else:
             solution = maximise(likelihood, start, options.tolerance, steps, 2, report)
         if solution.curvature is None:

@@ -141,21 +141,23 @@ def _swapped_squares(
     donors = np.array([item.donors for item in responses])
     swaps = int(np.clip(_SWAPPED_ROWS // donors.size, 1, _MOST_SWAPS))
     before, squares = influence(completed), np.zeros(donors.shape)
-    parts = []
-    for k, item in enumerate(responses):
-        pool = np.flatnonzero(item.donors)
-        for start in range(0, len(pool), BLOCK_ROWS):
-            units = pool[start : start + BLOCK_ROWS]
-            parts.append((k, units, rng.choice(pool, swaps * len(units))))
+    blocks, units = np.nonzero(donors)
+    others = np.hstack([rng.choice(np.flatnonzero(x), (swaps, x.sum())) for x in donors])
+    hiding = {name: np.array([name in x.block for x in responses]) for name in completed}
 
-    def swap(part: tuple[int, Array, Array]) -> None:
-        k, units, others = part
-        own, block = np.tile(units, swaps), responses[k].block
-        rows = {x: values[others if x in block else own] for x, values in completed.items()}
+    def swap(start: int) -> None:
+        part = slice(start, start + BLOCK_ROWS // swaps)
+        own, block = np.tile(units[part], swaps), np.tile(blocks[part], swaps)
+        rows = {name: values[own] for name, values in completed.items()}
+        for name in (name for name in rows if hiding[name].any()):
+            rows[name] = np.where(
+                hiding[name][block], completed[name][others[:, part].ravel()], rows[name]
+            )
         changes = np.nan_to_num(influence(rows) - before[:, own], posinf=0.0, neginf=0.0)
-        squares[k, units] = np.square(changes).max(axis=0).reshape(swaps, -1).mean(axis=0) / 2
+        found = np.square(changes).max(axis=0).reshape(swaps, -1).mean(axis=0) / 2
+        squares[blocks[part], units[part]] = found
 
-    list(map_in_order(swap, parts))
+    list(map_in_order(swap, range(0, len(units), BLOCK_ROWS // swaps)))
     by_block = squares.sum(axis=1) / donors.sum(axis=1)
     by_unit = squares.sum(axis=0) / (by_block @ donors).clip(1e-300)
     return _OWN * squares + np.outer(by_block, _SUGGESTED * by_unit + 1 - _OWN - _SUGGESTED)

@@ -121,8 +121,8 @@ class Scaling:
 
     def _learn(self, recipe: Recipe) -> None:
         names = [name for name in self.columns if name in recipe.source.inputs]
-        rows = ~np.any([np.isnan(self.columns[x]) for x in names or [self.joint.treatment]], axis=0)
-        inputs = self._inputs(self.columns, rows)
+        read = {name: self.columns[name] for name in names or [self.joint.treatment]}
+        inputs = self._inputs(read, ~np.any([*map(np.isnan, read.values())], axis=0))
         values = np.array(recipe.source(inputs), dtype=float)
         values = values[:, np.isfinite(values).all(axis=0)]
         if values.shape[1] < 2:
