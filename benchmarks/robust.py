@@ -48,9 +48,9 @@ def wrong(rng, n=2000):
     return found
 
 
-def _reversed_odds(response, columns):
+def _reversed_odds(response, rows):
     """Too low, and highest in the rows that are in truth the least often missing."""
-    return 0.4 * expit(-0.4 * columns["Y"])
+    return 0.4 * expit(-0.4 * rows.columns["Y"])
 
 
 def squares(rng, n=1000):

@@ -14,18 +14,13 @@ from dataclasses import replace
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.imputation.curvature import is_positive_definite
+from pmfi.imputation.curvature import is_positive_definite, stiffened
 from pmfi.imputation.likelihood import Anchor, Likelihood
-from pmfi.imputation.solvers import Solution, roughly_maximise, stiffened
+from pmfi.imputation.solvers import Solution, roughly_maximise
 
 # The anchor is worth so many rows for each parameter, and at most this share of the table.
 _ROWS_EACH, _LARGEST_SHARE = 0.25, 0.05
 _WELL_SEEN = 0.1  # If each direction keeps this share of its information, the surface is smooth.
-
-
-def is_well_seen(hessian: Array, complete: Array) -> bool:
-    """Whether a Hessian keeps a fair share of a `complete` table's in every direction."""
-    return is_positive_definite(_WELL_SEEN * complete - hessian)
 
 
 def anchored_maximum(
@@ -36,11 +31,12 @@ def anchored_maximum(
     if problem.anchor is not None or (state := likelihood(start, 2, rough=True)).value == -np.inf:
         return likelihood, roughly_maximise(likelihood, start, tolerance, steps)
     share = min(_ROWS_EACH * problem.free.sum() / np.count_nonzero(problem.weights), _LARGEST_SHARE)
-    anchor = Anchor(start[problem.free], share * (state.hessian - state.complete))
+    mild = is_positive_definite(_WELL_SEEN * state.complete - state.hessian)
+    anchor = Anchor(start[problem.free], share * (state.hessian - state.complete), share, mild)
     likelihood = likelihood.under(replace(problem, anchor=anchor))
-    # Away from the maximum the observed information can be indefinite. The complete one never is.
-    if trusted := is_well_seen(state.hessian, state.complete):
+    if mild:
         first = stiffened(state._replace(hessian=state.hessian - anchor.precision), anchor)
     else:
+        # Away from the maximum the observed information can be indefinite, unlike the complete one.
         first = state._replace(hessian=state.complete)
-    return likelihood, roughly_maximise(likelihood, start, tolerance, steps, first, trusted)
+    return likelihood, roughly_maximise(likelihood, start, tolerance, steps, first, mild)

@@ -28,10 +28,16 @@ _NEGLIGIBLE = 1e-100  # A weight this small is zeroed, since its derivatives may
 
 
 class Anchor(NamedTuple):
-    """A normal prior on the free parameters, with a matrix for its `precision`."""
+    """A normal prior on the free parameters, with a matrix for its `precision`.
+
+    That is a `share` of the information that the gaps remove. It is `mild` if they leave a fair
+    part of the information in every direction.
+    """
 
     centre: Array
     precision: Array
+    share: float
+    mild: bool
 
 
 @dataclass(frozen=True)

@@ -91,6 +91,11 @@ class Response:
         """The predictors of these rows, indexed (line, row)."""
         return np.vstack(self.groups(CodedRows(self.coding, columns)))
 
+    def odds(self, rows: CodedRows) -> Array:
+        """How many rows that lack the block each of these rows stands for."""
+        logs = self.solution.parameters @ np.vstack(self.groups(rows))
+        return np.exp(np.minimum(logs, _LARGEST_LOG_ODDS))
+
     def refitted(
         self, completions: Sequence[Columns], weights: Array, tolerance: float = _TOLERANCE
     ) -> "Response":
@@ -116,16 +121,15 @@ class Response:
 
 
 def odds_of(responses: Sequence[Response], columns: Columns) -> Array:
-    """How many rows that lack a block each of these rows stands for, indexed (block, row)."""
+    """Each model's odds in these rows, indexed (block, row)."""
 
-    def log_odds(some: Columns) -> Array:
+    def of_block(some: Columns) -> Array:
         rows = CodedRows(responses[0].coding, some)
-        return np.array([x.solution.parameters @ np.vstack(x.groups(rows)) for x in responses])
+        return np.array([item.odds(rows) for item in responses])
 
     if not responses:
         return np.zeros((0, len(next(iter(columns.values())))))
-    logs = in_blocks(log_odds, columns)
-    return np.exp(np.minimum(logs, _LARGEST_LOG_ODDS, out=logs), out=logs)
+    return in_blocks(of_block, columns)
 
 
 def response_influence(

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from pmfi.arrays import Array
-from pmfi.imputation.curvature import FLAT, Curvature
-from pmfi.imputation.likelihood import Anchor, Likelihood, State
+from pmfi.imputation.curvature import FLAT, Curvature, stiffened
+from pmfi.imputation.likelihood import Likelihood, State
 from pmfi.progress import ProgressCallback, silent
 
 Objective = Callable[[Array, int], State]
@@ -31,8 +31,6 @@ _WEIGHT_MARGIN = 1000  # EM's weights settle to 1e-6 by default, past the paper'
 _THRIFTY_FROM = 150  # Parameters, from which a Hessian over support points costs many gradients.
 _POLISHING_STEPS = 8  # A curvature that needs more is too far off to give standard errors.
 _GRADIENT_STEPS = 15  # Which cost about as much as two Hessians.
-# Times the anchor's precision. On rhc, less left some seeds with a negative curvature.
-_STIFFENING = 1.5
 _ROUGH_STEPS, _ROUGH_HESSIANS = 30, 4  # Round caps, beyond which Newton's method takes over.
 # A curvature serves until the parameters have moved so many standard errors each. That of rows with
 # held weights is no difference, and changes far more slowly.
@@ -172,9 +170,7 @@ def maximise_from_afar(
     curvature = Curvature(complete._replace(gradient=state.gradient), problem.free)
     precision = problem.joint.normals.precision
     damping = precision * min(curvature.distance**2, 1.0)
-    near, _ = _by_gradients(
-        likelihood, start, state, curvature, tolerance, damping, _GRADIENT_STEPS
-    )
+    near, _ = _by_gradients(likelihood, start, state, curvature, tolerance, damping, _ROUGH_STEPS)
     first = Iteration(state.value, curvature.distance)
     steps = max_iterations, 2
     return newton(likelihood, near, problem.free, tolerance, *steps, report, precision, (first,))
@@ -238,16 +234,6 @@ def polished(
     return (
         replace(near, parameters=parameters, trace=(last,)) if last.distance < tolerance else None
     )
-
-
-def stiffened(state: State, anchor: Anchor | None) -> State:
-    """A state whose Hessian is stiffened where an anchor shows that the gaps remove much.
-
-    The surface is bumpy there, and its curvature at one point can be far below its average.
-    """
-    if anchor is None:
-        return state
-    return state._replace(hessian=state.hessian - _STIFFENING * anchor.precision)
 
 
 def rough_state(likelihood: Likelihood, parameters: Array) -> State:

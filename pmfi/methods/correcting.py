@@ -16,7 +16,6 @@ from pmfi.effects.correction import (
     spare_units,
 )
 from pmfi.effects.influence import Influence
-from pmfi.imputation.anchoring import is_well_seen
 from pmfi.imputation.hidden import completed_once, probe
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import fit_responses
@@ -126,9 +125,9 @@ class Corrector:
             return self.finish(imputed, aim, final, report)
         # All are drawn again, at the fitted parameters. Where the gaps remove much information, a
         # pilot first shows which units need more draws.
-        assert resolution is not None and solution.curvature is not None
+        assert resolution is not None
         rng, corrector, step = self.context.rng("pilot"), self, None
-        if not is_well_seen(-solution.curvature.information, solution.curvature.complete):
+        if (anchor := likelihood.problem.anchor) is None or not anchor.mild:
             pilot = replace(self, stage="pilot")._analyse(imputed, aim)
             errors = integration_errors(likelihood, solution.parameters, resolution, pilot, rng)
             corrector, step = (

@@ -95,7 +95,7 @@ def test_either_model_may_be_wrong_but_not_both(large):
         return gap(quietly(model, gaps, "robust")[1], full.summary())[2]
 
     assert aipw_gap(NARROW) < 1.5
-    with mock.patch.object(Response, "odds", lambda _, rows: 0.4 * expit(-0.4 * rows["Y"])):
+    with mock.patch.object(Response, "odds", lambda _, x: 0.4 * expit(-0.4 * x.columns["Y"])):
         assert aipw_gap(MODEL) < 1.5
         assert aipw_gap(NARROW) > 2
 
