@@ -14,6 +14,7 @@ FEWEST_DRAWS = 4  # Two halves, each of which is a pair of draws on either side 
 FALL = 1.3
 # A few draws can miss what moves a unit, so each is taken to have this share of the mean spread.
 _UNSEEN_SPREAD = 0.3
+_MEASURED = 0.5  # Halves find the few units whose noise nothing foresaw, but are noisy themselves.
 _BISECTIONS, _WIDEST_LOG = 20, 30.0  # They find a factor between exp(±30) to a thousandth.
 
 
@@ -37,6 +38,12 @@ class Noise(NamedTuple):
     def error(self) -> float:
         """The largest, in standard errors."""
         return float(np.sqrt(self.variances.max(initial=0.0)))
+
+
+def blend_spreads(measured: Array, foreseen: Array) -> Array:
+    """Each unit's share of the noise: partly as its halves show it, and partly as foreseen."""
+    shares = [part / (part.sum() or 1.0) for part in (measured, foreseen)]
+    return _MEASURED * shares[0] + (1 - _MEASURED) * shares[1]
 
 
 def even(numbers: Array) -> Array:

@@ -16,6 +16,7 @@ from pmfi.effects.correction import (
     spare_units,
 )
 from pmfi.effects.influence import Influence
+from pmfi.imputation.allotment import blend_spreads
 from pmfi.imputation.hidden import completed_once, probe
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import fit_responses
@@ -39,7 +40,6 @@ _POINTS_SHARE, _PLANNED_SHARE, _PROBES_SHARE = 0.65, 0.92, 0.4
 _ONE_COMPLETION, _COMPLETIONS_SHARE, _COMPLETED_ROWS = 0.03, 0.35, 200_000
 _SLACK = 1.3  # Points that miss their share by less still leave the probes theirs.
 _ATTEMPTS = 4  # A round cap. The second knows what the first measured, and nearly always holds.
-_MEASURED = 0.7  # Noise that was not foreseen mostly comes from a few units, which measuring finds.
 _ROUNDING = 1.01  # A plan meets its aim only to the precision of a bisection.
 _MARGIN = 0.85  # A further attempt aims this far inside what the last one missed.
 
@@ -106,12 +106,12 @@ class Corrector:
         sampling, options = self.context.sampling, self.options
         return fit_uncorrected(imputed, self.models, self.start, aim, sampling, options, self.stage)
 
-    def after(self, plain: Uncorrected, stage: Stage = "tuned") -> "Corrector":
+    def after(self, plain: Uncorrected) -> "Corrector":
         """The same, starting where a fit of the analysis models ended."""
         if not plain.solution.converged:
             return self
         models = replace(self.models, joint=plain.rows.problem.joint)
-        return replace(self, models=models, start=plain.solution.parameters, stage=stage)
+        return replace(self, models=models, start=plain.solution.parameters, stage="tuned")
 
     def run(
         self, problem: Problem, guess: Array, aim: Aim, final: Aim, report: ProgressCallback
@@ -126,21 +126,18 @@ class Corrector:
         # All are drawn again, at the fitted parameters. Where the gaps remove much information, a
         # pilot first shows which units need more draws.
         assert resolution is not None
-        rng, corrector, step = self.context.rng("pilot"), self, None
+        rng, step = self.context.rng("pilot"), None
         if (anchor := likelihood.problem.anchor) is None or not anchor.mild:
             pilot = replace(self, stage="pilot")._analyse(imputed, aim)
             errors = integration_errors(likelihood, solution.parameters, resolution, pilot, rng)
-            corrector, step = (
-                self.after(pilot, "tuning"),
-                integrator.next_step(imputed, errors, False),
-            )
+            step = integrator.next_step(imputed, errors, False)
             del pilot
         if step is None and likelihood.support.drawn.any():
             step = same_step(likelihood, resolution)
         del likelihood
         if step is not None:
             imputed = integrator.refit(imputed, step, rng)
-        return corrector.finish(imputed, aim, final, report)
+        return self.finish(imputed, aim, final, report)
 
     def finish(
         self, imputed: Integrated, aim: Aim, final: Aim, report: ProgressCallback
@@ -231,14 +228,10 @@ class Corrector:
 
 
 def _spreads(likelihood: Likelihood, plain: Uncorrected, found: Corrected) -> Array:
-    """Each drawn unit's share of the noise: partly as it was measured, and partly as foreseen."""
+    """Each drawn unit's share of the corrected estimates' noise."""
     support = likelihood.support
-    measured, foreseen = (
-        found.spreads[support.units[support.drawn]],
-        plain.noise(likelihood).spreads,
-    )
-    shares = [part / (part.sum() or 1.0) for part in (measured, foreseen)]
-    return _MEASURED * shares[0] + (1 - _MEASURED) * shares[1]
+    measured = found.spreads[support.units[support.drawn]]
+    return blend_spreads(measured, plain.noise(likelihood).spreads)
 
 
 def _is_finite(imputed: Integrated) -> bool:

@@ -15,7 +15,7 @@ from pmfi.effects.correction import Solved, analysing
 from pmfi.effects.influence import Influence, Moments, moments_of
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
-from pmfi.imputation.allotment import FALL, Noise
+from pmfi.imputation.allotment import FALL, Noise, blend_spreads
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.shrinkage import ROUGHLY, retuned_maximum
 from pmfi.imputation.solvers import Solution, maximise, roughly_maximise
@@ -60,7 +60,7 @@ class Uncorrected:
         return [(means - self.moments.means[:, units], self.variances)]
 
     def noise(self, likelihood: Likelihood) -> Noise:
-        """That of the drawn points. A unit's variance among them shows its part best."""
+        """That of the drawn points. A unit's variance among them foresees its part."""
         support = likelihood.support
         units, counts = support.units[support.drawn], support.counts[support.drawn]
         squares = np.square(likelihood.problem.weights[units])
@@ -68,7 +68,7 @@ class Uncorrected:
         expected = Noise.of(
             squares * self.moments.variances[:, units] / counts**FALL, self.variances
         )
-        return measured._replace(spreads=expected.spreads)
+        return measured._replace(spreads=blend_spreads(measured.spreads, expected.spreads))
 
 
 def fit_uncorrected(
@@ -82,6 +82,9 @@ def fit_uncorrected(
 ) -> Uncorrected:
     """Fit the analysis `models` on an imputation model's rows."""
     parameters = imputed.solution.parameters
+    if stage == "pilot":
+        # Under separation, only an exact maximum gives the rows a finite influence.
+        models = replace(models, prior="penalty")
     rows = analysing(imputed.likelihood, models, penalised=True)
     rows = rows.holding(imputed.likelihood.fractional_weights(parameters))
     steps = options.max_iterations
