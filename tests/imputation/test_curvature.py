@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import eigvalsh
 
-from pmfi.imputation.curvature import Curvature
-from pmfi.imputation.likelihood import State
+from pmfi.imputation.curvature import Curvature, stiffened
+from pmfi.imputation.likelihood import Anchor, State
 
 
 def problem(size):
@@ -36,3 +37,18 @@ def test_a_direction_without_information_is_found(size, noise):
     found = Curvature(State(0.0, gradient, -information, -information), free)
     [flat] = found.root.T[found.uninformed]
     assert set(np.argsort(-abs(flat * found.scale))[:2]) == {0, 1}
+
+
+def test_an_anchored_curvature_keeps_its_share_in_every_direction():
+    design, gradient = problem(20)
+    complete = design.T @ design
+    half = np.linalg.cholesky(complete) @ np.linalg.qr(design[:20] / design.std(axis=0))[0]
+    anchor = Anchor(np.zeros(20), np.zeros((20, 20)), 0.04, False)
+
+    def shares_kept(shares):
+        state = State(0.0, gradient, -(half * shares) @ half.T, -complete)
+        return eigvalsh(-stiffened(state, anchor).hessian, complete)
+
+    sound = np.linspace(0.05, 1, 20)
+    assert_allclose(shares_kept(sound), sound)
+    assert_allclose(shares_kept(np.r_[1e-4, -0.12, sound[2:]]), np.r_[0.1, 0.12, sound[2:]])

@@ -10,10 +10,11 @@ from scipy.special import expit
 
 import pmfi
 from pmfi.graph import design
-from pmfi.imputation import rules
+from pmfi.imputation import rules, solvers
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
 from pmfi.methods import resolutions
+from pmfi.methods.analysis import first_guess
 from pmfi.model.specification import read
 
 
@@ -76,6 +77,46 @@ def test_a_sparse_support_agrees_with_the_dense_one(method, monkeypatch):
     assert fits[0].info["details"]["points"] != fits[1].info["details"]["points"]
     assert (np.abs(sparse.estimate - dense.estimate) < 0.1 * dense.se).all()
     assert_allclose(sparse.se, dense.se, rtol=0.02)
+
+
+def test_a_start_from_the_complete_data_information_reaches_newtons_maximum(monkeypatch):
+    table, model = wide_table(1500, 12, 4)
+    quick = pmfi.fit(model, table, seed=1)
+    starts = []
+
+    def by_newton(likelihood, start, tolerance, steps, report):
+        starts.append(likelihood.problem.free.sum())
+        return solvers.maximise(likelihood, start, 1e-6, steps)
+
+    monkeypatch.setattr("pmfi.methods.integration.maximise_from_afar", by_newton)
+    exact = pmfi.fit(model, table, seed=1).parameters
+    assert min(starts) >= solvers._THRIFTY_FROM
+    assert (abs(quick.parameters.estimate - exact.estimate) < 0.02 * exact.se).all()
+    assert_allclose(quick.parameters.se, exact.se, rtol=0.01)
+
+
+def test_a_mostly_missing_category_draws_its_rare_level_often_and_weighs_it_rightly():
+    rng = np.random.default_rng(0)
+    table, model = wide_table(3000, 2, 1)
+    table["g"] = rng.choice([*"pqr"], 3000, p=[0.6, 0.37, 0.03])
+    table.loc[rng.random(3000) < 0.7, ["g", "h"]] = np.nan
+    prepared = read(model, table, pmfi.Limits()).prepare_wide()
+    problem = Problem(prepared.joint, prepared.columns, np.ones(3000), prepared.free, "penalty")
+    problem, at = first_guess(problem, prepared)
+    units = np.flatnonzero(table.g.isna())
+
+    def rare_level(draws):
+        space = Resolution(sparse=True).space(problem, at, draws=np.full(3000, draws))
+        support = place(space, problem.incomplete, True, rng)
+        weights = Likelihood(problem, support).fractional_weights(at)
+        lacking = np.isin(np.repeat(support.units, support.counts), units)
+        rare = lacking & (support.values["g"] == 2)
+        return rare.sum() / lacking.sum(), weights[rare].sum() / len(units)
+
+    (drawn, weighed), (_, enumerated) = rare_level(6), rare_level(1000)
+    assert drawn > 3 * enumerated
+    # Some 1,700 draws of the level leave an error of under 2.5% of its share.
+    assert weighed == pytest.approx(enumerated, rel=0.075)
 
 
 def test_fifty_confounders_print_and_report_briefly(tmp_path):

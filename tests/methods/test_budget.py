@@ -35,14 +35,31 @@ def aipw(table, method, seed=1):
     return effect.estimate.item(), effect.se.item(), effect.attrs["integration_error"]
 
 
-def test_seeds_differ_by_what_the_fit_reports():
-    table = clinic(1500)
-    estimates, errors, reported = np.array([aipw(table, "robust", k) for k in range(16)]).T
+def test_seeds_and_orders_of_the_rows_differ_by_what_the_fit_reports():
+    orders = [clinic(1500).sample(frac=1, random_state=k) for k in range(16)]
+    estimates, errors, reported = np.array([aipw(x, "robust", k) for k, x in enumerate(orders)]).T
     assert (reported > 0.02).all() and (reported <= 0.1).all()
     # With 16 seeds, a true figure gives a ratio in this range 999 times in 1,000.
     ratio = estimates.std(ddof=1) / errors.mean() / np.sqrt(np.mean(reported**2))
     assert 0.45 < ratio < 1.63
     assert errors.std(ddof=1) / errors.mean() < 0.03
+
+
+def test_separation_does_not_mislead_the_pilot(shared, monkeypatch):
+    """In pbc, every control with ascites had the event."""
+    errors, analyse = {}, correcting.fit_uncorrected
+
+    def watched(*arguments):
+        found = analyse(*arguments)
+        errors[arguments[-1]] = np.sqrt(found.variances[0])
+        return found
+
+    monkeypatch.setattr(correcting, "fit_uncorrected", watched)
+    table = pd.read_csv(shared / "pbc.csv.gz")
+    model = pmfi.Model.from_columns("A", "Y", list(table.columns.drop(["A", "Y"])))
+    for seed in range(2):
+        pmfi.fit(model, table, "robust", seed=seed)
+        assert errors["pilot"] == pytest.approx(errors["tuning"], rel=0.2)
 
 
 def test_a_stated_tolerance_is_honoured_and_the_default_agrees_with_it():
