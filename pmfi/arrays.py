@@ -29,5 +29,5 @@ class Taken:
 def sums_by(labels: Array, values: Array) -> tuple[Array, Array]:
     """The distinct labels, and for each the sum of its `values` along their first axis."""
     distinct, places = np.unique(labels, return_inverse=True)
-    summing = csr_array((np.ones(len(labels)), (places, np.arange(len(labels)))))
-    return distinct, summing @ values
+    ones, rows = np.ones(len(labels)), np.arange(len(labels))
+    return distinct, csr_array((ones, (places, rows)), (len(distinct), len(labels))) @ values

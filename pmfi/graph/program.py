@@ -23,8 +23,8 @@ class ResultKey(NamedTuple):
 class Step(NamedTuple):
     """One call: it reads some slots and fills one. `plain` is for inputs with no jet among them.
 
-    A call without a `digest` is given the long arrays of repeated values, unless it
-    `takes_repeated` ones.
+    A result with a `key` is shared among programs. Any other call is given the long arrays of
+    repeated values, unless it `takes_repeated` ones.
     """
 
     function: Function
@@ -33,7 +33,7 @@ class Step(NamedTuple):
     output: int
     carries_derivatives: bool
     last_use_of: tuple[int, ...]
-    digest: ResultKey | None
+    key: ResultKey | None
     takes_repeated: bool = False
 
 
@@ -58,11 +58,11 @@ class Program:
             slots[slot] = inputs[name]
         # A log-density evaluates both sides of each switch, so invalid values are routine here.
         with np.errstate(all="ignore"):
-            for function, plain, sources, target, smooth, finished, digest, short in self.steps:
-                if digest is not None:
-                    if digest not in shared:
-                        shared[digest] = apply_by_unit(plain, [slots[source] for source in sources])
-                    slots[target] = shared[digest]
+            for function, plain, sources, target, smooth, finished, key, short in self.steps:
+                if key is not None:
+                    if key not in shared:
+                        shared[key] = apply_by_unit(plain, [slots[source] for source in sources])
+                    slots[target] = shared[key]
                 else:
                     arguments = [slots[source] for source in sources]
                     kinds = set(map(type, arguments))

@@ -111,7 +111,7 @@ def translate(
     steps: list[Step] = []
     nodes = list(toposort(outputs, blockers=list(inputs)))
     infinite = _infinite(nodes)
-    digests = _digests(nodes, {variable: inputs[variable] for variable in data})
+    keys = _result_keys(nodes, {variable: inputs[variable] for variable in data})
     for node in reversed(nodes):
         idiom = recognise(node)
         arguments = idiom.sources if idiom else _sources(node)
@@ -134,14 +134,14 @@ def translate(
                     slot(output),
                     smooth,
                     finished,
-                    digests.get(output),
+                    keys.get(output),
                     idiom is not None and idiom.takes_repeated,
                 )
             )
     return Program(names, tuple(constants), tuple(reversed(steps)), results)
 
 
-def _digests(nodes: Sequence[Any], data: Mapping[Any, Hashable]) -> dict[Any, ResultKey]:
+def _result_keys(nodes: Sequence[Any], data: Mapping[Any, Hashable]) -> dict[Any, ResultKey]:
     """Names for the results of PyTensor's plainest operations on data and constants."""
     found = {x: ResultKey(repr(name).encode(), frozenset([name])) for x, name in data.items()}
     for node in nodes if data else ():
@@ -153,7 +153,7 @@ def _digests(nodes: Sequence[Any], data: Mapping[Any, Hashable]) -> dict[Any, Re
             or kind(node) in ("Dot", "Join")
         ):
             continue
-        parts = [found.get(item) or _scalar_digest(item) for item in node.inputs]
+        parts = [found.get(item) or _scalar_key(item) for item in node.inputs]
         if len(known := [part for part in parts if part is not None]) == len(parts):
             settings = [getattr(op, name) for name in getattr(op, "__props__", ())]
             name = repr([kind(node), settings, node.outputs[0].dtype, [x.code for x in known]])
@@ -162,7 +162,7 @@ def _digests(nodes: Sequence[Any], data: Mapping[Any, Hashable]) -> dict[Any, Re
     return found
 
 
-def _scalar_digest(item: Any) -> ResultKey | None:
+def _scalar_key(item: Any) -> ResultKey | None:
     if isinstance(item, Constant) and np.size(item.data) == 1 and hasattr(item.data, "tolist"):
         return ResultKey(repr((item.dtype, item.data.tolist())).encode(), frozenset())
     return None

@@ -31,9 +31,7 @@ _HELD_ROWS = 100_000  # A longer design is made again for each step, which bound
 _MOSTLY = 0.5  # A simple majority of the rows.
 _NO_ROOM = 1e-9  # Avoids 0 / 0 where chance alone has two blocks always missing together.
 _LARGEST_LOG_ODDS = 30.0  # Odds of 1e13 exceed any table's rows, and their sums stay finite.
-_TOLERANCE = (
-    0.03  # In standard errors. The last step is still taken, which leaves about its square.
-)
+_TOLERANCE = 0.03  # Standard errors. The last step is still taken, which leaves about its square.
 _STEPS = 50  # A round cap, and ample for a penalised logistic regression, which is concave.
 
 
@@ -81,8 +79,9 @@ class Response:
         """The design, in groups: the intercept, each predictor, the curves and the products."""
         curves = [rows.bends(name) for name in self.leading if name in self.coding.curves]
         pairs = [
-            (rows.ranked(a)[:, None] * rows.ranked(b)).reshape(-1, rows.size)
-            for a, b in combinations(self.leading, 2)
+            line * rows.ranked(second)
+            for first, second in combinations(self.leading, 2)
+            for line in rows.ranked(first)
         ]
         added = [np.vstack(lines) for lines in (curves, pairs) if lines]
         return [np.ones((1, rows.size)), *map(rows.ranked, self.predictors), *added]
@@ -248,17 +247,22 @@ def _strongest(rows: CodedRows, names: Sequence[str], events: Array, weights: Ar
 
 
 def _first_fit(
-    response: Response, rows: CodedRows, events: Array, weights: Array, roles: int, flexible: bool
+    response: Response,
+    rows: CodedRows,
+    events: Array,
+    weights: Array,
+    unshrunk: int,
+    flexible: bool,
 ) -> Response:
-    """Fit a model whose first predictors are so many `roles`. If `flexible`, tune its shrinkage."""
+    """Fit a model with so many `unshrunk` predictors first. If `flexible`, tune its shrinkage."""
     groups = response.groups(rows)
     design, edges = np.vstack(groups), np.cumsum([len(group) for group in groups])
     start, least = np.zeros(len(design)), np.full(len(design), _WIDEST_PRECISION)
     start[0], least[0] = np.log((weights @ events) / (weights @ ~events)), 0.0
     # The treatment and the outcome are never shrunk. At first the rest are, mildly: they may
     # together move the log odds by about one.
-    cuts = np.unique(edges[[roles, len(response.predictors), -2 if flexible else -1, -1]])
-    shrunk = np.split(np.arange(len(design)), cuts[cuts >= edges[roles]])[1:-1]
+    cuts = np.unique(edges[[unshrunk, len(response.predictors), -2 if flexible else -1, -1]])
+    shrunk = np.split(np.arange(len(design)), cuts[cuts >= edges[unshrunk]])[1:-1]
     ridge = least.copy()
     for group in shrunk:
         ridge[group] = len(group)

@@ -91,8 +91,9 @@ def newton(
         report("Newton steps", len(trace), len(trace) + int(left) if np.isfinite(left) else None)
         close = curvature.distance < tolerance
         if len(trace) > 1 and curvature.distance < 1:
-            # Steps shrink quadratically, so the next can be foreseen without another pass. That
-            # is for rough tolerances, and for a vast table, which alone closes in from afar.
+            # Steps shrink quadratically, so the next can be foreseen without another pass: only
+            # roughly after gradient steps. That is for rough tolerances, and for a vast table,
+            # which alone closes in from afar.
             previous = max(trace[-2].distance, 1e-100)
             foreseen = curvature.distance**3 / previous**2
             rough = tolerance > _ROUGH_TOLERANCE
@@ -196,7 +197,7 @@ def _by_gradients(
         for moved, change in reversed(history):
             shares.append(moved @ step / (moved @ change))
             step = step - shares[-1] * change
-        step = cho_solve(factor, step)
+        step = cho_solve(factor, step, check_finite=False)
         for (moved, change), share in zip(history, reversed(shares), strict=True):
             step = step + (share - change @ step / (moved @ change)) * moved
         if (distance := float(np.sqrt(abs(slope @ step)))) < tolerance:
@@ -261,10 +262,8 @@ def roughly_maximise(
         if state.value == -np.inf:
             break
         curvature = Curvature(state, free)
-        damping, foreseen = (
-            precision * min(curvature.distance**2, 1.0),
-            parameters + curvature.step(),
-        )
+        damping = precision * min(curvature.distance**2, 1.0)
+        foreseen = parameters + curvature.step()
         parameters, last = _by_gradients(
             likelihood, parameters, state, curvature, tolerance, damping, _ROUGH_STEPS
         )

@@ -37,13 +37,13 @@ def starting_values(
     A row that lacks one of the factor's parents has a stand-in from `filled` and little weight,
     unless the column is in `every_row`. So this is close to a complete-case fit, yet needs none.
     """
-    stride = -(-len(problem.weights) // _START_ROWS)
+    stride = -(-np.count_nonzero(problem.weights) // _START_ROWS)
     parameters, kinked, ridge = start, False, problem.joint.ridge.copy()
     steadied: list[int] = []
     settled = np.zeros(len(start), dtype=bool)
     settings = dict(problem.joint.settings)
     for name, factor in problem.joint.factors.items():
-        known = ~np.isnan(plausible(problem.columns, name))
+        known = ~np.isnan(plausible(problem.columns, name)) & (problem.weights > 0)
         if factor.skip is not None:
             known &= ~factor.skip.rows(problem.joint.inputs(filled))
         rows = np.flatnonzero(known)[::stride]

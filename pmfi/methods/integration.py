@@ -214,7 +214,7 @@ class Integrator:
         return len(self.problem.weights) > 2 * self._sample_size
 
     def _from_sample(self, step: Step, start: Array, rng: np.random.Generator) -> Integrated:
-        """Fit a sample of a long table, which chooses the shrinkage, and go on from there."""
+        """Fit a sample of a long table, with any `retuned` shrinkage, and go on from there."""
         problem, size = self.problem, len(self.problem.weights)
         # A sample can lack a rare level, whose coefficient a prior keeps finite.
         units = np.sort(rng.choice(size, self._sample_size, replace=False))
@@ -239,9 +239,8 @@ class Integrator:
         seed, and add an error that no halves show.
         """
         likelihood, solution, resolution = integrated
-        if not (likelihood.problem.joint.shrunk and solution.converged) or self.is_rough(
-            resolution
-        ):
+        is_tunable = likelihood.problem.joint.shrunk and not self.is_rough(resolution)
+        if not is_tunable or not solution.converged:
             return integrated
         tolerance = self._tolerance(resolution, likelihood.support)
         steps = self.options.max_iterations

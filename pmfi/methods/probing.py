@@ -25,7 +25,7 @@ from pmfi.threads import map_in_order
 _EXACT_WORK = 2.5e7  # Points × parameters. Taking every probe then needs a fraction of a second.
 _CURVE_COST = 15  # A curve passes over the same points for each of about so many times.
 # A block that does not move the effect still has its own coefficient, and other estimands. So each
-# missing value gets at least this many probes.
+# missing value gets at least this many probes on average. A block with few gaps may draw none.
 _LEAST_EFFORT = 0.5
 _SWAPPED_ROWS, _MOST_SWAPS = 30_000, 4  # A small table swaps more than once, up to so many rows.
 # One swap can miss what moves a row. Its own result counts for the first share, and what the row's

@@ -121,6 +121,17 @@ def test_the_recorded_settings_repeat_the_fit():
     assert again.summary().equals(fit.summary())
 
 
+def test_a_column_with_one_gap_may_draw_no_probe():
+    table, rng = clinic(4000), np.random.default_rng(0)
+    lone = {f"lone{k}": np.where(table.index == k, np.nan, rng.normal(size=4000)) for k in range(6)}
+    model = pmfi.Model.from_columns("A", "Y", [*CONFOUNDERS, *lone])
+    fit = pmfi.fit(model, table.assign(**lone), "robust", seed=1)
+    blocks = fit._estimation.live("probes").analysis.finished.correction.probes.blocks
+    assert any(block.start == block.stop for block in blocks)
+    estimate, se, _ = aipw(table, "robust")
+    assert abs(fit.effect().estimate.item() - estimate) < 0.5 * se
+
+
 def test_gaps_in_rows_without_weight_leave_the_complete_rows_answer():
     table = clinic(600, ("load",))
     table["weight"] = 1.0 * table["load"].notna()
