@@ -59,15 +59,17 @@ def determined_root(rows: Likelihood, solution: Solution, neutral: Array) -> Arr
     Those have lost nearly all the information that they have at `neutral` parameters. A score of
     negative weights would send them to the other infinity, so they stay uncorrected.
     """
-    root, state = solution.root, rows(neutral, 2)
-    factors = rows.problem.joint.factors.values()
+    root, factors = solution.root, rows.problem.joint.factors.values()
     discrete = [item.parameters for item in factors if item.domain and item.domain.discrete]
-    if state.value == -np.inf or not discrete:
+    if not discrete or (state := rows(neutral, 2)).value == -np.inf:
         return root
     own = np.isin(np.arange(len(neutral)), np.concatenate(discrete))
     inner = (root * own[:, None])[rows.problem.free]
-    sizes, turns = np.linalg.eigh(-inner.T @ state.hessian @ inner)
-    return root if sizes.max() < _SATURATED else root @ turns[:, sizes < _SATURATED]
+    information = -inner.T @ state.hessian @ inner
+    if is_positive_definite(_SATURATED * np.eye(len(information)) - information):
+        return root
+    sizes, turns = np.linalg.eigh(information)
+    return root @ turns[:, sizes < _SATURATED]
 
 
 def spare_units(count: int) -> slice:
