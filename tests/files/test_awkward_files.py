@@ -12,6 +12,7 @@ import pytest
 import pmfi
 from pmfi.errors import DataError, OptionError, PmfiWarning
 from pmfi.files.tables.reading import read_table
+from pmfi.files.tables.writing import write_table
 
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
 
@@ -163,7 +164,7 @@ def test_a_label_that_reads_like_a_missing_value_is_a_category(tmp_path, gaussia
 def test_a_code_that_matches_nothing(tmp_path, extension, na, message):
     path = tmp_path / f"t.{extension}"
     frame = pd.DataFrame({"x1": [5, 6, 7], "x2": [-999, 77, 1.5], "g": ["Refused", "a", "b"]})
-    pmfi.files.tables.write_table(frame, path)
+    write_table(frame, path)
     with pytest.warns(PmfiWarning, match=f"{message}, and no value there matches"):
         read_table(path, na=na)
     assert read_table(path, na={None: "refused", "x2": [-999, 77]}).isna().sum().sum() == 3

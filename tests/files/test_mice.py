@@ -85,7 +85,7 @@ def test_r_found_the_table_that_was_analysed(exported, recorded, extension):
 
 def test_r_still_finds_the_same_and_each_imputed_value(exported, recorded):
     folder, long = exported
-    probe = ["Rscript", "-e", "stopifnot(nzchar(find.package(c('mice', 'jsonlite'))))"]
+    probe = ["Rscript", "-e", "library(mice); library(jsonlite)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         pytest.skip("needs R with the mice and jsonlite packages")
     command = ["Rscript", R / "mice_export.R", folder, folder / "found.json", "with values"]
