@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.imputation.curvature import is_positive_definite, stiffened
+from pmfi.imputation.curvature import is_positive_definite
 from pmfi.imputation.likelihood import Anchor, Likelihood
 from pmfi.imputation.solvers import Solution, roughly_maximise
 
@@ -35,7 +35,7 @@ def anchored_maximum(
     anchor = Anchor(start[problem.free], share * (state.hessian - state.complete), share, mild)
     likelihood = likelihood.under(replace(problem, anchor=anchor))
     if mild:
-        first = stiffened(state._replace(hessian=state.hessian - anchor.precision), anchor)
+        first = state._replace(hessian=state.hessian - anchor.precision)
     else:
         # Away from the maximum the observed information can be indefinite, unlike the complete one.
         first = state._replace(hessian=state.complete)

@@ -16,7 +16,6 @@ _NO_SCALE = 1e-290  # A diagonal this near to underflow cannot serve as a scale.
 # The search is then pushed off by half a standard error.
 _SADDLE_CURVATURE, _SADDLE_DISTANCE, _SADDLE_PUSH = -1e-4, 1e-2, 0.5
 _SHORTENING = 2.5  # A failed Newton step shrinks at least this much. Any factor over one would do.
-_STIFFENING = 1.5  # Times an anchor's precision. On rhc, less left some seeds a negative curvature.
 _FACTORED_FROM = 150  # Parameters, from which eigenvectors cost about as much as the Hessian.
 
 
@@ -118,23 +117,22 @@ class Curvature:
         return self._spectrum.values < _UNINFORMED
 
 
-def stiffened(state: State, anchor: Anchor | None) -> State:
-    """A state whose Hessian is stiffened where an anchor shows that the gaps remove much.
+def floor_hessian(state: State, anchor: Anchor | None) -> State:
+    """A state whose information keeps any anchor's share of a complete table's in every direction.
 
-    The surface is bumpy there, and its curvature at one point can be far below its average. At a
-    maximum the observed information is not negative, so every direction should keep at least the
-    anchor's share of a complete table's. One that does not would inflate the standard error.
+    That holds at a maximum, where the observed information is not negative. On few draws it can
+    fail, and a direction with next to no information would inflate the standard error.
     """
     if anchor is None or state.value == -np.inf:
         return state
-    information, complete = _STIFFENING * anchor.precision - state.hessian, -state.complete
+    information, complete = -state.hessian, -state.complete
     is_sound = is_positive_definite(information - anchor.share * complete)
-    if not is_sound and is_positive_definite(complete):
-        # With Vᵀ complete V = I and W = complete V, the information is W diag(shares) Wᵀ.
-        shares, vectors = eigh(information, complete)
-        half = complete @ vectors * np.sqrt(abs(shares).clip((1 + _STIFFENING) * anchor.share))
-        information = half @ half.T
-    return state._replace(hessian=-information)
+    if is_sound or not is_positive_definite(complete):
+        return state
+    # With Vᵀ complete V = I and W = complete V, the information is W diag(shares) Wᵀ.
+    shares, vectors = eigh(information, complete)
+    half = complete @ vectors * np.sqrt(abs(shares).clip(anchor.share))
+    return state._replace(hessian=-half @ half.T)
 
 
 def is_positive_definite(matrix: Array) -> bool:

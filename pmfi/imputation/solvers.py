@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from pmfi.arrays import Array
-from pmfi.imputation.curvature import FLAT, Curvature, stiffened
+from pmfi.imputation.curvature import FLAT, Curvature, floor_hessian
 from pmfi.imputation.likelihood import Likelihood, State
 from pmfi.progress import ProgressCallback, silent
 
@@ -238,8 +238,8 @@ def polished(
 
 
 def rough_state(likelihood: Likelihood, parameters: Array) -> State:
-    """A `stiffened` state with a rough Hessian."""
-    return stiffened(likelihood(parameters, 2, rough=True), likelihood.problem.anchor)
+    """The state with a rough Hessian, which any anchor keeps from vanishing."""
+    return floor_hessian(likelihood(parameters, 2, rough=True), likelihood.problem.anchor)
 
 
 def roughly_maximise(

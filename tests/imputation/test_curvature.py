@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import eigvalsh
 
-from pmfi.imputation.curvature import Curvature, stiffened
+from pmfi.imputation.curvature import Curvature, floor_hessian
 from pmfi.imputation.likelihood import Anchor, State
 
 
@@ -47,8 +47,8 @@ def test_an_anchored_curvature_keeps_its_share_in_every_direction():
 
     def shares_kept(shares):
         state = State(0.0, gradient, -(half * shares) @ half.T, -complete)
-        return eigvalsh(-stiffened(state, anchor).hessian, complete)
+        return eigvalsh(-floor_hessian(state, anchor).hessian, complete)
 
     sound = np.linspace(0.05, 1, 20)
     assert_allclose(shares_kept(sound), sound)
-    assert_allclose(shares_kept(np.r_[1e-4, -0.12, sound[2:]]), np.r_[0.1, 0.12, sound[2:]])
+    assert_allclose(shares_kept(np.r_[1e-4, -0.12, sound[2:]]), np.r_[0.04, 0.12, sound[2:]])
