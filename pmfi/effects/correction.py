@@ -23,6 +23,7 @@ from pmfi.effects.totals import RowFunction, Target, direct_slope, total
 from pmfi.imputation.curvature import is_positive_definite
 from pmfi.imputation.hidden import Probes
 from pmfi.imputation.likelihood import BLOCK_ROWS, Block, Likelihood, Problem
+from pmfi.imputation.predictors import CodedRows
 from pmfi.imputation.response import Response, add_response_influence, response_influence
 from pmfi.imputation.scores import precision_for
 from pmfi.imputation.shrinkage import ROUGHLY
@@ -286,8 +287,9 @@ class Correction:
 
         def of_part(item: tuple[int, slice]) -> Array:
             k, part = item
-            design = self.responses[k].design(self.probes.columns(places[part]))
-            return np.dot(terms[:, part], design.T)
+            response = self.responses[k]
+            rows = CodedRows(response.coding, self.probes.columns(places[part]))
+            return np.dot(terms[:, part], response.design(rows).T)
 
         slopes = [np.zeros((len(terms), len(item.ridge))) for item in self.responses]
         for (k, _), slope in zip(parts, map_in_order(of_part, parts), strict=True):

@@ -86,13 +86,13 @@ class Response:
         added = [np.vstack(lines) for lines in (curves, pairs) if lines]
         return [np.ones((1, rows.size)), *map(rows.ranked, self.predictors), *added]
 
-    def design(self, columns: Columns) -> Array:
+    def design(self, rows: CodedRows) -> Array:
         """The predictors of these rows, indexed (line, row)."""
-        return np.vstack(self.groups(CodedRows(self.coding, columns)))
+        return np.vstack(self.groups(rows))
 
     def odds(self, rows: CodedRows) -> Array:
         """How many rows that lack the block each of these rows stands for."""
-        logs = self.solution.parameters @ np.vstack(self.groups(rows))
+        logs = self.solution.parameters @ self.design(rows)
         return np.exp(np.minimum(logs, _LARGEST_LOG_ODDS))
 
     def refitted(
@@ -105,7 +105,8 @@ class Response:
 
         def block(place: int) -> _Block:
             completed, some = pairs[place]
-            design = self.design({name: completed[name][some] for name in completed})
+            columns = {name: completed[name][some] for name in completed}
+            design = self.design(CodedRows(self.coding, columns))
             return _Block(design, self.lacking[some], weights[some] / len(completions))
 
         held = len(rows) * len(completions) <= _HELD_ROWS
@@ -143,7 +144,7 @@ def response_influence(
         return 0.0
     rows, total = CodedRows(responses[0].coding, columns), np.zeros(())
     for item, slope in zip(responses, slopes, strict=True):
-        design, root = np.vstack(item.groups(rows)), item.solution.root
+        design, root = item.design(rows), item.solution.root
         residuals = item.lacking[units] - expit(item.solution.parameters @ design)
         moves = slope @ root @ root.T @ design
         moves *= residuals * (item.lacking[units] | item.donors[units])
