@@ -12,11 +12,11 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.effects.caps import capped, least_chances
-from pmfi.effects.correction import analysing
 from pmfi.effects.influence import Influence, sweep
 from pmfi.effects.nuisance import (
     Nuisance,
 )
+from pmfi.effects.signed_rows import analysing
 from pmfi.effects.totals import as_lines
 from pmfi.errors import listing
 from pmfi.imputation.allotment import least_factor

@@ -17,12 +17,12 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns, sums_by
 from pmfi.data.design import Sampling
-from pmfi.effects.caps import capped, floors_of
+from pmfi.effects.caps import floors_of
 from pmfi.effects.influence import Influence, sweep
-from pmfi.effects.totals import RowFunction, Target, direct_slope, total
-from pmfi.imputation.curvature import is_positive_definite
+from pmfi.effects.signed_rows import TOLERANCE, Solved, solve
+from pmfi.effects.totals import Target
 from pmfi.imputation.hidden import Probes
-from pmfi.imputation.likelihood import BLOCK_ROWS, Block, Likelihood, Problem
+from pmfi.imputation.likelihood import BLOCK_ROWS, Block, Likelihood
 from pmfi.imputation.predictors import CodedRows
 from pmfi.imputation.response import Response, add_response_influence, response_influence
 from pmfi.imputation.scores import precision_for
@@ -30,47 +30,10 @@ from pmfi.imputation.shrinkage import ROUGHLY
 from pmfi.imputation.solvers import Solution, maximise
 from pmfi.threads import map_in_order
 
-# In standard errors. The step that is left counts linearly, so its error is near the square.
-_TOLERANCE = 0.03
-_STEPS, _HALVINGS = 12, 2  # Round caps, the second on halving the steps that fail.
-# A Hessian serves while its steps leave under this share of the score, and so is about as near.
-_CONTRACTION = 0.15
-# Within so many standard errors, a new Hessian's step leaves this share only if there is no root.
-_NEAR, _STALLED = 1.0, 0.7
-# Negative weights can cancel a sparse cell's information, of which this much is always kept.
-_LEAST_INFORMATION = 0.25
-_SATURATED = 100.0  # Times less information: a cell's risk is then under about 1 in 400.
 # Points × both models' parameters. Beyond this the variances of coefficients, never of effects,
 # leave out the term for fitting the imputation model, which is zero if the odds are right.
 _MOST_WORK = 1e9
 _REFIT_STEPS = 50  # A replicate starts near its maximum, so one that needs more has failed.
-
-
-def analysing(rows: Likelihood, models: Problem, penalised: bool = False) -> Likelihood:
-    """An imputation model's rows, as the analysis models read them."""
-    if not penalised:
-        models = replace(models, joint=replace(models.joint, shrunk=(), steadied=()), prior=None)
-    problem = replace(models, columns=rows.problem.columns, weights=rows.problem.weights)
-    return Likelihood(problem, rows.support)
-
-
-def determined_root(rows: Likelihood, solution: Solution, neutral: Array) -> Array:
-    """The root of the inverse information, less the directions in which the model separates.
-
-    Those have lost nearly all the information that they have at `neutral` parameters. A score of
-    negative weights would send them to the other infinity, so they stay uncorrected.
-    """
-    root, factors = solution.root, rows.problem.joint.factors.values()
-    discrete = [item.parameters for item in factors if item.domain and item.domain.discrete]
-    if not discrete or (state := rows(neutral, 2)).value == -np.inf:
-        return root
-    own = np.isin(np.arange(len(neutral)), np.concatenate(discrete))
-    inner = (root * own[:, None])[rows.problem.free]
-    information = -inner.T @ state.hessian @ inner
-    if is_positive_definite(_SATURATED * np.eye(len(information)) - information):
-        return root
-    sizes, turns = np.linalg.eigh(information)
-    return root @ turns[:, sizes < _SATURATED]
 
 
 def spare_units(count: int) -> slice:
@@ -86,37 +49,6 @@ class Damping(NamedTuple):
 
     seen: Array
     hidden: Array
-
-
-class Solved(NamedTuple):
-    """The analysis models on corrected rows.
-
-    `parts` are the completed rows, the probes as seen and their hidden points. `inverse` is that
-    of the information, and `remainder` the Newton step still to take, which counts linearly.
-    """
-
-    parts: Sequence[Likelihood]
-    parameters: Array
-    inverse: Array
-    remainder: Array
-    floors: Array
-
-    def total(self, function: RowFunction) -> Array:
-        """A function's corrected totals."""
-        function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
-        found = [total(x, self.parameters, x.problem.weights, function) for x in self.parts]
-        return np.sum(found, axis=0)
-
-    def estimate(self, target: Target) -> tuple[Array, Influence]:
-        """A target's values, and each row's influence on them."""
-        function, finish = target.prepare(self.total)
-        function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
-        found = [direct_slope(part, self.parameters, function) for part in self.parts]
-        totals, slopes, kept = zip(*found, strict=True)
-        values, jacobian = finish(np.sum(totals, axis=0))
-        slope, known = jacobian @ sum(slopes), list(zip(self.parts, kept, strict=True))
-        influence = Influence(function, self.parameters, jacobian, slope @ self.inverse, known)
-        return values + slope @ self.remainder, influence
 
 
 class Corrected(NamedTuple):
@@ -164,7 +96,7 @@ class Correction:
         parts = self._weighted(self.weights, self.hidden_weights, self.odds, self.sampling.weights)
         assert self.plain.curvature is not None
         known = -self.plain.curvature.information if self.plain.converged else None
-        return _solve(parts, self.plain.parameters, self.root, known)
+        return solve(parts, self.plain.parameters, self.root, known)
 
     def _weighted(
         self, weights: Array, shares: Array, odds: Array, units: Array
@@ -193,8 +125,8 @@ class Correction:
         weights = self.imputing.fractional_weights(imputed.parameters)
         shares = self.probes.hidden.fractional_weights(imputed.parameters)
         parts = self._weighted(weights, shares, self.probes.odds(responses), units)
-        solved = _solve(parts, self.solved.parameters, self.root)
-        if np.linalg.norm(np.linalg.lstsq(self.root, solved.remainder)[0]) > _TOLERANCE:
+        solved = solve(parts, self.solved.parameters, self.root)
+        if np.linalg.norm(np.linalg.lstsq(self.root, solved.remainder)[0]) > TOLERANCE:
             return solved.estimate(target)[0]
         near = solved._replace(parameters=solved.parameters + solved.remainder)
         near = near._replace(floors=floors_of(parts[0], near.parameters))
@@ -327,43 +259,3 @@ class Correction:
                 slopes = [a + b for a, b in zip(slopes, added, strict=True)]
         add_response_influence(found.T, self.responses, slopes, self.completions)
         return found.T
-
-
-def _solve(
-    parts: Sequence[Likelihood], start: Array, root: Array, first: Array | None = None
-) -> Solved:
-    """Newton's method from near the root, for as long as it brings the score nearer to zero.
-
-    `root` whitens the uncorrected information. A sparse cell may leave no exact root to find.
-    `first` is the first part's Hessian at the start, if that is known.
-    """
-    parameters, best, kept = start, np.inf, (start, root @ root.T, np.zeros(len(start)))
-    inner, failures, renewed = root[parts[0].problem.free], 0, False
-    for _ in range(_STEPS):
-        states = [part(parameters, 1) for part in parts]
-        gradient = sum(state.gradient for state in states)
-        distance = float(np.linalg.norm(root.T @ gradient))
-        if not distance < best or any(state.value == -np.inf for state in states):
-            if (failures := failures + 1) > _HALVINGS:
-                break
-            parameters, renewed = (parameters + kept[0]) / 2, False
-            continue
-        stalled = renewed and _STALLED * best < distance < _NEAR
-        renewed = not stalled and (best == np.inf or distance > _CONTRACTION * best)
-        if renewed:
-            hessian = parts[0](parameters, 2).hessian if first is None else first
-            hessian, first = hessian + sum(x(parameters, 2).hessian for x in parts[1:]), None
-            inverse = root @ _floored_inverse(-inner.T @ hessian @ inner) @ root.T
-        best, kept = distance, (parameters, inverse, inverse @ gradient)
-        if distance < _TOLERANCE or stalled:
-            break
-        parameters = parameters + kept[2]
-    return Solved(parts, *kept, floors_of(parts[0], kept[0]))
-
-
-def _floored_inverse(information: Array) -> Array:
-    """The inverse of a whitened information, each direction of which keeps the least allowed."""
-    if is_positive_definite(information - _LEAST_INFORMATION * np.eye(len(information))):
-        return np.linalg.inv(information)
-    sizes, turns = np.linalg.eigh(information)
-    return (turns / sizes.clip(_LEAST_INFORMATION)) @ turns.T

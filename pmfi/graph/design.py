@@ -24,6 +24,7 @@ _SPLIT_FROM, _SPLIT_SHARE = 60, 0.5
 _SPARSE_FROM = 150  # Lines, beyond which a sparse product with `scatter` beats a dense one.
 # A product is taken in two parts from so many regressors, if that saves this share of its work.
 _TAIL_FROM, _TAIL_SAVING = 60, 0.35
+_NARROW = 2.2  # Lines for each regressor. A matrix product costs at least so many passes over them.
 _PADDING = 1.3  # A band takes in this many times its regressors, if they are then a mere view.
 
 
@@ -52,8 +53,17 @@ class Part(NamedTuple):
     common: int
     few: Array
 
+    @property
+    def _is_narrow(self) -> bool:
+        """Whether so few keys read each regressor that a product for each key is the quicker."""
+        are_views = all(type(pick) is slice for pick in self.picks)
+        return are_views and 0 < len(self.keys) <= _NARROW * len(self.matrix)
+
     def combine(self, coefficients: Array, count: int) -> Array:
         """The values of so many keys under the lines' coefficients, indexed (key, column)."""
+        if self._is_narrow:
+            pairs = zip(self.bands, self.picks, strict=True)
+            return np.array([np.dot(coefficients[band], self.matrix[pick]) for band, pick in pairs])
         by_key, common = np.zeros((count, len(self.matrix))), self.common
         by_key[self.keys, self.sources] = coefficients[self.lines]
         values = by_key[:, :common] @ self.matrix[:common]
@@ -63,6 +73,9 @@ class Part(NamedTuple):
 
     def project(self, slopes: Array) -> Array:
         """For each line, its regressor times its key's `slopes`, summed over the columns."""
+        if self._is_narrow:
+            pairs = zip(self.picks, slopes, strict=True)
+            return np.concatenate([np.dot(self.matrix[pick], slope) for pick, slope in pairs])
         by_key, common = np.empty((len(slopes), len(self.matrix))), self.common
         # Unlike `@`, `dot` lets other threads run however small its result.
         by_key[:, :common] = np.dot(slopes, self.matrix[:common].T)

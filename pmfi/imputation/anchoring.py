@@ -14,13 +14,18 @@ from dataclasses import replace
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.imputation.curvature import is_positive_definite
+from pmfi.imputation.curvature import Curvature, is_positive_definite
 from pmfi.imputation.likelihood import Anchor, Likelihood
 from pmfi.imputation.solvers import Solution, roughly_maximise
 
 # The anchor is worth so many rows for each parameter, and at most this share of the table.
 _ROWS_EACH, _LARGEST_SHARE = 0.25, 0.05
 _WELL_SEEN = 0.1  # If each direction keeps this share of its information, the surface is smooth.
+
+
+def is_well_seen(curvature: Curvature) -> bool:
+    """Whether every direction keeps a fair share of a complete table's information."""
+    return is_positive_definite(curvature.information + _WELL_SEEN * curvature.complete)
 
 
 def anchored_maximum(

@@ -126,13 +126,17 @@ def floor_hessian(state: State, anchor: Anchor | None) -> State:
     if anchor is None or state.value == -np.inf:
         return state
     information, complete = -state.hessian, -state.complete
-    is_sound = is_positive_definite(information - anchor.share * complete)
-    if is_sound or not is_positive_definite(complete):
+    if is_positive_definite(information - anchor.share * complete):
         return state
-    # With Vᵀ complete V = I and W = complete V, the information is W diag(shares) Wᵀ.
-    shares, vectors = eigh(information, complete)
-    half = complete @ vectors * np.sqrt(abs(shares).clip(anchor.share))
-    return state._replace(hessian=-half @ half.T)
+    lower, failed = lapack.dpotrf(complete, lower=True)
+    if failed:
+        return state
+    # With L Lᵀ = complete, the shares are the eigenvalues of L⁻¹ information L⁻ᵀ. They are at most
+    # one, so single precision finds them to a millionth.
+    whitened = lapack.dsygst(information, lower, lower=True)[0].astype(np.float32)
+    shares, vectors = eigh(whitened, subset_by_value=(-np.inf, anchor.share))
+    half = lower @ vectors * np.sqrt(abs(shares).clip(anchor.share) - shares)
+    return state._replace(hessian=state.hessian - half @ half.T)
 
 
 def is_positive_definite(matrix: Array) -> bool:

@@ -225,7 +225,7 @@ def fit_responses(
         leading = []
         if flexible:
             leading = first + _strongest(rows, predictors[len(first) :], events, counted)
-        blank = Solution(np.zeros(0), None, None, False, ())
+        blank = Solution.guessed(np.zeros(0))
         response = Response(block, lacking, donors, coding, predictors, leading, np.zeros(0), blank)
         return _first_fit(response, rows, events, counted, len(first), flexible)
 

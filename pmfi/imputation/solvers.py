@@ -10,7 +10,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from pmfi.arrays import Array
 from pmfi.imputation.curvature import FLAT, Curvature, floor_hessian
-from pmfi.imputation.likelihood import Likelihood, State
+from pmfi.imputation.likelihood import Likelihood, Problem, State
 from pmfi.progress import ProgressCallback, silent
 
 Objective = Callable[[Array, int], State]
@@ -55,11 +55,26 @@ class Solution:
     converged: bool
     trace: tuple[Iteration, ...]
 
+    @classmethod
+    def guessed(cls, parameters: Array) -> "Solution":
+        """A search that is yet to start from these parameters."""
+        return cls(parameters, None, None, False, ())
+
     @property
     def root(self) -> Array:
         """The square root of the inverse information."""
         assert self.curvature is not None
         return self.curvature.root
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether it has so many parameters that a Hessian costs many gradients."""
+    return bool(problem.free.sum() >= _THRIFTY_FROM)
+
+
+def _restraint(precision: Array, curvature: Curvature) -> Array:
+    """A damping that keeps a search from leaping along flat directions while it is far away."""
+    return precision * min(curvature.distance**2, 1.0)
 
 
 def newton(
@@ -76,12 +91,11 @@ def newton(
     """Maximise, until the next step is shorter than `tolerance` standard errors, and take it.
 
     Where Hessians cost many gradients, a `thrifty` search goes on from each as far as it can. It
-    is given precisions, which keep it from leaping along flat directions while it is far away.
-    The iterations `before` are those that led to `start`.
+    is given the priors' precisions. The iterations `before` are those that led to `start`.
     """
     parameters, state = start, objective(start, 2)
     if state.value == -np.inf:
-        return Solution(start, None, None, False, ())
+        return Solution.guessed(start)
     trace, earlier = list(before), None
     while True:
         curvature = Curvature(state, free)
@@ -102,7 +116,7 @@ def newton(
             return Solution(parameters + curvature.step(), curvature, earlier, True, tuple(trace))
         found = None
         if thrifty is not None and len(trace) < max_iterations:
-            damping = thrifty * min(curvature.distance**2, 1.0)
+            damping = _restraint(thrifty, curvature)
             ahead, _ = _by_gradients(
                 objective, parameters, state, curvature, tolerance / _GRADIENT_MARGIN, damping
             )
@@ -126,7 +140,7 @@ def maximise(
     """Maximise a likelihood, under other unit `weights` if they are given."""
     objective, free = partial(likelihood, weights=weights), likelihood.problem.free
     if not likelihood.problem.kinked:
-        costly = free.sum() >= _THRIFTY_FROM and len(likelihood.support.log_base) > 0
+        costly = is_large(likelihood.problem) and len(likelihood.support.log_base) > 0
         thrifty = likelihood.problem.joint.normals.precision if costly else None
         steps = max_iterations, min_iterations
         return newton(objective, start, free, tolerance, *steps, report, thrifty)
@@ -161,7 +175,7 @@ def maximise_from_afar(
     It scales gradient steps, which end near enough for the first Hessian to be the last.
     """
     problem = likelihood.problem
-    large = problem.free.sum() >= _THRIFTY_FROM and not problem.kinked and max_iterations > 1
+    large = is_large(problem) and not problem.kinked and max_iterations > 1
     if not large or (state := likelihood(start, 1)).value == -np.inf:
         return maximise(likelihood, start, tolerance, max_iterations, 2, report)
     report("Newton steps", 1, None)
@@ -170,7 +184,7 @@ def maximise_from_afar(
         return maximise(likelihood, start, tolerance, max_iterations, 2, report)
     curvature = Curvature(complete._replace(gradient=state.gradient), problem.free)
     precision = problem.joint.normals.precision
-    damping = precision * min(curvature.distance**2, 1.0)
+    damping = _restraint(precision, curvature)
     near, _ = _by_gradients(likelihood, start, state, curvature, tolerance, damping, _ROUGH_STEPS)
     first = Iteration(state.value, curvature.distance)
     steps = max_iterations, 2
@@ -262,7 +276,7 @@ def roughly_maximise(
         if state.value == -np.inf:
             break
         curvature = Curvature(state, free)
-        damping = precision * min(curvature.distance**2, 1.0)
+        damping = _restraint(precision, curvature)
         foreseen = parameters + curvature.step()
         parameters, last = _by_gradients(
             likelihood, parameters, state, curvature, tolerance, damping, _ROUGH_STEPS

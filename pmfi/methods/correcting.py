@@ -7,19 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.effects.correction import (
-    Corrected,
-    Correction,
-    Damping,
-    analysing,
-    determined_root,
-    spare_units,
-)
+from pmfi.effects.correction import Corrected, Correction, Damping, spare_units
 from pmfi.effects.influence import Influence
+from pmfi.effects.signed_rows import analysing, determined_root
 from pmfi.imputation.allotment import blend_spreads
 from pmfi.imputation.hidden import completed_once, probe
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import fit_responses
+from pmfi.imputation.solvers import Solution
 from pmfi.methods.analysis import FitContext
 from pmfi.methods.integration import Integrated, Integrator, same_step
 from pmfi.methods.integration_error import Errors, integration_errors
@@ -84,7 +79,7 @@ class Finished(NamedTuple):
 class Corrector:
     """Takes a fitted imputation model to corrected estimates.
 
-    The analysis `models` are fitted from `start`, and have all their information at `neutral`
+    The analysis `models` are fitted from `near`, and have all their information at `neutral`
     parameters. A `wide` imputation model has priors of its own. The damping follows the first
     estimate aimed at, or any `leading` one.
     """
@@ -92,7 +87,7 @@ class Corrector:
     context: FitContext
     options: FI
     models: Problem
-    start: Array
+    near: Solution
     neutral: Array
     wide: bool
     leading: Leading | None = None
@@ -104,14 +99,14 @@ class Corrector:
 
     def _analyse(self, imputed: Integrated, aim: Aim) -> Uncorrected:
         sampling, options = self.context.sampling, self.options
-        return fit_uncorrected(imputed, self.models, self.start, aim, sampling, options, self.stage)
+        return fit_uncorrected(imputed, self.models, self.near, aim, sampling, options, self.stage)
 
     def after(self, plain: Uncorrected) -> "Corrector":
         """The same, starting where a fit of the analysis models ended."""
         if not plain.solution.converged:
             return self
         models = replace(self.models, joint=plain.rows.problem.joint)
-        return replace(self, models=models, start=plain.solution.parameters, stage="tuned")
+        return replace(self, models=models, near=plain.solution, stage="tuned")
 
     def run(
         self, problem: Problem, guess: Array, aim: Aim, final: Aim, report: ProgressCallback
@@ -126,18 +121,20 @@ class Corrector:
         # All are drawn again, at the fitted parameters. Where the gaps remove much information, a
         # pilot first shows which units need more draws.
         assert resolution is not None
-        rng, step = self.context.rng("pilot"), None
+        rng, step, corrector = self.context.rng("pilot"), None, self
         if (anchor := likelihood.problem.anchor) is None or not anchor.mild:
             pilot = replace(self, stage="pilot")._analyse(imputed, aim)
             errors = integration_errors(likelihood, solution.parameters, resolution, pilot, rng)
             step = integrator.next_step(imputed, errors, False)
+            if pilot.solution.converged:
+                corrector = replace(self, near=pilot.solution)
             del pilot
         if step is None and likelihood.support.drawn.any():
             step = same_step(likelihood, resolution)
         del likelihood
         if step is not None:
             imputed = integrator.refit(imputed, step, rng)
-        return self.finish(imputed, aim, final, report)
+        return corrector.finish(imputed, aim, final, report)
 
     def finish(
         self, imputed: Integrated, aim: Aim, final: Aim, report: ProgressCallback
@@ -147,7 +144,15 @@ class Corrector:
         integrator = self.integrator(imputed.likelihood.problem, report)
         placing, probing = context.rng("support").spawn(1)[0], context.rng("probes")
         lenient = replace(integrator, slack=_SLACK if _is_finite(imputed) else 1.0)
-        imputed, plain, error = lenient.refined(imputed, lambda x: self._analyse(x, aim), placing)
+        corrector = self
+
+        def analyse(imputed: Integrated) -> Uncorrected:
+            nonlocal corrector
+            plain = corrector._analyse(imputed, aim)
+            corrector = corrector.after(plain)
+            return plain
+
+        imputed, plain, error = lenient.refined(imputed, analyse, placing)
         quadrature = 0.0 if _is_finite(imputed) else error
         planned, caution, attempt = _PLANNED_SHARE * tolerance, 1.0, 1
         while True:
@@ -174,7 +179,7 @@ class Corrector:
                 caution = max(caution, probes**2 / foreseen / _MARGIN)
             if step is not None:
                 imputed, error = integrator.refit(imputed, step, placing), _POINTS_SHARE * tolerance
-                plain = self.after(plain)._analyse(imputed, aim)
+                plain = analyse(imputed)
 
     def _count_completions(self, problem: Problem) -> int:
         """How many completed tables the models of missingness need, to keep within their share."""

@@ -12,7 +12,7 @@ from pmfi.effects.sandwich import Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
 from pmfi.imputation.allotment import FEWEST_DRAWS, allot_draws
-from pmfi.imputation.anchoring import anchored_maximum
+from pmfi.imputation.anchoring import anchored_maximum, is_well_seen
 from pmfi.imputation.curvature import Curvature
 from pmfi.imputation.groups import Grouped
 from pmfi.imputation.likelihood import Likelihood, Problem
@@ -386,7 +386,11 @@ def same_step(likelihood: Likelihood, resolution: Resolution) -> Step:
 def _has_outgrown(earlier: Integrated, likelihood: Likelihood) -> bool:
     """Whether so many more points were needed that the earlier ones' curvature is too noisy."""
     before, after = earlier.likelihood.support.counts, likelihood.support.counts
-    return bool(before.mean() < _AMPLE_DRAWS and after.sum() > _GROWN * before.sum())
+    if after.sum() <= _GROWN * before.sum():
+        return False
+    assert earlier.solution.curvature is not None
+    # However many the draws, a few heavy ones can feign a direction with little information.
+    return bool(before.mean() < _AMPLE_DRAWS) or not is_well_seen(earlier.solution.curvature)
 
 
 def _continuing(earlier: Solution, later: Solution) -> Solution:

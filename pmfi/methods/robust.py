@@ -7,14 +7,16 @@ import numpy as np
 from pmfi.arrays import Array, Columns
 from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.caps import cap
-from pmfi.effects.correction import Correction, Solved
+from pmfi.effects.correction import Correction
 from pmfi.effects.nuisance import Predictions
 from pmfi.effects.resampling import Resampling, resample
 from pmfi.effects.sandwich import Estimates
+from pmfi.effects.signed_rows import Solved
 from pmfi.effects.totals import Target, total
 from pmfi.errors import OptionError, listing
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import odds_of
+from pmfi.imputation.solvers import Solution
 from pmfi.methods import analysis
 from pmfi.methods.analysis import FitContext, Imputed, MethodResult
 from pmfi.methods.correcting import Corrector, Finished, Leading
@@ -110,7 +112,8 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     require_room(context, problems[1], options)
     models, start = analysis.first_guess(problems[0], prepared)
     problem, guess = analysis.first_guess(problems[1], wide)
-    corrector = Corrector(context, options, models, start, prepared.start, wide.weak_priors)
+    near = Solution.guessed(start)
+    corrector = Corrector(context, options, models, near, prepared.start, wide.weak_priors)
     target = analysis.main_target(replace(prepared, joint=models.joint))
     aim, final = (
         Aim(target.leading, target.leading.leading_effects),

@@ -11,20 +11,22 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.effects.caps import floors_of
-from pmfi.effects.correction import Solved, analysing
 from pmfi.effects.influence import Influence, Moments, moments_of
+from pmfi.effects.signed_rows import Solved, analysing
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
 from pmfi.imputation.allotment import FALL, Noise, blend_spreads
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.shrinkage import ROUGHLY, retuned_maximum
-from pmfi.imputation.solvers import Solution, maximise, roughly_maximise
+from pmfi.imputation.solvers import Solution, is_large, maximise, polished, roughly_maximise
 from pmfi.methods.integration import Integrated
 from pmfi.methods.options import FI
 
 # The correction leaves about this share of an estimate's dependence on the imputation model, in the
 # tables where that matters. It only sets the first try, whose error is then measured.
 _SENSITIVITY = 0.5
+# In standard errors. A large model on drawn points stops so near, since the correction goes on.
+_DRAWN = 0.02
 
 # A pilot's fit is rough. Any shrinkage is chosen after it, and kept from then on, since each
 # further choice would start from the last one's noise.
@@ -74,28 +76,20 @@ class Uncorrected:
 def fit_uncorrected(
     imputed: Integrated,
     models: Problem,
-    start: Array,
+    near: Solution,
     aim: Aim,
     sampling: Sampling,
     options: FI,
     stage: Stage,
 ) -> Uncorrected:
-    """Fit the analysis `models` on an imputation model's rows."""
+    """Fit the analysis `models` on an imputation model's rows, starting from a `near` solution."""
     parameters = imputed.solution.parameters
     if stage == "pilot":
         # Under separation, only an exact maximum gives the rows a finite influence.
         models = replace(models, prior="penalty")
     rows = analysing(imputed.likelihood, models, penalised=True)
     rows = rows.holding(imputed.likelihood.fractional_weights(parameters))
-    steps = options.max_iterations
-    if stage == "pilot":
-        solution = roughly_maximise(rows, start, ROUGHLY, steps)
-    else:
-        if stage == "tuning" and models.joint.shrunk:
-            near = roughly_maximise(rows, start, ROUGHLY, steps)
-            rows, near = retuned_maximum(rows, near, ROUGHLY, steps, True)
-            start = near.parameters
-        solution = maximise(rows, start, options.tolerance, steps, 2)
+    rows, solution = _maximum(rows, near, options, stage)
     if solution.curvature is None:
         raise ModelError(
             "The treatment or outcome model gives no finite density to some imputed values. "
@@ -111,3 +105,21 @@ def fit_uncorrected(
     return Uncorrected(
         rows, solution, influence, moments, variances, parameters, values[aim.quantities]
     )
+
+
+def _maximum(
+    rows: Likelihood, near: Solution, options: FI, stage: Stage
+) -> tuple[Likelihood, Solution]:
+    """The rows with any shrinkage chosen, and their maximum."""
+    start, steps = near.parameters, options.max_iterations
+    if stage == "pilot":
+        return rows, roughly_maximise(rows, start, ROUGHLY, steps)
+    thrifty = is_large(rows.problem) and bool(rows.support.drawn.any())
+    tolerance = max(options.tolerance, _DRAWN) if thrifty else options.tolerance
+    if stage == "tuning" and rows.problem.joint.shrunk:
+        rough = roughly_maximise(rows, start, ROUGHLY, steps)
+        rows, rough = retuned_maximum(rows, rough, tolerance if thrifty else ROUGHLY, steps, True)
+        return rows, maximise(rows, rough.parameters, tolerance, steps, 1 if thrifty else 2)
+    if stage == "tuned" and thrifty and (found := polished(rows, near, tolerance)):
+        return rows, replace(near, parameters=found.parameters)
+    return rows, maximise(rows, start, tolerance, steps, 2)

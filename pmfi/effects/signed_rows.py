@@ -1,0 +1,151 @@
+"""Solve the analysis models on corrected rows, some of which have negative weights.
+
+Their log-likelihood may be unbounded, so the search is for a root of the score near the uncorrected
+maximum. Distances are in standard errors: a `root` R of the uncorrected covariance whitens them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh, inv
+
+from pmfi.arrays import Array
+from pmfi.effects.caps import capped, floors_of
+from pmfi.effects.influence import Influence
+from pmfi.effects.totals import RowFunction, Target, direct_slope, total
+from pmfi.imputation.curvature import is_positive_definite
+from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.solvers import Solution, is_large
+
+# In standard errors. The step that is left counts linearly, so its error is near the square.
+TOLERANCE = 0.03
+_STEPS, _HALVINGS = 12, 2  # Round caps, the second on halving the steps that fail.
+# A Hessian serves while its steps leave under this share of the score, and so is about as near.
+_CONTRACTION = 0.15
+# Within so many standard errors, a new Hessian's step leaves this share only if there is no root.
+_NEAR, _STALLED = 1.0, 0.7
+# Negative weights can cancel a sparse cell's information, of which this much is always kept.
+_LEAST_INFORMATION = 0.25
+_SATURATED = 100.0  # Times less information: a cell's risk is then under about 1 in 400.
+# With variances inflated by less, single precision errs by under a hundredth in any direction.
+_WELL_CONDITIONED = 3e4
+
+
+def analysing(rows: Likelihood, models: Problem, penalised: bool = False) -> Likelihood:
+    """An imputation model's rows, as the analysis models read them."""
+    if not penalised:
+        models = replace(models, joint=replace(models.joint, shrunk=(), steadied=()), prior=None)
+    problem = replace(models, columns=rows.problem.columns, weights=rows.problem.weights)
+    return Likelihood(problem, rows.support)
+
+
+def determined_root(rows: Likelihood, solution: Solution, neutral: Array) -> Array:
+    """The root of the inverse information, less the directions in which the model separates.
+
+    Those have lost nearly all the information that they have at `neutral` parameters. A score of
+    negative weights would send them to the other infinity, so they stay uncorrected.
+    """
+    root, factors = solution.root, rows.problem.joint.factors.values()
+    discrete = [item.parameters for item in factors if item.domain and item.domain.discrete]
+    if not discrete:
+        return root
+    assert solution.curvature is not None
+    rough = _may_be_rough(rows.problem, -solution.curvature.information, root)
+    if (state := rows(neutral, 2, rough=rough)).value == -np.inf:
+        return root
+    own = np.isin(np.arange(len(neutral)), np.concatenate(discrete))
+    inner = (root * own[:, None])[rows.problem.free]
+    information = -inner.T @ state.hessian @ inner
+    if is_positive_definite(_SATURATED * np.eye(len(information)) - information):
+        return root
+    sizes, turns = eigh(information)
+    return root @ turns[:, sizes < _SATURATED]
+
+
+class Solved(NamedTuple):
+    """The analysis models on corrected rows.
+
+    `parts` are the completed rows, the probes as seen and their hidden points. `inverse` is that
+    of the information, and `remainder` the Newton step still to take, which counts linearly.
+    """
+
+    parts: Sequence[Likelihood]
+    parameters: Array
+    inverse: Array
+    remainder: Array
+    floors: Array
+
+    def total(self, function: RowFunction) -> Array:
+        """A function's corrected totals."""
+        function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
+        found = [total(x, self.parameters, x.problem.weights, function) for x in self.parts]
+        return np.sum(found, axis=0)
+
+    def estimate(self, target: Target) -> tuple[Array, Influence]:
+        """A target's values, and each row's influence on them."""
+        function, finish = target.prepare(self.total)
+        function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
+        found = [direct_slope(part, self.parameters, function) for part in self.parts]
+        totals, slopes, kept = zip(*found, strict=True)
+        values, jacobian = finish(np.sum(totals, axis=0))
+        slope, known = jacobian @ sum(slopes), list(zip(self.parts, kept, strict=True))
+        influence = Influence(function, self.parameters, jacobian, slope @ self.inverse, known)
+        return values + slope @ self.remainder, influence
+
+
+def solve(
+    parts: Sequence[Likelihood], start: Array, root: Array, first: Array | None = None
+) -> Solved:
+    """Newton's method from near the root, for as long as it brings the score nearer to zero.
+
+    A sparse cell may leave no exact root to find. `first` is the first part's Hessian at the start,
+    if that is known.
+    """
+    inner = root[parts[0].problem.free]
+    rough = first is not None and _may_be_rough(parts[0].problem, first, root)
+    parameters, best, failures, renewed = start, np.inf, 0, False
+    kept, inverse, step = start, np.eye(root.shape[1]), np.zeros(len(start))
+    for _ in range(_STEPS):
+        score = _score(parts, parameters, root)
+        distance = float(np.linalg.norm(score))
+        if not distance < best:
+            if (failures := failures + 1) > _HALVINGS:
+                break
+            parameters, renewed = (parameters + kept) / 2, False
+            continue
+        stalled = renewed and _STALLED * best < distance < _NEAR
+        renewed = not stalled and (best == np.inf or distance > _CONTRACTION * best)
+        if renewed:
+            hessian = parts[0](parameters, 2, rough=rough).hessian if first is None else first
+            hessian = hessian + sum(x(parameters, 2, rough=rough).hessian for x in parts[1:])
+            inverse, first = _floored_inverse(-inner.T @ hessian @ inner), None
+        best, kept, step = distance, parameters, root @ (inverse @ score)
+        if distance < TOLERANCE or stalled:
+            break
+        parameters = parameters + step
+    return Solved(parts, kept, root @ inverse @ root.T, step, floors_of(parts[0], kept))
+
+
+def _score(parts: Sequence[Likelihood], parameters: Array, root: Array) -> Array:
+    """The whitened score, which is infinite where some row has no density."""
+    states = [part(parameters, 1) for part in parts]
+    if any(state.value == -np.inf for state in states):
+        return np.full(root.shape[1], np.inf)
+    return root.T @ sum(state.gradient for state in states)
+
+
+def _may_be_rough(problem: Problem, hessian: Array, root: Array) -> bool:
+    """Whether Hessians like this one repay single precision, and are conditioned well enough."""
+    inflation = -np.diag(hessian) * np.square(root[problem.free]).sum(axis=1)
+    return is_large(problem) and bool(inflation.max() < _WELL_CONDITIONED)
+
+
+def _floored_inverse(information: Array) -> Array:
+    """The inverse of a whitened information, each direction of which keeps the least allowed."""
+    identity = np.eye(len(information))
+    if not is_positive_definite(information - _LEAST_INFORMATION * identity):
+        sizes, turns = eigh(information, subset_by_value=(-np.inf, _LEAST_INFORMATION))
+        information = information + (turns * (_LEAST_INFORMATION - sizes)) @ turns.T
+    return inv(information)
