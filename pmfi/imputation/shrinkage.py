@@ -160,11 +160,15 @@ def narrowed(problem: Problem, start: Array) -> tuple[dict[Hashable, Array], Arr
     return chosen, start
 
 
+def effective_shares(problem: Problem, solution: Solution) -> Array:
+    """For each parameter, the share of a free one that any shrinkage leaves it."""
+    return (1 - problem.joint.ridge * np.square(solution.root).sum(axis=1)).clip(0)
+
+
 def effective_parameters(problem: Problem, solution: Solution) -> dict[str, float]:
     """For each column, how many free parameters its model's shrunk terms amount to."""
-    joint = problem.joint
-    shares = 1 - joint.ridge * np.square(solution.root).sum(axis=1)
+    joint, shares = problem.joint, effective_shares(problem, solution)
     found = dict.fromkeys((group.column for group in joint.shrunk), 0.0)
     for group in joint.shrunk:
-        found[group.column] += float(shares[group.positions].clip(0).sum())
+        found[group.column] += float(shares[group.positions].sum())
     return found

@@ -14,6 +14,7 @@ from pmfi.imputation.allotment import blend_spreads
 from pmfi.imputation.hidden import completed_once, probe
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import fit_responses
+from pmfi.imputation.shrinkage import effective_shares
 from pmfi.imputation.solvers import Solution
 from pmfi.methods.analysis import FitContext
 from pmfi.methods.integration import Integrated, Integrator, same_step
@@ -210,9 +211,14 @@ class Corrector:
         )
         seen, hidden = (analysing(x, plain.rows.problem) for x in (probes.seen, probes.hidden))
         own_odds = probes.odds(responses)
-        stands_for = problem.weights[probes.units] * own_odds
-        leading = self.leading or Leading.of(plain)
         shares = probes.hidden.fractional_weights(solution.parameters)
+        damping = _damping(
+            self.leading or Leading.of(plain),
+            seen,
+            hidden.holding(shares),
+            problem.weights[probes.units] * own_odds,
+            1 / np.maximum(own_odds / _largest_odds(plain), 1.0),
+        )
         correction = Correction(
             likelihood,
             solution,
@@ -223,7 +229,7 @@ class Corrector:
             probes,
             shares,
             own_odds,
-            _damping(leading, seen, hidden.holding(shares), stands_for),
+            damping,
             [plain.rows, seen, hidden],
             plain.solution,
             determined_root(plain.rows, plain.solution, self.neutral),
@@ -246,14 +252,36 @@ def _is_finite(imputed: Integrated) -> bool:
     return resolution.sparse and resolution.space(likelihood.problem, solution.parameters).finite
 
 
-def _damping(leading: Leading, seen: Likelihood, hidden: Likelihood, stands_for: Array) -> Damping:
-    """It ignores how the probes were sampled, so that every seed estimates the same sum."""
+def _largest_odds(plain: Uncorrected) -> float:
+    """The most rows that one may stand for: n / p, for the larger analysis model's p parameters.
+
+    A typical row then has a leverage of one. Beyond that its hidden points' negative weights can
+    cancel all the information in a direction, and it moves an estimate far more than it foretells.
+    """
+    problem = plain.rows.problem
+    effective = effective_shares(problem, plain.solution) * problem.free
+    count = max(effective[factor.parameters].sum() for factor in problem.joint.factors.values())
+    return float(np.count_nonzero(problem.weights) / max(count, 1.0))
+
+
+def _damping(
+    leading: Leading, seen: Likelihood, hidden: Likelihood, stands_for: Array, most: Array
+) -> Damping:
+    """Each probe's factors, which are at `most` its own.
+
+    They ignore how the probes were sampled, so that every seed estimates the same sum.
+    """
     support, shares, influence = hidden.support, hidden.held, leading.influence
+    largest = _LARGEST_TERM * np.sqrt(leading.variance) or np.inf
+
+    def factors(terms: Array, most: Array) -> Array:
+        return 1 / np.maximum(np.abs(terms) / largest, 1 / most)
+
     values = influence.by_row(hidden)[0]
     centres = np.add.reduceat(values * shares, support.starts)
-    terms = (
-        stands_for * (influence.by_row(seen)[0] - centres),
-        np.repeat(stands_for, support.counts) * (values - np.repeat(centres, support.counts)),
+    values -= np.repeat(centres, support.counts)
+    values *= np.repeat(stands_for, support.counts)
+    return Damping(
+        factors(stands_for * (influence.by_row(seen)[0] - centres), most),
+        factors(values, np.repeat(most, support.counts)),
     )
-    largest = _LARGEST_TERM * np.sqrt(leading.variance) or np.inf
-    return Damping(*(1 / np.maximum(np.abs(part) / largest, 1.0) for part in terms))
