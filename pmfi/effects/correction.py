@@ -113,11 +113,16 @@ class Correction:
         )
         return [x.under(replace(x.problem, weights=w)).holding(held) for x, w, held in chosen]
 
+    @cached_property
+    def _refitted(self) -> Likelihood:
+        """The imputation model's likelihood, fit for Newton's method however it is conditioned."""
+        return self.imputing.in_double_precision()
+
     def replicate(self, multipliers: Array, target: Target) -> Array | None:
         """The estimates with every model refitted under multiples of the units' weights."""
         units = self.sampling.weights * multipliers
         imputed = maximise(
-            self.imputing, self.imputed.parameters, ROUGHLY, _REFIT_STEPS, weights=units
+            self._refitted, self.imputed.parameters, ROUGHLY, _REFIT_STEPS, weights=units
         )
         responses = [item.refitted(self.completions, units) for item in self.responses]
         if not imputed.converged:
@@ -235,7 +240,8 @@ class Correction:
         """
         (rows, seen, hidden), parameters = self.solved.parts, self.solved.parameters
         weights, owners = self.sampling.weights, self.probes.units
-        found = np.empty((len(weights), len(parameters)), precision_for(len(weights)))
+        precision = np.float32 if rows.problem.joint.single else precision_for(len(weights))
+        found = np.empty((len(weights), len(parameters)), precision)
         slopes = [np.zeros((len(parameters), len(item.ridge))) for item in self.responses]
 
         def scores(part: Likelihood, block: Block) -> Array:

@@ -131,7 +131,7 @@ class Nuisance:
         self, expression: Expression, rows: ArmRows, arm: int | None, runs: Runs | None
     ) -> Source:
         """The same with its derivatives."""
-        designed = Rows([expression], rows.inputs(arm), rows.size, runs)
+        designed = Rows([expression], rows.inputs(arm), rows.size, runs, self.joint.single)
         return Source(designed, designed.evaluate(self.parameters, 1)[0])
 
     def mean_sources(self, rows: ArmRows, runs: Runs | None = None) -> list[Source]:

@@ -17,7 +17,7 @@ from pmfi.effects.influence import Influence
 from pmfi.effects.totals import RowFunction, Target, direct_slope, total
 from pmfi.imputation.curvature import is_positive_definite
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.solvers import Solution, is_large
+from pmfi.imputation.solvers import Solution
 
 # In standard errors. The step that is left counts linearly, so its error is near the square.
 TOLERANCE = 0.03
@@ -29,8 +29,6 @@ _NEAR, _STALLED = 1.0, 0.7
 # Negative weights can cancel a sparse cell's information, of which this much is always kept.
 _LEAST_INFORMATION = 0.25
 _SATURATED = 100.0  # Times less information: a cell's risk is then under about 1 in 400.
-# With variances inflated by less, single precision errs by under a hundredth in any direction.
-_WELL_CONDITIONED = 3e4
 
 
 def analysing(rows: Likelihood, models: Problem, penalised: bool = False) -> Likelihood:
@@ -49,11 +47,7 @@ def determined_root(rows: Likelihood, solution: Solution, neutral: Array) -> Arr
     """
     root, factors = solution.root, rows.problem.joint.factors.values()
     discrete = [item.parameters for item in factors if item.domain and item.domain.discrete]
-    if not discrete:
-        return root
-    assert solution.curvature is not None
-    rough = _may_be_rough(rows.problem, -solution.curvature.information, root)
-    if (state := rows(neutral, 2, rough=rough)).value == -np.inf:
+    if not discrete or (state := rows(neutral, 2)).value == -np.inf:
         return root
     own = np.isin(np.arange(len(neutral)), np.concatenate(discrete))
     inner = (root * own[:, None])[rows.problem.free]
@@ -104,7 +98,6 @@ def solve(
     if that is known.
     """
     inner = root[parts[0].problem.free]
-    rough = first is not None and _may_be_rough(parts[0].problem, first, root)
     parameters, best, failures, renewed = start, np.inf, 0, False
     kept, inverse, step = start, np.eye(root.shape[1]), np.zeros(len(start))
     for _ in range(_STEPS):
@@ -118,8 +111,8 @@ def solve(
         stalled = renewed and _STALLED * best < distance < _NEAR
         renewed = not stalled and (best == np.inf or distance > _CONTRACTION * best)
         if renewed:
-            hessian = parts[0](parameters, 2, rough=rough).hessian if first is None else first
-            hessian = hessian + sum(x(parameters, 2, rough=rough).hessian for x in parts[1:])
+            hessian = parts[0](parameters, 2).hessian if first is None else first
+            hessian = hessian + sum(x(parameters, 2).hessian for x in parts[1:])
             inverse, first = _floored_inverse(-inner.T @ hessian @ inner), None
         best, kept, step = distance, parameters, root @ (inverse @ score)
         if distance < TOLERANCE or stalled:
@@ -134,12 +127,6 @@ def _score(parts: Sequence[Likelihood], parameters: Array, root: Array) -> Array
     if any(state.value == -np.inf for state in states):
         return np.full(root.shape[1], np.inf)
     return root.T @ sum(state.gradient for state in states)
-
-
-def _may_be_rough(problem: Problem, hessian: Array, root: Array) -> bool:
-    """Whether Hessians like this one repay single precision, and are conditioned well enough."""
-    inflation = -np.diag(hessian) * np.square(root[problem.free]).sum(axis=1)
-    return is_large(problem) and bool(inflation.max() < _WELL_CONDITIONED)
 
 
 def _floored_inverse(information: Array) -> Array:

@@ -26,6 +26,9 @@ _SPARSE_FROM = 150  # Lines, beyond which a sparse product with `scatter` beats 
 _TAIL_FROM, _TAIL_SAVING = 60, 0.35
 _NARROW = 2.2  # Lines for each regressor. A matrix product costs at least so many passes over them.
 _PADDING = 1.3  # A band takes in this many times its regressors, if they are then a mere view.
+# Single precision holds the squares of regressors of these sizes, as so many rows show them.
+# It leaves room for far larger values in other rows, and for a spline that is only rounding error.
+_SMALLEST, _LARGEST, _SIZED_ROWS = 1e-17, 1e7, 500
 
 
 class Predictor(NamedTuple):
@@ -61,10 +64,11 @@ class Part(NamedTuple):
 
     def combine(self, coefficients: Array, count: int) -> Array:
         """The values of so many keys under the lines' coefficients, indexed (key, column)."""
+        coefficients = coefficients.astype(self.matrix.dtype, copy=False)
         if self._is_narrow:
             pairs = zip(self.bands, self.picks, strict=True)
             return np.array([np.dot(coefficients[band], self.matrix[pick]) for band, pick in pairs])
-        by_key, common = np.zeros((count, len(self.matrix))), self.common
+        by_key, common = np.zeros((count, len(self.matrix)), self.matrix.dtype), self.common
         by_key[self.keys, self.sources] = coefficients[self.lines]
         values = by_key[:, :common] @ self.matrix[:common]
         if len(self.few):
@@ -91,9 +95,14 @@ class Design:
     """
 
     def __init__(
-        self, expressions: Sequence[Expression], inputs: Columns, size: int, runs: Runs | None
+        self,
+        expressions: Sequence[Expression],
+        inputs: Columns,
+        size: int,
+        runs: Runs | None,
+        precision: type = np.float64,
     ) -> None:
-        self._size = size
+        self._size, self._precision = size, precision
         self._regressors: list[tuple[Any, float]] = [(1.0, 0.0)]
         self._known: dict[int, int] = {}
         # For each key, by regressor: the parameters that multiply it, and by how much.
@@ -124,6 +133,14 @@ class Design:
             self.scatter = np.zeros(shape)
             np.add.at(self.scatter, places, amounts)
         del self._regressors, self._known, self._entries
+
+    @property
+    def suits_single(self) -> bool:
+        """Whether every regressor is finite, and of a size that single precision can square."""
+        parts = [part.matrix[:, :_SIZED_ROWS] for part in (self.fixed, self.moving) if part]
+        sizes = np.concatenate([np.abs(part).max(axis=1, initial=0.0) for part in parts])
+        sizes = sizes[sizes > 0]
+        return self.undefined is None and bool(np.all((sizes > _SMALLEST) & (sizes < _LARGEST)))
 
     def _read(self, item: Any, by_row: bool) -> Predictor:
         offset = np.asarray(value_of(item))
@@ -164,11 +181,12 @@ class Design:
     @np.errstate(all="ignore")
     def _matrix(self, chosen: Array, runs: Runs | None = None) -> Array:
         """The chosen regressors, by unit if `runs` are given. It marks the `undefined` rows."""
-        matrix = np.empty((chosen.sum(), self._size if runs is None else runs.units))
+        shape = chosen.sum(), self._size if runs is None else runs.units
+        matrix: Array = np.empty(shape, self._precision)
         for line, (values, centre) in zip(matrix, compress(self._regressors, chosen), strict=True):
             if type(values) is Repeated:
                 values = by_row(values) if runs is None else values.by_unit
-            np.subtract(values, centre, out=line)
+            line[:] = values - centre
         if not np.isfinite(matrix.sum()):
             wrong = ~np.isfinite(matrix)
             matrix[wrong] = 0.0
@@ -191,7 +209,7 @@ class Design:
             return None
         if not level.any():
             return still, self._matrix(known, runs), others
-        by_unit = np.empty((still.sum(), runs.units))
+        by_unit: Array = np.empty((still.sum(), runs.units), self._precision)
         by_unit[known[still]] = self._matrix(known, runs)
         by_unit[~known[still]] = others[np.ix_(level, runs.firsts)]
         return still, by_unit, others[~level]

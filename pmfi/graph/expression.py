@@ -14,7 +14,7 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.graph.integral import Integral
-from pmfi.graph.jet import Jet
+from pmfi.graph.jet import Basis, Jet
 from pmfi.graph.program import ROWS, Program
 from pmfi.graph.repeated import by_row
 
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
                 inputs[name] = vector[where].reshape(shape)
                 if order:
                     basis = np.eye(where.stop - where.start).reshape(-1, *shape)
-                    first = dict(enumerate(basis, where.start))
+                    first = Basis(enumerate(basis, where.start))
                     inputs[name] = Jet(inputs[name], first, {} if order == 2 else None)
         return inputs
 

@@ -15,6 +15,8 @@ from pmfi.graph import jet
 from pmfi.graph.elementwise import LOG_SIGMOID
 from pmfi.graph.repeated import Repeated, by_row
 
+_STACKED_NUMBERS, _FEWEST_STACKED = 100_000, 6
+
 
 class Idiom(NamedTuple):
     """A call that gives a node's output straight from `sources`."""
@@ -85,6 +87,10 @@ def _combination(slopes: Any, centres: Any, *lines: Any) -> Any:
     )
     if type(slopes) is not jet.Jet:
         return total
+    second: Any = None if slopes.second is None else {}
+    if type(slopes.first) is jet.Basis and len(slopes.first) == len(lines):
+        pairs = map(Centred, lines, centres.tolist())
+        return jet.Jet(total, dict(zip(slopes.first, pairs, strict=True)), second)
     first = {}
     for key, tangent in slopes.first.items():
         tangent = np.broadcast_to(tangent, len(lines)) if np.size(tangent) < len(lines) else tangent
@@ -93,17 +99,26 @@ def _combination(slopes: Any, centres: Any, *lines: Any) -> Any:
             first[key] = Centred(lines[where[0]], centres[where[0]])
         else:
             first[key] = tangent @ (np.array([*map(by_row, lines)]) - centres[:, None])
-    return jet.Jet(total, first, None if slopes.second is None else {})
+    return jet.Jet(total, first, second)
 
 
 def _weighted_sum(weights: Array, lines: Sequence[Any]) -> Array:
     repeated = np.array([type(line) is Repeated for line in lines])
     if not repeated.any():
-        return weights @ np.array(lines)
+        return _stacked_sum(weights, lines)
     short = [line for line in lines if type(line) is Repeated]
-    total = short[0].runs.spread(weights[repeated] @ np.array([line.by_unit for line in short]))
+    total = short[0].runs.spread(_stacked_sum(weights[repeated], [x.by_unit for x in short]))
     if not repeated.all():
-        total += weights[~repeated] @ np.array([x for x in lines if type(x) is not Repeated])
+        total += _stacked_sum(weights[~repeated], [x for x in lines if type(x) is not Repeated])
+    return total
+
+
+def _stacked_sum(weights: Array, lines: Sequence[Array]) -> Array:
+    """`weights @ stack(lines)`, with as many lines at a time as stay in the CPU's cache."""
+    step = max(_STACKED_NUMBERS // max(len(lines[0]), 1), _FEWEST_STACKED)
+    total = weights[:step] @ np.array(lines[:step])
+    for start in range(step, len(lines), step):
+        total += weights[start : start + step] @ np.array(lines[start : start + step])
     return total
 
 

@@ -65,6 +65,10 @@ class Jet:
     __rmul__ = __mul__
 
 
+class Basis(dict[int, Any]):
+    """The derivatives of an array in its own elements, which are unit vectors in their order."""
+
+
 def value_of(item: Any) -> Any:
     """The value of a jet; anything else as it is."""
     return item.value if type(item) is Jet else item

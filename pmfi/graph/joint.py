@@ -141,6 +141,8 @@ class Joint:
     For a time to an event, `hazards` are log relative hazards by the code of their cause. A cause
     with a baseline of known shape has its `cumulative` hazard, whose head alone reads the time.
     Random `effects` are standard normal columns, which the rows with one value of `group` share.
+
+    A `single` model's sums need only six digits, so its designs are kept in single precision.
     """
 
     factors: Mapping[str, Factor]
@@ -162,6 +164,7 @@ class Joint:
     censored: Censored | None = None
     group: str | None = None
     effects: tuple[str, ...] = ()
+    single: bool = False
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""

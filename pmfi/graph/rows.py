@@ -18,11 +18,13 @@ from pmfi.graph.runs import Runs
 
 _BATCH_ENTRIES = 2_000_000  # Of the units' covariance matrices that are held at once.
 _SYMMETRIC_FROM = 30  # Lines. With fewer, the roots of the weights cost what the symmetry saves.
-_SINGLE_ORDERS = 8  # Powers of ten. Single precision holds products of four such numbers.
 
 
 class Rows:
-    """Some expressions on fixed rows. `runs` says which rows are one unit's; by default, each."""
+    """Some expressions on fixed rows. `runs` says which rows are one unit's; by default, each.
+
+    A `single` design is kept in single precision if it can be, which halves its time and memory.
+    """
 
     def __init__(
         self,
@@ -30,9 +32,12 @@ class Rows:
         inputs: Columns,
         size: int,
         runs: Runs | None = None,
+        single: bool = False,
     ) -> None:
         self.expressions, self.size = expressions, size
-        self.design = Design(expressions, inputs, size, runs)
+        self.design = Design(expressions, inputs, size, runs, np.float32 if single else np.float64)
+        if single and not self.design.suits_single:
+            self.design = Design(expressions, inputs, size, runs)
         self.inputs = {k: x for item in expressions for k, x in item.read_by_head(inputs).items()}
         self.runs = runs or Runs(size, np.zeros(0, dtype=np.intp))
         self.fixed, self.moving, self.scatter = (
@@ -48,9 +53,7 @@ class Rows:
 
     def in_single_precision(self) -> "Rows":
         """The same rows, with Hessians in half the time unless a regressor is vast or tiny."""
-        parts = [part for part in (self.fixed, self.moving) if part is not None]
-        sizes = np.concatenate([np.abs(part.matrix).max(axis=1, initial=0.0) for part in parts])
-        if np.abs(np.log10(sizes[sizes > 0])).max(initial=0.0) > _SINGLE_ORDERS:
+        if self.moving.matrix.dtype == np.float32 or not self.design.suits_single:
             return self
         twin = copy(self)
         twin.moving = self.moving._replace(matrix=self.moving.matrix.astype(np.float32))
@@ -64,7 +67,7 @@ class Rows:
         values = self.moving.combine(coefficients, self.design.count)
         if self.fixed is not None:
             values += self.runs.spread(self.fixed.combine(coefficients, self.design.count))
-        results = []
+        values, results = values.astype(np.float64, copy=False), []
         for expression, predictors in zip(self.expressions, self.design.predictors, strict=True):
             inputs: dict[Any, Any] = dict(self.inputs)
             for place, (offset, shape, by_row, tangents) in enumerate(predictors):
@@ -115,7 +118,9 @@ class Rows:
             if fixed is not None:
                 flat[fixed.lines] = fixed.project(self.runs.gather(slopes))
             return self.scatter @ total
+        weights = weights.astype(moving.matrix.dtype, copy=False)
         for key, slope in item.first.items():
+            slope = np.asarray(slope, weights.dtype)
             lines, weighted = moving.matrix[moving.picks[key]], None
             if fixed is not None:
                 weighted = weights * slope
@@ -129,16 +134,17 @@ class Rows:
 
     def push_forward(self, item: Jet, directions: Array) -> Array:
         """Each row's derivative along each line of `directions`, indexed (direction, row)."""
-        total, directions = np.zeros((len(directions), self.size)), directions @ self.scatter
+        total = np.zeros((len(directions), self.size), self.moving.matrix.dtype)
+        directions = (directions @ self.scatter).astype(total.dtype, copy=False)
         for key, slope in item.first.items():
             parts = [part for part in (self.moving, self.fixed) if part is not None]
             if any(directions[:, part.bands[key]].any() for part in parts):
                 moves = [directions[:, x.bands[key]] @ x.matrix[x.picks[key]] for x in parts]
                 if self.fixed is not None:
                     moves[0] += self.runs.spread(moves[1])
-                moves[0] *= slope
+                moves[0] *= np.asarray(slope, total.dtype)
                 total += moves[0]
-        return total
+        return total.astype(np.float64, copy=False)
 
     def row_scores(self, item: Jet) -> Array:
         """Each row's gradient, indexed (parameter, row)."""

@@ -17,6 +17,8 @@ _NO_SCALE = 1e-290  # A diagonal this near to underflow cannot serve as a scale.
 _SADDLE_CURVATURE, _SADDLE_DISTANCE, _SADDLE_PUSH = -1e-4, 1e-2, 0.5
 _SHORTENING = 2.5  # A failed Newton step shrinks at least this much. Any factor over one would do.
 _FACTORED_FROM = 150  # Parameters, from which eigenvectors cost about as much as the Hessian.
+# With variances inflated by less, single precision errs by under a hundredth in any direction.
+_WELL_CONDITIONED = 3e4
 
 
 class _Spectrum(NamedTuple):
@@ -108,6 +110,12 @@ class Curvature:
         root = np.zeros((len(self.free), len(scaled)))
         root[self.free] = scaled / self.scale[:, None]
         return root
+
+    @property
+    def suits_single(self) -> bool:
+        """Whether it is conditioned well enough to be summed in single precision."""
+        inflation = np.square(self.root[self.free]).sum(axis=1) * np.square(self.scale)
+        return bool(inflation.max() < _WELL_CONDITIONED)
 
     @property
     def uninformed(self) -> Array:

@@ -25,6 +25,7 @@ _CACHED_BYTES = 200e6  # For the blocks that are kept between passes. A fit has 
 # cost of making them again, and leaves threads less often waiting for the interpreter's lock.
 _CACHED_UNITS, _STREAMED_ROWS = 300_000, 2 * BLOCK_ROWS
 _NEGLIGIBLE = 1e-100  # A weight this small is zeroed, since its derivatives may not be finite.
+_SINGLE_ROUNDING = 5e-7  # Ten times what single precision leaves in a typical log-density.
 
 
 class Anchor(NamedTuple):
@@ -84,6 +85,10 @@ class Problem:
         """The positions of the units that lack some value."""
         return np.flatnonzero(np.any([*self.missing.values()], axis=0))
 
+    def with_precision(self, single: bool) -> "Problem":
+        """The same problem, with its sums in `single` precision or else in double."""
+        return replace(self, joint=replace(self.joint, single=single))
+
     def take(self, units: Array) -> "Problem":
         """The problem of just these units."""
         columns = {name: values[units] for name, values in self.columns.items()}
@@ -118,8 +123,8 @@ class Block:
         # Before Python 3.12, `cached_property` would make threads wait for one another.
         if "_rows" not in vars(self):
             densities = [factor.density for factor in self.joint.factors.values()]
-            inputs = self.joint.inputs(self.stored)
-            vars(self)["_rows"] = Rows(densities, inputs, self.runs.rows, self.runs)
+            inputs, runs = self.joint.inputs(self.stored), self.runs
+            vars(self)["_rows"] = Rows(densities, inputs, runs.rows, runs, self.joint.single)
         return vars(self)["_rows"]
 
 
@@ -137,7 +142,7 @@ class State(NamedTuple):
     """An objective with its gradient, and its Hessian in the free parameters.
 
     `complete` is that Hessian had nothing been missing. A value may be off from what the gradient
-    implies by `slack` for each standard error moved.
+    implies by `slack` for each standard error moved, and by any `rounding` beyond the usual.
     """
 
     value: float
@@ -145,6 +150,7 @@ class State(NamedTuple):
     hessian: Array
     complete: Array
     slack: float = 0.0
+    rounding: float = 0.0
 
 
 class Likelihood:
@@ -175,6 +181,12 @@ class Likelihood:
         twin = self.holding(self.held)
         twin.problem = problem
         return twin
+
+    def in_double_precision(self) -> "Likelihood":
+        """The same likelihood, which has designs of its own if these are in single precision."""
+        if not self.problem.joint.single:
+            return self
+        return Likelihood(self.problem.with_precision(False), self.support).holding(self.held)
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_cache": {}}
@@ -329,7 +341,8 @@ class Likelihood:
             hessian = complete + lost
             if not np.isfinite(value + gradient.sum() + hessian.sum()):
                 value = -np.inf
-        return State(float(value), gradient, hessian, complete)
+        rounding = _SINGLE_ROUNDING * np.sqrt(len(units)) if self.problem.joint.single else 0.0
+        return State(float(value), gradient, hessian, complete, rounding=rounding)
 
     def _hessians(
         self, item: Weighed, by_unit: Array, by_row: Array, free: Array, rough: bool

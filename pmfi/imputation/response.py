@@ -138,7 +138,7 @@ def response_influence(
     """What some units, with these `columns`, add through the fits, indexed (quantity, unit).
 
     For each model that is slope × I⁻¹ × design × (lacking − its chance), with its one of `slopes`
-    the quantities' derivatives in its coefficients.
+    the quantities' derivatives in its coefficients. The result has their precision.
     """
     if not responses:
         return 0.0
@@ -146,8 +146,8 @@ def response_influence(
     for item, slope in zip(responses, slopes, strict=True):
         design, root = item.design(rows), item.solution.root
         residuals = item.lacking[units] - expit(item.solution.parameters @ design)
-        moves = slope @ root @ root.T @ design
-        moves *= residuals * (item.lacking[units] | item.donors[units])
+        design *= residuals * (item.lacking[units] | item.donors[units])
+        moves = (slope @ root @ root.T).astype(slope.dtype) @ design.astype(slope.dtype, copy=False)
         total = np.add(moves, total, out=moves)
     return total
 
@@ -159,7 +159,7 @@ def add_response_influence(
     completions: Sequence[Columns],
 ) -> None:
     """Add every unit's `response_influence`, averaged over the completions, to `found`."""
-    shares = [slope / len(completions) for slope in slopes]
+    shares = [(slope / len(completions)).astype(found.dtype) for slope in slopes]
 
     def add(start: int) -> None:
         part = slice(start, start + BLOCK_ROWS)

@@ -44,7 +44,8 @@ def best_ridge(
     earlier = np.full(len(groups), np.inf)
     for _ in range(_UPDATES):
         # (data + factors)⁻¹ = Wᵀ W, with W the inverse of its Cholesky factor.
-        whitening = lapack.dtrtri(cholesky(data + np.diag(factors[owner]), True), lower=True)[0]
+        lower = cholesky(data + np.diag(factors[owner]), lower=True)
+        whitening = lapack.dtrtri(lower, lower=True)[0]
         variances = np.einsum("ij,ij->j", whitening, whitening)
         effective = np.bincount(owner, 1 - factors[owner] * variances).clip(_LEAST_EFFECTIVE)
         squares = np.bincount(owner, np.square(whitening @ pull @ whitening)).clip(1e-300)

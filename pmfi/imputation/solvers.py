@@ -219,7 +219,7 @@ def _by_gradients(
         for _ in range(_BACKTRACKS):
             ahead = parameters.copy()
             ahead[free] += step / scale
-            if (trial := objective(ahead, 1)).value >= value:
+            if (trial := objective(ahead, 1)).value >= value - state.rounding:
                 break
             step = step / _BACKTRACK_FACTOR
         else:
@@ -288,7 +288,7 @@ def roughly_maximise(
         if trusted and last.distance < tolerance and (travelled < nearby**2 or foresaw):
             return Solution(parameters, curvature, None, True, tuple(trace))
         first, trusted = None, True
-    found = maximise(likelihood, parameters, tolerance, max_iterations)
+    found = maximise(likelihood.in_double_precision(), parameters, tolerance, max_iterations)
     return replace(found, trace=(*trace, *found.trace))
 
 
@@ -296,7 +296,7 @@ def _uphill(
     objective: Objective, parameters: Array, state: State, curvature: Curvature
 ) -> tuple[Array, State] | None:
     floor, damping = state.value - _RELATIVE_ROUNDING * abs(state.value) - _ABSOLUTE_ROUNDING, 0.0
-    floor -= state.slack * min(curvature.distance, 1.0)
+    floor -= state.slack * min(curvature.distance, 1.0) + state.rounding
     for attempt in range(_UPHILL_ATTEMPTS):
         trial = parameters + curvature.step(damping)
         if attempt == 0 or objective(trial, 0).value >= floor:

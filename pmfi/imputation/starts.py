@@ -1,8 +1,8 @@
 """Starting values that need no complete cases."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -27,12 +27,18 @@ _UNINFORMED = 0.5  # Under a prior, an empty cell keeps this much of its standar
 
 
 def starting_values(
-    problem: Problem, filled: Columns, start: Array, every_row: set[str], steady: bool
+    problem: Problem,
+    filled: Columns,
+    start: Array,
+    every_row: set[str],
+    steady: bool,
+    done: Collection[str] = (),
 ) -> tuple[Problem, Array]:
     """Fit each factor alone to the rows that have its column.
 
     The problem comes back with a first choice of any shrinkage, and marked if it has kinks. If
-    `steady`, its imputation models are steadied where they separate.
+    `steady`, its imputation models are steadied where they separate. The columns that are `done`
+    keep their values in `start`, and their shrinkage.
 
     A row that lacks one of the factor's parents has a stand-in from `filled` and little weight,
     unless the column is in `every_row`. So this is close to a complete-case fit, yet needs none.
@@ -43,6 +49,8 @@ def starting_values(
     settled = np.zeros(len(start), dtype=bool)
     settings = dict(problem.joint.settings)
     for name, factor in problem.joint.factors.items():
+        if name in done:
+            continue
         known = ~np.isnan(plausible(problem.columns, name)) & (problem.weights > 0)
         if factor.skip is not None:
             known &= ~factor.skip.rows(problem.joint.inputs(filled))
@@ -110,6 +118,30 @@ def starting_values(
     if problem.joint.shrunk:
         problem = with_ridge(problem, ridge)
     return replace(problem, kinked=True) if kinked else problem, parameters
+
+
+def borrow_start(
+    problem: Problem, start: Array, other: Problem, fitted: Array
+) -> tuple[Problem, Array, list[str]]:
+    """Take from an `other` problem on the same table the start of each flexible model it shares.
+
+    Returns the problem with their shrinkage, the start with their parameters, and their columns.
+    """
+    ridge, start, done = problem.joint.ridge.copy(), start.copy(), []
+    for name in dict.fromkeys(group.column for group in other.joint.shrunk):
+        own, same = problem.joint.factors[name], other.joint.factors[name]
+        if same.smooth and _outline(problem, name) == _outline(other, name):
+            start[own.parameters] = fitted[same.parameters]
+            ridge[own.parameters] = other.joint.ridge[same.parameters]
+            done.append(name)
+    return with_ridge(problem, ridge) if done else problem, start, done
+
+
+def _outline(problem: Problem, name: str) -> tuple[str, list[Any]]:
+    """A column's distribution, and the names and shapes of its parameters."""
+    factor, places = problem.joint.factors[name], problem.joint.layout.places
+    read = factor.density.predictors.inputs
+    return factor.distribution, [(key, shape) for key, (_, shape) in places.items() if key in read]
 
 
 def _steadied(problem: Problem, start: Array) -> tuple[Problem, Array, dict[Hashable, Array]]:

@@ -32,7 +32,7 @@ from pmfi.imputation.response import Response
 from pmfi.imputation.scores import Scores
 from pmfi.imputation.shrinkage import effective_parameters
 from pmfi.imputation.solvers import Solution
-from pmfi.imputation.starts import starting_values
+from pmfi.imputation.starts import borrow_start, starting_values
 from pmfi.imputation.support import Support
 from pmfi.limits import Limits
 from pmfi.methods.maximum import Faults
@@ -196,16 +196,22 @@ def shrinkage_notes(problem: Problem, solution: Solution) -> list[str]:
     return [f"The splines and interactions are shrunk to effective degrees of freedom of {parts}."]
 
 
-def first_guess(problem: Problem, prepared: PreparedModel) -> tuple[Problem, Array]:
-    """The problem, marked if its likelihood has kinks, and starting values for it."""
+def first_guess(
+    problem: Problem, prepared: PreparedModel, other: tuple[Problem, Array] | None = None
+) -> tuple[Problem, Array]:
+    """The problem, marked if its likelihood has kinks, and starting values for it.
+
+    Any `other` is the first guess for some of the same columns.
+    """
+    start, done = prepared.start, list[str]()
+    if other is not None:
+        problem, start, done = borrow_start(problem, start, *other)
     zeros = dict.fromkeys(problem.joint.effects, np.zeros(len(problem.weights)))
     problem = replace(problem, columns=problem.columns | zeros)
     filled = problem.joint.consistent(hot_deck(problem.columns))
     # Priors that the user asked for are never changed.
     steady = prepared.weak_priors or not problem.prior
-    problem, start = starting_values(
-        problem, filled, prepared.start, {*prepared.indicators}, steady
-    )
+    problem, start = starting_values(problem, filled, start, {*prepared.indicators}, steady, done)
     if prepared.unproven_mean:
         problem = with_checked_mean(problem, filled, start)
     return problem, start

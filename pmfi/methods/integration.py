@@ -21,6 +21,7 @@ from pmfi.imputation.shrinkage import ROUGHLY, retuned, retuned_maximum
 from pmfi.imputation.solvers import (
     Solution,
     expectation_maximisation,
+    is_large,
     maximise,
     maximise_from_afar,
     polished,
@@ -60,6 +61,7 @@ _ROWS_EACH, _FEWEST_SAMPLED = 25, 2500
 # A wide model's maximum may be missed by so many times the integration tolerance: the first with
 # the fewest draws, and less with more of them. On rhc, the second adds no error to theirs.
 _ROUGHEST, _LEAST_ROUGH = 3.0, 0.5
+_SINGLE_FROM = 0.05  # An integration tolerance beside which single precision is exact.
 _ALLOWANCE = 5.0  # Nuisance parameters may err this much more, before points are added for them.
 
 
@@ -167,6 +169,11 @@ class Integrator:
         sparse = resolution is not None and resolution.sparse
         return self.wide and sparse and self.options.algorithm != "em"
 
+    def _needs_few_digits(self, resolution: Resolution) -> bool:
+        """Whether the maximum is a rough one of a large model, for no tight tolerance."""
+        is_loose = self.options.integration_tolerance >= _SINGLE_FROM
+        return self.is_rough(resolution) and is_loose and is_large(self.problem)
+
     def _tolerance(self, resolution: Resolution | None, support: Support) -> float:
         """No maximum need be found more exactly than a sparse support defines it."""
         options = self.options
@@ -197,6 +204,8 @@ class Integrator:
         if problem.joint.latent:
             return grouped.first_fit(self, start, rng)
         step = first_step(problem, self.options)
+        if self._needs_few_digits(step.resolution) and not problem.joint.single:
+            return replace(self, problem=problem.with_precision(True)).first_fit(start)
         if step.resolution.sparse and self.samples_rows:
             return self._from_sample(step, start, rng)
         return self.retuned(self.adapt(step, start, rng))

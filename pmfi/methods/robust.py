@@ -111,7 +111,7 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     ]
     require_room(context, problems[1], options)
     models, start = analysis.first_guess(problems[0], prepared)
-    problem, guess = analysis.first_guess(problems[1], wide)
+    problem, guess = analysis.first_guess(problems[1], wide, (models, start))
     near = Solution.guessed(start)
     corrector = Corrector(context, options, models, near, prepared.start, wide.weak_priors)
     target = analysis.main_target(replace(prepared, joint=models.joint))

@@ -87,9 +87,17 @@ def fit_uncorrected(
     if stage == "pilot":
         # Under separation, only an exact maximum gives the rows a finite influence.
         models = replace(models, prior="penalty")
-    rows = analysing(imputed.likelihood, models, penalised=True)
-    rows = rows.holding(imputed.likelihood.fractional_weights(parameters))
-    rows, solution = _maximum(rows, near, options, stage)
+    weights = imputed.likelihood.fractional_weights(parameters)
+
+    def fit(models: Problem, near: Solution, stage: Stage) -> tuple[Likelihood, Solution]:
+        rows = analysing(imputed.likelihood, models, penalised=True).holding(weights)
+        return _maximum(rows, near, options, stage)
+
+    # A large flexible model is as rough as the one that imputes, unless it proves ill-conditioned.
+    single = imputed.likelihood.problem.joint.single and _may_be_single(models, near)
+    rows, solution = fit(models.with_precision(single), near, stage)
+    if single and not (solution.curvature is not None and solution.curvature.suits_single):
+        rows, solution = fit(models.with_precision(False), Solution.guessed(near.parameters), stage)
     if solution.curvature is None:
         raise ModelError(
             "The treatment or outcome model gives no finite density to some imputed values. "
@@ -105,6 +113,12 @@ def fit_uncorrected(
     return Uncorrected(
         rows, solution, influence, moments, variances, parameters, values[aim.quantities]
     )
+
+
+def _may_be_single(models: Problem, near: Solution) -> bool:
+    if not (is_large(models) and models.joint.shrunk):
+        return False
+    return near.curvature is None or near.curvature.suits_single
 
 
 def _maximum(
