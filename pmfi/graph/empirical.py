@@ -19,7 +19,7 @@ from pmfi.graph.operations import RowOperation, chained
 SCORES = 5  # One for each linear predictor of the empirical family.
 _PAIRS = list(combinations_with_replacement(range(SCORES), 2))
 _DISTINCT_SHARE = 0.8  # With more distinct rows, copying their results costs what it saves.
-_ROWS_AT_ONCE = 2048  # Their exponentials stay in the CPU's cache.
+_ROWS_AT_ONCE = 4096  # Their exponentials stay in the CPU's cache.
 
 
 def _used(table: Array) -> Array:
@@ -42,10 +42,15 @@ def _moments(table: Array, lines: Array, functions: Array) -> Array:
     of such rows needs only one set of exponentials.
     """
     size = lines.shape[1]
-    starts = np.flatnonzero(np.r_[True, (lines[1:, 1:] != lines[1:, :-1]).any(axis=0)])
-    if len(starts) < _DISTINCT_SHARE * size:
-        found = _moments(table, lines[:, starts], functions)
-        return np.repeat(found, np.diff(starts, append=size), axis=1)
+    is_new = np.r_[True, (lines[1:, 1:] != lines[1:, :-1]).any(axis=0)]
+    if np.count_nonzero(is_new) >= _DISTINCT_SHARE * size:
+        return _moments_of_each(table, lines, functions)
+    found = _moments_of_each(table, np.take(lines, np.flatnonzero(is_new), axis=1), functions)
+    return np.take(found, np.cumsum(is_new) - 1, axis=1)
+
+
+def _moments_of_each(table: Array, lines: Array, functions: Array) -> Array:
+    size = lines.shape[1]
     summed = np.vstack([np.ones(table.shape[1]), functions])
     found = np.empty((len(summed), size))
     for start in range(0, size, _ROWS_AT_ONCE):

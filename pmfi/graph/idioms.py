@@ -82,9 +82,9 @@ def _combination(slopes: Any, centres: Any, *lines: Any) -> Any:
         column = jet.linear(lambda part: part[:, None], [centres], [0])
         return jet.matrix_product(slopes, jet.SUBTRACT(matrix, column))
     values = jet.value_of(slopes)
-    total = (
-        _weighted_sum(values, lines) - values @ centres if values.any() else np.zeros(len(lines[0]))
-    )
+    total = np.broadcast_to(0.0, len(lines[0]))
+    if values.any():
+        total = _weighted_sum(values, lines) - values @ centres
     if type(slopes) is not jet.Jet:
         return total
     second: Any = None if slopes.second is None else {}

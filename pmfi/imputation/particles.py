@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _TEMPERING, _FLAT = 0.8, 0.02
 _FLAT_IF_UNSEEN = 0.5  # Times a category's missing share. No weight then grows by more than twice.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread more evenly than those of any other number.
+_FORESEEN_ROWS = 4 * BLOCK_ROWS  # Units × options at once. Most of their columns are kept by unit.
 _MARGIN = 1e-12  # Keeps rounding from picking a first or last option that is impossible.
 
 
@@ -151,7 +152,7 @@ def _children(
         for factor in problem.joint.factors.values()
         if name in factor.parents and not np.all(lacked.get(factor.column, False))
     ]
-    step = BLOCK_ROWS // len(options) + 1
+    step = _FORESEEN_ROWS // len(options) + 1
     for start in range(0, len(units) if children else 0, step):
         part = slice(start, start + step)
         rows = _rows(missing_values, children, units[part], values[:, part])
