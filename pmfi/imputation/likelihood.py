@@ -23,7 +23,7 @@ BLOCK_ROWS = 16_384  # Small enough for a block's intermediate arrays to stay in
 _CACHED_BYTES = 200e6  # For the blocks that are kept between passes. A fit has up to four sets.
 # A longer table keeps none, since its memory matters more. Its blocks are larger, which spreads the
 # cost of making them again, and leaves threads less often waiting for the interpreter's lock.
-_CACHED_UNITS, _STREAMED_ROWS = 300_000, 2 * BLOCK_ROWS
+_CACHED_UNITS, _STREAMED_ROWS = 300_000, 3 * BLOCK_ROWS
 _NEGLIGIBLE = 1e-100  # A weight this small is zeroed, since its derivatives may not be finite.
 _SINGLE_ROUNDING = 5e-7  # Ten times what single precision leaves in a typical log-density.
 
