@@ -137,3 +137,18 @@ def test_gaps_in_rows_without_weight_leave_the_complete_rows_answer():
     table["weight"] = 1.0 * table["load"].notna()
     found = pmfi.fit(MODEL, table, "robust", design=pmfi.Design("weight"), seed=1).effect()
     assert_allclose(found.estimate, pmfi.fit(MODEL, table.dropna()).effect().estimate, rtol=1e-5)
+
+
+def test_no_seen_value_stands_for_more_rows_than_there_are_for_each_parameter():
+    table, rng = clinic(600, ()), np.random.default_rng(1)
+    lost = rng.random(600) < expit(4 * table.age)
+    lost[table.age.idxmax()] = False
+    fit = pmfi.fit(MODEL, table.assign(load=table.load.mask(lost)), "robust", seed=1)
+    correction = fit._estimation.live("probes").analysis.finished.correction
+    # The outcome has an intercept and five slopes in each arm, and one sigma.
+    most, counts = 600 / 13, correction.probes.hidden.support.counts
+    assert correction.odds.max() > 2 * most
+    assert (correction.odds * correction.damping.seen).max() <= most * (1 + 1e-9)
+    hidden = np.repeat(correction.odds, counts) * correction.damping.hidden
+    assert hidden.max() == pytest.approx(most)
+    assert fit.info["details"]["damped_probes"] > 0
