@@ -95,7 +95,7 @@ def solve(
     """Newton's method from near the root, for as long as it brings the score nearer to zero.
 
     A sparse cell may leave no exact root to find. `first` is the first part's Hessian at the start,
-    if that is known.
+    or one near it on other points, if that is known.
     """
     inner = root[parts[0].problem.free]
     parameters, best, failures, renewed = start, np.inf, 0, False

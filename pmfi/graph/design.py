@@ -26,7 +26,7 @@ _SPARSE_FROM = 150  # Lines, beyond which a sparse product with `scatter` beats 
 _TAIL_FROM, _TAIL_SAVING = 60, 0.35
 _NARROW = 2.2  # Lines for each regressor. A matrix product costs at least so many passes over them.
 _PADDING = 1.3  # A band takes in this many times its regressors, if they are then a mere view.
-# Single precision holds the squares of regressors of these sizes, as so many rows show them.
+# Single precision holds the squares of regressors of these sizes, as measured in the first rows.
 # It leaves room for far larger values in other rows, and for a spline that is only rounding error.
 _SMALLEST, _LARGEST, _SIZED_ROWS = 1e-17, 1e7, 500
 

@@ -15,6 +15,7 @@ from pmfi.graph import jet
 from pmfi.graph.elementwise import LOG_SIGMOID
 from pmfi.graph.repeated import Repeated, by_row
 
+# So many numbers fill a core's own cache. With fewer lines, adding up the parts costs the gain.
 _STACKED_NUMBERS, _FEWEST_STACKED = 100_000, 6
 
 

@@ -180,6 +180,15 @@ class Joint:
         """The random effects that some factor reads."""
         return tuple(x for x in self.effects if any(x in f.parents for f in self.factors.values()))
 
+    @property
+    def has_no_units(self) -> bool:
+        """Whether every column takes one of a few values, so that each predictor is a logit.
+
+        Other predictors and their slopes may have any size, and need any number of digits.
+        """
+        domains = [factor.domain for factor in self.factors.values()]
+        return all(x and x.discrete and (x.values or np.isfinite(x.upper)) for x in domains)
+
     @cached_property
     def varying_factors(self) -> list[str]:
         """The columns whose factors read a random effect."""

@@ -17,8 +17,6 @@ _NO_SCALE = 1e-290  # A diagonal this near to underflow cannot serve as a scale.
 _SADDLE_CURVATURE, _SADDLE_DISTANCE, _SADDLE_PUSH = -1e-4, 1e-2, 0.5
 _SHORTENING = 2.5  # A failed Newton step shrinks at least this much. Any factor over one would do.
 _FACTORED_FROM = 150  # Parameters, from which eigenvectors cost about as much as the Hessian.
-# With variances inflated by less, single precision errs by under a hundredth in any direction.
-_WELL_CONDITIONED = 3e4
 
 
 class _Spectrum(NamedTuple):
@@ -112,10 +110,9 @@ class Curvature:
         return root
 
     @property
-    def suits_single(self) -> bool:
-        """Whether it is conditioned well enough to be summed in single precision."""
-        inflation = np.square(self.root[self.free]).sum(axis=1) * np.square(self.scale)
-        return bool(inflation.max() < _WELL_CONDITIONED)
+    def inflation(self) -> float:
+        """The largest variance, as a multiple of one over that parameter's own information."""
+        return float((np.square(self.root[self.free]).sum(axis=1) * np.square(self.scale)).max())
 
     @property
     def uninformed(self) -> Array:

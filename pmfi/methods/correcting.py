@@ -217,7 +217,7 @@ class Corrector:
             seen,
             hidden.holding(shares),
             problem.weights[probes.units] * own_odds,
-            1 / np.maximum(own_odds / _largest_odds(plain), 1.0),
+            own_odds / _largest_odds(plain),
         )
         correction = Correction(
             likelihood,
@@ -265,23 +265,23 @@ def _largest_odds(plain: Uncorrected) -> float:
 
 
 def _damping(
-    leading: Leading, seen: Likelihood, hidden: Likelihood, stands_for: Array, most: Array
+    leading: Leading, seen: Likelihood, hidden: Likelihood, stands_for: Array, excess: Array
 ) -> Damping:
-    """Each probe's factors, which are at `most` its own.
+    """The factors that bound each probe's terms, and its odds, which are `excess` times theirs.
 
     They ignore how the probes were sampled, so that every seed estimates the same sum.
     """
     support, shares, influence = hidden.support, hidden.held, leading.influence
     largest = _LARGEST_TERM * np.sqrt(leading.variance) or np.inf
 
-    def factors(terms: Array, most: Array) -> Array:
-        return 1 / np.maximum(np.abs(terms) / largest, 1 / most)
+    def factors(terms: Array, by_odds: Array) -> Array:
+        return 1 / np.maximum(np.abs(terms) / largest, by_odds).clip(1.0)
 
     values = influence.by_row(hidden)[0]
     centres = np.add.reduceat(values * shares, support.starts)
     values -= np.repeat(centres, support.counts)
     values *= np.repeat(stands_for, support.counts)
     return Damping(
-        factors(stands_for * (influence.by_row(seen)[0] - centres), most),
-        factors(values, np.repeat(most, support.counts)),
+        factors(stands_for * (influence.by_row(seen)[0] - centres), excess),
+        factors(values, np.repeat(excess, support.counts)),
     )

@@ -61,7 +61,7 @@ _ROWS_EACH, _FEWEST_SAMPLED = 25, 2500
 # A wide model's maximum may be missed by so many times the integration tolerance: the first with
 # the fewest draws, and less with more of them. On rhc, the second adds no error to theirs.
 _ROUGHEST, _LEAST_ROUGH = 3.0, 0.5
-_SINGLE_FROM = 0.05  # An integration tolerance beside which single precision is exact.
+_SINGLE_FROM = 0.05  # An integration tolerance beside which single precision is negligible.
 _ALLOWANCE = 5.0  # Nuisance parameters may err this much more, before points are added for them.
 
 
@@ -172,7 +172,8 @@ class Integrator:
     def _needs_few_digits(self, resolution: Resolution) -> bool:
         """Whether the maximum is a rough one of a large model, for no tight tolerance."""
         is_loose = self.options.integration_tolerance >= _SINGLE_FROM
-        return self.is_rough(resolution) and is_loose and is_large(self.problem)
+        is_suited = is_large(self.problem) and self.problem.joint.has_no_units
+        return self.is_rough(resolution) and is_loose and is_suited
 
     def _tolerance(self, resolution: Resolution | None, support: Support) -> float:
         """No maximum need be found more exactly than a sparse support defines it."""

@@ -27,6 +27,11 @@ from pmfi.methods.options import FI
 _SENSITIVITY = 0.5
 # In standard errors. A large model on drawn points stops so near, since the correction goes on.
 _DRAWN = 0.02
+# Times a weak prior's standard deviation. A cell with one row has a standard error of under one,
+# and an empty one of over twenty by the time that the search stops.
+_UNDETERMINED = 3.0
+# With variances inflated by less, single precision errs by under a hundredth in any direction.
+_WELL_CONDITIONED = 3e4
 
 # A pilot's fit is rough. Any shrinkage is chosen after it, and kept from then on, since each
 # further choice would start from the last one's noise.
@@ -89,15 +94,14 @@ def fit_uncorrected(
         models = replace(models, prior="penalty")
     weights = imputed.likelihood.fractional_weights(parameters)
 
-    def fit(models: Problem, near: Solution, stage: Stage) -> tuple[Likelihood, Solution]:
-        rows = analysing(imputed.likelihood, models, penalised=True).holding(weights)
-        return _maximum(rows, near, options, stage)
+    def fit(single: bool) -> tuple[Likelihood, Solution]:
+        rows = analysing(imputed.likelihood, models.with_precision(single), penalised=True)
+        return _maximum(rows.holding(weights), near, options, stage)
 
-    # A large flexible model is as rough as the one that imputes, unless it proves ill-conditioned.
-    single = imputed.likelihood.problem.joint.single and _may_be_single(models, near)
-    rows, solution = fit(models.with_precision(single), near, stage)
-    if single and not (solution.curvature is not None and solution.curvature.suits_single):
-        rows, solution = fit(models.with_precision(False), Solution.guessed(near.parameters), stage)
+    single = imputed.likelihood.problem.joint.single and _repays_single(models, near)
+    rows, solution = fit(single)
+    if single and not (solution.converged and _is_well_conditioned(solution)):
+        rows, solution = fit(False)
     if solution.curvature is None:
         raise ModelError(
             "The treatment or outcome model gives no finite density to some imputed values. "
@@ -115,25 +119,46 @@ def fit_uncorrected(
     )
 
 
-def _may_be_single(models: Problem, near: Solution) -> bool:
-    if not (is_large(models) and models.joint.shrunk):
+def _repays_single(models: Problem, near: Solution) -> bool:
+    """Whether to try single precision: for large flexible models, unless it has failed before."""
+    if not (is_large(models) and models.joint.shrunk and models.joint.has_no_units):
         return False
-    return near.curvature is None or near.curvature.suits_single
+    return near.curvature is None or _is_well_conditioned(near)
+
+
+def _is_well_conditioned(solution: Solution) -> bool:
+    return solution.curvature is not None and solution.curvature.inflation < _WELL_CONDITIONED
 
 
 def _maximum(
     rows: Likelihood, near: Solution, options: FI, stage: Stage
 ) -> tuple[Likelihood, Solution]:
     """The rows with any shrinkage chosen, and their maximum."""
-    start, steps = near.parameters, options.max_iterations
+    steps, problem = options.max_iterations, rows.problem
     if stage == "pilot":
-        return rows, roughly_maximise(rows, start, ROUGHLY, steps)
-    thrifty = is_large(rows.problem) and bool(rows.support.drawn.any())
-    tolerance = max(options.tolerance, _DRAWN) if thrifty else options.tolerance
-    if stage == "tuning" and rows.problem.joint.shrunk:
-        rough = roughly_maximise(rows, start, ROUGHLY, steps)
-        rows, rough = retuned_maximum(rows, rough, tolerance if thrifty else ROUGHLY, steps, True)
-        return rows, maximise(rows, rough.parameters, tolerance, steps, 1 if thrifty else 2)
-    if stage == "tuned" and thrifty and (found := polished(rows, near, tolerance)):
-        return rows, replace(near, parameters=found.parameters)
-    return rows, maximise(rows, start, tolerance, steps, 2)
+        return rows, roughly_maximise(rows, near.parameters, ROUGHLY, steps)
+    # Without the priors' scales, nothing would show that a quick search may have missed separation.
+    has_scales = problem.joint.normals.precision[problem.free].all()
+    is_quick = bool(is_large(problem) and rows.support.drawn.any() and has_scales)
+    tolerance = max(options.tolerance, _DRAWN) if is_quick else options.tolerance
+    if stage == "tuning" and problem.joint.shrunk:
+        near = roughly_maximise(rows, near.parameters, ROUGHLY, steps)
+        closeness = tolerance if is_quick else ROUGHLY
+        rows, near = retuned_maximum(rows, near, closeness, steps, rough=True)
+    if not is_quick:
+        return rows, maximise(rows, near.parameters, tolerance, steps, min_iterations=2)
+    if stage == "tuned" and not _may_separate(rows.problem, near):
+        # The curvature on the earlier points serves, if it leads to the maximum in a few steps.
+        found = polished(rows, near, tolerance)
+        if found is not None:
+            return rows, replace(near, parameters=found.parameters)
+    solution = maximise(rows, near.parameters, tolerance, steps)
+    if solution.converged and _may_separate(rows.problem, solution):
+        # Separation shows as a variance that still grows between two steps at the maximum.
+        solution = maximise(rows, solution.parameters, options.tolerance, steps, min_iterations=2)
+    return rows, solution
+
+
+def _may_separate(problem: Problem, solution: Solution) -> bool:
+    variances = np.square(solution.root).sum(axis=1)
+    return bool((variances * problem.joint.normals.precision).max() > _UNDETERMINED**2)

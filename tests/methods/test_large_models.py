@@ -82,6 +82,34 @@ def test_any_units_give_the_answer_of_double_precision(scale, single, monkeypatc
     assert_allclose(found.se, wanted.se, rtol=0.05)
 
 
+@pytest.mark.parametrize(("scale", "slope"), [(1e22, 0), (1e-20, 0), (1, 1e5)])
+def test_a_numeric_outcome_may_have_any_units_and_next_to_no_noise(scale, slope):
+    table = cohort()
+    table["Y"] = table.Y + np.random.default_rng(1).normal(size=1200)
+    fit = pmfi.fit(FLEXIBLE, table.assign(Y=scale * (table.Y + slope * table.x0)), "robust", seed=1)
+    assert precisions(fit) == [True, False]
+    assert not any("converge" in message for message in fit.warnings)
+    found, wanted = fit.effect(), pmfi.fit(FLEXIBLE, table, "robust", seed=1).effect()
+    assert abs(found.estimate / scale - wanted.estimate) < 0.5 * wanted.se
+
+
+@pytest.mark.parametrize("kind", ["count", "dose", "whole"])
+def test_a_quick_search_still_shows_separation_without_an_empty_cell(kind):
+    table, rng = cohort(), np.random.default_rng(1)
+    z, families = rng.normal(size=1200), {}
+    if kind == "count":
+        z, families = 1.0 * (z > 1.5), {"Y": "poisson"}
+        table["Y"] = rng.poisson(1 + table.Y) * (1 - z)
+    elif kind == "dose":
+        z = z.clip(0)
+        table["Y"] = np.where(z > 0, 1, table.Y)
+    else:
+        table["Y"] = 1 * (z > 0)
+    model = pmfi.Model.from_columns("A", "Y", [*NAMES, "z"], families=families, flexible=True)
+    fit = pmfi.fit(model, table.assign(z=z), "robust", seed=1)
+    assert any("eparation" in message for message in [*fit.warnings, *fit.info["notes"]])
+
+
 def test_nearly_collinear_columns_keep_the_analysis_in_double_precision():
     table = cohort()
     near = pmfi.fit(FLEXIBLE, table.assign(x1=table.x0 + 1e-4 * table.x1), "robust", seed=1)
