@@ -32,6 +32,7 @@ _DRAWN = 0.02
 _UNDETERMINED = 3.0
 # With variances inflated by less, single precision errs by under a hundredth in any direction.
 _WELL_CONDITIONED = 3e4
+_SINGLE_STEPS = 8  # A sound search takes two or three. One that needs more has met the rounding.
 
 # A pilot's fit is rough. Any shrinkage is chosen after it, and kept from then on, since each
 # further choice would start from the last one's noise.
@@ -96,7 +97,8 @@ def fit_uncorrected(
 
     def fit(single: bool) -> tuple[Likelihood, Solution]:
         rows = analysing(imputed.likelihood, models.with_precision(single), penalised=True)
-        return _maximum(rows.holding(weights), near, options, stage)
+        steps = min(options.max_iterations, _SINGLE_STEPS) if single else options.max_iterations
+        return _maximum(rows.holding(weights), near, options.tolerance, steps, stage)
 
     single = imputed.likelihood.problem.joint.single and _repays_single(models, near)
     rows, solution = fit(single)
@@ -131,16 +133,16 @@ def _is_well_conditioned(solution: Solution) -> bool:
 
 
 def _maximum(
-    rows: Likelihood, near: Solution, options: FI, stage: Stage
+    rows: Likelihood, near: Solution, exactly: float, steps: int, stage: Stage
 ) -> tuple[Likelihood, Solution]:
-    """The rows with any shrinkage chosen, and their maximum."""
-    steps, problem = options.max_iterations, rows.problem
+    """The rows with any shrinkage chosen, and their maximum, to the tolerance `exactly` if cheap."""
+    problem = rows.problem
     if stage == "pilot":
         return rows, roughly_maximise(rows, near.parameters, ROUGHLY, steps)
     # Without the priors' scales, nothing would show that a quick search may have missed separation.
     has_scales = problem.joint.normals.precision[problem.free].all()
     is_quick = bool(is_large(problem) and rows.support.drawn.any() and has_scales)
-    tolerance = max(options.tolerance, _DRAWN) if is_quick else options.tolerance
+    tolerance = max(exactly, _DRAWN) if is_quick else exactly
     if stage == "tuning" and problem.joint.shrunk:
         near = roughly_maximise(rows, near.parameters, ROUGHLY, steps)
         closeness = tolerance if is_quick else ROUGHLY
@@ -155,7 +157,7 @@ def _maximum(
     solution = maximise(rows, near.parameters, tolerance, steps)
     if solution.converged and _may_separate(rows.problem, solution):
         # Separation shows as a variance that still grows between two steps at the maximum.
-        solution = maximise(rows, solution.parameters, options.tolerance, steps, min_iterations=2)
+        solution = maximise(rows, solution.parameters, exactly, steps, min_iterations=2)
     return rows, solution
 
 

@@ -107,7 +107,9 @@ def test_a_quick_search_still_shows_separation_without_an_empty_cell(kind):
         table["Y"] = 1 * (z > 0)
     model = pmfi.Model.from_columns("A", "Y", [*NAMES, "z"], families=families, flexible=True)
     fit = pmfi.fit(model, table.assign(z=z), "robust", seed=1)
-    assert any("eparation" in message for message in [*fit.warnings, *fit.info["notes"]])
+    # A coefficient that has run far enough has no information left, and is reported as such.
+    messages = " ".join([*fit.warnings, *fit.info["notes"]])
+    assert "eparation" in messages or "cannot identify 'Y: z'" in messages
 
 
 def test_nearly_collinear_columns_keep_the_analysis_in_double_precision():
