@@ -18,7 +18,7 @@ from pmfi.errors import ModelError
 from pmfi.imputation.allotment import FALL, Noise, blend_spreads
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.shrinkage import ROUGHLY, retuned_maximum
-from pmfi.imputation.solvers import Solution, is_large, maximise, polished, roughly_maximise
+from pmfi.imputation.solvers import Solution, is_large, maximise, newton, polished, roughly_maximise
 from pmfi.methods.integration import Integrated
 from pmfi.methods.options import FI
 
@@ -133,16 +133,17 @@ def _is_well_conditioned(solution: Solution) -> bool:
 
 
 def _maximum(
-    rows: Likelihood, near: Solution, exactly: float, steps: int, stage: Stage
+    rows: Likelihood, near: Solution, tolerance: float, steps: int, stage: Stage
 ) -> tuple[Likelihood, Solution]:
-    """The rows with any shrinkage chosen, and their maximum, to the tolerance `exactly` if cheap."""
+    """The rows with any shrinkage chosen, and their maximum."""
     problem = rows.problem
     if stage == "pilot":
         return rows, roughly_maximise(rows, near.parameters, ROUGHLY, steps)
     # Without the priors' scales, nothing would show that a quick search may have missed separation.
     has_scales = problem.joint.normals.precision[problem.free].all()
     is_quick = bool(is_large(problem) and rows.support.drawn.any() and has_scales)
-    tolerance = max(exactly, _DRAWN) if is_quick else exactly
+    is_quick = is_quick and not problem.kinked
+    tolerance = max(tolerance, _DRAWN) if is_quick else tolerance
     if stage == "tuning" and problem.joint.shrunk:
         near = roughly_maximise(rows, near.parameters, ROUGHLY, steps)
         closeness = tolerance if is_quick else ROUGHLY
@@ -156,8 +157,10 @@ def _maximum(
             return rows, replace(near, parameters=found.parameters)
     solution = maximise(rows, near.parameters, tolerance, steps)
     if solution.converged and _may_separate(rows.problem, solution):
-        # Separation shows as a variance that still grows between two steps at the maximum.
-        solution = maximise(rows, solution.parameters, exactly, steps, min_iterations=2)
+        # Separation shows as a variance that still grows with a full Newton step at the maximum.
+        solution = newton(
+            rows, solution.parameters, problem.free, tolerance, steps, min_iterations=2
+        )
     return rows, solution
 
 
