@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import cholesky, lapack
+from scipy.linalg import lapack
 
 from pmfi.arrays import Array
 from pmfi.imputation.curvature import is_positive_definite
@@ -44,8 +44,10 @@ def best_ridge(
     earlier = np.full(len(groups), np.inf)
     for _ in range(_UPDATES):
         # (data + factors)⁻¹ = Wᵀ W, with W the inverse of its Cholesky factor.
-        lower = cholesky(data + np.diag(factors[owner]), lower=True)
-        whitening = lapack.dtrtri(lower, lower=True)[0]
+        lower = data.copy(order="F")  # LAPACK then works in place.
+        lower[np.diag_indices_from(lower)] += factors[owner]
+        lower = lapack.dpotrf(lower, lower=True, overwrite_a=True)[0]
+        whitening = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
         variances = np.einsum("ij,ij->j", whitening, whitening)
         effective = np.bincount(owner, 1 - factors[owner] * variances).clip(_LEAST_EFFECTIVE)
         squares = np.bincount(owner, np.square(whitening @ pull @ whitening)).clip(1e-300)
