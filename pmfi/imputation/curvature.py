@@ -136,9 +136,8 @@ def floor_hessian(state: State, anchor: Anchor | None) -> State:
     lower, failed = lapack.dpotrf(complete, lower=True)
     if failed:
         return state
-    # With L Lᵀ = complete, the shares are the eigenvalues of L⁻¹ information L⁻ᵀ. They are at most
-    # one, so single precision finds them to a millionth.
-    whitened = lapack.dsygst(information, lower, lower=True)[0].astype(np.float32)
+    # With L Lᵀ = complete, the shares are the eigenvalues of L⁻¹ information L⁻ᵀ.
+    whitened = lapack.dsygst(information, lower, lower=True)[0]
     shares, vectors = eigh(whitened, subset_by_value=(-np.inf, anchor.share))
     half = lower @ vectors * np.sqrt(abs(shares).clip(anchor.share) - shares)
     return state._replace(hessian=state.hessian - half @ half.T)

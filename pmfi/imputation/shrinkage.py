@@ -46,7 +46,9 @@ def best_ridge(
         # (data + factors)⁻¹ = Wᵀ W, with W the inverse of its Cholesky factor.
         lower = data.copy(order="F")  # LAPACK then works in place.
         lower[np.diag_indices_from(lower)] += factors[owner]
-        lower = lapack.dpotrf(lower, lower=True, overwrite_a=True)[0]
+        lower, failed = lapack.dpotrf(lower, lower=True, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("The shrunk terms' information is not positive definite.")
         whitening = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
         variances = np.einsum("ij,ij->j", whitening, whitening)
         effective = np.bincount(owner, 1 - factors[owner] * variances).clip(_LEAST_EFFECTIVE)
@@ -165,7 +167,7 @@ def narrowed(problem: Problem, start: Array) -> tuple[dict[Hashable, Array], Arr
 
 def effective_shares(problem: Problem, solution: Solution) -> Array:
     """For each parameter, the share of a free one that any shrinkage leaves it."""
-    return (1 - problem.joint.ridge * np.square(solution.root).sum(axis=1)).clip(0)
+    return (1 - problem.joint.ridge * solution.variances).clip(0)
 
 
 def effective_parameters(problem: Problem, solution: Solution) -> dict[str, float]:

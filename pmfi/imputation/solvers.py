@@ -66,6 +66,11 @@ class Solution:
         assert self.curvature is not None
         return self.curvature.root
 
+    @property
+    def variances(self) -> Array:
+        """The diagonal of the inverse information."""
+        return np.square(self.root).sum(axis=1)
+
 
 def is_large(problem: Problem) -> bool:
     """Whether it has so many parameters that a Hessian costs many gradients."""

@@ -267,7 +267,7 @@ def _largest_odds(plain: Uncorrected) -> float:
 def _damping(
     leading: Leading, seen: Likelihood, hidden: Likelihood, stands_for: Array, excess: Array
 ) -> Damping:
-    """The factors that bound each probe's terms, and its odds, which are `excess` times theirs.
+    """The factors that bound each probe's terms and odds. `excess` is the odds over their bound.
 
     They ignore how the probes were sampled, so that every seed estimates the same sum.
     """

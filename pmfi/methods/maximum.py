@@ -73,7 +73,7 @@ def inspect_maximum(
     )
     flat = parts[:, solution.curvature.uninformed].sum(axis=1) > 0.5 * parts.sum(axis=1)
     # A search by gradients takes many logits in a step, and shows only in the standard error.
-    endless = np.square(solution.root).sum(axis=1) * joint.normals.precision > _ENDLESS**2
+    endless = solution.variances * joint.normals.precision > _ENDLESS**2
     for name in (joint.treatment, joint.outcome):
         factor = joint.factors.get(name)
         if (

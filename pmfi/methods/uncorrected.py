@@ -165,5 +165,4 @@ def _maximum(
 
 
 def _may_separate(problem: Problem, solution: Solution) -> bool:
-    variances = np.square(solution.root).sum(axis=1)
-    return bool((variances * problem.joint.normals.precision).max() > _UNDETERMINED**2)
+    return bool((solution.variances * problem.joint.normals.precision).max() > _UNDETERMINED**2)

@@ -51,6 +51,4 @@ def test_an_anchored_curvature_keeps_its_share_in_every_direction():
 
     sound = np.linspace(0.05, 1, 20)
     assert_allclose(shares_kept(sound), sound)
-    # The weak directions are found in single precision.
-    found = shares_kept(np.r_[1e-4, -0.12, sound[2:]])
-    assert_allclose(found, np.r_[0.04, 0.12, sound[2:]], atol=1e-6)
+    assert_allclose(shares_kept(np.r_[1e-4, -0.12, sound[2:]]), np.r_[0.04, 0.12, sound[2:]])
