@@ -28,6 +28,7 @@ from pmfi.methods.imputer import Imputer, filled_in
 from pmfi.methods.integration import Integrated, Integrator
 from pmfi.methods.maximum import Dependent, inspect_maximum
 from pmfi.methods.options import FI, MI
+from pmfi.methods.posterior_support import refine_for_tails
 from pmfi.methods.resolutions import require_room
 from pmfi.methods.robust import require_at_random
 from pmfi.methods.sampling import describe_posterior, sample
@@ -135,6 +136,8 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
     problem = whole if options.outcome else _without_outcome(whole, context)
     integrator = Integrator(context, problem, _INTEGRATION, report)
     fitted, scored, error = integrator.fit(guess, integrator.sandwich(None))
+    if (wider := refine_for_tails(integrator, fitted)) is not fitted:
+        fitted, scored = wider, integrator.sandwich(None)(wider)
     sampled = sample(fitted, options, context.rng("posterior"), report)
     whole = replace(whole, joint=replace(whole.joint, settings=fitted[0].problem.joint.settings))
     source = replace(source, joint=whole.joint)

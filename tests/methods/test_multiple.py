@@ -88,6 +88,22 @@ def test_imputations_follow_the_posterior_predictive(sampler):
     assert draws.mean(axis=0).var() == pytest.approx(shared + residual / 20, rel=0.28)
 
 
+def test_the_support_holds_in_the_tails_of_a_wide_posterior():
+    model = independent_confounder(lambda: pm.Normal("x", pm.Flat("m"), pm.math.exp(pm.Flat("s"))))
+    seen = np.random.default_rng(1).normal(3, 2, 12)
+    data = pd.DataFrame({"x": np.r_[seen, np.full(20, np.nan)], "A": np.arange(32) % 2})
+    data["Y"] = np.random.default_rng(0).normal(size=32)
+    fit = pmfi.fit(model, data, pmfi.MI(5, sampler="laplace"), seed=1)
+    likelihood, solution, _ = fit._estimation.model.analysis.fitted
+    # The missing values integrate to one, whatever the parameters are.
+    gaps = []
+    for step in np.array([0, 0.4, 0.6]):
+        mean, log_sd, *_ = parameters = solution.parameters + step * np.eye(4)[1]
+        exact = stats.norm.logpdf(seen, mean, np.exp(log_sd)).sum()
+        gaps.append(likelihood(parameters, 0).value - exact)
+    assert np.ptp(gaps) < 0.06
+
+
 def test_discrete_imputations_follow_the_posterior_predictive():
     model = independent_confounder(lambda: pm.Bernoulli("x", pm.Beta("p", 2, 3)))
     totals = imputations_of(model, np.r_[np.ones(7), np.zeros(3)], pmfi.MI(1000)).sum(axis=0)
