@@ -91,3 +91,30 @@ def test_a_robust_fit_opens_with_its_checks_and_survives_saving_again(path, tmp_
     loaded.save(tmp_path / "again.nc")
     for fit in (loaded, pmfi.load(tmp_path / "again.nc")):
         assert_agree(recorded(path.with_suffix(".json")), answers(fit), rtol=1e-9, atol=1e-12)
+
+
+FEATURES = runpy.run_path(str(HOME / "features.py"))
+KINDS = FEATURES["fits"]()
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_each_kind_of_released_fit_opens_whole_and_survives_saving_again(name, tmp_path):
+    path = HOME / "0.2.0" / "features" / f"{name}.nc"
+    then, loaded = recorded(path.with_suffix(".json")), pmfi.load(path)
+    loaded.save(tmp_path / "again.nc")
+    for fit in (loaded, pmfi.load(tmp_path / "again.nc")):
+        assert_agree(then, FEATURES["answers"](fit, KINDS[name][3]), rtol=1e-9, atol=1e-12)
+    loaded.report(tmp_path / "report.html")
+    assert "Balance" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("name", [name for name, kind in KINDS.items() if kind[2] == "fi"])
+def test_each_kind_of_released_program_gives_the_same_effects(name):
+    model, table, method, questions = KINDS[name]
+    then = recorded(HOME / "0.2.0" / "features" / f"{name}.json")
+    now = FEATURES["answers"](pmfi.fit(model, table, method, seed=1), questions)
+    for key in (key for key in then if key.startswith("effect")):
+        # The budget of integration error is a tenth of a standard error.
+        gaps = np.abs(np.subtract(now[key]["estimate"], then[key]["estimate"]))
+        assert (gaps <= 0.1 * np.array(then[key]["se"])).all(), key
+        np.testing.assert_allclose(now[key]["se"], then[key]["se"], rtol=0.03)
