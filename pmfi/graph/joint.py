@@ -12,7 +12,7 @@ from pmfi.arrays import Array, Columns
 from pmfi.graph.elementwise import softplus
 from pmfi.graph.expression import Expression, Layout
 from pmfi.graph.jet import value_of
-from pmfi.graph.prior import Bends, Normals, Prior
+from pmfi.graph.prior import Bends, Coupling, Normals, Prior
 from pmfi.graph.program import ROWS, SHARED, Program
 
 
@@ -135,8 +135,8 @@ class Joint:
 
     The priors of `shrunk` coefficients are part of the model, and count where others do not. So
     do those of the parameters at the positions `steadied`, which would else run to infinity. The
-    priors of `shrinkable` slopes are narrowed too, if their model has to be steadied.
-    `no_mean` says why an outcome's mean was withheld.
+    priors of `shrinkable` slopes are narrowed too, if their model has to be steadied. `couplings`
+    tie the priors of some slopes together. `no_mean` says why an outcome's mean was withheld.
 
     For a time to an event, `hazards` are log relative hazards by the code of their cause. A cause
     with a baseline of known shape has its `cumulative` hazard, whose head alone reads the time.
@@ -157,6 +157,7 @@ class Joint:
     shrunk: tuple[Shrunk, ...] = ()
     steadied: tuple[int, ...] = ()
     shrinkable: tuple[Shrunk, ...] = ()
+    couplings: tuple[Coupling, ...] = ()
     no_mean: str = ""
     arms: int = 2
     hazards: Mapping[int, Expression] = field(default_factory=dict)
@@ -247,7 +248,7 @@ class Joint:
     @cached_property
     def normals(self) -> Normals:
         """The priors that are plainly normal."""
-        return self.prior.normals(self.settings)
+        return replace(self.prior.normals(self.settings), couplings=self.couplings)
 
     def log_prior(
         self, parameters: Array, order: int, jacobian: bool
@@ -257,15 +258,15 @@ class Joint:
 
     def log_penalty(self, parameters: Array) -> tuple[float, Array, Bends]:
         """The same for just the priors that always count."""
-        precision, distance = self.ridge, parameters
-        if self.steadied:
-            precision, places = precision.copy(), list(self.steadied)
-            precision[places], distance = (
-                self.normals.precision[places],
-                parameters - self.normals.mean,
-            )
-        gradient = -precision * distance
-        return float(gradient @ distance / 2), gradient, Bends(-precision, {})
+        return self._penalty.log_density(parameters)
+
+    @cached_property
+    def _penalty(self) -> Normals:
+        if not self.steadied:
+            return Normals(np.zeros(self.layout.size), self.ridge)
+        precision, places = self.ridge.copy(), list(self.steadied)
+        precision[places] = self.normals.precision[places]
+        return replace(self.normals, precision=precision)
 
     def reported(self, parameters: Array, order: int = 1) -> tuple[Array, Array]:
         """The parameters in the user's units, and their Jacobian unless `order` is zero."""

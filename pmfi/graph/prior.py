@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,22 +13,69 @@ from pmfi.graph.jet import Jet, value_of
 from pmfi.graph.program import Program
 
 
-class Normals(NamedTuple):
-    """Independent normal priors over the whole vector; the precision is zero for the others."""
+class Coupling(NamedTuple):
+    """Parameters β whose independent priors are of `matrix` @ β, and not of β itself."""
+
+    positions: slice
+    matrix: Array
+
+
+@dataclass(frozen=True)
+class Normals:
+    """Normal priors over the whole vector; the precision is zero for the other parameters.
+
+    They are independent, and are of the parameters themselves except in the `couplings`.
+    """
 
     mean: Array
     precision: Array
+    couplings: tuple[Coupling, ...] = ()
+
+    def log_density(self, parameters: Array) -> tuple[float, Array, "Bends"]:
+        """The value up to a constant, with its gradient and Hessian."""
+        distance = parameters - self.mean
+        for positions, matrix in self.couplings:
+            distance[positions] = matrix @ parameters[positions] - self.mean[positions]
+        gradient = -self.precision * distance
+        value = float(distance @ gradient / 2)
+        for positions, matrix in self.couplings:
+            gradient[positions] = gradient[positions] @ matrix
+        return value, gradient, Bends(-self.precision, {}, self.couplings)
+
+    @property
+    def matrix(self) -> Array:
+        """What takes the whole vector to the quantities that have independent priors."""
+        whole = np.eye(len(self.mean))
+        for positions, matrix in self.couplings:
+            whole[positions, positions] = matrix
+        return whole
+
+    @cached_property
+    def marginal_precision(self) -> Array:
+        """That of each parameter by itself, which gives it a scale."""
+        precision = self.precision.copy()
+        for positions, matrix in self.couplings:
+            precision[positions] = 1 / (np.linalg.inv(matrix) ** 2 @ (1 / precision[positions]))
+        return precision
 
 
 class Bends(NamedTuple):
-    """A Hessian as its diagonal and any further entries, each pair of positions once."""
+    """A Hessian as its diagonal and any further entries, each pair of positions once.
+
+    Within `couplings`, the diagonal is that of the coupled quantities.
+    """
 
     diagonal: Array
     entries: Mapping[tuple[int, int], Any]
+    couplings: tuple[Coupling, ...] = ()
 
     def among(self, positions: Array) -> Array:
         """The matrix for the parameters at these positions."""
         matrix = np.diag(self.diagonal[positions])
+        for part, coupling in self.couplings:
+            inside = np.flatnonzero((positions >= part.start) & (positions < part.stop))
+            lines = coupling[:, positions[inside] - part.start]
+            matrix[np.ix_(inside, inside)] = (lines.T * self.diagonal[part]) @ lines
         places = (
             {position: k for k, position in enumerate(positions.tolist())} if self.entries else {}
         )
@@ -71,9 +119,7 @@ class Prior:
         jacobian: bool,
     ) -> tuple[float, Array, Bends]:
         """The value with its gradient and Hessian, which are valid up to `order`."""
-        distance = parameters - normals.mean
-        gradient, entries = -normals.precision * distance, {}
-        value = distance @ gradient / 2
+        value, gradient, bends = normals.log_density(parameters)
         density, stretch = self.rest(
             {**settings, **self.layout.split(parameters, order, self.rest.inputs)}
         )
@@ -81,5 +127,5 @@ class Prior:
         if type(total) is Jet:
             for position, slope in total.first.items():
                 gradient[position] += slope
-            entries = total.second or {}
-        return float(value + value_of(total)), gradient, Bends(-normals.precision, entries)
+            bends = bends._replace(entries=total.second or {})
+        return float(value + value_of(total)), gradient, bends

@@ -152,9 +152,14 @@ def narrowed(problem: Problem, start: Array) -> tuple[dict[Hashable, Array], Arr
         if solution.curvature is None:
             break
         start, ridge = solution.parameters, joint.normals.precision.copy()
+        information, stated = solution.curvature.information, start[free]
+        if any(free[item.positions].any() for item in joint.couplings):
+            coupling = joint.normals.matrix[np.ix_(free, free)]
+            inverse = np.linalg.inv(coupling)
+            information, stated = inverse.T @ information @ inverse, coupling @ stated
         ridge[free] = best_ridge(
-            solution.curvature.information,
-            start[free],
+            information,
+            stated,
             ridge[free],
             least[free],
             [np.flatnonzero(slopes[free])],

@@ -146,7 +146,7 @@ def maximise(
     objective, free = partial(likelihood, weights=weights), likelihood.problem.free
     if not likelihood.problem.kinked:
         costly = is_large(likelihood.problem) and len(likelihood.support.log_base) > 0
-        thrifty = likelihood.problem.joint.normals.precision if costly else None
+        thrifty = likelihood.problem.joint.normals.marginal_precision if costly else None
         steps = max_iterations, min_iterations
         return newton(objective, start, free, tolerance, *steps, report, thrifty)
     near = newton(objective, start, free, KINKED_START, max_iterations, report=report)
@@ -188,7 +188,7 @@ def maximise_from_afar(
     if complete.value == -np.inf:
         return maximise(likelihood, start, tolerance, max_iterations, 2, report)
     curvature = Curvature(complete._replace(gradient=state.gradient), problem.free)
-    precision = problem.joint.normals.precision
+    precision = problem.joint.normals.marginal_precision
     damping = _restraint(precision, curvature)
     near, _ = _by_gradients(likelihood, start, state, curvature, tolerance, damping, _ROUGH_STEPS)
     first = Iteration(state.value, curvature.distance)
@@ -246,7 +246,7 @@ def polished(
     state = likelihood(near.parameters, 1)
     if near.curvature is None or state.value == -np.inf:
         return None
-    damping = tolerance * likelihood.problem.joint.normals.precision
+    damping = tolerance * likelihood.problem.joint.normals.marginal_precision
     steps = _ROUGH_STEPS if rough else _POLISHING_STEPS
     parameters, last = _by_gradients(
         likelihood, near.parameters, state, near.curvature, tolerance, damping, steps
@@ -274,7 +274,7 @@ def roughly_maximise(
     Any `first` state is that at the start. Unless `trusted`, its Hessian only scales the steps.
     """
     free, parameters, trace = likelihood.problem.free, start, list[Iteration]()
-    precision = likelihood.problem.joint.normals.precision
+    precision = likelihood.problem.joint.normals.marginal_precision
     nearby = _NEARBY if likelihood.held is None else _NEARBY_HELD
     for _ in range(0 if likelihood.problem.kinked else min(_ROUGH_HESSIANS, max_iterations)):
         state = rough_state(likelihood, parameters) if first is None else first

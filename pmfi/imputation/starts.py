@@ -158,7 +158,7 @@ def _steadied(problem: Problem, start: Array) -> tuple[Problem, Array, dict[Hash
         )
         if found.curvature is None:
             return problem, start, {}
-        spread = (found.variances * joint.normals.precision)[joint.ridge == 0]
+        spread = (found.variances * joint.normals.marginal_precision)[joint.ridge == 0]
         if spread.max(initial=0.0) <= (_UNINFORMED if problem.prior else _RUNAWAY) ** 2:
             return problem, found.parameters, {}
     joint = replace(joint, steadied=(*np.flatnonzero(problem.free).tolist(),))

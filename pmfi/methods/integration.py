@@ -236,7 +236,7 @@ class Integrator:
         likelihood, solution, _ = some.retuned(near)
         assert solution.curvature is not None
         joint = likelihood.problem.joint
-        curvature = solution.curvature.scaled(size / len(units), joint.normals.precision)
+        curvature = solution.curvature.scaled(size / len(units), joint.normals.marginal_precision)
         near = near._replace(solution=replace(solution, curvature=curvature, earlier=None))
         return replace(
             self, problem=replace(problem, joint=joint, anchor=likelihood.problem.anchor)

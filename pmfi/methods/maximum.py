@@ -73,7 +73,7 @@ def inspect_maximum(
     )
     flat = parts[:, solution.curvature.uninformed].sum(axis=1) > 0.5 * parts.sum(axis=1)
     # A search by gradients takes many logits in a step, and shows only in the standard error.
-    endless = solution.variances * joint.normals.precision > _ENDLESS**2
+    endless = solution.variances * joint.normals.marginal_precision > _ENDLESS**2
     for name in (joint.treatment, joint.outcome):
         factor = joint.factors.get(name)
         if (
@@ -91,7 +91,7 @@ def inspect_maximum(
         return found
 
     moved = jacobian[runaway | arbitrary].any(axis=0) & solution.curvature.free
-    harmless = dependent is not None and joint.normals.precision[moved].all()
+    harmless = dependent is not None and joint.normals.marginal_precision[moved].all()
     harmless = harmless and dependent is not None and _largest_move(solution, dependent) < _HARMLESS
     for name, factor in joint.factors.items():
         own = runaway & jacobian[:, factor.parameters].any(axis=1)
@@ -181,7 +181,8 @@ def _largest_move(solution: Solution, dependent: Dependent) -> float:
     """
     assert solution.curvature is not None
     likelihood, target, estimates = dependent
-    means, precision = likelihood.problem.joint.normals
+    normals = likelihood.problem.joint.normals
+    means, precision = normals.mean, normals.marginal_precision
     free = solution.curvature.free
     kept, places = precision[free] > 0, np.flatnonzero(free & (precision > 0))
     spread = precision[places] ** -0.5

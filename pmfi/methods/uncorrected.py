@@ -140,7 +140,7 @@ def _maximum(
     if stage == "pilot":
         return rows, roughly_maximise(rows, near.parameters, ROUGHLY, steps)
     # Without the priors' scales, nothing would show that a quick search may have missed separation.
-    has_scales = problem.joint.normals.precision[problem.free].all()
+    has_scales = problem.joint.normals.marginal_precision[problem.free].all()
     is_quick = bool(is_large(problem) and rows.support.drawn.any() and has_scales)
     is_quick = is_quick and not problem.kinked
     tolerance = max(tolerance, _DRAWN) if is_quick else tolerance
@@ -165,4 +165,6 @@ def _maximum(
 
 
 def _may_separate(problem: Problem, solution: Solution) -> bool:
-    return bool((solution.variances * problem.joint.normals.precision).max() > _UNDETERMINED**2)
+    return bool(
+        (solution.variances * problem.joint.normals.marginal_precision).max() > _UNDETERMINED**2
+    )

@@ -247,7 +247,8 @@ class Formulas:
             choices[outcome], said = self._status(columns, symbols, frame.index)
         else:
             columns[outcome], choices[outcome], units = self._outcome(columns[outcome])
-            symbols[outcome] = Symbol(columns[outcome].levels and (0, 1))
+            written = columns[outcome].levels
+            symbols[outcome] = Symbol(written and (0, 1), written=written)
         skips = Skips(self.skipped, columns, symbols, frame.index)
         for name in skips.gates_first(confounders):
             refuse_identifier(columns[name])
@@ -289,7 +290,8 @@ class Formulas:
             notes.append(coded if units == (0, 1) else f"Effects are in the units of {outcome!r}.")
         plan = Plan(treatment, outcome, tuple(symbols.items()), modelled)
         if self.flexible:
-            plan = replace(plan, shrunk=self._flexible_terms(columns, notes))
+            every = columns | {item.column.name: item.column for item in derived}
+            plan = replace(plan, shrunk=self._flexible_terms(every, notes))
         table, chosen = Table(columns, frame.index), frozenset(self.families)
         dropped = tuple(message for item in self.equations for message in item.dropped)
         dropped += tuple(item.warning for item in derived if item.warning)
@@ -310,7 +312,7 @@ class Formulas:
         self, columns: Mapping[str, Column], notes: list[str]
     ) -> tuple[tuple[str, shrunk.Group], ...]:
         treatment, outcome = self.treatment.response, self.outcome.response
-        confounders = [columns[name] for name in self.treatment.columns if name in columns]
+        confounders = [columns[name] for name in self.treatment.columns]
         responses = columns[treatment], columns[outcome]
         paired = shrunk.most_predictive(confounders, responses, shrunk.PAIRED_COLUMNS, {})
         if len(paired) < len(confounders):
@@ -328,7 +330,11 @@ class Formulas:
         coded = as_arms(column, self.treated, self.reference)
         if Treatment.of(coded).several:
             return coded, CATEGORICAL, Symbol(coded.levels, nominal=True)
-        return coded, BERNOULLI, Symbol((0, 1), sides=column.levels and coded.levels)
+        return (
+            coded,
+            BERNOULLI,
+            Symbol((0, 1), sides=column.levels and coded.levels, written=coded.levels),
+        )
 
     def _status(
         self, columns: dict[str, Column], symbols: dict[str, Symbol], index: pd.Index

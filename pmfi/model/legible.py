@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Columns
 from pmfi.graph import compat
@@ -51,7 +52,7 @@ def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model,
                 mean, sd = substitute(item.owner.op.dist_params(item.owner), new)
                 if dimension:
                     graph.add_coord(dimension := _unused(dimension, source), labels)
-                    parameters.append(pm.Normal(name, mean, sd, shape=len(labels), dims=dimension))
+                    parameters.append(_vector(name, mean, sd, dimension, joint))
                 else:
                     parameters.append(pm.Normal(name, mean.data.item(), sd.data.item()))
                 new[item] = pt.atleast_1d(parameters[-1])
@@ -62,6 +63,20 @@ def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model,
         own = [Effect(new[item.variable]) for item in grouping.effects]
         roles = replace(roles, grouping=Grouping(grouping.column, own, {}, {}, len(levels)))
     return graph, roles
+
+
+def _vector(
+    name: str, mean: TensorVariable, sd: TensorVariable, dimension: str, joint: Joint
+) -> TensorVariable:
+    """Add a vector of parameters, which is multivariate normal if its priors are coupled."""
+    place, shape = joint.layout.places["parameter", name]
+    for positions, matrix in joint.couplings:
+        if positions == place:
+            inverse = np.linalg.inv(matrix)
+            root = np.linalg.qr((inverse * sd.data).T, "r").T
+            root *= np.sign(np.diag(root))
+            return pm.MvNormal(name, inverse @ mean.data, chol=root, dims=dimension)
+    return pm.Normal(name, mean, sd, shape=shape, dims=dimension)
 
 
 def _unused(name: str, graph: pm.Model) -> str:

@@ -212,6 +212,7 @@ class FormulaFrame:
         plan, table = self.plan, self.table
         modelled, groups, binned = [], list(plan.shrunk), []
         ranked: Columns = {}
+        every = {**table.columns, **{item.column.name: item.column for item in self.derived}}
         for equation, choice in plan.modelled:
             name = equation.response
             # A column's observed values cannot stand for one beyond a limit or a skipped one.
@@ -223,7 +224,7 @@ class FormulaFrame:
                     # An offset of the mean has no fixed coefficient in a tilt.
                     equation = replace(equation.with_free_offsets(), intercept=True)
                     binned.append(name)
-                parents = [table[item] for item in equation.columns if item in table.columns]
+                parents = [every[item] for item in equation.columns]
                 arm = plan.treatment if name == plan.outcome else None
                 added = wide(table[name], parents, arm, choice.name == EMPIRICAL, ranked)
                 if any(owner == name for owner, _ in plan.shrunk):

@@ -27,6 +27,7 @@ from pmfi.graph.translate import translate
 from pmfi.model.equations import Equation
 from pmfi.model.families import EMPIRICAL, Extra, FamilyChoice
 from pmfi.model.hazards import FIXED_LINES, Hazards
+from pmfi.model.notation import Term
 from pmfi.model.pieces import Piece
 from pmfi.model.random_terms import RandomTerms, root_places, summaries
 from pmfi.model.shrunk import Group, Parts
@@ -89,6 +90,7 @@ class Regression:
     choice: FamilyChoice
     labels: tuple[str, ...]
     columns: tuple[frozenset[str], ...]
+    terms: tuple[Term, ...]
     design: Program
     centre: Key | None
     intercepts: Coefficients | None
@@ -427,6 +429,7 @@ class Builder:
                 choice,
                 tuple(regressor.label for regressor in design),
                 tuple(regressor.columns for regressor in design),
+                tuple(regressor.term for regressor in design),
                 self._translate(values),
                 None if centre is None else setting_key(centre),
                 intercepts,

@@ -12,9 +12,11 @@ from pmfi.data.coding import first_rows
 from pmfi.data.table import Table
 from pmfi.errors import DataError, ModelError, listing
 from pmfi.graph.joint import Joint, Shrunk
+from pmfi.graph.prior import Coupling
 from pmfi.model import sparse_cells
 from pmfi.model.bins import Bins
 from pmfi.model.hazards import baselines
+from pmfi.model.margins import remove_margins
 from pmfi.model.prepared import Prior, hot_deck
 from pmfi.model.regressions import Coefficients, Recipe, Regression, ShrunkSlopes
 
@@ -24,7 +26,6 @@ _PRIOR_WIDTH = 2.5  # The customary weak prior of a standardised slope, in the r
 _ROOT_WIDTH, _ROOT_START = 1.5, 0.4
 _BASELINE_WIDTH = 2.0  # A baseline's slope is near one, and strong predictors can triple it.
 _EVENTS_EACH = 5  # The customary least number of events for each coefficient.
-_USUAL_INFLATION = 100.0  # A variance inflation that squares and interactions often have.
 _LEAST_WIDTH = 1e-8  # Keeps the prior of a constant spline finite.
 # Shares of a sum of squares that rounding can leave: after elimination in a Gram matrix, and after
 # centring a constant (1e-13 of its size, squared).
@@ -52,6 +53,7 @@ class Scaling:
     overrides: Mapping[str, tuple[float, float]]
     settings: dict[Hashable, Array] = field(default_factory=dict)
     priors: list[Prior] = field(default_factory=list)
+    couplings: list[Coupling] = field(default_factory=list)
     held: dict[int, float] = field(default_factory=dict)
     starts: dict[int, float] = field(default_factory=dict)
     aliased: list[str] = field(default_factory=list)
@@ -100,6 +102,7 @@ class Scaling:
             settings=self.settings,
             shrunk=shrunk,
             steadied=(*steadied,),
+            couplings=(*self.couplings,),
         )
         places = joint.layout.places
         shrinkable = tuple(
@@ -167,6 +170,8 @@ class Scaling:
                 f"{len(rows)} rows have a value of {response!r}. Use fewer terms or more rows."
             )
         self._require_defined(regression, filled)
+        if response == self.joint.outcome:
+            self._require_treatment(regression, filled)
         sample = rows[:: -(-len(rows) // _SAMPLE)]
         design = self._design(regression, filled, sample)
         design = design[:, np.isfinite(design).all(axis=0)]
@@ -179,12 +184,8 @@ class Scaling:
         location, spread = family.link(observed)
         if regression.intercepts:
             self._set_prior(regression.intercepts, location, _PRIOR_WIDTH * spread, "at the means")
-        indicator = ((design == 0) | (design == 1)).all(axis=1)
-        width = np.where(indicator | (np.ptp(design, axis=1) == 0), 1.0, design.std(axis=1))
-        if regression.shrunk:
-            width *= _unshared(design)
-        for slopes in regression.slopes:
-            self._set_prior(slopes, 0.0, _PRIOR_WIDTH * spread / width)
+        dependent = dependent_lines(design, regression.equation.intercept)
+        self._scale_slopes(regression, design, ~dependent, _PRIOR_WIDTH * spread)
         for root, size in regression.roots:
             self._set_prior(root, 0.0, _ROOT_WIDTH * spread, "standard terms")
             first = self.joint.layout.places[root.key][0].start
@@ -192,7 +193,6 @@ class Scaling:
         for coefficients, extra in regression.extras:
             self._set_prior(coefficients, *extra.prior(observed), extra.scale)
 
-        dependent = dependent_lines(design, regression.equation.intercept)
         if dependent.any() and len(sample) < len(rows):
             design = self._design(regression, filled, rows)
             dependent = dependent_lines(design, regression.equation.intercept)
@@ -207,6 +207,32 @@ class Scaling:
         if dependent.any():
             self._warn_of_extrapolation(regression, filled, dependent, touched)
             self._warn_if_only_nearly_aliased(regression, design, dependent)
+
+    def _scale_slopes(self, regression: Regression, design: Array, kept: Array, sd: float) -> None:
+        """Give the slopes priors of this `sd` for a usual step in each term, less its margins.
+
+        That step is the range of a term that takes a few values, so a rare cell is not scaled up.
+        """
+        if not regression.slopes:
+            return
+        low, high = design.min(axis=1, keepdims=True), design.max(axis=1, keepdims=True)
+        by_level = {name for name, column in self.table.columns.items() if column.levels}
+        stepped = ((design == low) | (design == high)).all(axis=1)
+        stepped |= [read <= by_level for read in regression.columns]
+        if regression.equation.intercept:
+            design = design - design.mean(axis=1, keepdims=True)
+        residuals, coupling = remove_margins(design, regression.terms, kept)
+        width = np.where(stepped, np.ptp(residuals, axis=1), residuals.std(axis=1))
+        width[(low == high)[:, 0]] = 1.0
+        identity = np.eye(len(design))
+        for slopes in regression.slopes:
+            # A prior that the user states is of the coefficient itself.
+            stated = np.array([label in self.overrides for label in slopes.labels])
+            matrix = np.where(stated[:, None], identity, coupling)
+            coupled = (matrix != identity).any(axis=1)
+            self._set_prior(slopes, 0.0, sd / width, np.where(coupled, "at the means", ""))
+            if coupled.any():
+                self.couplings.append(Coupling(self.joint.layout.places[slopes.key][0], matrix))
 
     def _scale_baselines(self, regression: Regression) -> Iterator[int]:
         """Give each cause its baseline, and yield the parameters whose priors always count.
@@ -270,14 +296,19 @@ class Scaling:
             )
 
     def _set_prior(
-        self, coefficients: Coefficients, mean: Array | float, sd: Array | float, scale: str = ""
+        self,
+        coefficients: Coefficients,
+        mean: Array | float,
+        sd: Array | float,
+        scale: Array | str = "",
     ) -> None:
         size = len(coefficients.labels)
         means, sds = np.zeros(size) + mean, np.zeros(size) + sd
+        scales = np.broadcast_to(scale, size)
         for k, label in enumerate(coefficients.labels):
             if label in self.overrides:
                 means[k], sds[k] = self.overrides[label]
-            where = f" [{scale}]" if scale else ""
+            where = f" [{scales[k]}]" if scales[k] else ""
             self.priors.append(Prior(label, f"Normal({means[k]:.4g}, {sds[k]:.4g}){where}"))
         self.settings[coefficients.mean], self.settings[coefficients.sd] = means, sds
 
@@ -314,6 +345,23 @@ class Scaling:
                     f"The term {label} is infinite or undefined in "
                     f"{first_rows(self.table.index, rows)}. Correct these values or the formula."
                 )
+
+    def _require_treatment(self, regression: Regression, filled: Columns) -> None:
+        """A term such as I(A == 3) may name the treatment, and yet be the same in every arm."""
+        equation, treatment = regression.equation, self.joint.treatment
+        named = [piece for piece in equation.pieces if treatment in piece.columns]
+        if equation.offsets or equation.random or any(piece.code is None for piece in named):
+            return
+        first, *others = (
+            self._design(regression, filled | {treatment: np.full(len(self.table), float(arm))})
+            for arm in range(self.joint.arms)
+        )
+        if all(np.array_equal(first, other, equal_nan=True) for other in others):
+            values = listing(self.table[treatment].levels or ())
+            raise ModelError(
+                f"The term {named[0].text} is the same in every arm, so the outcome's model has no "
+                f"effect. Write it for the values of {treatment!r}: {values}."
+            )
 
     def _check_comparisons(self, joint: Joint, regression: Regression) -> None:
         """A column of codes that is imputed as continuous lands between its codes."""
@@ -358,18 +406,6 @@ class Scaling:
                         f"{name} = {probe:.3g}, which the family of {name!r} can impute. Choose a "
                         f"family that excludes it, such as families={{{name!r}: 'lognormal'}}."
                     )
-
-
-def _unshared(design: Array) -> Array:
-    """Below one for a line that the others nearly repeat, whose prior must then be wider.
-
-    The treatment and its product with a calendar year, say, have vast coefficients that cancel.
-    """
-    kept, shares = ~dependent_lines(design, True), np.ones(len(design))
-    if kept.sum() > 1:
-        inflation = np.diag(np.linalg.inv(np.corrcoef(design[kept])))
-        shares[kept] = np.minimum(np.sqrt(_USUAL_INFLATION / np.abs(inflation)), 1.0)
-    return shares
 
 
 def dependent_lines(matrix: Array, centred: bool, tolerance: float = _ALIASED) -> Array:

@@ -18,6 +18,7 @@ from pmfi.graph.translate import translate
 from pmfi.model import bases
 from pmfi.model.equations import Equation
 from pmfi.model.hazards import Hazards
+from pmfi.model.notation import Term
 from pmfi.model.pieces import Piece
 from pmfi.model.spellings import IN_TABLE, INSTEAD, USAGE
 
@@ -58,7 +59,8 @@ class Symbol:
 
     A `nominal` column enters by its levels, and any other as a number. `derived` makes the coded
     value a sum of `Summand`s. A column with `sides` is 0 or 1 in arithmetic, and alone it is a
-    factor with these two levels.
+    factor with these two levels. A treatment or an outcome that is coded 0 and 1 enters by that
+    code alone, and within a function by its two values as they are `written`.
     """
 
     levels: tuple[Hashable, ...] | None = None
@@ -67,6 +69,7 @@ class Symbol:
     sides: tuple[Hashable, ...] | None = None
     skip: Skipped | None = None
     hazards: Hazards | None = None
+    written: tuple[Hashable, ...] | None = None
 
     @property
     def sources(self) -> list[str]:
@@ -75,26 +78,32 @@ class Symbol:
 
 
 class Regressor(NamedTuple):
-    """One column of a design."""
+    """One column of a design, with the formula's `term` that gives it."""
 
     label: str
     value: TensorVariable
     columns: frozenset[str]
+    term: Term = ()
 
 
 class _Levels(NamedTuple):
+    """A column of levels. The two labels of a `binary` one may also be called 0 and 1."""
+
     code: TensorVariable
     levels: tuple[Hashable, ...]
     reference: int = 0
+    binary: bool = False
 
     def place(self, level: Hashable) -> int:
         if level in self.levels:
             return self.levels.index(level)
         # R matches a level by its text: "2" is 2, and TRUE is "TRUE".
         texts = [_as_text(item) for item in self.levels]
-        if _as_text(level) not in texts:
-            raise ModelError(f"The level {level!r} does not occur. {suggest(level, self.levels)}")
-        return texts.index(_as_text(level))
+        if _as_text(level) in texts:
+            return texts.index(_as_text(level))
+        if self.binary and level in (0, 1):
+            return int(level == 1)
+        raise ModelError(f"The level {level!r} does not occur. {suggest(level, self.levels)}")
 
 
 class _Indicator(NamedTuple):
@@ -151,7 +160,7 @@ def regressors(
         columns = frozenset(name for piece in term for name in piece.columns)
         for combination in product(*parts):
             labels, factors = zip(*combination, strict=True)
-            found.append(Regressor(":".join(labels), reduce(pt.mul, factors), columns))
+            found.append(Regressor(":".join(labels), reduce(pt.mul, factors), columns, term))
     return found
 
 
@@ -221,13 +230,13 @@ def _evaluate(
     first = piece.columns[0]
     if piece.code is None and symbols[first].nominal:
         return _Levels(codes[first], symbols[first].levels or ())
-    columns = [_read(symbols[name], codes[name]) for name in piece.columns]
+    columns = [_operand(piece, name, symbols[name], codes[name]) for name in piece.columns]
     if piece.code in (None, "I(_0)") and (sides := symbols[first].sides):
-        return _Indicator(cast(TensorVariable, columns[0]), sides)
+        return _Indicator(cast(TensorVariable, _read(symbols[first].levels, codes[first])), sides)
     if piece.code is None:
         return columns[0]
-    if piece.declares_levels:
-        columns[0] = _Levels(codes[first], symbols[first].levels or ())
+    if piece.declares_levels and not isinstance(columns[0], _Levels):
+        columns[0] = _Levels(codes[first], symbols[first].written or symbols[first].levels or ())
     functions = _FUNCTIONS | {name: partial(item, learn) for name, item in _LEARNT.items()}
     scope = functions | {f"_{k}": column for k, column in enumerate(columns)}
     try:
@@ -264,8 +273,18 @@ def _failure(piece: Piece, columns: list[_Operand]) -> str:
     return f"Cannot evaluate the term {piece.text}. {advice}"
 
 
-def _read(symbol: Symbol, code: TensorVariable) -> _Operand:
-    levels = symbol.levels
+def _operand(piece: Piece, name: str, symbol: Symbol, code: TensorVariable) -> _Operand:
+    """A column as this piece reads it."""
+    if symbol.written is None or piece.code is None:
+        return _read(symbol.levels, code)
+    if all(isinstance(level, Real) for level in symbol.written):
+        return _read(symbol.written, code)
+    if name in piece.equated or piece.declares_levels:
+        return _Levels(code, symbol.written, binary=True)
+    return code  # In arithmetic, two labels count as 0 and 1.
+
+
+def _read(levels: tuple[Hashable, ...] | None, code: TensorVariable) -> _Operand:
     if levels is None or levels == tuple(range(len(levels))):
         return code
     numbers = [cast(float, level) for level in levels if isinstance(level, Real)]

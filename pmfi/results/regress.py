@@ -90,7 +90,7 @@ def coding_of(model: LiveModel) -> Coding:
             symbols[outcome] = Symbol(table[outcome].levels)
     else:
         for name in (x for x in (treatment, outcome) if len(table[x].levels or ()) == 2):
-            symbols[name] = Symbol((0, 1))
+            symbols[name] = Symbol((0, 1), written=table[name].levels)
     return Coding(table, symbols, computable(frame.derived, table.columns), context.limits)
 
 
