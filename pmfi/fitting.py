@@ -15,6 +15,7 @@ import xarray as xr
 from pmfi.data.design import Design, apply_design, clustered, design_notes, expanded
 from pmfi.data.table import as_frame
 from pmfi.data.treatment import TREATED, Treatment
+from pmfi.diagnostics.blank_follow_up import blank_warnings
 from pmfi.diagnostics.codes import code_warnings
 from pmfi.diagnostics.data_checks import data_warnings
 from pmfi.diagnostics.imputations import bound_notes, range_notes
@@ -121,7 +122,7 @@ def fit(
         model_frame, apply_design(design, frame), missingness, seed_sequence(seed), limits
     )
     few_groups = require_suited(model_frame, options, context.sampling)
-    arms = informative(model_frame.table, *model_frame.responses, context.sampling)
+    arms = informative(model_frame.shown, *model_frame.responses, context.sampling)
     for label, rows in arms.items():
         if not rows.any():
             raise DataError(
@@ -137,18 +138,18 @@ def fit(
             result = _BASELINES[name](context, report)
         completed = _completed(context, result)
         doubts, remarks, checked, datasets = model_checks(context, result, completed, options)
-        shown = _with_derived(completed, model_frame.derived)
-        about_data, ranges = data_warnings(shown), list[str]()
+        shown = _with_derived(replace(completed, table=model_frame.shown), model_frame.derived)
+        about_data, ranges = [*blank_warnings(shown), *data_warnings(shown)], list[str]()
         if result.imputed is not None:
             ranges = range_notes(completed, result.imputed.likelihood.problem)
     prepared, solution = result.prepared, result.solution
     target, imputation = main_target(prepared), result.imputation or prepared
     thin = thin_arms(
-        completed, completed.used, context.sampling, "the rows used", "More data are needed."
+        shown, completed.used, context.sampling, "the rows used", "More data are needed."
     )
     warnings = [*prepared.warnings, *result.warnings, *about_data, *doubts, *thin]
     warnings += [*follow_up.thin_follow_up(target), *few_groups, *joint_mode_warnings(prepared)]
-    table, confounders = completed.table, completed.confounders
+    table, confounders = model_frame.shown, completed.confounders
     warnings = [*unmatched, *code_warnings(table), *warnings]
     warnings += mean_warnings(prepared.joint, result.effects.values)
     submodels = {**imputation.submodels, **prepared.submodels}
@@ -156,7 +157,7 @@ def fit(
         *prepared.notes,
         *result.notes,
         *mean_notes(prepared.joint),
-        *follow_up.notes(target),
+        *follow_up.notes(target, shown),
         *remarks,
         *declared,
         *design_notes(design, given),
@@ -232,11 +233,7 @@ def _completed(context: FitContext, result: MethodResult) -> Completed:
     completed = Completed(
         model_frame.table,
         *model_frame.responses,
-        [
-            name
-            for name in model_frame.analysed
-            if name not in (*context.roles, *model_frame.of_groups)
-        ],
+        model_frame.confounders,
         result.kind,
         np.ones(len(model_frame.table), dtype=bool) if result.used is None else result.used,
         result.support,

@@ -118,7 +118,7 @@ class Column:
         """Coded values as the user wrote them."""
         if self.levels is None:
             return values
-        if self.has_number_levels and not self.ordered and not np.isnan(values).any():
+        if self.has_number_levels and not self.ordered and (values >= 0).all():
             return np.array(self.levels)[self._codes(values)]
         return pd.Categorical.from_codes(self._codes(values), list(self.levels), self.ordered)
 

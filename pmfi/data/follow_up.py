@@ -10,8 +10,12 @@ from pmfi.arrays import Array
 from pmfi.data.coding import Column, first_rows, natural_one, same_level
 from pmfi.errors import DataError, listing, suggest
 
-# A status column's codes. Competing events follow.
-CENSORED, EVENT = 0, 1
+# A status column's codes. Competing events follow. To the graph, a blank row's is `UNKNOWN`.
+UNKNOWN, CENSORED, EVENT = -1, 0, 1
+_TIED = 1.5e-8  # Of the mean time, as in R's survival: closer times differ only by rounding.
+# A status is taken to have no times if nine in ten lack one, and it has a tenth of the rows.
+_NEARLY_ALL, _MANY = 0.9, 0.1
+_NO_EVENT = ("0", "0.0", "no", "n", "false", "none", "censored", "alive", "living", "lost")
 _MOST_KINDS = 8  # A round number. A column with more values is not a status.
 
 
@@ -25,6 +29,10 @@ def coded_follow_up(
             f"The time {time.name!r} has values such as '>5'. Write the number alone, and mark "
             f"the row as censored in {status.name!r}."
         )
+    times = tied(time.values)
+    if moved := np.sum(~time.missing & (times != time.values)):
+        notes.append(f"{moved:,} values of {time.name!r} are tied with others but for rounding.")
+    time = replace(time, values=times)
     if (negative := time.values < 0).any():
         raise DataError(
             f"The time {time.name!r} is negative in {first_rows(index, negative)}. Correct these "
@@ -42,20 +50,61 @@ def coded_follow_up(
         notes.append(f"As in R, {status.name!r} is 2 for the event and 1 if censored.")
     first, lost = _roles(status.name, levels, event, censored)
     kinds = [first, *(k for k in range(len(levels)) if k != first and k not in lost)]
-    codes = np.full(len(levels) + 1, float(CENSORED))
+    codes = np.r_[np.full(len(levels), float(CENSORED)), np.nan]
     codes[kinds] = EVENT + np.arange(len(kinds))
-    unknown = time.missing | status.missing
-    values = codes[np.where(unknown, -1, status.values).astype(np.intp)]
-    if unknown.any():
-        notes.append(
-            f"{unknown.sum():,} rows lack {time.name!r} or {status.name!r}, and count as censored "
-            "at time zero."
-        )
-    if not (values == EVENT).any():
-        raise DataError(f"No row with a time has {status.name!r} = {levels[first]!r}. Check it.")
     labels = levels[lost[0]] if len(lost) == 1 else "censored", *(levels[k] for k in kinds)
-    time = replace(time, values=np.where(unknown, 0.0, time.values))
-    return time, Column(status.name, values, labels), notes
+    status = Column(
+        status.name, codes[np.nan_to_num(status.values, nan=-1).astype(np.intp)], labels
+    )
+    _refuse_blanks_by_status(time, status)
+    if not (status.values[~time.missing] == EVENT).any():
+        raise DataError(f"No row with a time has {status.name!r} = {levels[first]!r}. Check it.")
+    return time, status, notes
+
+
+def tied(times: Array) -> Array:
+    """The times, with each run that differs only by rounding set to its most frequent value."""
+    seen = ~np.isnan(times)
+    # Zero outvotes any time beside it, so that rounding leaves none negative.
+    distinct, places, counts = np.unique(
+        np.r_[times[seen], 0.0], return_inverse=True, return_counts=True
+    )
+    counts[places[-1]] += len(times)
+    runs = np.cumsum(np.diff(distinct, prepend=-np.inf) > _TIED * np.abs(times[seen]).mean()) - 1
+    order = np.lexsort((-counts, runs))
+    usual = distinct[order[np.searchsorted(runs, np.arange(runs[-1] + 1))]]
+    found = times.copy()
+    found[seen] = usual[runs[places[:-1]]]
+    return found
+
+
+def as_recorded(at: Array | float, times: Array) -> Array:
+    """Each of `at`, or the last of the distinct, ordered `times` that is it but for rounding."""
+    # A time that was stored in single precision is off by up to four times the tolerance for ties.
+    slack = 4 * _TIED * np.asarray(at)
+    last = times[(np.searchsorted(times, at + slack, "right") - 1).clip(0)]
+    return np.where(np.abs(last - at) <= slack, last, at)
+
+
+def _refuse_blanks_by_status(time: Column, status: Column) -> None:
+    """Raise if a blank plainly says how follow-up ended, and so is not missing at random."""
+    for code, label in enumerate(status.levels or ()):
+        own = status.values == code
+        others = ~own & ~status.missing
+        if own.mean() < _MANY or not others.any() or time.missing[others].mean() > 0.5:
+            continue
+        if time.missing[own].mean() >= _NEARLY_ALL:
+            raise DataError(
+                f"{time.name!r} is blank in {time.missing[own].sum():,} of the {own.sum():,} rows "
+                f"with {status.name!r} = {label!r}, and in few others. Every row needs the time "
+                "at which its follow-up ended, whether or not it had an event. Fill these in."
+            )
+    lone = status.missing & ~time.missing
+    if lone.mean() >= _MANY and not (status.values == CENSORED).any():
+        raise DataError(
+            f"{status.name!r} is blank in {lone.sum():,} rows that have a time, and no row is "
+            "censored. If a blank means no event, give those rows a status that means censored."
+        )
 
 
 def _roles(
@@ -75,10 +124,16 @@ def _roles(
     elif censored is not None:
         lost = [place(x) for x in (censored if isinstance(censored, list | tuple) else [censored])]
     left = [k for k in range(len(levels)) if k not in (lost or ())]
-    if event is None and len(left) == 1 and (lost or not same_level(levels[0], 0)):
+    is_negative = len(levels) == 1 and str(levels[0]).casefold() in _NO_EVENT
+    if event is None and (not left or is_negative):
+        raise DataError(
+            f"There are no events: the status {name!r} is {listing(levels)} in every row. Check "
+            "it, or if that is the event, name it with event= (--event)."
+        )
+    if event is None and len(left) == 1:
         event = levels[left[0]]
-    if event is None and lost is None and (event := natural_one(levels)) is None:
-        event = 1 if len(levels) == 1 else None
+    if event is None and lost is None:
+        event = natural_one(levels)
     if event is None:
         raise DataError(
             f"The status {name!r} has the values {listing(levels)}. Name the event with event= "

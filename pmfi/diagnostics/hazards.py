@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.follow_up import EVENT, at_risk
+from pmfi.data.follow_up import EVENT, UNKNOWN, at_risk
 from pmfi.data.table import Table
 from pmfi.model.prepared import PreparedModel
 
@@ -37,6 +37,7 @@ def proportionality(
     places = np.searchsorted(follow_up.times, columns[follow_up.time])
     cells, shape = places + count * arms * follow_up.stratified, (joint.arms, count)
     relative = weights * np.exp(joint.hazards[EVENT](joint.inputs(columns), parameters, len(arms)))
+    relative[follow_up.kinds(columns) == UNKNOWN] = 0.0
     events = np.flatnonzero((follow_up.kinds(columns) == EVENT) & (weights > 0))
     ranks = np.searchsorted(np.sort(places[events]), places[events]) / len(events)
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.diagnostics import hazards, misfit, omitted
+from pmfi.diagnostics.blank_follow_up import unfollowed_warnings
 from pmfi.effects.endpoints import VALUE
 from pmfi.effects.pooling import pool
 from pmfi.imputation.completed import Completed
@@ -72,6 +73,7 @@ def model_checks(
     weights = context.sampling.weights[completed.used]
     tests = hazards.proportionality(prepared, result.solution.parameters, once, weights)
     doubts, notes = hazards.findings(tests, prepared)
+    doubts += unfollowed_warnings(prepared, result.solution.parameters, once, weights)
     return Checked(messages + doubts, notes, details, {"hazards": tests})
 
 

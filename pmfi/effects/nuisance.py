@@ -189,6 +189,14 @@ class Further:
             self._known[key] = Jet(self.sources[-1].jet.value, {len(self.sources) - 1: 1.0})
         return self._known[key]
 
+    def follow_up_weights(self, columns: Columns) -> Quantity:
+        """One over a row's chance of having a time and a status, or zero if it lacks either."""
+        if (name := self.joint.followed) is None:
+            return 1.0
+        logs = self.value(self.joint.factors[name].density, None)
+        weights = np.where(columns[name] == 1, np.exp(-value_of(logs)), 0.0)
+        return Jet(weights, dict.fromkeys(logs.first, -weights)) if type(logs) is Jet else weights
+
     def curve(self, expression: Expression, arm: int, column: str, times: Array) -> Jet:
         """A cumulative hazard in an arm with a column at each time, indexed (time, row)."""
         if (key := (id(expression), arm, column)) not in self._known:
@@ -218,6 +226,6 @@ def predicts_means(joint: Joint) -> bool:
 
 def nuisance_problem(problem: Problem) -> Problem:
     """The nuisance models alone, whose scores are their estimating equations."""
-    joint = problem.joint.only([problem.joint.treatment, problem.joint.outcome])
+    joint = problem.joint.only(problem.joint.analysed)
     kinked = problem.kinked and not all(factor.smooth for factor in joint.factors.values())
     return replace(problem, joint=joint, free=problem.free & joint.in_use, kinked=kinked)

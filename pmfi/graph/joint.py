@@ -140,6 +140,7 @@ class Joint:
 
     For a time to an event, `hazards` are log relative hazards by the code of their cause. A cause
     with a baseline of known shape has its `cumulative` hazard, whose head alone reads the time.
+    Unless every row has a time and a status, `followed` is the column that says which do.
     Random `effects` are standard normal columns, which the rows with one value of `group` share.
 
     A `single` model's sums need only six digits, so its designs are kept in single precision.
@@ -163,6 +164,7 @@ class Joint:
     hazards: Mapping[int, Expression] = field(default_factory=dict)
     cumulative: Mapping[int, Expression] = field(default_factory=dict)
     censored: Censored | None = None
+    followed: str | None = None
     group: str | None = None
     effects: tuple[str, ...] = ()
     single: bool = False
@@ -175,6 +177,11 @@ class Joint:
         own = {k for factor in factors.values() for k in factor.parameters.tolist()}
         steadied = tuple(k for k in self.steadied if k in own)
         return replace(self, factors=factors, shrunk=shrunk, steadied=steadied)
+
+    @property
+    def analysed(self) -> list[str]:
+        """The columns whose models the estimators read. The others' only impute."""
+        return [name for name in (self.treatment, self.followed, self.outcome) if name]
 
     @cached_property
     def latent(self) -> tuple[str, ...]:

@@ -21,7 +21,7 @@ class Coding:
             seen = column.observed
             seen = seen[:: -(-len(seen) // _RANKED_ROWS)]
             if column.levels is not None:
-                counts = np.bincount(seen.astype(np.intp), minlength=len(column.levels))
+                counts = np.bincount(seen[seen >= 0].astype(np.intp), minlength=len(column.levels))
                 self.shares[name] = counts / len(seen)
                 continue
             seen = np.sort(seen)

@@ -24,7 +24,7 @@ def complete_case(context: FitContext, report: ProgressCallback) -> MethodResult
 def mean(context: FitContext, report: ProgressCallback) -> MethodResult:
     """Fill each confounder with its mean, or a discrete one with its most frequent value."""
     model_frame, table = context.model_frame, context.model_frame.table
-    needed = list(model_frame.responses)
+    needed = context.roles
     names = [
         name for name in table.incomplete if name in model_frame.analysed and name not in needed
     ]
@@ -81,7 +81,9 @@ def _on_rows(
         raise OptionError(
             "A model of missingness needs method='fi' or 'mi'. Leave one of them out."
         )
-    used: Array = table.complete_in(needed)
+    shown = context.model_frame.shown
+    lacking = [name for name in needed if name in shown.incomplete]
+    used: Array = shown.complete_in([context.roles[0], *lacking])
     treatment = context.model_frame.responses[0]
     if len(np.unique(table[treatment].values[used])) < len(table[treatment].levels or ()):
         raise DataError(
@@ -94,6 +96,7 @@ def _on_rows(
     result = fit_prepared(
         replace(context, sampling=context.sampling.take(used)), prepared, FI(), report
     )
-    lacking = listing(name for name in needed if name in table.incomplete)
-    notes = [f"{(~used).sum():,} rows that lack {lacking} are left out."] * (not used.all())
+    notes = []
+    if not used.all():
+        notes.append(f"{(~used).sum():,} rows that lack {listing(lacking)} are left out.")
     return replace(result, used=used, notes=result.notes + notes, details={})

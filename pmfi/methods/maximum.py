@@ -135,7 +135,7 @@ def steadying_notes(prepared: PreparedModel) -> list[str]:
     names = [
         x
         for x, item in joint.factors.items()
-        if x != joint.outcome and np.isin(item.parameters, joint.steadied).any()
+        if x not in joint.analysed and np.isin(item.parameters, joint.steadied).any()
     ]
     note = (
         f"Some levels of {listing(names)} never occur with some values of other columns, so the "

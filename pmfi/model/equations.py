@@ -113,20 +113,22 @@ def _survival(arguments: str) -> tuple[str, Surv]:
         status, test, level = (part.strip() for part in parts[1].partition("=="))
         status = re.sub(r"^(?:as\.)?factor\((.*)\)$", r"\1", status)
         if (time := column(parts[0])) and (response := column(status)):
-            try:
-                only = (
-                    ({"TRUE": True, "FALSE": False}.get(level) or ast.literal_eval(level),)
-                    if test
-                    else ()
-                )
-            except (SyntaxError, ValueError):
-                only = (level,)
-            return response, Surv(time, only)
+            return response, Surv(time, (_constant(level),) if test else ())
     raise ModelError(
         f"Cannot read Surv({arguments}). It takes a column of times and one of statuses, as in "
         "Surv(years, died) or Surv(years, status == 2). Compute other columns in the table. Late "
         "entry and interval censoring are not offered."
     )
+
+
+def _constant(text: str) -> Hashable:
+    """A level as R or Python writes it. A bare word is itself."""
+    if text in ("TRUE", "FALSE"):
+        return text == "TRUE"
+    try:
+        return ast.literal_eval(re.sub(r"^(\d+)L$", r"\1", text))
+    except (SyntaxError, ValueError):
+        return text
 
 
 def _with_time(equation: Equation, surv: Surv) -> Equation:

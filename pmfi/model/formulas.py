@@ -25,6 +25,7 @@ from pmfi.model.families import (
     NOT_FOR_OUTCOMES,
     FamilyChoice,
 )
+from pmfi.model.followed import indicator_equation, without_blanks
 from pmfi.model.hazards import Hazards
 from pmfi.model.ordering import confounder_equations
 from pmfi.model.plans import FormulaFrame, Plan
@@ -275,9 +276,8 @@ class Formulas:
         equations = confounder_equations(self.incomplete, columns, confounders, symbols)
         equations += skips.equations
         choices |= {item.response: BERNOULLI for item in skips.equations}
-        modelled = tuple(
-            (item, choices[item.response]) for item in (*equations, self.treatment, self.outcome)
-        )
+        equations += [self.treatment, self.outcome]
+        modelled = tuple((item, choices[item.response]) for item in equations)
         for equation, choice in modelled:
             if column := columns.get(equation.response):
                 domain, law = choice.family.domain, str(choice)
@@ -288,10 +288,16 @@ class Formulas:
         if levels is not None and levels != (0, 1) and not self.time:
             coded = f"The event is {outcome!r} = {levels[1]}."
             notes.append(coded if units == (0, 1) else f"Effects are in the units of {outcome!r}.")
+        every = columns | {item.column.name: item.column for item in derived}
         plan = Plan(treatment, outcome, tuple(symbols.items()), modelled)
+        written = {name: columns[name] for name in (outcome, *self.time)}
+        if self.time and (blank := columns[outcome].missing | columns[self.time[0]].missing).any():
+            plan = plan.with_followed(
+                indicator_equation(self.treatment, self.outcome, every, blank)
+            )
+            columns |= without_blanks(columns[self.time[0]], columns[outcome])
         if self.flexible:
-            every = columns | {item.column.name: item.column for item in derived}
-            plan = replace(plan, shrunk=self._flexible_terms(every, notes))
+            plan = replace(plan, shrunk=self._flexible_terms(plan, every, notes))
         table, chosen = Table(columns, frame.index), frozenset(self.families)
         dropped = tuple(message for item in self.equations for message in item.dropped)
         dropped += tuple(item.warning for item in derived if item.warning)
@@ -306,10 +312,11 @@ class Formulas:
             dropped,
             skips.indicators,
             derived,
+            written,
         )
 
     def _flexible_terms(
-        self, columns: Mapping[str, Column], notes: list[str]
+        self, plan: Plan, columns: Mapping[str, Column], notes: list[str]
     ) -> tuple[tuple[str, shrunk.Group], ...]:
         treatment, outcome = self.treatment.response, self.outcome.response
         confounders = [columns[name] for name in self.treatment.columns]
@@ -320,11 +327,13 @@ class Formulas:
                 "Interactions are among the confounders that best predict the treatment or the "
                 f"outcome: {listing(paired, len(paired))}."
             )
-        return tuple(
-            (response, group)
-            for response, arm in ((treatment, None), (outcome, treatment))
-            for group in shrunk.flexible(confounders, paired, arm)
-        )
+        groups: list[tuple[str, shrunk.Group]] = []
+        for equation, _ in plan.analysis:
+            own = [item for item in confounders if item.name in equation.columns]
+            pairs = [name for name in paired if name in equation.columns]
+            arm = None if equation.response == treatment else treatment
+            groups += [(equation.response, group) for group in shrunk.flexible(own, pairs, arm)]
+        return tuple(groups)
 
     def _arms(self, column: Column) -> tuple[Column, FamilyChoice, Symbol]:
         coded = as_arms(column, self.treated, self.reference)

@@ -206,8 +206,12 @@ class _GraphFrame:
         return self.roles.grouping.column if self.roles.grouping else None
 
     @property
-    def of_groups(self) -> list[str]:
-        return [self.group] if self.group else []
+    def shown(self) -> Table:
+        return self.table
+
+    @property
+    def confounders(self) -> list[str]:
+        return [name for name in self.analysed if name not in (*self.responses, self.group)]
 
     @property
     def discrete(self) -> list[str]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.follow_up import CENSORED, at_risk, outlasts
+from pmfi.data.follow_up import CENSORED, UNKNOWN, at_risk, outlasts
 from pmfi.data.table import Table
 
 # A slope from this many events is good to about a fifth. Beyond so many, the curve hardly changes.
@@ -140,7 +140,6 @@ def _flexible(events: Array, exposed: Array) -> _Stratum:
 
 def summary(follow_up: FollowUp, table: Table) -> Mapping[Hashable, int]:
     """How many rows end in each way: the event, any competing ones, and censoring."""
-    counts = np.bincount(
-        follow_up.kinds(table.values).astype(np.intp), minlength=len(follow_up.labels)
-    )
+    kinds = follow_up.kinds(table.values).astype(np.intp)
+    counts = np.bincount(kinds[kinds != UNKNOWN], minlength=len(follow_up.labels))
     return dict(zip([*follow_up.labels[1:], "censored"], np.roll(counts, -1).tolist(), strict=True))

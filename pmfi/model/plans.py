@@ -7,6 +7,7 @@ from math import prod
 from operator import itemgetter
 
 from pmfi.arrays import Columns
+from pmfi.data.coding import Column
 from pmfi.data.follow_up import EVENT
 from pmfi.data.table import Table
 from pmfi.errors import DataError, ModelError, suggest
@@ -33,13 +34,33 @@ _CACHE_SIZE = 64  # A round number, which bounds memory in a loop over many mode
 
 @dataclass(frozen=True)
 class Plan:
-    """All that determines a graph, and no data."""
+    """All that determines a graph, and no data.
+
+    `followed` is the column that says which rows have a time and a status, unless all do.
+    """
 
     treatment: str
     outcome: str
     symbols: tuple[tuple[str, Symbol], ...]
     modelled: tuple[tuple[Equation, FamilyChoice], ...]
     shrunk: tuple[tuple[str, Group], ...] = ()
+    followed: str | None = None
+
+    @property
+    def analysis(self) -> tuple[tuple[Equation, FamilyChoice], ...]:
+        """The models that the estimators read, without those that only impute."""
+        names = self.treatment, self.followed, self.outcome
+        return tuple(item for item in self.modelled if item[0].response in names)
+
+    def with_followed(self, equation: Equation) -> "Plan":
+        """The plan with this model of having a follow-up, just before the outcome's."""
+        *earlier, last = self.modelled
+        return replace(
+            self,
+            symbols=(*self.symbols, (equation.response, Symbol((0, 1)))),
+            modelled=(*earlier, (equation, BERNOULLI), last),
+            followed=equation.response,
+        )
 
     def parents(self, equation: Equation) -> list[str]:
         """The stored columns that an equation reads."""
@@ -107,6 +128,7 @@ def _structure(plan: Plan) -> Structure:
         waits=builder.waits,
     )
     joint = extract(builder.graph, roles)
+    joint = replace(joint, followed=plan.followed)
     return Structure(joint, builder.labels, builder.recipes, builder.regressions)
 
 
@@ -137,7 +159,8 @@ class FormulaFrame:
     """A `ModelFrame` of formulas. `chosen` are the columns whose family the user named.
 
     `dropped` are warnings of what the formulas state to no effect. `indicators` are further columns
-    of the graph, and `derived` those of the table that it computes from others.
+    of the graph, and `derived` those of the table that it computes from others. `written` has the
+    outcome and any time with their blanks, which `table` lacks for a time to an event.
     """
 
     plan: Plan
@@ -150,6 +173,12 @@ class FormulaFrame:
     dropped: tuple[str, ...] = ()
     indicators: Columns = field(default_factory=dict)
     derived: Sequence[Derived] = ()
+    written: Mapping[str, Column] = field(default_factory=dict)
+
+    @property
+    def shown(self) -> Table:
+        columns = {name: x for name, x in self.table.columns.items() if name != self.plan.followed}
+        return replace(self.table, columns={**columns, **self.written})
 
     @property
     def responses(self) -> tuple[str, str]:
@@ -165,18 +194,19 @@ class FormulaFrame:
         return next((x.group for equation, _ in self.plan.modelled for x in equation.random), None)
 
     @property
-    def of_groups(self) -> list[str]:
+    def confounders(self) -> list[str]:
         equations = [equation for equation, _ in self.plan.modelled]
-        means = [mean_name(name) for equation in equations for name in equation.means]
-        fixed = any(self.group in equation.columns for equation in equations)
-        return [*means, self.group] if self.group and not fixed else means
+        others = {*self.responses, self.time, self.plan.followed}
+        others |= {mean_name(name) for equation in equations for name in equation.means}
+        if not any(self.group in equation.columns for equation in equations):
+            others.add(self.group)
+        return [name for name in self.analysed if name not in others]
 
     @property
     def analysed(self) -> list[str]:
-        used = {
-            name for equation, _ in self.plan.modelled[-2:] for name in self.plan.parents(equation)
-        }
-        return [name for name in self.table.columns if name in used or name == self.plan.outcome]
+        used = {name for equation, _ in self.plan.analysis for name in self.plan.parents(equation)}
+        used |= {equation.response for equation, _ in self.plan.analysis}
+        return [name for name in self.table.columns if name in used]
 
     @property
     def discrete(self) -> list[str]:
@@ -206,7 +236,11 @@ class FormulaFrame:
         return prepared
 
     def prepare_analysis(self, table: Table) -> PreparedModel:
-        return self._prepare(replace(self.plan, modelled=self.plan.modelled[-2:]), table, None)
+        plan = replace(self.plan, modelled=self.plan.analysis)
+        if plan.followed is not None and table[plan.followed].values.all():
+            plan = replace(plan, followed=None)
+            plan = replace(plan, modelled=plan.analysis)
+        return self._prepare(plan, table, None)
 
     def prepare_wide(self) -> PreparedModel:
         plan, table = self.plan, self.table
@@ -217,6 +251,7 @@ class FormulaFrame:
             name = equation.response
             # A column's observed values cannot stand for one beyond a limit or a skipped one.
             kept = name in self.indicators or table[name].bounds or dict(plan.symbols)[name].skip
+            kept = kept or name == plan.followed
             if name not in self.chosen and choice.name != "categorical" and not kept:
                 if choice.name == "gaussian":
                     count = OUTCOME_BINS if name == plan.outcome else CONFOUNDER_BINS

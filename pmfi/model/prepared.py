@@ -81,6 +81,10 @@ class ModelFrame(Protocol):
         """The coded columns that the model uses."""
 
     @property
+    def shown(self) -> Table:
+        """The same as a result shows them, where a blank time or status is missing."""
+
+    @property
     def responses(self) -> tuple[str, str]:
         """The treatment and the outcome."""
 
@@ -93,8 +97,8 @@ class ModelFrame(Protocol):
         """The column of the groups that have random effects."""
 
     @property
-    def of_groups(self) -> list[str]:
-        """The columns that name or summarise those groups, and are no confounders."""
+    def confounders(self) -> list[str]:
+        """Those of `analysed` that are adjusted for: no time, censoring limit or group's label."""
 
     @property
     def analysed(self) -> list[str]:

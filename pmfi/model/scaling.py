@@ -96,6 +96,9 @@ class Scaling:
         steadied = [
             k for item in regressions if item.baselines for k in self._scale_baselines(item)
         ]
+        for item in (x for x in regressions if x.equation.response == self.joint.followed):
+            rarer = np.bincount(self.columns[item.equation.response].astype(np.intp)).min()
+            steadied += self._steady(item.slopes[0], rarer, "The model of having a follow-up")
         joint = replace(
             self.joint,
             factors=factors,
@@ -247,17 +250,17 @@ class Scaling:
             if slopes is not None:
                 self._set_prior(slopes, 0.0, _BASELINE_WIDTH, "less one")
             if k and regression.slopes:
-                own, each = regression.slopes[k], baseline.events / len(regression.labels)
-                if each < _EVENTS_EACH and self.overrides.keys().isdisjoint(own.labels):
-                    self.settings[own.sd] = self.settings[own.sd] * each / _EVENTS_EACH
-                    name = repr(baseline.cause.label) if baseline.cause.code else "censoring"
-                    self.notes.append(
-                        f"The hazard of {name} rests on {baseline.events:,} rows, so its "
-                        "coefficients are shrunk."
-                    )
-                yield from range(
-                    *self.joint.layout.places[own.key][0].indices(self.joint.layout.size)
-                )
+                name = repr(baseline.cause.label) if baseline.cause.code else "censoring"
+                subject = f"The hazard of {name}"
+                yield from self._steady(regression.slopes[k], baseline.events, subject)
+
+    def _steady(self, slopes: Coefficients, rows: int, subject: str) -> range:
+        """The positions of slopes that rest on so many rows. If few, their priors are narrowed."""
+        each = rows / len(slopes.labels)
+        if each < _EVENTS_EACH and self.overrides.keys().isdisjoint(slopes.labels):
+            self.settings[slopes.sd] = self.settings[slopes.sd] * each / _EVENTS_EACH
+            self.notes.append(f"{subject} rests on {rows:,} rows, so its coefficients are shrunk.")
+        return range(*self.joint.layout.places[slopes.key][0].indices(self.joint.layout.size))
 
     def _scale_shrunk(self, regression: Regression, item: ShrunkSlopes, filled: Columns) -> Shrunk:
         """Give a group its centre and its widest prior, which fitting then narrows."""

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmfi.arrays import Array
 from pmfi.data.coding import natural_one
-from pmfi.data.follow_up import CENSORED, EVENT
+from pmfi.data.follow_up import CENSORED, EVENT, as_recorded
 from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.options import MEASURES, EffectOptions, EffectRequest
 from pmfi.effects.survival.target import FEW_AT_RISK, NAMES, SurvivalMeans, last_supported
 from pmfi.errors import OptionError
+from pmfi.imputation.completed import Completed
 from pmfi.model.hazards import summary
 from pmfi.model.prepared import PreparedModel
 from pmfi.record import About, Record
@@ -57,14 +59,25 @@ def described(prepared: PreparedModel, plain: ArmMeans) -> dict[str, Any] | None
     }
 
 
-def notes(target: ArmMeans) -> list[str]:
-    """What a fit says of the estimators' assumptions about censoring."""
-    if not isinstance(target, SurvivalMeans) or CENSORED not in target.modelled:
-        return []
-    return [
-        "ipw and hajek assume that censoring depends on the arm alone. For aipw and regression it "
-        "may depend on the confounders too."
-    ]
+def notes(target: ArmMeans, completed: Completed) -> Iterator[str]:
+    """What a fit says of the estimators' assumptions about censoring, and about blanks."""
+    if isinstance(target, SurvivalMeans) and CENSORED in target.modelled:
+        yield (
+            "ipw and hajek assume that censoring depends on the arm alone. For aipw and regression "
+            "it may depend on the confounders too."
+        )
+    if blank := np.sum(completed.used & ~followed(completed)):
+        yield (
+            f"{blank:,} rows lack {completed.time!r} or {completed.outcome!r}. Their follow-up is "
+            "taken to be missing at random, given the treatment and the confounders."
+        )
+
+
+def followed(completed: Completed) -> Array:
+    """Which rows lack neither a time nor a status, if the outcome has those."""
+    if completed.time is None:
+        return np.ones(len(completed.table), dtype=bool)
+    return completed.table.complete_in([completed.time, completed.outcome])
 
 
 def measure_of(about: About, request: EffectRequest) -> str | None:
@@ -169,9 +182,10 @@ def with_counts(result: xr.Dataset, record: Record) -> xr.Dataset:
         return result
     completed = record.completed
     times = completed.table[record.about.follow_up["time"]].values
-    counted = completed.used & (completed.sampling_weights > 0)
+    counted = completed.used & (completed.sampling_weights > 0) & followed(completed)
     arms = completed.arms.rows(completed.table[completed.treatment].values)
-    counts = [np.sum(times[x & counted] >= result["time"].values[..., None], -1) for x in arms]
+    at = as_recorded(result["time"].values, np.unique(times[counted]))
+    counts = [np.sum(times[x & counted] >= at[..., None], -1) for x in arms]
     if result.attrs["measure"] == "risk":
         result = result.assign({name: result[name].clip(0, 1) for name in ("lower", "upper")})
     if "group" in result.dims:
@@ -197,7 +211,11 @@ def thin_follow_up(target: ArmMeans) -> list[str]:
     """A warning if an arm has few rows at risk at a target's last time, or few events by then."""
     if not isinstance(target, SurvivalMeans):
         return []
-    name, last, arms = target.follow_up.time, max(target.horizons), target.treatment
+    name, last, arms = (
+        target.follow_up.time,
+        target.ends(max(target.horizons))[-1],
+        target.treatment,
+    )
     times, kinds = target.counted[name], target.follow_up.kinds(target.counted)
     members = arms.rows(target.counted[arms.column])
     events = (times <= last) & (kinds > CENSORED if target.measure == "rmst" else kinds == EVENT)

@@ -101,7 +101,8 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
             "A loaded fit holds results and no model, so it cannot give a regression. Fit again."
         )
     completed, effect = estimation.record.completed, options.effect
-    statement = Statement.of(formula, options.family, coding_of(model), completed)
+    as_fitted = replace(completed, table=model.analysis.context.model_frame.table)
+    statement = Statement.of(formula, options.family, coding_of(model), as_fitted)
     if options.exponentiate and statement.family not in RATIOS:
         raise OptionError(
             "A linear regression's coefficients are differences, so leave out exponentiate=, or "

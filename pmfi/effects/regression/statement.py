@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import same_level
-from pmfi.data.follow_up import EVENT
+from pmfi.data.follow_up import EVENT, UNKNOWN
 from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.regression.basis import Basis, triangle
 from pmfi.effects.regression.cox import Cox
@@ -106,11 +107,24 @@ class Statement:
                 f"regression of {status!r} with offset(log({quoted(time)}))."
             )
 
+    @property
+    def of_follow_up(self) -> bool:
+        """Whether the response is the status of a time to an event."""
+        return self.completed.time is not None and self.equation.response == self.completed.outcome
+
+    @cached_property
+    def unit_weights(self) -> Array:
+        """The sampling weights, with zero for a row that lacks the follow-up which this reads."""
+        completed = self.completed
+        if not self.of_follow_up:
+            return completed.sampling_weights
+        return completed.sampling_weights * (completed.table[completed.outcome].values != UNKNOWN)
+
     def blocks(self) -> Iterator[Block]:
         """The completed rows."""
         for rows in self.completed.blocks():
             columns = {name: rows.column(name) for name in self.coding.table.columns}
-            units = np.repeat(self.completed.sampling_weights[rows.units], rows.counts)
+            units = np.repeat(self.unit_weights[rows.units], rows.counts)
             yield Block(rows, with_derived(columns, self.coding.derived), units * rows.weights)
 
     @property
@@ -182,7 +196,7 @@ class Statement:
                     "as an ordinary term."
                 )
             self.coding.distinct(name, "strata()")
-        counted = completed.sampling_weights[completed.used] > 0
+        counted = self.unit_weights[completed.used] > 0
         rows = {name: values[counted] for name, values in self.coding.observed().items()}
         return Cox.of(completed.time, completed.outcome, event, strata, rows, least_at_risk)
 
@@ -199,7 +213,9 @@ class Statement:
             raise ModelError(f"{self.equation.text} has no term that varies. Add one.")
         labels = (x if wanted else "" for x, wanted in zip(matrix.labels, shown, strict=True))
         matrix = replace(matrix, labels=(*labels,))
-        return Regression(matrix, basis, self.coding.derived, family, weighting, centred=cox)
+        return Regression(
+            matrix, basis, self.coding.derived, family, weighting, cox, self.of_follow_up
+        )
 
     def _checked(
         self, matrix: ModelMatrix, family: Linear | Cox, block: Block

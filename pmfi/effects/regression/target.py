@@ -70,7 +70,7 @@ class Regression:
     """The target of a regression's coefficients, and last the number of clipped rows.
 
     `weighting` gives the propensity weights. If `centred`, the basis has a constant that the
-    family has no use for.
+    family has no use for. If `of_follow_up`, rows also stand in for any that lack theirs.
     """
 
     matrix: ModelMatrix
@@ -79,6 +79,7 @@ class Regression:
     family: Family
     weighting: ArmMeans | None
     centred: bool = False
+    of_follow_up: bool = False
 
     def frame(self, columns: Columns) -> Frame:
         """Rows as the family reads them."""
@@ -87,10 +88,13 @@ class Regression:
         return Frame(columns, self.basis(lines)[self.centred :], offset)
 
     def _weights(self, columns: Columns, predictions: Predictions) -> tuple[Quantity, Quantity]:
+        weight: Quantity = 1.0
+        if self.of_follow_up and predictions.further is not None:
+            weight = predictions.further.follow_up_weights(columns)
         if self.weighting is None:
-            return 1.0, 0.0
+            return weight, 0.0
         weights, _, clipped = self.weighting.weighting(columns, predictions)
-        return reduce(add, weights), clipped
+        return reduce(add, weights) * weight, clipped
 
     def _summed(self, total: Total, function: Callable[[Frame, Array], Array]) -> Array:
         def rows(columns: Columns, predictions: Predictions) -> Summed:
@@ -101,7 +105,7 @@ class Regression:
                     raise ModelError(
                         "A propensity is 0 or 1, so its weight is infinite. Bound it with clip=."
                     )
-                frame = self.frame(columns)
+                frame, counted = self.frame(columns), counted & (weights != 0)
                 return function(frame if counted.all() else frame.take(counted), weights[counted])
 
             return Summed(under)

@@ -55,8 +55,11 @@ class Followed:
 
     @cached_property
     def weighting(self) -> tuple[list[Quantity], Quantity, Quantity]:
-        """As `ArmMeans.weighting` gives it, and finite."""
+        """As `ArmMeans.weighting` gives it, and finite. Rows stand in for any with no follow-up."""
         weights, member, clipped = self.target.weighting(self.columns, self.predictions)
+        if self.further.joint.followed is not None:
+            factor = self.further.follow_up_weights(self.columns)
+            weights = [weight * factor for weight in weights]
         finite = [select(np.isfinite(value_of(x)), x, 0.0) for x in (*weights, member)]
         return finite[:-1], finite[-1], clipped
 

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.follow_up import CENSORED, EVENT
+from pmfi.data.follow_up import CENSORED, EVENT, as_recorded
 from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.endpoints import Outcome
 from pmfi.effects.nuisance import Predictions
@@ -33,7 +33,7 @@ class SurvivalMeans(ArmMeans):
     """A `measure` at some `horizons`. For a hazard ratio, an arm's mean is its ratio.
 
     `modelled` are the causes with relative hazards, and `shaped` those with a cumulative hazard of
-    their own. `counted` are the table's columns in its rows with weight.
+    their own. `counted` are the table's columns in its rows with weight and a follow-up.
     """
 
     _: KW_ONLY
@@ -56,6 +56,9 @@ class SurvivalMeans(ArmMeans):
         assert prepared.follow_up is not None
         joint, follow_up = prepared.joint, prepared.follow_up
         rows = prepared.weighted
+        if joint.followed is not None:
+            rows = np.arange(len(prepared.table))[rows]
+            rows = rows[prepared.table[joint.followed].values[rows] == 1]
         counted = {name: x[rows] for name, x in prepared.table.values.items()}
         if at is None and measure == "hazard_ratio":
             at = (float(follow_up.times[-1]),)
@@ -104,6 +107,7 @@ class SurvivalMeans(ArmMeans):
 
     def ends(self, horizon: float) -> Array:
         """The ends of the cells up to a horizon, which depend on no other horizon."""
+        horizon = float(as_recorded(horizon, self.follow_up.times))
         return np.r_[self._ends[self._ends < horizon], horizon]
 
     def ties(self, group: int) -> Array:

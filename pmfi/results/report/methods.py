@@ -10,6 +10,7 @@ from pmfi.effects.matching.options import VARIANCE
 from pmfi.effects.pooling import SCALES
 from pmfi.record import Record
 from pmfi.results import display
+from pmfi.results.follow_up import followed
 from pmfi.results.report import matching
 
 REFERENCE = (
@@ -40,7 +41,7 @@ def paragraph(record: Record, effects: pd.DataFrame) -> str:
 
 def is_fractional(record: Record) -> bool:
     """Whether any value was fractionally imputed."""
-    return record.about.method in ("fi", "robust") and bool(record.completed.table.incomplete)
+    return record.about.method in ("fi", "robust") and bool(len(record.completed.support.units))
 
 
 def _series(items: Iterable[str]) -> str:
@@ -93,7 +94,14 @@ def _missing_values(record: Record) -> Iterator[str]:
         )
     if about.method in ("fi", "robust", "mi"):
         yield _mechanism(record)
+    if about.method in ("fi", "robust", "mi") and len(completed.support.units):
         yield _multiple(record) if about.method == "mi" else _fractional(record)
+    if (completed.used & ~followed(completed)).any():
+        yield (
+            "Observations without a time or a status were kept in the population and left out of "
+            "the hazards' estimation. The weighting estimators weighted the others by the inverse "
+            "of their chance of having both, from a logistic model."
+        )
     if any(family.startswith("observed values") for _, family in about.submodels.values()):
         yield (
             "Numeric variables were imputed from their own observed values, by exponential tilting "

@@ -1,0 +1,61 @@
+"""Rows whose time or status is blank, and the model of having both.
+
+Such a row tells nothing about the hazards. It still counts in the population, and the rows with a
+follow-up stand in for it, each with one over its chance of having one.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pmfi.arrays import Array
+from pmfi.data.coding import Column
+from pmfi.data.follow_up import UNKNOWN
+from pmfi.model.equations import Equation
+from pmfi.model.notation import Term
+from pmfi.model.pieces import Piece, quoted
+
+# Of the rate at which other rows have a column. The blank rows cannot show their dependence on one
+# that they have less often.
+_LEAST_SEEN = 0.5
+
+
+def indicator_name(status: str) -> str:
+    """The name of the column that is 1 in the rows with both a time and a status."""
+    return f"followed({status})"
+
+
+def without_blanks(time: Column, status: Column) -> dict[str, Column]:
+    """The two columns as the graph reads them, and the indicator."""
+    blank, name = time.missing | status.missing, indicator_name(status.name)
+    return {
+        time.name: replace(time, values=np.where(blank, 0.0, time.values)),
+        status.name: replace(status, values=np.where(blank, UNKNOWN, status.values)),
+        name: Column(name, 1.0 - blank, (0, 1)),
+    }
+
+
+def indicator_equation(
+    treatment: Equation, outcome: Equation, columns: Mapping[str, Column], blank: Array
+) -> Equation:
+    """The logistic model of the indicator: in each arm, the terms of the other two models."""
+    arm = treatment.response
+
+    def is_seen(name: str) -> bool:
+        seen = ~columns[name].unknown
+        return bool(seen[blank].mean() >= _LEAST_SEEN * seen[~blank].mean())
+
+    kept: dict[frozenset[Piece], Term] = {}
+    for term in (*treatment.terms, *outcome.terms):
+        rest = tuple(piece for piece in term if arm not in piece.columns)
+        if rest and all(is_seen(name) for piece in rest for name in piece.columns):
+            kept.setdefault(frozenset(rest), rest)
+    first, name = Piece.of(arm), indicator_name(outcome.response)
+    terms = (first,), *kept.values(), *((first, *term) for term in kept.values())
+    written = " + ".join(
+        ":".join(piece.text if piece.code else quoted(piece.text) for piece in term)
+        for term in kept.values()
+    )
+    right = f"{quoted(arm)} * ({written})" if kept else quoted(arm)
+    return Equation(name, terms, True, f"{name} ~ {right}")
