@@ -35,6 +35,7 @@ from pmfi.model.prepared import ModelFrame, hot_deck
 from pmfi.model.specification import Model, read
 from pmfi.results.fit import Fit
 from pmfi.results.matching import require_suited
+from pmfi.results.reported import only_about
 
 _SHARED = (
     "estimand",
@@ -133,7 +134,7 @@ def compare(
         workers=workers,
         progress=progress,
     )
-    runs = {label: _run(method, fit_by, names, options) for label, method in chosen.items()}
+    runs = _run_at_one_time(chosen, fit_by, names, options)
     errors = [run.error for run in runs.values() if run.error is not None]
     if len(errors) == len(runs):
         raise errors[0]
@@ -199,6 +200,23 @@ def _warm_up(model_frame: ModelFrame, methods: list[Method]) -> None:
             model_frame.prepare_analysis(table.with_values(hot_deck(table.values)))
 
 
+def _run_at_one_time(
+    chosen: dict[str, Method],
+    fit_by: Callable[[Method], Fit],
+    estimators: list[Estimator] | None,
+    options: dict[str, Any],
+) -> dict[str, _Run]:
+    """Each method's run. A default time is that of the method which uses the most rows."""
+    runs = {}
+    order = sorted(chosen, key=lambda x: (_is_baseline(chosen[x]), chosen[x] == "complete_case"))
+    for label in order:
+        runs[label] = _run(chosen[label], fit_by, estimators, options)
+        effects = runs[label].effects
+        if options.get("at") is None and effects is not None and "time_column" in effects.attrs:
+            options = options | {"at": effects["time"].item() if "time" in effects.coords else None}
+    return {label: runs[label] for label in chosen}
+
+
 def _run(
     method: Method,
     fit_by: Callable[[Method], Fit],
@@ -208,7 +226,8 @@ def _run(
     began = time.perf_counter()
     with collected() as messages:
         try:
-            fitted = fit_by(method)
+            with only_about(options):
+                fitted = fit_by(method)
             offered = fitted._estimation.offered(EffectOptions.of(options))
             effects = fitted.effect(estimators or offered, **options)
         except PmfiError as error:

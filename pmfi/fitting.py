@@ -27,7 +27,7 @@ from pmfi.effects.caps import cap
 from pmfi.effects.nuisance import (
     Nuisance,
 )
-from pmfi.effects.options import EffectRequest
+from pmfi.effects.options import EffectOptions, EffectRequest
 from pmfi.errors import (
     DataError,
     OptionError,
@@ -53,7 +53,7 @@ from pmfi.model.specification import Model, read
 from pmfi.progress import progress_bar
 from pmfi.record import About, Record
 from pmfi.results import follow_up
-from pmfi.results.estimation import LiveModel
+from pmfi.results.estimation import Estimation, LiveModel
 from pmfi.results.fit import Fit
 from pmfi.threads import default_workers, use_threads
 
@@ -139,7 +139,8 @@ def fit(
         completed = _completed(context, result)
         doubts, remarks, checked, datasets = model_checks(context, result, completed, options)
         shown = _with_derived(replace(completed, table=model_frame.shown), model_frame.derived)
-        about_data, ranges = [*blank_warnings(shown), *data_warnings(shown)], list[str]()
+        about_data, ranges = [*blank_warnings(shown)], list[str]()
+        about_data += data_warnings(shown, design is not None and design.cluster is not None)
         if result.imputed is not None:
             ranges = range_notes(completed, result.imputed.likelihood.problem)
     prepared, solution = result.prepared, result.solution
@@ -180,7 +181,7 @@ def fit(
         versions=_versions(),
         endpoint=target.outcome.description,
         treated=_treated(model, target.treatment),
-        follow_up=follow_up.described(prepared, target),
+        follow_up=follow_up.described(prepared, target, context.sampling.weights[completed.used]),
         notes=notes,
         warnings=list(dict.fromkeys(warnings)),
     )
@@ -196,11 +197,20 @@ def fit(
     parameters = result.parameters.drop_dims("other_parameter")
     datasets["parameters"] = result.parameters[["covariance"]]
     record = Record(about, shown, parameters, trace, means, result.posterior, checks=datasets)
+    about.warnings.extend(Estimation(record, None).impossible(about.estimators, EffectOptions()))
     for message in about.warnings:
         warn(message)
     hide = partial(overimputation, completed, result.imputed, context.rng("checks"))
     live_model = LiveModel(
-        prepared, imputation, result.analysis, target, progress, context.sampling, hide, workers
+        prepared,
+        imputation,
+        result.analysis,
+        target,
+        progress,
+        context.sampling,
+        hide,
+        workers,
+        result.imputed,
     )
     return Fit(record, live_model)
 

@@ -26,6 +26,7 @@ from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
 from pmfi.progress import progress_bar
 from pmfi.results.fit import Fit
+from pmfi.results.reported import only_about
 
 _STEPS = 4  # Of the default grid, from zero to a log odds ratio of one per standard deviation.
 _PRECISION, _MOST_REFITS = 1e-3, 15  # Of a tipping point, as a share of the step that it is in.
@@ -107,7 +108,8 @@ def sensitivity(
     def refit(coefficient: float) -> tuple[Fit, xr.Dataset, _Point]:
         missingness = Missingness(column, coefficient)
         with collected() as messages:
-            fitted = fit_under(model, frame, method, missingness=missingness)
+            with only_about(options):
+                fitted = fit_under(model, frame, method, missingness=missingness)
             effect = fitted.effect(estimator, **options)
         if effect["estimate"].size > 1:
             raise OptionError(

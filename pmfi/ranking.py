@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmfi.effects.options import EffectOptions
 from pmfi.errors import ModelError, OptionError, listing, require_choice
 from pmfi.results.fit import Fit
 
@@ -63,7 +64,10 @@ def rank(
     result = xr.concat(rows, "model", data_vars="all", join="exact")
     attrs = fits[order[0]].effect(estimator, **options).attrs
     result.attrs = {name: attrs[name] for name in ("estimand", "scale", "variance", "level")}
-    result["warnings"] = "model", ["\n".join(fits[label].warnings) for label in order]
+    result["warnings"] = (
+        "model",
+        ["\n".join(fits[label]._estimation.warnings(EffectOptions.of(options))) for label in order],
+    )
     return result.assign_coords(model=order).assign_attrs(criterion=criterion)
 
 

@@ -104,11 +104,13 @@ def estimate(
         model, data = table.read(file, file_flags, statement, design, question.by)
         of_the_file = list(warnings)
         from pmfi.cli import results, settings
+        from pmfi.results.reported import only_about
 
         (chosen,) = settings.methods([method], options)
         estimators, request = settings.estimators(question), settings.effect(question)
         results.require_exportable(method, outputs, estimators)
-        fit = pmfi.fit(model, data, chosen, **shared(design, options))
+        with only_about(request):
+            fit = pmfi.fit(model, data, chosen, **shared(design, options))
         results.remember(fit, of_the_file)
         effects = results.effects_of(fit, estimators, request)
     _finish(fit, effects, request, style, outputs, warnings)
@@ -130,14 +132,16 @@ def show(
       pmfi show fit.nc --estimand att --report out.html
     """
     from pmfi.cli import destinations, results, settings
+    from pmfi.results.reported import only_about
 
     destinations.check(paths(outputs), [file])
     estimators, request = settings.estimators(question), settings.effect(question)
     with messages.working() as warnings:
         fit = pmfi.load(file)
         results.require_exportable(fit.info["method"], outputs, estimators)
-        for message in fit.warnings:
-            warn(message)
+        with only_about(request):
+            for message in fit.warnings:
+                warn(message)
         effects = results.effects_of(fit, estimators, request)
     _finish(fit, effects, request, style, outputs, warnings)
 

@@ -87,9 +87,11 @@ def regress(
     with messages.working() as warnings:
         model, data = table.read(file, file_flags, statement, design, None)
         from pmfi.cli import regression_table, settings
+        from pmfi.results.reported import only_about
 
         (chosen,), request = settings.methods([method], options), _request(asked)
-        fit = pmfi.fit(model, data, chosen, **shared(design, options))
+        with only_about({"estimand": asked.weighting or "ate"}):
+            fit = pmfi.fit(model, data, chosen, **shared(design, options))
         result = fit.regress(asked.formula, **request)
     messages.deliver(regression_table.printed(fit, result, style, warnings))
     if export_terms is not None:

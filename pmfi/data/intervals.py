@@ -64,7 +64,8 @@ def _numbers(frame: pd.DataFrame, name: str) -> Column:
     return code_column(name, series).as_numbers()
 
 
-def _limit(frame: pd.DataFrame, limit: Limit) -> Array:
+def read_limits(frame: pd.DataFrame, limit: Limit) -> Array:
+    """Each row's limit, from a column or a number."""
     if not isinstance(limit, str):
         return np.full(len(frame), np.nan if limit is None else limit)
     if (series := pick(frame, limit)).dtype.kind in "fiu":
@@ -75,7 +76,7 @@ def _limit(frame: pd.DataFrame, limit: Limit) -> Array:
 
 
 def _bounded(frame: pd.DataFrame, name: str, pair: tuple[Limit, Limit]) -> Column:
-    lower, upper = (_limit(frame, limit) for limit in pair)
+    lower, upper = (read_limits(frame, limit) for limit in pair)
     # Two columns of limits say everything, so the table need not have the column itself.
     if name not in frame.columns and all(isinstance(limit, str) for limit in pair):
         column = Column(name, np.full(len(frame), np.nan))

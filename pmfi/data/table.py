@@ -15,6 +15,7 @@ from pmfi.data.coding import Column
 from pmfi.errors import DataError, listing, suggest
 
 _ID_NAME = re.compile(r"(.*[ _.])?(id|seqn|key|index|row|rownames?)|.*[a-z](?-i:I[Dd])", re.I)
+_EXACT_WHOLE = 2**53  # Floating point merges whole numbers from here on.
 _FEWEST_ROWS = 20  # In fewer rows, a measurement can easily have no ties.
 _SCREENED_ROWS = 100  # A tie or a fraction among the first rows saves sorting the whole column.
 # Round conventions for a serial number: it skips at most a tenth of its range, over so many rows.
@@ -115,11 +116,17 @@ def pick(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def with_distinct_codes(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """The frame, in which texts such as "1.1" and "1.10" stay different levels of these columns."""
-    for name in (name for name in names if name in frame and pick(frame, name).dtype.kind == "O"):
-        texts = frame[name].dropna().astype(str).str.strip().unique()
-        numbers = pd.to_numeric(pd.Series(texts), errors="coerce").dropna()
-        if numbers.duplicated().any() and infer_dtype(frame[name]) == "string":
+    """The frame, in which codes that are one float stay different levels of these columns.
+
+    Such are the texts "1.1" and "1.10", and whole numbers of over 15 digits.
+    """
+    for name in (
+        name for name in names if name in frame and pick(frame, name).dtype.kind in "OiuU"
+    ):
+        codes = frame[name].dropna().drop_duplicates().astype(str).str.strip().unique()
+        numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna().astype(float)
+        is_merged = numbers.duplicated().any() and infer_dtype(frame[name]) == "string"
+        if is_merged or (numbers.abs() >= _EXACT_WHOLE).any():
             frame = frame.assign(**{name: frame[name].astype("category")})
     return frame
 

@@ -9,10 +9,14 @@ from scipy.special import ndtri
 from pmfi.diagnostics import weights
 from pmfi.diagnostics.balance import BALANCED, terms
 from pmfi.diagnostics.overlap import predictors
+from pmfi.diagnostics.positivity import Absence, absences
 from pmfi.diagnostics.weighted_sums import WeightedSums, extreme_bounds, weighted_sums
+from pmfi.effects.estimators import ESTIMANDS
 from pmfi.errors import listing
 from pmfi.imputation.completed import Completed
 
+POOR_OVERLAP, POOR_BALANCE = "Poor overlap:", "Poor balance:"
+_NAMED_SHARE = 0.05  # Of a population. A smaller range without an arm is just a tail.
 _MOSTLY_MISSING = 0.9  # Each seen value then stands for nine, and no check has much power.
 _EXTREME_SHARE = 0.02  # Of the sample. A long tail alone, as of a normal score, stays under it.
 # Weighting must keep a tenth of an arm's effective size, or a quarter if few rows then dominate.
@@ -27,13 +31,22 @@ _ONE_DRAW, _ONE_DRAW_SHARE = 2.0, 0.1
 _DRAWS_FOR_K, _UNITS_FOR_K, _HEAVY_SHARE = 100, 100, 0.25
 
 
-def data_warnings(completed: Completed) -> list[str]:
+def data_warnings(completed: Completed, clustered: bool) -> list[str]:
     """One message for each diagnostic that is bad."""
     with np.errstate(all="ignore"):
-        sums = weighted_sums(completed, "ate", completed.confounders)
-        # Without overlap no weighting can balance the arms, so imbalance would be no news.
-        weighting = _overlap(completed, sums) or _balance(completed, sums)
+        weighting = weighting_warnings(completed, "ate", None, clustered)
         return [*_mostly_missing(completed), *weighting, *_draws(completed)]
+
+
+@np.errstate(all="ignore")
+def weighting_warnings(
+    completed: Completed, estimand: str, treated: int | None, clustered: bool
+) -> list[str]:
+    """A warning of poor overlap or else of poor balance, under an estimand's weights."""
+    sums = weighted_sums(completed, estimand, completed.confounders, treated)
+    # Without overlap no weighting can balance the arms, so imbalance would be no news.
+    overlap = _overlap(completed, sums, estimand, absences(completed, estimand, treated), clustered)
+    return overlap or _balance(completed, sums, estimand, treated)
 
 
 def _mostly_missing(completed: Completed) -> list[str]:
@@ -55,43 +68,70 @@ def _mostly_missing(completed: Completed) -> list[str]:
     return messages
 
 
-def _overlap(completed: Completed, sums: WeightedSums) -> list[str]:
+def _scarcity(completed: Completed, sums: WeightedSums, estimand: str) -> str | None:
+    """What the propensities and their weights show of poor overlap, if anything."""
     before, after = sums.effective_size
     shares = sums.largest[1] / sums.totals[1]
     few = (after < _FEW_ROWS) | (shares > _DOMINANT_SHARE)
     needed = before * np.where(few, _KEPT_SIZE_IF_FEW, _KEPT_SIZE)
     worst = int(np.argmin(after / needed))
-    if sums.extreme > _EXTREME_SHARE and completed.arms.several:
-        problem = (
-            f"{sums.extreme:.0%} of the sample has under a hundredth of the usual odds of being in "
-            "some arm, and so almost no counterparts there"
+    lone = f"{sums.lone:.0%} of the {'sample' if estimand == 'ate' else 'population'}"
+    if sums.lone > _EXTREME_SHARE and completed.arms.several:
+        return (
+            f"{lone} has under a hundredth of the usual odds of being in some arm, and so almost "
+            "no counterparts there"
         )
-    elif sums.extreme > _EXTREME_SHARE:
+    if sums.lone > _EXTREME_SHARE:
         low, high = extreme_bounds(completed)
         digits = int(max(2, 1 - np.log10(max(min(low, 1 - high), 1e-12))))
-        problem = (
-            f"{sums.extreme:.0%} of the sample has a propensity below {low:.{digits}f} or above "
-            f"{high:.{digits}f}, and so almost no counterparts in the other arm"
-        )
-    elif after[worst] < needed[worst]:
-        problem = (
+        below, above = f"below {low:.{digits}f}", f"above {high:.{digits}f}"
+        beyond = {"att": above, "atc": below}.get(estimand, f"{below} or {above}")
+        return f"{lone} has a propensity {beyond}, and so almost no counterparts in the other arm"
+    # Any other estimand's weights rightly pass over the rows that are unlike its population.
+    if after[worst] < needed[worst] and (estimand == "ate" or few[worst]):
+        return (
             f"weighting cuts the effective number of {completed.arms.members[worst]} from "
             f"{before[worst]:,.0f} to {after[worst]:,.0f}, and one row has {shares[worst]:.0%} of "
             "their weight"
         )
-    else:
+    return None
+
+
+def _overlap(
+    completed: Completed, sums: WeightedSums, estimand: str, gaps: list[Absence], clustered: bool
+) -> list[str]:
+    problem = _scarcity(completed, sums, estimand)
+    # A few clusters can lack an arm by chance, however many rows they have.
+    unforeseen = [gap for gap in gaps if gap.unforeseen and not clustered]
+    if problem is None and not unforeseen:
         return []
-    names = predictors(completed)
-    cause = f" The treatment is predicted mainly by {listing(names)}." if names else ""
+    parts = [problem] if problem else []
+    gap = next(iter(unforeseen or [gap for gap in gaps if gap.share >= _NAMED_SHARE]), None)
+    if gap is not None:
+        level = completed.arms.levels[gap.arm]
+        parts.append(
+            f"none of the {gap.rows:,} rows with {gap.condition} has {completed.treatment} = {level}"
+        )
+    cause = ""
+    if not unforeseen and (names := predictors(completed)):
+        cause = f" The treatment is predicted mainly by {listing(names)}."
+    effect = ESTIMANDS[estimand].description.capitalize()
+    other = "" if estimand == "ato" or unforeseen else ", or use estimand='ato'"
     return [
-        f"Poor overlap: {problem}.{cause} The average effect rests on extrapolation or on a few "
-        "rows, and its interval may be too narrow. Keep to rows that could be in either arm, or "
-        "use estimand='ato'; see fit.diagnostics.overlap()."
+        f"{POOR_OVERLAP} {'; '.join(parts)}.{cause} {effect} rests on extrapolation or on a few "
+        f"rows, and its interval may be too narrow. Keep to rows that could be in either arm"
+        f"{other}; see fit.diagnostics.overlap({_argument(estimand)})."
     ]
 
 
-def _balance(completed: Completed, sums: WeightedSums) -> list[str]:
-    found, sizes = terms(completed, sums, "ate"), sums.effective_size[1]
+def _argument(estimand: str) -> str:
+    return "" if estimand == "ate" else repr(estimand)
+
+
+def _balance(
+    completed: Completed, sums: WeightedSums, estimand: str, treated: int | None
+) -> list[str]:
+    found, sizes = terms(completed, sums, estimand, treated), sums.effective_size[1]
     if not found.labels:
         return []
     # Randomised arms of these sizes would differ by so many standard errors only rarely.
@@ -112,10 +152,12 @@ def _balance(completed: Completed, sums: WeightedSums) -> list[str]:
     if not parts:
         return []
     more = f" and {len(parts) - 3} more" if len(parts) > 3 else ""
+    weighting = "weighting" if estimand == "ate" else f"weighting for the {estimand.upper()}"
     return [
-        f"Poor balance: after weighting, the arms still differ in {', '.join(parts[:3])}{more}, "
+        f"{POOR_BALANCE} after {weighting}, the arms still differ in {', '.join(parts[:3])}{more}, "
         "so the weighted estimates may be confounded. Add what the treatment model lacks: the "
-        "column itself, a square, a spline or an interaction; see fit.diagnostics.balance()."
+        "column itself, a square, a spline or an interaction; see "
+        f"fit.diagnostics.balance({_argument(estimand)})."
     ]
 
 

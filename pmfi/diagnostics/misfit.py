@@ -28,9 +28,9 @@ from pmfi.imputation.response import Response, odds_of
 from pmfi.methods.analysis import FitContext, Imputed
 
 MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
-_BEYOND_CHANCE = 3.0  # Standard errors of the shift itself: one false alarm in 370.
+BEYOND_CHANCE = 3.0  # Standard errors of the shift itself: one false alarm in 370.
 # A shift within so many of those of being immaterial is tried on so many times the probes.
-_DOUBT, _CONFIRMING = 2.0, 4.0
+DOUBT, CONFIRMING = 2.0, 4.0
 # Extreme imputed rows also bend the fitted models, so their direct effect understates the harm.
 # Under a right model it is below a tenth of a standard error. They are also at fault if they have
 # some effect, and the standard error is so many times that of a complete table.
@@ -78,13 +78,13 @@ def measure(
     """
     rng = context.rng("probes")
     found = _measure_once(context, imputed, completed, once, responses, 1.0, rng)
-    if found and _is_alarming(found, se) and abs(found.shift) < MATERIAL * se + _DOUBT * found.se:
-        return _measure_once(context, imputed, completed, once, responses, _CONFIRMING, rng)
+    if found and _is_alarming(found, se) and abs(found.shift) < MATERIAL * se + DOUBT * found.se:
+        return _measure_once(context, imputed, completed, once, responses, CONFIRMING, rng)
     return found
 
 
 def _is_alarming(found: Misfit, se: float) -> bool:
-    return abs(found.shift) > max(MATERIAL * se, _BEYOND_CHANCE * found.se)
+    return abs(found.shift) > max(MATERIAL * se, BEYOND_CHANCE * found.se)
 
 
 def _measure_once(
@@ -96,14 +96,40 @@ def _measure_once(
     effort: float,
     rng: np.random.Generator,
 ) -> Misfit | None:
-    likelihood, solution, sampling = imputed.likelihood, imputed.solution, context.sampling
-    problem, influence, table = likelihood.problem, imputed.influence, completed.table
-    if any(problem.joint.factors[name].domain is None for name in problem.missing):
-        return None
-    if influence is None or influence.function is None or not responses:
+    influence = imputed.influence
+    if influence is None or influence.function is None or not can_probe(imputed, responses):
         return None
     floors = _floors(completed)
     influence = replace(influence, function=capped(influence.function, completed.treatment, floors))
+    by_block, errors = corrections(context, imputed, influence, once, responses, effort, rng)
+    shifts = {item.block: float(x) for item, x in zip(responses, by_block[:, 0], strict=True)}
+    extremes = _extremes(imputed, influence, completed, floors)
+    complete_se = _complete_se(context, imputed, influence, once)
+    return Misfit(shifts, float(errors[0]), *extremes, complete_se)
+
+
+def can_probe(imputed: Imputed, responses: Sequence[Response]) -> bool:
+    """Whether seen values can stand for the missing ones, and pmfi can place points for them."""
+    problem = imputed.likelihood.problem
+    return bool(responses) and all(problem.joint.factors[x].domain for x in problem.missing)
+
+
+def corrections(
+    context: FitContext,
+    imputed: Imputed,
+    influence: Influence,
+    once: Columns,
+    responses: Sequence[Response],
+    effort: float,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """What correcting would add, indexed (block, quantity), and the standard error of each sum.
+
+    That is Σ odds × (φ − φ̄) over the probes, where φ is a row's `influence` with its seen values,
+    and φ̄ is its mean once those are hidden and imputed again.
+    """
+    likelihood, solution, sampling = imputed.likelihood, imputed.solution, context.sampling
+    problem = likelihood.problem
     resolution = imputed.resolution or Resolution()
     probes = probe(
         likelihood,
@@ -125,18 +151,14 @@ def _measure_once(
         shares = hidden.fractional_weights(solution.parameters)
         read = analysing(hidden, imputed.models).holding(shares)
     away = sweep(influence, read, hidden, solution.parameters)
-    terms = (influence.by_unit(analysing(probes.seen, imputed.models)) - away.sums)[0]
+    terms = influence.by_unit(analysing(probes.seen, imputed.models)) - away.sums
     # The model was fitted to the same seen values, which takes most of the noise out of the sum.
-    contributions = np.bincount(probes.units, terms * stands_for, len(table))
+    size = len(sampling.weights)
+    contributions = np.array([np.bincount(probes.units, line * stands_for, size) for line in terms])
     assert imputed.scores is not None
-    contributions -= imputed.scores.along(away.slope @ solution.root @ solution.root.T)[0]
-    shifts = {
-        item.block: float(terms[block] @ weights[block])
-        for item, block in zip(responses, probes.blocks, strict=True)
-    }
-    se = float(np.sqrt(sampling.covariance(contributions[None])[0, 0]))
-    extremes = _extremes(imputed, influence, completed, floors)
-    return Misfit(shifts, se, *extremes, _complete_se(context, imputed, influence, once))
+    contributions -= imputed.scores.along(away.slope @ solution.root @ solution.root.T)
+    by_block = np.array([terms[:, block] @ weights[block] for block in probes.blocks])
+    return by_block, np.sqrt(np.diag(sampling.covariance(contributions)))
 
 
 def _efforts(

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pmfi.diagnostics import hazards, misfit, omitted
 from pmfi.diagnostics.blank_follow_up import unfollowed_warnings
+from pmfi.diagnostics.groups import confounding_warnings
 from pmfi.effects.endpoints import VALUE
 from pmfi.effects.pooling import pool
 from pmfi.imputation.completed import Completed
@@ -37,10 +38,10 @@ def model_checks(
     # Means in place of values bend every relation, and a fit that failed has said so.
     if not result.solution.converged or result.kind == "mean":
         return Checked([], [], {}, {})
+    target = analysis.main_target(prepared)
     if prepared.joint.effects:
         note = "The checks for misfit and omitted terms do not run with random effects."
-        return Checked([], [note], {}, {})
-    target = analysis.main_target(prepared)
+        return Checked([*confounding_warnings(prepared, target.labelled(effects))], [note], {}, {})
     places = target.leading_effects
     errors = pool(effects.values[:, places], effects.covariance[:, places, places], np.inf).se
     messages, details, once = list[str](), dict[str, float](), prepared.columns

@@ -2,28 +2,81 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from pmfi.arrays import Array
+from pmfi.diagnostics import misfit
+from pmfi.effects.influence import Influence
 from pmfi.effects.regression.basis import triangle
 from pmfi.effects.regression.matrix import ModelMatrix, term_text
 from pmfi.effects.regression.statement import Statement
 from pmfi.effects.regression.target import Regression
+from pmfi.effects.signed_rows import analysing
+from pmfi.effects.totals import total
 from pmfi.errors import listing
+from pmfi.imputation.hidden import completed_once
+from pmfi.imputation.response import fit_responses
+from pmfi.methods.analysis import FitContext, Imputed
 from pmfi.model.equations import Equation, main_effects
 from pmfi.model.plans import Plan
 
 # A term that the imputations lack is diluted by about the share of its rows that are imputed.
 _IMPUTED_SHARE = 0.05
 _SPANNED = 0.01  # Of a line's variance. With less left over, the imputation model nearly has it.
+_NAMED = 3  # Coefficients in one message.
 _FEW_ROWS = 5.0  # With fewer, a 95% interval from a sandwich covers under about 85%.
 
 
-def uncongenial(statement: Statement, matrix: ModelMatrix, plan: Plan, wide: bool) -> Iterator[str]:
+@np.errstate(all="ignore")
+def dilution(
+    context: FitContext, imputed: Imputed, target: Regression, errors: Array
+) -> list[str] | None:
+    """A warning if the imputations move coefficients with these standard `errors`.
+
+    As in the fit's own check, seen values are hidden and imputed again. None where that cannot be.
+    """
+    if imputed.influence is None:
+        return None
+    weights, table = context.sampling.weights, context.model_frame.table
+    once = completed_once(imputed.likelihood, imputed.weights, context.rng("checks"))
+    responses = fit_responses(table, [once], weights, context.roles, False)
+    if not misfit.can_probe(imputed, responses):
+        return None
+    parameters = imputed.influence.parameters
+    rows = analysing(imputed.likelihood, imputed.models).holding(imputed.weights)
+    totals = partial(total, rows, parameters, weights)
+    function, finish = target.prepare(totals)
+    jacobian = finish(totals(function))[1][:-1]
+    influence = Influence(function, parameters, jacobian, np.zeros((len(errors), len(parameters))))
+    beyond_chance, rng = -ndtri(ndtr(-misfit.BEYOND_CHANCE) / len(errors)), context.rng("probes")
+    for effort in (1.0, misfit.CONFIRMING):
+        found, noise = misfit.corrections(context, imputed, influence, once, responses, effort, rng)
+        moves, least = -found.sum(axis=0), misfit.MATERIAL * errors
+        moved = np.abs(moves) > np.maximum(least, beyond_chance * noise)
+        if not moved.any() or (np.abs(moves) > least + beyond_chance * noise).any():
+            break
+    if not moved.any():
+        return []
+    labels = np.array(target.matrix.labels)[target.basis.kept][target.centred :].tolist()
+    sizes = np.abs(moves) / errors * moved
+    parts = [
+        f"{labels[k]!r} by about {moves[k]:+.2g} ({sizes[k]:.1f} standard errors)"
+        for k in np.argsort(-sizes)[: min(_NAMED, moved.sum())]
+    ]
+    return [
+        "The model that imputed does not reproduce what this regression asks of the observed "
+        f"values. From what the full table would give, that moves {', '.join(parts)}. Add the "
+        "regression's terms to the model, or fit with method='robust'."
+    ]
+
+
+def uncongenial(statement: Statement, matrix: ModelMatrix, plan: Plan) -> Iterator[str]:
     """A warning if the imputations were drawn as if some of the regression's terms were absent.
 
-    A `wide` or flexible model has curves and pairwise interactions of the columns in its formulas.
+    It goes by the formulas alone, and is for the fits in which `dilution` cannot be measured.
     """
     coding, response = statement.coding, statement.equation.response
     own = {x.response: x for x, _ in plan.modelled if {*x.columns} <= {*coding.names}}
@@ -33,18 +86,17 @@ def uncongenial(statement: Statement, matrix: ModelMatrix, plan: Plan, wide: boo
         tied = [x for x in statement.equation.columns if response != plan.treatment or x in own]
         terms = *imputing.terms, *main_effects(response, tied).terms
         imputing = replace(imputing, terms=(*dict.fromkeys(terms),))
-    lacking = []
-    for term, left in zip(matrix.terms, _left_over(statement, matrix, imputing), strict=True):
-        columns = {name for piece in term for name in piece.columns}
-        widened = (wide or plan.shrunk) and len(columns) <= 2 and columns <= {*imputing.columns}
-        share = coding.missing([response, *columns]).mean()
-        if left > _SPANNED and share >= _IMPUTED_SHARE and not widened:
-            lacking.append(term_text(term))
+    if coding.missing(statement.columns).mean() < _IMPUTED_SHARE:
+        return
+    left = _left_over(statement, matrix, imputing)
+    lacking = [
+        term_text(x) for x, share in zip(matrix.terms, left, strict=True) if share > _SPANNED
+    ]
     if lacking:
         yield (
             f"The model that imputed has no term like {listing(dict.fromkeys(lacking))} for "
             f"{response!r}, so the imputed rows pull such a coefficient towards what that model "
-            "implies, usually zero. Add the term to the model, or fit with method='robust'."
+            "implies, usually zero. Add the term to the model."
         )
 
 

@@ -25,7 +25,8 @@ _TINY = 1e-12  # Keeps a propensity that has rounded to 0 or 1 from giving an in
 class WeightedSums(NamedTuple):
     """Sums of the units' weights, of their squares, and their maximum.
 
-    `extreme` is the share of the sample with extreme odds of treatment. For a column with levels,
+    `extreme` is the share of the sample with extreme odds of treatment, and `lone` that of the
+    estimand's population whose odds leave it no counterparts. For a column with levels,
     `sums` has the weight of each; for another, the first four powers of its distance from `origin`.
     """
 
@@ -34,6 +35,7 @@ class WeightedSums(NamedTuple):
     largest: Array
     extreme: float
     sums: dict[str, Array]
+    lone: float = 0.0
 
     @property
     def effective_size(self) -> Array:
@@ -106,6 +108,7 @@ def weighted_sums(
     shape = len(WEIGHTINGS), (arms := len(completed.arms.arms))
     sums = {name: np.zeros((prod(shape), len(levels[name] or range(4)))) for name in names}
     (totals, squares, largest), extreme = np.zeros((3, prod(shape))), 0.0
+    own, lone = {"att": TREATED, "atc": CONTROL}.get(estimand) if treated is None else treated, 0.0
     for block in completed.blocks():
         by_row = by_unit = row_weights(block, estimand, treated)
         if by_row.shape[1] > len(block.units):
@@ -113,8 +116,10 @@ def weighted_sums(
         totals += by_unit.sum(axis=1)
         squares += np.square(by_unit).sum(axis=1)
         largest = np.maximum(largest, by_unit.max(axis=1))
-        unlikely = (completed.propensities(block.rows) < least).any(axis=0)
-        extreme += by_row[:arms].sum(axis=0)[unlikely].sum()
+        unlikely = completed.propensities(block.rows) < least
+        extreme += by_row[:arms].sum(axis=0)[unlikely.any(axis=0)].sum()
+        if own is not None:
+            lone += by_row[own, np.delete(unlikely, own, axis=0).any(axis=0)].sum()
         for name in names:
             if name in completed.support.values:
                 values, weights = block.column(name), by_row
@@ -127,10 +132,16 @@ def weighted_sums(
                 values = values - origins[name]
                 square = values * values
                 sums[name] += weights @ np.array([values, square, square * values, square**2]).T
+    extreme /= totals[:arms].sum()
+    if own is not None:
+        lone /= totals[own]
+    elif estimand == "ate":
+        lone = extreme
     return WeightedSums(
         totals.reshape(shape),
         squares.reshape(shape),
         largest.reshape(shape),
-        float(extreme / totals[:arms].sum()),
+        float(extreme),
         {name: item.reshape(*shape, -1) for name, item in sums.items()},
+        float(lone),
     )

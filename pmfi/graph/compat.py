@@ -72,6 +72,14 @@ def untruncated(node: Any) -> Any:
     return node.op.base_rv_op.make_node(*node.inputs[:-2]).default_output()
 
 
+def truncated_below(variable: Any) -> Any:
+    """The lower limit of a truncated distribution, or None if the variable is not one."""
+    node = variable.owner
+    if node is None or not type(node.op).__name__.startswith("Truncated"):
+        return None
+    return node.inputs[-2] if hasattr(node.op, "base_rv_op") else node.op.dist_params(node)[-2]
+
+
 def default_transform(variable: Any) -> Any:
     """The map to the real line that PyMC would give a random variable, if it needs one."""
     return _default_transform(variable.owner.op, variable)

@@ -14,7 +14,7 @@ from pmfi.data.table import Table, refuse_identifier, require_few_levels, with_d
 from pmfi.data.treatment import Treatment, as_arms
 from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.limits import Limits
-from pmfi.model import shrunk
+from pmfi.model import group_columns, shrunk
 from pmfi.model.derived import separate_derived
 from pmfi.model.equations import Equation, parse
 from pmfi.model.families import (
@@ -30,7 +30,7 @@ from pmfi.model.hazards import Hazards
 from pmfi.model.ordering import confounder_equations
 from pmfi.model.plans import FormulaFrame, Plan
 from pmfi.model.prepared import require_reachable, require_within
-from pmfi.model.random_terms import grouped_columns, mean_name
+from pmfi.model.random_terms import mean_name
 from pmfi.model.skips import SkipRule, Skips
 from pmfi.model.sparse_cells import rare_levels
 from pmfi.model.terms import LOGICAL, Symbol
@@ -230,7 +230,8 @@ class Formulas:
         declared = (
             x.columns[0] for item in self.equations for x in item.pieces if x.declares_levels
         )
-        frame = with_distinct_codes(frame, [*self.groups, *declared])
+        nominal = [name for name, item in self.families.items() if item.name in BY_LEVEL]
+        frame = with_distinct_codes(frame, [*self.groups, *declared, *nominal])
         columns = read_columns(frame, self.columns, self.bounds)
         for name in self.skipped.keys() - columns.keys():
             raise ModelError(
@@ -248,8 +249,12 @@ class Formulas:
             choices[outcome], said = self._status(columns, symbols, frame.index)
         else:
             columns[outcome], choices[outcome], units = self._outcome(columns[outcome])
-            written = columns[outcome].levels
-            symbols[outcome] = Symbol(written and (0, 1), written=written)
+            levels = columns[outcome].levels
+            symbols[outcome] = Symbol(levels and (0, 1), written=levels)
+        for group in self.groups:
+            columns[group] = group_columns.coded_groups(columns[group], frame.index)
+            plain = [name for name in (treatment, *confounders) if name not in self.skipped]
+            said += group_columns.fill_from_groups(columns, plain, columns[group])
         skips = Skips(self.skipped, columns, symbols, frame.index)
         for name in skips.gates_first(confounders):
             refuse_identifier(columns[name])
@@ -259,9 +264,7 @@ class Formulas:
             require_few_levels(name, columns[name].levels or (), limits.levels)
             skips.fill(name, choices[name])
 
-        for group in self.groups:
-            columns |= grouped_columns(columns, group, self.means, frame.index)
-            symbols = {name: Symbol(item.levels) for name, item in columns.items()} | symbols
+        stated = self._with_group_means(columns, symbols)
 
         rare = {
             name: codes
@@ -271,12 +274,12 @@ class Formulas:
         # As a predictor of a skewed column, a mostly missing one would serve to model the skew.
         confounders.sort(key=lambda name: name in rare)
         notes = [_rare_note(columns[name], codes) for name, codes in rare.items()] + skips.notes
-        derived = separate_derived(columns, confounders, symbols, self.incomplete)
+        derived = separate_derived(columns, confounders, symbols, stated.incomplete)
         notes = [item.note for item in derived] + notes + said
-        equations = confounder_equations(self.incomplete, columns, confounders, symbols)
+        equations = confounder_equations(stated.incomplete, columns, confounders, symbols)
         equations += skips.equations
         choices |= {item.response: BERNOULLI for item in skips.equations}
-        equations += [self.treatment, self.outcome]
+        equations += [stated.treatment, stated.outcome]
         modelled = tuple((item, choices[item.response]) for item in equations)
         for equation, choice in modelled:
             if column := columns.get(equation.response):
@@ -293,7 +296,7 @@ class Formulas:
         written = {name: columns[name] for name in (outcome, *self.time)}
         if self.time and (blank := columns[outcome].missing | columns[self.time[0]].missing).any():
             plan = plan.with_followed(
-                indicator_equation(self.treatment, self.outcome, every, blank)
+                indicator_equation(stated.treatment, stated.outcome, every, blank)
             )
             columns |= without_blanks(columns[self.time[0]], columns[outcome])
         if self.flexible:
@@ -301,6 +304,9 @@ class Formulas:
         table, chosen = Table(columns, frame.index), frozenset(self.families)
         dropped = tuple(message for item in self.equations for message in item.dropped)
         dropped += tuple(item.warning for item in derived if item.warning)
+        for group in self.groups:
+            alone = [x.response for x in equations[:-2] if x.response in columns and not x.random]
+            dropped += tuple(group_columns.ungrouped_warnings(columns, alone, columns[group]))
         return FormulaFrame(
             plan,
             table,
@@ -314,6 +320,27 @@ class Formulas:
             derived,
             written,
         )
+
+    def _with_group_means(
+        self, columns: dict[str, Column], symbols: dict[str, Symbol]
+    ) -> "Formulas":
+        """Add any groups' columns in place, and give the model that reads them."""
+        if not self.groups:
+            return self
+        groups, averaged = columns[self.groups[0]], {}
+        symbols.setdefault(groups.name, Symbol(groups.levels))
+        for name in self.means:
+            several = len(columns[name].levels or ()) > 2
+            means = group_columns.group_means(columns[name], groups, by_level=several)
+            averaged[name] = list(means)
+            for label, values in means.items():
+                columns[mean_name(label)] = Column(mean_name(label), values)
+                symbols[mean_name(label)] = Symbol()
+            symbols.setdefault(name, Symbol(columns[name].levels))
+        treatment, outcome, *incomplete = (
+            group_columns.with_shares(equation, averaged) for equation in self.equations
+        )
+        return replace(self, treatment=treatment, outcome=outcome, incomplete=(*incomplete,))
 
     def _flexible_terms(
         self, plan: Plan, columns: Mapping[str, Column], notes: list[str]

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column, as_binary, first_rows
-from pmfi.data.intervals import Intervals, limit_columns, read_columns
+from pmfi.data.intervals import Intervals, limit_columns, read_columns, read_limits
 from pmfi.data.table import Table, require_few_levels
 from pmfi.data.treatment import Treatment, as_arms
 from pmfi.errors import DataError, ModelError, listing, suggest
@@ -22,10 +22,12 @@ from pmfi.graph.extract import Roles, extract, setting_key
 from pmfi.graph.joint import Joint
 from pmfi.limits import Limits
 from pmfi.model import graph_checks
+from pmfi.model.censoring import censoring_limits, refuse_late_entry
 from pmfi.model.equations import Equation
 from pmfi.model.families import BERNOULLI
 from pmfi.model.formulas import NAME_EVENT
 from pmfi.model.graph_domains import with_domains
+from pmfi.model.group_columns import fill_from_groups
 from pmfi.model.hazards import FollowUp
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel, Prior
@@ -104,7 +106,14 @@ class Graph:
         )
         random, reads = roles.random, roles.reads
         names = [n for item in reads.values() for n in (item if type(item) is tuple else [item])]
-        columns = read_columns(frame, {x: 0 for x in names if isinstance(x, str)}, self.bounds)
+        refuse_late_entry(roles)
+        ordered, of_censoring = {x: 0 for x in names if isinstance(x, str)}, censoring_limits(roles)
+        columns = read_columns(frame, [x for x in ordered if x not in of_censoring], self.bounds)
+        columns |= {x: Column(x, read_limits(frame, x)) for x in ordered if x in of_censoring}
+        notes: list[str] = []
+        if roles.grouping is not None and not columns[roles.grouping.column].missing.any():
+            groups = columns[roles.grouping.column].as_levels()
+            notes += fill_from_groups(columns, [x for x in random if x != self.outcome], groups)
         for name, column in columns.items():
             columns[name] = self._coded(column, random.get(name))
             if not (roles.grouping and name == roles.grouping.column):
@@ -121,7 +130,7 @@ class Graph:
             elif variable.owner and not (variable.name or "").endswith("observed"):
                 graph_checks.require_same_matrix(self.graph, variable, [columns[x] for x in name])
         graph_checks.require_plain_variables(self.graph, roles, len(frame))
-        return _GraphFrame(self, roles, Table(columns, frame.index), unbound)
+        return _GraphFrame(self, roles, Table(columns, frame.index), unbound, notes)
 
     def _coded(self, column: Column, variable: Variable | None) -> Column:
         if column.name == self.treatment:
@@ -188,6 +197,7 @@ class _GraphFrame:
     roles: Roles
     table: Table
     unbound: list[Variable]
+    notes: list[str]
     derived: tuple[()] = ()
     time: None = None
 
@@ -211,7 +221,8 @@ class _GraphFrame:
 
     @property
     def confounders(self) -> list[str]:
-        return [name for name in self.analysed if name not in (*self.responses, self.group)]
+        others = *self.responses, self.group, *censoring_limits(self.roles)
+        return [name for name in self.analysed if name not in others]
 
     @property
     def discrete(self) -> list[str]:
@@ -316,4 +327,5 @@ class _GraphFrame:
             unidentified=graph_checks.unidentified(prepared),
             unintegrated=[item.name for item in pooled_parameters(self.roles)],
             follow_up=_follow_up(prepared),
+            notes=[*self.notes, *prepared.notes],
         )

@@ -251,8 +251,8 @@ class FormulaFrame:
             name = equation.response
             # A column's observed values cannot stand for one beyond a limit or a skipped one.
             kept = name in self.indicators or table[name].bounds or dict(plan.symbols)[name].skip
-            kept = kept or name == plan.followed
-            if name not in self.chosen and choice.name != "categorical" and not kept:
+            is_open = name not in (*self.chosen, plan.followed) and choice.name != "categorical"
+            if is_open and not kept:
                 if choice.name == "gaussian":
                     count = OUTCOME_BINS if name == plan.outcome else CONFOUNDER_BINS
                     choice = FamilyChoice(EMPIRICAL, (("bins", count),))

@@ -1,18 +1,14 @@
 """Terms such as `(1 + x | clinic)`: how they are written, and what they add to a graph."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmfi.data.coding import Column, first_rows
-from pmfi.errors import DataError, ModelError
-from pmfi.graph.groups import FEWEST_GROUPS
+from pmfi.errors import ModelError
 from pmfi.model.notation import Expansion, Term, column, tokens
 from pmfi.model.pieces import QUOTED, quoted
 
@@ -79,31 +75,4 @@ def summaries(
     for j, k in combinations(range(len(root)), 2):
         covariance = sum(a * b for a, b in zip(root[j], root[k], strict=True))
         found[f"cor({labels[j]}, {labels[k]} | {group})"] = covariance / scales[j] / scales[k]
-    return found
-
-
-def grouped_columns(
-    columns: Mapping[str, Column], group: str, means: Sequence[str], index: pd.Index
-) -> dict[str, Column]:
-    """The groups' column coded by level, and each row's group's mean of some columns' values."""
-    coded = columns[group].as_levels()
-    if coded.missing.any():
-        raise DataError(
-            f"The group {group!r} is missing in {first_rows(index, coded.missing)}. Every row "
-            "needs its group: fill these in, or leave the rows out."
-        )
-    if not FEWEST_GROUPS <= (count := len(coded.levels or ())) < len(index):
-        raise DataError(
-            f"{group!r} has {count:,} groups in {len(index):,} rows. A random effect needs at "
-            f"least {FEWEST_GROUPS}, some with several rows. With fewer, write C({quoted(group)})."
-        )
-    found, codes = {group: coded}, coded.values.astype(np.intp)
-    for name in means:
-        column = columns[name]
-        if len(column.levels or ()) > 2 and not column.has_number_levels:
-            raise DataError(f"{name!r} has several labels and no mean. Add a 0/1 column for each.")
-        values = column.plausible if column.has_two_values() else column.as_numbers().plausible
-        sums, sizes = (np.bincount(codes, x) for x in (np.nan_to_num(values), ~np.isnan(values)))
-        each = np.where(sizes > 0, sums / sizes.clip(1), np.nanmean(values))
-        found[mean_name(name)] = Column(mean_name(name), each[codes])
     return found

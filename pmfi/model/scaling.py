@@ -98,7 +98,7 @@ class Scaling:
         ]
         for item in (x for x in regressions if x.equation.response == self.joint.followed):
             rarer = np.bincount(self.columns[item.equation.response].astype(np.intp)).min()
-            steadied += self._steady(item.slopes[0], rarer, "The model of having a follow-up")
+            steadied += self._steady(item.slopes[0], int(rarer), "The model of having a follow-up")
         joint = replace(
             self.joint,
             factors=factors,

@@ -1,13 +1,16 @@
 """The E-values of VanderWeele and Ding (2017), with their conversions to a risk ratio."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pmfi.data.follow_up import EVENT
 from pmfi.diagnostics.imputations import moments, observed
 from pmfi.effects.options import EffectOptions, Estimators
 from pmfi.errors import OptionError
+from pmfi.imputation.completed import Completed
 from pmfi.results import follow_up, matching
 from pmfi.results.estimation import Estimation
 
@@ -37,9 +40,8 @@ def e_values(estimation: Estimation, estimator: Estimators, options: EffectOptio
         ratios = ratios.map(lambda difference: np.exp(_PER_DEVIATION * difference / spread))
         conversion = f"from a difference in standard deviations of {spread:.3g}"
     elif measure == "hazard_ratio" and stated is not None:
-        counts = [count for _, count in stated["events"]]
         conversion = "from the hazard ratio of a rare event"
-        if counts[0] >= _RARE * sum(counts):
+        if _share_with_event(completed, stated, found["time"].values.max()) >= _RARE:
             ratios = (1 - 0.5 ** (ratios**0.5)) / (1 - 0.5 ** (ratios**-0.5))
             conversion = "from the hazard ratio of a common event"
     nearer = ratios["lower"].clip(min=1) * ratios["upper"].clip(max=1)
@@ -53,3 +55,15 @@ def e_values(estimation: Estimation, estimator: Estimators, options: EffectOptio
         values[name] = away + (away * (away - 1)) ** 0.5
     attrs = {name: item for name, item in found.attrs.items() if name != "scale"}
     return xr.Dataset(values, attrs=attrs | {"conversion": conversion})
+
+
+def _share_with_event(completed: Completed, stated: dict[str, Any], time: float) -> float:
+    """The share of the weighted population that is seen to have the event by this time."""
+    if completed.time is None:
+        # A graph's events lie below limits that the table may lack. Older files have only counts.
+        counts = [count for _, count in stated["events"]]
+        return float(stated.get("event_share", counts[0] / sum(counts)))
+    rows = completed.used & follow_up.followed(completed)
+    times = completed.table[completed.time].values[rows]
+    events = (completed.table[completed.outcome].values[rows] == EVENT) & (times <= time)
+    return float(np.average(events, weights=completed.sampling_weights[rows]))

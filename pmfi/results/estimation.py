@@ -11,6 +11,8 @@ import xarray as xr
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.data.treatment import CONTROL, TREATED
+from pmfi.diagnostics.data_checks import weighting_warnings
+from pmfi.diagnostics.impossible import Asked, impossible_warnings
 from pmfi.effects.arm_means import AXES, ArmMeans, LabelledMeans
 from pmfi.effects.contrasts import Quantities, Test, contrasts, tests_along
 from pmfi.effects.equations import EstimatingEquation, EstimatingFunction
@@ -23,11 +25,12 @@ from pmfi.errors import ModelError, OptionError, listing, require_between, warn
 from pmfi.progress import progress_bar
 from pmfi.record import Record
 from pmfi.results import follow_up, tables
+from pmfi.results.reported import holds_for
 from pmfi.results.subgroups import subgroup_df, subgroup_warnings, subgroups
 from pmfi.threads import use_threads
 
 if TYPE_CHECKING:
-    from pmfi.methods.analysis import Analysis
+    from pmfi.methods.analysis import Analysis, Imputed
     from pmfi.methods.matching import Tables
     from pmfi.methods.multiple import Multiple
     from pmfi.model.prepared import PreparedModel
@@ -46,6 +49,7 @@ class LiveModel(NamedTuple):
     sampling: Sampling
     overimputation: Callable[[], xr.Dataset]
     workers: int
+    imputed: "Imputed | None"
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,8 @@ class Estimation:
     model: LiveModel | None
     # The tables in which to match, once they are drawn.
     drawn: list["Tables"] = field(default_factory=list, compare=False, repr=False)
+    # What overlap and balance say of each population other than everyone.
+    weighted: dict[tuple, list[str]] = field(default_factory=dict, compare=False, repr=False)
 
     def live(self, what: str) -> LiveModel:
         """The model, or an error that says what a loaded fit cannot do."""
@@ -91,9 +97,18 @@ class Estimation:
         own = request.estimand == "att" and request.treated is None
         return self.record.about.treated if own else request.treated
 
+    def _by_arm(self, request: EffectRequest) -> EffectRequest:
+        """One form for the requests that average over the same arm, as an ATT or as an ATC."""
+        if request.estimand not in ("att", "atc") or not self.record.completed.arms.several:
+            return request
+        return request._replace(estimand="att", treated=self.treated(request) or CONTROL)
+
     def arm_means(self, options: EffectOptions) -> LabelledMeans:
         """The arms' means by every estimator, computed once for each request."""
         request, by, completed = self.request(options), options.by, self.record.completed
+        for stored in self.record.means if request not in self.record.means else ():
+            if self._by_arm(stored) == self._by_arm(request):
+                return self.record.means[stored]
         if request not in self.record.means:
             groups = None if by is None else subgroups(completed, by)
             model = self.live("this effect")
@@ -122,12 +137,13 @@ class Estimation:
     def compute_standard(self) -> None:
         """Compute the effects and checks that every saved fit holds."""
         if self.model is not None:
-            about, several = self.record.about, self.record.completed.arms.several
-            for estimand in ESTIMANDS:
-                if not (several and estimand == "att" and about.treated is None):
-                    self.arm_means(EffectOptions(estimand))
-            for options in follow_up.standard(about):
-                self.arm_means(options)
+            about, arms = self.record.about, self.record.completed.arms
+            populations = [EffectOptions(x) for x in ESTIMANDS if x != "att" or not arms.several]
+            if arms.several:
+                populations += [EffectOptions("att", treated=x) for x in arms.levels[TREATED:]]
+            for population in populations:
+                for options in (population, *follow_up.standard(about, population)):
+                    self.arm_means(options)
             self.overimputation()
 
     def overimputation(self) -> xr.Dataset:
@@ -158,7 +174,7 @@ class Estimation:
         effects = contrasts(
             found.estimates, places[..., compared], places[..., [reference]], options.scale
         )
-        attrs = {"scale": options.scale, **self._request_attrs(found, options)}
+        attrs = {"scale": options.scale, **self._request_attrs(found, names, options)}
         attrs |= {"reference": arms.labels[reference]} if arms.several else {}
         return effects, found, tables.axes(found, estimator, options.at) | {"arm": labels}, attrs
 
@@ -205,7 +221,7 @@ class Estimation:
         pooled = means.pooled(self._by_group(found))
         columns = tables.labelled(pooled, found.estimates, options.level, test=False)
         axes = tables.axes(found, estimator, options.at) | {"arm": [*found.labels["arm"]]}
-        result = tables.dataset(columns, axes, self._request_attrs(found, options))
+        result = tables.dataset(columns, axes, self._request_attrs(found, names, options))
         result = follow_up.with_counts(result, self.record)
         return tables.with_covariance(result, means.total_covariance) if covariance else result
 
@@ -266,10 +282,32 @@ class Estimation:
             "Give it as Model.from_pymc(..., outcome_mean=expression), or use 'hajek'."
         )
 
-    def _request_attrs(self, found: LabelledMeans, options: EffectOptions) -> dict[str, object]:
+    def impossible(self, estimators: Sequence[str], options: EffectOptions) -> list[str]:
+        """A warning if one of these estimators gives an arm a mean that it cannot have."""
+        record, request = self.record, self.request(options)
+        if record.about.follow_up is None and record.about.endpoint is not None:
+            return []  # Its range is not the outcome's.
+        asked = Asked(request, self.treated(request), follow_up.measure_of(record.about, request))
+        return [*impossible_warnings(record.completed, self.arm_means(options), estimators, asked)]
+
+    def warnings(self, options: EffectOptions) -> list[str]:
+        """The fit's warnings that hold for these options, and those of their population."""
+        about, request = self.record.about, self.request(options)
+        kept = [message for message in about.warnings if holds_for(message, request)]
+        if request.estimand == "ate":
+            return kept
+        if (key := (request.estimand, self.treated(request))) not in self.weighted:
+            clustered = bool(about.settings.get("design", {}).get("cluster"))
+            self.weighted[key] = weighting_warnings(self.record.completed, *key, clustered)
+        return kept + self.weighted[key]
+
+    def _request_attrs(
+        self, found: LabelledMeans, estimators: Sequence[str], options: EffectOptions
+    ) -> dict[str, object]:
         request, estimates = self.request(options), found.estimates
         times = cast(list[float], found.labels["time"])
         doubts = follow_up.unasked(self.record.about, options)
+        doubts += self.impossible(estimators, options)
         estimates = replace(estimates, warnings=(*estimates.warnings, *doubts))
         attrs = {"estimand": options.estimand, **self._attrs(estimates, options)}
         attrs |= follow_up.attributes(self.record.about, request, times)
@@ -283,8 +321,10 @@ class Estimation:
 
     def _attrs(self, estimates: Estimates, options: EffectOptions) -> dict[str, object]:
         about, variance = self.record.about, options.request.variance
-        for message in estimates.warnings:
-            warn(message)
+        messages = list(dict.fromkeys([*self.warnings(options), *estimates.warnings]))
+        for message in messages:
+            if message not in about.warnings or not holds_for(message, options.request):
+                warn(message)
         attrs = {"method": about.method, "variance": variance, "level": options.level}
         if about.method in ("fi", "robust"):
             attrs["integration_error"] = estimates.integration_error
@@ -293,8 +333,8 @@ class Estimation:
                 "replicates": estimates.replicates,
                 "failed_replicates": estimates.failed_replicates,
             }
-        if messages := [*about.warnings, *estimates.warnings]:
-            attrs["warnings"] = " ".join(dict.fromkeys(messages))
+        if messages:
+            attrs["warnings"] = " ".join(messages)
         return attrs
 
     def solve(

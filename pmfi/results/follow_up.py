@@ -28,8 +28,8 @@ _STEPS, _MOST_STEPS = np.array([1, 2, 2.5, 5, 10]), 25  # Of a curve's grid: rou
 _FEW_EVENTS = 5  # The customary least count for a normal approximation.
 
 
-def described(prepared: PreparedModel, plain: ArmMeans) -> dict[str, Any] | None:
-    """The value of `About.follow_up`."""
+def described(prepared: PreparedModel, plain: ArmMeans, weights: Array) -> dict[str, Any] | None:
+    """The value of `About.follow_up`. `weights` are the sampling weights of the rows used."""
     follow_up, joint = prepared.follow_up, prepared.joint
     found = {"time": joint.outcome, "recorded": joint.censored is not None, "at": None}
     found["uncensored"] = joint.censored is not None and joint.censored.mean is not None
@@ -49,6 +49,8 @@ def described(prepared: PreparedModel, plain: ArmMeans) -> dict[str, Any] | None
     names = [f"with {event}", *(f"with {x} (competing)" for x in others), "censored"]
     if joint.censored:
         event, names[0] = "the event", "observed"
+        events = follow_up.kinds(prepared.table.values) == EVENT
+        found["event_share"] = float(np.average(events, weights=weights))
     return found | {
         "time": follow_up.time,
         "event": event,
@@ -135,15 +137,15 @@ def estimators(about: About, request: EffectRequest) -> list[str]:
     return ["regression"] if measure == "uncensored" else [*NAMES]
 
 
-def standard(about: About) -> Iterator[EffectOptions]:
-    """What every saved fit holds of a censored outcome."""
+def standard(about: About, population: EffectOptions) -> Iterator[EffectOptions]:
+    """What every saved fit holds of a censored outcome, in each population."""
     if (stated := about.follow_up) is None:
         return
     if stated["uncensored"]:
-        yield EffectOptions(measure="uncensored")
+        yield replace(population, measure="uncensored")
     if stated["at"] is not None:
-        yield from (EffectOptions(measure=x) for x in MEASURES if x not in _TIMELESS)
-        yield EffectOptions(at=stated["grid"])
+        yield from (replace(population, measure=x) for x in MEASURES if x not in _TIMELESS)
+        yield replace(population, at=stated["grid"])
 
 
 def with_scale(options: EffectOptions) -> EffectOptions:
@@ -187,7 +189,9 @@ def with_counts(result: xr.Dataset, record: Record) -> xr.Dataset:
     at = as_recorded(result["time"].values, np.unique(times[counted]))
     counts = [np.sum(times[x & counted] >= at[..., None], -1) for x in arms]
     if result.attrs["measure"] == "risk":
-        result = result.assign({name: result[name].clip(0, 1) for name in ("lower", "upper")})
+        # An impossible estimate, of which there is a warning, still lies within its own limits.
+        ends = result["estimate"].clip(max=0), result["estimate"].clip(min=1)
+        result = result.assign({name: result[name].clip(*ends) for name in ("lower", "upper")})
     if "group" in result.dims:
         return result
     return result.assign(at_risk=((*result["time"].dims, "arm"), np.transpose(counts)))

@@ -276,7 +276,7 @@ def result(
     found = xr.concat(parts, "estimator", data_vars="all", combine_attrs="drop")
     attrs = parts[-1].attrs | parts[0].attrs
     if "warnings" in attrs:
-        own = " ".join(dict.fromkeys(estimation.record.about.warnings))
+        own = " ".join(dict.fromkeys(estimation.warnings(options)))
         rest = (part.attrs.get("warnings", "").removeprefix(own).strip() for part in parts)
         attrs["warnings"] = " ".join(filter(None, (own, *rest)))
     names = found["estimator"].values.tolist()

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
-from pmfi.diagnostics.regression import thin_terms, uncongenial
+from pmfi.diagnostics.regression import dilution, thin_terms, uncongenial
 from pmfi.effects.contrasts import Quantities
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.options import Clip, EffectOptions
@@ -121,6 +121,8 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
         tested = None if options.test is None else layout.chosen(options.tested)
         doubts = [*_doubts(estimation, model, statement, target, layout)]
         found = model.analysis.estimate(target, effect.resampling, report)
+        if not signed and statement.coding.missing(statement.columns).any():
+            doubts += _diluted(model, statement, target, found)
     found = replace(found, warnings=(*doubts, *found.warnings))
     df = _complete_df(estimation, found, target)
     places = np.arange(layout.kept.sum())
@@ -231,9 +233,7 @@ def _doubts(
             f"The regression takes {completed.outcome!r} as recorded, with its censored values at "
             "their limit. For the values behind those, use fit.parameters."
         )
-    frame = model.analysis.context.model_frame
-    corrected = isinstance(model.analysis, Robust)
-    if corrected and isinstance(cox := target.family, Cox):
+    if isinstance(model.analysis, Robust) and isinstance(cox := target.family, Cox):
         rows = completed.used & (completed.sampling_weights > 0)
         events = np.sum(completed.table[cox.status].values[rows] == cox.event)
         if (lost := events - cox.ties.sum()) > _LOST_EVENTS * events:
@@ -242,6 +242,16 @@ def _doubts(
                 f"{_LEAST_AT_RISK_IF_SIGNED} rows are at risk. To use them, take fewer strata, or "
                 "fit with pmfi.MI(robust=True)."
             )
-    imputes = not corrected and statement.coding.missing(statement.columns).any()
-    if imputes and isinstance(frame, FormulaFrame):
-        yield from uncongenial(statement, target.matrix, frame.plan, model.imputation.weak_priors)
+
+
+def _diluted(
+    model: LiveModel, statement: Statement, target: Regression, found: Estimates
+) -> list[str]:
+    """A warning if uncorrected imputations move the coefficients that were `found`."""
+    context, messages = model.analysis.context, None
+    if model.imputed is not None:
+        errors = Quantities.at(found, np.arange(found.values.shape[1] - 1)).pooled(np.inf).se
+        messages = dilution(context, model.imputed, target, errors)
+    if messages is None and isinstance(frame := context.model_frame, FormulaFrame):
+        messages = [*uncongenial(statement, target.matrix, frame.plan)]
+    return messages or []

@@ -20,11 +20,12 @@ from threadpoolctl import threadpool_limits
 from pmfi import __version__
 from pmfi.arrays import Array
 from pmfi.effects.matching.options import Matching
-from pmfi.errors import DataError, ModelError, OptionError, PmfiWarning, suggest
+from pmfi.errors import DataError, ModelError, OptionError, PmfiWarning, suggest, warn
 from pmfi.fitting import fit, resolve_method
 from pmfi.methods.options import FI, MI
 from pmfi.model.specification import Model
 from pmfi.results.fit import Fit
+from pmfi.results.reported import only_about
 from pmfi.threads import keep_to_one_core
 
 FULL_DATA = "full_data"
@@ -216,7 +217,8 @@ def _analyse(
             frame = study.full_sample(position, frame)
         _warm_up(study, position, frame, model, method)
         began = time.process_time()
-        fitted = _fit(study, position, frame, model, method)
+        with only_about(study.effect_options):
+            fitted = _fit(study, position, frame, model, method)
         if method == FULL_DATA and len(fitted.weights["point"]):
             raise DataError("generate(rng, full=True) left missing values. Skip the deletion.")
         if not fitted.converged:
@@ -275,6 +277,12 @@ def _estimate(study: CheckedStudy, fitted: Fit, estimator: Estimator) -> list[fl
         result = estimator(fitted)
     else:
         result = fitted.effect(estimator, **study.effect_options)
+        is_timed = result.attrs.get("measure") in ("risk", "rmst", "time_lost")
+        if is_timed and study.effect_options["at"] is None:
+            warn(
+                "Each sample and method chooses its own time, so the effects have no one truth. "
+                "Give the study an at=."
+            )
     try:
         values = [float(np.asarray(result[name]).item()) for name in COLUMNS]
     except (IndexError, KeyError, TypeError, ValueError):

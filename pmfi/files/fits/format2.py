@@ -68,6 +68,27 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
     return groups | {f"checks/{name}": item for name, item in record.checks.items()}
 
 
+def aligned(groups: Groups) -> dict[str, xr.Dataset]:
+    """The groups, "/" among them, with the same labels along each dimension that the root has.
+
+    `xr.open_datatree` needs that. So the root gains the reference arm, and every group gains the
+    estimators of the others, with NaN for what it lacks.
+    """
+    means = [*_under("means/", groups).values()]
+    estimators = [name for item in (groups["/"], *means) for name in item["estimator"].values]
+    labels = {"estimator": list(dict.fromkeys(estimators))}
+    labels["other_estimator"] = labels["estimator"]
+    found = dict(groups)
+    for path in ("/", *(path for path in groups if path.startswith("means/"))):
+        found[path] = found[path].reindex(
+            {k: x for k, x in labels.items() if k in found[path].dims}
+        )
+    if "arm" in found["/"].dims:
+        arms = means[0]["arm"].values
+        found["/"] = found["/"].assign_coords(arm=arms[1:]).reindex(arm=arms)
+    return found
+
+
 def from_groups(groups: Groups) -> Record:
     """The record that these groups hold."""
     about = groups["fit"].attrs

@@ -22,13 +22,14 @@ _COMPRESSED_FROM = 500  # Numbers. For fewer, the index of chunks takes more roo
 
 def write(record: Record, overview: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Save a record with an overview at the root. A file is replaced completely or not at all."""
-    root = datasets.stored(overview.drop_attrs())
+    groups = format2.aligned({"/": overview.drop_attrs(), **format2.to_groups(record)})
+    root = datasets.stored(groups.pop("/"))
     root.attrs = {"pmfi_format": np.int32(FORMAT), "pmfi_version": __version__}
     for name, value in overview.attrs.items():
         root.attrs[name] = datasets.legible(value) if isinstance(value, str) else value
     with atomic_path(path) as temporary:
         root.to_netcdf(temporary, engine="h5netcdf")
-        for name, group in format2.to_groups(record).items():
+        for name, group in groups.items():
             group = datasets.stored(group)
             encoding = {
                 key: {"zlib": True, "complevel": 1, "shuffle": True}

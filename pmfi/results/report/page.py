@@ -63,9 +63,9 @@ def write_report(
 
 
 def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
-    messages = list(record.about.warnings)
-    # The effects' attribute joins the fit's warnings and those of this request.
+    # The effects' attribute joins those of the fit's warnings that hold, and those of this request.
     rest = effects.attrs.get("warnings", "")
+    messages = [message for message in record.about.warnings if message in rest]
     for message in messages:
         rest = rest.replace(message, "")
     messages += [rest.strip()] * bool(rest.strip())

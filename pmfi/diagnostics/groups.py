@@ -1,0 +1,49 @@
+"""Confounding by group, which a random effect in the outcome's model shows and weights ignore."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pmfi.diagnostics.misfit import MATERIAL
+from pmfi.effects.arm_means import LabelledMeans
+from pmfi.effects.pooling import pool
+from pmfi.model.prepared import PreparedModel
+
+_FALSE_ALARMS = 0.005  # The chance that noise alone sets the two estimators so far apart.
+
+
+def confounding_warnings(prepared: PreparedModel, means: LabelledMeans) -> Iterator[str]:
+    """A warning if Hájek's effect differs from AIPW's by more than chance, as in Hausman's test.
+
+    Their difference is the imbalance that weighting leaves in the outcome model's predictions.
+    Those have each group's effect, which the propensity need not balance.
+    """
+    joint, estimates = prepared.joint, means.estimates
+    if joint.outcome not in joint.varying_factors or "aipw" not in means.labels["estimator"]:
+        return
+    weighted, augmented = np.eye(estimates.values.shape[1])[
+        means.places(["hajek", "aipw"])[0, :, -1]
+    ]
+    effects = weighted[1:] - weighted[0]
+    found = []
+    for lines in (effects, effects - (augmented[1:] - augmented[0])):
+        variances = np.einsum("ij,mjk,ik->mi", lines, estimates.covariance, lines)
+        found.append(pool(estimates.values @ lines.T, variances, np.inf))
+    hajek, gap = found
+    errors = stdtrit(estimates.degrees_of_freedom, 1 - _FALSE_ALARMS / 2 / len(effects))
+    sizes = np.abs(gap.estimate)
+    biased = (sizes > errors * gap.se) & (sizes > MATERIAL * hajek.se)
+    if not biased.any():
+        return
+    remedy = "Report aipw or regression."
+    if f"group_mean({joint.treatment})" not in prepared.submodels[joint.outcome][0]:
+        remedy = (
+            f"The others keep part of that bias. Add group_mean({joint.treatment}) to the "
+            "outcome's formula, and report aipw or regression."
+        )
+    yield (
+        f"There is confounding by {joint.group!r}: after weighting, the arms still differ in their "
+        f"groups' effects, which moves ipw and hajek by about "
+        f"{gap.estimate[np.argmax(sizes * biased)]:+.3g}. {remedy}"
+    )

@@ -1,0 +1,52 @@
+"""A censored outcome in a user's graph: the columns that only limit it, and late entry."""
+
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pmfi.errors import ModelError, listing
+from pmfi.graph import compat
+from pmfi.graph.extract import Roles
+
+
+def _columns_read(roles: Roles, variables: list[Variable]) -> set[str]:
+    """The columns whose values, and not just whose lengths, these variables depend on."""
+    lengths = [
+        x for x in ancestors(variables) if x.owner and isinstance(x.owner.op, Shape | Shape_i)
+    ]
+    sources = ancestors(variables, [*roles.reads, *lengths])
+    held = [roles.reads[item] for item in sources if item in roles.reads]
+    names = (name for item in held for name in (item if isinstance(item, tuple) else [item]))
+    return {name for name in names if isinstance(name, str)}
+
+
+def _censored_parts(roles: Roles) -> list[Variable]:
+    """The distribution that is censored and its two limits, if the outcome is censored."""
+    outcome = roles.random[roles.outcome]
+    if compat.distribution_name(outcome) != "Censored":
+        return []
+    return [item for item in outcome.owner.inputs if hasattr(item, "ndim")][:3]
+
+
+def censoring_limits(roles: Roles) -> set[str]:
+    """The columns that say where the outcome is censored, and bear on nothing else."""
+    if not (parts := _censored_parts(roles)):
+        return set()
+    others = [item for name, item in roles.random.items() if name != roles.outcome]
+    sources = [parts[0], *(source for item in others for source in item.owner.inputs)]
+    return _columns_read(roles, parts[1:]) - _columns_read(roles, sources) - {*roles.random}
+
+
+def refuse_late_entry(roles: Roles) -> None:
+    """Raise if a censored outcome is truncated from below at a column, as with late entry."""
+    if not (parts := _censored_parts(roles)):
+        return
+    for variable in ancestors(parts[:1], roles.reads):
+        if variable in roles.reads or (lower := compat.truncated_below(variable)) is None:
+            continue
+        if entries := _columns_read(roles, [lower]):
+            raise ModelError(
+                f"{roles.outcome!r} is truncated below {listing(sorted(entries))}, and late entry "
+                "is not offered: the estimators would count the time before entry as lived. "
+                "Measure each time from entry, and adjust for the time of entry as a confounder."
+            )

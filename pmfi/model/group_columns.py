@@ -1,0 +1,157 @@
+"""The columns of a table with random effects: the groups, their means and their own properties."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from pmfi.arrays import Array
+from pmfi.data.coding import Column, first_rows
+from pmfi.errors import DataError, ModelError, listing
+from pmfi.graph.groups import FEWEST_GROUPS
+from pmfi.model.equations import Equation
+from pmfi.model.pieces import Piece, quoted
+from pmfi.model.random_terms import mean_name
+
+_BY_CHANCE = 1e-4  # A column that is constant in each group with this chance or more may be so.
+_SAME = 1e-9  # Of a column's range: two values this close differ only by rounding.
+# The share of a column's variance that lies between groups. From here on, imputing it row by row
+# moves the effect by over half a standard error, with two values in five missing.
+_MOSTLY_BETWEEN = 0.5
+
+
+def coded_groups(column: Column, index: pd.Index) -> Column:
+    """The groups' column, coded by level."""
+    coded, group = column.as_levels(), column.name
+    if coded.missing.any():
+        raise DataError(
+            f"The group {group!r} is missing in {first_rows(index, coded.missing)}. Every row "
+            "needs its group: fill these in, or leave the rows out."
+        )
+    if not FEWEST_GROUPS <= (count := len(coded.levels or ())) < len(index):
+        raise DataError(
+            f"{group!r} has {count:,} groups in {len(index):,} rows. A random effect needs at "
+            f"least {FEWEST_GROUPS}, some with several rows. With fewer, write C({quoted(group)})."
+        )
+    return coded
+
+
+def _mean_by_group(values: Array, groups: Column) -> Array:
+    """Each row's group's mean of the values that are there, or else the mean of them all."""
+    codes = groups.values.astype(np.intp)
+    sums, sizes = (np.bincount(codes, x) for x in (np.nan_to_num(values), ~np.isnan(values)))
+    return np.where(sizes > 0, sums / sizes.clip(1), np.nanmean(values))[codes]
+
+
+def group_means(column: Column, groups: Column, by_level: bool) -> dict[str, Array]:
+    """A column's mean in each row's group, or if `by_level` the share of each level but the first.
+
+    The keys say what is averaged.
+    """
+    if by_level:
+        return {
+            f"{column.name} = {level}": _mean_by_group(
+                np.where(column.missing, np.nan, column.values == code), groups
+            )
+            for code, level in enumerate(column.levels or ())
+            if code
+        }
+    values = column.plausible if column.has_two_values() else column.as_numbers().plausible
+    return {column.name: _mean_by_group(values, groups)}
+
+
+def with_shares(equation: Equation, averaged: Mapping[str, Sequence[str]]) -> Equation:
+    """The equation with each `group_mean(x)` replaced by those of what is `averaged` for x."""
+    parts = {mean_name(x): names for x, names in averaged.items() if list(names) != [x]}
+    others = replace(equation, terms=()).pieces
+    for piece in (item for item in equation.pieces if item.code or item in others):
+        if several := parts.keys() & piece.columns:
+            raise ModelError(
+                f"{listing(several)} is a share for each level, so {piece.text} has no one value. "
+                "Write it as a plain term."
+            )
+
+    def choices(piece: Piece) -> list[Piece]:
+        return [Piece.of(mean_name(name)) for name in parts.get(piece.columns[0], ())] or [piece]
+
+    terms = tuple(item for term in equation.terms for item in product(*map(choices, term)))
+    means = tuple(name for source in equation.means for name in averaged[source])
+    return replace(equation, terms=terms, means=means)
+
+
+def _is_constant_within(column: Column, groups: Column) -> bool:
+    """Whether each group's values agree, and more than they would by chance."""
+    seen = ~column.missing
+    values, codes = column.values[seen], groups.values[seen].astype(np.intp)
+    means = _mean_by_group(column.values, groups)[seen]
+    if column.bounds is not None or np.abs(values - means).max() > _SAME * np.ptp(values):
+        return False
+    shares = np.unique(values, return_counts=True)[1] / len(values)
+    sizes, counts = np.unique(np.bincount(codes), return_counts=True)
+    # The chance that k rows agree is Σ p^k, over the values' shares p.
+    chances = np.array([np.sum(shares**size) if size else 1.0 for size in sizes])
+    return bool(np.prod(chances**counts) < _BY_CHANCE)
+
+
+def fill_from_groups(
+    columns: dict[str, Column], names: Collection[str], groups: Column
+) -> Iterator[str]:
+    """Fill each gap in a property of the groups from the group's other rows, and yield notes.
+
+    Imputed row by row, such a column would vary within a group, where it explains nothing. The
+    group's random effect would then take its place, and leave its confounding in the effect.
+    """
+    codes = groups.values.astype(np.intp)
+    for name in names:
+        column = columns[name]
+        if not column.missing.any() or not _is_constant_within(column, groups):
+            continue
+        each = np.full(len(groups.levels or ()), np.nan)
+        each[codes[~column.missing]] = column.values[~column.missing]
+        if (blank := np.isnan(each)).any():
+            labels = [groups.levels[code] for code in np.flatnonzero(blank) if groups.levels]
+            raise DataError(
+                f"{name!r} has one value in each group of {groups.name!r}, and {blank.sum():,} "
+                f"groups have none: {listing(labels)}. With a random effect, imputing it would "
+                "bias the effect. Fill it in, or leave out the random effects and pass "
+                f"design=pmfi.Design(cluster={groups.name!r}) (--cluster)."
+            )
+        columns[name] = replace(column, values=np.where(column.missing, each[codes], column.values))
+        yield (
+            f"{name!r} has one value in each group of {groups.name!r}, so its "
+            f"{column.missing.sum():,} blanks are filled from their groups' other rows."
+        )
+
+
+def share_between(column: Column, groups: Column) -> float:
+    """The share of a column's variance that lies between groups: one less MS within / MS total.
+
+    Of a column with levels, that is the variance of its indicators.
+    """
+    seen = ~column.missing
+    spare = seen.sum() - len(np.unique(groups.values[seen]))
+    lines = [column.values]
+    if column.levels is not None:
+        lines = [np.where(seen, column.values == k, np.nan) for k in range(len(column.levels))]
+    total = sum(np.nanvar(line) for line in lines)
+    if spare < FEWEST_GROUPS or not total:
+        return 0.0
+    within = sum(np.nansum(np.square(line - _mean_by_group(line, groups))) for line in lines)
+    return float(1 - within / spare / total)
+
+
+def ungrouped_warnings(
+    columns: Mapping[str, Column], names: Collection[str], groups: Column
+) -> Iterator[str]:
+    """A warning for each of these columns, imputed with no random effect, that needs one."""
+    for name in names:
+        column = columns[name]
+        if column.missing.any() and (share := share_between(column, groups)) > _MOSTLY_BETWEEN:
+            yield (
+                f"{share:.0%} of the variance of {name!r} lies between the groups of "
+                f"{groups.name!r}, and its imputations ignore the groups, which biases the effect. "
+                f"Give it a formula with (1 | {quoted(groups.name)}). If it is a property of the "
+                "group, correct the rows that disagree."
+            )
