@@ -32,7 +32,7 @@ from pmfi.graph.compat import smooth_importance
 from pmfi.limits import Limits
 from pmfi.methods.options import FI, MI
 from pmfi.model.prepared import ModelFrame, hot_deck
-from pmfi.model.specification import Model, read
+from pmfi.model.specification import Model, read, spelt_for
 from pmfi.results.fit import Fit
 from pmfi.results.matching import require_suited
 from pmfi.results.reported import only_about
@@ -119,7 +119,9 @@ def compare(
     require_suited(names or (), EffectOptions.of(options))
     require_optional("limits", limits, Limits)
     frame, sequence = as_frame(data), seed_sequence(seed)
-    units = expanded(design, with_declared_missing(frame, na)[0], limits or Limits())
+    units = expanded(
+        design, with_declared_missing(spelt_for(model, frame, design)[0], na)[0], limits or Limits()
+    )
     model_frame = read(model, units, limits or Limits())
     apply_design(design, units)
     _warm_up(model_frame, list(chosen.values()))

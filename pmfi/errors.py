@@ -25,10 +25,10 @@ class DataError(PmfiError, ValueError):
 
     Example:
         >>> import pmfi
-        >>> model = pmfi.Model.from_columns("A", "Y", ["X1"])
+        >>> model = pmfi.Model.from_columns("A", "Y", ["x_1"])
         >>> pmfi.fit(model, pmfi.datasets.simulate(100, seed=1))
         Traceback (most recent call last):
-        pmfi.errors.DataError: The table has no column 'X1'. Did you mean 'x1'?
+        pmfi.errors.DataError: The table has no column 'x_1'. Did you mean 'x1'?
     """
 
 

@@ -13,7 +13,6 @@ import numpy as np
 import xarray as xr
 
 from pmfi.data.design import Design, apply_design, clustered, design_notes, expanded
-from pmfi.data.table import as_frame
 from pmfi.data.treatment import TREATED, Treatment
 from pmfi.diagnostics.blank_follow_up import blank_warnings
 from pmfi.diagnostics.codes import code_warnings
@@ -49,7 +48,7 @@ from pmfi.methods.outcome_mean import mean_notes, mean_warnings
 from pmfi.methods.robust import robust
 from pmfi.model.derived import Derived
 from pmfi.model.missingness import Missingness
-from pmfi.model.specification import Model, read
+from pmfi.model.specification import Model, read, spelt_for
 from pmfi.progress import progress_bar
 from pmfi.record import About, Record
 from pmfi.results import follow_up
@@ -112,7 +111,8 @@ def fit(
     if workers is not None:
         require_count("workers", workers)
     limits = limits or Limits()
-    given, declared, unmatched = with_declared_missing(as_frame(data), na)
+    spelt, respelt = spelt_for(model, data, design)
+    given, declared, unmatched = with_declared_missing(spelt, na)
     frame = expanded(design, given, limits)
     workers = int(workers or default_workers(len(frame)))
     with use_threads(workers):
@@ -160,6 +160,7 @@ def fit(
         *mean_notes(prepared.joint),
         *follow_up.notes(target, shown),
         *remarks,
+        *respelt,
         *declared,
         *design_notes(design, given),
         *_notes(context),

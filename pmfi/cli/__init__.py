@@ -8,6 +8,7 @@ import typer
 from pmfi import __version__
 from pmfi.cli import commands, messages, regress, study
 from pmfi.cli.flags import flattened
+from pmfi.cli.repeats import Command
 from pmfi.cli.sensitivity import sensitivity
 from pmfi.errors import PmfiError
 
@@ -51,9 +52,9 @@ for _command in (
     sensitivity,
     commands.show,
 ):
-    app.command()(flattened(_command))
+    app.command(cls=Command)(flattened(_command))
 for _study_command in (study.paper, study.checkpoint):
-    app.command()(messages.each_warning_once()(_study_command))
+    app.command(cls=Command)(messages.each_warning_once()(_study_command))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

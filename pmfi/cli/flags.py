@@ -97,7 +97,9 @@ class ModelFlags:
     time: Annotated[
         str | None, _model("COLUMN", "The time of follow-up. The outcome is then its status.")
     ] = None
-    censored: Annotated[str | None, _model("LEVEL", "The status of a censored row.")] = None
+    censored: Annotated[
+        list[str] | None, _model("LEVEL", "The status of a censored row. Repeatable.")
+    ] = None
 
 
 @dataclass(frozen=True)

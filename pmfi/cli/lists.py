@@ -3,8 +3,11 @@
 import csv
 import unicodedata
 from collections.abc import Collection, Iterable
+from typing import TypeVar
 
 from pmfi.errors import OptionError
+
+Value = TypeVar("Value")
 
 
 def split(flag: str, texts: Iterable[str] | None, known: Collection[str] = ()) -> list[str]:
@@ -41,3 +44,12 @@ def assignment(text: str, columns: Collection[str]) -> tuple[str, str | None]:
         return spelt(text, columns), None
     cut = max((k for k in cuts if spelt(text[:k], columns) in columns), default=cuts[0])
     return spelt(text[:cut], columns), text[cut + 1 :].strip()
+
+
+def by_column(flag: str, pairs: Iterable[tuple[str, Value]]) -> dict[str, Value]:
+    """What a repeated flag gives each column, which must be one thing."""
+    found: dict[str, Value] = {}
+    for column, value in pairs:
+        if found.setdefault(column, value) != value:
+            raise OptionError(f"{flag} gives {column!r} two different values. Choose one.")
+    return found

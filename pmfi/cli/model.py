@@ -10,7 +10,7 @@ from typing import Any
 
 import pmfi
 from pmfi.cli.flags import ModelFlags
-from pmfi.cli.lists import assignment, spelt, split
+from pmfi.cli.lists import assignment, by_column, spelt, split
 from pmfi.errors import ModelError, OptionError
 
 _COLUMNS = ("treatment", "outcome", "confounders")
@@ -56,9 +56,11 @@ def build(flags: ModelFlags, columns: Collection[str]) -> "pmfi.Model":
         if families.setdefault(column, family) != family:
             raise OptionError(f"--family gives {column!r} two families. Choose one.")
     options: dict[str, Any] = {"families": families, "treated": flags.treated, "event": flags.event}
-    options |= {"reference": flags.reference, "censored": flags.censored}
-    options["bounds"] = dict(_bounds(text, columns) for text in flags.bounds or ())
-    options["skipped"] = dict(assignment(text, columns) for text in flags.skipped or ())
+    options |= {"reference": flags.reference, "censored": flags.censored or None}
+    options["bounds"] = by_column("--bounds", (_bounds(x, columns) for x in flags.bounds or ()))
+    options["skipped"] = by_column(
+        "--skipped", (assignment(x, columns) for x in flags.skipped or ())
+    )
     if flags.treatment_formula is not None and flags.outcome_formula is not None:
         formulas = flags.treatment_formula, flags.outcome_formula, flags.incomplete_formula or ()
         return pmfi.Model.from_formulas(*formulas, **options)

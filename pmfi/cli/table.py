@@ -1,5 +1,6 @@
 """The model and the table that the flags describe."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 import pandas as pd
@@ -7,8 +8,9 @@ from pandas.api.types import is_float_dtype, is_numeric_dtype
 
 import pmfi
 from pmfi.cli.flags import DesignFlags, FileFlags, ModelFlags
-from pmfi.cli.lists import assignment, split
+from pmfi.cli.lists import assignment, by_column, split
 from pmfi.cli.model import build
+from pmfi.data.spelling import find_names
 from pmfi.errors import DataError, OptionError, listing
 from pmfi.files.tables.options import UNPACKED_GIGABYTES, Options
 from pmfi.files.tables.reading import open_table
@@ -24,10 +26,11 @@ def read(
     )
     with open_table(path, options) as table:
         names = table.names
-        text = split("--text", flags.text, names)
-        unordered = split("--categorical", flags.categorical, names)
-        ordered = dict(assignment(item, names) for item in flags.ordinal or ())
-        table.require([*unordered, *ordered, *filter(None, [by])])
+        text = _as_in_file(split("--text", flags.text, names), names)
+        unordered = _as_in_file(split("--categorical", flags.categorical, names), names)
+        levels = by_column("--ordinal", (assignment(item, names) for item in flags.ordinal or ()))
+        ordered = dict(zip(_as_in_file(levels, names), levels.values(), strict=True))
+        table.require([*unordered, *ordered, *_as_in_file([by] if by else [], names)])
         if both := [name for name in unordered if name in ordered]:
             raise OptionError(f"{both[0]!r} is both --categorical and --ordinal. Choose one.")
         model = build(statement, names)
@@ -50,9 +53,15 @@ def used_columns(
     if may_use_others and not offered:
         return None
     others = [name for name in (*vars(design).values(), by) if name is not None]
-    used = dict.fromkeys([*needed, *others, *offered])
+    used = dict.fromkeys(_as_in_file([*needed, *others, *offered], names))
     # In the file's order, which a formula's `.` follows. Reading reports any that the file lacks.
     return [name for name in names if name in used] + [name for name in used if name not in names]
+
+
+def _as_in_file(wanted: Collection[str], names: list[str]) -> list[str]:
+    """These columns as the file spells them. `fit` notes any that it spells otherwise."""
+    found = find_names(wanted, names)
+    return [found.get(name, name) for name in wanted]
 
 
 def _missing_codes(flags: FileFlags) -> dict[str | None, list[str]]:

@@ -13,7 +13,8 @@ import pandas as pd
 
 from pmfi.arrays import Array
 from pmfi.data.bounds import Bounds, read_limit
-from pmfi.data.markers import MISSING_MARKERS
+from pmfi.data.markers import LITERAL, MISSING_MARKERS
+from pmfi.data.spelling import folded
 from pmfi.errors import DataError, listing, suggest
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I | re.ASCII)
@@ -169,7 +170,7 @@ def _dates(name: str) -> DataError:
     )
 
 
-def _clean(name: str, label: object) -> float | str | None:
+def _clean(name: str, label: object, literal: bool) -> float | str | None:
     """A label as a number, a boolean, stripped text, or None for a missing marker."""
     if isinstance(label, date | time | timedelta | np.datetime64 | pd.Period):
         raise _dates(name)
@@ -180,11 +181,13 @@ def _clean(name: str, label: object) -> float | str | None:
     text = unicodedata.normalize("NFC", str(label)).strip()
     if _DATE.fullmatch(text):
         raise _dates(name)
-    return None if text.casefold() in MISSING_MARKERS else text
+    is_marker = not literal and text.casefold() in MISSING_MARKERS
+    return None if is_marker or not text else text
 
 
 def _from_labels(name: str, series: pd.Series, codes: Array, raw: list, declared: bool) -> Column:
-    labels = [_clean(name, label) for label in raw]
+    literal = folded(name) in map(folded, series.attrs.get(LITERAL, ()))
+    labels = [_clean(name, label, literal) for label in raw]
     present = [label for label in labels if label is not None]
     texts = [item for item in present if isinstance(item, str) and not _NUMBER.fullmatch(item)]
     if not declared and not texts and not all(isinstance(item, bool) for item in present):
@@ -239,11 +242,11 @@ def _with_limits(
 def _refuse_variant_spellings(name: str, levels: list) -> None:
     seen: dict[str, Hashable] = {}
     for level in levels:
-        key = " ".join(str(level).casefold().split())
-        if seen.setdefault(key, level) != level:
+        if seen.setdefault(key := folded(level), level) != level:
             raise DataError(
                 f"Column {name!r} has the levels {seen[key]!r} and {level!r}, which differ only "
-                "in letter case or spacing. Spell each level one way."
+                "in letter case, and may or may not be the same. Spell each level one way, and "
+                "different ones with different letters."
             )
 
 
@@ -285,7 +288,7 @@ def _is_number(item: object) -> TypeGuard[SupportsFloat | str]:
 
 
 def same_level(level: Hashable, wanted: Hashable) -> bool:
-    """Whether a user means this level, whatever the letter case or type of number."""
+    """Whether a user means this level, whatever the letter case, spacing or type of number."""
     if _is_number(level) and _is_number(wanted):
         return float(level) == float(wanted)
-    return str(level).casefold() == str(wanted).strip().casefold()
+    return folded(level) == folded(wanted)

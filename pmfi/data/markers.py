@@ -4,3 +4,5 @@
 MISSING_MARKERS = frozenset(
     {"", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!"}
 )
+# The entry of a frame's `attrs` that lists the columns in which only a blank is missing.
+LITERAL = "pmfi_text"

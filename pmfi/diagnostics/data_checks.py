@@ -108,10 +108,8 @@ def _overlap(
     parts = [problem] if problem else []
     gap = next(iter(unforeseen or [gap for gap in gaps if gap.share >= _NAMED_SHARE]), None)
     if gap is not None:
-        level = completed.arms.levels[gap.arm]
-        parts.append(
-            f"none of the {gap.rows:,} rows with {gap.condition} has {completed.treatment} = {level}"
-        )
+        arm = f"{completed.treatment} = {completed.arms.levels[gap.arm]}"
+        parts.append(f"none of the {gap.rows:,} rows with {gap.condition} has {arm}")
     cause = ""
     if not unforeseen and (names := predictors(completed)):
         cause = f" The treatment is predicted mainly by {listing(names)}."

@@ -76,6 +76,12 @@ class Graph:
         """Lines that state the model."""
         return [" ".join(line.split()) for line in self.graph.str_repr().splitlines()]
 
+    @property
+    def columns(self) -> list[str]:
+        """The names that are surely those of columns, if the table has them, and no parameters."""
+        variables = [*(x for x in self.graph.data_vars if x.ndim == 1), *self.graph.observed_RVs]
+        return [self.treatment, self.outcome, *(column_name(self.graph, x) for x in variables)]
+
     def columns_among(self, names: list[str]) -> tuple[list[str], bool]:
         """The columns needed from a table with these names, and whether any other may be used."""
         blank = pd.DataFrame({name: [np.nan] for name in (*names, *self.bounds)})

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from pytensor.tensor import TensorVariable
 
-from pmfi.data.intervals import Intervals, checked_intervals
+from pmfi.data.design import Design
+from pmfi.data.intervals import Intervals, checked_intervals, limit_columns
+from pmfi.data.spelling import with_labels, with_names
 from pmfi.data.table import TableLike, as_frame
 from pmfi.errors import ModelError, listing, require_flag, suggest
 from pmfi.graph import compat
@@ -271,7 +273,7 @@ class Model:
             >>> model.priors(data).loc["Y: A", "prior"]
             'Normal(0, 7.796)'
         """
-        prepared = read(self, as_frame(data), Limits()).prepare(None)
+        prepared = read(self, spelt_for(self, data, None)[0], Limits()).prepare(None)
         return pd.DataFrame(prepared.priors).set_index("parameter")
 
     def __repr__(self) -> str:
@@ -282,14 +284,33 @@ class Model:
         return f"<pre>{escape(repr(self))}</pre>"
 
 
+def spelt_for(model: object, data: TableLike, design: object) -> tuple[pd.DataFrame, list[str]]:
+    """The table with the names that a model and a design use and one spelling of each label.
+
+    Notes say what that changed.
+    """
+    frame, statement = as_frame(data), _statement_of(model)
+    names = [*statement.columns, *limit_columns(statement.bounds)]
+    of_design = [x for x in vars(design).values() if x] if isinstance(design, Design) else []
+    frame, renamed = with_names(frame, [*names, *of_design])
+    has_dot = isinstance(statement, Formulas) and statement.has_dot
+    others = [x for x in frame.columns if isinstance(x, str) and x not in of_design]
+    frame, merged = with_labels(frame, others if has_dot else names)
+    return frame, renamed + merged
+
+
 def read(model: object, frame: pd.DataFrame, limits: Limits) -> ModelFrame:
     """The model with the coded columns that it uses."""
+    return _statement_of(model).read(frame, limits)
+
+
+def _statement_of(model: object) -> Formulas | Graph:
     if not isinstance(model, Model):
         raise ModelError(
             f"model must be a pmfi.Model, not {type(model).__module__}.{type(model).__name__}. "
             "Make one with pmfi.Model.from_columns, from_formulas or from_pymc."
         )
-    return model._statement.read(frame, limits)
+    return model._statement
 
 
 def _formulas(

@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array, Columns
+from pmfi.data.spelling import folded
 from pmfi.errors import ModelError, PmfiError, listing, suggest
 from pmfi.graph.translate import translate
 from pmfi.model import bases
@@ -97,10 +98,10 @@ class _Levels(NamedTuple):
     def place(self, level: Hashable) -> int:
         if level in self.levels:
             return self.levels.index(level)
-        # R matches a level by its text: "2" is 2, and TRUE is "TRUE".
-        texts = [_as_text(item) for item in self.levels]
-        if _as_text(level) in texts:
-            return texts.index(_as_text(level))
+        # R matches a level by its text: "2" is 2, and TRUE is "TRUE". No two differ only in case.
+        texts = [folded(item) for item in self.levels]
+        if folded(level) in texts:
+            return texts.index(folded(level))
         if self.binary and level in (0, 1):
             return int(level == 1)
         raise ModelError(f"The level {level!r} does not occur. {suggest(level, self.levels)}")
@@ -111,10 +112,6 @@ class _Indicator(NamedTuple):
 
     value: TensorVariable
     sides: tuple[Hashable, ...]
-
-
-def _as_text(level: Hashable) -> str:
-    return str(level).upper() if isinstance(level, bool) else str(level)
 
 
 # A column as a formula sees it, and what a piece of a term gives: a basis has several columns.
@@ -309,11 +306,11 @@ def _categorical(
             )
         return value
     if levels is not None:
-        listed = [*map(_as_text, levels)]
-        if left_out := [x for x in value.levels if x not in levels and _as_text(x) not in listed]:
+        listed = [*map(folded, levels)]
+        if left_out := [x for x in value.levels if x not in levels and folded(x) not in listed]:
             raise ModelError(f"levels= lacks {listing(left_out)}. List every level that occurs.")
-        occurring = [*map(_as_text, value.levels)]
-        first = next(x for x in levels if x in value.levels or _as_text(x) in occurring)
+        occurring = [*map(folded, value.levels)]
+        first = next(x for x in levels if x in value.levels or folded(x) in occurring)
         value = value._replace(reference=value.place(first))
     if type(ref) is int:  # To `relevel`, a number is a position.
         order = levels or value.levels

@@ -48,6 +48,11 @@ def to_arviz(estimation: Estimation, draws: int | None) -> "az.InferenceData | x
         progress_bar(model.progress) as report,
     ):
         replication = Replication(*prepared.graph(prepared))
+        if taken := [name for name in SAMPLE if name in replication.graph.named_vars]:
+            raise OptionError(
+                f"ArviZ keeps the name {taken[0]!r} for an axis of its draws, so no variable can "
+                "have it. Rename that column and fit again."
+            )
         _require_room(fit, replication, chains * length)
         found = observed(*fit)
         if isinstance(analysis, Multiple):

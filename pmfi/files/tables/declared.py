@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from pmfi.data.markers import LITERAL
 from pmfi.files.tables.missing import Missing, unmatched
 from pmfi.files.tables.options import Markers, Options
 
@@ -19,15 +20,16 @@ def with_declared_missing(
         return frame, [], []
     from pmfi.files.tables.typed import cleaned  # Loading the readers would slow every fit.
 
-    options.require_columns([str(name) for name in frame.columns])
+    options = options.for_columns([str(name) for name in frame.columns])
     frame, counts = frame.copy(deep=False), {}
     searched: dict[str, Missing] = {}
     for place, name in enumerate(map(str, frame.columns)):
         if options.na.get(None) or name in options.na:
             column = frame.iloc[:, place].reset_index(drop=True)
             # The usual markers, such as "n/a", are missing whatever is declared.
-            before = cleaned(column, Missing())
-            after = cleaned(column, searched.setdefault(name, options.missing(name)))
+            literal = name in frame.attrs.get(LITERAL, ())
+            before = cleaned(column, Missing(literal=literal))
+            after = cleaned(column, searched.setdefault(name, options.missing(name, literal)))
             if count := int(after.isna().sum() - before.isna().sum()):
                 frame.isetitem(place, after.array)
                 counts[name] = count

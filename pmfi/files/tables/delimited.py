@@ -38,7 +38,7 @@ def open_delimited(file: IO[bytes], options: Options, notes: list[str]) -> Store
             separator = separator or declared[1].decode()[0]
             next(lines)
         separator, quoted = separator or find_separator(start), set[int]()
-        first = list(islice(rows(lines, separator, quoted=quoted), FIRST_ROWS))
+        first = list(islice(rows(lines, separator, quoted=quoted, notes=notes), FIRST_ROWS))
         layout = find_layout(first, options, notes, quoted)
     if encoding.error and any(UNDECODED in name for name in layout.names):
         raise DataError(encoding.error)
@@ -76,7 +76,7 @@ def _read(
 ) -> dict[str, pd.Series]:
     body = Body(layout, decimals.notes)
     with _explained(encoding):
-        cells = _cells(lines, separator, body, [request.place for request in requests])
+        cells = _cells(lines, separator, body, requests, decimals.notes)
     if encoding.error or encoding.warning:
         _check_encoding(encoding, requests, cells, decimals.notes)
     columns = {}
@@ -87,22 +87,23 @@ def _read(
 
 
 def _cells(
-    lines: Lines, separator: str, body: Body, places: list[int]
+    lines: Lines, separator: str, body: Body, requests: list[Request], notes: list[str]
 ) -> list[list[pa.StringArray]]:
-    """For each place, its cells in pieces."""
+    """For each request, its cells in pieces."""
+    places = [request.place for request in requests]
     cells: list[list[pa.StringArray]] = [[] for _ in places]
 
     def keep(found: list[Row]) -> None:
         for place, chunks in zip(places, cells, strict=True) if found else ():
             chunks.append(pa.array([row.cells[place] for row in found], pa.string()))
 
-    regular = RegularBlocks(body.layout, separator, places)
+    regular = RegularBlocks(body.layout, separator, places, any(x.as_text for x in requests))
     keep(body.data_among(body.layout.rows))
     while lines.remain():
         block = lines.rest_of_block()
         if lines.is_last or (parsed := regular.parse(block)) is None:
             until = lines.done + block.count(b"\n")
-            keep(body.data_among(list(rows(lines, separator, until=until))))
+            keep(body.data_among(list(rows(lines, separator, until=until, notes=notes))))
             continue
         if len(parsed.columns[0]):
             keep(body.continued())

@@ -1,6 +1,7 @@
 """Excel workbooks: the values that their sheets show."""
 
 import io
+import re
 import warnings
 from contextlib import suppress
 from typing import IO, TYPE_CHECKING
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from openpyxl.cell import Cell as SheetCell
     from openpyxl.worksheet.worksheet import Worksheet
 
+_ESCAPE = re.compile("_x(00[01][0-9A-Fa-f])_")
 _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")  # Where a locked .xlsx keeps its contents.
 
 
@@ -58,7 +60,12 @@ def _stored(sheet: "Worksheet") -> dict[tuple[int, int], "SheetCell"]:
 
 def _xlsx_sheet(sheet: "Worksheet") -> Sheet:
     merged = [(x.min_row, x.max_row, x.min_col) for x in sheet.merged_cells.ranges]
-    return Sheet.of({place: cell.value for place, cell in _stored(sheet).items()}, merged)
+    return Sheet.of({place: _unescaped(x.value) for place, x in _stored(sheet).items()}, merged)
+
+
+def _unescaped(value: object) -> object:
+    """Text with the control characters that XML cannot hold, such as _x000D_ for a return."""
+    return _ESCAPE.sub(lambda code: chr(int(code[1], 16)), value) if type(value) is str else value
 
 
 def _uncalculated(sheet: "Worksheet", file: IO[bytes]) -> list["SheetCell"]:

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 
 from pmfi.errors import DataError
-from pmfi.files.tables.fields import Row, is_text, tidy
+from pmfi.files.tables.fields import Row, is_number, is_text, tidy
 from pmfi.files.tables.options import WHITESPACE
 
 _WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?![^ \t])|([^ \t]+)')
@@ -59,11 +59,16 @@ def long_cells() -> Iterator[None]:
 
 
 def rows(
-    lines: Lines, separator: str, *, until: int | None = None, quoted: set[int] | None = None
+    lines: Lines,
+    separator: str,
+    *,
+    until: int | None = None,
+    quoted: set[int] | None = None,
+    notes: list[str] | None = None,
 ) -> Iterator[Row]:
     """The rows that are not blank, to the end of the file or of the row on line `until`.
 
-    `quoted` gains the lines that begin with a quotation mark.
+    `quoted` gains the lines that begin with a quotation mark, and `notes` any doubt.
     """
     spanned: list[str] = []
 
@@ -77,11 +82,11 @@ def rows(
     first = lines.done + 1
     try:
         for fields in records:
-            # Two stray quotation marks would otherwise fold the rows between them into one cell.
-            if len(spanned) > 1 < len(fields) and all(
-                line.count(separator) == len(fields) - 1 for line in spanned
-            ):
-                raise csv.Error
+            if notes is not None and _look_like_rows(spanned, separator, len(fields)):
+                notes.append(
+                    f"A quotation mark on line {first} makes one row of {len(spanned)} lines, each "
+                    "of which looks like a row. If they are rows, delete the quotation marks."
+                )
             if quoted is not None and spanned[0].lstrip().startswith('"'):
                 quoted.add(first)
             if any((row := Row(first, [*map(tidy, fields)])).cells):
@@ -95,6 +100,18 @@ def rows(
             f"A quotation mark on line {first} is not closed at the end of its field. Correct the "
             "line, or name the separator with separator= (--separator)."
         ) from None
+
+
+def _look_like_rows(lines: list[str], separator: str, width: int) -> bool:
+    """Whether the lines of one record could be rows, which two stray quotation marks have folded.
+
+    Each then has a row's fields, and no field is a number in one of them and text in another.
+    """
+    if not len(lines) > 1 < width or any(line.count(separator) != width - 1 for line in lines):
+        return False
+    cells = ([tidy(cell).strip('"') for cell in line.split(separator)] for line in lines)
+    fields = zip(*cells, strict=True)
+    return not any(any(map(is_number, x)) and any(map(is_text, x)) for x in fields)
 
 
 def _words(line: str) -> list[str]:

@@ -13,15 +13,20 @@ from pmfi.files.tables.fields import NUMBER, to_number
 
 @dataclass(frozen=True)
 class Missing:
-    """The usual markers and the user's own, `declared`. Its methods add to `found`."""
+    """The usual markers and the user's own, `declared`. Its methods add to `found`.
+
+    In a `literal` column, a blank is the only usual marker.
+    """
 
     declared: tuple[str, ...] = ()
+    literal: bool = False
     found: set[str | float] = field(default_factory=set)
 
     @cached_property
     def words(self) -> frozenset[str]:
         """Every text that is missing, with its case folded."""
-        return MISSING_MARKERS | {text.casefold() for text in self.declared}
+        usual = frozenset([""]) if self.literal else MISSING_MARKERS
+        return usual | {text.casefold() for text in self.declared}
 
     @cached_property
     def codes(self) -> dict[str, float]:

@@ -1,9 +1,10 @@
 """What the user says about a file, checked once for every format."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
+from pmfi.data.spelling import find_names
 from pmfi.errors import DataError, OptionError, require_between, require_choice, suggest
 from pmfi.files.tables.fields import tidy
 from pmfi.files.tables.missing import Missing
@@ -75,14 +76,17 @@ class Options:
         sheet = None if sheet is None else str(sheet)
         return cls(by_column, encoding, separator, decimal, sheet, unpacked_gigabytes)
 
-    def missing(self, column: str) -> Missing:
-        return Missing(self.na.get(None, ()) + self.na.get(column, ()))
+    def missing(self, column: str, as_text: bool = False) -> Missing:
+        return Missing(self.na.get(None, ()) + self.na.get(column, ()), as_text)
 
-    def require_columns(self, names: list[str]) -> None:
-        """Raise if `na` names a column that the table lacks."""
-        for name in self.na:
-            if name is not None and name not in names:
+    def for_columns(self, names: list[str]) -> "Options":
+        """The options with each column of `na` spelt as in this table, which must have it."""
+        found, na = find_names([x for x in self.na if x is not None], names), {}
+        for name, markers in self.na.items():
+            if name is not None and (name := found.get(name, name)) not in names:
                 raise DataError(f"na= (--na) names no column {name!r}. {suggest(name, names)}")
+            na[name] = markers
+        return replace(self, na=na)
 
 
 def _as_text(markers: object) -> tuple[str, ...]:

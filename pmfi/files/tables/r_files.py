@@ -5,12 +5,16 @@ a column of lists, does no harm.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from types import ModuleType
 from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from pmfi.arrays import Array
 from pmfi.errors import DataError, listing, suggest
 from pmfi.files.tables.encodings import REMEDY
 from pmfi.files.tables.fields import tidy
@@ -20,11 +24,13 @@ from pmfi.files.tables.missing import Missing
 from pmfi.files.tables.options import Options
 from pmfi.files.tables.stored import Request, Stored
 from pmfi.files.tables.typed import Typed, as_dates, finished
+from pmfi.files.tables.unpacking import require_within
 
 if TYPE_CHECKING:
     from rdata.parser import RObject
 
 _SECONDS = {"Date": 86_400, "POSIXct": 1}  # In the unit of each class, which counts from 1970.
+_NUMBER_BYTES = 8
 _UTF8, _LATIN1 = 1 << 3, 1 << 2  # The flags by which R marks a string's encoding.
 
 
@@ -32,7 +38,11 @@ def open_r(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
     parser, content = require("rdata.parser", "R"), file.read()
     is_workspace = content.startswith(b"RD")
     with parsing("R"), warnings.catch_warnings(action="ignore"):  # It warns of file names.
-        parsed = parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
+        parsed = parser.parse_data(
+            content,
+            altrep_constructor_dict=_expanders(parser, len(content), options.unpacked_gigabytes),
+            extension=".rda" if is_workspace else ".rds",
+        )
         objects = dict(_pairs(parsed.object)) if is_workspace else {"": parsed.object}
         encoding = options.encoding or parsed.extra.encoding or "utf-8"
         frame = _only_frame(objects, options.sheet)
@@ -50,11 +60,40 @@ def open_r(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
                 raise DataError(f"These columns are {problem}. Make plain columns of them in R.")
             notes.append(f"Left out the columns {problem}.")
         found = [column for column in columns.values() if column is not None]
-        if len({len(column.values) for column in found}) > 1:
-            raise DataError("The file is incomplete: its columns differ in length. Save it again.")
+        if any(len(column.values) != _row_count(attributes["row.names"]) for column in found):
+            raise DataError(
+                "The file is incomplete: its columns differ in length from its rows. Save it again."
+            )
         return finished(found, options, notes)
 
     return Stored([tidy(str(name)) for name in names], read)
+
+
+def _expanders(parser: ModuleType, size: int, gigabytes: float) -> dict[bytes, Callable]:
+    """How to expand R's compact vectors, which add to the file's `size` as they are expanded.
+
+    R stores 100:1 as a length, a start and a step, and rdata 1.1 cuts a falling one short.
+    """
+    sizes = [size]
+
+    def sequence(kind: str, dtype: type, state: "RObject") -> tuple[object, Array]:
+        length, start, step = state.value[:3]
+        sizes.append(_NUMBER_BYTES * int(length))
+        require_within(sum(sizes), gigabytes)
+        values: Array = (start + step * np.arange(int(length))).astype(dtype)
+        return replace(state.info, type=parser.RObjectType[kind]), values
+
+    return {
+        **parser.DEFAULT_ALTREP_MAP,
+        b"compact_intseq": partial(sequence, "INT", np.int32),
+        b"compact_realseq": partial(sequence, "REAL", np.float64),
+    }
+
+
+def _row_count(names: "RObject") -> int:
+    """R stores the row names 1 to n as NA and then ±n."""
+    is_short = names.info.type.name == "INT" and np.ma.getmaskarray(names.value)[:1].any()
+    return abs(int(names.value[1])) if is_short else len(names.value)
 
 
 def _target(item: "RObject") -> "RObject":

@@ -12,6 +12,8 @@ from typing import IO
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from pmfi.data.markers import LITERAL, MISSING_MARKERS
+from pmfi.data.spelling import spaced
 from pmfi.errors import DataError, OptionError, listing, suggest, warn
 from pmfi.files.tables.delimited import open_delimited
 from pmfi.files.tables.excel import open_xls, open_xlsx
@@ -79,7 +81,8 @@ def read_table(
             .zip. Needed when there are several.
         columns: The columns to read, in this order. By default all. What the others hold then
             raises no error.
-        text: Columns to keep as they are written, such as codes that look like numbers.
+        text: Columns to keep as they are written, such as codes that look like numbers. Among
+            words, `NA` is then a word too.
         unpacked_gigabytes: The most that a compressed file may unpack to.
 
     Returns:
@@ -133,11 +136,11 @@ class OpenTable:
             raise OptionError("columns= is empty. Name some columns, or leave it out to read all.")
         with _reading(self.path):
             self.require([*chosen, *as_text])
-            self.options.require_columns(self.names)
+            options = self.options.for_columns(self.names)
             wanted = set(chosen)
             require_distinct([name for name in self.names if name in wanted])
             places = {name: place for place, name in enumerate(self.names)}
-            missing = {name: self.options.missing(name) for name in chosen}
+            missing = {name: options.missing(name, name in as_text) for name in chosen}
             named = columns is not None
             found = self.stored.read(
                 [Request(x, places[x], missing[x], x in as_text, named) for x in chosen]
@@ -146,7 +149,8 @@ class OpenTable:
                 raise DataError("There are no rows of data.")
             kept = {name: found[name] for name in chosen if name in found}
             frame = pd.DataFrame(kept, copy=len(kept) > _MOST_SEPARATE)
-            notes = [*self.notes, *unmatched(self.options.na, missing), *_lookalike_levels(frame)]
+            _settle_markers(frame, [name for name in as_text if name in kept])
+            notes = [*self.notes, *unmatched(options.na, missing), *_lookalike_levels(frame)]
         for note in notes:
             warn(f"{Path(self.path).name}: {note}")
         return frame
@@ -208,6 +212,20 @@ def _reader(file: IO[bytes], name: PurePath) -> Reader:
     return [*by_content, *by_name, open_delimited][0]
 
 
+def _settle_markers(frame: pd.DataFrame, names: list[str]) -> None:
+    """In these columns of text, "NA" and the like are missing among numbers, and words otherwise.
+
+    The frame's `attrs` name the columns that have such words, so that a fit keeps them too.
+    """
+    for name in names:
+        texts = frame[name].dropna().unique()
+        markers = [text for text in texts if text.casefold() in MISSING_MARKERS]
+        if markers and all(is_quantity(text) for text in texts if text not in markers):
+            frame[name] = frame[name].mask(frame[name].isin(markers))
+        elif markers:
+            frame.attrs.setdefault(LITERAL, []).append(name)
+
+
 def _lookalike_levels(frame: pd.DataFrame) -> Iterator[str]:
     """Notes on categories that differ only in spacing, a final full stop or the letters' width."""
     for name, column in frame.items():
@@ -215,7 +233,9 @@ def _lookalike_levels(frame: pd.DataFrame) -> Iterator[str]:
             part.nunique() > _MOST_LEVELS for part in (column.head(_SCREENED_ROWS), column)
         ):
             continue
-        levels, spellings = [*map(str, column.dropna().unique())], dict[str, list[str]]()
+        # A fit merges labels that differ only in their kind of space.
+        levels = [*{spaced(x): str(x) for x in column.dropna().unique()}.values()]
+        spellings: dict[str, list[str]] = {}
         # "<5" and "< 5" are one detection limit.
         if column.dtype != "category" and all(map(is_quantity, levels)):
             continue

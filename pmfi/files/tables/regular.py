@@ -31,14 +31,14 @@ class Parsed(NamedTuple):
 
 
 class RegularBlocks:
-    """A parser of the columns at `places`."""
+    """A parser of the columns at `places`. If some are `literal`, it keeps the text "NA"."""
 
-    def __init__(self, layout: Layout, separator: str, places: list[int]) -> None:
+    def __init__(self, layout: Layout, separator: str, places: list[int], literal: bool) -> None:
         self._separator, self._names = separator, [str(k) for k in range(layout.width)]
         self._convert = csv.ConvertOptions(
             include_columns=[str(place) for place in places],
             column_types={str(place): pa.string() for place in places},
-            null_values=_COMMONEST_MARKERS,
+            null_values=[""] if literal else _COMMONEST_MARKERS,
             strings_can_be_null=True,
             check_utf8=False,
         )
