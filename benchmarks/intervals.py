@@ -19,7 +19,7 @@ import pmfi
 
 ESTIMATORS = ["ipw", "hajek", "aipw", "regression"]
 DESIGNS = ["mixed", "estimands", "robustness", "limits", "arms", "survival", "survival_arms"]
-DESIGNS += ["clinics_30", "clinics_100", "confounded_clinics"]
+DESIGNS += ["blank_follow_up", "clinics_30", "clinics_100", "confounded_clinics", "clinic_column"]
 LINKS = {"difference": lambda x: x, "ratio": np.log, "odds_ratio": logit}
 
 
@@ -203,6 +203,33 @@ def survival_arms(rng):
     return survival(rng, 1500, 3)
 
 
+def blank_follow_up(rng, n=1000):
+    """A third of the rows lack their time and status, for opposite reasons in the two arms."""
+    x1 = rng.normal(size=n)
+    x2 = rng.normal(0.5 * x1, 0.85)
+    a = rng.binomial(1, expit(0.4 * x1 + 0.5 * x2))
+    wait = rng.exponential(10 * np.exp(0.5 * a - 0.6 * x1 - 0.5 * x2))
+    end = np.minimum(rng.exponential(20, n), 10)
+    data = pd.DataFrame({"x1": x1, "x2": x2, "A": a, "T": np.minimum(wait, end), "Y": wait <= end})
+    data["Y"] *= 1.0
+    data.loc[rng.random(n) < expit(-1.1 + 1.2 * x1 * (2 * a - 1)), ["T", "Y"]] = np.nan
+    data["x2"] = data.x2.mask(rng.random(n) < expit(-1.6 + 0.4 * x1 + 0.5 * data.Y.fillna(0)))
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    rates = 0.1 * np.exp(np.hypot(0.85, 0.425) * nodes - np.array([[0], [0.5]]))
+    risks = -np.expm1(-4 * rates)
+    truths = {"risk": risks, "rmst": risks / rates}
+    model, found = pmfi.Model.from_columns("A", "Y", ["x1", "x2"], time="T"), {}
+    methods = {"FI": "fi", "robust FI": "robust", "MI": pmfi.MI(10, sampler="laplace")}
+    for name, method in methods.items():
+        fit = pmfi.fit(model, data, method, seed=rng, progress=False)
+        for measure, values in truths.items():
+            truth = np.average(values[1] - values[0], weights=weights)
+            for estimator, row in fit.summary(at=4, measure=measure)[1:].iterrows():
+                found[name, measure, estimator] = *row[["estimate", "se", "lower", "upper"]], truth
+    return found
+
+
 def clinic_table(rng, count, size, correlation=0.0):
     """Clinics that differ in whom they treat and in their outcomes. 30% of x2 is missing."""
     clinic, (x1, x2, noise) = np.repeat(np.arange(count), size), rng.normal(size=(3, count * size))
@@ -241,6 +268,28 @@ def confounded_clinics(rng):
     cases = {"independent effects": "", "with group means": "+ group_mean(A)"}
     fits = {case: clinic_fit(rng, data, terms) for case, terms in cases.items()}
     return {(case, x): found[(x,)] for case, found in fits.items() for x in ESTIMATORS[1:]}
+
+
+def clinic_column(rng, count=100, size=12):
+    """A confounder of the clinic is blank in 40% of the rows, or of the clinics."""
+    clinic, found = np.repeat(np.arange(count), size), {}
+    (w, u), (x, noise) = rng.normal(size=(2, count))[:, clinic], rng.normal(size=(2, len(clinic)))
+    whole = rng.random((2, count))[:, clinic]
+    arms = {"clinics": whole[0] < expit(w), "patients": rng.random(len(w)) < expit(w + 0.5 * x)}
+    blanks = {"rows": rng.random(len(w)) < 0.4, "clinics": whole[1] < 0.4}
+    mixed = pmfi.Model.from_formulas("A ~ w + x", "Y ~ A + w + x + (1 | clinic)")
+    plain = pmfi.Model.from_formulas("A ~ w + x", "Y ~ A + w + x")
+    for (treated, a), (unit, blank) in product(arms.items(), blanks.items()):
+        data = pd.DataFrame({"clinic": clinic, "w": np.where(blank, np.nan, w), "x": x, "A": a})
+        data["Y"] = a + 1.5 * w + x + u + noise
+        try:
+            fit = pmfi.fit(mixed, data, seed=rng, progress=False)
+        except pmfi.DataError:  # Some clinic has no value, and this is the remedy that is named.
+            fit = pmfi.fit(plain, data, design=pmfi.Design(cluster="clinic"), seed=rng)
+        for name, row in fit.summary().loc[["hajek", "aipw"]].iterrows():
+            key = f"{treated} treated", f"{unit} blank", name
+            found[key] = *row[["estimate", "se", "lower", "upper"]], 1.0
+    return found
 
 
 def replicate(design, number):

@@ -42,7 +42,7 @@ def _as_text(value: float) -> str:
 
 
 def _is_code(value: float) -> bool:
-    return bool(_CODE.fullmatch(_as_text(value)))
+    return bool(np.isfinite(value) and _CODE.fullmatch(_as_text(value)))
 
 
 def _apart(ordered: Array, sign: int = 1) -> list[float]:

@@ -31,7 +31,7 @@ _ONE_DRAW, _ONE_DRAW_SHARE = 2.0, 0.1
 _DRAWS_FOR_K, _UNITS_FOR_K, _HEAVY_SHARE = 100, 100, 0.25
 
 
-def data_warnings(completed: Completed, clustered: bool) -> list[str]:
+def data_warnings(completed: Completed, clustered: bool = False) -> list[str]:
     """One message for each diagnostic that is bad."""
     with np.errstate(all="ignore"):
         weighting = weighting_warnings(completed, "ate", None, clustered)
@@ -42,11 +42,14 @@ def data_warnings(completed: Completed, clustered: bool) -> list[str]:
 def weighting_warnings(
     completed: Completed, estimand: str, treated: int | None, clustered: bool
 ) -> list[str]:
-    """A warning of poor overlap or else of poor balance, under an estimand's weights."""
+    """Warnings of poor overlap and of poor balance, under an estimand's weights."""
     sums = weighted_sums(completed, estimand, completed.confounders, treated)
-    # Without overlap no weighting can balance the arms, so imbalance would be no news.
-    overlap = _overlap(completed, sums, estimand, absences(completed, estimand, treated), clustered)
-    return overlap or _balance(completed, sums, estimand, treated)
+    problem, gaps = _scarcity(completed, sums, estimand), absences(completed, estimand, treated)
+    # A few clusters can lack an arm by chance, however many rows they have.
+    gaps = [gap._replace(unforeseen=False) for gap in gaps] if clustered else gaps
+    overlap = _overlap(completed, estimand, problem, gaps)
+    # Where propensities are extreme no weighting can balance the arms, so imbalance is no news.
+    return overlap if problem else overlap + _balance(completed, sums, estimand, treated)
 
 
 def _mostly_missing(completed: Completed) -> list[str]:
@@ -98,11 +101,9 @@ def _scarcity(completed: Completed, sums: WeightedSums, estimand: str) -> str | 
 
 
 def _overlap(
-    completed: Completed, sums: WeightedSums, estimand: str, gaps: list[Absence], clustered: bool
+    completed: Completed, estimand: str, problem: str | None, gaps: list[Absence]
 ) -> list[str]:
-    problem = _scarcity(completed, sums, estimand)
-    # A few clusters can lack an arm by chance, however many rows they have.
-    unforeseen = [gap for gap in gaps if gap.unforeseen and not clustered]
+    unforeseen = [gap for gap in gaps if gap.unforeseen]
     if problem is None and not unforeseen:
         return []
     parts = [problem] if problem else []

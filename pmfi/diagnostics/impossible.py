@@ -92,7 +92,7 @@ def _cause(completed: Completed, estimator: str, arm: int, asked: Asked) -> str:
     heavy = heaviest[weights[heaviest] >= _HEAVY * weights.sum()]
     other = "'regression'" if estimator == "hajek" else "'hajek' or 'regression'"
     if not len(heavy):
-        return f"It lies so near its limit that weighting can carry it past. Use {other}."
+        return f"Weighting carries it past the limit, though no one row does. Use {other}."
     rows = [
         f"row {label!r} has {weight:,.{0 if weight >= 100 else 1}f}"
         for label, weight in zip(completed.table.index[heavy].tolist(), weights[heavy], strict=True)

@@ -388,7 +388,8 @@ class Builder:
                 terms.append(term)
                 roots.append((root, size))
                 reports += [(value, [f"{owner}: {label}"]) for label, value in described.items()]
-            for group in (group for group in groups if group.predictor == k):
+            # Each arm or cause has the same terms, and a family's own predictors each have theirs.
+            for group in (x for x in groups if x.predictor == k or not family.predictors):
                 record, slope, term, moved = self._add_shrunk(owner, group, codes)
                 shrunk.append(record)
                 shift += moved

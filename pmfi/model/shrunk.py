@@ -34,7 +34,10 @@ class Part(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Terms that share one amount of shrinkage, in one of the family's linear predictors."""
+    """Terms that share one amount of shrinkage, in one of the family's linear predictors.
+
+    A family with a predictor for each level or cause has them in every one.
+    """
 
     name: str
     terms: tuple[tuple[Part, ...], ...]

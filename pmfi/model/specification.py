@@ -271,7 +271,7 @@ class Model:
             >>> data = pmfi.datasets.simulate(500, seed=1)
             >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
             >>> model.priors(data).loc["Y: A", "prior"]
-            'Normal(0, 7.796)'
+            'Normal(0, 7.796) [at the means]'
         """
         prepared = read(self, spelt_for(self, data, None)[0], Limits()).prepare(None)
         return pd.DataFrame(prepared.priors).set_index("parameter")

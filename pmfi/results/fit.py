@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmfi.diagnostics.collecting import collected
 from pmfi.diagnostics.table_one import table_one, unit_weights
 from pmfi.effects.equations import EstimatingFunction
 from pmfi.effects.options import Clip, EffectOptions, Estimator, Estimators, Times
 from pmfi.effects.resampling import Resampling
-from pmfi.errors import OptionError, require_choice
+from pmfi.errors import OptionError, require_choice, warn
 from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results import matching as matched
@@ -606,11 +607,20 @@ class Fit:
         """The method, models, priors, settings, aliased terms, time and the method's own checks."""
         return display.facts(self._record)
 
+    def _printed(self) -> pd.DataFrame:
+        """The summary, without giving again the warnings that are printed below it."""
+        with collected() as messages:
+            effects = self.summary()
+        for message in messages:
+            if message not in self._record.about.warnings:
+                warn(message)
+        return effects
+
     def __repr__(self) -> str:
-        return display.as_text(self._record, self.summary())
+        return display.as_text(self._record, self._printed())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._record, self.summary())
+        return display.as_html(self._record, self._printed())
 
 
 def load(path: str | PathLike[str]) -> Fit:

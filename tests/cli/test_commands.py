@@ -511,3 +511,33 @@ def test_sensitivity_agrees_with_python(run, gaussian):
     assert Path("p.png").read_bytes()[:4] == b"\x89PNG"
     refused = run(line.replace("--column x2", "--column x1"))
     assert refused.status == 2 and "x1" in refused.err
+
+
+def test_each_censored_level_counts(run):
+    data = pmfi.datasets.simulate_survival(400, seed=0)
+    words = np.array(["alive", "ill", "dead"])[data["status"]]
+    data["status"] = np.where((words == "alive") & (data.index % 2 == 0), "lost", words)
+    data.to_csv("t.csv", index=False)
+    line = "estimate t.csv --treatment A --outcome status --time years --confounders x1,x2"
+    found = run(f"{line} --event ill --censored alive --censored lost --format json --seed 1")
+    assert found.json["fit"]["follow_up"]["events"][-1] == ["censored", np.sum(words == "alive")]
+
+
+def test_no_repeated_flag_is_dropped_in_silence(run):
+    found = run(f"estimate {GAUSSIAN} --estimand att --estimand ato --format json")
+    assert found.json["request"]["estimand"] == "ato"
+    assert "--estimand takes one value and is given 2 times, so only the last, 'ato'" in found.err
+    for flags in ("--bounds x2=0,1 --bounds x2=0,2", "--ordinal x3=0,1 --ordinal x3=1,0"):
+        found = run(f"estimate {GAUSSIAN} {flags}")
+        assert found.status == 2 and "two different values" in found.err
+
+
+def test_headers_in_capitals(run):
+    pd.read_csv("gaussian_1000.csv").rename(columns=str.upper).to_csv("upper.csv", index=False)
+    flags = "--categorical x3 --by x3 --na x1=NA --seed 1 --format json"
+    found, wanted = (
+        run(f"estimate upper.csv {COLUMNS} {flags}"),
+        run(f"estimate {GAUSSIAN} {flags}"),
+    )
+    assert found.effects.equals(wanted.effects)
+    assert "is taken to be the table's 'X1', 'X2', 'X3'" in " ".join(found.json["fit"]["notes"])

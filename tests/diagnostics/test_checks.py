@@ -257,8 +257,9 @@ def test_a_u_shaped_predictor_is_named():
 def test_one_dominant_row_is_poor_overlap():
     data = treated_by(lambda x: x, 400)
     data.loc[0, ["x1", "A"]] = -9, 1
-    (message,) = warnings_of(MODEL, data)
-    assert "cuts the effective number of treated" in message
+    overlap, impossible = warnings_of(MODEL, data)
+    assert "cuts the effective number of treated" in overlap
+    assert "Weights cause it: row 0 has" in impossible
 
 
 def test_a_confounder_left_out_of_the_propensity_is_unbalanced():
@@ -268,8 +269,11 @@ def test_a_confounder_left_out_of_the_propensity_is_unbalanced():
 
 
 def test_a_missing_square_shows_in_the_variances():
-    (message,) = warnings_of(MODEL, treated_by(lambda x: 1.5 * x**2 - 1.5))
-    assert "'x1' (variance ratio" in message
+    data = treated_by(lambda x: 1.5 * x**2 - 1.5)
+    absent, unbalanced = warnings_of(MODEL, data)
+    last = data.x1[data.A == 0].max()
+    assert f"none of the {(data.x1 > last).sum()} rows with x1 above {last:g} has A = 0" in absent
+    assert "'x1' (variance ratio" in unbalanced
 
 
 def test_too_few_draws():

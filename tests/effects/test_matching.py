@@ -90,7 +90,7 @@ def test_the_variance_is_that_of_abadie_and_imbens_for_an_estimated_propensity(r
     assert_allclose(fit.effect(Matching(ratio=ratio))["se"], np.sqrt(wanted / size), rtol=0.03)
 
 
-@pytest.mark.parametrize("method", ["fi", pmfi.MI(30, sampler="laplace")], ids=["fi", "mi"])
+@pytest.mark.parametrize("method", ["fi", pmfi.MI(200, sampler="laplace")], ids=["fi", "mi"])
 def test_with_discrete_columns_it_is_standardisation_with_its_imputation_variance(method):
     rng, size = np.random.default_rng(0), 1500
     x = rng.binomial(1, 0.4, size)

@@ -1,6 +1,7 @@
 """`Fit.regress` against statsmodels, R's survival, survey and mice, and stacked equations."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -282,10 +283,14 @@ def test_a_censored_response_warns():
         fit.regress("Y ~ A")
 
 
-def test_only_a_term_that_the_imputations_lack_warns(imputed):
-    with pytest.warns(pmfi.PmfiWarning, match="no term like 'A:x' for 'Y'"):
-        imputed.regress("Y ~ A * x")
-    for formula in ("Y ~ A * z + scale(x)", "x ~ Y + A + g"):
+def test_only_a_term_that_the_imputations_dilute_warns(imputed):
+    steeper = GAPS.assign(Y=GAPS.Y + 2 * GAPS.A * (GAPS.z**2))
+    with warnings.catch_warnings(action="ignore"):
+        fit = pmfi.fit(PLAIN, steeper, seed=0)
+    with pytest.warns(pmfi.PmfiWarning, match=r"moves .*'A:I\(z \*\* 2\)' by about -"):
+        fit.regress("Y ~ A * I(z**2) + z + x")
+    # The imputation model lacks A:x, and so do the data.
+    for formula in ("Y ~ A * x", "Y ~ A * z + scale(x)", "x ~ Y + A + g"):
         assert "warnings" not in imputed.regress(formula).attrs
 
 

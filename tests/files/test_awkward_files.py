@@ -298,3 +298,50 @@ def test_running_out_of_memory(read, monkeypatch):
     monkeypatch.setattr("pmfi.files.tables.numbers.as_numbers", lambda *_: np.empty(2**58))
     with pytest.raises(DataError, match=r"table.csv: there is not enough memory.*--columns"):
         read("a,b\n1,2\n")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_whatever_csv_writes_is_read(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    parts = ["Seen", "\n", "\r\n", ",", ", ", '"', "nausea", ";", "fatigue, headache"]
+    notes = [f"a{k}" + "".join(rng.choice(parts, rng.integers(6))) + "z" for k in range(12)]
+    notes[0] = "Seen\nnausea, fatigue, headache"
+    order = rng.permutation(["id", "x", "note"])
+    table = pd.DataFrame({"id": range(12), "x": np.arange(12) / 4, "note": notes})[order]
+    with (tmp_path / "t.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([order, *table.itertuples(index=False)])
+    found = read_table(tmp_path / "t.csv")
+    assert found["x"].tolist() == table["x"].tolist()
+    assert found["note"].tolist() == [note.replace("\r\n", "\n") for note in notes]
+
+
+@pytest.mark.parametrize("before", [0, 30_000])
+def test_a_quoted_cell_whose_lines_look_like_rows_is_read_with_a_warning(read, before):
+    rows = "".join(f"{k},w\n" for k in range(before))
+    with pytest.warns(PmfiWarning, match=f"line {before + 2} makes one row of 2 lines"):
+        table = read(f'a,b\n{rows}1,"x\n2,y"\n{rows}3,z\n')
+    assert len(table) == 2 * before + 2 and table["b"][before] == "x\n2,y"
+
+
+def test_an_escaped_return_in_excel_is_trimmed(tmp_path):
+    rows = [["arm", "y"], ["drug_x000D_", 1], ["drug", 2], ["a_x000D_b", 3], ["my_x0041_", 4]]
+    table = read_table(excel(tmp_path / "t.xlsx", rows))
+    assert table["arm"].tolist() == ["drug", "drug", "a\rb", "my_x0041_"]
+
+
+@pytest.mark.parametrize("copies", [1, 60])
+def test_text_keeps_the_country_na_and_so_does_a_fit(tmp_path, gaussian, copies):
+    data = pd.concat([gaussian[:300]] * copies, ignore_index=True)
+    data["country"] = np.resize(["NA", "ZA", "BW", "NA", None], len(data))
+    data["psu"] = np.resize(["042", "42", "NA"], len(data))
+    data.to_csv(tmp_path / "t.csv", index=False)
+    table = read_table(tmp_path / "t.csv", text=["country", "psu"])
+    assert table["country"].value_counts().to_dict()["NA"] == 0.4 * len(data)
+    assert table["country"].isna().mean() == 0.2 and table["psu"].count() == 200 * copies
+    fit = pmfi.fit(pmfi.Model.from_columns("A", "Y", ["x1", "country"]), table[:300], seed=1)
+    assert fit.info["missing"] == {"country": 60}
+    assert "country = NA" in fit.table_one().index
+    declared = read_table(
+        tmp_path / "t.csv", text="country", na={"country": "NA"}, columns="country"
+    )
+    assert declared["country"].isna().mean() == 0.6

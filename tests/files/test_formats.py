@@ -166,6 +166,16 @@ def test_r_columns_that_are_not_plain(values):
         read_table(path, sheet="awkward", columns=["y", "pair"])
 
 
+def test_rs_compact_sequences(values):
+    down = list(range(100, 0, -1))
+    wanted = {"down": down, "up": down[::-1], "text": [*map(str, down)]}
+    assert values(read_table(R / "sequences.rds")) == wanted
+    with pytest.raises(DataError, match="more than the limit of 1 GB"):
+        read_table(R / "vast.rds")
+    with pytest.raises(DataError, match="differ in length from its rows"):
+        read_table(R / "short.rds")
+
+
 def test_a_truncated_r_file(read):
     content = gzip.decompress((R / "table.rds").read_bytes())
     for length in range(5, len(content), 97):

@@ -88,7 +88,6 @@ def with_line(line, header="id,x,town", end=""):
         ("1,2,x,y", "uneven: line 700 .* 4 fields"),
         ('1,2,"x', "quotation mark on line 700"),
         ('1,2,"x"y', "quotation mark on line 700"),
-        ('1,2,"x\n2,3,y\n3,4,z"', "quotation mark on line 700"),
         ("id,x,town", "repeated on line 700"),
         ('"id","x","town"', "repeated on line 700"),
         ("Subtotal,77,", "totals or averages is on line 700"),

@@ -130,7 +130,6 @@ def test_a_likely_reading_is_announced(read, content, message):
         ("a,b,c\n1,2,3\n4,5,6\n7", "line 4.*1 fields"),
         ("a,b,a \n1,2,3\n", "More than one column is named 'a'"),
         ('a,b\n1,"x\n2,y\n3,z\n', "quotation mark on line 2"),
-        ('a,b\n1,"x\n2,y"\n3,z\n', "quotation mark on line 2"),
         ("a,b\nkg,cm\n1,2\n3,4\n", "units"),
         (CLEAN + CLEAN, "repeated on line 5"),
         (CLEAN + "Total,,1234.25\n", "totals.*line 5"),

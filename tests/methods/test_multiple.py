@@ -128,7 +128,7 @@ def test_priors_are_scaled_printed_and_overridden(gaussian):
     priors = MODEL.priors(gaussian).prior
     assert (
         priors["Y: x1"]
-        == f"Normal(0, {2.5 * gaussian.Y.std(ddof=0) / gaussian.x1.std(ddof=0):.4g})"
+        == f"Normal(0, {2.5 * gaussian.Y.std(ddof=0) / gaussian.x1.std(ddof=0):.4g}) [at the means]"
     )
     method = pmfi.MI(10, sampler="laplace")
     plain = pmfi.fit(MODEL, gaussian, method, seed=1).effect()

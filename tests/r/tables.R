@@ -24,3 +24,8 @@ double <- function(x) stop("never run")
 save(awkward, tidy, fast, double, file = "several.RData", compress = "xz")
 save(tidy, double, file = "one.RData", version = 2, compress = "bzip2")
 saveRDS(1:3, "vector.rds", compress = FALSE)
+
+# R stores each of these as a length, a start and a step.
+saveRDS(data.frame(down = 100:1, up = 1:100, text = as.character(100:1)), "sequences.rds")
+saveRDS(structure(list(n = 1:2e8), class = "data.frame", row.names = c(NA, -2e8L)), "vast.rds")
+saveRDS(structure(list(n = 1:98), class = "data.frame", row.names = c(NA, -100L)), "short.rds")

@@ -22,7 +22,7 @@ def _tables():
     """Each table, made from a stored one without any random numbers."""
     plain = pd.read_csv(RECORD["DATA"] / "gaussian_1000.csv")[:300]
     place = np.arange(len(plain))
-    wait = np.exp(1 - plain["Y"] / 4 + np.sin(place * 7.0)).round(1) + 0.1
+    wait = (0.1 + np.exp(1 - plain["Y"] / 4 + np.sin(place * 7.0))).round(1)
     status = np.where((place % 4 == 0) | (wait > 5), "alive", np.where(place % 3, "ill", "died"))
     low = plain["x1"] < -1
     return {
