@@ -67,7 +67,8 @@ def model_checks(
         and not prepared.joint.censored
     ):
         weights = context.sampling.weights[completed.used]
-        term = omitted.strongest(prepared, result.solution.parameters, once, weights, responses)
+        parameters, derived = result.solution.parameters, context.model_frame.derived
+        term = omitted.strongest(prepared, parameters, once, weights, responses, derived)
         messages += omitted.warnings(term, errors[term.arm - 1] if term else np.nan)
     if not prepared.joint.hazards:
         return Checked(messages, [], details, {})

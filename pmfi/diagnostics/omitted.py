@@ -5,6 +5,7 @@ weighting leaves in it. Both are read from residuals, so nothing is refitted.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pmfi.data.treatment import CONTROL, Treatment
 from pmfi.diagnostics.misfit import MATERIAL
 from pmfi.effects.nuisance import ArmRows, Nuisance, predicts_means
 from pmfi.imputation.response import Response, odds_of
+from pmfi.model.derived import Derived, computable, with_derived
 from pmfi.model.equations import quoted
 from pmfi.model.prepared import PreparedModel
 
@@ -50,6 +52,7 @@ def strongest(
     columns: Columns,
     weights: Array,
     responses: Sequence[Response],
+    derived: Sequence[Derived],
 ) -> Omitted | None:
     """The term that would move AIPW most, among those that clearly predict the outcome.
 
@@ -59,8 +62,14 @@ def strongest(
     joint, table = prepared.joint, prepared.table
     read = joint.factors[joint.treatment].parents | joint.factors[joint.outcome].parents
     names = [name for name in table.columns if name in read and name != joint.treatment]
+    derived, sources = computable(derived, names), {name: {name} for name in names}
+    for item in derived:
+        sources[item.column.name] = {x for name in item.sources for x in sources[name]}
+    computed = {item.column.name: item.column for item in derived}
+    table, names = replace(table, columns={**table.columns, **computed}), list(sources)
     stride = -(-len(weights) // _MOST_ROWS)
     columns, weights = {k: x[::stride] for k, x in columns.items()}, weights[::stride]
+    columns = with_derived(columns, derived)
     members = Treatment.of(table[joint.treatment]).rows(columns[joint.treatment])
     enough = min(np.count_nonzero(weights[rows]) for rows in members) >= _FEWEST_IN_ARM
     if not predicts_means(joint) or not names or not enough:
@@ -72,9 +81,10 @@ def strongest(
     seen, blocks = np.ones(terms.shape), [item.block for item in responses]
     odds = dict(zip(blocks, odds_of(responses, columns), strict=True))
     for line, used in zip(seen, uses, strict=True):
-        for name in used:
+        stored = {source for name in used for source in sources[name]}
+        for name in stored:
             line *= ~np.isnan(table[name].values[::stride])
-        line *= 1 + sum(each for block, each in odds.items() if not set(used).isdisjoint(block))
+        line *= 1 + sum(each for block, each in odds.items() if not stored.isdisjoint(block))
     moves, evidence = np.zeros((len(arms), len(labels))), np.zeros(len(labels))
     for arm, move in zip(arms, moves, strict=True):
         precision = arm.weights * arm.slope

@@ -186,7 +186,7 @@ def test_values(read, content, options, expected):
     assert values(read(content, **options)) == expected
 
 
-@pytest.mark.parametrize("other", ["New York.", "New  York", "\uff2eew York"])
+@pytest.mark.parametrize("other", ["New York.", "NewYork", "\uff2eew York"])
 def test_levels_that_look_alike_are_named(read, other):
     with pytest.warns(PmfiWarning, match=f"'town'.*'New York', '{other}'"):
         read(f"{CLEAN}4,{other},1\n")

@@ -84,8 +84,8 @@ def test_the_graph_has_the_priors_that_the_fit_uses(gaussian):
     assert fall == pytest.approx(-distance / 2, rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["fi", "robust", "complete_case"])
-def test_a_derived_column_keeps_its_spline(method):
+def stepped_in_bmi():
+    """The treatment has no effect, and a step in a derived column confounds it."""
     rng, n = np.random.default_rng(0), 4000
     height = 1.7 + 0.1 * rng.normal(size=n)
     bmi = np.exp(np.log(26) + 0.18 * rng.normal(size=n))
@@ -93,6 +93,17 @@ def test_a_derived_column_keeps_its_spline(method):
     data = pd.DataFrame({"A": rng.binomial(1, expit(-0.8 + 2 * step)), "h": height})
     data = data.assign(wt=bmi * height**2, bmi=bmi, Y=3 * step + rng.normal(size=n))
     data.loc[rng.random(n) < 0.03, ["wt", "bmi"]] = np.nan
+    return data
+
+
+def test_a_derived_column_is_checked_for_an_omitted_spline():
+    with pytest.warns(pmfi.PmfiWarning, match=r"lack the term ns\(bmi, df=4\)"):
+        fit(Model.from_columns("A", "Y", ["h", "wt", "bmi"]), stepped_in_bmi())
+
+
+@pytest.mark.parametrize("method", ["fi", "robust", "complete_case"])
+def test_a_derived_column_keeps_its_spline(method):
+    data = stepped_in_bmi()
     found = fit(Model.from_columns("A", "Y", ["h", "wt", "bmi"], flexible=True), data, method)
     assert abs(found.effect()["estimate"]) < found.effect()["se"] < 0.04
 
