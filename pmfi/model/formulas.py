@@ -1,13 +1,11 @@
-"""Models stated by columns or formulas: choose the families and the coding for a table."""
+"""Models stated by columns or formulas, and how they read a table."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import pandas as pd
 
-from pmfi.data.bounds import looks_lognormal
-from pmfi.data.coding import Column, as_binary
+from pmfi.data.coding import Column
 from pmfi.data.follow_up import coded_follow_up
 from pmfi.data.intervals import Intervals, limit_columns, read_columns
 from pmfi.data.table import Table, refuse_identifier, require_few_levels, with_distinct_codes
@@ -15,6 +13,7 @@ from pmfi.data.treatment import Treatment, as_arms
 from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.limits import Limits
 from pmfi.model import group_columns, shrunk
+from pmfi.model.choices import code_confounder, code_outcome, rare_note
 from pmfi.model.derived import separate_derived
 from pmfi.model.equations import Equation, parse
 from pmfi.model.families import (
@@ -33,9 +32,7 @@ from pmfi.model.prepared import require_reachable, require_within
 from pmfi.model.random_terms import mean_name
 from pmfi.model.skips import SkipRule, Skips
 from pmfi.model.sparse_cells import rare_levels
-from pmfi.model.terms import LOGICAL, Symbol
-
-NAME_EVENT = "Name the level that is the event with event= (--event on the command line)."
+from pmfi.model.terms import Symbol
 
 
 @dataclass(frozen=True)
@@ -248,7 +245,9 @@ class Formulas:
         if self.time:
             choices[outcome], said = self._status(columns, symbols, frame.index)
         else:
-            columns[outcome], choices[outcome], units = self._outcome(columns[outcome])
+            columns[outcome], choices[outcome], units = code_outcome(
+                columns[outcome], self.families.get(outcome), self.event
+            )
             levels = columns[outcome].levels
             symbols[outcome] = Symbol(levels and (0, 1), written=levels)
         for group in self.groups:
@@ -258,7 +257,7 @@ class Formulas:
         skips = Skips(self.skipped, columns, symbols, frame.index)
         for name in skips.gates_first(confounders):
             refuse_identifier(columns[name])
-            columns[name], choices[name], symbols[name] = _confounder(
+            columns[name], choices[name], symbols[name] = code_confounder(
                 skips.answers(name), self.families.get(name), name in by_level
             )
             require_few_levels(name, columns[name].levels or (), limits.levels)
@@ -273,7 +272,7 @@ class Formulas:
         }
         # As a predictor of a skewed column, a mostly missing one would serve to model the skew.
         confounders.sort(key=lambda name: name in rare)
-        notes = [_rare_note(columns[name], codes) for name, codes in rare.items()] + skips.notes
+        notes = [rare_note(columns[name], codes) for name, codes in rare.items()] + skips.notes
         derived = separate_derived(columns, confounders, symbols, stated.incomplete)
         notes = [item.note for item in derived] + notes + said
         equations = confounder_equations(stated.incomplete, columns, confounders, symbols)
@@ -391,28 +390,6 @@ class Formulas:
         symbols[surv.time] = Symbol()
         return choice, notes
 
-    def _outcome(self, column: Column) -> tuple[Column, FamilyChoice, tuple[float, float]]:
-        choice = self.families.get(column.name)
-        if np.ptp(column.observed) == 0:
-            raise DataError(f"The outcome {column.name!r} has one value in every row. Check it.")
-        if choice is None:
-            binary = column.has_two_values() or self.event is not None
-            choice = BERNOULLI if binary else _numeric_family(column)
-        if choice != BERNOULLI:
-            if self.event is not None:
-                raise ModelError(f"event= is for a binary outcome, not for the family {choice}.")
-            if column.levels is not None and not column.has_number_levels:
-                raise DataError(
-                    f"The outcome {column.name!r} has the labels {listing(column.levels)}. It "
-                    "must be a number or have two levels: recode it."
-                )
-            return column.as_numbers(), choice, (0.0, 1.0)
-        if self.event is None and column.levels is None and column.has_two_values():
-            low, high = column.observed.min(), column.observed.max()
-            if (low, high) != (1, 2):  # Surveys write 1 for yes and 2 for no.
-                return column.as_levels(), choice, (low, high - low)
-        return as_binary(column, self.event, NAME_EVENT), choice, (0.0, 1.0)
-
 
 def _descendants(name: str, equations: list[Equation]) -> set[str]:
     """A column, and those whose equations depend on it at any remove."""
@@ -420,54 +397,3 @@ def _descendants(name: str, equations: list[Equation]) -> set[str]:
     for _ in equations:
         found |= {item.response for item in equations if not found.isdisjoint(item.columns)}
     return found
-
-
-def _rare_note(column: Column, codes: tuple[float, ...]) -> str:
-    levels, rows = column.decode(np.array(codes)), np.isin(column.values, codes).sum()
-    return (
-        f"{column.name!r} is mostly missing, and is never imputed as {listing(levels.tolist())}: "
-        f"{rows} of its {len(column.observed):,} values are too few to tell where these belong."
-    )
-
-
-def _numeric_family(column: Column) -> FamilyChoice:
-    """Gaussian, unless values beyond a limit need a shape and the lognormal's fits better."""
-    skewed = column.bounds is not None and looks_lognormal(column.values, column.bounds)
-    return FamilyChoice("lognormal" if skewed else "gaussian")
-
-
-def _confounder(
-    column: Column, choice: FamilyChoice | None, by_level: bool
-) -> tuple[Column, FamilyChoice, Symbol]:
-    """A confounder's coding, its family if it is modelled, and how it reads in formulas."""
-    nominal = column.levels is not None and not all(type(item) is bool for item in column.levels)
-    logical = column.levels is not None and not nominal and column.has_two_values()
-    if choice is None:
-        if column.has_two_values():
-            choice = BERNOULLI
-        elif column.levels is not None or by_level:
-            choice = FamilyChoice("ordinal" if column.ordered else "categorical")
-        else:
-            choice = _numeric_family(column)
-    elif choice.name in ("categorical", "ordinal"):
-        if (
-            choice.name == "ordinal"
-            and nominal
-            and not (column.ordered or column.has_number_levels)
-        ):
-            raise ModelError(
-                f"The labels of {column.name!r} have no order. Make it an ordered categorical, or "
-                "code it with numbers."
-            )
-        nominal = True
-    if choice.name not in BY_LEVEL:
-        if by_level:
-            raise ModelError(f"C({column.name}) needs a categorical family, not {choice}.")
-        return column.as_numbers(), choice, Symbol()
-    column = column.as_levels()
-    if choice == BERNOULLI and len(column.levels or ()) > 2:
-        raise DataError(
-            f"Column {column.name!r} has the values {listing(column.levels or ())}, and bernoulli "
-            "takes two. Choose the family 'categorical'."
-        )
-    return column, choice, Symbol(column.levels, nominal, sides=LOGICAL if logical else None)

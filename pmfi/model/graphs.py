@@ -23,9 +23,9 @@ from pmfi.graph.joint import Joint
 from pmfi.limits import Limits
 from pmfi.model import graph_checks
 from pmfi.model.censoring import censoring_limits, refuse_late_entry
+from pmfi.model.choices import NAME_EVENT
 from pmfi.model.equations import Equation
 from pmfi.model.families import BERNOULLI
-from pmfi.model.formulas import NAME_EVENT
 from pmfi.model.graph_domains import with_domains
 from pmfi.model.group_columns import fill_from_groups
 from pmfi.model.hazards import FollowUp
