@@ -17,9 +17,9 @@ from pmfi.model.random_terms import mean_name
 
 _BY_CHANCE = 1e-4  # A column that is constant in each group with this chance or more may be so.
 _SAME = 1e-9  # Of a column's range: two values this close differ only by rounding.
-# The share of a column's variance that lies between groups. From here on, imputing it row by row
-# moves the effect by over half a standard error, with two values in five missing.
-_MOSTLY_BETWEEN = 0.5
+# The share of a column's variance that lies between groups. At a half, imputing two values in five
+# row by row moves the effect by half a standard error.
+_MUCH_BETWEEN = 0.4
 
 
 def coded_groups(column: Column, index: pd.Index) -> Column:
@@ -148,7 +148,7 @@ def ungrouped_warnings(
     """A warning for each of these columns, imputed with no random effect, that needs one."""
     for name in names:
         column = columns[name]
-        if column.missing.any() and (share := share_between(column, groups)) > _MOSTLY_BETWEEN:
+        if column.missing.any() and (share := share_between(column, groups)) > _MUCH_BETWEEN:
             yield (
                 f"{share:.0%} of the variance of {name!r} lies between the groups of "
                 f"{groups.name!r}, and its imputations ignore the groups, which biases the effect. "

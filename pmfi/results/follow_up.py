@@ -189,9 +189,10 @@ def with_counts(result: xr.Dataset, record: Record) -> xr.Dataset:
     at = as_recorded(result["time"].values, np.unique(times[counted]))
     counts = [np.sum(times[x & counted] >= at[..., None], -1) for x in arms]
     if result.attrs["measure"] == "risk":
-        # An impossible estimate, of which there is a warning, still lies within its own limits.
-        ends = result["estimate"].clip(max=0), result["estimate"].clip(min=1)
-        result = result.assign({name: result[name].clip(*ends) for name in ("lower", "upper")})
+        # An impossible estimate keeps its limits, so that it still lies between them.
+        is_possible = result["estimate"] == result["estimate"].clip(0, 1)
+        for name in ("lower", "upper"):
+            result = result.assign({name: result[name].clip(0, 1).where(is_possible, result[name])})
     if "group" in result.dims:
         return result
     return result.assign(at_risk=((*result["time"].dims, "arm"), np.transpose(counts)))

@@ -108,7 +108,7 @@ def test_an_impossible_risk_names_the_row_that_causes_it(timed):
     assert any(message.startswith("Impossible estimate") for message in own)
     means, [message] = said(fit.means, "aipw", **({"at": 1} if timed else {}))
     risk, weight = means.sel(arm="treated"), fit.unit_weights()["weight"][107]
-    assert risk["lower"] < 1 < risk["estimate"] <= risk["upper"]
+    assert risk["lower"] < 1 < risk["estimate"] < risk["upper"]
     assert f"at {risk['estimate']:.3g}, outside the range from 0 to 1" in message
     assert f"row 107 has {weight:,.0f}" in message and "clip=" in message
     for effect in (fit.effect("hajek"), fit.effect(clip=0.02), fit.effect(estimand="ato")):
