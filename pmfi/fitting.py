@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.data.design import Design, apply_design, clustered, design_notes, expanded
+from pmfi.data.spelling import code_or_blank_warnings
 from pmfi.data.treatment import TREATED, Treatment
 from pmfi.diagnostics.blank_follow_up import blank_warnings
 from pmfi.diagnostics.codes import code_warnings
@@ -140,7 +141,7 @@ def fit(
         doubts, remarks, checked, datasets = model_checks(context, result, completed, options)
         shown = _with_derived(replace(completed, table=model_frame.shown), model_frame.derived)
         about_data, ranges = [*blank_warnings(shown)], list[str]()
-        about_data += data_warnings(shown, design is not None and design.cluster is not None)
+        about_data += data_warnings(shown, context.sampling.degrees_of_freedom)
         if result.imputed is not None:
             ranges = range_notes(completed, result.imputed.likelihood.problem)
     prepared, solution = result.prepared, result.solution
@@ -151,6 +152,7 @@ def fit(
     warnings = [*prepared.warnings, *result.warnings, *about_data, *doubts, *thin]
     warnings += [*follow_up.thin_follow_up(target), *few_groups, *joint_mode_warnings(prepared)]
     table, confounders = model_frame.shown, completed.confounders
+    unmatched += code_or_blank_warnings(given, table.incomplete)
     warnings = [*unmatched, *code_warnings(table), *warnings]
     warnings += mean_warnings(prepared.joint, result.effects.values)
     submodels = {**imputation.submodels, **prepared.submodels}
@@ -186,6 +188,8 @@ def fit(
         notes=notes,
         warnings=list(dict.fromkeys(warnings)),
     )
+    if model_frame.filled.counts:
+        about.details["filled"] = dict(model_frame.filled.counts)
     if about.follow_up is not None:
         words = follow_up.attributes(about, EffectRequest(), cast(list[float], target.times))
         about = replace(about, endpoint=None if prepared.joint.censored else words["endpoint"])

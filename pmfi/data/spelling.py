@@ -1,11 +1,14 @@
 """Names and labels that differ only in letter case or spacing, and can mean just one thing."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Hashable, Iterable
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from pmfi.data.markers import LITERAL
 from pmfi.errors import listing
 
 # With fewer letters, case may be the meaning, as in the genotypes AA, Aa and aa.
@@ -41,7 +44,7 @@ def with_names(frame: pd.DataFrame, wanted: Collection[str]) -> tuple[pd.DataFra
     """The frame with its columns spelt as they are wanted, and a note if any was not."""
     if not (found := find_names(wanted, frame.columns)):
         return frame, []
-    note = f"{listing(found)} is taken to be the table's {listing(found.values())}."
+    note = f"The table spells {listing(found)} as {listing(found.values())}."
     return frame.rename(columns={own: name for name, own in found.items()}), [note]
 
 
@@ -85,3 +88,19 @@ def with_labels(frame: pd.DataFrame, names: Iterable[str]) -> tuple[pd.DataFrame
         pairs = ", ".join(f"{label!r} as {same!r}" for label, same in usual.items())
         notes.append(f"In {name!r}, labels that differ in case or spacing are merged: {pairs}.")
     return frame, notes
+
+
+def code_or_blank_warnings(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
+    """A warning for each column in which "NA" is read as missing, and could be one of its codes."""
+    messages, literal = [], [*map(folded, frame.attrs.get(LITERAL, ()))]
+    for name in (x for x in names if x in frame and frame[x].dtype.kind in "OU"):
+        labels = {*frame[name].dropna().unique()}
+        if "NA" not in labels or folded(name) in literal:
+            continue
+        if len(labels) > 2 and all(re.fullmatch("[A-Z]{2}", str(label)) for label in labels):
+            messages.append(
+                f"The text 'NA' in {np.sum(frame[name] == 'NA'):,} rows of {name!r} is read as "
+                "missing, though its other labels are codes of two letters too. If it is a code, "
+                "spell it otherwise, such as 'NA_'. If it is missing, make it blank."
+            )
+    return messages

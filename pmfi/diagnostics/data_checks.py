@@ -31,23 +31,24 @@ _ONE_DRAW, _ONE_DRAW_SHARE = 2.0, 0.1
 _DRAWS_FOR_K, _UNITS_FOR_K, _HEAVY_SHARE = 100, 100, 0.25
 
 
-def data_warnings(completed: Completed, clustered: bool = False) -> list[str]:
+def data_warnings(completed: Completed, df: float = np.inf) -> list[str]:
     """One message for each diagnostic that is bad."""
     with np.errstate(all="ignore"):
-        weighting = weighting_warnings(completed, "ate", None, clustered)
+        weighting = weighting_warnings(completed, "ate", None, df)
         return [*_mostly_missing(completed), *weighting, *_draws(completed)]
 
 
 @np.errstate(all="ignore")
 def weighting_warnings(
-    completed: Completed, estimand: str, treated: int | None, clustered: bool
+    completed: Completed, estimand: str, treated: int | None, df: float
 ) -> list[str]:
-    """Warnings of poor overlap and of poor balance, under an estimand's weights."""
+    """Warnings of poor overlap and of poor balance, under an estimand's weights.
+
+    `df` are the design's degrees of freedom.
+    """
     sums = weighted_sums(completed, estimand, completed.confounders, treated)
-    problem, gaps = _scarcity(completed, sums, estimand), absences(completed, estimand, treated)
-    # A few clusters can lack an arm by chance, however many rows they have.
-    gaps = [gap._replace(unforeseen=False) for gap in gaps] if clustered else gaps
-    overlap = _overlap(completed, estimand, problem, gaps)
+    problem = _scarcity(completed, sums, estimand)
+    overlap = _overlap(completed, estimand, problem, absences(completed, estimand, treated, df))
     # Where propensities are extreme no weighting can balance the arms, so imbalance is no news.
     return overlap if problem else overlap + _balance(completed, sums, estimand, treated)
 

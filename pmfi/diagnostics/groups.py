@@ -1,6 +1,6 @@
 """Confounding by group, which a random effect in the outcome's model shows and weights ignore."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import stdtrit
@@ -13,7 +13,9 @@ from pmfi.model.prepared import PreparedModel
 _FALSE_ALARMS = 0.005  # The chance that noise alone sets the two estimators so far apart.
 
 
-def confounding_warnings(prepared: PreparedModel, means: LabelledMeans) -> Iterator[str]:
+def confounding_warnings(
+    prepared: PreparedModel, means: LabelledMeans, confounders: Sequence[str]
+) -> Iterator[str]:
     """A warning if Hájek's effect differs from AIPW's by more than chance, as in Hausman's test.
 
     Their difference is the imbalance that weighting leaves in the outcome model's predictions.
@@ -21,6 +23,14 @@ def confounding_warnings(prepared: PreparedModel, means: LabelledMeans) -> Itera
     """
     joint, estimates = prepared.joint, means.estimates
     if joint.outcome not in joint.varying_factors or "aipw" not in means.labels["estimator"]:
+        return
+    # Any gap has another cause if the propensity lacks a confounder, or no group has two arms.
+    pairs = np.unique(
+        [prepared.table[x].values for x in (str(joint.group), joint.treatment)], axis=1
+    )
+    groups = pairs[0, ~np.isnan(pairs[1])]
+    is_adjusted = joint.factors[joint.treatment].parents.issuperset(confounders)
+    if not is_adjusted or len(np.unique(groups)) == len(groups):
         return
     weighted, augmented = np.eye(estimates.values.shape[1])[
         means.places(["hajek", "aipw"])[0, :, -1]

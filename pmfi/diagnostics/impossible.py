@@ -34,6 +34,8 @@ def _limits(completed: Completed, found: LabelledMeans, asked: Asked, name: str)
     if asked.measure not in (None, "recorded") or not np.isnan(times).all():
         return None
     outcome = completed.table[completed.outcome]
+    if outcome.bounds is not None:
+        return None  # Its values beyond a limit may lie anywhere.
     low, high = outcome.limits
     if outcome.has_number_levels and outcome.has_two_values():
         # Its means are chances, or else in the units of its two numbers, as Hájek's then show.
@@ -66,6 +68,7 @@ def impossible_warnings(
         return
     _, name, (group, time, arm), least, most = max(worst, key=lambda item: item[0])
     mean = values[found.places([name])[group, 0, time, arm]]
+    digits = next((k for k in range(3, 12) if not least <= float(f"{mean:.{k}g}") <= most), 12)
     what = "risk" if asked.measure == "risk" or (least, most) == (0, 1) else "mean"
     where = f"under {completed.treatment} = {completed.arms.levels[arm]}"
     if (at := found.labels["time"][time]) is not None:
@@ -73,7 +76,7 @@ def impossible_warnings(
     if asked.request.by is not None:
         where += f" with {asked.request.by} = {found.labels['group'][group]}"
     yield (
-        f"{IMPOSSIBLE} {name} puts the {what} {where} at {mean:.3g}, outside the range from "
+        f"{IMPOSSIBLE} {name} puts the {what} {where} at {mean:.{digits}g}, outside the range from "
         f"{least:g} to {most:g}. {_cause(completed, name, int(arm), asked)}"
     )
 

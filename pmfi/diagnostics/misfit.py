@@ -30,7 +30,7 @@ from pmfi.methods.analysis import FitContext, Imputed
 MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
 BEYOND_CHANCE = 3.0  # Standard errors of the shift itself: one false alarm in 370.
 # A shift within so many of those of being immaterial is tried on so many times the probes.
-DOUBT, CONFIRMING = 2.0, 4.0
+_DOUBT, CONFIRMING = 2.0, 4.0
 # Extreme imputed rows also bend the fitted models, so their direct effect understates the harm.
 # Under a right model it is below a tenth of a standard error. They are also at fault if they have
 # some effect, and the standard error is so many times that of a complete table.
@@ -78,7 +78,7 @@ def measure(
     """
     rng = context.rng("probes")
     found = _measure_once(context, imputed, completed, once, responses, 1.0, rng)
-    if found and _is_alarming(found, se) and abs(found.shift) < MATERIAL * se + DOUBT * found.se:
+    if found and _is_alarming(found, se) and abs(found.shift) < MATERIAL * se + _DOUBT * found.se:
         return _measure_once(context, imputed, completed, once, responses, CONFIRMING, rng)
     return found
 

@@ -41,7 +41,8 @@ def model_checks(
     target = analysis.main_target(prepared)
     if prepared.joint.effects:
         note = "The checks for misfit and omitted terms do not run with random effects."
-        return Checked([*confounding_warnings(prepared, target.labelled(effects))], [note], {}, {})
+        grouped = confounding_warnings(prepared, target.labelled(effects), completed.confounders)
+        return Checked([*grouped], [note], {}, {})
     places = target.leading_effects
     errors = pool(effects.values[:, places], effects.covariance[:, places, places], np.inf).se
     messages, details, once = list[str](), dict[str, float](), prepared.columns

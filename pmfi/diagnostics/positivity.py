@@ -28,8 +28,11 @@ class Absence(NamedTuple):
     unforeseen: bool
 
 
-def absences(completed: Completed, estimand: str, treated: int | None) -> list[Absence]:
-    """For each numeric confounder and arm, any range without that arm. The largest comes first."""
+def absences(completed: Completed, estimand: str, treated: int | None, df: float) -> list[Absence]:
+    """For each numeric confounder and arm, any range without that arm. The largest comes first.
+
+    The design's degrees of freedom `df` count its clusters, each of which may be treated as one.
+    """
     names = [name for name in completed.confounders if completed.table[name].levels is None]
     arms, size = completed.table[completed.treatment].values, len(completed.table)
     counted = completed.used & (completed.sampling_weights > 0) & ~np.isnan(arms)
@@ -43,16 +46,26 @@ def absences(completed: Completed, estimand: str, treated: int | None) -> list[A
     shares = counted * completed.sampling_weights * np.asarray(member)
     shares /= shares.sum()
     found: list[Absence] = []
+    strictness = max(counted.sum() / (df + 1), 1.0), len(names)
     for name in (name for name in names if levels_of(completed, name) is None):
         values = completed.table[name].values
         rows = np.flatnonzero(counted & ~np.isnan(values))
-        found += _of_column(name, values[rows], arms[rows], chances[:, rows], shares[rows], names)
+        found += _of_column(
+            name, values[rows], arms[rows], chances[:, rows], shares[rows], *strictness
+        )
     return sorted(found, key=lambda item: -item.share)
 
 
 def _of_column(
-    name: str, values: Array, arms: Array, chances: Array, shares: Array, names: list[str]
+    name: str,
+    values: Array,
+    arms: Array,
+    chances: Array,
+    shares: Array,
+    cluster_size: float,
+    columns: int,
 ) -> Iterator[Absence]:
+    """The range of one of so many `columns` that lacks each arm. `chances` are by (arm, row)."""
     some = slice(None, None, max(-(-len(values) // _SEARCHED_ROWS), 1))
     for arm, chance in enumerate(chances):
         own = arms == arm
@@ -70,8 +83,8 @@ def _of_column(
         if (share := shares[rows].sum()) < _LEAST_SHARE:
             continue
         # Where the column is seen, the arm may be rarer or commoner than in the whole table.
-        expected = chance[rows].sum() * own.sum() / chance.sum()
-        unforeseen = expected > np.log(own.sum() * len(chances) * len(names) / _FALSE_ALARMS)
+        expected = chance[rows].sum() * own.sum() / chance.sum() / cluster_size
+        unforeseen = expected > np.log(own.sum() * len(chances) * columns / _FALSE_ALARMS)
         condition = _condition(name, values[rows], low, high)
         yield Absence(condition, arm, int(rows.sum()), float(share), bool(unforeseen))
 

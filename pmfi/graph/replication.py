@@ -87,7 +87,7 @@ class Replication(Extraction):
             for random in compat.random_ancestors(variable)
             for item in random.owner.inputs
             if isinstance(item, pt.TensorVariable)
-            and item.owner
+            and (item.owner or item in self.names)
             and not compat.random_ancestors(item)
         }
         program = translate(list(arguments), self.names)

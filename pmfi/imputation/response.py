@@ -191,6 +191,9 @@ def fit_responses(
     """
     # No seen value can stand for one beyond a limit, which therefore counts as it is imputed.
     missing = {name: x for name in table.incomplete if (x := table[name].unknown).any()}
+    # A censoring limit may be infinite, and the outcome says much of what it does.
+    finite = {name: x for name, x in table.columns.items() if not np.isinf(x.values).any()}
+    table = replace(table, columns=finite)
     coding, is_long = Coding(table), len(weights) > 2 * _ROUGH_ROWS
 
     def stack(units: Array | slice) -> CodedRows:

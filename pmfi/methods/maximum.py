@@ -13,6 +13,7 @@ from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import total
 from pmfi.errors import listing
+from pmfi.graph.joint import Joint
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import Solution
 from pmfi.model.prepared import PreparedModel
@@ -74,6 +75,7 @@ def inspect_maximum(
     flat = parts[:, solution.curvature.uninformed].sum(axis=1) > 0.5 * parts.sum(axis=1)
     # A search by gradients takes many logits in a step, and shows only in the standard error.
     endless = solution.variances * joint.normals.marginal_precision > _ENDLESS**2
+    flat &= ~_only_collinear(joint, solution, jacobian)
     for name in (joint.treatment, joint.outcome):
         factor = joint.factors.get(name)
         if (
@@ -127,6 +129,18 @@ def inspect_maximum(
                 "pmfi.FI(priors=True)."
             )
     return found
+
+
+def _only_collinear(joint: Joint, solution: Solution, jacobian: Array) -> Array:
+    """The reported parameters that rest on coupled slopes, all better known than their priors.
+
+    Products of columns that lie far from zero are nearly collinear, and yet are identified.
+    """
+    coupled = np.zeros(len(solution.parameters), dtype=bool)
+    for positions, _ in joint.couplings:
+        coupled[positions] = True
+    unknown = coupled & (solution.variances * joint.normals.marginal_precision > 1)
+    return jacobian[:, coupled].any(axis=1) & ~jacobian[:, unknown].any(axis=1)
 
 
 def steadying_notes(prepared: PreparedModel) -> list[str]:

@@ -8,6 +8,8 @@ from pmfi.errors import ModelError, listing
 from pmfi.graph import compat
 from pmfi.graph.extract import Roles
 
+_REMEDY = "Measure each time from entry, and adjust for the time of entry as a confounder."
+
 
 def _columns_read(roles: Roles, variables: list[Variable]) -> set[str]:
     """The columns whose values, and not just whose lengths, these variables depend on."""
@@ -37,16 +39,28 @@ def censoring_limits(roles: Roles) -> set[str]:
     return _columns_read(roles, parts[1:]) - _columns_read(roles, sources) - {*roles.random}
 
 
+def _entries(roles: Roles, distribution: Variable) -> set[str]:
+    """The columns below which a distribution is truncated."""
+    others = [item for item in roles.reads if item is not distribution]
+    parts = set(ancestors([distribution], others)).difference(others)
+    limits = [limit for item in parts if (limit := compat.truncated_below(item)) is not None]
+    return _columns_read(roles, limits)
+
+
 def refuse_late_entry(roles: Roles) -> None:
     """Raise if a censored outcome is truncated from below at a column, as with late entry."""
-    if not (parts := _censored_parts(roles)):
-        return
-    for variable in ancestors(parts[:1], roles.reads):
-        if variable in roles.reads or (lower := compat.truncated_below(variable)) is None:
-            continue
-        if entries := _columns_read(roles, [lower]):
-            raise ModelError(
-                f"{roles.outcome!r} is truncated below {listing(sorted(entries))}, and late entry "
-                "is not offered: the estimators would count the time before entry as lived. "
-                "Measure each time from entry, and adjust for the time of entry as a confounder."
-            )
+    if (parts := _censored_parts(roles)) and (entries := _entries(roles, parts[0])):
+        raise ModelError(
+            f"{roles.outcome!r} is truncated below {listing(sorted(entries))}, and late entry is "
+            f"not offered: the estimators would count the time before entry as lived. {_REMEDY}"
+        )
+
+
+def truncation_warnings(roles: Roles) -> list[str]:
+    """A warning if an outcome that is not censored is so truncated. It need not be a time."""
+    if not (entries := _entries(roles, roles.random[roles.outcome])):
+        return []
+    return [
+        f"{roles.outcome!r} is truncated below {listing(sorted(entries))}, and the effect is on "
+        f"its values as they are recorded. That is wrong for a time with late entry. {_REMEDY}"
+    ]

@@ -12,13 +12,14 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.data.follow_up import UNKNOWN
+from pmfi.errors import listing
 from pmfi.model.equations import Equation
 from pmfi.model.notation import Term
 from pmfi.model.pieces import Piece, quoted
 
-# Of the rate at which other rows have a column. The blank rows cannot show their dependence on one
-# that they have less often.
-_LEAST_SEEN = 0.5
+# Of the rate at which other rows have a column. Where it was lost with the follow-up, its
+# coefficient would rest on nothing but the shape of its distribution.
+_LEAST_SEEN = 0.1
 
 
 def indicator_name(status: str) -> str:
@@ -59,3 +60,15 @@ def indicator_equation(
     )
     right = f"{quoted(arm)} * ({written})" if kept else quoted(arm)
     return Equation(name, terms, True, f"{name} ~ {right}")
+
+
+def left_out_notes(treatment: Equation, indicator: Equation, outcome: Equation) -> list[str]:
+    """A note of any confounders that the indicator's model lacks."""
+    terms = *treatment.terms, *outcome.terms
+    names = {name: 0 for term in terms for piece in term for name in piece.columns}
+    if not (left_out := [name for name in names if name not in indicator.columns]):
+        return []
+    return [
+        f"The rows with no follow-up hardly ever have {listing(left_out)}, so having one is taken "
+        "not to depend on that. If it does, ipw and hajek are biased."
+    ]

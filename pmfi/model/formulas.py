@@ -24,7 +24,7 @@ from pmfi.model.families import (
     NOT_FOR_OUTCOMES,
     FamilyChoice,
 )
-from pmfi.model.followed import indicator_equation, without_blanks
+from pmfi.model.followed import indicator_equation, left_out_notes, without_blanks
 from pmfi.model.hazards import Hazards
 from pmfi.model.ordering import confounder_equations
 from pmfi.model.plans import FormulaFrame, Plan
@@ -250,10 +250,12 @@ class Formulas:
             )
             levels = columns[outcome].levels
             symbols[outcome] = Symbol(levels and (0, 1), written=levels)
+        filled = group_columns.Filled()
         for group in self.groups:
             columns[group] = group_columns.coded_groups(columns[group], frame.index)
-            plain = [name for name in (treatment, *confounders) if name not in self.skipped]
-            said += group_columns.fill_from_groups(columns, plain, columns[group])
+            plain = [columns[x] for x in (treatment, *confounders) if x not in self.skipped]
+            filled = group_columns.fill_from_groups(plain, columns[group])
+            columns, said = columns | dict(filled.columns), said + filled.notes
         skips = Skips(self.skipped, columns, symbols, frame.index)
         for name in skips.gates_first(confounders):
             refuse_identifier(columns[name])
@@ -297,6 +299,7 @@ class Formulas:
             plan = plan.with_followed(
                 indicator_equation(stated.treatment, stated.outcome, every, blank)
             )
+            notes += left_out_notes(*(equation for equation, _ in plan.analysis))
             columns |= without_blanks(columns[self.time[0]], columns[outcome])
         if self.flexible:
             plan = replace(plan, shrunk=self._flexible_terms(plan, every, notes))
@@ -304,7 +307,7 @@ class Formulas:
         dropped = tuple(message for item in self.equations for message in item.dropped)
         dropped += tuple(item.warning for item in derived if item.warning)
         for group in self.groups:
-            alone = [x.response for x in equations[:-2] if x.response in columns and not x.random]
+            alone = [x.response for x in equations if x.response in confounders and not x.random]
             dropped += tuple(group_columns.ungrouped_warnings(columns, alone, columns[group]))
         return FormulaFrame(
             plan,
@@ -318,6 +321,7 @@ class Formulas:
             skips.indicators,
             derived,
             written,
+            filled,
         )
 
     def _with_group_means(

@@ -121,7 +121,7 @@ def require_same_matrix(graph: pm.Model, variable: Variable, columns: Sequence[C
 
 
 def _refuse_recoding(source: str, stored: Array, values: Array, observed: bool) -> None:
-    if np.shape(stored) != values.shape or len(values) < _FEW:
+    if np.shape(stored) != values.shape or len(values) < _FEW or np.array_equal(stored, values):
         return
     order = np.argsort(values)
     steps, ties = np.diff(stored[order].astype(float)), np.diff(values[order]) == 0

@@ -22,12 +22,12 @@ from pmfi.graph.extract import Roles, extract, setting_key
 from pmfi.graph.joint import Joint
 from pmfi.limits import Limits
 from pmfi.model import graph_checks
-from pmfi.model.censoring import censoring_limits, refuse_late_entry
+from pmfi.model.censoring import censoring_limits, refuse_late_entry, truncation_warnings
 from pmfi.model.choices import NAME_EVENT
 from pmfi.model.equations import Equation
 from pmfi.model.families import BERNOULLI
 from pmfi.model.graph_domains import with_domains
-from pmfi.model.group_columns import fill_from_groups
+from pmfi.model.group_columns import Filled, fill_from_groups
 from pmfi.model.hazards import FollowUp
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel, Prior
@@ -116,10 +116,11 @@ class Graph:
         ordered, of_censoring = {x: 0 for x in names if isinstance(x, str)}, censoring_limits(roles)
         columns = read_columns(frame, [x for x in ordered if x not in of_censoring], self.bounds)
         columns |= {x: Column(x, read_limits(frame, x)) for x in ordered if x in of_censoring}
-        notes: list[str] = []
+        filled = Filled()
         if roles.grouping is not None and not columns[roles.grouping.column].missing.any():
-            groups = columns[roles.grouping.column].as_levels()
-            notes += fill_from_groups(columns, [x for x in random if x != self.outcome], groups)
+            modelled = [columns[name] for name in random if name != self.outcome]
+            filled = fill_from_groups(modelled, columns[roles.grouping.column].as_levels())
+            columns |= filled.columns
         for name, column in columns.items():
             columns[name] = self._coded(column, random.get(name))
             if not (roles.grouping and name == roles.grouping.column):
@@ -136,7 +137,7 @@ class Graph:
             elif variable.owner and not (variable.name or "").endswith("observed"):
                 graph_checks.require_same_matrix(self.graph, variable, [columns[x] for x in name])
         graph_checks.require_plain_variables(self.graph, roles, len(frame))
-        return _GraphFrame(self, roles, Table(columns, frame.index), unbound, notes)
+        return _GraphFrame(self, roles, Table(columns, frame.index), unbound, filled)
 
     def _coded(self, column: Column, variable: Variable | None) -> Column:
         if column.name == self.treatment:
@@ -203,7 +204,7 @@ class _GraphFrame:
     roles: Roles
     table: Table
     unbound: list[Variable]
-    notes: list[str]
+    filled: Filled
     derived: tuple[()] = ()
     time: None = None
 
@@ -286,6 +287,7 @@ class _GraphFrame:
         return Structure(joint, labels + builder.labels, builder.recipes, builder.regressions)
 
     def prepare(self, missingness: Missingness | None) -> PreparedModel:
+        self.filled.require_imputable()
         structure = self._structure()
         if missingness is None:
             return self._checked(structure.prepare(self.table, None))
@@ -333,5 +335,6 @@ class _GraphFrame:
             unidentified=graph_checks.unidentified(prepared),
             unintegrated=[item.name for item in pooled_parameters(self.roles)],
             follow_up=_follow_up(prepared),
-            notes=[*self.notes, *prepared.notes],
+            notes=[*self.filled.notes, *prepared.notes],
+            warnings=[*truncation_warnings(self.roles), *prepared.warnings],
         )

@@ -1,8 +1,9 @@
 """The columns of a table with random effects: the groups, their means and their own properties."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ _SAME = 1e-9  # Of a column's range: two values this close differ only by roundi
 # The share of a column's variance that lies between groups. At a half, imputing two values in five
 # row by row moves the effect by half a standard error.
 _MUCH_BETWEEN = 0.4
+_NEARLY_ALL = 0.9  # Of the groups, which leaves room for a few slips in entering the data.
 
 
 def coded_groups(column: Column, index: pd.Index) -> Column:
@@ -95,34 +97,56 @@ def _is_constant_within(column: Column, groups: Column) -> bool:
     return bool(np.prod(chances**counts) < _BY_CHANCE)
 
 
-def fill_from_groups(
-    columns: dict[str, Column], names: Collection[str], groups: Column
-) -> Iterator[str]:
-    """Fill each gap in a property of the groups from the group's other rows, and yield notes.
+class Filled(NamedTuple):
+    """The properties of the groups, with their gaps filled from their groups' other rows.
+
+    `counts` are those gaps. `refusal` says why what remains cannot be imputed, if any does.
+    """
+
+    columns: Mapping[str, Column] = {}
+    counts: Mapping[str, int] = {}
+    group: str = ""
+    refusal: str = ""
+
+    @property
+    def notes(self) -> list[str]:
+        """What a fit says of them."""
+        return [
+            f"{name!r} has one value in each group of {self.group!r}, so {count:,} blanks are "
+            "filled from their groups' other rows."
+            for name, count in self.counts.items()
+        ]
+
+    def require_imputable(self) -> None:
+        """Raise if some group has no value of such a column."""
+        if self.refusal:
+            raise DataError(self.refusal)
+
+
+def fill_from_groups(columns: Iterable[Column], groups: Column) -> Filled:
+    """Fill those of the columns that have one value in each group.
 
     Imputed row by row, such a column would vary within a group, where it explains nothing. The
     group's random effect would then take its place, and leave its confounding in the effect.
     """
-    codes = groups.values.astype(np.intp)
-    for name in names:
-        column = columns[name]
+    codes, filled, counts, refusal = groups.values.astype(np.intp), {}, {}, ""
+    for column in columns:
         if not column.missing.any() or not _is_constant_within(column, groups):
             continue
-        each = np.full(len(groups.levels or ()), np.nan)
+        name, each = column.name, np.full(len(groups.levels or ()), np.nan)
         each[codes[~column.missing]] = column.values[~column.missing]
+        filled[name] = replace(column, values=np.where(column.missing, each[codes], column.values))
+        if count := int(column.missing.sum() - filled[name].missing.sum()):
+            counts[name] = count
         if (blank := np.isnan(each)).any():
             labels = [groups.levels[code] for code in np.flatnonzero(blank) if groups.levels]
-            raise DataError(
+            refusal = (
                 f"{name!r} has one value in each group of {groups.name!r}, and {blank.sum():,} "
                 f"groups have none: {listing(labels)}. With a random effect, imputing it would "
                 "bias the effect. Fill it in, or leave out the random effects and pass "
                 f"design=pmfi.Design(cluster={groups.name!r}) (--cluster)."
             )
-        columns[name] = replace(column, values=np.where(column.missing, each[codes], column.values))
-        yield (
-            f"{name!r} has one value in each group of {groups.name!r}, so its "
-            f"{column.missing.sum():,} blanks are filled from their groups' other rows."
-        )
+    return Filled(filled, counts, groups.name, refusal)
 
 
 def share_between(column: Column, groups: Column) -> float:
@@ -142,13 +166,27 @@ def share_between(column: Column, groups: Column) -> float:
     return float(1 - within / spare / total)
 
 
+def _is_seen_once(column: Column, groups: Column) -> bool:
+    """Whether nearly each group of several rows that has a value has just one."""
+    codes = groups.values.astype(np.intp)
+    seen = np.bincount(codes, ~column.missing)
+    counts = seen[(seen > 0) & (np.bincount(codes) > 1)]
+    return len(counts) >= FEWEST_GROUPS and bool(np.mean(counts == 1) >= _NEARLY_ALL)
+
+
 def ungrouped_warnings(
     columns: Mapping[str, Column], names: Collection[str], groups: Column
 ) -> Iterator[str]:
     """A warning for each of these columns, imputed with no random effect, that needs one."""
-    for name in names:
+    for name in (name for name in names if columns[name].missing.any()):
         column = columns[name]
-        if column.missing.any() and (share := share_between(column, groups)) > _MUCH_BETWEEN:
+        if _is_seen_once(column, groups):
+            yield (
+                f"{name!r} is recorded in only one row of nearly every group of {groups.name!r}, "
+                "and is imputed row by row. If it is a property of the group, that biases the "
+                "effect badly: copy it to the group's other rows."
+            )
+        elif (share := share_between(column, groups)) > _MUCH_BETWEEN:
             yield (
                 f"{share:.0%} of the variance of {name!r} lies between the groups of "
                 f"{groups.name!r}, and its imputations ignore the groups, which biases the effect. "

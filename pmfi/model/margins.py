@@ -30,11 +30,21 @@ def _complexity(term: Term) -> tuple[int, int, int]:
     return len(_columns(term)), len(term), sum(piece.code is not None for piece in term)
 
 
+def constant_lines(design: Array, terms: Sequence[Term]) -> Array:
+    """The lines of the first term whose lines add up to one, as a factor's do in `0 + g`."""
+    for term in dict.fromkeys(terms):
+        own = np.array([item == term for item in terms])
+        if np.allclose(design[own].sum(axis=0), 1.0):
+            return own
+    return np.zeros(len(terms), dtype=bool)
+
+
 def remove_margins(design: Array, terms: Sequence[Term], kept: Array) -> Margins:
     """Regress each term on the simpler ones that read no other columns.
 
     `design` is indexed (line, row), and is centred if the model has an intercept. `terms` has each
-    line's term. Only the `kept` lines take part.
+    line's term, which is empty for lines that stand for the intercept. Only the `kept` lines take
+    part.
     """
     residuals, coupling = design.copy(), np.eye(len(design))
     lines: dict[Term, list[int]] = {}

@@ -98,7 +98,8 @@ class Missingness:
                 f"The model makes {listing(self.independent_of)} unrelated to {self.column!r}, so "
                 "this restriction identifies nothing. Name a related column, or fix coefficient=."
             )
-        kept = [name for name in complete if name not in self.independent_of]
+        finite = [name for name in complete if np.isfinite(table[name].values).all()]
+        kept = [name for name in finite if name not in self.independent_of]
         return main_effects(self.indicator, [*kept, self.column])
 
     def weakness(self, table: Table) -> list[str]:

@@ -19,6 +19,7 @@ from pmfi.model.bins import CONFOUNDER_BINS, OUTCOME_BINS
 from pmfi.model.derived import Derived
 from pmfi.model.equations import Equation
 from pmfi.model.families import BERNOULLI, EMPIRICAL, FamilyChoice
+from pmfi.model.group_columns import Filled
 from pmfi.model.hazards import FollowUp, baselines
 from pmfi.model.legible import legible
 from pmfi.model.missingness import Missingness
@@ -174,6 +175,7 @@ class FormulaFrame:
     indicators: Columns = field(default_factory=dict)
     derived: Sequence[Derived] = ()
     written: Mapping[str, Column] = field(default_factory=dict)
+    filled: Filled = field(default_factory=Filled)
 
     @property
     def shown(self) -> Table:
@@ -213,6 +215,7 @@ class FormulaFrame:
         return [name for name, column in self.table.columns.items() if column.levels is not None]
 
     def prepare(self, missingness: Missingness | None) -> PreparedModel:
+        self.filled.require_imputable()
         plan = self.plan
         if missingness is not None:
             parents = {equation.response: plan.parents(equation) for equation, _ in plan.modelled}

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
     from pmfi.graph.extract import Roles
     from pmfi.model.derived import Derived
+    from pmfi.model.group_columns import Filled
 
 
 class Prior(NamedTuple):
@@ -111,6 +112,10 @@ class ModelFrame(Protocol):
     @property
     def derived(self) -> Sequence["Derived"]:
         """The columns that are computed from those of `table`, each after its sources."""
+
+    @property
+    def filled(self) -> "Filled":
+        """The properties of those groups that were filled from their other rows."""
 
     def prepare(self, missingness: Missingness | None) -> PreparedModel:
         """The whole model on the table."""

@@ -16,7 +16,7 @@ from pmfi.graph.prior import Coupling
 from pmfi.model import sparse_cells
 from pmfi.model.bins import Bins
 from pmfi.model.hazards import baselines
-from pmfi.model.margins import remove_margins
+from pmfi.model.margins import constant_lines, remove_margins
 from pmfi.model.prepared import Prior, hot_deck
 from pmfi.model.regressions import Coefficients, Recipe, Regression, ShrunkSlopes
 
@@ -188,7 +188,9 @@ class Scaling:
         if regression.intercepts:
             self._set_prior(regression.intercepts, location, _PRIOR_WIDTH * spread, "at the means")
         dependent = dependent_lines(design, regression.equation.intercept)
-        self._scale_slopes(regression, design, ~dependent, _PRIOR_WIDTH * spread)
+        self._scale_slopes(
+            regression, design, ~dependent, float(np.mean(location)), _PRIOR_WIDTH * spread
+        )
         for root, size in regression.roots:
             self._set_prior(root, 0.0, _ROOT_WIDTH * spread, "standard terms")
             first = self.joint.layout.places[root.key][0].start
@@ -211,10 +213,13 @@ class Scaling:
             self._warn_of_extrapolation(regression, filled, dependent, touched)
             self._warn_if_only_nearly_aliased(regression, design, dependent)
 
-    def _scale_slopes(self, regression: Regression, design: Array, kept: Array, sd: float) -> None:
+    def _scale_slopes(
+        self, regression: Regression, design: Array, kept: Array, location: float, sd: float
+    ) -> None:
         """Give the slopes priors of this `sd` for a usual step in each term, less its margins.
 
         That step is the range of a term that takes a few values, so a rare cell is not scaled up.
+        Lines that stand for the intercept have the response's `location` for their mean.
         """
         if not regression.slopes:
             return
@@ -223,8 +228,12 @@ class Scaling:
         stepped = ((design == low) | (design == high)).all(axis=1)
         stepped |= [read <= by_level for read in regression.columns]
         if regression.equation.intercept:
-            design = design - design.mean(axis=1, keepdims=True)
-        residuals, coupling = remove_margins(design, regression.terms, kept)
+            design, constant = design - design.mean(axis=1, keepdims=True), np.zeros_like(kept)
+        else:
+            constant = constant_lines(design, regression.terms)
+        terms = [() if flag else x for x, flag in zip(regression.terms, constant, strict=True)]
+        residuals, coupling = remove_margins(design, terms, kept)
+        means = np.where(constant, location, 0.0)
         width = np.where(stepped, np.ptp(residuals, axis=1), residuals.std(axis=1))
         width[(low == high)[:, 0]] = 1.0
         identity = np.eye(len(design))
@@ -233,7 +242,7 @@ class Scaling:
             stated = np.array([label in self.overrides for label in slopes.labels])
             matrix = np.where(stated[:, None], identity, coupling)
             coupled = (matrix != identity).any(axis=1)
-            self._set_prior(slopes, 0.0, sd / width, np.where(coupled, "at the means", ""))
+            self._set_prior(slopes, means, sd / width, np.where(coupled, "at the means", ""))
             if coupled.any():
                 self.couplings.append(Coupling(self.joint.layout.places[slopes.key][0], matrix))
 

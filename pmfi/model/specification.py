@@ -294,8 +294,8 @@ def spelt_for(model: object, data: TableLike, design: object) -> tuple[pd.DataFr
     of_design = [x for x in vars(design).values() if x] if isinstance(design, Design) else []
     frame, renamed = with_names(frame, [*names, *of_design])
     has_dot = isinstance(statement, Formulas) and statement.has_dot
-    others = [x for x in frame.columns if isinstance(x, str) and x not in of_design]
-    frame, merged = with_labels(frame, others if has_dot else names)
+    every = [name for name in frame.columns if isinstance(name, str)]
+    frame, merged = with_labels(frame, every if has_dot else [*names, *of_design])
     return frame, renamed + merged
 
 

@@ -297,8 +297,8 @@ class Estimation:
         if request.estimand == "ate":
             return kept
         if (key := (request.estimand, self.treated(request))) not in self.weighted:
-            clustered = bool(about.settings.get("design", {}).get("cluster"))
-            self.weighted[key] = weighting_warnings(self.record.completed, *key, clustered)
+            df = self.record.means[EffectRequest()].estimates.degrees_of_freedom
+            self.weighted[key] = weighting_warnings(self.record.completed, *key, df)
         return kept + self.weighted[key]
 
     def _request_attrs(

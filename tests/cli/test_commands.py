@@ -540,4 +540,4 @@ def test_headers_in_capitals(run):
         run(f"estimate {GAUSSIAN} {flags}"),
     )
     assert found.effects.equals(wanted.effects)
-    assert "is taken to be the table's 'X1', 'X2', 'X3'" in " ".join(found.json["fit"]["notes"])
+    assert "spells 'x1', 'x2', 'x3' as 'X1', 'X2', 'X3'" in " ".join(found.json["fit"]["notes"])

@@ -136,6 +136,17 @@ def test_a_kind_of_row_that_is_never_followed_warns():
     assert "20% of the rows are of a kind that hardly ever" in str(caught[-1].message)
 
 
+def test_a_confounder_that_is_often_lost_with_the_follow_up_stays_in_its_model():
+    full, data = with_blanks(10_000)
+    chance, blank = np.random.default_rng(1).random(len(data)), data.Y.isna()
+    found = pmfi.fit(MODEL, data.assign(x1=data.x1.mask(blank & (chance < 0.7))), seed=1)
+    hajek, wanted = (fit.effect("hajek", at=4) for fit in (found, pmfi.fit(MODEL, full)))
+    assert abs(hajek["estimate"] - wanted["estimate"]) < 2 * hajek["se"]
+    lost = pmfi.fit(MODEL, data[:500].assign(x2=data.x2.mask(blank)), seed=1)
+    assert lost.info["submodels"]["followed(Y)"][0] == "followed(Y) ~ A * (x1)"
+    assert "hardly ever have 'x2'" in " ".join(lost.info["notes"])
+
+
 def test_compare_has_one_time():
     data, rng = cohort(2000)
     data["x2"] = data["x2"].mask((data["T"] > 3) & (rng.random(len(data)) < 0.6))
@@ -179,6 +190,33 @@ def test_a_censoring_limit_is_no_confounder_and_may_be_infinite():
         assert list(fit.table_one().index) == ["x1"]
         found.append(fit.summary(at=4)[["estimate", "se"]])
     assert_allclose(*found, rtol=1e-6)
+    assert "T" in fit.to_arviz(draws=4).posterior_predictive
+
+
+def test_an_infinite_limit_suits_the_models_of_missingness():
+    table = cohort(600)[0]
+    table = table.assign(limit=np.where(table.Y, np.inf, table["T"]), x2=table.x2[100:])
+    with pm.Model() as graph:
+        x1, b = pm.Data("x1", table.x1), pm.Normal("b", 0, 5, shape=8)
+        x2 = pm.Normal("x2", b[0] * x1, 0.85)
+        arm = pm.Bernoulli("A", logit_p=b[1] + b[2] * x1 + b[3] * x2)
+        wait = pm.Exponential.dist(pm.math.exp(b[4] + b[5] * arm + b[6] * x1 + b[7] * x2))
+        pm.Censored("T", wait, lower=None, upper=pm.Data("limit", table.limit))
+    model = pmfi.Model.from_pymc(graph, "A", "T")
+    wanted = pmfi.fit(model, table, seed=1).effect(at=4)
+    for options in ({"method": "robust"}, {"missingness": pmfi.Missingness("x2", 0)}):
+        found = pmfi.fit(model, table, seed=1, **options).effect(at=4)
+        assert abs(found["estimate"] - wanted["estimate"]) < 0.5 * wanted["se"]
+
+
+def test_late_entry_without_censoring_warns():
+    table = cohort(200)[0].eval("entry = `T` / 2")
+    model = censored_graph(
+        table, lambda wait: pm.Truncated("T", wait, lower=pm.Data("entry", table.entry))
+    )
+    with pytest.warns(pmfi.PmfiWarning) as caught:
+        pmfi.fit(model, table)
+    assert "That is wrong for a time with late entry" in str(caught[0].message)
 
 
 def test_late_entry_in_a_graph_is_refused():

@@ -35,7 +35,9 @@ def test_a_calendar_year_changes_no_competing_risk():
     assert_allclose([year["estimate"], year["se"]], [centred["estimate"], centred["se"]], rtol=1e-5)
 
 
-@pytest.mark.parametrize("terms", ["A * v + x", "A * (v + I(v**2)) + x", "A * v * x"])
+@pytest.mark.parametrize(
+    "terms", ["A * v + x", "A * (v + I(v**2)) + x", "A * v * x", "0 + C(A) + A:v + x"]
+)
 def test_the_priors_of_products_and_powers_have_no_origin(terms):
     rng, n = np.random.default_rng(0), 60
     data = pd.DataFrame({"v": rng.normal(size=n), "x": rng.normal(size=n), "A": np.arange(n) % 2})
@@ -218,6 +220,20 @@ def test_spellings_of_one_label_give_the_same_answer_with_a_note(binary):
     assert fit(model, data.assign(A=data.A.str.replace(" ", "\u00a0"))).summary().equals(wanted)
 
 
+def test_spellings_of_one_cluster_are_one_cluster(binary):
+    data = binary.assign(psu="site" + binary.psu.astype(str))
+    mixed = data.assign(psu=data.psu.mask(data.index % 2 == 0, data.psu.str.upper()))
+    model, design = Model.from_columns("A", "Y", ["x1", "x2"]), pmfi.Design(cluster="psu")
+    found, wanted = (fit(model, table, design=design).summary() for table in (mixed, data))
+    assert_allclose(found["se"], wanted["se"])
+
+
+def test_na_among_codes_of_two_letters_warns(gaussian):
+    data = gaussian.assign(x3=np.resize(["NA", "EU", "AS"], len(gaussian)))
+    with pytest.warns(pmfi.PmfiWarning, match="'NA' in 334 rows of 'x3' is read as missing"):
+        fit(MODEL, data)
+
+
 def test_genotypes_are_not_taken_for_spellings(gaussian):
     data = gaussian.assign(x3=np.resize(["AA", "Aa", "aa"], len(gaussian)))
     with pytest.raises(pmfi.DataError, match="differ only in letter case"):
@@ -230,7 +246,7 @@ def test_headers_in_capitals_give_the_same_answer_with_a_note(binary):
     options = {"design": pmfi.Design(weights="weight"), "na": {"x2": 9}}
     found = fit(model, data.rename(columns=str.upper), **options)
     assert found.summary().equals(fit(model, data, **options).summary())
-    assert "is taken to be the table's 'X1', 'X2', 'ARM', 'DIED', 'WEIGHT'" in repr(found.info)
+    assert "as 'X1', 'X2', 'ARM', 'DIED', 'WEIGHT'" in repr(found.info)
     twice = data.rename(columns={"arm": "ARM"}).assign(Arm=0)
     with pytest.raises(pmfi.DataError, match="no column 'arm'"):
         fit(model, twice)

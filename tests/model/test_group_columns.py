@@ -33,7 +33,7 @@ def test_a_clinics_column_is_filled_from_its_other_rows(whole, kind):
     blank = rng.random(len(full)) < 0.4
     found = pmfi.fit(MIXED, full.assign(w=full.w.mask(blank)), seed=1)
     assert found.summary().equals(pmfi.fit(MIXED, full, seed=1).summary())
-    assert f"its {blank.sum()} blanks are filled" in " ".join(found.info["notes"])
+    assert f"so {blank.sum()} blanks are filled" in " ".join(found.info["notes"])
 
 
 def test_a_wholly_blank_clinic_is_refused_and_the_remedy_works():
@@ -68,6 +68,35 @@ def test_a_column_that_is_nearly_the_clinics_needs_a_random_effect():
         pmfi.fit(MIXED, data, seed=1)
     remedy = Model.from_formulas("A ~ w + x", "Y ~ A + w + x + (1 | g)", ["w ~ x + (1 | g)"])
     assert not pmfi.fit(remedy, data, seed=1).warnings
+
+
+def test_a_column_that_is_entered_once_for_each_clinic_warns():
+    data = clinics(60, 4)[0]
+    with pytest.warns(pmfi.PmfiWarning) as caught:
+        pmfi.fit(MIXED, data.assign(w=data.w.where(data.index % 4 == 0)), seed=1)
+    assert "'w' is recorded in only one row of nearly every group" in str(caught[0].message)
+
+
+def test_complete_cases_need_no_value_for_a_blank_clinic():
+    data = clinics()[0]
+    found = pmfi.fit(MIXED, data.assign(w=data.w.mask(data.g < 5)), "complete_case")
+    assert_allclose(found.summary()["estimate"], pmfi.fit(MIXED, data[60:]).summary()["estimate"])
+
+
+def test_the_report_counts_the_filled_blanks(tmp_path):
+    data = clinics()[0]
+    pmfi.fit(MIXED, data.assign(w=data.w.mask(data.index % 4 == 0))).report(tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert "Blanks in w (180) were filled" in page and "No other values were missing" in page
+
+
+def test_a_confounder_left_out_of_the_propensity_is_not_blamed_on_the_clinics():
+    data, rng = clinics()
+    data["x"] += data.A + rng.normal(size=len(data)) / 10
+    data["Y"] += data.A
+    with pytest.warns(pmfi.PmfiWarning, match="Poor balance"):
+        fit = pmfi.fit(Model.from_formulas("A ~ w", "Y ~ A + w + x + (1 | g)"), data)
+    assert len(fit.warnings) == 1
 
 
 def test_a_rare_value_is_not_taken_for_the_clinics():

@@ -93,6 +93,9 @@ def test_the_range_without_an_arm_is_named(absent, condition):
     fit, own = said(pmfi.fit, Model.from_columns("A", "Y", ["nodes", "age"]), data)
     named = f"none of the {absent(data.nodes).sum():,} rows with {condition} has A = 1"
     assert named in own[0] and "mainly by" not in own[0]
+    in_pairs = pmfi.Design(cluster="pair")
+    model, data = Model.from_columns("A", "Y", ["nodes", "age"]), data.assign(pair=data.index // 2)
+    assert named in said(pmfi.fit, model, data, design=in_pairs)[1][0]
     assert named not in " ".join(said(fit.effect, estimand="att")[1])
 
 
@@ -123,6 +126,15 @@ def test_a_linear_model_that_leaves_the_range_warns():
     fit = said(pmfi.fit, MODEL, data)[0]
     [message] = said(fit.effect, "regression")[1]
     assert re.search(r"regression puts the .* at -0\.\d+, .* model extrapolates", message)
+
+
+def test_a_mean_below_a_detection_limit_is_possible():
+    rng, n = np.random.default_rng(0), 500
+    x, a = rng.normal(size=n), rng.binomial(1, 0.5, n)
+    y = pd.Series(a + x + rng.normal(size=n) - 1)
+    data = pd.DataFrame({"x": x, "A": a, "Y": y.astype(str).mask(y < 0, "<0")})
+    model = Model.from_columns("A", "Y", ["x"], families={"Y": "gaussian"})
+    assert pmfi.fit(model, data, seed=1).means()["estimate"][0] < -0.8
 
 
 def regress_table(n=4000):

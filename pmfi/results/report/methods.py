@@ -76,8 +76,11 @@ def _question(record: Record, effects: pd.DataFrame) -> Iterator[str]:
 def _missing_values(record: Record) -> Iterator[str]:
     about, completed = record.about, record.completed
     table = completed.table
+    if filled := about.details.get("filled"):
+        blanks = _series(f"{name} ({count:,})" for name, count in filled.items())
+        yield f"Blanks in {blanks} were filled with the one value that their group had."
     if not table.incomplete:
-        yield "No values were missing, so none were imputed."
+        yield f"No {'other ' if filled else ''}values were missing, so none were imputed."
         return
     counts = (
         f"{name} ({table[name].missing.sum():,}; {table[name].missing.mean():.1%})"
