@@ -35,7 +35,7 @@ class WeightedSums(NamedTuple):
     largest: Array
     extreme: float
     sums: dict[str, Array]
-    lone: float = 0.0
+    lone: float
 
     @property
     def effective_size(self) -> Array:
@@ -108,7 +108,9 @@ def weighted_sums(
     shape = len(WEIGHTINGS), (arms := len(completed.arms.arms))
     sums = {name: np.zeros((prod(shape), len(levels[name] or range(4)))) for name in names}
     (totals, squares, largest), extreme = np.zeros((3, prod(shape))), 0.0
-    own, lone = {"att": TREATED, "atc": CONTROL}.get(estimand) if treated is None else treated, 0.0
+    # The one arm whose rows are the estimand's population, if there is such an arm.
+    own = {"att": TREATED, "atc": CONTROL}.get(estimand) if treated is None else treated
+    lone = 0.0  # It stays so for overlap weights, which pass over the rows with extreme odds.
     for block in completed.blocks():
         by_row = by_unit = row_weights(block, estimand, treated)
         if by_row.shape[1] > len(block.units):

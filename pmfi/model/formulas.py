@@ -308,7 +308,8 @@ class Formulas:
         dropped += tuple(item.warning for item in derived if item.warning)
         for group in self.groups:
             alone = [x.response for x in equations if x.response in confounders and not x.random]
-            dropped += tuple(group_columns.ungrouped_warnings(columns, alone, columns[group]))
+            doubts = group_columns.ungrouped_warnings(columns, alone, columns[group])
+            filled = filled._replace(warnings=tuple(doubts))
         return FormulaFrame(
             plan,
             table,

@@ -101,12 +101,14 @@ class Filled(NamedTuple):
     """The properties of the groups, with their gaps filled from their groups' other rows.
 
     `counts` are those gaps. `refusal` says why what remains cannot be imputed, if any does.
+    `warnings` are for a method that imputes the other columns.
     """
 
     columns: Mapping[str, Column] = {}
     counts: Mapping[str, int] = {}
     group: str = ""
     refusal: str = ""
+    warnings: tuple[str, ...] = ()
 
     @property
     def notes(self) -> list[str]:

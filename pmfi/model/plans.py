@@ -225,6 +225,7 @@ class FormulaFrame:
                 modelled=(*plan.modelled, (missingness.equation(self.table, parents), BERNOULLI)),
             )
         prepared = self._prepare(plan, self.table, missingness)
+        prepared = replace(prepared, warnings=[*prepared.warnings, *self.filled.warnings])
         return self._with_known_priors(prepared)
 
     def _with_known_priors(

@@ -79,5 +79,5 @@ def test_a_declared_code_gives_the_answer_of_a_blank(gaussian):
 def test_a_declared_code_that_matches_nothing_warns(gaussian):
     with pytest.warns(pmfi.PmfiWarning, match="declares -999 missing in 'x2', and no value"):
         pmfi.fit(MODEL, gaussian, na={"x2": -999})
-    with pytest.raises(pmfi.DataError, match="names no column 'X2'"):
-        pmfi.fit(MODEL, gaussian, na={"X2": -999})
+    with pytest.raises(pmfi.DataError, match="names no column 'x_2'"):
+        pmfi.fit(MODEL, gaussian, na={"x_2": -999})

@@ -197,10 +197,10 @@ def test_an_infinite_limit_suits_the_models_of_missingness():
     table = cohort(600)[0]
     table = table.assign(limit=np.where(table.Y, np.inf, table["T"]), x2=table.x2[100:])
     with pm.Model() as graph:
-        x1, b = pm.Data("x1", table.x1), pm.Normal("b", 0, 5, shape=8)
-        x2 = pm.Normal("x2", b[0] * x1, 0.85)
+        x1, b = pm.Data("x1", table.x1), pm.Normal("b", 0, 5, shape=7)
+        x2 = pm.Normal("x2", pm.Normal("c", 0, 5) * x1, 0.85)
         arm = pm.Bernoulli("A", logit_p=b[1] + b[2] * x1 + b[3] * x2)
-        wait = pm.Exponential.dist(pm.math.exp(b[4] + b[5] * arm + b[6] * x1 + b[7] * x2))
+        wait = pm.Exponential.dist(pm.math.exp(b[4] + b[5] * arm + b[6] * x1 + b[0] * x2))
         pm.Censored("T", wait, lower=None, upper=pm.Data("limit", table.limit))
     model = pmfi.Model.from_pymc(graph, "A", "T")
     wanted = pmfi.fit(model, table, seed=1).effect(at=4)

@@ -284,11 +284,11 @@ def test_a_censored_response_warns():
 
 
 def test_only_a_term_that_the_imputations_dilute_warns(imputed):
-    steeper = GAPS.assign(Y=GAPS.Y + 2 * GAPS.A * (GAPS.z**2))
+    steeper = GAPS.assign(Y=GAPS.Y + 2 * GAPS.A * DATA.x)
     with warnings.catch_warnings(action="ignore"):
         fit = pmfi.fit(PLAIN, steeper, seed=0)
-    with pytest.warns(pmfi.PmfiWarning, match=r"moves .*'A:I\(z \*\* 2\)' by about -"):
-        fit.regress("Y ~ A * I(z**2) + z + x")
+    with pytest.warns(pmfi.PmfiWarning, match="moves .*'A:x' by about -"):
+        fit.regress("Y ~ A * x + z + g")
     # The imputation model lacks A:x, and so do the data.
     for formula in ("Y ~ A * x", "Y ~ A * z + scale(x)", "x ~ Y + A + g"):
         assert "warnings" not in imputed.regress(formula).attrs

@@ -362,7 +362,7 @@ def test_priors_identify_what_the_likelihood_cannot(gaussian):
     [
         (lambda d: d.assign(x1=d.x1.mask(d.index < 3)), "'x1' is missing in 3 rows"),
         (lambda d: d.assign(x1=10 * d.x1), "recoding"),
-        (lambda d: d.rename(columns={"Y": "y"}), "Did you mean 'y'"),
+        (lambda d: d.rename(columns={"Y": "Y1"}), "Did you mean 'Y1'"),
     ],
 )
 def test_tables_that_do_not_suit_the_graph(gaussian, change, message):

@@ -93,10 +93,18 @@ def test_the_range_without_an_arm_is_named(absent, condition):
     fit, own = said(pmfi.fit, Model.from_columns("A", "Y", ["nodes", "age"]), data)
     named = f"none of the {absent(data.nodes).sum():,} rows with {condition} has A = 1"
     assert named in own[0] and "mainly by" not in own[0]
-    in_pairs = pmfi.Design(cluster="pair")
-    model, data = Model.from_columns("A", "Y", ["nodes", "age"]), data.assign(pair=data.index // 2)
-    assert named in said(pmfi.fit, model, data, design=in_pairs)[1][0]
     assert named not in " ".join(said(fit.effect, estimand="att")[1])
+
+
+def test_a_cluster_counts_as_one_row_in_such_a_range():
+    rng, n = np.random.default_rng(0), 2000
+    clinic = np.arange(n) // 100
+    data = pd.DataFrame({"x": clinic, "clinic": clinic, "pair": np.arange(n) // 2})
+    data["A"] = np.isin(clinic, [0, 2, 4, 6, 13, 15, 17, 19]) * 1
+    data["Y"] = rng.normal(size=n)
+    for cluster, count in (("pair", 1), ("clinic", 0)):
+        own = said(pmfi.fit, MODEL, data, design=pmfi.Design(cluster=cluster))[1]
+        assert " ".join(own).count("none of the 600 rows with x between 6 and 13") == count
 
 
 @pytest.mark.parametrize("timed", [False, True])
