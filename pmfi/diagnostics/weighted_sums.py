@@ -35,7 +35,7 @@ class WeightedSums(NamedTuple):
     largest: Array
     extreme: float
     sums: dict[str, Array]
-    lone: float
+    lone: float = 0.0
 
     @property
     def effective_size(self) -> Array:
