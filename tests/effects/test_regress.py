@@ -284,7 +284,7 @@ def test_a_censored_response_warns():
 
 
 def test_only_a_term_that_the_imputations_dilute_warns(imputed):
-    steeper = GAPS.assign(Y=GAPS.Y + 2 * GAPS.A * DATA.x)
+    steeper = GAPS.assign(Y=GAPS.Y + 4 * GAPS.A * DATA.x)
     with warnings.catch_warnings(action="ignore"):
         fit = pmfi.fit(PLAIN, steeper, seed=0)
     with pytest.warns(pmfi.PmfiWarning, match="moves .*'A:x' by about -"):
