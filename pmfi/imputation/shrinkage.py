@@ -13,6 +13,9 @@ from pmfi.imputation.solvers import Solution, maximise, polished, roughly_maximi
 from pmfi.imputation.support import Support
 
 _STRONGEST = 1e8  # Times the widest prior's precision. A group is then as good as absent.
+# An outcome with next to no noise gives every group this many times that precision from the data,
+# which the cap above would hardly shrink. The cap is then so many times the data's own.
+_NOISELESS, _BEYOND_DATA = 1e7, 1e3
 _SETTLED = 0.05  # A change in any group's effective number of parameters that does not matter.
 _UPDATES = 40  # A round cap. An unsettled shrinkage is still a usable one.
 _LEAST_EFFECTIVE = 1e-12  # Rounding must not make an effective number of parameters negative.
@@ -40,7 +43,10 @@ def best_ridge(
     data = _semidefinite((inner - np.diag(ridge[shrunk])) / root / root[:, None])
     owner = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
     # The search starts with each group half shrunk, from where it can go either way.
-    factors = (np.bincount(owner, np.diag(data)) / np.bincount(owner)).clip(1, _STRONGEST)
+    factors = np.bincount(owner, np.diag(data)) / np.bincount(owner)
+    is_noiseless = factors.min() > _NOISELESS
+    strongest = _BEYOND_DATA * factors.max() if is_noiseless else _STRONGEST
+    factors = factors.clip(1, strongest)
     earlier = np.full(len(groups), np.inf)
     for _ in range(_UPDATES):
         # (data + factors)⁻¹ = Wᵀ W, with W the inverse of its Cholesky factor.
@@ -53,7 +59,7 @@ def best_ridge(
         variances = np.einsum("ij,ij->j", whitening, whitening)
         effective = np.bincount(owner, 1 - factors[owner] * variances).clip(_LEAST_EFFECTIVE)
         squares = np.bincount(owner, np.square(whitening @ pull @ whitening)).clip(1e-300)
-        factors = (effective / squares).clip(1, _STRONGEST)
+        factors = (effective / squares).clip(1, strongest)
         if np.abs(effective - earlier).max() < _SETTLED:
             break
         earlier = effective
