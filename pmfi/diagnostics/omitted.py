@@ -18,7 +18,7 @@ from pmfi.diagnostics.misfit import MATERIAL
 from pmfi.effects.nuisance import ArmRows, Nuisance, predicts_means
 from pmfi.imputation.response import Response, odds_of
 from pmfi.model.derived import Derived, computable, with_derived
-from pmfi.model.equations import quoted
+from pmfi.model.pieces import quoted
 from pmfi.model.prepared import PreparedModel
 
 _FALSE_ALARMS = 0.01  # The chance that noise alone makes any term seem to predict the outcome.

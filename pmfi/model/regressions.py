@@ -21,8 +21,7 @@ from pmfi.graph.empirical import SCORES
 from pmfi.graph.extract import setting_key
 from pmfi.graph.groups import Effect, Grouping
 from pmfi.graph.hazards import Lookup, Place, Step
-from pmfi.graph.joint import ROWS
-from pmfi.graph.program import Program
+from pmfi.graph.program import ROWS, Program
 from pmfi.graph.translate import translate
 from pmfi.model.equations import Equation
 from pmfi.model.families import EMPIRICAL, Extra, FamilyChoice

@@ -5,16 +5,13 @@ This is the only module of `pmfi.study` that looks inside a `Model`.
 """
 
 from collections.abc import Callable
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from pmfi.methods.options import FI, states_tolerance
 from pmfi.model.graphs import Graph
 from pmfi.model.specification import Model
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -43,9 +40,8 @@ class FormulaArguments(NamedTuple):
 
 
 class GraphArguments(NamedTuple):
-    """The arguments of `Model.from_pymc`."""
+    """The arguments of `Model.from_pymc`, but for the graph."""
 
-    graph: "pm.Model"
     treatment: str
     outcome: str
     options: dict[str, object]
@@ -62,7 +58,7 @@ def model_arguments(model: Model) -> FormulaArguments | GraphArguments:
             reference=stated.reference,
             bounds=sorted(stated.bounds.items()) or None,
         )
-        return GraphArguments(stated.graph, stated.treatment, stated.outcome, options)
+        return GraphArguments(stated.treatment, stated.outcome, options)
     treatment, outcome, *incomplete = (
         Formula(
             item.text,
@@ -95,22 +91,17 @@ def _chosen(**options: object) -> dict[str, object]:
 
 
 def is_options(value: object) -> bool:
-    """Whether this is an `FI`, a `Design` or the like, or of a user's subclass of one."""
-    ours = any(in_pmfi(kind.__module__) for kind in type(value).__mro__)
-    return ours and is_dataclass(value) and not isinstance(value, Model)
+    """Whether this is an `FI`, a `Design` or the like."""
+    is_ours = in_pmfi(type(value).__module__)
+    return is_ours and is_dataclass(value) and not isinstance(value, Model)
 
 
-def chosen_options(value: object) -> dict[str, object]:
+def chosen_options(value: Any) -> dict[str, object]:
     """A dataclass's attributes, less those at pmfi's defaults, so that a new option adds none."""
-    ours = next(kind for kind in type(value).__mro__ if in_pmfi(kind.__module__))
-    defaults = {item.name: item.default for item in fields(ours) if item.default is not MISSING}
-    state = {item.name: getattr(value, item.name) for item in fields(ours)}
-    if type(value) is not ours:
-        state |= vars(value)
     chosen = {
-        name: given
-        for name, given in state.items()
-        if not (name in defaults and _is_default(given, defaults[name]))
+        item.name: getattr(value, item.name)
+        for item in fields(value)
+        if not _is_default(getattr(value, item.name), item.default)
     }
     if isinstance(value, FI) and states_tolerance(value):
         # Stating the default's own number is a choice.

@@ -33,7 +33,7 @@ _REPLICATES_TABLE = (
 
 @dataclass(frozen=True)
 class Description:
-    """A study's identity, the versions under which it was taken, and its results' labels."""
+    """A study's identity, the versions under which it began, and its results' labels."""
 
     identity: Identity
     libraries: dict[str, str]

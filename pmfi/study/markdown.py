@@ -81,7 +81,7 @@ def checkpoint_page(results: xr.Dataset, truth: str | None) -> str:
 
 def run_conditions(results: xr.Dataset, imputations: int, on_dask: bool) -> str:
     """What a reader needs to repeat a run."""
-    hardware = f"{_processor()}, {os.cpu_count()} logical cores, {platform.system()}"
+    hardware = f"{name_processor()}, {os.cpu_count()} logical cores, {platform.system()}"
     if on_dask:
         hardware = f"a Dask cluster, started from {hardware}"
     return "\n".join(
@@ -97,7 +97,8 @@ def run_conditions(results: xr.Dataset, imputations: int, on_dask: bool) -> str:
     )
 
 
-def _processor() -> str:
+def name_processor() -> str:
+    """The model of this machine's processor."""
     with suppress(OSError):
         if found := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
             return found[1]

@@ -1,6 +1,12 @@
-"""Resume from a checkpoint, once it is known to belong to this study."""
+"""Resume from a checkpoint, once it is known to belong to this study.
 
+What the user stated is compared as text. Code is run again, and must repeat what is stored.
+"""
+
+import platform
 from collections.abc import Mapping
+from dataclasses import replace
+from importlib.metadata import version
 
 import numpy as np
 
@@ -8,11 +14,14 @@ from pmfi import __version__
 from pmfi.errors import DataError, warn
 from pmfi.fitting import resolve_method
 from pmfi.methods.integration import FEW_COLUMNS
+from pmfi.methods.options import MI
 from pmfi.study import format1, identity
 from pmfi.study.checkpoint import Checkpoint, Description
+from pmfi.study.markdown import name_processor
 from pmfi.study.replicate import (
     FULL_DATA,
     CheckedStudy,
+    Method,
     Position,
     Replicate,
     one_thread,
@@ -20,69 +29,58 @@ from pmfi.study.replicate import (
 )
 from pmfi.study.results import study_labels
 
+_LIBRARIES = ("numpy", "pandas", "pymc", "pytensor", "scipy")
 _SAMPLES_REDRAWN = 20  # In each cell. A sample is cheap beside a fit, but some take seconds.
 _ATTRIBUTE_TOLERANCE = 1e-6  # Relative. Processors differ only in the last digits.
-_ESTIMATE_TOLERANCE = 0.02  # In standard errors: the error of integration that is cheap.
-# Another version draws other points. Two estimates that each err by 0.1 seldom differ by more.
-_SAMPLED_TOLERANCE = 0.5
+# In standard errors, how far a result may move. Under the same versions it repeats. Others may
+# place quadrature points anew, or draw other points within FI's budget of a tenth each time.
+_REPEATED, _REPLACED, _REDRAWN = 1e-6, 0.02, 0.5
+# The mean of m imputations errs by under 1 / √m standard errors. This allows for two such means.
+_REIMPUTED = 4.0
 _WAY_OUT = "name another file for this study. pmfi.study.read_checkpoint reads this one as it is."
 
 
 def describe(study: CheckedStudy, samples: list[str]) -> Description:
     """What a checkpoint keeps about its study."""
-    return Description(
-        identity.identify(study, samples), identity.library_versions(), study_labels(study)
-    )
+    versions = {"python": platform.python_version(), "processor": name_processor()}
+    versions |= {name: version(name) for name in _LIBRARIES}
+    return Description(identity.identify(study, samples), versions, study_labels(study))
 
 
 def resume(
     checkpoint: Checkpoint, study: CheckedStudy, current: Description
 ) -> dict[Position, Replicate]:
-    """The checkpoint's replicates. That of another study is refused, and left as it is."""
-    if (stored := checkpoint.description()) is None:
+    """Read the checkpoint's replicates. That of another study is refused, and left as it is."""
+    stored = checkpoint.description()
+    if stored is None:
         samples = list(current.identity["samples"].values())
-        comparison = format1.compare(checkpoint.format1_digests(), study, samples)
+        differences = format1.compare(checkpoint.format1_digests(), study, samples)
     else:
-        same_libraries = stored.libraries == current.libraries
-        comparison = identity.compare(stored.identity, current.identity, same_libraries)
-    if comparison.different:
-        details = "".join(f"{text} " for text in comparison.different.values() if text)
+        differences = identity.compare(stored.identity, current.identity)
+    refusal = f"The checkpoint {checkpoint.path} belongs to a different study, which differs in its"
+    if differences.stated:
+        details = "".join(f"{text} " for text in differences.stated.values() if text)
         raise DataError(
-            f"The checkpoint {checkpoint.path} belongs to a different study, which differs in its "
-            f"{', '.join(comparison.different)}. {details}Undo the change to resume, or {_WAY_OUT}"
+            f"{refusal} {', '.join(differences.stated)}. {details}Undo the change to resume, or "
+            f"{_WAY_OUT}"
         )
-    replicates = checkpoint.replicates()
-    if comparison.undecided and replicates:
-        _confirm_by_results(checkpoint, study, replicates, comparison.undecided)
-    if stored != current:
-        checkpoint.describe(current)
+    replicates, libraries = checkpoint.replicates(), stored.libraries if stored else {}
+    if "generator" in differences.unknown and not _repeats_samples(study, replicates):
+        raise DataError(
+            f"{refusal} generator. Run again, it gives other results. Undo the change to resume, "
+            f"or {_WAY_OUT}"
+        )
+    if differences.unknown and replicates:
+        is_upgraded = libraries != current.libraries
+        if not _confirm_estimates(study, replicates, differences.unknown, is_upgraded):
+            raise DataError(
+                f"{refusal} {' or '.join(differences.unknown)}. Run again, it gives other "
+                f"results. Resume with the code and the versions that wrote it, or {_WAY_OUT}"
+            )
+    # The versions stay those of the first replicates, which are the ones that are run again.
+    if stored != (updated := replace(current, libraries=libraries)):
+        checkpoint.describe(updated)
     return replicates
-
-
-def _confirm_by_results(
-    checkpoint: Checkpoint,
-    study: CheckedStudy,
-    replicates: Mapping[Position, Replicate],
-    undecided: list[str],
-) -> None:
-    """Where code cannot be compared, require that it repeats what the checkpoint holds."""
-    parts = ", ".join(undecided)
-    cause = (
-        f"The checkpoint {checkpoint.path} was written with another version of pmfi, Python or a "
-        f"library, so the code in the study's {parts} cannot be compared with it."
-    )
-    repeats = "generator" not in undecided or _repeats_samples(study, replicates)
-    if repeats and undecided != ["generator"]:
-        repeats = _repeats_estimates(study, replicates)
-    if not repeats:
-        raise DataError(
-            f"{cause} Run again, it gives other results, so this may be a different study. Resume "
-            f"with the code and the versions that wrote the checkpoint, or {_WAY_OUT}"
-        )
-    warn(
-        f"{cause} It repeats the stored results that were checked, so the study resumes. If you "
-        "have changed that code, use a new checkpoint."
-    )
 
 
 def _repeats_samples(study: CheckedStudy, replicates: Mapping[Position, Replicate]) -> bool:
@@ -103,22 +101,46 @@ def _repeats_samples(study: CheckedStudy, replicates: Mapping[Position, Replicat
     return True
 
 
-def _repeats_estimates(study: CheckedStudy, replicates: Mapping[Position, Replicate]) -> bool:
+def _confirm_estimates(
+    study: CheckedStudy,
+    replicates: Mapping[Position, Replicate],
+    code: list[str],
+    is_upgraded: bool,
+) -> bool:
+    """Run a stored replicate again, and say whether the parts with `code` can be the same."""
     # A failure shows little of the code, so take the replicate with the fewest.
     position = min(sorted(replicates), key=lambda at: np.isnan(replicates[at].estimates()).sum())
+    is_upgraded = is_upgraded or replicates[position].pmfi_version != __version__
+    if is_upgraded and code == ["generator"]:
+        return True  # Its samples have shown that, and a new version may have mended a method.
     then, now = replicates[position].estimates(), run_replicate(study, position).estimates()
-    if then.shape != now.shape or np.isnan(then).all():
+    if then.shape != now.shape:
         return False
-    _, se, _, _ = np.moveaxis(then, -1, 0)
-    tolerances = np.full(len(then), _ESTIMATE_TOLERANCE)
-    if replicates[position].pmfi_version != __version__:
-        tolerances[_draws_points(study, position)] = _SAMPLED_TOLERANCE
-    close = np.abs(now - then) <= tolerances[:, None, None] * se[..., None]
-    return bool((close | (np.isnan(then) & np.isnan(now))).all())
+    # Both are indexed (fit, estimator, column), and the second column is the standard error.
+    moves = np.abs(now - then) / then[..., [1]].clip(np.finfo(float).tiny)
+    moves[np.isnan(then) & np.isnan(now)] = 0.0
+    if not is_upgraded:
+        return bool(moves.max() <= _REPEATED)
+    if moves.max() <= _REPLACED:
+        return True
+    columns = int(study.sample(position).isna().any().sum())
+    allowed = [_allow_moves(x, columns) for _ in study.models for x in study.methods.values()]
+    if not (moves <= np.array(allowed)[:, None]).all():
+        return False
+    warn(
+        "The checkpoint was written with other versions or on another machine, so its study's "
+        f"{' and '.join(code)} can be compared only roughly. A replicate agrees with it within its "
+        "Monte Carlo error, so the study resumes. If you have changed those, use a new checkpoint."
+    )
+    return True
 
 
-def _draws_points(study: CheckedStudy, position: Position) -> list[bool]:
-    """For each model and method, whether its fit to this sample may spend FI's whole budget."""
-    many = study.sample(position).isna().any().sum() > FEW_COLUMNS
-    options = (resolve_method(x)[1] if x != FULL_DATA else None for x in study.methods.values())
-    return [x is not None and bool(x.robust or many) for x in options] * len(study.models)
+def _allow_moves(method: Method, incomplete_columns: int) -> list[float]:
+    """How far other versions may move a method's estimate, its standard error and its limits."""
+    options = None if method == FULL_DATA else resolve_method(method)[1]
+    if isinstance(options, MI):
+        # Its limits also move with its degrees of freedom, which few imputations leave wild.
+        return [_REIMPUTED / np.sqrt(options.imputations)] * 2 + [np.inf] * 2
+    if options and (options.robust or options.draws or incomplete_columns > FEW_COLUMNS):
+        return [_REDRAWN] * 4
+    return [_REPLACED] * 4

@@ -1,6 +1,7 @@
 """Run a study: check its generator, resume from its checkpoint, and gather the rest."""
 
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from os import PathLike
 
 import xarray as xr
@@ -9,7 +10,7 @@ from pmfi.cluster import Scheduler
 from pmfi.errors import DataError, OptionError, PmfiError, warn
 from pmfi.progress import progress_bar
 from pmfi.study.checkpoint import Checkpoint
-from pmfi.study.identity import sample_digest
+from pmfi.study.digests import digest_sample
 from pmfi.study.replicate import FULL_DATA, CheckedStudy, Position, Replicate, one_thread
 from pmfi.study.results import RESERVED, study_labels, to_dataset
 from pmfi.study.resuming import describe, resume
@@ -34,7 +35,9 @@ def run(
         checkpoint = None
         if path is not None:
             description = describe(study, samples)
-            checkpoint = stack.enter_context(closing(Checkpoint(path, new=description)))
+            # A cluster's machines are not known to repeat this one's digits.
+            new = description if scheduler is None else replace(description, libraries={})
+            checkpoint = stack.enter_context(closing(Checkpoint(path, new)))
             stored = resume(checkpoint, study, description)
             finished = {position: stored[position] for position in positions if position in stored}
         report = stack.enter_context(progress_bar(progress))
@@ -80,4 +83,4 @@ def _first_sample(study: CheckedStudy, cell: int) -> str:
         raise DataError(f"attrs[{taken[0]!r}] has the name of one of the results. Rename it.")
     if study.truth in study.settings:
         raise OptionError(f"{study.truth!r} names both a setting and the truth. Rename one.")
-    return sample_digest(frame, attributes[study.truth])
+    return digest_sample(frame, attributes[study.truth])

@@ -2,12 +2,10 @@
 
 import inspect
 import sqlite3
-import sys
 import warnings
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -21,7 +19,6 @@ import pmfi
 from pmfi.cli import study as commands
 from pmfi.study import Study, read_checkpoint, summarise
 from pmfi.study.arguments import chosen_options
-from pmfi.study.fingerprint import fingerprint
 
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
 
@@ -59,12 +56,7 @@ def test_more_replicates_extend_a_study_and_fewer_select_from_it(checkpoint):
     ("change", "part", "detail"),
     [
         ({"seed": 1}, "seed", "It has 0 for seed, not 1."),
-        ({"generate": generator(0.5)}, "generator", "The code of generate"),
-        (
-            {"generate": lambda rng, n: pmfi.datasets.simulate(n, seed=rng)},
-            "generator",
-            "The code of generate",
-        ),
+        ({"generate": generator(0.5)}, "samples", "another first sample"),
         (
             {"models": pmfi.Model.from_columns("A", "Y", ["x1", "x2"])},
             "models",
@@ -101,17 +93,6 @@ def test_spelling_out_a_default_or_the_number_of_workers_changes_no_study(tmp_pa
     xr.testing.assert_identical(again, first)
 
 
-def test_a_release_that_moves_a_class_and_adds_an_option_keeps_its_fingerprint():
-    @dataclass(frozen=True)
-    class Design:
-        __module__, __qualname__ = "pmfi.errors", "Design"
-        frequency: str | None = None
-        weights: str | None = None
-
-    assert fingerprint(Design(weights="w")) == fingerprint(pmfi.Design(weights="w"))
-    assert fingerprint(Design("n", "w")) != fingerprint(pmfi.Design(weights="w"))
-
-
 # A new argument of a constructor needs a value here, and a line in `model_arguments`.
 OTHER_ARGUMENTS = {
     "families": {"x2": "gamma"},
@@ -143,16 +124,29 @@ def test_every_argument_of_a_model_is_part_of_a_studys_identity(name, tmp_path):
         if argument == "censored":  # It needs a time, and has the next test.
             continue
         changed = constructor(*required, **{argument: OTHER_ARGUMENTS[argument]})
-        assert fingerprint(changed) != fingerprint(plain), argument
         with pytest.raises(pmfi.DataError, match="differs in its models"):
             replace(STUDY, models=changed).run(1, workers=1, checkpoint=path)
 
 
-def test_the_censored_level_is_part_of_a_studys_identity():
+def assert_each_is_another_study(models, path):
+    with warnings.catch_warnings(action="ignore", category=pmfi.PmfiWarning):
+        for k, model in enumerate(models[:-1]):
+            replace(STUDY, models=model).run(1, workers=1, checkpoint=path / f"{k}.sqlite")
+            for other in models[k + 1 :]:
+                with pytest.raises(pmfi.DataError, match="differs in its models"):
+                    replace(STUDY, models=other).run(1, workers=1, checkpoint=path / f"{k}.sqlite")
+
+
+def test_the_censored_level_is_part_of_a_studys_identity(tmp_path):
     formulas = "A ~ x", "Surv(t, d) ~ A + x"
     models = [pmfi.Model.from_formulas(*formulas, event=1, censored=k) for k in (0, 2)]
     models += [pmfi.Model.from_columns("A", "d", ["x"], time="t", censored=k) for k in (0, 2)]
-    assert len(set(map(fingerprint, models))) == 4
+    assert_each_is_another_study(models, tmp_path)
+
+
+def test_the_values_of_bounds_are_part_of_a_studys_identity(tmp_path):
+    models = [pmfi.Model.from_columns("A", "Y", "x2", bounds={"x2": (None, k)}) for k in (8, 9)]
+    assert_each_is_another_study(models, tmp_path)
 
 
 def test_results_that_mix_versions_say_so(checkpoint):
@@ -229,62 +223,90 @@ def test_a_data_file_is_never_overwritten(tmp_path):
     assert table.read_text() == "a,b\n1,2\n"
 
 
+CODE = """
+def generate(rng, full=False):
+    'A docstring.'
+    data = pmfi.datasets.simulate(300, seed=rng, full=full)
+    data.attrs["later"] = 1.0 * (rng.bit_generator.seed_seq.spawn_key[1] > 0)
+    return data
+
+def estimator(fit):
+    return fit.effect("aipw", estimand="ate")
+"""
+
+
+def study_from(code):
+    exec(code, names := {"pmfi": pmfi})
+    parts = names["generate"], MODEL, ["fi", "full_data"], {"own": names["estimator"]}
+    return Study(*parts, truth="population_effect")
+
+
+def test_code_that_is_edited_and_does_the_same_resumes(tmp_path):
+    first = study_from(CODE).run(2, workers=1, checkpoint=tmp_path / "study.sqlite")
+    edited = CODE.replace("A docstring.", "Another.").replace("data.", "table.")
+    edited = edited.replace("data =", "table =").replace("return data", "return table")
+    edited = edited.replace(', estimand="ate"', "")
+    more = study_from(edited).run(3, workers=1, checkpoint=tmp_path / "study.sqlite")
+    xr.testing.assert_identical(more.isel(replicate=[0, 1]), first)
+
+
 @pytest.mark.parametrize(
-    "source",
-    [
-        "def f(): return VALUE",
-        "def f(x=VALUE): return x",
-        "k = VALUE\ndef g(): return [k for _ in 'ab']\ndef f(): return f, g()",
-        "import functools\nf = functools.partial(max, VALUE)",
-        "import functools\n@functools.cache\ndef f(): return VALUE",
-        "import numpy as np\na = np.zeros(9999); a[5000] = VALUE\ndef f(): return a",
-        "import pandas as pd\nt = pd.DataFrame({'a': ['x', 'VALUE']})\ndef f(): return t",
-        "from scipy import stats\nd = stats.norm(VALUE)\ndef f(rng): return d.rvs(1, rng)",
-        "class G:\n  @staticmethod\n  def g(): return VALUE\nf = G()",
-        "import dataclasses\n@dataclasses.dataclass\nclass G:\n  k: int\nf = G(VALUE)",
-        "import own\nown.k = VALUE\ndef f(): return own.k",
-        "import pmfi\nclass G(pmfi.Design):\n  pass\nf = G('xVALUE')",
-        "import pmfi\nf = pmfi.fit(pmfi.Model.from_columns('A', 'Y', 'x2'), "
-        "pmfi.datasets.simulate(seed=VALUE), 'complete_case')",
-        "import own\nown.k = VALUE\ndef f():\n  from own import k\n  return k",
-    ],
+    ("old", "new", "part"),
+    [("300", "301", "samples"), ("1.0 *", "2.0 *", "generator"), ('"ate"', '"att"', "estimators")],
 )
-def test_a_fingerprint_follows_content_and_not_position(source, monkeypatch):
-    monkeypatch.setitem(sys.modules, "own", ModuleType("own"))
-
-    def digest(value, margin=""):
-        names = {"__name__": "__main__"}
-        exec(margin + source.replace("VALUE", value), names)
-        return fingerprint(names["f"])
-
-    first = digest("1")
-    np.random.random()
-    assert first == digest("1", "# A comment\n\nunrelated = 3\n")
-    assert first != digest("2")
+def test_code_that_does_something_else_is_refused(old, new, part, tmp_path):
+    study_from(CODE).run(2, workers=1, checkpoint=(path := tmp_path / "study.sqlite"))
+    before = path.read_bytes()
+    with pytest.raises(pmfi.DataError, match=f"differs in its (generator or )?{part}"):
+        study_from(CODE.replace(old, new)).run(3, workers=1, checkpoint=path)
+    assert path.read_bytes() == before
 
 
-def small_graph(prior=10.0, link=pm.math.exp, tail=1.0):
+@pytest.mark.parametrize("is_upgraded", [False, True])
+def test_only_other_versions_may_impute_other_values(is_upgraded, tmp_path):
+    study = replace(study_from(CODE), methods={"MI": pmfi.MI(4, sampler="laplace")})
+    stored = study.run(1, workers=1, checkpoint=(path := tmp_path / "study.sqlite"))
+    moved = (stored["estimate"] + 0.3 * stored["se"]).item()
+    place = "$.fits[0].effects[0].values[0]"
+    alter(path, f"UPDATE replicates SET record = json_set(record, '{place}', {moved})")
+    if not is_upgraded:
+        with pytest.raises(pmfi.DataError, match="gives other results"):
+            study.run(2, workers=1, checkpoint=path)
+        return
+    alter(path, "UPDATE description SET json = '{}' WHERE name = 'libraries'")
+    for count in (2, 3):
+        with pytest.warns(pmfi.PmfiWarning, match="compared only roughly"):
+            found = study.run(count, workers=1, checkpoint=path)
+        assert found["estimate"].values.ravel()[0] == pytest.approx(moved)
+
+
+def small_graph(link=pm.math.tanh, tail=1.0):
     with pm.Model() as graph:
-        x, b = pm.Data("x", [0.0, 1.0]), pm.Normal("b", 0, prior)
-        treatment = pm.Bernoulli("A", logit_p=b * link(x))
-        pm.CustomDist("Y", b * treatment, logp=lambda y, mu: -tail * abs(y - mu))
+        x, b = pm.Data("x1", [0.0, 1.0]), pm.Normal("b", 0, 10, shape=3)
+        treatment = pm.Bernoulli("A", logit_p=b[0] * link(x))
+        mean = b[1] * treatment + b[2] * x
+        pm.CustomDist("Y", mean, logp=lambda y, mu: -tail * (y - mu) ** 2 - (y - mu) ** 4)
     return graph
 
 
-def graph_model(*arguments, **options):
-    return pmfi.Model.from_pymc(small_graph(*arguments, **options), "A", "Y")
+@pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
+@pytest.mark.parametrize("change", [{"link": pm.math.sin}, {"tail": 50.0}])
+def test_a_graph_is_known_by_its_results(change, tmp_path):
+    def run(**options):
+        study = replace(STUDY, models=pmfi.Model.from_pymc(small_graph(**options), "A", "Y"))
+        return study.run(1, workers=1, checkpoint=tmp_path / "study.sqlite")
+
+    first = run()
+    assert not first["failed"].any()
+    xr.testing.assert_identical(run(), first)
+    with pytest.raises(pmfi.DataError, match="differs in its generator or models"):
+        run(**change)
 
 
-def test_a_graphs_fingerprint_sees_priors_operations_and_custom_densities():
-    models = graph_model(), graph_model(5.0), graph_model(link=pm.math.sin), graph_model(tail=2.0)
-    assert len({fingerprint(model) for model in models}) == 4
-    assert fingerprint(graph_model()) == fingerprint(models[0])
-
-
-def test_random_terms_and_offsets_are_part_of_a_studys_identity():
+def test_random_terms_and_offsets_are_part_of_a_studys_identity(tmp_path):
     terms = ["", "+ (1 | g)", "+ (1 | h)", "+ (1 + x | g)", "+ (1 + x || g)", "+ offset(t)"]
     models = [pmfi.Model.from_formulas("A ~ x", f"Y ~ A + x {term}") for term in terms]
-    assert len(set(map(fingerprint, models))) == len(terms)
+    assert_each_is_another_study(models, tmp_path)
 
 
 def test_the_defaults_of_earlier_releases_still_count_as_stating_nothing():

@@ -70,10 +70,7 @@ def test_a_stored_checkpoint_resumes_without_running_its_replicates_again(name, 
     assert not results["failed"].any()
     said = " ".join(str(item.message) for item in caught)
     assert ("different versions of pmfi" in said) == (written_by(name) != pmfi.__version__)
-    # Only a graph, or the user's own code under another Python, may need its results checked.
-    this_python = "python{}.{}.".format(*sys.version_info) in name
-    if "graph" not in name and ("functions" not in name or this_python):
-        assert "cannot be compared" not in said
+    assert "compared only roughly" not in said or "ready" in name
 
 
 @pytest.mark.parametrize("python", ["3.11", "3.13"])
@@ -81,7 +78,7 @@ def test_a_stored_checkpoint_resumes_without_running_its_replicates_again(name, 
     ("change", "part"),
     [
         ({"seed": 8}, "seed"),
-        ({"generate": pmfi.study.design("paper").generate}, "generator"),
+        ({"generate": pmfi.study.design("paper").generate}, "samples"),
         ({"models": pmfi.Model.from_columns("A", "Y", ["x1", "x2"])}, "models"),
         ({"methods": {"robust": pmfi.FI(robust=True, max_iterations=201)}}, "methods"),
         ({"methods": {"robust": pmfi.FI()}}, "methods"),
@@ -97,10 +94,9 @@ def test_format_1_refuses_another_study(change, part, python, copy):
 
 
 @pytest.mark.parametrize("release", [FORMAT_1, "0.2.0"])
-def test_code_from_another_python_is_confirmed_by_its_results_once(release, copy):
+def test_code_from_another_python_is_confirmed_by_its_results(release, copy):
     path = copy(name := f"{release}/functions-python{OTHER_PYTHON}.sqlite")
-    with pytest.warns(pmfi.PmfiWarning, match="generator, estimators cannot be compared"):
-        first = study_of(name).run(2, workers=1, checkpoint=path)
+    first = study_of(name).run(2, workers=1, checkpoint=path)
     xr.testing.assert_identical(study_of(name).run(2, workers=1, checkpoint=path), first)
 
 
@@ -123,15 +119,6 @@ def test_code_that_gives_other_results_is_refused(release, kind, change, copy):
     with pytest.raises(pmfi.DataError, match="gives other results"):
         replace(study_of(name), **change).run(3, workers=1, checkpoint=path)
     assert path.read_bytes() == (HOME / name).read_bytes()
-
-
-def test_format_1_sees_a_change_of_code_that_leaves_the_results_alone(copy):
-    name = "{}/functions-python{}.{}.sqlite".format(FORMAT_1, *sys.version_info)
-    if name not in FILES:
-        pytest.skip("no checkpoint holds this version of Python's bytecode")
-    wrapped = partial(lambda rng, n, covariance: GENERATE(rng, n, covariance), covariance=-0.4)
-    with pytest.raises(pmfi.DataError, match="differs in its generator"):
-        replace(study_of(name), generate=wrapped).run(2, workers=1, checkpoint=copy(name))
 
 
 def test_format_1_has_numbers_for_labels_and_no_truth(copy):
