@@ -71,6 +71,7 @@ nav:
       - saving.md
       - Model files: models/index.md
   - Reference:
+      - offered.md
       - command-line.md
       - api.md
       - API reference: reference.md

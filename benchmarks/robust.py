@@ -16,7 +16,7 @@ from worlds import WORLDS
 from worlds import levis as levis_sample
 
 import pmfi
-from pmfi.imputation.response import Response
+from pmfi.imputation.response import ResponseModel
 
 WORDS = {"misfit": "imputation model", "term": "models lack the term"}
 
@@ -42,7 +42,7 @@ def wrong(rng, n=2000):
         "imputation wrong, plain FI": aipw(narrow, gaps, "fi", 1),
         "imputation wrong, robust": aipw(narrow, gaps, "robust", 1),
     }
-    with mock.patch.object(Response, "odds", _reversed_odds):
+    with mock.patch.object(ResponseModel, "odds", _reversed_odds):
         found["missingness wrong, robust"] = aipw(wide, gaps, "robust", 1)
         found["both wrong, robust"] = aipw(narrow, gaps, "robust", 1)
     return found

@@ -110,7 +110,7 @@ def checks(folder):
         whole, bare = [], []
         for _ in range(repeats + 1):
             whole.append(timed(data, "fi", workers=1).cpu)
-            with mock.patch("pmfi.fitting.model_checks", return_value=([], [], {}, {})):
+            with mock.patch("pmfi.diagnostics.findings.is_sound", return_value=False):
                 bare.append(timed(data, "fi", workers=1).cpu)
         robust = min(timed(data, "robust", workers=1).cpu for _ in range(max(repeats // 6, 2)))
         added = min(whole) / min(bare) - 1

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pmfi.effects.matching.options import Matching
     from pmfi.effects.resampling import Bootstrap, Jackknife
     from pmfi.files.tables.reading import read_table
-    from pmfi.fitting import fit
+    from pmfi.fitting.pipeline import fit
     from pmfi.limits import Limits
     from pmfi.methods.options import FI, MI, Draws
     from pmfi.mnar import sensitivity
@@ -39,7 +39,7 @@ _HOMES = {
     "Missingness": "model.missingness",
     "Model": "model.specification",
     "compare": "comparison",
-    "fit": "fitting",
+    "fit": "fitting.pipeline",
     "load": "results.fit",
     "rank": "ranking",
     "read_table": "files.tables.reading",

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import xarray as xr
 
-from pmfi.data.design import Design, apply_design, expanded
+from pmfi.data.design import Design
 from pmfi.data.table import as_frame
-from pmfi.diagnostics.collecting import collected
+from pmfi.diagnostics.warning_lists import collected
 from pmfi.effects.options import (
     EffectOptions,
     Estimator,
@@ -20,22 +20,20 @@ from pmfi.effects.options import (
     estimator_list,
     estimator_names,
 )
-from pmfi.errors import (
-    OptionError,
-    PmfiError,
-    require_optional,
-    warn,
-)
-from pmfi.files.tables.declared import Declared, with_declared_missing
-from pmfi.fitting import Method, Seed, fit, resolve_method, seed_sequence
+from pmfi.errors import OptionError, PmfiError, warn
+from pmfi.files.tables.declared import Declared
+from pmfi.fitting.inputs import read_input
+from pmfi.fitting.pipeline import fit
+from pmfi.fitting.seeds import Seed, seed_attribute, seed_sequence
 from pmfi.graph.compat import smooth_importance
 from pmfi.limits import Limits
-from pmfi.methods.options import FI, MI
+from pmfi.methods.options import FI, MI, Method, resolve_method
 from pmfi.model.prepared import ModelFrame, hot_deck
-from pmfi.model.specification import Model, read, spelt_for
+from pmfi.model.specification import Model
+from pmfi.offered.analyses import describe_fit, describe_question, describe_table
+from pmfi.offered.refusals import require_offered
 from pmfi.results.fit import Fit
-from pmfi.results.matching import require_suited
-from pmfi.results.reported import only_about
+from pmfi.results.warning_scopes import only_about
 
 _SHARED = (
     "estimand",
@@ -116,14 +114,12 @@ def compare(
     names = None if estimators is None else list(dict.fromkeys(estimator_list(estimators)))
     if names == []:
         raise OptionError("estimators is empty. Name at least one, or leave it out for all.")
-    require_suited(names or (), EffectOptions.of(options))
-    require_optional("limits", limits, Limits)
+    question = describe_question(EffectOptions.of(options), names or ())
     frame, sequence = as_frame(data), seed_sequence(seed)
-    units = expanded(
-        design, with_declared_missing(spelt_for(model, frame, design)[0], na)[0], limits or Limits()
-    )
-    model_frame = read(model, units, limits or Limits())
-    apply_design(design, units)
+    model_frame = read_input(model, frame, design, na, limits, workers).model_frame
+    for method in chosen.values():
+        analysis = describe_fit(model, method, design) | describe_table(model_frame) | question
+        require_offered(analysis, group=repr(model_frame.group))
     _warm_up(model_frame, list(chosen.values()))
     fit_by = partial(
         fit,
@@ -142,18 +138,11 @@ def compare(
         raise errors[0]
     result = _side_by_side(runs)
     result.attrs |= dict(zip(("treatment", "outcome"), model_frame.responses, strict=True))
-    result.attrs |= {"rows": len(units), **seed_attribute(sequence)}
+    result.attrs |= {"rows": len(model_frame.table), **seed_attribute(sequence)}
     for message in dict.fromkeys(message for run in runs.values() for message in run.warnings):
         labels = ", ".join(label for label, run in runs.items() if message in run.warnings)
         warn(f"[{labels}] {message}")
     return result
-
-
-def seed_attribute(sequence: np.random.SeedSequence) -> dict[str, int]:
-    """The seed as an attribute, if one number that netCDF can hold repeats the result."""
-    entropy = sequence.entropy
-    whole = isinstance(entropy, int) and entropy < 2**63 and not sequence.spawn_key
-    return {"seed": entropy} if whole else {}  # type: ignore[dict-item]
 
 
 def _labelled(methods: Method | Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:

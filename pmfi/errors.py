@@ -125,3 +125,9 @@ def require_optional(option: str, value: object, kind: type) -> None:
     """Raise unless `value` is None or one of pmfi's objects of this kind."""
     if value is not None and not isinstance(value, kind):
         raise OptionError(f"{option} must be a pmfi.{kind.__name__}, not {value!r}.")
+
+
+def join_words(items: Iterable[str]) -> str:
+    """Every item, as a sentence lists them."""
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last

@@ -11,22 +11,25 @@ import xarray as xr
 from scipy.optimize import brentq
 
 from pmfi.arrays import Array
-from pmfi.comparison import seed_attribute
 from pmfi.data.design import Design
 from pmfi.data.table import as_frame
-from pmfi.diagnostics.collecting import collected
 from pmfi.diagnostics.imputations import imputed, moments, observed
+from pmfi.diagnostics.warning_lists import collected
 from pmfi.effects.options import EffectOptions, Estimator, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError, PmfiError, require_between, warn
 from pmfi.files.tables.declared import Declared
-from pmfi.fitting import Method, Seed, fit, seed_sequence
+from pmfi.fitting.pipeline import fit
+from pmfi.fitting.seeds import Seed, seed_attribute, seed_sequence
 from pmfi.limits import Limits
+from pmfi.methods.options import Method
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
+from pmfi.offered.analyses import describe_fit, describe_question
+from pmfi.offered.refusals import require_offered
 from pmfi.progress import progress_bar
 from pmfi.results.fit import Fit
-from pmfi.results.reported import only_about
+from pmfi.results.warning_scopes import only_about
 
 _STEPS = 4  # Of the default grid, from zero to a log odds ratio of one per standard deviation.
 _PRECISION, _MOST_REFITS = 1e-3, 15  # Of a tipping point, as a share of the step that it is in.
@@ -98,7 +101,8 @@ def sensitivity(
             "pmfi.fit(..., missingness=pmfi.Missingness(column, coefficient)) yourself."
         )
     [name_of_estimator] = estimator_names(estimator)
-    EffectOptions.of(options)
+    analysis = describe_fit(model, method, design, Missingness(column, 0.0))
+    require_offered(analysis | describe_question(EffectOptions.of(options), estimator))
     grid = None if coefficients is None else _checked(coefficients)
     frame, sequence = as_frame(data), seed_sequence(seed)
     fit_under = partial(

@@ -1,6 +1,6 @@
 """Everything that a fit knows as plain data, which is what a saved fit holds."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import xarray as xr
@@ -8,12 +8,13 @@ import xarray as xr
 from pmfi.arrays import Array
 from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.options import EffectRequest
+from pmfi.effects.survival.summary import FollowUpSummary
 from pmfi.imputation.completed import Completed
 
 
 @dataclass(frozen=True)
 class About:
-    """The description of a fit. Every field is JSON.
+    """The description of a fit. Every field is JSON, or has a form as JSON.
 
     `submodels` maps each modelled column to its formula and family, and `details` holds what the
     method measured: the integration error and points, or the sampler and its checks. `endpoint`
@@ -35,7 +36,11 @@ class About:
     versions: dict[str, str] = field(default_factory=dict)
     endpoint: str | None = None
     treated: int | None = None
-    follow_up: dict[str, Any] | None = None
+    follow_up: FollowUpSummary | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        """A copy of the fields as plain values."""
+        return asdict(self) | {"follow_up": self.follow_up and self.follow_up.as_json()}
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""An estimator, an endpoint and a family each take one entry in one table."""
+"""An estimator and a family each take one entry in one table, and a nuisance one small class."""
 
 import warnings
 
@@ -14,10 +14,12 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import pmfi
-from pmfi.effects.endpoints import ENDPOINTS, Endpoint
 from pmfi.effects.estimators import ESTIMATORS, Estimator
+from pmfi.effects.nuisance import JointNuisance
+from pmfi.fitting.inputs import read_input
+from pmfi.fitting.pipeline import fit_input
 from pmfi.graph.joint import Domain
-from pmfi.model.families import FAMILIES, Family
+from pmfi.model.formula.families import FAMILIES, Family
 
 MI = pmfi.MI(5, sampler="laplace")
 
@@ -63,18 +65,6 @@ def squared_weights(monkeypatch):
     monkeypatch.setitem(ESTIMATORS, "squared", Estimator("squared inverse weights", ratio))
 
 
-@pytest.fixture
-def exceedance(monkeypatch):
-    endpoint = Endpoint(
-        "the chance that {outcome} exceeds each time",
-        suits=lambda family: family == "poisson",
-        observed=lambda value, time: 1.0 * (value > time),
-        expected=None,
-        times=(0.0, 2.0),
-    )
-    monkeypatch.setitem(ENDPOINTS, "exceedance", endpoint)
-
-
 def test_an_added_estimator_gives_its_own_formula(squared_weights):
     table = counts()
     wanted = smf.wls("Y ~ A", table, weights=weights(table) ** 2).fit().params["A"]
@@ -92,41 +82,10 @@ def test_an_added_estimator_is_published(squared_weights, method, tmp_path, monk
 def test_an_added_estimator_is_compared_and_drawn(squared_weights):
     found = pmfi.compare(model("poisson"), counts(0.2), "fi", estimators="squared", seed=1)
     assert list(found["estimator"]) == ["squared"]
-    assert pmfi.plot.forest(found).axes
-
-
-def test_an_added_endpoint_is_averaged_at_each_time(exceedance):
-    table = counts()
-    fit = pmfi.fit(model("poisson"), table)
-    for time in (0.0, 2.0):
-        rows = table.assign(over=1.0 * (time < table.Y))
-        wanted = smf.wls("over ~ A", rows, weights=weights(table)).fit().params
-        assert fit.summary().estimate["hajek", time] == pytest.approx(wanted["A"], abs=1e-6)
-        found = fit.means("hajek").estimate.sel(time=time, arm="control").item()
-        assert found == pytest.approx(wanted["Intercept"], abs=1e-6)
-    with pytest.raises(pmfi.ModelError, match="mean of the chance that Y exceeds"):
-        fit.effect("aipw")
-
-
-def test_an_added_endpoint_with_an_expectation_gets_every_estimator(monkeypatch):
-    def doubled(value, time):
-        return 2 * value + 1
-
-    table = counts(0.2)
-    plain = pmfi.fit(model("poisson"), table, seed=1).summary().drop("ipw")
-    endpoint = Endpoint("twice {outcome} and one", lambda _: True, doubled, doubled)
-    monkeypatch.setitem(ENDPOINTS, "doubled", endpoint)
-    found = pmfi.fit(model("poisson"), table, seed=1).summary().drop("ipw")
-    assert_allclose(found[["estimate", "se"]], 2 * plain[["estimate", "se"]], rtol=1e-6)
-
-
-@pytest.mark.parametrize("method", ["fi", "robust", MI])
-def test_an_added_endpoint_is_published(exceedance, method, tmp_path, monkeypatch):
-    fit = pmfi.fit(model("poisson"), counts(0.2), method, seed=1)
-    assert fit.summary().index.names == ["estimator", "time"]
-    page = published(fit, tmp_path, monkeypatch)
-    assert "on the chance that Y exceeds each time" in page
-    assert ">Time</th>" in page
+    [point] = [
+        line for line in pmfi.plot.forest(found).axes[0].lines if line.get_label() == "squared"
+    ]
+    assert point.get_xdata() == pytest.approx([found["estimate"].item()])
 
 
 def test_an_added_family_is_fitted_and_published(tmp_path, monkeypatch):
@@ -144,3 +103,102 @@ def test_an_added_family_is_fitted_and_published(tmp_path, monkeypatch):
     fit = pmfi.fit(model("exponential"), table)
     assert fit.summary().estimate["regression"] == pytest.approx(effect, abs=1e-5)
     assert "[exponential]" in published(fit, tmp_path, monkeypatch)
+
+
+def curved(missing=0.0):
+    """A table whose treatment and outcome both follow z², which the model's formulas lack."""
+    rng, n = np.random.default_rng(0), 1500
+    x, z = rng.normal(size=(2, n))
+    treated = rng.binomial(1, Known.chance(x, z))
+    outcome = Known.mean(x, z, treated) + rng.normal(size=n)
+    x = np.where(rng.random(n) < missing, np.nan, x)
+    return pd.DataFrame({"x": x, "z": z, "A": treated, "Y": outcome})
+
+
+class Known:
+    """A `Nuisance` from outside pmfi, which knows how `curved` was made."""
+
+    @staticmethod
+    def chance(x, z):
+        return expit(0.3 * x + 1.5 * np.tanh(z**2) - 0.8)
+
+    @staticmethod
+    def mean(x, z, arm):
+        return 0.3 * x + 2 * np.tanh(z**2) + arm * (1 + 0.3 * z)
+
+    @property
+    def models(self):
+        return {"A": ("A as it was assigned", "known"), "Y": ("Y as it was drawn", "known")}
+
+    def predict_propensities(self, rows):
+        chance = self.chance(rows.columns["x"], rows.columns["z"])
+        return 1 - chance, chance
+
+    def predict_means(self, rows):
+        return tuple(self.mean(rows.columns["x"], rows.columns["z"], arm) for arm in (0, 1))
+
+
+def fit_with(nuisance, table, method="fi"):
+    return fit_input(read_input(model("gaussian"), table), method, nuisance, seed=1)
+
+
+def aipw_terms(rows):
+    chance, (low, high) = (
+        Known.chance(rows.x, rows.z),
+        (Known.mean(rows.x, rows.z, k) for k in (0, 1)),
+    )
+    return high - low + np.where(rows.A, (rows.Y - high) / chance, (low - rows.Y) / (1 - chance))
+
+
+def test_a_nuisance_from_outside_gives_aipw_balance_and_a_report(tmp_path, monkeypatch):
+    table = curved()
+    fit, terms = fit_with(Known(), table), aipw_terms(table)
+    assert fit.effect("aipw")["estimate"] == pytest.approx(terms.mean(), abs=1e-10)
+    assert fit.effect("aipw")["se"] == pytest.approx(terms.sem(), rel=1e-8)
+    assert fit.effect(variance=pmfi.Jackknife(1500, workers=1))["se"] == pytest.approx(terms.sem())
+
+    chance = Known.chance(table.x, table.z)
+    weight = np.where(table.A, 1 / chance, 1 / (1 - chance))
+    assert_allclose(fit.unit_weights(), np.c_[chance, weight])
+    wanted = smf.wls("x ~ 0 + C(A)", table, weights=weight).fit().params
+    assert_allclose(fit.diagnostics.balance()["average"].sel(weighting="after", term="x"), wanted)
+
+    page = published(fit, tmp_path, monkeypatch)
+    assert (
+        "A as it was assigned (known)" in page
+        and f"effect of A (1 versus 0) on Y is a difference of {terms.mean():.3f}" in page
+    )
+
+
+@pytest.mark.parametrize("method", ["fi", "robust", MI, "complete_case"], ids=str)
+def test_a_nuisance_from_outside_serves_every_method(method, tmp_path, monkeypatch):
+    table = curved(0.2)
+    fit = fit_with(Known(), table, method)
+    effect, rows = fit.effect("aipw"), fit.imputed()
+    correction = fit.info["details"].get("correction", 0.0)
+    wanted = np.average(aipw_terms(rows), weights=rows.weight) + correction
+    assert effect["estimate"] == pytest.approx(wanted, abs=1e-3 if correction else 1e-10)
+    assert abs(effect["estimate"] - 1) < 3 * effect["se"]
+    # The joint model's own predictions miss the curve.
+    with pytest.warns(pmfi.PmfiWarning, match="The models lack the term"):
+        assert pmfi.fit(model("gaussian"), table, method, seed=1).effect()["lower"] > 1
+    assert "Y as it was drawn" in published(fit, tmp_path, monkeypatch)
+
+
+class KnownAssignment(Known):
+    """A trial's propensity, with the joint model's outcome."""
+
+    @property
+    def models(self):
+        return {"A": super().models["A"]}
+
+    def predict_means(self, rows):
+        return JointNuisance().predict_means(rows)
+
+
+def test_a_nuisance_may_leave_a_part_to_the_joint_model_with_its_uncertainty():
+    table = curved()
+    found = fit_with(KnownAssignment(), table).effect("regression")
+    wanted = smf.ols("Y ~ A + x + z", table).fit(cov_type="HC0")
+    assert found["estimate"] == pytest.approx(wanted.params["A"], abs=1e-8)
+    assert found["se"] == pytest.approx(wanted.bse["A"], rel=1e-3)

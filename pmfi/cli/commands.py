@@ -26,6 +26,7 @@ from pmfi.cli.flags import (
 from pmfi.cli.lists import split
 from pmfi.cli.model import require_one_statement
 from pmfi.errors import OptionError, require_count, warn
+from pmfi.offered.features import Feature
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +55,7 @@ def example(*, style: Format = Style.table, outputs: OutputFlags) -> None:
     from pmfi.cli import destinations, results
 
     destinations.check(paths(outputs), [])
-    results.require_exportable("robust", outputs)
+    results.require_outputs({Feature.ROBUST_FI, Feature.PLAIN_OUTCOME}, outputs)
     with messages.working() as warnings:
         model = pmfi.Model.from_formulas(
             f"qsmk ~ {_NHEFS_TERMS}", f"wt82_71 ~ qsmk + qsmk:smokeintensity + {_NHEFS_TERMS}"
@@ -104,11 +105,12 @@ def estimate(
         model, data = table.read(file, file_flags, statement, design, question.by)
         of_the_file = list(warnings)
         from pmfi.cli import results, settings
-        from pmfi.results.reported import only_about
+        from pmfi.results.warning_scopes import only_about
 
         (chosen,) = settings.methods([method], options)
         estimators, request = settings.estimators(question), settings.effect(question)
-        results.require_exportable(method, outputs, estimators)
+        analysis = settings.describe(model, chosen, shared(design, options)["design"], question)
+        results.require_outputs(analysis, outputs, estimators)
         with only_about(request):
             fit = pmfi.fit(model, data, chosen, **shared(design, options))
         results.remember(fit, of_the_file)
@@ -132,13 +134,13 @@ def show(
       pmfi show fit.nc --estimand att --report out.html
     """
     from pmfi.cli import destinations, results, settings
-    from pmfi.results.reported import only_about
+    from pmfi.results.warning_scopes import only_about
 
     destinations.check(paths(outputs), [file])
     estimators, request = settings.estimators(question), settings.effect(question)
     with messages.working() as warnings:
         fit = pmfi.load(file)
-        results.require_exportable(fit.info["method"], outputs, estimators)
+        results.require_outputs(fit._estimation.features, outputs, estimators)
         with only_about(request):
             for message in fit.warnings:
                 warn(message)

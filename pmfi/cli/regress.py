@@ -87,7 +87,7 @@ def regress(
     with messages.working() as warnings:
         model, data = table.read(file, file_flags, statement, design, None)
         from pmfi.cli import regression_table, settings
-        from pmfi.results.reported import only_about
+        from pmfi.results.warning_scopes import only_about
 
         (chosen,), request = settings.methods([method], options), _request(asked)
         with only_about({"estimand": asked.weighting or "ate"}):
@@ -104,7 +104,7 @@ def _request(flags: RegressionFlags) -> dict[str, Any]:
     """The keyword arguments of `Fit.regress`, checked before the fit begins."""
     from pmfi.cli import settings
     from pmfi.effects.regression.statement import family_name
-    from pmfi.model.equations import parse
+    from pmfi.model.syntax.equations import parse
     from pmfi.results.regress import RegressionOptions
 
     names = ("clip", "among", "level", "variance", "replicates")

@@ -12,18 +12,20 @@ import pmfi
 from pmfi import __version__
 from pmfi.cli import messages
 from pmfi.cli.flags import OutputFlags, Style, paths
-from pmfi.effects.matching.options import MATCHING, VARIANCE
+from pmfi.cli.matching import label_matched, require_matches
 from pmfi.effects.options import EffectOptions, Estimator
-from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
 from pmfi.files.strict_json import strict
 from pmfi.files.tables.mice import script_beside
 from pmfi.files.tables.writing import write_table
+from pmfi.offered.analyses import keep_true
+from pmfi.offered.features import Feature
+from pmfi.offered.refusals import require_offered
 from pmfi.record import Record
 from pmfi.results import display, tables
-from pmfi.results.estimation import curves, same_population
+from pmfi.results.effects import dispatch_estimators, estimate_curves, same_population
 from pmfi.results.fit import Fit
-from pmfi.results.matching import estimators_of, has_matching, kept_matching, plain_means
+from pmfi.results.matching import estimators_of, kept_matching
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,17 +34,18 @@ _DPI = 200  # Twice Matplotlib's default, so that a plot stays sharp in a docume
 _LABELS = ("estimand", "scale", "level", "variance", "by", "measure", "reference", "treated")
 
 
-def require_exportable(
-    method: str, outputs: OutputFlags, estimators: Sequence[Estimator] = ()
+def require_outputs(
+    analysis: set[Feature], outputs: OutputFlags, estimators: Sequence[Estimator] = ()
 ) -> None:
-    """Raise if the method has nothing for one of the exports."""
-    if outputs.export_matches is not None and not has_matching(estimators):
-        raise OptionError("--export-matches needs a matching. Add --estimator matching.")
-    if outputs.export_mice is not None and method != "mi":
-        raise OptionError(
-            "--export-mice is for multiple imputation. Fit with --method mi, or use "
-            "--export-imputed."
-        )
+    """Raise unless an analysis with these features is offered, with all that is to be written."""
+    require_matches(outputs, estimators)
+    asked = {
+        Feature.MICE: outputs.export_mice,
+        Feature.CURVES: outputs.export_curves or outputs.plot_curves,
+        Feature.JOINT_TEST: outputs.test,
+        Feature.E_VALUE: outputs.e_value,
+    }
+    require_offered(analysis | keep_true(asked))
 
 
 def effects_of(fit: Fit, estimators: list[Estimator], options: Mapping[str, Any]) -> pd.DataFrame:
@@ -58,10 +61,7 @@ def tidy(effects: pd.DataFrame) -> pd.DataFrame:
     for name in ("method", *_LABELS):
         if name in effects.attrs and name not in rows:
             rows[name] = effects.attrs[name]
-    if "matching" in effects.attrs:
-        matched = rows["estimator"] == MATCHING
-        rows.loc[matched, "variance"] = VARIANCE
-        rows["matching"] = [effects.attrs["matching"] if row else "" for row in matched]
+    label_matched(rows, effects)
     first = [
         name for name in ("method", "estimator", *_LABELS, "group", "time", "arm") if name in rows
     ]
@@ -76,8 +76,8 @@ def as_json(rows: pd.DataFrame, converged: bool, warnings: list[str], **more: ob
 
 def pointer(warnings: list[str]) -> list[str]:
     """A line by which a redirected table still shows that there were warnings."""
-    count = f"{len(warnings)} warning{'s' * (len(warnings) > 1)}"
-    return [f"Read the {count} on standard error before using this result."] * bool(warnings)
+    count = "1 warning" if len(warnings) == 1 else f"{len(warnings)} warnings"
+    return [f"Read the {count} on standard error before using this result."] if warnings else []
 
 
 def extras(
@@ -160,8 +160,7 @@ def write(
 
 
 def _write_curves(fit: Fit, effects: pd.DataFrame, outputs: OutputFlags) -> None:
-    if (means := curves(fit._estimation, effects)) is None:
-        raise OptionError("Curves are for a time to an event. State one with --time.")
+    means = estimate_curves(fit._estimation, effects)
     if outputs.export_curves is not None:
         write_table(tidy(tables.as_frame(means)), outputs.export_curves)
     if outputs.plot_curves is not None:
@@ -175,9 +174,8 @@ def write_figure(figure: "Figure", path: Path) -> None:
 
 
 def _means(fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any]) -> pd.DataFrame:
-    found = plain_means(
-        fit._estimation, estimators_of(fit._record, effects), EffectOptions.of(request)
-    )
+    estimators = estimators_of(fit._record, effects)
+    found = dispatch_estimators(fit._estimation, estimators, EffectOptions.of(request), means=True)
     return tidy(tables.as_frame(found))
 
 

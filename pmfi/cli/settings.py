@@ -7,11 +7,14 @@ from typing import Any
 import pmfi
 from pmfi.cli.flags import EffectFlags, MethodFlags
 from pmfi.cli.lists import split
-from pmfi.effects.matching.options import MATCHING
+from pmfi.cli.matching import with_matching_options
 from pmfi.effects.options import EffectOptions, Estimator, estimator_names
 from pmfi.errors import OptionError, require_choice, require_count
+from pmfi.methods.options import Method
+from pmfi.offered.analyses import describe_fit, describe_question
+from pmfi.offered.features import Feature
+from pmfi.offered.refusals import require_offered
 from pmfi.results.display import METHODS
-from pmfi.results.matching import require_suited
 
 _OPTIONS = {
     "fi": ("draws", "priors", "max_iterations", "integration_tolerance"),
@@ -66,13 +69,9 @@ def limits(flags: MethodFlags) -> "pmfi.Limits":
 def estimators(flags: EffectFlags) -> list[Estimator]:
     """The estimators asked for. None means all that the model allows."""
     names = estimator_names(split("--estimator", flags.estimator), prefix="--")
-    exact = None if flags.exact is None else split("--exact", flags.exact)
-    options: dict[str, Any] = {"ratio": flags.ratio, "caliper": flags.caliper, "exact": exact}
-    given = {name: value for name, value in options.items() if value is not None}
-    if given and MATCHING not in names:
-        raise OptionError(f"--{min(given)} is an option of matching. Add --estimator matching.")
-    require_suited(names, EffectOptions.of(effect(flags)))
-    return [pmfi.Matching(**given) if name == MATCHING else name for name in names]
+    chosen = with_matching_options(names, flags)
+    require_offered(describe_question(EffectOptions.of(effect(flags)), chosen))
+    return chosen
 
 
 def effect(flags: EffectFlags) -> dict[str, Any]:
@@ -133,3 +132,11 @@ def _clip(text: str) -> float | tuple[float, float]:
     raise OptionError(
         f"--clip takes a number under 0.5, such as 0.01, or bounds such as 0.01,0.95, not {text!r}."
     )
+
+
+def describe(
+    model: "pmfi.Model", method: Method, design: "pmfi.Design | None", flags: EffectFlags
+) -> set[Feature]:
+    """The features of an analysis, before it is fitted."""
+    question = describe_question(EffectOptions.of(effect(flags)), estimators(flags))
+    return describe_fit(model, method, design) | question

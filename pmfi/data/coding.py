@@ -81,6 +81,15 @@ class Column:
         low, high = seen.min(), seen.max()
         return bool(low < high and ((seen == low) | (seen == high)).all())
 
+    def as_regressors(self, values: Array) -> Array:
+        """Some coded values as lines of a design: standardised, or each level's but the first.
+
+        They are zero where a value is missing.
+        """
+        if self.levels is not None:
+            return 1.0 * (values == np.arange(1, len(self.levels))[:, None])
+        return np.nan_to_num((values[None] - self.observed.mean()) / (self.observed.std() or 1.0))
+
     def as_levels(self) -> "Column":
         """The column coded by just those levels or distinct numbers that occur."""
         if self.bounds is not None:

@@ -1,12 +1,12 @@
 """A time to an event: the time of follow-up, and the status that says how it ended."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column, first_rows, natural_one, same_level
 from pmfi.errors import DataError, listing, suggest
 
@@ -164,3 +164,17 @@ def outlasts(kinds: Array, cause: int) -> Array:
 def at_risk(leaving: Array) -> Array:
     """From the weight that leaves at each time along the last axis, what is there just before."""
     return np.cumsum(leaving[..., ::-1], axis=-1)[..., ::-1]
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """How estimators read a time to an event. `kinds` gives the codes of rows' statuses.
+
+    `times` are the distinct ones, in order. If `stratified`, each arm has baselines of its own.
+    """
+
+    time: str
+    kinds: Callable[[Columns], Array]
+    labels: tuple[Hashable, ...]
+    times: Array
+    stratified: bool

@@ -51,11 +51,6 @@ class Treatment:
 
     def code(self, level: Hashable, option: str) -> int:
         """The arm that an option names."""
-        if not self.several:
-            raise OptionError(
-                f"{option}= chooses among three arms or more. With two, name the treated level in "
-                "the model."
-            )
         for arm, own in enumerate(self.levels):
             if same_level(own, level):
                 return arm

@@ -20,7 +20,7 @@ from pmfi.imputation.completed import Completed
 BALANCED = 0.1  # The usual bound on a standardised mean difference.
 
 
-class Terms(NamedTuple):
+class TermBalance(NamedTuple):
     """Each number, two-level column and level of another column, along the last axis.
 
     `means`, `sd`, `kurtosis` are indexed (weighting, arm, term), and `pair_smd` (pair, weighting,
@@ -39,7 +39,7 @@ class Terms(NamedTuple):
 
 def terms(
     completed: Completed, sums: WeightedSums, estimand: str, treated: int | None = None
-) -> Terms:
+) -> TermBalance:
     """The balance of each column in `sums`."""
     labels, columns, origins, numeric = [], [], [], []
     parts = [np.zeros((4, *sums.totals.shape, 0))]
@@ -49,7 +49,7 @@ def terms(
                 names, start = [name], origin(completed.table[name])
                 parts.append(np.moveaxis(found / sums.totals[..., None], -1, 0)[..., None])
             else:
-                first, start = int(len(levels) == 2), 0.0
+                first, start = 1 if len(levels) == 2 else 0, 0.0
                 names = [name] if levels == (0, 1) else [f"{name} = {x}" for x in levels[first:]]
                 # Every power of an indicator is the indicator.
                 parts.append(np.array([(found / found.sum(-1, keepdims=True))[..., first:]] * 4))
@@ -67,7 +67,7 @@ def terms(
         smd = np.where(difference == 0, 0.0, difference / spread)
         ratio = np.array([variance[:, later] / variance[:, first] for first, later in pairs])
         kurtosis = (fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4) / central**2
-        return Terms(
+        return TermBalance(
             labels,
             columns,
             mean + np.array(origins),

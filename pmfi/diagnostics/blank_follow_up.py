@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array
 from pmfi.data.follow_up import CENSORED
+from pmfi.diagnostics.findings import Doubt, Evidence
 from pmfi.imputation.completed import Completed
-from pmfi.model.prepared import PreparedModel
 
 _BEYOND_CHANCE = 3.3  # Standard errors: one false alarm in a thousand.
 _LEAST_CORRELATION = 0.05  # Straight lines can leave this much of a relation through a confounder.
@@ -54,11 +54,7 @@ def _design(completed: Completed, rows: Array) -> Array:
     for name in completed.confounders:
         column = completed.table[name]
         values = column.plausible[rows]
-        if column.levels is None:
-            score = (values - column.observed.mean()) / (column.observed.std() or 1.0)
-            lines.append(np.nan_to_num(score))
-        else:
-            lines += [values == code for code in range(1, len(column.levels))]
+        lines += [*column.as_regressors(values)]
         if column.unknown.any():
             lines.append(np.isnan(values))
     arms = completed.arms.rows(completed.table[completed.treatment].values[rows])
@@ -77,17 +73,16 @@ def _are_related(blank: Array, lines: Array, design: Array) -> bool:
     return bool((is_clear & (correlations > _LEAST_CORRELATION)).any())
 
 
-def unfollowed_warnings(
-    prepared: PreparedModel, parameters: Array, columns: Columns, weights: Array
-) -> Iterator[str]:
-    """A warning if rows of some kind hardly ever have a follow-up. `columns` are completed."""
-    joint = prepared.joint
+def check_unfollowed(evidence: Evidence) -> Iterator[Doubt]:
+    """A warning if rows of some kind hardly ever have a follow-up."""
+    joint, parameters = evidence.result.prepared.joint, evidence.result.solution.parameters
+    columns, weights = evidence.columns, evidence.weights
     if joint.followed is None:
         return
     inputs = joint.inputs(columns | {joint.followed: np.ones(len(weights))})
     chances = np.exp(joint.factors[joint.followed].density(inputs, parameters, len(weights)))
     if (share := np.average(chances < _LONE_CHANCE, weights=weights)) > _LONE_SHARE:
-        yield (
+        yield Doubt(
             f"{share:.0%} of the rows are of a kind that hardly ever has both a time and a status. "
             "ipw and hajek have no rows to stand for them, and aipw and regression extrapolate. "
             "Keep to rows of kinds that were followed."

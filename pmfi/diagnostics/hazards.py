@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from pmfi.arrays import Array, Columns
 from pmfi.data.follow_up import EVENT, UNKNOWN, at_risk
 from pmfi.data.table import Table
+from pmfi.diagnostics.findings import Doubt, Evidence, Finding, Measurement, Note, is_sound_by_row
 from pmfi.model.prepared import PreparedModel
 
 NOT_TIMED = "This fit has no proportional hazards to check."
@@ -17,13 +18,10 @@ _FALSE_ALARMS = 0.005  # For the treatment, and for all the confounders together
 
 def _terms(table: Table, names: list[str], columns: Columns) -> Iterator[tuple[str, str, Array]]:
     for name in names:
-        levels, values = table[name].levels, columns[name]
-        if levels is None or levels == (0, 1):
-            yield name, name, (values - values.mean()) / (values.std() or 1.0)
-        else:
-            yield from (
-                (f"{name} = {x}", name, 1.0 * (values == k)) for k, x in enumerate(levels) if k
-            )
+        levels = table[name].levels
+        labels = [name] if not levels or levels == (0, 1) else [f"{name} = {x}" for x in levels[1:]]
+        for label, line in zip(labels, table[name].as_regressors(columns[name]), strict=True):
+            yield label, name, line
 
 
 @np.errstate(all="ignore")
@@ -35,7 +33,7 @@ def proportionality(
     assert follow_up is not None
     count, arms = len(follow_up.times), columns[joint.treatment].astype(np.intp)
     places = np.searchsorted(follow_up.times, columns[follow_up.time])
-    cells, shape = places + count * arms * follow_up.stratified, (joint.arms, count)
+    cells, shape = places + count * arms if follow_up.stratified else places, (joint.arms, count)
     relative = weights * np.exp(joint.hazards[EVENT](joint.inputs(columns), parameters, len(arms)))
     relative[follow_up.kinds(columns) == UNKNOWN] = 0.0
     events = np.flatnonzero((follow_up.kinds(columns) == EVENT) & (weights > 0))
@@ -66,24 +64,34 @@ def proportionality(
     )
 
 
-def findings(tests: xr.Dataset, prepared: PreparedModel) -> tuple[list[str], list[str]]:
+def has_hazards(evidence: Evidence) -> bool:
+    """Whether the fit has relative hazards that can be judged."""
+    return is_sound_by_row(evidence) and bool(evidence.result.prepared.joint.hazards)
+
+
+def check_hazards(evidence: Evidence) -> Iterator[Finding]:
     """A warning if the treatment's hazards are not proportional, and a note if a confounder's."""
-    joint, messages, notes = prepared.joint, list[str](), list[str]()
-    treatment = tests["column"].values == joint.treatment
-    family = prepared.submodels[joint.outcome][1]
-    for rows, said in ((treatment, messages), (~treatment, notes)):
-        some = tests.isel(term=rows).sortby("p_value")
-        if not rows.any() or not (p := some["p_value"].values[0]) < _FALSE_ALARMS / rows.sum():
-            continue
-        way = "rises" if some["trend"].values[0] > 0 else "falls"
-        text = f"The hazard ratio of {str(some['term'].values[0])!r} {way} with time (p = {p:.1g})."
-        if said is notes:
-            said.append(f"{text} AIPW tolerates that better than the regression estimator does.")
-        else:
-            said.append(
-                f"{text} The regression estimator takes it as constant, and one hazard ratio "
-                f"hides the change. Give each arm its own baseline with families="
-                f"{{{joint.outcome!r}: 'stratified_{family}'}} (--family), and compare risks or "
-                "restricted means."
-            )
-    return messages, notes
+    prepared, parameters = evidence.result.prepared, evidence.result.solution.parameters
+    tests = proportionality(prepared, parameters, evidence.columns, evidence.weights)
+    yield Measurement("hazards", tests)
+    outcome, of_treatment = prepared.joint.outcome, tests["column"] == prepared.joint.treatment
+    if trend := _describe_trend(tests.isel(term=of_treatment.values)):
+        yield Doubt(
+            f"{trend} The regression estimator takes it as constant, and one hazard ratio hides "
+            f"the change. Give each arm its own baseline with families={{{outcome!r}: "
+            f"'stratified_{prepared.submodels[outcome][1]}'}} (--family), and compare risks or "
+            "restricted means."
+        )
+    if trend := _describe_trend(tests.isel(term=~of_treatment.values)):
+        yield Note(f"{trend} AIPW tolerates that better than the regression estimator does.")
+
+
+def _describe_trend(tests: xr.Dataset) -> str | None:
+    """The clearest of these terms' trends, if it is beyond chance."""
+    if not (count := tests.sizes["term"]):
+        return None
+    first = tests.sortby("p_value").isel(term=0)
+    if not (p := first["p_value"].item()) < _FALSE_ALARMS / count:
+        return None
+    way = "rises" if first["trend"] > 0 else "falls"
+    return f"The hazard ratio of {first['term'].item()!r} {way} with time (p = {p:.1g})."

@@ -82,9 +82,9 @@ def range_notes(completed: Completed, problem: Problem) -> list[str]:
         for name in sorted(shares, key=lambda name: -shares[name])
         if shares[name] >= _NOTED_SHARE
     ]
-    more = f", and less for {len(parts) - _NOTED} more columns" * (len(parts) > _NOTED)
+    more = f", and less for {len(parts) - _NOTED} more columns" if len(parts) > _NOTED else ""
     note = f"Imputed outside the observed range: {', '.join(parts[:_NOTED])}{more}."
-    return [note] * bool(parts)
+    return [note] if parts else []
 
 
 def imputations(completed: Completed) -> xr.Dataset:

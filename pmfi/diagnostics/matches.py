@@ -11,7 +11,7 @@ from pmfi.diagnostics.balance import BALANCED, described
 from pmfi.diagnostics.weighted_sums import WeightedSums, codes_of, levels_of, log_odds, origin
 from pmfi.effects.matching.options import SEEKING
 from pmfi.imputation.completed import Completed
-from pmfi.methods.matching import Table
+from pmfi.methods.matching import MatchedImputation
 
 _LOST_SHARE = 0.05  # A round share of the population, beyond which the estimand is another one.
 _FEW_MATCHES = 20.0  # Effective units. With fewer, a normal interval covers under about 93%.
@@ -27,7 +27,7 @@ class Tally:
         self.weights = np.zeros((2, 2, int(completed.used.sum())))
         self.unmatched, self.gap = np.zeros(2), 0.0
 
-    def add(self, table: Table) -> None:
+    def add(self, table: MatchedImputation) -> None:
         """Count one table."""
         matches = table.matches
         before = np.array([matches.arms == CONTROL, matches.arms == TREATED], dtype=float)

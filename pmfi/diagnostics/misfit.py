@@ -4,28 +4,27 @@ It is the correction of robust FI, to first order and on the fit's own imputatio
 about the one thing that matters, and ignores departures from the model that leave the effect alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
+from pmfi.diagnostics.findings import Doubt, Evidence, Finding, Measurement
 from pmfi.effects.caps import capped, least_chances
 from pmfi.effects.influence import Influence, sweep
-from pmfi.effects.nuisance import (
-    Nuisance,
-)
+from pmfi.effects.joint_rows import JointRows, stack_lines
+from pmfi.effects.nuisance import predict
 from pmfi.effects.signed_rows import analysing
-from pmfi.effects.totals import as_lines
 from pmfi.errors import listing
 from pmfi.imputation.allotment import least_factor
 from pmfi.imputation.completed import Completed
-from pmfi.imputation.hidden import hidden_resolution, points_of_block, probe
 from pmfi.imputation.likelihood import in_blocks
 from pmfi.imputation.placement import Resolution
-from pmfi.imputation.response import Response, odds_of
-from pmfi.methods.analysis import FitContext, Imputed
+from pmfi.imputation.probes import hidden_resolution, points_of_block, probe
+from pmfi.imputation.response import ResponseModel, odds_of
+from pmfi.methods.contract import FitContext, FittedImputer
 
 MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
 BEYOND_CHANCE = 3.0  # Standard errors of the shift itself: one false alarm in 370.
@@ -63,12 +62,12 @@ class Misfit(NamedTuple):
         return sum(self.shifts.values())
 
 
-def measure(
+def measure_misfit(
     context: FitContext,
-    imputed: Imputed,
+    imputed: FittedImputer,
     completed: Completed,
     once: Columns,
-    responses: Sequence[Response],
+    responses: Sequence[ResponseModel],
     se: float,
 ) -> Misfit | None:
     """Hide seen values and impute them again. None where pmfi cannot place points itself.
@@ -89,10 +88,10 @@ def _is_alarming(found: Misfit, se: float) -> bool:
 
 def _measure_once(
     context: FitContext,
-    imputed: Imputed,
+    imputed: FittedImputer,
     completed: Completed,
     once: Columns,
-    responses: Sequence[Response],
+    responses: Sequence[ResponseModel],
     effort: float,
     rng: np.random.Generator,
 ) -> Misfit | None:
@@ -108,7 +107,7 @@ def _measure_once(
     return Misfit(shifts, float(errors[0]), *extremes, complete_se)
 
 
-def can_probe(imputed: Imputed, responses: Sequence[Response]) -> bool:
+def can_probe(imputed: FittedImputer, responses: Sequence[ResponseModel]) -> bool:
     """Whether seen values can stand for the missing ones, and pmfi can place points for them."""
     problem = imputed.likelihood.problem
     return bool(responses) and all(problem.joint.factors[x].domain for x in problem.missing)
@@ -116,10 +115,10 @@ def can_probe(imputed: Imputed, responses: Sequence[Response]) -> bool:
 
 def corrections(
     context: FitContext,
-    imputed: Imputed,
+    imputed: FittedImputer,
     influence: Influence,
     once: Columns,
-    responses: Sequence[Response],
+    responses: Sequence[ResponseModel],
     effort: float,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
@@ -162,7 +161,10 @@ def corrections(
 
 
 def _efforts(
-    imputed: Imputed, resolution: Resolution, once: Columns, responses: Sequence[Response]
+    imputed: FittedImputer,
+    resolution: Resolution,
+    once: Columns,
+    responses: Sequence[ResponseModel],
 ) -> Array:
     """Probes in proportion to the rows that they stand for, indexed (block, unit)."""
     problem, support = imputed.likelihood.problem, imputed.likelihood.support
@@ -191,7 +193,7 @@ def _floors(completed: Completed) -> Array:
 
 
 def _extremes(
-    imputed: Imputed, bounded: Influence, completed: Completed, floors: Array
+    imputed: FittedImputer, bounded: Influence, completed: Completed, floors: Array
 ) -> tuple[float, list[str]]:
     """What holding imputed rows to the observed ranges and weights adds, and in which columns."""
     assert imputed.influence is not None
@@ -228,20 +230,23 @@ def _extremes(
     return float(moves.sum()), [name for name in lacked if outside[name][points[worst]]] or lacked
 
 
-def _complete_se(context: FitContext, imputed: Imputed, bounded: Influence, once: Columns) -> float:
+def _complete_se(
+    context: FitContext, imputed: FittedImputer, bounded: Influence, once: Columns
+) -> float:
     """The standard error of a complete table, which wild imputations cannot inflate."""
     table, joint = context.model_frame.table, imputed.models.joint
     columns = once | {name: once[name].clip(*table[name].limits) for name in table.incomplete}
 
     def values(rows: Columns) -> Array:
         assert bounded.function is not None
-        found = bounded.function(rows, Nuisance(joint, bounded.parameters).predict(rows))
-        return bounded.jacobian @ as_lines(found, len(rows[joint.treatment]), None)
+        predictions = predict(bounded.nuisance, JointRows(joint, bounded.parameters, rows))
+        found = bounded.function(rows, predictions)
+        return bounded.jacobian @ stack_lines(found, len(rows[joint.treatment]), None)
 
     return float(np.sqrt(context.sampling.covariance(in_blocks(values, columns))[0, 0]))
 
 
-def warnings(found: Misfit, se: float, rows: int, remedy: str) -> list[str]:
+def _describe_misfit(found: Misfit, se: float, rows: int, remedy: str) -> list[str]:
     """A warning if the misfit is both material and beyond chance. `se` is that of the effect."""
     moved, inflation = abs(found.extreme) / min(se, found.complete_se), se / found.complete_se
     least = max(_EXTREME, _ONE_ROW / np.sqrt(rows))
@@ -265,3 +270,24 @@ def warnings(found: Misfit, se: float, rows: int, remedy: str) -> list[str]:
         f"errors, from what the full table would give. {remedy} See "
         "fit.diagnostics.overimputation()."
     ]
+
+
+def check_misfit(evidence: Evidence) -> Iterator[Finding]:
+    """Look for misfit that moves the effect. Of several arms, the first in doubt speaks for all."""
+    context, imputed, completed = evidence.context, evidence.result.imputed, evidence.completed
+    if imputed is None or imputed.influence is None:
+        return
+    remedy = "Use method='robust' (--method robust), which corrects for this."
+    if context.missingness is not None:
+        remedy = "Choose families and terms that fit the data better."
+    elif not evidence.record.about.settings["options"].get("outcome", True):
+        remedy = "Use MI(outcome=True), or method='robust' (--method robust)."
+    for k, se in enumerate(evidence.standard_errors):
+        one = replace(imputed, influence=imputed.influence.only([k]))
+        found = measure_misfit(context, one, completed, evidence.columns, evidence.responses, se)
+        if found is not None:
+            yield Measurement("misfit", -(found.shift + found.extreme))
+            yield Measurement("misfit_se", found.se)
+            if messages := _describe_misfit(found, se, len(completed.table), remedy):
+                yield from map(Doubt, messages)
+                return

@@ -14,12 +14,15 @@ from scipy.special import chdtrc
 from pmfi.arrays import Array, Columns
 from pmfi.data.table import Table
 from pmfi.data.treatment import CONTROL, Treatment
+from pmfi.diagnostics.findings import Doubt, Evidence, is_sound_by_row
 from pmfi.diagnostics.misfit import MATERIAL
-from pmfi.effects.nuisance import ArmRows, Nuisance, predicts_means
-from pmfi.imputation.response import Response, odds_of
-from pmfi.model.derived import Derived, computable, with_derived
-from pmfi.model.pieces import quoted
+from pmfi.effects.joint_rows import JointRows
+from pmfi.effects.nuisance import JointNuisance
+from pmfi.graph.jet import value_of
+from pmfi.imputation.response import ResponseModel, odds_of
+from pmfi.model.formula.derived import Derived, computable, with_derived
 from pmfi.model.prepared import PreparedModel
+from pmfi.model.syntax.pieces import quoted
 
 _FALSE_ALARMS = 0.01  # The chance that noise alone makes any term seem to predict the outcome.
 _EXAMINED = 12  # Pairs that are looked at closely, after a rough ranking of them all.
@@ -46,12 +49,12 @@ class _Arm(NamedTuple):
     imbalance: Array
 
 
-def strongest(
+def find_strongest_term(
     prepared: PreparedModel,
     parameters: Array,
     columns: Columns,
     weights: Array,
-    responses: Sequence[Response],
+    responses: Sequence[ResponseModel],
     derived: Sequence[Derived],
 ) -> Omitted | None:
     """The term that would move AIPW most, among those that clearly predict the outcome.
@@ -72,7 +75,7 @@ def strongest(
     columns = with_derived(columns, derived)
     members = Treatment.of(table[joint.treatment]).rows(columns[joint.treatment])
     enough = min(np.count_nonzero(weights[rows]) for rows in members) >= _FEWEST_IN_ARM
-    if not predicts_means(joint) or not names or not enough:
+    if joint.outcome_mean is None or not names or not enough:
         return None
     arms = list(_arms(prepared, parameters, columns, weights / weights.sum()))
     labels, terms, uses, count = _candidates(table, names, columns, arms)
@@ -106,16 +109,12 @@ def strongest(
     clear = chdtrc(len(arms), evidence) < _FALSE_ALARMS / count
     if not clear.any():
         return None
-    sizes = np.where(clear, np.abs(shifts), 0) * [
-        1 - _SPLINE_DISCOUNT * x.startswith("ns(") for x in labels
-    ]
-    best = int(np.argmax(sizes))
+    discounts = [1 - _SPLINE_DISCOUNT if x.startswith("ns(") else 1 for x in labels]
+    best = int(np.argmax(np.where(clear, np.abs(shifts), 0) * discounts))
     term = labels[best]
-    if (
-        term.startswith("ns(")
-        and f"s({quoted(uses[best][0])}," in prepared.submodels[joint.outcome][0]
-    ):
-        term = f"ns({quoted(uses[best][0])}, df=10)"
+    name, formula = quoted(uses[best][0]), prepared.submodels[joint.outcome][0]
+    if term.startswith("ns(") and f"s({name}," in formula:
+        term = f"ns({name}, df=10)"
     return Omitted(term, float(shifts[best] * prepared.outcome_units[1]), int(moved[best]))
 
 
@@ -123,19 +122,18 @@ def _arms(
     prepared: PreparedModel, parameters: Array, columns: Columns, weights: Array
 ) -> Iterator[_Arm]:
     joint, size = prepared.joint, len(weights)
-    nuisance = Nuisance(joint, parameters)
-    means = nuisance.mean_sources(ArmRows(joint, columns))
-    models = zip(nuisance.propensities(columns), means, strict=True)
-    for code, (chance, (rows, mean)) in enumerate(models):
+    assert joint.outcome_mean is not None
+    model = JointRows(joint, parameters, columns)
+    for code, chance in enumerate(map(value_of, JointNuisance().predict_propensities(model))):
+        rows, mean = model.differentiate(joint.outcome_mean, code)
         inside, slope, design = columns[joint.treatment] == code, np.ones(size), rows.regressors()
         if len(mean.first) == 1:
             slope = np.abs(slope * next(iter(mean.first.values())))
         else:
             design = rows.row_scores(mean)
         residuals = inside * weights * (columns[joint.outcome] - mean.value)
-        imbalance = (
-            (-1 if code == CONTROL else 1) * weights * slope * (1 - inside / chance.clip(1e-12))
-        )
+        sign = -1 if code == CONTROL else 1
+        imbalance = sign * weights * slope * (1 - inside / chance.clip(1e-12))
         yield _Arm(design, slope, inside * weights, residuals, imbalance)
 
 
@@ -155,7 +153,8 @@ def _candidates(
             uses += [(name,)] * 3
             found = [score]
         else:
-            found = [(values == code) - 0.0 for code in range(len(levels) == 2, len(levels))]
+            codes = [1] if len(levels) == 2 else range(len(levels))
+            found = [1.0 * (values == code) for code in codes]
             found = [line - line.mean() for line in found]
         lines += found
         owners += [name] * len(found)
@@ -176,13 +175,23 @@ def _candidates(
     return labels, np.vstack([*terms, matrix[first] * matrix[second]]), uses, count
 
 
-def warnings(found: Omitted | None, se: float) -> list[str]:
-    """A warning if the term's move is material. `se` is that of the effect."""
-    if found is None or not abs(found.shift) > MATERIAL * se:
-        return []
-    return [
-        f"The models lack the term {found.term}, which predicts the outcome and is unbalanced "
-        f"after weighting. It would move the effect by about {found.shift:+.3g}, or "
-        f"{abs(found.shift) / se:.1f} standard errors. Add it to the treatment and outcome models, "
-        "or use Model.from_columns(..., flexible=True) (--flexible)."
-    ]
+def lacks_flexible_terms(evidence: Evidence) -> bool:
+    """Whether the estimates rest on the joint model's own terms, with none added."""
+    is_flexible = evidence.result.prepared.joint.shrunk or evidence.context.nuisance.models
+    return is_sound_by_row(evidence) and not is_flexible
+
+
+def check_omitted_terms(evidence: Evidence) -> Iterator[Doubt]:
+    """Warn of the strongest term, if its move is material."""
+    result, derived = evidence.result, evidence.context.model_frame.derived
+    rows = evidence.columns, evidence.weights, evidence.responses
+    found = find_strongest_term(result.prepared, result.solution.parameters, *rows, derived)
+    if found is None:
+        return
+    if abs(found.shift) > MATERIAL * (se := evidence.standard_errors[found.arm - 1]):
+        yield Doubt(
+            f"The models lack the term {found.term}, which predicts the outcome and is unbalanced "
+            f"after weighting. It would move the effect by about {found.shift:+.3g}, or "
+            f"{abs(found.shift) / se:.1f} standard errors. Add it to the treatment and outcome "
+            "models, or use Model.from_columns(..., flexible=True) (--flexible)."
+        )

@@ -8,19 +8,19 @@ from pmfi.data.bounds import hidden
 from pmfi.diagnostics.imputations import outside_share, side_by_side
 from pmfi.diagnostics.missingness import nothing_imputed
 from pmfi.imputation.completed import Completed
-from pmfi.imputation.hidden import completed_once
 from pmfi.imputation.likelihood import Problem
 from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import proposals
+from pmfi.imputation.probes import completed_once
 from pmfi.imputation.support import Support, normalise
-from pmfi.methods.analysis import Imputed
+from pmfi.methods.contract import FittedImputer
 
 _BINS, _CENTRAL = 10, 0.9  # Of the ranks' histogram, and the interval whose coverage is shown.
 _ROWS, _FEWEST_ROWS = 6000, 500  # Hidden over all columns, and at least in each.
 
 
 def overimputation(
-    completed: Completed, imputed: Imputed | None, rng: np.random.Generator
+    completed: Completed, imputed: FittedImputer | None, rng: np.random.Generator
 ) -> xr.Dataset:
     """Hide each incomplete column in rows that have it, and impute it from the rest of the row."""
     names: list[str] = []
@@ -68,7 +68,7 @@ def overimputation(
 
 
 def _imputed_again(
-    imputed: Imputed, rows: dict[str, Array], rng: np.random.Generator
+    imputed: FittedImputer, rows: dict[str, Array], rng: np.random.Generator
 ) -> tuple[Support, Array]:
     """Evenly spread points, since quadrature nodes would not give a value's rank."""
     problem, size = imputed.likelihood.problem, len(next(iter(rows.values())))

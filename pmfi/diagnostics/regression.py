@@ -13,15 +13,15 @@ from pmfi.effects.influence import Influence
 from pmfi.effects.regression.basis import triangle
 from pmfi.effects.regression.matrix import ModelMatrix, term_text
 from pmfi.effects.regression.statement import Statement
-from pmfi.effects.regression.target import Regression
+from pmfi.effects.regression.target import RegressionTarget
 from pmfi.effects.signed_rows import analysing
 from pmfi.effects.totals import total
 from pmfi.errors import listing
-from pmfi.imputation.hidden import completed_once
+from pmfi.imputation.probes import completed_once
 from pmfi.imputation.response import fit_responses
-from pmfi.methods.analysis import FitContext, Imputed
-from pmfi.model.equations import Equation, main_effects
-from pmfi.model.plans import Plan
+from pmfi.methods.contract import FitContext, FittedImputer
+from pmfi.model.formula.plans import Plan
+from pmfi.model.syntax.equations import Equation, main_effects
 
 # A term that the imputations lack is diluted by about the share of its rows that are imputed.
 _IMPUTED_SHARE = 0.05
@@ -32,7 +32,7 @@ _FEW_ROWS = 5.0  # With fewer, a 95% interval from a sandwich covers under about
 
 @np.errstate(all="ignore")
 def dilution(
-    context: FitContext, imputed: Imputed, target: Regression, errors: Array
+    context: FitContext, imputed: FittedImputer, target: RegressionTarget, errors: Array
 ) -> list[str] | None:
     """A warning if the imputations move coefficients with these standard `errors`.
 
@@ -47,10 +47,11 @@ def dilution(
         return None
     parameters = imputed.influence.parameters
     rows = analysing(imputed.likelihood, imputed.models).holding(imputed.weights)
-    totals = partial(total, rows, parameters, weights)
+    totals = partial(total, rows, context.nuisance, parameters, weights)
     function, finish = target.prepare(totals)
     jacobian = finish(totals(function))[1][:-1]
-    influence = Influence(function, parameters, jacobian, np.zeros((len(errors), len(parameters))))
+    through = np.zeros((len(errors), len(parameters)))
+    influence = Influence(context.nuisance, function, parameters, jacobian, through)
     beyond_chance, rng = -ndtri(ndtr(-misfit.BEYOND_CHANCE) / len(errors)), context.rng("probes")
     for effort in (1.0, misfit.CONFIRMING):
         found, noise = misfit.corrections(context, imputed, influence, once, responses, effort, rng)
@@ -60,7 +61,7 @@ def dilution(
             break
     if not moved.any():
         return []
-    labels = np.array(target.matrix.labels)[target.basis.kept][target.centred :].tolist()
+    labels = target.labels.tolist()
     sizes = np.abs(moves) / errors * moved
     parts = [
         f"{labels[k]!r} by about {moves[k]:+.2g} ({sizes[k]:.1f} standard errors)"
@@ -116,7 +117,7 @@ def _left_over(statement: Statement, matrix: ModelMatrix, imputing: Equation) ->
     return np.square(left).sum(axis=0) / np.where(varies, variances, np.inf)
 
 
-def thin_terms(statement: Statement, target: Regression) -> Iterator[str]:
+def thin_terms(statement: Statement, target: RegressionTarget) -> Iterator[str]:
     """A warning if a coefficient rests on so few units that their residuals cannot give its error.
 
     The count is Satterthwaite's, from each unit's part in a least-squares coefficient.
@@ -128,9 +129,8 @@ def thin_terms(statement: Statement, target: Regression) -> Iterator[str]:
         parts[:, weights <= 0] = 0.0
         squares = np.add.reduceat(parts, np.cumsum(rows.counts) - rows.counts, axis=1) ** 2
         sums += squares.sum(axis=1), np.square(squares).sum(axis=1)
-    labels = np.array(target.matrix.labels)[basis.kept]
     few = sums[0] ** 2 < _FEW_ROWS * sums[1]
-    if thin := labels[target.centred :][few[target.centred :]].tolist():
+    if thin := target.labels[few[target.first :]].tolist():
         yield (
             f"The coefficient of {listing(thin)} rests on fewer than {_FEW_ROWS:g} rows, so its "
             "standard error is too small. Merge rare levels, or transform a column with outliers."

@@ -38,8 +38,9 @@ def thin_arms(
                 f"In {where}, the {name} with an outcome {problem}, so the effect's standard error "
                 f"cannot be trusted. {remedy}"
             ]
+    # A status's events are counted up to the time that is asked for.
     if completed.time is not None:
-        return []  # Its events are counted up to the time that is asked for.
+        return []
     return _few_events(completed.table[completed.outcome], arms, among, where, remedy)
 
 
@@ -52,8 +53,9 @@ def _few_events(
         for usual in outcome.limits:
             if (events := np.count_nonzero(values != usual)) < _FEW_EVENTS:
                 [level] = np.asarray(outcome.decode(np.array([usual]))).tolist()
+                which = f"all but {events}" if events else "all"
                 return [
-                    f"In {where}, all {f'but {events} ' * bool(events)}of the {len(values):,} "
+                    f"In {where}, {which} of the {len(values):,} "
                     f"{name} have {outcome.name!r} = {level}, which leaves too few events for the "
                     f"interval to hold. {remedy}"
                 ]

@@ -7,13 +7,12 @@ import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.effects.arm_means import ArmMeans, LabelledMeans
-from pmfi.effects.sandwich import Sandwich
 from pmfi.errors import ModelError
 from pmfi.imputation.placement import Resolution, points_needed
 from pmfi.imputation.support import Support, ranges
-from pmfi.methods.integration import Integrated, Integrator
-from pmfi.methods.memory import room_for_points
-from pmfi.methods.resolutions import Step
+from pmfi.methods.refine.integration import Integrator, SupportFit
+from pmfi.methods.refine.memory import room_for_points
+from pmfi.methods.refine.resolutions import Step
 
 Trial = tuple[float, LabelledMeans]
 
@@ -31,18 +30,18 @@ def first_imputations(means: LabelledMeans) -> Iterator[Trial]:
         yield count, replace(means, estimates=first, clipped=means.clipped[:count])
 
 
-def refits(integrator: Integrator, fitted: Integrated, target: ArmMeans) -> Iterator[Trial]:
+def refits(integrator: Integrator, fitted: SupportFit, target: ArmMeans) -> Iterator[Trial]:
     """FI's estimates on other supports, by size. One that gives no maximum is left out."""
     others = _fewer_draws if fitted.resolution is None else _other_resolutions
     found = {}
-    for likelihood, solution, _ in others(integrator, fitted):
-        if solution.converged:
-            sandwich = Sandwich.of(likelihood, solution, target, integrator.context.sampling)
-            found[float(likelihood.support.counts.mean())] = target.labelled(sandwich.estimates())
+    for integrated in others(integrator, fitted):
+        if integrated.solution.converged:
+            estimates = integrator.sandwich(target)(integrated).estimates()
+            found[float(integrated.likelihood.support.counts.mean())] = target.labelled(estimates)
     yield from ((size, found[size]) for size in sorted(found))
 
 
-def _fewer_draws(integrator: Integrator, fitted: Integrated) -> Iterator[Integrated]:
+def _fewer_draws(integrator: Integrator, fitted: SupportFit) -> Iterator[SupportFit]:
     support, start = fitted.likelihood.support, fitted.solution.parameters
     most = int(support.counts.max())
     for count in sorted({most >> k for k in range(1, _HALVINGS + 1)} - {0, 1}):
@@ -60,7 +59,7 @@ def _first_points(support: Support, counts: Array) -> Support:
     return Support(support.units, counts, values, support.log_base[kept])
 
 
-def _other_resolutions(integrator: Integrator, fitted: Integrated) -> Iterator[Integrated]:
+def _other_resolutions(integrator: Integrator, fitted: SupportFit) -> Iterator[SupportFit]:
     assert fitted.resolution is not None
     (own, smooth, sparse), start = fitted.resolution, fitted.solution.parameters
     problem, context = integrator.problem, integrator.context

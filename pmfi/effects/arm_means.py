@@ -11,9 +11,10 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.treatment import Treatment
-from pmfi.effects.endpoints import Outcome
 from pmfi.effects.estimators import ESTIMATORS, Arm, population
-from pmfi.effects.nuisance import Predictions, Quantity
+from pmfi.effects.joint_rows import Quantity
+from pmfi.effects.nuisance import Predictions
+from pmfi.effects.outcome import Outcome
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import RowFunction, Statistic
 
@@ -64,7 +65,7 @@ class ArmMeans:
     @property
     def times(self) -> tuple[Hashable, ...]:
         """The labels along the axis of time."""
-        return self.outcome.endpoint.times
+        return (None,)
 
     @cached_property
     def _labels(self) -> dict[str, list[Hashable]]:
@@ -135,7 +136,7 @@ class ArmMeans:
         arms = columns[self.treatment.column]
         clipped: Quantity = 0.0
         if self.clip is not None:
-            predictions, clipped = predictions.clipped(*self.clip)
+            predictions, clipped = predictions.clip(*self.clip)
         tilt, member = population(self.estimand, self.treated, arms, predictions.propensities)
         weight = tilt / predictions.own_chance(arms)
         return [weight * (1.0 * inside) for inside in self.treatment.rows(arms)], member, clipped
@@ -143,12 +144,11 @@ class ArmMeans:
     def _rows(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
         """Each mean's numerator and denominator, and then whether the row is clipped."""
         outcome, (weights, member, clipped) = self.outcome, self.weighting(columns, predictions)
-        parts = []
-        for time in outcome.endpoint.times:
-            observed = outcome.observed(columns, time)
-            for arm in self.treatment.arms:
-                mean = outcome.expected(predictions, arm, time)
-                parts.append(Arm(observed, np.nan if mean is None else mean, weights[arm], member))
+        observed = outcome.observe(columns)
+        parts = [
+            Arm(observed, outcome.expect(predictions, arm), weights[arm], member)
+            for arm in self.treatment.arms
+        ]
         rows = [x for name in self.estimators for arm in parts for x in ESTIMATORS[name].ratio(arm)]
         if self.by is not None and self.groups:
             insides = [columns[self.by] == code for code in self.groups.values()]

@@ -10,11 +10,9 @@ from functools import partial
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.nuisance import (
-    Nuisance,
-    Predictions,
-    Quantity,
-)
+from pmfi.data.treatment import Treatment
+from pmfi.effects.joint_rows import Quantity
+from pmfi.effects.nuisance import Nuisance, Predictions, predict_chances
 from pmfi.effects.totals import RowFunction
 from pmfi.imputation.likelihood import Block, Likelihood
 
@@ -27,16 +25,15 @@ def least_chances(chances: Array, arms: list[Array], weights: Array) -> Array:
     return np.array(least) * _ROUNDING
 
 
-def floors_of(rows: Likelihood, parameters: Array) -> Array:
+def floors_of(rows: Likelihood, nuisance: Nuisance, parameters: Array) -> Array:
     """The arms' floors, with each unit's chance averaged over its points."""
-    problem, nuisance = rows.problem, Nuisance(rows.problem.joint, parameters)
-    treatment = nuisance.treatment
+    problem, joint = rows.problem, rows.problem.joint
+    treatment = Treatment(joint.treatment, tuple(range(joint.arms)))
     chances = np.empty(len(problem.weights))
 
     def average(block: Block, fractional: Array) -> tuple[Array, Array]:
-        own = np.select(
-            treatment.rows(block.columns[treatment.column]), nuisance.propensities(block.stored)
-        )
+        chances = predict_chances(nuisance, joint, parameters, block.stored)
+        own = np.select(treatment.rows(block.columns[treatment.column]), [*chances])
         return block.units, block.runs.gather(np.where(fractional > 0, own, 0.0) * fractional)
 
     for units, found in rows.map_shares(parameters, average):
@@ -52,11 +49,8 @@ def cap(treatment: Array, chances: Array, floors: Array) -> Array:
     low = np.flatnonzero((own & (chances < floors[:, None])).any(axis=0))
     if not len(low):
         return chances
-    own, others, floor = (
-        own[:, low],
-        chances[:, low] * ~own[:, low],
-        floors[treatment[low].astype(int)],
-    )
+    own, floor = own[:, low], floors[treatment[low].astype(int)]
+    others = chances[:, low] * ~own
     bounded = chances.copy()
     bounded[:, low] = np.where(own, floor, others * ((1 - floor) / others.sum(axis=0)))
     return bounded

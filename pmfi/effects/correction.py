@@ -19,12 +19,13 @@ from pmfi.arrays import Array, Columns, sums_by
 from pmfi.data.design import Sampling
 from pmfi.effects.caps import floors_of
 from pmfi.effects.influence import Influence, sweep
-from pmfi.effects.signed_rows import TOLERANCE, Solved, solve
-from pmfi.effects.totals import Target
-from pmfi.imputation.hidden import Probes
+from pmfi.effects.nuisance import Nuisance
+from pmfi.effects.signed_rows import TOLERANCE, SignedFit, solve
+from pmfi.effects.totals import Target, estimate_values
 from pmfi.imputation.likelihood import BLOCK_ROWS, Block, Likelihood
 from pmfi.imputation.predictors import CodedRows
-from pmfi.imputation.response import Response, add_response_influence, response_influence
+from pmfi.imputation.probes import Probes
+from pmfi.imputation.response import ResponseModel, add_response_influence, response_influence
 from pmfi.imputation.scores import precision_for
 from pmfi.imputation.shrinkage import ROUGHLY
 from pmfi.imputation.solvers import Solution, maximise
@@ -51,7 +52,7 @@ class Damping(NamedTuple):
     hidden: Array
 
 
-class Corrected(NamedTuple):
+class CorrectedEstimates(NamedTuple):
     """Estimates with their covariance, which counts the variances between seeds that follow.
 
     Those come from drawing the completed rows' `points`, and from sampling the `probes` and
@@ -70,7 +71,7 @@ class Corrected(NamedTuple):
 class Correction:
     """A fitted imputation model with its probes, and the analysis models to solve on both.
 
-    `parts` are as in `Solved`, and not yet weighted. `plain` is the uncorrected analysis, and
+    `parts` are as in `SignedFit`, and not yet weighted. `plain` is the uncorrected analysis, and
     `root` its `determined_root`. `hidden_weights` and `odds` are the probes'. The models of
     missingness were fitted to the `completions`, and any `spare` is another, of the `spare_units`.
     """
@@ -80,7 +81,7 @@ class Correction:
     weights: Array
     completions: Sequence[Columns]
     spare: Columns | None
-    responses: Sequence[Response]
+    responses: Sequence[ResponseModel]
     probes: Probes
     hidden_weights: Array
     odds: Array
@@ -89,14 +90,15 @@ class Correction:
     plain: Solution
     root: Array
     sampling: Sampling
+    nuisance: Nuisance
 
     @cached_property
-    def solved(self) -> Solved:
+    def solved(self) -> SignedFit:
         """The analysis on the sample itself."""
         parts = self._weighted(self.weights, self.hidden_weights, self.odds, self.sampling.weights)
         assert self.plain.curvature is not None
         known = -self.plain.curvature.information if self.plain.converged else None
-        return solve(parts, self.plain.parameters, self.root, known)
+        return solve(parts, self.nuisance, self.plain.parameters, self.root, known)
 
     def _weighted(
         self, weights: Array, shares: Array, odds: Array, units: Array
@@ -130,15 +132,14 @@ class Correction:
         weights = self.imputing.fractional_weights(imputed.parameters)
         shares = self.probes.hidden.fractional_weights(imputed.parameters)
         parts = self._weighted(weights, shares, self.probes.odds(responses), units)
-        solved = solve(parts, self.solved.parameters, self.root)
+        solved = solve(parts, self.nuisance, self.solved.parameters, self.root)
         if np.linalg.norm(np.linalg.lstsq(self.root, solved.remainder)[0]) > TOLERANCE:
             return solved.estimate(target)[0]
         near = solved._replace(parameters=solved.parameters + solved.remainder)
-        near = near._replace(floors=floors_of(parts[0], near.parameters))
-        function, finish = target.prepare(near.total)
-        return finish(near.total(function))[0]
+        near = near._replace(floors=floors_of(parts[0], self.nuisance, near.parameters))
+        return estimate_values(target, near.total)
 
-    def estimate(self, target: Target) -> Corrected:
+    def estimate(self, target: Target) -> CorrectedEstimates:
         """A target's estimates."""
         values, influence = self.solved.estimate(target)
         return self._with_covariance(values, influence)
@@ -150,11 +151,12 @@ class Correction:
         if points * len(directions) * len(self.imputed.parameters) > _MOST_WORK:
             with np.errstate(all="ignore"):
                 return through @ self.sampling.covariance(self._unit_scores()) @ through.T
-        influence = Influence(None, solved.parameters, np.zeros((len(through), 0)), through)
+        no_totals = np.zeros((len(through), 0))
+        influence = Influence(self.nuisance, None, solved.parameters, no_totals, through)
         return self._with_covariance(np.zeros(0), influence).covariance
 
     @np.errstate(all="ignore")
-    def _with_covariance(self, values: Array, influence: Influence) -> Corrected:
+    def _with_covariance(self, values: Array, influence: Influence) -> CorrectedEstimates:
         """Sum what each unit adds to the estimates, for each of its weight.
 
         That is its own mean φ, its probes' terms, and what it adds by moving the imputation model
@@ -178,7 +180,7 @@ class Correction:
         contrasts *= weights
         squares, variances = np.square(contrasts, out=contrasts), np.diag(covariance)
         spreads = np.nan_to_num(1 / np.where(variances > 0, variances, np.inf) @ squares)
-        return Corrected(values, covariance, squares.sum(axis=1), noise, spreads)
+        return CorrectedEstimates(values, covariance, squares.sum(axis=1), noise, spreads)
 
     def _completion_noise(self, slopes: Sequence[Array]) -> Array | float:
         """The variance between seeds from fitting the models of missingness to random completions.

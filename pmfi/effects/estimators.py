@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 from pmfi.arrays import Array
 from pmfi.data.treatment import CONTROL, TREATED
+from pmfi.effects.joint_rows import Quantity
 from pmfi.effects.matching.options import MATCHING
-from pmfi.effects.nuisance import Quantity
 
 
 class Arm(NamedTuple):
     """One arm, row by row.
 
-    `outcome` is the endpoint's value, and `mean` its expectation in this arm. `weight` carries the
+    `outcome` is the outcome's value, and `mean` its expectation in this arm. `weight` carries the
     arm's rows to the target population, and is zero in other arms. `member` says how far a row
     belongs to that population.
     """
@@ -54,9 +54,9 @@ ESTIMATORS = {
 
 def describe(estimator: str) -> str:
     """An estimator in words. A loaded fit may hold one that is no longer in the table."""
-    if estimator == MATCHING:
-        return "nearest-neighbour matching on the propensity"
-    return ESTIMATORS[estimator].description if estimator in ESTIMATORS else estimator
+    known = {name: item.description for name, item in ESTIMATORS.items()}
+    known[MATCHING] = "nearest-neighbour matching on the propensity"
+    return known.get(estimator, estimator)
 
 
 class Estimand(NamedTuple):

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.nuisance import Nuisance
-from pmfi.effects.totals import RowFunction, as_lines
-from pmfi.imputation.likelihood import Block, Likelihood, Problem, Weighed
+from pmfi.effects.joint_rows import JointRows, stack_lines
+from pmfi.effects.nuisance import Nuisance, predict
+from pmfi.effects.totals import RowFunction
+from pmfi.imputation.likelihood import Block, Likelihood, Problem, WeightedBlock
 from pmfi.imputation.solvers import Solution
 from pmfi.imputation.support import Support
 
@@ -21,6 +22,7 @@ class Influence:
     `known` has some rows with the function's values there, by the place of their block.
     """
 
+    nuisance: Nuisance
     function: RowFunction | None
     parameters: Array
     jacobian: Array
@@ -33,17 +35,17 @@ class Influence:
         return replace(self, jacobian=self.jacobian[kept], through=self.through[kept])
 
     @np.errstate(all="ignore")
-    def in_block(self, analysing: Likelihood, block: Block) -> tuple[Weighed, Array]:
+    def in_block(self, analysing: Likelihood, block: Block) -> tuple[WeightedBlock, Array]:
         """A block with its φ, indexed (quantity, row)."""
-        nuisance = Nuisance(analysing.problem.joint, self.parameters)
         item = analysing.weigh(block, self.parameters, 1)
         values = block.rows.push_forward(item.density, self.through)
         if self.function is not None:
             known = next((lines for rows, lines in self.known if rows is analysing), {})
             found: Any = known.get(block.place)
             if found is None:
-                found = self.function(block.columns, nuisance.predict(block.stored))
-            values += self.jacobian @ as_lines(found, block.rows.size, item.dead)
+                rows = JointRows(analysing.problem.joint, self.parameters, block.stored)
+                found = self.function(block.columns, predict(self.nuisance, rows))
+            values += self.jacobian @ stack_lines(found, block.rows.size, item.dead)
         return item, values
 
     def by_row(self, analysing: Likelihood) -> Array:
@@ -68,7 +70,7 @@ class Influence:
         return sums
 
 
-class Moments(NamedTuple):
+class UnitMoments(NamedTuple):
     """Indexed (quantity, unit). `contrasts` are half the difference between the points' halves."""
 
     means: Array
@@ -78,7 +80,7 @@ class Moments(NamedTuple):
 
 def moments_of(
     values: Array, imputing: Likelihood, imputed: Solution, sensitivity: float
-) -> Moments:
+) -> UnitMoments:
     """The means over each unit's points of φ, which has these `values` by row, and their noise.
 
     Drawn points also move an estimate through the imputation model that is fitted to them. So the
@@ -87,7 +89,7 @@ def moments_of(
     weights, parameters = imputing.problem.weights, imputed.parameters
     order = int(imputing.support.drawn.any())
 
-    def centred(block: Block) -> tuple[Weighed, Array, Array]:
+    def centred(block: Block) -> tuple[WeightedBlock, Array, Array]:
         item, own = imputing.weigh(block, parameters, order), values[:, imputing.rows_of(block)]
         means = block.runs.gather(own * item.fractional)
         return item, means, own - block.runs.spread(means)
@@ -114,10 +116,10 @@ def moments_of(
             through = sensitivity * sum(imputing.map(slope)) @ imputed.root @ imputed.root.T
         for units, parts in imputing.map(of_block):
             found[:, :, units] = parts
-    return Moments(*found)
+    return UnitMoments(*found)
 
 
-class Swept(NamedTuple):
+class SweepSums(NamedTuple):
     """By unit, φ summed under the analysis' weights, and half of what its halves differ by.
 
     `slope` is the derivative of the weighted sums in the imputation model's parameters.
@@ -134,7 +136,7 @@ def sweep(
     imputing: Likelihood,
     parameters: Array,
     carried: tuple[Array, Array] | None = None,
-) -> Swept:
+) -> SweepSums:
     """One pass over rows that the imputation model weighs and the analysis models read.
 
     With w a point's weight in the analysis and S its score in the imputation model, the slope is
@@ -172,4 +174,4 @@ def sweep(
     for units, own_sums, own_contrasts, own_slope in analysing.map(of_block):
         sums[:, units], contrasts[:, units] = own_sums, own_contrasts
         slope += own_slope
-    return Swept(sums, contrasts, slope)
+    return SweepSums(sums, contrasts, slope)

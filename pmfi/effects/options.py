@@ -8,7 +8,7 @@ import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.effects.estimators import ESTIMANDS, ESTIMATORS
-from pmfi.effects.matching.options import MATCHING, Matching
+from pmfi.effects.matching.options import MATCHING, Matching, name_estimator
 from pmfi.effects.pooling import SCALES
 from pmfi.effects.resampling import Bootstrap, Jackknife, Resampling
 from pmfi.errors import OptionError, require_between, require_choice
@@ -98,6 +98,12 @@ class EffectOptions:
         return cls(**cast(dict, options))
 
     @property
+    def named_arms(self) -> dict[str, Hashable]:
+        """By option, the arms that are named."""
+        levels = {"arm": self.arm, "reference": self.reference, "treated": self.treated}
+        return {option: level for option, level in levels.items() if level is not None}
+
+    @property
     def resampling(self) -> Resampling | None:
         """The method of resampling, or None for the sandwich."""
         return _VARIANCES[self.variance] if isinstance(self.variance, str) else self.variance
@@ -118,7 +124,7 @@ def estimator_names(
     wanted: Estimators, stored: Collection[str] = (), prefix: str = ""
 ) -> list[str]:
     """One estimator or several, as a list of names that are known, or are `stored` in a fit."""
-    names = [MATCHING if isinstance(x, Matching) else x for x in estimator_list(wanted)]
+    names = list(map(name_estimator, estimator_list(wanted)))
     for name in names:
         require_choice(f"{prefix}estimator", name, dict.fromkeys([*ESTIMATORS, MATCHING, *stored]))
     return names

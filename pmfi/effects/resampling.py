@@ -14,8 +14,9 @@ from pmfi import pickling
 from pmfi.arrays import Array
 from pmfi.cluster import Losses, Scheduler, require_one_place, run_on_dask
 from pmfi.data.design import Sampling
+from pmfi.effects.nuisance import Nuisance
 from pmfi.effects.sandwich import Estimates
-from pmfi.effects.totals import Target, total
+from pmfi.effects.totals import Target, estimate_values, total
 from pmfi.errors import ModelError, OptionError, require_count
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import maximise
@@ -34,7 +35,7 @@ _LOSSES = Losses(
 )
 
 
-class Plan(NamedTuple):
+class ReplicatePlan(NamedTuple):
     """Replicate k multiplies each unit's weight by `multipliers(k)`, and counts `shares[k]`."""
 
     multipliers: Callable[[int], Array]
@@ -75,7 +76,7 @@ class Jackknife:
                 require_count(option, getattr(self, option))
         require_one_place(self.workers, self.scheduler)
 
-    def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> Plan:
+    def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> ReplicatePlan:
         """Split each stratum's clusters into groups of near-equal size."""
         cluster, stratum = sampling.groups()
         sizes, rng = np.bincount(stratum), np.random.default_rng(seed)
@@ -94,7 +95,7 @@ class Jackknife:
         def multipliers(k: int) -> Array:
             return np.where(stratum == home[k], (group != k) / kept[k], 1.0)[cluster]
 
-        return Plan(multipliers, kept, float(len(home) - len(sizes)), centred=False)
+        return ReplicatePlan(multipliers, kept, float(len(home) - len(sizes)), centred=False)
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Bootstrap:
             require_count("workers", self.workers)
         require_one_place(self.workers, self.scheduler)
 
-    def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> Plan:
+    def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> ReplicatePlan:
         """Draw one cluster fewer than each stratum has, and scale up."""
         cluster, stratum = sampling.groups()
         sizes, order = np.bincount(stratum), np.argsort(stratum, kind="stable")
@@ -138,28 +139,32 @@ class Bootstrap:
             return (times * (sizes / (sizes - 1))[stratum])[cluster]
 
         shares = np.full(self.replicates, 1 / (self.replicates - 1))
-        return Plan(multipliers, shares, sampling.degrees_of_freedom, centred=True)
+        return ReplicatePlan(multipliers, shares, sampling.degrees_of_freedom, centred=True)
 
 
 Resampling = Jackknife | Bootstrap
 # A target's estimates under multiples of the units' weights, or None if the fit fails.
 Refit = Callable[[Array, Target], Array | None]
 # Builds what refitting needs, in whichever process needs it.
-Source = Callable[[], Refit]
+RefitMaker = Callable[[], Refit]
 
 
-def refit(likelihood: Likelihood, start: Array, multipliers: Array, target: Target) -> Array | None:
-    """A `Refit`, once it is given a likelihood and its fitted parameters."""
+def refit(
+    likelihood: Likelihood, nuisance: Nuisance, start: Array, multipliers: Array, target: Target
+) -> Array | None:
+    """A `Refit`, once it is given a likelihood, what predicts on it and its fitted parameters."""
     weights = likelihood.problem.weights * multipliers
     solution = maximise(likelihood, start, _TOLERANCE, _STEPS, weights=weights)
     if not solution.converged:
         return None
-    totals = partial(total, likelihood, solution.parameters, weights)
-    function, finish = target.prepare(totals)
-    return finish(totals(function))[0]
+    return estimate_values(
+        target, partial(total, likelihood, nuisance, solution.parameters, weights)
+    )
 
 
-def _replicates(source: Source, target: Target, plan: Plan, numbers: range, size: int) -> Array:
+def _replicates(
+    source: RefitMaker, target: Target, plan: ReplicatePlan, numbers: range, size: int
+) -> Array:
     """The estimates of some replicates, with NaN for one that failed."""
     found = np.full((len(numbers), size), np.nan)
     with use_threads():
@@ -205,9 +210,9 @@ def _run_here(tasks: Sequence[Callable[[], Array]], workers: int | None) -> Iter
 
 def resample(
     estimates: Estimates,
-    sources: Sequence[Source],
+    sources: Sequence[RefitMaker],
     target: Target,
-    plan: Plan,
+    plan: ReplicatePlan,
     resampling: Resampling,
     report: ProgressCallback,
 ) -> Estimates:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
+from pmfi.effects.nuisance import Nuisance
 from pmfi.effects.totals import Linearisation, RowFunction, Target, linearise, total
 from pmfi.imputation.allotment import Noise
 from pmfi.imputation.likelihood import Likelihood
@@ -36,6 +37,7 @@ class Estimates:
 class Sandwich:
     """A target's estimates as linear functions of the units' contributions."""
 
+    nuisance: Nuisance
     function: RowFunction | None
     linearisation: Linearisation
     values: Array
@@ -46,17 +48,24 @@ class Sandwich:
 
     @classmethod
     def of(
-        cls, likelihood: Likelihood, solution: Solution, target: Target | None, sampling: Sampling
+        cls,
+        likelihood: Likelihood,
+        nuisance: Nuisance,
+        solution: Solution,
+        target: Target | None,
+        sampling: Sampling,
     ) -> "Sandwich":
         """Estimate `target`. With None, only the parameters' covariance is available."""
         parameters = solution.parameters
         if target is None:
-            found = linearise(likelihood, parameters, None)
-            nothing = np.zeros(0), np.zeros((0, 0))
-            return cls(None, found, *nothing, solution.root, sampling, parameters)
-        function, finish = target.prepare(partial(total, likelihood, parameters, sampling.weights))
-        found = linearise(likelihood, parameters, function)
-        return cls(function, found, *finish(found.totals), solution.root, sampling, parameters)
+            function, found = None, linearise(likelihood, nuisance, parameters, None)
+            values, jacobian = np.zeros(0), np.zeros((0, 0))
+        else:
+            totals = partial(total, likelihood, nuisance, parameters, sampling.weights)
+            function, finish = target.prepare(totals)
+            found = linearise(likelihood, nuisance, parameters, function)
+            values, jacobian = finish(found.totals)
+        return cls(nuisance, function, found, values, jacobian, solution.root, sampling, parameters)
 
     @cached_property
     def _through(self) -> Array:
@@ -75,7 +84,10 @@ class Sandwich:
 
         Each comes with its variances.
         """
-        fine, coarse = linearise(finer, self.parameters, self.function), self.linearisation
+        fine, coarse = (
+            linearise(finer, self.nuisance, self.parameters, self.function),
+            self.linearisation,
+        )
         scores = fine.scores.of_units(np.arange(len(units))) - coarse.scores.of_units(units)
         root = self.root
         found = [(root @ root.T @ scores, np.square(root).sum(axis=1))]

@@ -14,6 +14,8 @@ from scipy.linalg import eigh, inv
 from pmfi.arrays import Array
 from pmfi.effects.caps import capped, floors_of
 from pmfi.effects.influence import Influence
+from pmfi.effects.newton import Iterate, search
+from pmfi.effects.nuisance import Nuisance
 from pmfi.effects.totals import RowFunction, Target, direct_slope, total
 from pmfi.imputation.curvature import is_positive_definite
 from pmfi.imputation.likelihood import Likelihood, Problem
@@ -21,7 +23,7 @@ from pmfi.imputation.solvers import Solution
 
 # In standard errors. The step that is left counts linearly, so its error is near the square.
 TOLERANCE = 0.03
-_STEPS, _HALVINGS = 12, 2  # Round caps, the second on halving the steps that fail.
+_STEPS, _HALVINGS = 11, 2  # Round caps, the second on halving the steps that fail.
 # A Hessian serves while its steps leave under this share of the score, and so is about as near.
 _CONTRACTION = 0.15
 # Within so many standard errors, a new Hessian's step leaves this share only if there is no root.
@@ -58,7 +60,7 @@ def determined_root(rows: Likelihood, solution: Solution, neutral: Array) -> Arr
     return root @ turns[:, sizes < _SATURATED]
 
 
-class Solved(NamedTuple):
+class SignedFit(NamedTuple):
     """The analysis models on corrected rows.
 
     `parts` are the completed rows, the probes as seen and their hidden points. `inverse` is that
@@ -66,6 +68,7 @@ class Solved(NamedTuple):
     """
 
     parts: Sequence[Likelihood]
+    nuisance: Nuisance
     parameters: Array
     inverse: Array
     remainder: Array
@@ -74,51 +77,70 @@ class Solved(NamedTuple):
     def total(self, function: RowFunction) -> Array:
         """A function's corrected totals."""
         function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
-        found = [total(x, self.parameters, x.problem.weights, function) for x in self.parts]
+        found = [
+            total(x, self.nuisance, self.parameters, x.problem.weights, function)
+            for x in self.parts
+        ]
         return np.sum(found, axis=0)
 
     def estimate(self, target: Target) -> tuple[Array, Influence]:
         """A target's values, and each row's influence on them."""
         function, finish = target.prepare(self.total)
         function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
-        found = [direct_slope(part, self.parameters, function) for part in self.parts]
+        found = [
+            direct_slope(part, self.nuisance, self.parameters, function) for part in self.parts
+        ]
         totals, slopes, kept = zip(*found, strict=True)
         values, jacobian = finish(np.sum(totals, axis=0))
         slope, known = jacobian @ sum(slopes), list(zip(self.parts, kept, strict=True))
-        influence = Influence(function, self.parameters, jacobian, slope @ self.inverse, known)
+        through = slope @ self.inverse
+        influence = Influence(self.nuisance, function, self.parameters, jacobian, through, known)
         return values + slope @ self.remainder, influence
 
 
+class _Progress(NamedTuple):
+    """The whitened score's length, and the inverse information, which may be `renewed` here."""
+
+    distance: float
+    inverse: Array
+    renewed: bool
+
+
 def solve(
-    parts: Sequence[Likelihood], start: Array, root: Array, first: Array | None = None
-) -> Solved:
+    parts: Sequence[Likelihood],
+    nuisance: Nuisance,
+    start: Array,
+    root: Array,
+    first: Array | None = None,
+) -> SignedFit:
     """Newton's method from near the root, for as long as it brings the score nearer to zero.
 
     A sparse cell may leave no exact root to find. `first` is the first part's Hessian at the start,
     or one near it on other points, if that is known.
     """
     inner = root[parts[0].problem.free]
-    parameters, best, failures, renewed = start, np.inf, 0, False
-    kept, inverse, step = start, np.eye(root.shape[1]), np.zeros(len(start))
-    for _ in range(_STEPS):
-        score = _score(parts, parameters, root)
+
+    def evaluate(point: Array, best: Iterate[_Progress]) -> Iterate[_Progress] | None:
+        score, (before, inverse, was_renewed) = _score(parts, point, root), best.state
         distance = float(np.linalg.norm(score))
-        if not distance < best:
-            if (failures := failures + 1) > _HALVINGS:
-                break
-            parameters, renewed = (parameters + kept) / 2, False
-            continue
-        stalled = renewed and _STALLED * best < distance < _NEAR
-        renewed = not stalled and (best == np.inf or distance > _CONTRACTION * best)
+        if not distance < before:
+            return None
+        is_whole_step = np.array_equal(point, best.point + best.step)
+        stalled = was_renewed and is_whole_step and _STALLED * before < distance < _NEAR
+        renewed = not stalled and (before == np.inf or distance > _CONTRACTION * before)
         if renewed:
-            hessian = parts[0](parameters, 2).hessian if first is None else first
-            hessian = hessian + sum(x(parameters, 2).hessian for x in parts[1:])
-            inverse, first = _floored_inverse(-inner.T @ hessian @ inner), None
-        best, kept, step = distance, parameters, root @ (inverse @ score)
-        if distance < TOLERANCE or stalled:
-            break
-        parameters = parameters + step
-    return Solved(parts, kept, root @ inverse @ root.T, step, floors_of(parts[0], kept))
+            hessian = (
+                first if first is not None and before == np.inf else parts[0](point, 2).hessian
+            )
+            hessian = hessian + sum(part(point, 2).hessian for part in parts[1:])
+            inverse = _floored_inverse(-inner.T @ hessian @ inner)
+        progress = _Progress(distance, inverse, renewed)
+        return Iterate(point, root @ (inverse @ score), distance < TOLERANCE or stalled, progress)
+
+    unmoved = Iterate(start, 0 * start, True, _Progress(np.inf, np.eye(root.shape[1]), False))
+    last = search(evaluate(start, unmoved) or unmoved, evaluate, _STEPS, _HALVINGS)
+    inverse, floors = root @ last.state.inverse @ root.T, floors_of(parts[0], nuisance, last.point)
+    return SignedFit(parts, nuisance, last.point, inverse, last.step, floors)
 
 
 def _score(parts: Sequence[Likelihood], parameters: Array, root: Array) -> Array:

@@ -5,28 +5,23 @@ a unit contributes V̄ + G I⁻¹ S̄ to the total of V. I is the observed infor
 G = Σ w [∂V/∂η + V (S − S̄)ᵀ] counts the parameters' effect through V and through the weights.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.nuisance import (
-    Nuisance,
-    Predictions,
-    Quantity,
-    Source,
-)
-from pmfi.graph.jet import Jet, value_of
-from pmfi.imputation.groups import Grouped
+from pmfi.effects.joint_rows import JointRows, stack_lines
+from pmfi.effects.nuisance import Nuisance, Predictions, predict
 from pmfi.imputation.likelihood import Block, Likelihood
+from pmfi.imputation.random_effects import GroupedLikelihood
 from pmfi.imputation.scores import Scores, room_for_scores
 
 _KEPT_BYTES = 40e6  # A round budget, which holds a survival curve's values in 25,000 rows.
 
 
-class Summed(NamedTuple):
+class DeferredSum(NamedTuple):
     """What a row function may give to `total` in place of lines: their sums under any weights."""
 
     under: Callable[[Array], Array]
@@ -50,31 +45,31 @@ class Target(Protocol):
 
 
 def total(
-    likelihood: Likelihood, parameters: Array, weights: Array, function: RowFunction
+    likelihood: Likelihood,
+    nuisance: Nuisance,
+    parameters: Array,
+    weights: Array,
+    function: RowFunction,
 ) -> Array:
-    """The function's totals under the fractional weights and these unit weights."""
-    nuisance = Nuisance(likelihood.problem.joint, parameters)
+    """Sum a function under the fractional weights and these unit weights."""
 
     @np.errstate(all="ignore")
     def of_block(block: Block, fractional: Array) -> Array:
         by_row = block.runs.spread(weights[block.units]) * fractional
         dead = None if by_row.all() else by_row == 0
-        values = function(block.columns, nuisance.predict(block.stored))
-        if isinstance(values, Summed):
+        rows = JointRows(likelihood.problem.joint, parameters, block.stored)
+        values = function(block.columns, predict(nuisance, rows))
+        if isinstance(values, DeferredSum):
             return values.under(by_row)
-        return as_lines(values, len(by_row), dead) @ by_row
+        return stack_lines(values, len(by_row), dead) @ by_row
 
     return sum(likelihood.map_shares(parameters, of_block), np.zeros(()))
 
 
-def as_lines(values: Sequence[Quantity], size: int, dead: Array | None) -> Array:
-    """A row function's values as one array, with zeros in the dead rows."""
-    lines = np.empty((len(values), size))
-    for line, value in zip(lines, values, strict=True):
-        line[:] = value_of(value)
-    if dead is not None:
-        lines[:, dead] = 0.0
-    return lines
+def estimate_values(target: Target, total: Callable[[RowFunction], Array]) -> Array:
+    """Estimate a target from any way of summing rows, with no covariance."""
+    function, finish = target.prepare(total)
+    return finish(total(function))[0]
 
 
 @dataclass(frozen=True)
@@ -93,19 +88,24 @@ class Linearisation:
 
 
 def linearise(
-    likelihood: Likelihood, parameters: Array, function: RowFunction | None
+    likelihood: Likelihood, nuisance: Nuisance, parameters: Array, function: RowFunction | None
 ) -> Linearisation:
-    """One pass over the rows. Without a function, only the scores are found."""
-    if isinstance(likelihood, Grouped):
-        return _over_groups(likelihood, parameters, function)
-    return _over_units(likelihood, parameters, function, room_for_scores(likelihood.problem))
+    """Make one pass over the rows. Without a function, only the scores are found."""
+    if isinstance(likelihood, GroupedLikelihood):
+        return _over_groups(likelihood, nuisance, parameters, function)
+    scores = room_for_scores(likelihood.problem)
+    return _over_units(likelihood, nuisance, parameters, function, scores)
 
 
 def _over_units(
-    likelihood: Likelihood, parameters: Array, function: RowFunction | None, scores: Array | None
+    likelihood: Likelihood,
+    nuisance: Nuisance,
+    parameters: Array,
+    function: RowFunction | None,
+    scores: Array | None,
 ) -> Linearisation:
     """It fills `scores`, indexed (parameter, unit), if there is room to hold them."""
-    nuisance, weights = Nuisance(likelihood.problem.joint, parameters), likelihood.problem.weights
+    joint, weights = likelihood.problem.joint, likelihood.problem.weights
     nothing = np.zeros((0, len(parameters)))
 
     @np.errstate(all="ignore")
@@ -119,10 +119,10 @@ def _over_units(
         by_row = runs.spread(weights[block.units]) * fractional
         if not weights[block.units].all():
             dead = by_row == 0
-        predictions, sources = nuisance.differentiable(block.stored, runs, dead)
-        found = function(block.columns, predictions)
-        values = as_lines(found, len(by_row), dead)
-        means, direct = runs.gather(values * fractional), _pulled_back(found, sources, by_row, dead)
+        rows = JointRows(joint, parameters, block.stored).track_slopes(runs, dead)
+        found = function(block.columns, predict(nuisance, rows))
+        values = stack_lines(found, len(by_row), dead)
+        means, direct = runs.gather(values * fractional), rows.pull_back(found, by_row)
         if not len(runs.counts):
             return block.units, shares, means, direct, direct
         values -= runs.spread(means)
@@ -144,12 +144,15 @@ def _over_units(
 
 
 def _over_groups(
-    likelihood: Grouped, parameters: Array, function: RowFunction | None
+    likelihood: GroupedLikelihood,
+    nuisance: Nuisance,
+    parameters: Array,
+    function: RowFunction | None,
 ) -> Linearisation:
     """The same with random effects, whose weights depend on the scores of a whole group."""
     copies = likelihood.copies(parameters)
     by_copy = np.empty((len(copies.problem.weights), len(parameters))).T
-    found = _over_units(copies, parameters, function, by_copy)
+    found = _over_units(copies, nuisance, parameters, function, by_copy)
     scores, moves = likelihood.over_nodes(by_copy, parameters)
     means, slope = found.means[:, : scores.shape[1]], found.slope
     if function is not None:
@@ -162,40 +165,28 @@ def _over_groups(
 
 
 def direct_slope(
-    likelihood: Likelihood, parameters: Array, function: RowFunction
+    likelihood: Likelihood, nuisance: Nuisance, parameters: Array, function: RowFunction
 ) -> tuple[Array, Array, dict[int, Array]]:
     """The function's totals and their derivatives in the parameters, with the weights held.
 
     Its values follow, by the place of their block, for as many blocks as take little memory.
     """
-    nuisance, weights = Nuisance(likelihood.problem.joint, parameters), likelihood.problem.weights
+    joint, weights = likelihood.problem.joint, likelihood.problem.weights
     kept: dict[int, Array] = {}
 
     @np.errstate(all="ignore")
     def of_block(block: Block, fractional: Array) -> tuple[Array, Array]:
         by_row = block.runs.spread(weights[block.units]) * fractional
         dead = None if by_row.all() else by_row == 0
-        predictions, sources = nuisance.differentiable(block.stored, block.runs, dead)
-        found = function(block.columns, predictions)
-        values = as_lines(found, len(by_row), None)
+        rows = JointRows(joint, parameters, block.stored).track_slopes(block.runs, dead)
+        found = function(block.columns, predict(nuisance, rows))
+        values = stack_lines(found, len(by_row), None)
         if values.nbytes * (block.place + 1) <= _KEPT_BYTES:
             kept[block.place] = values
         totals = (values if dead is None else np.where(dead, 0.0, values)) @ by_row
-        return totals, _pulled_back(found, sources, by_row, dead)
+        return totals, rows.pull_back(found, by_row)
 
     totals, slope = np.zeros(()), np.zeros(())
     for own_totals, own_slope in likelihood.map_shares(parameters, of_block):
         totals, slope = totals + own_totals, slope + own_slope
     return totals, slope, kept
-
-
-def _pulled_back(
-    found: Sequence[Quantity], sources: list[Source], weights: Array, dead: Array | None
-) -> Array:
-    slope = np.zeros((len(found), sources[0].rows.scatter.shape[0]))
-    for key, (rows, source) in enumerate(sources):
-        used = {k: x.first[key] for k, x in enumerate(found) if type(x) is Jet and key in x.first}
-        if used:
-            tangents = as_lines([*used.values()], len(weights), dead)
-            slope[[*used]] += rows.pull_back(source, tangents * weights).T
-    return slope

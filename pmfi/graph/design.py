@@ -40,7 +40,7 @@ class Predictor(NamedTuple):
     tangents: dict[int, Any]
 
 
-class Part(NamedTuple):
+class DesignPart(NamedTuple):
     """Regressors, as the lines of `matrix`, with each key's `picks` of them and `bands` of lines.
 
     `keys` and `sources` give the key and the regressor of each of the part's `lines`. The
@@ -87,7 +87,7 @@ class Part(NamedTuple):
         return by_key[self.keys, self.sources]
 
 
-class Design:
+class DesignMatrix:
     """Each scalar component of a predictor has a key. A line is one regressor of one key.
 
     `moving` regressors have a column for each row, and `fixed` ones for each unit. The lines'
@@ -216,7 +216,7 @@ class Design:
 
     def _part(
         self, matrix: Array, own: Array, start: int, triples: list[tuple[int, int, float]]
-    ) -> Part:
+    ) -> DesignPart:
         places = np.where(own, np.cumsum(own) - 1, -1).tolist()
         picks: list[Any] = []
         keys: list[int] = []
@@ -238,7 +238,7 @@ class Design:
             sources += taken
         lines = slice(start, start + len(keys))
         by_line = np.array(keys, np.intp), np.array(sources, np.intp)
-        return Part(matrix, picks, bands, lines, *by_line, *_tail(*by_line, len(matrix)))
+        return DesignPart(matrix, picks, bands, lines, *by_line, *_tail(*by_line, len(matrix)))
 
 
 def _tail(keys: Array, sources: Array, regressors: int) -> tuple[int, Array]:

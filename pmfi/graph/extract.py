@@ -15,13 +15,13 @@ from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.domains import declared_domain, is_smooth
 from pmfi.graph.expression import Expression, Layout
-from pmfi.graph.groups import Grouping
 from pmfi.graph.integral import Integral
 from pmfi.graph.joint import Censored, Factor, Joint, Skip
 from pmfi.graph.means import closed_mean, comparisons
 from pmfi.graph.operations import categorical_log_density
 from pmfi.graph.prior import Prior
 from pmfi.graph.program import ROWS, Program
+from pmfi.graph.random_effects import Grouping
 from pmfi.graph.rewriting import (
     irregularities,
     linear_predictors,

@@ -16,7 +16,7 @@ from pmfi.graph.jet import Jet, value_of
 from pmfi.graph.operations import RowOperation, chained
 
 
-class Step(NamedTuple):
+class HazardStep(NamedTuple):
     """One cause's cumulative hazard at a row's time.
 
     It rises from `before` × exp(`level`) to `after` × exp(`level` + `rise`), where those two are 0
@@ -73,10 +73,10 @@ class Lookup(RowOperation):
 
 
 class HazardsRV(RandomVariable):
-    """A status, whose parameters are the parts of a `Step` for each cause."""
+    """A status, whose parameters are the parts of a `HazardStep` for each cause."""
 
     name = "hazards"
-    signature = "()" + ",()" * (len(Step._fields) - 1) + "->()"
+    signature = "()" + ",()" * (len(HazardStep._fields) - 1) + "->()"
     dtype = "float64"
     _print_name = ("Hazards", "\\operatorname{Hazards}")
 
@@ -90,12 +90,12 @@ class _Hazards(pm.Continuous):
     rv_op = HazardsRV()
 
     def logp(value: Any, *parts: Any) -> Any:
-        size = len(Step._fields)
+        size = len(HazardStep._fields)
         terms = [_LogChance()(value, *parts[k : k + size]) for k in range(0, len(parts), size)]
         return sum(terms[1:], terms[0])
 
 
-def status_variable(name: str, steps: list[Step], size: Any) -> Any:
+def status_variable(name: str, steps: list[HazardStep], size: Any) -> Any:
     """Add a status to the present model."""
     parts = [part for step in steps for part in step]
     operation = HazardsRV(signature=",".join(["()"] * len(parts)) + "->()")

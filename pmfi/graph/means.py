@@ -43,7 +43,8 @@ def comparisons(log_density: Any, column: Any) -> dict[Any, bool]:
     same, dependent, found = {column}, {column}, dict[Any, bool]()
     for node in toposort([log_density]):
         name = kind(node)
-        if name in SHAPE_ONLY or dependent.isdisjoint(node.inputs[name == "Second" :]):
+        read = node.inputs[1:] if name == "Second" else node.inputs  # The first gives only a shape.
+        if name in SHAPE_ONLY or dependent.isdisjoint(read):
             continue
         dependent.update(node.outputs)
         if name in ("Cast", "Floor", "DimShuffle", "Alloc") and node.inputs[0] in same:

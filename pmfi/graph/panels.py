@@ -21,7 +21,7 @@ _TINY = 1e-200  # Reals nearer to zero are left out. A gamma of shape 0.05 has 1
 _SUMMED = 4096  # Counts. Over more, two terms of the Euler–Maclaurin formula give ten digits.
 
 
-class Rule(NamedTuple):
+class PanelRule(NamedTuple):
     """`edges` are the first panels', and the outermost two must hold nothing that matters."""
 
     edges: Array
@@ -93,8 +93,8 @@ def _count_middle(low: Array, high: Array) -> Array:
 
 _POWERS = np.r_[_TINY, 10.0 ** np.array([-12, -3, -1, 0, 1, 2, 4, 12, 60, 70])]
 _COUNTS = 2.0 ** np.array([4, 5, 6, 8, 12, 20, 46, 50])
-REALS = Rule(np.r_[-_POWERS[::-1], _POWERS], lambda x: x, _real_nodes, _real_middle)
-COUNTS = Rule(
+REALS = PanelRule(np.r_[-_POWERS[::-1], _POWERS], lambda x: x, _real_nodes, _real_middle)
+COUNTS = PanelRule(
     np.r_[-_COUNTS[::-1], 0, _COUNTS],
     lambda x: np.hstack([np.floor(x), np.floor(x) + 1]),
     _count_nodes,

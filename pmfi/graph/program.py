@@ -20,7 +20,7 @@ class ResultKey(NamedTuple):
     reads: frozenset[Hashable]
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """One call: it reads some slots and fills one. `plain` is for inputs with no jet among them.
 
     A result with a `key` is shared among programs. Any other call is given the long arrays of
@@ -49,7 +49,7 @@ class Program:
 
     inputs: Mapping[Hashable, int]
     constants: tuple[Any, ...]
-    steps: tuple[Step, ...]
+    steps: tuple[Instruction, ...]
     outputs: tuple[int, ...]
 
     def __call__(self, inputs: Mapping[Any, Any]) -> list[Any]:

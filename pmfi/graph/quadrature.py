@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.graph.panels import Rule
+from pmfi.graph.panels import PanelRule
 
 LogDensity = Callable[[Array, Array], Array]  # Of rows and their values, both flat.
 
@@ -97,7 +97,7 @@ def _panels(
     )
 
 
-def _first_panels(log_density: LogDensity, rule: Rule, breaks: Array, atoms: Array) -> _Panels:
+def _first_panels(log_density: LogDensity, rule: PanelRule, breaks: Array, atoms: Array) -> _Panels:
     limit, inner = rule.edges[-1], np.abs(rule.edges).min()
     breaks = rule.around(np.nan_to_num(breaks).clip(-limit, limit))
     breaks = np.where(np.abs(breaks) < inner, inner, breaks)
@@ -115,7 +115,9 @@ def _first_panels(log_density: LogDensity, rule: Rule, breaks: Array, atoms: Arr
 
 
 @np.errstate(all="ignore")
-def discretised(log_density: LogDensity, rule: Rule, breaks: Array, atoms: Array) -> Discretised:
+def discretised(
+    log_density: LogDensity, rule: PanelRule, breaks: Array, atoms: Array
+) -> Discretised:
     """`breaks` are where each row's density may jump, and `atoms` its point masses, or NaN."""
     size, panels = len(breaks), _first_panels(log_density, rule, breaks, atoms)
     for left in range(_ROUNDS, -1, -1):

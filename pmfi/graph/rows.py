@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.design import Design
+from pmfi.graph.design import DesignMatrix
 from pmfi.graph.expression import Expression
 from pmfi.graph.jet import ADD, Jet, carefully, value_of
 from pmfi.graph.runs import Runs
@@ -35,9 +35,11 @@ class Rows:
         single: bool = False,
     ) -> None:
         self.expressions, self.size = expressions, size
-        self.design = Design(expressions, inputs, size, runs, np.float32 if single else np.float64)
+        self.design = DesignMatrix(
+            expressions, inputs, size, runs, np.float32 if single else np.float64
+        )
         if single and not self.design.suits_single:
-            self.design = Design(expressions, inputs, size, runs)
+            self.design = DesignMatrix(expressions, inputs, size, runs)
         self.inputs = {k: x for item in expressions for k, x in item.read_by_head(inputs).items()}
         self.runs = runs or Runs(size, np.zeros(0, dtype=np.intp))
         self.fixed, self.moving, self.scatter = (

@@ -27,7 +27,7 @@ from pmfi.graph.elementwise import EXP, RULES, by_differences
 from pmfi.graph.idioms import recognise
 from pmfi.graph.jet import Function
 from pmfi.graph.operations import RowOperation
-from pmfi.graph.program import Program, ResultKey, Step
+from pmfi.graph.program import Instruction, Program, ResultKey
 
 # Operations that are linear in their floating-point inputs, taken together.
 LINEAR = frozenset(
@@ -108,7 +108,7 @@ def translate(
     # Walk backwards, to find which steps feed a derivative and where each value is last read.
     results = tuple(slot(output) for output in outputs)
     differentiated, read = set(outputs), set(results)
-    steps: list[Step] = []
+    steps: list[Instruction] = []
     nodes = list(toposort(outputs, blockers=list(inputs)))
     infinite = _infinite(nodes)
     keys = _result_keys(nodes, {variable: inputs[variable] for variable in data})
@@ -127,7 +127,7 @@ def translate(
             function = idiom.function if idiom else _kernel(node, place)
             plain = getattr(function, "function", function)
             steps.append(
-                Step(
+                Instruction(
                     function,
                     plain,
                     tuple(sources),

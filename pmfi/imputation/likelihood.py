@@ -128,7 +128,7 @@ class Block:
         return vars(self)["_rows"]
 
 
-class Weighed(NamedTuple):
+class WeightedBlock(NamedTuple):
     """A block at some parameters. `dead` marks rows with no weight, whose values may be NaN."""
 
     block: Block
@@ -234,11 +234,11 @@ class Likelihood:
             first += block.points.start
         return slice(first, first + block.runs.rows)
 
-    def weighed(self, parameters: Array, order: int) -> Iterator[Weighed]:
+    def weighed(self, parameters: Array, order: int) -> Iterator[WeightedBlock]:
         """Each block with its fractional weights."""
         return self.map(lambda block: self.weigh(block, parameters, order))
 
-    def weigh(self, block: Block, parameters: Array, order: int) -> Weighed:
+    def weigh(self, block: Block, parameters: Array, order: int) -> WeightedBlock:
         """One block with its fractional weights."""
         density = _log_density(block, parameters, order)
         logs = value_of(density)
@@ -259,7 +259,7 @@ class Likelihood:
                 dead = tiny
                 fractional[dead] = 0.0
                 density = without(density, dead)
-        return Weighed(block, density, fractional, marginal, dead)
+        return WeightedBlock(block, density, fractional, marginal, dead)
 
     def shares(self, block: Block, parameters: Array) -> Array:
         """A block's fractional weights, for which held ones need no density."""
@@ -281,6 +281,13 @@ class Likelihood:
     ) -> Iterator[Result]:
         """A function of each block and of its rows' fractional weights."""
         return self.map(lambda block: function(block, self.shares(block, parameters)))
+
+    def by_unit(self, parameters: Array) -> Array:
+        """The log-density of all that was seen of each unit's modelled columns."""
+        logs = np.empty(len(self.problem.weights))
+        for item in self.weighed(parameters, 0):
+            logs[item.block.units] = item.log_marginal
+        return logs
 
     def fractional_weights(self, parameters: Array) -> Array:
         """The weight of every support point."""
@@ -345,7 +352,7 @@ class Likelihood:
         return State(float(value), gradient, hessian, complete, rounding=rounding)
 
     def _hessians(
-        self, item: Weighed, by_unit: Array, by_row: Array, free: Array, rough: bool
+        self, item: WeightedBlock, by_unit: Array, by_row: Array, free: Array, rough: bool
     ) -> tuple[Array, Array | float]:
         """A block's Hessian had nothing been missing, and what the gaps add (Louis, 1982)."""
         rows, runs, density = item.block.rows, item.block.runs, item.density

@@ -32,7 +32,7 @@ _JITTER = 1e-14  # Keeps a covariance positive definite under rounding.
 
 
 @dataclass(frozen=True)
-class Group:
+class Batch:
     """Combinations with equally many continuous values, and a location and scale for those in each.
 
     `rule` suits their shape. `members` are their positions among all the combinations, and
@@ -47,7 +47,7 @@ class Group:
     location: Array
     scale: Array
 
-    def take(self, picks: Array) -> "Group":
+    def take(self, picks: Array) -> "Batch":
         """These members."""
         parts = {
             name: getattr(self, name)[picks] for name in ("members", "axes", "location", "scale")
@@ -102,18 +102,18 @@ class Group:
         return values, logs + stretch + (self.combinations.log_base + self.log_volume)[:, None]
 
 
-def fit_smooth(group: Group) -> None:
+def fit_smooth(group: Batch) -> None:
     """Move each location and scale, in place, to the Laplace approximation."""
     _fit_quadratic(group, _SEARCH_STEPS)
 
 
-def fit_rough(group: Group, rng: np.random.Generator) -> None:
+def fit_rough(group: Batch, rng: np.random.Generator) -> None:
     """The same for a density that may have steps or several modes, by its moments."""
     _fit_quadratic(group, _ROUGH_STEPS)
     _match_moments(group, rng)
 
 
-def fit_by_unit(group: Group) -> None:
+def fit_by_unit(group: Batch) -> None:
     """Fit each unit's first combination. The rest share its scale, and take one step from it."""
     axes, count = group.axes, group.axes.shape[1]
     leads = np.diff(np.c_[group.combinations.units, axes], axis=0, prepend=-1).any(axis=1)
@@ -129,7 +129,7 @@ def fit_by_unit(group: Group) -> None:
         group.location[~leads] = others.standardised(moves[:, None])[:, 0]
 
 
-def _fit_quadratic(group: Group, iterations: int) -> None:
+def _fit_quadratic(group: Batch, iterations: int) -> None:
     """Move each combination's location and scale, in place, to the Laplace approximation."""
     count, dimensions = group.axes.shape
     unit = _STENCIL_STEP * np.eye(dimensions)
@@ -182,7 +182,7 @@ def _fit_quadratic(group: Group, iterations: int) -> None:
             return
 
 
-def is_near_normal(group: Group) -> bool:
+def is_near_normal(group: Batch) -> bool:
     """Whether the density of typical combinations falls in the tails as a normal's does."""
     some = group.take(np.arange(0, len(group.members), -(-len(group.members) // _TESTED)))
     logs = some.log_density(some.standardised(np.array([[[0.0], [-_TESTED_AT], [_TESTED_AT]]])))
@@ -191,7 +191,7 @@ def is_near_normal(group: Group) -> bool:
         return bool(np.mean(departures < _NORMAL_SLACK) > _NORMAL_SHARE)
 
 
-def _match_moments(group: Group, rng: np.random.Generator) -> None:
+def _match_moments(group: Batch, rng: np.random.Generator) -> None:
     """Replace a local approximation by the posterior's moments, which take in other modes."""
     count, dimensions = group.axes.shape
     level = min(group.missing_values.level, _MOMENTS_LEVEL)

@@ -10,7 +10,7 @@ import numpy as np
 from pmfi.arrays import Array, Columns
 from pmfi.imputation import rules
 from pmfi.imputation.likelihood import Problem
-from pmfi.imputation.location_scale import Group, fit_by_unit, fit_rough, fit_smooth, is_near_normal
+from pmfi.imputation.location_scale import Batch, fit_by_unit, fit_rough, fit_smooth, is_near_normal
 from pmfi.imputation.missing_values import Combinations, MissingValues, most_cells
 from pmfi.imputation.support import Support, batches, choose, half_shares, normalise, ranges
 from pmfi.threads import map_in_order
@@ -48,7 +48,7 @@ class Proposal:
 
     missing_values: MissingValues
     combinations: Combinations
-    groups: list[Group]
+    groups: list[Batch]
 
     def support(self, rng: np.random.Generator, random: bool = False) -> Support:
         """Quadrature points; or if `random`, fresh points that cover the posterior evenly."""
@@ -87,7 +87,7 @@ class Proposal:
         return _assembled(self.missing_values, self.combinations.take(picks), groups, parts)
 
 
-def _random_rule(group: Group) -> rules.Rule:
+def _random_rule(group: Batch) -> rules.Rule:
     if group.rule is not rules.gaussian:
         return group.rule
     return rules.trapezoid if group.axes.shape[1] == 1 else rules.stratified
@@ -96,7 +96,7 @@ def _random_rule(group: Group) -> rules.Rule:
 def _assembled(
     missing_values: MissingValues,
     combinations: Combinations,
-    groups: list[Group],
+    groups: list[Batch],
     parts: list[tuple[Array, Array]],
 ) -> Support:
     sizes = np.zeros(len(combinations.units), dtype=np.intp)
@@ -183,7 +183,7 @@ def _dense_groups(
     combinations: Combinations,
     smooth: bool,
     rng: np.random.Generator,
-) -> Iterator[Group]:
+) -> Iterator[Batch]:
     """Groups in which each combination has its own location and scale."""
     unknown = np.isnan(combinations.values)
     kinds = 2 * unknown.sum(axis=0) + (
@@ -194,7 +194,7 @@ def _dense_groups(
         axes = np.nonzero(unknown[:, members].T)[1].reshape(len(members), dimensions)
         scale = np.tile(np.eye(dimensions), (len(members), 1, 1))
         rule = rules.stratified if kind % 2 else rules.gaussian
-        group = Group(
+        group = Batch(
             missing_values,
             members,
             combinations.take(members),
@@ -212,7 +212,7 @@ def _dense_groups(
         yield group
 
 
-def _sparse_groups(missing_values: MissingValues, combinations: Combinations) -> Iterator[Group]:
+def _sparse_groups(missing_values: MissingValues, combinations: Combinations) -> Iterator[Batch]:
     """Groups in which a unit's combinations share one scale."""
     unknown, (_, counts) = np.isnan(combinations.values), combinations.runs()
     dimensions = unknown.sum(axis=0)
@@ -222,7 +222,7 @@ def _sparse_groups(missing_values: MissingValues, combinations: Combinations) ->
         members, (level, count) = np.flatnonzero(kinds == kind), divmod(kind, len(unknown) + 1)
         axes = np.nonzero(unknown[:, members].T)[1].reshape(len(members), count)
         scale, rule = np.tile(np.eye(count), (len(members), 1, 1)), partial(_cross, level)
-        group = Group(
+        group = Batch(
             missing_values,
             members,
             combinations.take(members),

@@ -122,21 +122,20 @@ def nuts(
     draws, divergences = target.parameters(points), int(statistics["diverging"].sum())
     r_hat, ess = compat.chain_diagnostics(draws[..., likelihood.problem.free])
     checks = {"r_hat": float(r_hat.max()), "ess": float(ess.min()), "divergences": divergences}
-    faults = [
-        *([f"R-hat is {checks['r_hat']:.2f}"] * (not checks["r_hat"] <= _LARGEST_R_HAT)),
-        *(
-            [f"the effective sample size is {checks['ess']:.0f}"]
-            * (not checks["ess"] >= _FEWEST_EFFECTIVE)
-        ),
-        *([f"{divergences} transitions diverged"] * (divergences > 0)),
-    ]
-    warnings = [
-        f"The posterior was not sampled well: {'; '.join(faults)}. Raise pmfi.MI(tune=, draws=), "
-        "or simplify the model or tighten its priors."
-    ] * bool(faults)
-    return Posterior(
-        draws, f"NUTS ({'nutpie' if use_nutpie else 'PyMC'})", checks, warnings, statistics
-    )
+    faults, warnings = [], []
+    if not checks["r_hat"] <= _LARGEST_R_HAT:
+        faults.append(f"R-hat is {checks['r_hat']:.2f}")
+    if not checks["ess"] >= _FEWEST_EFFECTIVE:
+        faults.append(f"the effective sample size is {checks['ess']:.0f}")
+    if divergences:
+        faults.append(f"{divergences} transitions diverged")
+    if faults:
+        warnings.append(
+            f"The posterior was not sampled well: {'; '.join(faults)}. Raise pmfi.MI(tune=, "
+            "draws=), or simplify the model or tighten its priors."
+        )
+    sampler = "NUTS (nutpie)" if use_nutpie else "NUTS (PyMC)"
+    return Posterior(draws, sampler, checks, warnings, statistics)
 
 
 class _Interrupt(BaseException):

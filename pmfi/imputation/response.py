@@ -60,7 +60,7 @@ def blocks_of(missing: Mapping[str, Array]) -> dict[tuple[str, ...], Array]:
 
 
 @dataclass(frozen=True)
-class Response:
+class ResponseModel:
     """A block's fitted model. `lacking` and `donors` mark the units that lack it and that have it.
 
     All `predictors` enter by rank or level. The `leading` ones also get curves and interactions.
@@ -97,7 +97,7 @@ class Response:
 
     def refitted(
         self, completions: Sequence[Columns], weights: Array, tolerance: float = _TOLERANCE
-    ) -> "Response":
+    ) -> "ResponseModel":
         """The same model under these weights for the units."""
         rows = np.flatnonzero((self.lacking | self.donors) & (weights > 0))
         parts = [rows[start : start + BLOCK_ROWS] for start in range(0, len(rows), BLOCK_ROWS)]
@@ -112,7 +112,9 @@ class Response:
         held = len(rows) * len(completions) <= _HELD_ROWS
         return self._fitted(cache(block) if held else block, len(pairs), tolerance)
 
-    def _fitted(self, block: Callable[[int], "_Block"], count: int, tolerance: float) -> "Response":
+    def _fitted(
+        self, block: Callable[[int], "_Block"], count: int, tolerance: float
+    ) -> "ResponseModel":
         objective = partial(_logistic, block, count, self.ridge)
         free = np.ones(len(self.ridge), dtype=bool)
         return replace(
@@ -120,7 +122,7 @@ class Response:
         )
 
 
-def odds_of(responses: Sequence[Response], columns: Columns) -> Array:
+def odds_of(responses: Sequence[ResponseModel], columns: Columns) -> Array:
     """Each model's odds in these rows, indexed (block, row)."""
 
     def of_block(some: Columns) -> Array:
@@ -133,7 +135,7 @@ def odds_of(responses: Sequence[Response], columns: Columns) -> Array:
 
 
 def response_influence(
-    responses: Sequence[Response], slopes: Sequence[Array], columns: Columns, units: slice
+    responses: Sequence[ResponseModel], slopes: Sequence[Array], columns: Columns, units: slice
 ) -> Array | float:
     """What some units, with these `columns`, add through the fits, indexed (quantity, unit).
 
@@ -154,7 +156,7 @@ def response_influence(
 
 def add_response_influence(
     found: Array,
-    responses: Sequence[Response],
+    responses: Sequence[ResponseModel],
     slopes: Sequence[Array],
     completions: Sequence[Columns],
 ) -> None:
@@ -184,7 +186,7 @@ def fit_responses(
     weights: Array,
     roles: Sequence[str],
     flexible: bool,
-) -> list[Response]:
+) -> list[ResponseModel]:
     """Each block's model. Each of the `completions` has one imputed value in each gap of the table.
 
     `roles` are the treatment and the outcome. Unless `flexible`, there are main effects only.
@@ -205,7 +207,7 @@ def fit_responses(
     # A short table's models all read the same rows.
     every = None if is_long else stack(slice(None))
 
-    def fit_roughly(kinds: tuple[tuple[str, ...], Array]) -> Response | None:
+    def fit_roughly(kinds: tuple[tuple[str, ...], Array]) -> ResponseModel | None:
         block, lacking = kinds
         donors = ~np.any([missing[name] for name in block], axis=0)
         if not weights @ lacking or not weights @ donors:
@@ -229,7 +231,9 @@ def fit_responses(
         if flexible:
             leading = first + _strongest(rows, predictors[len(first) :], events, counted)
         blank = Solution.guessed(np.zeros(0))
-        response = Response(block, lacking, donors, coding, predictors, leading, np.zeros(0), blank)
+        response = ResponseModel(
+            block, lacking, donors, coding, predictors, leading, np.zeros(0), blank
+        )
         return _first_fit(response, rows, events, counted, len(first), flexible)
 
     blocks = list(blocks_of(missing).items())
@@ -251,13 +255,13 @@ def _strongest(rows: CodedRows, names: Sequence[str], events: Array, weights: Ar
 
 
 def _first_fit(
-    response: Response,
+    response: ResponseModel,
     rows: CodedRows,
     events: Array,
     weights: Array,
     unshrunk: int,
     flexible: bool,
-) -> Response:
+) -> ResponseModel:
     """Fit a model with so many `unshrunk` predictors first. If `flexible`, tune its shrinkage."""
     groups = response.groups(rows)
     design, edges = np.vstack(groups), np.cumsum([len(group) for group in groups])

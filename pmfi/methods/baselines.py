@@ -7,9 +7,9 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.data.table import Table
-from pmfi.errors import DataError, OptionError, listing
+from pmfi.errors import DataError, listing
 from pmfi.imputation.support import Support
-from pmfi.methods.analysis import FitContext, MethodResult
+from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.fractional import fit_prepared
 from pmfi.methods.options import FI
 from pmfi.progress import ProgressCallback
@@ -77,10 +77,6 @@ def _substituted(column: Column, discrete: bool) -> Column:
 def _on_rows(
     context: FitContext, table: Table, needed: list[str], report: ProgressCallback
 ) -> MethodResult:
-    if context.missingness is not None:
-        raise OptionError(
-            "A model of missingness needs method='fi' or 'mi'. Leave one of them out."
-        )
     shown = context.model_frame.shown
     lacking = [name for name in needed if name in shown.incomplete]
     used: Array = shown.complete_in([context.roles[0], *lacking])

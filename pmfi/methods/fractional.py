@@ -5,37 +5,38 @@ from functools import partial
 
 import numpy as np
 
-from pmfi.effects.nuisance import (
-    nuisance_problem,
-)
+from pmfi.effects.nuisance import keep_nuisance_models
 from pmfi.effects.resampling import Resampling, refit, resample
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target
 from pmfi.imputation.completed import Kind
 from pmfi.imputation.likelihood import Problem
-from pmfi.methods import analysis, grouped
-from pmfi.methods.analysis import FitContext, Imputed, MethodResult
-from pmfi.methods.draws import drawn_support
-from pmfi.methods.integration import Integrated, Integrator
-from pmfi.methods.integration_error import inaccuracy
-from pmfi.methods.maximum import Dependent, inspect_maximum, steadying_notes
+from pmfi.methods import contract, random_effects
+from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
+from pmfi.methods.maximum import DependentEstimates, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI
-from pmfi.methods.resolutions import more_room, require_room
+from pmfi.methods.random_effects import choose_integrator
+from pmfi.methods.refine.draws import drawn_support
+from pmfi.methods.refine.integration import Integrator, SupportFit
+from pmfi.methods.refine.integration_error import inaccuracy
+from pmfi.methods.refine.resolutions import more_room, require_room
 from pmfi.model.prepared import PreparedModel
 from pmfi.progress import ProgressCallback
 
 
 @dataclass(frozen=True)
-class Fractional:
+class FractionalFit:
     """A fitted support, which is refined for any target that needs it."""
 
     context: FitContext
     options: FI
-    integrated: Integrated
+    integrated: SupportFit
 
     def integrator(self, report: ProgressCallback) -> Integrator:
         """What fits this problem on other supports."""
-        return Integrator(self.context, self.integrated.likelihood.problem, self.options, report)
+        return choose_integrator(
+            self.context, self.integrated.likelihood.problem, self.options, report
+        )
 
     def estimate(
         self, target: Target, resampling: Resampling | None, report: ProgressCallback
@@ -55,7 +56,7 @@ class Fractional:
         if resampling is None:
             return estimates
         plan = resampling.plan(self.context.sampling, self.context.stream("resampling"))
-        sources = [lambda: partial(refit, likelihood, solution.parameters)]
+        sources = [lambda: partial(refit, likelihood, self.context.nuisance, solution.parameters)]
         return resample(estimates, sources, target, plan, resampling, report)
 
 
@@ -70,7 +71,7 @@ def fit_prepared(
     """Maximise a bound model's observed-data likelihood, and estimate the main effects."""
     prepared = context.weighed(prepared)
     if not options.priors:
-        analysis.require_identified(prepared)
+        contract.require_identified(prepared)
     problem = Problem(
         prepared.joint,
         prepared.columns,
@@ -79,9 +80,9 @@ def fit_prepared(
         "penalty" if options.priors else None,
     )
     require_room(context, problem, options)
-    problem, start = analysis.first_guess(problem, prepared)
-    target = analysis.main_target(replace(prepared, joint=problem.joint))
-    integrator = Integrator(context, problem, options, report)
+    problem, start = contract.first_guess(problem, prepared)
+    target = contract.main_target(context, replace(prepared, joint=problem.joint))
+    integrator = choose_integrator(context, problem, options, report)
     kind: Kind = "quadrature" if problem.missing else "none"
     if options.draws is None or not problem.missing:
         assessed = integrator.fit(start, integrator.sandwich(target))
@@ -95,18 +96,24 @@ def fit_prepared(
     with np.errstate(all="ignore"):
         covariance = jacobian @ sandwich.parameter_covariance @ jacobian.T
     effects, df = sandwich.estimates(error), context.sampling.degrees_of_freedom
-    faults = inspect_maximum(prepared, solution, jacobian, Dependent(likelihood, target, effects))
-    parameters = analysis.describe_maximum(prepared, values, jacobian, covariance, faults, df)
-    notes = [*faults.notes, *steadying_notes(prepared), *analysis.kink_notes(problem)]
+    faults = inspect_maximum(
+        prepared,
+        solution,
+        jacobian,
+        DependentEstimates(likelihood, context.nuisance, target, effects),
+    )
+    parameters = contract.describe_maximum(prepared, values, jacobian, covariance, faults, df)
+    notes = [*faults.notes, *steadying_notes(prepared), *contract.kink_notes(problem)]
     support, weights = likelihood.support, sandwich.linearisation.fractional_weights
-    imputed, models = None, nuisance_problem(likelihood.problem)
-    if problem.missing and not problem.joint.effects:
-        influence = analysis.leading_influence(prepared, models, solution, sandwich)
+    imputed, models = None, keep_nuisance_models(likelihood.problem)
+    if contract.is_checkable(problem):
+        influence = contract.leading_influence(target, models, solution, sandwich)
         scores = sandwich.linearisation.scores
-        imputed = Imputed(*assessed.integrated, weights, models, scores, influence)
+        imputed = FittedImputer(*assessed.integrated, weights, models, scores, influence)
     return MethodResult(
         prepared,
-        Fractional(context, options, assessed.integrated),
+        FractionalFit(context, options, assessed.integrated),
+        target,
         effects,
         kind,
         support,
@@ -114,8 +121,8 @@ def fit_prepared(
         solution,
         parameters,
         faults.warnings + inaccuracy(error, options, more_room(context, problem, options)),
-        notes + analysis.shrinkage_notes(likelihood.problem, solution),
+        notes + contract.shrinkage_notes(likelihood.problem, solution),
         details={"integration_error": error, "points": len(support.log_base)},
         imputed=imputed,
-        chances=grouped.chances(likelihood, solution.parameters),
+        chances=random_effects.chances(likelihood, context.nuisance, solution.parameters),
     )

@@ -5,46 +5,37 @@ from dataclasses import replace
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.imputation.groups import Grouped
 from pmfi.imputation.likelihood import Problem
 from pmfi.imputation.missing_values import MissingValues, most_cells
 from pmfi.imputation.placement import Proposal, Resolution, proposals
 from pmfi.imputation.support import choose, normalise
-from pmfi.methods.integration import Integrated
+from pmfi.methods.refine.integration import SupportFit
 
 
 class Imputer:
-    """Draws the missing values given parameters, by resampling from fresh, evenly spread points.
+    """Draws the missing values given parameters, by resampling from fresh, evenly spread points."""
 
-    Any random effects are drawn first. `effects` are the last of those, indexed (group, effect).
-    """
-
-    def __init__(self, fitted: Integrated, rng: np.random.Generator) -> None:
+    def __init__(self, fitted: SupportFit, rng: np.random.Generator) -> None:
         self.problem, self.rng = fitted.likelihood.problem, rng
-        self.groups = fitted.likelihood if isinstance(fitted.likelihood, Grouped) else None
-        self.effects = np.zeros((0, 0))
         # Resampling needs many points to choose from, which a sparse support does not have.
         resolution = fitted.resolution or Resolution()
-        level, self.smooth, _ = Resolution() if resolution.sparse else resolution
-        self.space = MissingValues(self.problem, fitted.solution.parameters, level)
-        self.kept: list[Proposal] | None = None
-        # Sampled cells must be sampled again for each imputation; enumerated ones can be kept.
+        self.level, self.smooth, _ = Resolution() if resolution.sparse else resolution
+        self.space = MissingValues(self.problem, fitted.solution.parameters, self.level)
+        self.kept = self._proposals() if self._can_keep_proposals() else None
+
+    def _can_keep_proposals(self) -> bool:
+        """Sampled cells must be sampled again for each imputation; enumerated ones can be kept."""
         if not self.problem.missing:
-            self.kept = []
-        elif not self.groups and self.space.extent(self.problem.incomplete)[0].max() <= most_cells(
-            level
-        ):
-            self.kept = self._proposals()
+            return True
+        return bool(self.space.extent(self.problem.incomplete)[0].max() <= most_cells(self.level))
 
     def _proposals(self) -> list[Proposal]:
+        if not self.problem.missing:
+            return []
         return list(proposals(self.space, self.problem.incomplete, self.smooth, self.rng))
 
     def __call__(self, parameters: Array) -> Array:
         """One imputation, indexed (incomplete column, incomplete unit)."""
-        if self.groups is not None:
-            self.effects = self.groups.draw(parameters, self.rng)
-            self.problem = self.groups.given(self.effects)
-            self.space = replace(self.space, problem=self.problem, parameters=parameters)
         space, parts = replace(self.space, parameters=parameters), []
         for proposal in self._proposals() if self.kept is None else self.kept:
             support = proposal.support(self.rng, random=True)

@@ -18,32 +18,35 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.treatment import TREATED
-from pmfi.effects.endpoints import Outcome
+from pmfi.effects.joint_rows import JointRows
 from pmfi.effects.matching.options import Matching
 from pmfi.effects.matching.table import MatchedTable
-from pmfi.effects.nuisance import ArmRows, Nuisance
+from pmfi.effects.nuisance import Nuisance, predict_chances
+from pmfi.effects.outcome import Outcome
 from pmfi.effects.totals import linearise
+from pmfi.graph.jet import value_of
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.solvers import Solution
 from pmfi.imputation.support import Support
-from pmfi.methods.fractional import Fractional
-from pmfi.methods.imputer import Imputer, filled_in
-from pmfi.methods.integration import Integrated
-from pmfi.methods.multiple import Multiple
-from pmfi.model.derived import Derived, with_derived
+from pmfi.methods.fractional import FractionalFit
+from pmfi.methods.imputer import filled_in
+from pmfi.methods.mi.multiple import MultipleFit
+from pmfi.methods.random_effects import choose_imputer
+from pmfi.methods.refine.integration import SupportFit
+from pmfi.model.formula.derived import Derived, with_derived
 from pmfi.progress import ProgressCallback
 
 DRAWN_TABLES = 100  # As many as MI's default. Their noise is under a tenth of a standard error.
 
 
-class Matched(NamedTuple):
+class MatchedMeans(NamedTuple):
     """The arms' means, indexed (table, arm), and the covariance of their averages."""
 
     means: Array
     covariance: Array
 
 
-class Table(NamedTuple):
+class MatchedImputation(NamedTuple):
     """One completed table with its matches, and the `solution` that gave its propensities."""
 
     columns: Columns
@@ -52,10 +55,11 @@ class Table(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tables:
+class CompletedTables:
     """The completed tables of `problem`. If `refitted`, each has a solution of its own."""
 
-    imputing: Integrated
+    nuisance: Nuisance
+    imputing: SupportFit
     problem: Problem
     imputations: Sequence[Array]
     solutions: Sequence[Solution]
@@ -64,54 +68,66 @@ class Tables:
 
     @classmethod
     def of(
-        cls, analysis: Fractional | Multiple, derived: Sequence[Derived], report: ProgressCallback
-    ) -> "Tables":
+        cls,
+        analysis: FractionalFit | MultipleFit,
+        derived: Sequence[Derived],
+        report: ProgressCallback,
+    ) -> "CompletedTables":
         """MI's own tables, or draws from FI's model. A complete table is its only one."""
-        if isinstance(analysis, Multiple):
+        if isinstance(analysis, MultipleFit):
             used = slice(None if analysis.problem.missing else 1)
             parts = analysis.imputations[used], analysis.solutions[used]
-            return cls(analysis.fitted, analysis.problem, *parts, True, derived)
+            return cls(
+                analysis.context.nuisance, analysis.fitted, analysis.problem, *parts, True, derived
+            )
         fitted, context = analysis.integrated, analysis.context
         problem, imputations = fitted.likelihood.problem, []
         count = DRAWN_TABLES if problem.missing else 1
         needed = count * len(problem.incomplete) * len(problem.missing)
         context.limits.require_points(needed, "Match with method='mi' and fewer imputations")
-        imputer = Imputer(fitted, context.rng("imputations"))
+        imputer = choose_imputer(fitted, context.rng("imputations"))
         for k in range(count):
             imputations.append(imputer(fitted.solution.parameters))
             report("Imputations", k + 1, count)
-        return cls(fitted, problem, imputations, [fitted.solution] * count, False, derived)
+        solutions = [fitted.solution] * count
+        return cls(context.nuisance, fitted, problem, imputations, solutions, False, derived)
 
-    def matched(self, matching: Matching, estimand: str) -> Iterator[Table]:
+    def matched(self, matching: Matching, estimand: str) -> Iterator[MatchedImputation]:
         """Each table in turn."""
         joint = self.problem.joint
         for imputation, solution in zip(self.imputations, self.solutions, strict=True):
             columns = filled_in(self.problem, imputation)
             arms = columns[joint.treatment]
-            propensity = Nuisance(joint, solution.parameters).propensities(columns)[TREATED]
+            propensity = predict_chances(self.nuisance, joint, solution.parameters, columns)[
+                TREATED
+            ]
             columns, cells = with_derived(columns, self.derived), np.zeros(len(arms), dtype=np.intp)
             for name in matching.exact:
                 values, codes = np.unique(columns[name], return_inverse=True)
                 cells = np.unique(cells * len(values) + codes, return_inverse=True)[1]
             matches = MatchedTable.of(matching, estimand, arms, propensity, cells)
-            yield Table(columns, solution, matches)
+            yield MatchedImputation(columns, solution, matches)
 
     def estimate(
-        self, matching: Matching, estimand: str, outcome: Outcome, see: Callable[[Table], None]
-    ) -> Matched:
+        self,
+        matching: Matching,
+        estimand: str,
+        outcome: Outcome,
+        see: Callable[[MatchedImputation], None],
+    ) -> MatchedMeans:
         """The arms' means after matching. `see` is shown each table."""
-        problem, count, [time] = self.problem, len(self.imputations), outcome.endpoint.times
+        problem, count = self.problem, len(self.imputations)
         means, imputed = [], []
         parts = np.zeros((2, len(problem.weights)))
         slope = np.zeros((2, len(self.imputing.solution.parameters)))
         for table in self.matched(matching, estimand):
-            values = np.asarray(outcome.observed(table.columns, time), dtype=float)
+            values = np.asarray(outcome.observe(table.columns), dtype=float)
             found, own, slopes = table.matches.estimate(values)
             direct = self._through_propensity(table, slopes)
             if self.refitted:
                 columns = {name: table.columns[name] for name in problem.columns}
                 rows = Likelihood(replace(problem, columns=columns), Support())
-                own += _through_fit(direct, rows, table.solution)
+                own += self._through_fit(direct, rows, table.solution)
             else:
                 slope += direct / count
             means.append(found)
@@ -121,23 +137,19 @@ class Tables:
         if count > 1:
             slope += self._through_imputations(np.stack(imputed, axis=-1))
         likelihood, solution, _ = self.imputing
-        parts += _through_fit(slope, likelihood, solution)
+        parts += self._through_fit(slope, likelihood, solution)
         covariance = np.cov(parts) * len(problem.weights)
         if self.refitted:
             # MI's parameters are a finite number of draws from their posterior.
             covariance += (slope @ solution.root) @ (slope @ solution.root).T / count
-        return Matched(np.array(means), covariance)
+        return MatchedMeans(np.array(means), covariance)
 
-    def _through_propensity(self, table: Table, slopes: Array) -> Array:
+    def _through_propensity(self, table: MatchedImputation, slopes: Array) -> Array:
         """The slope in the parameters, from those in the log of each unit's propensity."""
-        joint = self.problem.joint
-        nuisance, chance = (
-            Nuisance(joint, table.solution.parameters),
-            joint.factors[joint.treatment],
-        )
-        assignable = ArmRows(nuisance.joint, table.columns)
-        rows, logs = nuisance.source(chance.density, assignable, TREATED, None)
-        return rows.pull_back(logs, slopes).T
+        rows = JointRows(self.problem.joint, table.solution.parameters, table.columns)
+        chance = self.nuisance.predict_propensities(rows.track_slopes())[TREATED]
+        by_chance = slopes / value_of(chance).clip(np.finfo(float).tiny)
+        return rows.pull_back([chance * line for line in by_chance], np.ones(rows.size))
 
     def _through_imputations(self, parts: Array) -> Array:
         """The covariance over tables of parts, indexed (arm, unit, table), with the scores."""
@@ -157,8 +169,7 @@ class Tables:
         ]
         return np.sum(found, axis=0)
 
-
-def _through_fit(slope: Array, likelihood: Likelihood, solution: Solution) -> Array:
-    """What each unit adds through the fitted parameters to estimates with this slope in them."""
-    scores = linearise(likelihood, solution.parameters, None).scores
-    return scores.along(slope @ solution.root @ solution.root.T)
+    def _through_fit(self, slope: Array, likelihood: Likelihood, solution: Solution) -> Array:
+        """What each unit adds through the parameters to estimates with this slope in them."""
+        scores = linearise(likelihood, self.nuisance, solution.parameters, None).scores
+        return scores.along(slope @ solution.root @ solution.root.T)

@@ -10,8 +10,9 @@ from scipy.linalg import eigh
 from pmfi.arrays import Array
 from pmfi.data.treatment import Treatment
 from pmfi.effects.arm_means import ArmMeans
+from pmfi.effects.nuisance import Nuisance
 from pmfi.effects.sandwich import Estimates
-from pmfi.effects.totals import total
+from pmfi.effects.totals import estimate_values, total
 from pmfi.errors import listing
 from pmfi.graph.joint import Joint
 from pmfi.imputation.likelihood import Likelihood
@@ -37,17 +38,21 @@ class Faults(NamedTuple):
     notes: list[str]
 
 
-class Dependent(NamedTuple):
+class DependentEstimates(NamedTuple):
     """Estimates whose dependence on undetermined parameters is in question, and their rows."""
 
     likelihood: Likelihood
+    nuisance: Nuisance
     target: ArmMeans
     estimates: Estimates
 
 
 @np.errstate(all="ignore")
 def inspect_maximum(
-    prepared: PreparedModel, solution: Solution, jacobian: Array, dependent: Dependent | None = None
+    prepared: PreparedModel,
+    solution: Solution,
+    jacobian: Array,
+    dependent: DependentEstimates | None = None,
 ) -> Faults:
     """Without `dependent` estimates that prove unmoved, every fault is a warning."""
     labels, joint = np.array(prepared.labels), prepared.joint
@@ -102,10 +107,11 @@ def inspect_maximum(
             continue
         cells = sorted(_empty_cells(prepared, name), reverse=True)
         where = "; ".join(text for _, text in cells[:_NAMED_CELLS])
-        where += f"; and so in {len(cells) - _NAMED_CELLS} more" * (len(cells) > _NAMED_CELLS)
+        if len(cells) > _NAMED_CELLS:
+            where += f"; and so in {len(cells) - _NAMED_CELLS} more"
         if not cells or own.sum() == 1:
-            where += ", so " * bool(cells)
-            where += f"the estimate of {listing(labels[own].tolist())} runs to infinity"
+            runs = f"the estimate of {listing(labels[own].tolist())} runs to infinity"
+            where = f"{where}, so {runs}" if cells else runs
         remedy = "Merge rare levels, drop the term, or use pmfi.FI(priors=True)."
         if name == joint.treatment:
             found.warnings.append(
@@ -155,7 +161,7 @@ def steadying_notes(prepared: PreparedModel) -> list[str]:
         f"Some levels of {listing(names)} never occur with some values of other columns, so the "
         "coefficients that impute them are shrunk, by an amount that the data choose."
     )
-    return [note] * bool(names)
+    return [note] if names else []
 
 
 def _empty_cells(prepared: PreparedModel, response: str) -> Iterator[tuple[int, str]]:
@@ -188,13 +194,13 @@ def _empty_cells(prepared: PreparedModel, response: str) -> Iterator[tuple[int, 
                         break
 
 
-def _largest_move(solution: Solution, dependent: Dependent) -> float:
+def _largest_move(solution: Solution, dependent: DependentEstimates) -> float:
     """How far the estimates move, in standard errors, as undetermined coefficients change.
 
     Those go as far towards their priors' means as the data allow, or one prior deviation aside.
     """
     assert solution.curvature is not None
-    likelihood, target, estimates = dependent
+    likelihood, nuisance, target, estimates = dependent
     normals = likelihood.problem.joint.normals
     means, precision = normals.mean, normals.marginal_precision
     free = solution.curvature.free
@@ -214,9 +220,8 @@ def _largest_move(solution: Solution, dependent: Dependent) -> float:
     back = next((item for item in backs if likelihood(item, 0).value >= least), solution.parameters)
     found, aside = [], moved(np.random.default_rng(0).choice([-1.0, 1.0], len(away)))
     for parameters in (solution.parameters, back, aside):
-        totals = partial(total, likelihood, parameters, likelihood.problem.weights)
-        function, finish = target.prepare(totals)
-        found.append(finish(totals(function))[0])
+        totals = partial(total, likelihood, nuisance, parameters, likelihood.problem.weights)
+        found.append(estimate_values(target, totals))
     errors = np.sqrt(np.diagonal(estimates.covariance, axis1=1, axis2=2).mean(axis=0))
     moves = np.abs(np.array(found[1:]) - found[0])[:, target.effects] / errors[target.effects]
     return float(moves.max()) if np.isfinite(moves).all() else np.inf

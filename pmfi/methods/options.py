@@ -145,3 +145,23 @@ class MI:
         require_flag("robust", self.robust)
         for option, least in (("imputations", 2), ("chains", 2), ("tune", 1), ("draws", 4)):
             require_count(option, getattr(self, option), least)
+
+
+Method = str | FI | MI
+_NAMED: dict[str, FI | MI | None] = {
+    "fi": FI(),
+    "robust": FI(robust=True),
+    "mi": MI(),
+    "complete_case": None,
+    "mean": None,
+}
+
+
+def resolve_method(method: Method) -> tuple[str, FI | MI | None]:
+    """A method's name, and its options if it takes any."""
+    if isinstance(method, FI):
+        return "robust" if method.robust else "fi", method
+    if isinstance(method, MI):
+        return "mi", method
+    require_choice("method", method, _NAMED)
+    return method, _NAMED[method]

@@ -37,7 +37,7 @@ def mean_notes(joint: Joint) -> list[str]:
         f"{joint.no_mean}. If it has a mean given the confounders, pass that to Model.from_pymc as "
         "outcome_mean=."
     )
-    return [note] * bool(joint.no_mean)
+    return [note] if joint.no_mean else []
 
 
 def mean_warnings(joint: Joint, estimates: Array) -> list[str]:
@@ -48,7 +48,8 @@ def mean_warnings(joint: Joint, estimates: Array) -> list[str]:
         "estimates that need one, and the standard errors, are NaN. Keep its tails light in every "
         "row, or give Model.from_pymc an outcome_mean=."
     )
-    return [message] * bool(mean and isinstance(mean.head, Integral) and np.isnan(estimates).any())
+    is_integrated = mean is not None and isinstance(mean.head, Integral)
+    return [message] if is_integrated and np.isnan(estimates).any() else []
 
 
 def _fault(joint: Joint, filled: Columns, parameters: Array) -> str:

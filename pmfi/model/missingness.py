@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmfi.aliasing import dependent_lines
 from pmfi.arrays import Array
 from pmfi.data.table import Table
 from pmfi.errors import ModelError, listing, require_between, suggest
-from pmfi.model.equations import Equation, main_effects
+from pmfi.model.syntax.equations import Equation, main_effects
 
 _WEAK = 10.0  # The customary threshold of the F statistic for a weak instrument.
 _TESTED_ROWS = 100_000  # A round cap on the cost. Fewer rows err on the side of a warning.
-_RANK_TOLERANCE = 1e-6  # A copy of a column in single precision still counts as a copy.
 
 
 @dataclass(frozen=True)
@@ -128,13 +128,8 @@ class Missingness:
 
 def _fit(target: Array, table: Table, names: list[str], rows: Array) -> tuple[float, int]:
     """The residual sum of squares and the rank of a linear regression."""
-    lines = [np.ones(len(rows))]
-    for column in (table[name] for name in names):
-        values = column.values[rows]
-        if column.levels is None:
-            lines.append((values - values.mean()) / (values.std() or 1.0))
-        else:
-            lines += [values == code for code in range(1, len(column.levels))]
-    design = np.array(lines, dtype=float).T
-    coefficients, _, rank, _ = np.linalg.lstsq(design, target, rcond=_RANK_TOLERANCE)
-    return float(np.square(target - design @ coefficients).sum()), int(rank)
+    lines = (table[name].as_regressors(table[name].values[rows]) for name in names)
+    design = np.vstack([np.ones(len(rows)), *lines])
+    design = design[~dependent_lines(design, centred=False)].T
+    residuals = target - design @ np.linalg.lstsq(design, target)[0]
+    return float(residuals @ residuals), design.shape[1]

@@ -10,21 +10,21 @@ import pandas as pd
 from pmfi.arrays import Array, Columns
 from pmfi.data.bounds import plausible
 from pmfi.data.coding import Column, first_rows
+from pmfi.data.follow_up import FollowUp
 from pmfi.data.table import Table
 from pmfi.errors import DataError
 from pmfi.graph.joint import Domain, Joint
-from pmfi.model.hazards import FollowUp
 from pmfi.model.missingness import Missingness
 
 if TYPE_CHECKING:
     import pymc as pm
 
     from pmfi.graph.extract import Roles
-    from pmfi.model.derived import Derived
-    from pmfi.model.group_columns import Filled
+    from pmfi.model.formula.derived import Derived
+    from pmfi.model.formula.group_columns import GroupProperties
 
 
-class Prior(NamedTuple):
+class PriorText(NamedTuple):
     """One parameter's prior, as text."""
 
     parameter: str
@@ -52,7 +52,7 @@ class PreparedModel:
     free: Array
     labels: list[str]
     submodels: Mapping[str, tuple[str, str]]
-    priors: list[Prior]
+    priors: list[PriorText]
     graph: Callable[["PreparedModel"], "tuple[pm.Model, Roles]"]
     outcome_units: tuple[float, float] = (0.0, 1.0)
     indicators: Columns = field(default_factory=dict)
@@ -114,7 +114,7 @@ class ModelFrame(Protocol):
         """The columns that are computed from those of `table`, each after its sources."""
 
     @property
-    def filled(self) -> "Filled":
+    def filled(self) -> "GroupProperties":
         """The properties of those groups that were filled from their other rows."""
 
     def prepare(self, missingness: Missingness | None) -> PreparedModel:
@@ -151,10 +151,10 @@ def require_within(name: str, values: Array, index: pd.Index, domain: Domain, la
         wrong = outside & ~np.isin(values, domain.atoms)
     if wrong.any():
         limits = " and ".join(
-            f"{words[domain.discrete or limit in domain.atoms]} {limit:g}"
-            for limit, words in (
-                (domain.lower, ("above", "from")),
-                (domain.upper, ("below", "up to")),
+            f"{closed if domain.discrete or limit in domain.atoms else opened} {limit:g}"
+            for limit, opened, closed in (
+                (domain.lower, "above", "from"),
+                (domain.upper, "below", "up to"),
             )
             if np.isfinite(limit)
         )

@@ -15,12 +15,13 @@ from pmfi.data.table import TableLike, as_frame
 from pmfi.errors import ModelError, listing, require_flag, suggest
 from pmfi.graph import compat
 from pmfi.limits import Limits
-from pmfi.model.equations import Equation, main_effects, parse, timed
-from pmfi.model.families import choose
-from pmfi.model.formulas import Formulas
-from pmfi.model.graphs import Graph
+from pmfi.model.formula.families import choose
+from pmfi.model.formula.reading import read_formulas
+from pmfi.model.formula.skips import SkipRule
+from pmfi.model.formula.statement import Formulas
 from pmfi.model.prepared import ModelFrame
-from pmfi.model.skips import SkipRule
+from pmfi.model.pymc.statement import Graph
+from pmfi.model.syntax.equations import Equation, main_effects, parse, timed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -289,7 +290,7 @@ def spelt_for(model: object, data: TableLike, design: object) -> tuple[pd.DataFr
 
     Notes say what that changed.
     """
-    frame, statement = as_frame(data), _statement_of(model)
+    frame, statement = as_frame(data), statement_of(model)
     names = [*statement.columns, *limit_columns(statement.bounds)]
     of_design = [x for x in vars(design).values() if x] if isinstance(design, Design) else []
     frame, renamed = with_names(frame, [*names, *of_design])
@@ -301,10 +302,14 @@ def spelt_for(model: object, data: TableLike, design: object) -> tuple[pd.DataFr
 
 def read(model: object, frame: pd.DataFrame, limits: Limits) -> ModelFrame:
     """The model with the coded columns that it uses."""
-    return _statement_of(model).read(frame, limits)
+    statement = statement_of(model)
+    if isinstance(statement, Formulas):
+        return read_formulas(statement, frame, limits)
+    return statement.read(frame, limits)
 
 
-def _statement_of(model: object) -> Formulas | Graph:
+def statement_of(model: object) -> Formulas | Graph:
+    """What a model states. Anything else is an error."""
     if not isinstance(model, Model):
         raise ModelError(
             f"model must be a pmfi.Model, not {type(model).__module__}.{type(model).__name__}. "

@@ -15,12 +15,10 @@ from pmfi.diagnostics.stability import Trial
 from pmfi.effects.contrasts import contrasts
 from pmfi.effects.options import EffectOptions, Estimator
 from pmfi.errors import OptionError, require_choice, suggest
-from pmfi.methods.fractional import Fractional
-from pmfi.progress import progress_bar
-from pmfi.results import matching as matched
+from pmfi.methods.fractional import FractionalFit
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation
-from pmfi.threads import use_threads
+from pmfi.results.matching import balance_after_matching
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +93,7 @@ class Diagnostics:
         """
         options = EffectOptions(estimand, treated=treated)
         if matching is not None:
-            return matched.balance(self._estimation, matching, options)
+            return balance_after_matching(self._estimation, matching, options)
         request = self._estimation.request(options)
         return balance.balance(self._record.completed, estimand, self._estimation.treated(request))
 
@@ -240,6 +238,7 @@ class Diagnostics:
             raise OptionError(f"stability takes one estimator, such as 'aipw', not {estimator!r}.")
         options = EffectOptions()
         names = self._estimation.estimators(estimator, options)
+        require_choice("estimator", estimator, about.estimators)
         whole = self._estimation.arm_means(options)
         note = missingness.nothing_imputed(completed)
         steps: Iterable[Trial] = ()
@@ -251,7 +250,7 @@ class Diagnostics:
             note = "Robust FI's correction also covers its support, so there is nothing to vary."
         elif (
             note is None
-            and self._estimation.live("refits on other supports").prepared.joint.effects
+            and self._estimation.live("refits on other supports").result.prepared.joint.effects
         ):
             note = "With random effects, see the fit's integration error."
         elif note is None:
@@ -278,11 +277,11 @@ class Diagnostics:
     def _refitted(self) -> list[Trial]:
         if self._refits is None:
             live_model = self._estimation.live("refits on other supports")
-            analysis = live_model.analysis
-            assert isinstance(analysis, Fractional)
-            with use_threads(live_model.workers), progress_bar(live_model.progress) as report:
+            analysis = live_model.result.analysis
+            assert isinstance(analysis, FractionalFit)
+            with live_model.working() as report:
                 integrator, fitted = analysis.integrator(report), analysis.integrated
-                self._refits = list(stability.refits(integrator, fitted, live_model.target))
+                self._refits = list(stability.refits(integrator, fitted, live_model.result.target))
         return self._refits
 
     def plot(self, kind: str, ax: "Axes | None" = None, **options: Estimator | None) -> "Figure":
@@ -304,7 +303,7 @@ class Diagnostics:
             >>> type(fit.diagnostics.plot("balance", estimand="att")).__name__
             'Figure'
         """
-        from pmfi.plot import checks
+        from pmfi.plot import diagnostic_plots
 
         require_choice("kind", kind, KINDS)
         compute = getattr(self, kind)
@@ -314,7 +313,7 @@ class Diagnostics:
             if name not in known:
                 advice = suggest(name, known) if known else "It takes none."
                 raise OptionError(f"The plot {kind!r} has no option {name!r}. {advice}")
-        return getattr(checks, kind)(compute(**options), ax, **drawing)
+        return getattr(diagnostic_plots, kind)(compute(**options), ax, **drawing)
 
     def __repr__(self) -> str:
         methods = ", ".join(f"{kind}()" for kind in KINDS)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import asdict
+from collections.abc import Iterator
 from html import escape
 from textwrap import fill
 from typing import Any
@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmfi.arrays import Array
 from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.matching.options import VARIANCE
+from pmfi.imputation.completed import Completed
+from pmfi.outcomes.kinds import outcome_kind
 from pmfi.record import Record
+from pmfi.results.matching import describe_matching
 
 METHODS = {
     "fi": "fractional imputation",
@@ -38,14 +42,15 @@ def facts(record: Record) -> dict[str, Any]:
         "rows": len(completed.table),
         "rows_used": int(completed.used.sum()),
         "missing": missing,
-        **asdict(record.about),
+        **record.about.as_json(),
     }
 
 
 def title(record: Record, effects: pd.DataFrame) -> str:
     """What was estimated, and by which method."""
     about, arms = record.about, record.completed.arms
-    wide = "robust " * (about.method == "mi" and about.settings["options"].get("robust", False))
+    is_robust_mi = about.method == "mi" and about.settings["options"].get("robust")
+    wide = "robust " if is_robust_mi else ""
     heading = ESTIMANDS[effects.attrs["estimand"]].title
     if "treated" in effects.attrs:
         heading = f"Average effect, among those in {effects.attrs['treated']},"
@@ -89,58 +94,22 @@ def formatted(effects: pd.DataFrame, significant: int = 3) -> pd.DataFrame:
 def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
     """Labelled lines about the data, the models and the computation."""
     about, completed, attrs = record.about, record.completed, effects.attrs
-    table, used, treatment = completed.table, completed.used, completed.arms
-    arms = [*zip(treatment.members, treatment.rows(table[treatment.column].values), strict=True)]
-    arms = [
-        (who.removeprefix("rows "), rows) for who, rows in arms[:: 1 if treatment.several else -1]
-    ]
-    sizes = ", ".join(f"{np.sum(rows & used):,} {members}" for members, rows in arms)
-    by_rubin = about.method == "mi" and attrs["variance"] != VARIANCE
-    lines = [
-        (
-            "Effect",
-            f"{attrs['scale'].replace('_', ' ')}, {100 * attrs['level']:g}% intervals, "
-            f"{attrs['variance']} variance" + (", Rubin's rules" if by_rubin else ""),
-        ),
-        (
-            "Rows",
-            f"{used.sum():,} used of {len(table):,}: {sizes}",
-        ),
-    ]
+    table, used = completed.table, completed.used
+    effect = [attrs["scale"].replace("_", " "), f"{100 * attrs['level']:g}% intervals"]
+    effect.append(f"{attrs['variance']} variance")
+    if about.method == "mi" and attrs["variance"] != VARIANCE:
+        effect.append("Rubin's rules")
+    lines = [("Effect", ", ".join(effect))]
     if "joint_p_value" in attrs:
         test = f"p = {attrs['joint_p_value']:.2g} that no arm differs"
-        lines.insert(1, ("Test", f"{test}, by {attrs['joint_estimator']}"))
-    if about.follow_up and about.follow_up["events"]:
-        lines.append(
-            ("Events", ", ".join(f"{count:,} {kind}" for kind, count in about.follow_up["events"]))
-        )
-    if "matching" in attrs:
-        text = f"{attrs['matching']}; {attrs['unmatched']:g} rows unmatched"
-        if "matched_smd" in attrs:
-            text += f"; standardised differences up to {attrs['matched_smd']:.2f}"
-        lines.append(
-            ("Matching", text + f"; {VARIANCE} variance" * (attrs["variance"] != VARIANCE))
-        )
+        lines.append(("Test", f"{test}, by {attrs['joint_estimator']}"))
+    sizes = ", ".join(f"{np.sum(rows & used):,} {who}" for who, rows in _arms(completed))
+    lines.append(("Rows", f"{used.sum():,} used of {len(table):,}: {sizes}"))
+    lines += outcome_kind(record).printed_lines() + describe_matching(attrs)
     if "clipped" in attrs:
-        low, high = attrs["clip"]
-        lines.append(
-            ("Clipped", f"{attrs['clipped']:g} rows' propensities, to {low:g} and {high:g}")
-        )
-    counts = {name: int(table[name].missing.sum()) for name in table.incomplete}
-    rest = sorted(counts, key=lambda name: -counts[name])[_LISTED - 1 :] * (len(counts) > _LISTED)
-    for name in (name for name in counts if name not in rest):
-        missing = table[name].missing
-        shares = "; " + ", ".join(
-            f"{missing[rows].mean():.1%} {'of ' * (not treatment.several)}{who}"
-            for who, rows in arms
-        )
-        by_arm = "" if name == completed.treatment else shares
-        lines.append(
-            ("Missing", f"{name} in {missing.sum():,} rows ({missing.mean():.1%}{by_arm})")
-        )
-    if rest:
-        sizes = f"{counts[rest[-1]]:,} to {counts[rest[0]]:,}"
-        lines.append(("Missing", f"{len(rest)} more columns, in {sizes} rows each"))
+        bounds = "{:g} and {:g}".format(*attrs["clip"])
+        lines.append(("Clipped", f"{attrs['clipped']:g} rows' propensities, to {bounds}"))
+    lines += [("Missing", text) for text in _describe_missing(completed)]
     lines += [("Model", f"{formula}  [{family}]") for formula, family in models(record)]
     if levels := [
         f"{name} ({len(column.levels)} levels)"
@@ -149,13 +118,36 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
     ]:
         lines.append(("Factors", shortened(levels, ", ")))
     if design := about.settings.get("design"):
-        lines.append(
-            ("Design", ", ".join(f"{role} {name}" for role, name in design.items() if name))
-        )
+        lines.append(("Design", ", ".join(f"{role} {x}" for role, x in design.items() if x)))
     lines.append(("Fit", _computation(record)))
     if about.aliased:
         lines.append(("Aliased", shortened(about.aliased, ", ")))
     return lines + [("Note", note) for note in about.notes]
+
+
+def _arms(completed: Completed) -> list[tuple[str, Array]]:
+    """What each arm's units are called, and its rows. Of two, the treated come first."""
+    arms = completed.arms
+    names = [who.removeprefix("rows ") for who in arms.members]
+    found = list(zip(names, arms.rows(completed.table[arms.column].values), strict=True))
+    return found if arms.several else found[::-1]
+
+
+def _describe_missing(completed: Completed) -> Iterator[str]:
+    table, of = completed.table, "" if completed.arms.several else "of "
+    counts = {name: int(table[name].missing.sum()) for name in table.incomplete}
+    rest = []
+    if len(counts) > _LISTED:
+        rest = sorted(counts, key=lambda name: -counts[name])[_LISTED - 1 :]
+    for name in (name for name in counts if name not in rest):
+        missing = table[name].missing
+        shares = f"{missing.mean():.1%}"
+        if name != completed.treatment:
+            by_arm = (f"{missing[rows].mean():.1%} {of}{who}" for who, rows in _arms(completed))
+            shares += f"; {', '.join(by_arm)}"
+        yield f"{name} in {counts[name]:,} rows ({shares})"
+    if rest:
+        yield f"{len(rest)} more columns, in {counts[rest[-1]]:,} to {counts[rest[0]]:,} rows each"
 
 
 def shortened(items: list[str], separator: str) -> str:
@@ -183,13 +175,10 @@ def models(record: Record) -> list[tuple[str, str]]:
 
 def _computation(record: Record) -> str:
     about, details = record.about, record.about.details
-    parts = [
-        f"converged in {record.trace.sizes['iteration']} steps"
-        if about.converged
-        else "DID NOT CONVERGE"
-    ]
+    parts = [] if about.converged else ["DID NOT CONVERGE"]
+    if about.converged and about.method != "mi":
+        parts.append(f"converged in {record.trace.sizes['iteration']} steps")
     if about.method == "mi":
-        parts[0:1] = [] if about.converged else parts
         parts += [f"{details['imputations']} imputations", details["sampler"]]
     elif details.get("points"):
         each = details["points"] / len(record.completed.support.units)

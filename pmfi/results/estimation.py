@@ -1,67 +1,116 @@
-"""The computations behind a fit's effects: from what is stored, or else from the model."""
+"""What a fit can compute, from what is stored or else from the model, and its warnings."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from pmfi.arrays import Array
-from pmfi.data.design import Sampling
 from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.diagnostics.data_checks import weighting_warnings
-from pmfi.diagnostics.impossible import Asked, impossible_warnings
-from pmfi.effects.arm_means import AXES, ArmMeans, LabelledMeans
-from pmfi.effects.contrasts import Quantities, Test, contrasts, tests_along
-from pmfi.effects.equations import EstimatingEquation, EstimatingFunction
+from pmfi.diagnostics.follow_up import thin_follow_up
+from pmfi.diagnostics.impossible import impossible_warnings
+from pmfi.diagnostics.overimputation import overimputation
+from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.estimators import ESTIMANDS
-from pmfi.effects.matching.options import MATCHING
-from pmfi.effects.options import EffectOptions, EffectRequest, estimator_names
-from pmfi.effects.pooling import SCALES
+from pmfi.effects.matching.options import MATCHING, name_estimator
+from pmfi.effects.options import (
+    EffectOptions,
+    EffectRequest,
+    Estimators,
+    estimator_list,
+    estimator_names,
+)
 from pmfi.effects.sandwich import Estimates
-from pmfi.errors import ModelError, OptionError, listing, require_between, warn
-from pmfi.progress import progress_bar
+from pmfi.errors import OptionError, listing, warn
+from pmfi.imputation.completed import Completed
+from pmfi.methods.contract import FitContext, MethodResult
+from pmfi.methods.matching import CompletedTables
+from pmfi.offered.analyses import describe_question, describe_settings, keep_true
+from pmfi.offered.features import Feature
+from pmfi.offered.refusals import require_offered
+from pmfi.outcomes.kinds import OutcomeKind, outcome_kind
+from pmfi.progress import ProgressCallback, progress_bar
 from pmfi.record import Record
-from pmfi.results import follow_up, tables
-from pmfi.results.reported import holds_for
+from pmfi.results import tables
 from pmfi.results.subgroups import subgroup_df, subgroup_warnings, subgroups
+from pmfi.results.warning_scopes import holds_for
 from pmfi.threads import use_threads
-
-if TYPE_CHECKING:
-    from pmfi.methods.analysis import Analysis, Imputed
-    from pmfi.methods.matching import Tables
-    from pmfi.methods.multiple import Multiple
-    from pmfi.model.prepared import PreparedModel
-
-Start = Mapping[str, float] | Sequence[float] | float
 
 
 class LiveModel(NamedTuple):
     """What a fit needs to compute more. A loaded fit has none."""
 
-    prepared: "PreparedModel"
-    imputation: "PreparedModel"
-    analysis: "Analysis"
-    target: ArmMeans
-    progress: bool
-    sampling: Sampling
-    overimputation: Callable[[], xr.Dataset]
+    context: FitContext
+    result: MethodResult
+    completed: Completed
     workers: int
-    imputed: "Imputed | None"
+    progress: bool
+
+    @contextmanager
+    def working(self) -> Iterator[ProgressCallback]:
+        """A block with the fit's threads and its display of progress."""
+        with use_threads(self.workers), progress_bar(self.progress) as report:
+            yield report
+
+    @property
+    def features(self) -> set[Feature]:
+        """Those that a saved fit does not show."""
+        sampling, table = self.context.sampling, self.result.prepared.table
+        group = self.result.prepared.joint.group
+        units = len(table) if group is None else len(np.unique(table[group].values))
+        clusters = units if sampling.cluster is None else len(np.unique(sampling.cluster))
+        return keep_true(
+            {
+                Feature.WIDE_MODEL: self.result.imputation is not None,
+                Feature.SHARED_CLUSTERS: clusters < units,
+                Feature.UNEQUAL_WEIGHTS: np.ptp(sampling.weights) > 0,
+            }
+        )
 
 
 @dataclass(frozen=True)
 class Estimation:
-    """The computations behind the methods of `Fit`."""
+    """A fit's record, with any model from which to compute more."""
 
     record: Record
     model: LiveModel | None
     # The tables in which to match, once they are drawn.
-    drawn: list["Tables"] = field(default_factory=list, compare=False, repr=False)
+    drawn: list[CompletedTables] = field(default_factory=list, compare=False, repr=False)
     # What overlap and balance say of each population other than everyone.
     weighted: dict[tuple, list[str]] = field(default_factory=dict, compare=False, repr=False)
+
+    @cached_property
+    def kind(self) -> OutcomeKind:
+        """The kind of outcome."""
+        return outcome_kind(self.record)
+
+    @cached_property
+    def features(self) -> set[Feature]:
+        """Those of the fit, apart from its outcome's."""
+        about, arms = self.record.about, self.record.completed.arms
+        found = describe_settings(about.method, about.settings)
+        found.add(Feature.SEVERAL_ARMS if arms.several else Feature.TWO_ARMS)
+        return found if self.model is None else found | self.model.features
+
+    def require(
+        self, options: EffectOptions, *asked: Feature, estimators: Estimators = (), **names: str
+    ) -> None:
+        """Raise unless the fit offers what is asked, with these options and estimators."""
+        found = {*asked, *self.features, *self.kind.features(options.request)}
+        names |= {"outcome": repr(self.record.completed.outcome)}
+        names |= {
+            "method": repr(self.record.about.method),
+            "measure": f"measure={options.measure!r}",
+        }
+        names |= {"option": f"{min(options.named_arms, default='arm')}="}
+        for estimator in map(name_estimator, estimator_list(estimators)):
+            question = describe_question(options, estimator)
+            require_offered(found | question, estimator=estimator, **names)
+        require_offered(found | describe_question(options), **names)
 
     def live(self, what: str) -> LiveModel:
         """The model, or an error that says what a loaded fit cannot do."""
@@ -74,12 +123,9 @@ class Estimation:
 
     def request(self, options: EffectOptions) -> EffectRequest:
         """What these options ask this fit to compute."""
+        self.require(options)
         arms, request = self.record.completed.arms, options.request
-        named = {
-            option: arms.code(level, options.prefix + option)
-            for option in ("arm", "reference", "treated")
-            if (level := getattr(options, option)) is not None
-        }
+        named = {name: arms.code(level, name) for name, level in options.named_arms.items()}
         if arms.several and request.estimand == "att":
             if (treated := named.get("treated", self.record.about.treated)) is None:
                 raise OptionError(
@@ -90,7 +136,7 @@ class Estimation:
             request = request._replace(treated=None if own else treated)
         if request.estimand == "atc" and named.get("reference"):
             request = request._replace(treated=named["reference"])
-        return follow_up.settled(self.record.about, request)
+        return self.kind.settle(request)
 
     def treated(self, request: EffectRequest) -> int | None:
         """Among several arms, the code of one that a request averages over."""
@@ -112,24 +158,25 @@ class Estimation:
         if request not in self.record.means:
             groups = None if by is None else subgroups(completed, by)
             model = self.live("this effect")
-            if by is not None and by not in model.prepared.table.columns:
+            prepared, sampling = model.result.prepared, model.context.sampling
+            if by is not None and by not in prepared.table.columns:
                 raise OptionError(
                     f"{by!r} is computed from other columns, so by= cannot take it. Use those."
                 )
             target = replace(
-                follow_up.target(model.target, model.prepared, request),
+                self.kind.target(model.result.target, prepared, request),
                 estimand=request.estimand,
                 clip=request.clip,
                 by=by,
                 groups=groups,
                 treated=self.treated(request),
             )
-            with use_threads(model.workers), progress_bar(model.progress) as report:
-                found = model.analysis.estimate(target, options.resampling, report)
-            group_df, doubts = None, follow_up.thin_follow_up(target)
+            with model.working() as report:
+                found = model.result.analysis.estimate(target, options.resampling, report)
+            group_df, doubts = None, thin_follow_up(target)
             if by is not None:
-                group_df = subgroup_df(completed, by, model.sampling)
-                doubts += subgroup_warnings(completed, by, model.prepared.modifiers, model.sampling)
+                group_df = subgroup_df(completed, by, sampling)
+                doubts += subgroup_warnings(completed, by, prepared.modifiers, sampling)
             found = replace(found, warnings=(*found.warnings, *doubts))
             self.record.means[request] = replace(target.labelled(found), group_df=group_df)
         return self.record.means[request]
@@ -137,12 +184,12 @@ class Estimation:
     def compute_standard(self) -> None:
         """Compute the effects and checks that every saved fit holds."""
         if self.model is not None:
-            about, arms = self.record.about, self.record.completed.arms
+            arms = self.record.completed.arms
             populations = [EffectOptions(x) for x in ESTIMANDS if x != "att" or not arms.several]
             if arms.several:
                 populations += [EffectOptions("att", treated=x) for x in arms.levels[TREATED:]]
             for population in populations:
-                for options in (population, *follow_up.standard(about, population)):
+                for options in self.kind.standard_options(population):
                     self.arm_means(options)
             self.overimputation()
 
@@ -150,145 +197,40 @@ class Estimation:
         """That diagnostic, computed once."""
         if "overimputation" not in (stored := self.record.checks):
             model = self.live("this check")
-            with use_threads(model.workers):
-                stored["overimputation"] = model.overimputation()
+            with model.working():
+                imputed, rng = model.result.imputed, model.context.rng("checks")
+                stored["overimputation"] = overimputation(model.completed, imputed, rng)
         return stored["overimputation"]
-
-    def _effects(
-        self, estimator: str | Sequence[str], options: EffectOptions
-    ) -> tuple[Quantities, LabelledMeans, dict[str, object], dict[str, object]]:
-        """Effects on the link scale over `AXES`, their means, and their result's axes and attrs."""
-        arms, options = self.record.completed.arms, follow_up.with_scale(options)
-        self._require_scale(options)
-        names = self.estimators(estimator, options)
-        found = self.arm_means(options)
-        reference = CONTROL if options.reference is None else arms.code(options.reference, "")
-        compared = [arm for arm in arms.arms if arm != reference]
-        labels: object = [arms.labels[arm] for arm in compared] if arms.several else None
-        if options.arm is not None:
-            compared = [arms.code(options.arm, "")]
-            labels = arms.labels[compared[0]]
-            if compared == [reference]:
-                raise OptionError(f"arm={options.arm!r} is the reference. Name another arm.")
-        places = found.places(names)
-        effects = contrasts(
-            found.estimates, places[..., compared], places[..., [reference]], options.scale
-        )
-        attrs = {"scale": options.scale, **self._request_attrs(found, names, options)}
-        attrs |= {"reference": arms.labels[reference]} if arms.several else {}
-        return effects, found, tables.axes(found, estimator, options.at) | {"arm": labels}, attrs
-
-    def effect(
-        self, estimator: str | Sequence[str], options: EffectOptions, covariance: bool = False
-    ) -> xr.Dataset:
-        """The result of `Fit.effect`."""
-        effects, found, axes, attrs = self._effects(estimator, options)
-        pooled = effects.pooled(self._by_group(found))
-        logarithmic = SCALES[str(attrs["scale"])].logarithmic
-        columns = tables.labelled(pooled, found.estimates, options.level, logarithmic)
-        if isinstance(axes["arm"], list) and options.by is None and effects.values.shape[3] == 1:
-            names = np.atleast_1d(cast(str, estimator)).tolist()
-            name = "aipw" if "aipw" in names else names[0]
-            joint = tests_along(effects, [AXES.index("arm")], False, self.df(found.estimates))
-            attrs |= {"joint_p_value": joint[names.index(name)].p_value, "joint_estimator": name}
-        result = tables.dataset(columns, axes, attrs)
-        return tables.with_covariance(result, effects.total_covariance) if covariance else result
-
-    def test(self, estimator: str | Sequence[str], options: EffectOptions) -> xr.Dataset:
-        """The result of `Fit.test`."""
-        effects, found, axes, attrs = self._effects(estimator, options)
-        over, differ = ["group", "arm"][options.by is None :], options.by is not None
-        places = [AXES.index(name) for name in over]
-        tests = tests_along(effects, places, differ, self.df(found.estimates))
-        columns = dict(zip(Test._fields, map(np.array, zip(*tests, strict=True)), strict=True))
-        null = f"every effect is the same in each subgroup of {options.by}"
-        attrs["hypothesis"] = null if differ else "no arm differs from the reference"
-        return tables.dataset(columns, {k: x for k, x in axes.items() if k not in over}, attrs)
-
-    def means(
-        self,
-        estimator: str | Sequence[str],
-        options: EffectOptions,
-        covariance: bool = False,
-        curves: bool = True,
-    ) -> xr.Dataset:
-        """The result of `Fit.means`. Unless `curves`, the default time is that of an effect."""
-        whole = follow_up.for_means(self.record.about, options)
-        options = whole if curves else options
-        names = self.estimators(estimator, options)
-        found = self.arm_means(options)
-        means = Quantities.at(found.estimates, found.places(names))
-        pooled = means.pooled(self._by_group(found))
-        columns = tables.labelled(pooled, found.estimates, options.level, test=False)
-        axes = tables.axes(found, estimator, options.at) | {"arm": [*found.labels["arm"]]}
-        result = tables.dataset(columns, axes, self._request_attrs(found, names, options))
-        result = follow_up.with_counts(result, self.record)
-        return tables.with_covariance(result, means.total_covariance) if covariance else result
 
     def offered(self, options: EffectOptions) -> list[str]:
         """The estimators that this fit has for these options."""
-        return follow_up.estimators(self.record.about, self.request(options))
+        return self.kind.estimators(self.request(options))
 
-    def estimators(self, wanted: str | Sequence[str], options: EffectOptions) -> list[str]:
-        """The names of one estimator or several, each of which this fit must have."""
-        own = self.offered(options)
-        names = estimator_names(wanted, own)
-        for name in (name for name in names if name not in own):
-            if name == MATCHING:
-                raise OptionError("Matching has no joint test. Use the p_value of fit.effect.")
-            if options.measure == "uncensored":
-                raise OptionError(
-                    f"{name} averages observed values, and censored ones are not observed. Use "
-                    "'regression' for the uncensored mean, or ask for measure='rmst' with at=."
-                )
-            self._require_mean(name)
+    def estimators(self, wanted: Estimators, options: EffectOptions, *asked: Feature) -> list[str]:
+        """The names of one estimator or several, each of which this fit must offer."""
+        names = estimator_names(wanted, self.record.about.estimators)
+        self.require(options, *asked, estimators=names)
+        for name in {*names} - {*self.offered(options), MATCHING}:
             raise OptionError(f"This fit was made before the estimator {name!r} was. Fit again.")
         return names
 
+    @property
+    def weighted_rows(self) -> int:
+        """The number of rows that were used and have a weight."""
+        completed = self.record.completed
+        return int(np.count_nonzero(completed.sampling_weights[completed.used]))
+
     def df(self, estimates: Estimates) -> float:
         """The degrees of freedom of these estimates, had nothing been missing."""
-        completed = self.record.completed
-        rows = int(np.count_nonzero(completed.sampling_weights[completed.used]))
-        return tables.complete_df(estimates, rows, self.record.about.details.get("coefficients", 0))
-
-    def _by_group(self, found: LabelledMeans) -> Array | float:
-        """The degrees of freedom, for a result over `AXES`."""
-        df = self.df(found.estimates)
-        if found.group_df is None:
-            return df
-        return np.minimum(found.group_df, df).reshape(-1, 1, 1, 1)
-
-    def _require_scale(self, options: EffectOptions) -> None:
-        completed, about = self.record.completed, self.record.about
-        measure = follow_up.measure_of(about, self.request(options))
-        if options.scale == "odds_ratio" and measure in ("rmst", "time_lost"):
-            raise OptionError("A mean time has no odds. Use scale='difference' or 'ratio'.")
-        if options.scale == "odds_ratio" and about.endpoint is None:
-            low, high = completed.table[completed.outcome].limits
-            if not 0 <= low <= high <= 1:
-                raise OptionError(
-                    f"An odds ratio needs an outcome between 0 and 1, and {completed.outcome!r} is "
-                    "not. Use scale='difference' or 'ratio'."
-                )
-
-    def _require_mean(self, what: str) -> None:
-        about = self.record.about
-        if "regression" in about.estimators:
-            return
-        if about.endpoint is not None:
-            raise ModelError(f"{what} needs a model's mean of {about.endpoint}. Use 'hajek'.")
-        raise ModelError(
-            f"{what} needs the outcome's mean, which its density does not give; see the notes. "
-            "Give it as Model.from_pymc(..., outcome_mean=expression), or use 'hajek'."
-        )
+        coefficients = self.record.about.details.get("coefficients", 0)
+        return tables.complete_df(estimates, self.weighted_rows, coefficients)
 
     def impossible(self, estimators: Sequence[str], options: EffectOptions) -> list[str]:
         """A warning if one of these estimators gives an arm a mean that it cannot have."""
-        record, request = self.record, self.request(options)
-        if record.about.follow_up is None and record.about.endpoint is not None:
-            return []  # Its range is not the outcome's.
-        asked = Asked(request, self.treated(request), follow_up.measure_of(record.about, request))
-        return [*impossible_warnings(record.completed, self.arm_means(options), estimators, asked)]
+        request, found = self.request(options), self.arm_means(options)
+        ranges = {name: self.kind.possible_range(request, found, name) for name in estimators}
+        request = request._replace(treated=self.treated(request))
+        return [*impossible_warnings(self.record.completed, found, ranges, request)]
 
     def warnings(self, options: EffectOptions) -> list[str]:
         """The fit's warnings that hold for these options, and those of their population."""
@@ -301,25 +243,8 @@ class Estimation:
             self.weighted[key] = weighting_warnings(self.record.completed, *key, df)
         return kept + self.weighted[key]
 
-    def _request_attrs(
-        self, found: LabelledMeans, estimators: Sequence[str], options: EffectOptions
-    ) -> dict[str, object]:
-        request, estimates = self.request(options), found.estimates
-        times = cast(list[float], found.labels["time"])
-        doubts = follow_up.unasked(self.record.about, options)
-        doubts += self.impossible(estimators, options)
-        estimates = replace(estimates, warnings=(*estimates.warnings, *doubts))
-        attrs = {"estimand": options.estimand, **self._attrs(estimates, options)}
-        attrs |= follow_up.attributes(self.record.about, request, times)
-        if (treated := self.treated(request)) is not None:
-            attrs["treated"] = self.record.completed.arms.labels[treated]
-        if (clip := options.request.clip) is not None:
-            attrs |= {"clip": list(clip), "clipped": round(float(found.clipped.mean()), 2)}
-        if options.by is not None:
-            attrs["by"] = options.by
-        return attrs
-
-    def _attrs(self, estimates: Estimates, options: EffectOptions) -> dict[str, object]:
+    def announce(self, estimates: Estimates, options: EffectOptions) -> dict[str, object]:
+        """Give the warnings that are new to these estimates, and return any result's attributes."""
         about, variance = self.record.about, options.request.variance
         messages = list(dict.fromkeys([*self.warnings(options), *estimates.warnings]))
         for message in messages:
@@ -336,82 +261,3 @@ class Estimation:
         if messages:
             attrs["warnings"] = " ".join(messages)
         return attrs
-
-    def solve(
-        self,
-        function: EstimatingFunction,
-        start: Start,
-        options: EffectOptions,
-        covariance: bool = False,
-    ) -> xr.Dataset:
-        """Solve a user's estimating equations."""
-        model = self.live("a new estimating function's root")
-        named: dict[Hashable, float] = (
-            {name: value for name, value in start.items()}
-            if isinstance(start, Mapping)
-            else dict(enumerate(np.atleast_1d(start).tolist()))
-        )
-        for value in named.values():
-            require_between("Each entry of start", value, -np.inf, np.inf)
-        if not named or not callable(function):
-            raise OptionError("Give a function (theta, rows, fitted) and a start for each unknown.")
-        columns = model.prepared.table.columns
-        coding = {
-            name: replace(item, values=np.zeros(0), bounds=None) for name, item in columns.items()
-        }
-        guess = np.array([*named.values()], float)
-        target = EstimatingEquation(
-            function, guess, coding, model.target.outcome, model.target.treatment
-        )
-        with use_threads(model.workers), progress_bar(model.progress) as report:
-            estimates = model.analysis.estimate(target, options.resampling, report)
-        roots = Quantities(estimates.values, estimates.covariance)
-        found = tables.labelled(roots.pooled(self.df(estimates)), estimates, options.level)
-        result = tables.dataset(found, {"parameter": list(named)}, self._attrs(estimates, options))
-        return tables.with_covariance(result, roots.total_covariance) if covariance else result
-
-    def posterior_effect(self, options: EffectOptions) -> xr.Dataset:
-        """The posterior of the g-formula."""
-        estimand, scale, level = options.estimand, options.scale, options.level
-        if self.record.about.follow_up and not self.record.about.follow_up["recorded"]:
-            raise OptionError(
-                "The Bayesian effect is not offered for a time to an event. Use fit.effect."
-            )
-        self._require_scale(options)
-        if self.record.posterior is None:
-            raise OptionError("Only multiple imputation has a posterior. Fit with method='mi'.")
-        self._require_mean("The Bayesian effect")
-        if estimand not in (stored := self.record.posterior_means):
-            model = self.live("this posterior effect")
-            with use_threads(model.workers), progress_bar(model.progress) as report:
-                stored[estimand] = cast("Multiple", model.analysis).g_formula(
-                    estimand, self.treated(self.request(options)), report
-                )
-        attrs = {"estimand": estimand, "scale": scale, "level": level}
-        return tables.posterior_effect(
-            stored[estimand], self.record.completed.arms, scale, level, attrs
-        )
-
-
-def same_population(effects: pd.DataFrame) -> dict[str, Any]:
-    """The options that give something else the population of these effects."""
-    if "treated" in effects.attrs:
-        return {"estimand": "att", "treated": effects.attrs["treated"]}
-    return {"estimand": effects.attrs["estimand"]}
-
-
-def main_estimator(effects: pd.DataFrame) -> str:
-    """The estimator among these effects that a sentence or a plot should show."""
-    names = effects.reset_index()["estimator"].tolist()
-    return next((name for name in ("aipw", "hajek") if name in names), names[0])
-
-
-def curves(estimation: Estimation, effects: pd.DataFrame) -> xr.Dataset | None:
-    """The arms' risks over time that go with these effects, if the outcome is a time."""
-    stated = estimation.record.about.follow_up
-    if stated is None or stated["at"] is None:
-        return None
-    options = EffectOptions(
-        level=effects.attrs["level"], measure="risk", **same_population(effects)
-    )
-    return estimation.means(main_estimator(effects), options)

@@ -9,18 +9,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmfi.diagnostics.collecting import collected
 from pmfi.diagnostics.table_one import table_one, unit_weights
-from pmfi.effects.equations import EstimatingFunction
+from pmfi.diagnostics.warning_lists import collected
+from pmfi.effects.estimating_functions import EstimatingFunction
 from pmfi.effects.options import Clip, EffectOptions, Estimator, Estimators, Times
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice, warn
+from pmfi.offered.features import Feature
 from pmfi.record import Record
 from pmfi.results import display, tables
-from pmfi.results import matching as matched
-from pmfi.results.e_values import e_values
-from pmfi.results.estimation import Estimation, LiveModel, Start
+from pmfi.results.effects import dispatch_estimators, estimate_e_values
+from pmfi.results.estimation import Estimation, LiveModel
+from pmfi.results.matching import list_pairs
 from pmfi.results.overview import overview
+from pmfi.results.posterior_effect import estimate_posterior_effect
+from pmfi.results.solving import Start, solve_equations
+from pmfi.results.weighted import compute_joint_test
 
 if TYPE_CHECKING:
     import arviz as az
@@ -106,7 +110,7 @@ class Fit:
             reference=reference,
             treated=treated,
         )
-        return matched.result(self._estimation, estimator, options, covariance, means=False)
+        return dispatch_estimators(self._estimation, estimator, options, covariance=covariance)
 
     def test(self, estimator: str | Sequence[str] = "aipw", **options: Any) -> xr.Dataset:
         """A joint Wald test that no arm differs, or with `by=` that no subgroup's effects differ.
@@ -125,7 +129,7 @@ class Fit:
             >>> fit.test(by="x3").attrs["hypothesis"]
             'every effect is the same in each subgroup of x3'
         """
-        return self._estimation.test(estimator, EffectOptions.of(options))
+        return compute_joint_test(self._estimation, estimator, EffectOptions.of(options))
 
     def means(
         self,
@@ -177,7 +181,10 @@ class Fit:
             measure=measure,
             treated=treated,
         )
-        return matched.result(self._estimation, estimator, options, covariance, means=True)
+        options = self._estimation.kind.curve_options(options)
+        return dispatch_estimators(
+            self._estimation, estimator, options, means=True, covariance=covariance
+        )
 
     def matches(self, matching: Estimator = "matching", *, estimand: str = "ate") -> pd.DataFrame:
         """Who is matched with whom, in each completed table.
@@ -198,7 +205,7 @@ class Fit:
             >>> fit.matches(pmfi.Matching(ratio=2), estimand="att")["share"].unique().tolist()
             [0.5]
         """
-        return matched.pairs(self._estimation, matching, EffectOptions(estimand))
+        return list_pairs(self._estimation, matching, EffectOptions(estimand))
 
     def summary(self, **options: Any) -> pd.DataFrame:
         """The effect by every estimator that the model allows.
@@ -256,9 +263,8 @@ class Fit:
             >>> print(f"{fit.solve(mean_of_x2, 0.0).estimate.item():.2f}")
             0.60
         """
-        return self._estimation.solve(
-            function, start, EffectOptions(variance=variance, level=level), covariance
-        )
+        options = EffectOptions(variance=variance, level=level)
+        return solve_equations(self._estimation, function, start, options, covariance)
 
     def regress(
         self,
@@ -331,7 +337,9 @@ class Fit:
             >>> fit.posterior_effect().effect.dims
             ('chain', 'draw')
         """
-        return self._estimation.posterior_effect(EffectOptions(estimand, scale, level=level))
+        return estimate_posterior_effect(
+            self._estimation, EffectOptions(estimand, scale, level=level)
+        )
 
     def e_value(self, estimator: Estimators = "aipw", **options: Any) -> xr.Dataset:
         """How strong an unmeasured confounder would have to be to explain the effect away.
@@ -351,7 +359,7 @@ class Fit:
             >>> print(f"{fit.e_value()['e_value']:.0f}")
             3
         """
-        return e_values(self._estimation, estimator, EffectOptions.of(options))
+        return estimate_e_values(self._estimation, estimator, EffectOptions.of(options))
 
     def table_one(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
         """Each confounder by arm, before and after weighting. Imputed values count.
@@ -425,8 +433,7 @@ class Fit:
         completed = self._record.completed
         if format == "long":
             return completed.long_frame()
-        if completed.kind != "imputations":
-            raise OptionError("format='mice' is for multiple imputation. Fit with method='mi'.")
+        self._estimation.require(EffectOptions(), Feature.MICE)
         return completed.mice_frame()
 
     def export_mice(self, path: str | PathLike[str]) -> None:
@@ -582,14 +589,14 @@ class Fit:
     @property
     def posterior(self) -> xr.Dataset:
         """MI's draws of `parameters`, over `chain` and `draw`. For ArviZ, use `to_arviz`."""
-        if self._record.posterior is None:
-            raise OptionError("Only multiple imputation has a posterior. Fit with method='mi'.")
+        self._estimation.require(EffectOptions(), Feature.POSTERIOR)
+        assert self._record.posterior is not None
         return self._record.posterior.copy().to_dataset("parameter")
 
     @cached_property
     def graph(self) -> "pm.Model":
         """The `pm.Model` that was fitted."""
-        prepared = self._estimation.live("its graph").imputation
+        prepared = self._estimation.live("its graph").result.imputer
         return prepared.graph(prepared)[0]
 
     @property

@@ -13,17 +13,17 @@ from pmfi.arrays import Array
 from pmfi.errors import OptionError, require_count, warn
 from pmfi.graph import compat
 from pmfi.graph.replication import Replication, Unavailable
-from pmfi.imputation.groups import Grouped
-from pmfi.methods.imputer import Imputer
-from pmfi.methods.multiple import Multiple
-from pmfi.methods.observed import observed
-from pmfi.methods.parameter_draws import CHAINS, ParameterDraws, approximated, sampled
+from pmfi.imputation.random_effects import GroupedLikelihood
+from pmfi.methods.log_likelihood import observed
+from pmfi.methods.mi.multiple import MultipleFit
+from pmfi.methods.mi.parameter_draws import CHAINS, ParameterDraws, approximated, sampled
+from pmfi.methods.random_effects import GroupedImputer, choose_imputer
 from pmfi.model.prepared import hot_deck
-from pmfi.progress import ProgressCallback, progress_bar
+from pmfi.offered.features import Feature
+from pmfi.progress import ProgressCallback
 from pmfi.results.dimensions import SAMPLE, Dimensions
 from pmfi.results.estimation import Estimation
 from pmfi.results.likelihood import JointFit, joint_fit
-from pmfi.threads import use_threads
 
 if TYPE_CHECKING:
     import arviz as az
@@ -36,17 +36,13 @@ def to_arviz(estimation: Estimation, draws: int | None) -> "az.InferenceData | x
     """The result of `Fit.to_arviz`."""
     if draws is not None:
         require_count("draws", draws, 4)
-    fit, model = joint_fit(estimation, "draws for ArviZ"), estimation.live("draws for ArviZ")
-    prepared, analysis, about = model.imputation, model.analysis, estimation.record.about
-    chains, length = (
-        analysis.draws.shape[:2] if isinstance(analysis, Multiple) else (CHAINS, _DRAWS)
-    )
+    fit = joint_fit(estimation, Feature.ARVIZ, "draws for ArviZ")
+    model, about = estimation.live("draws for ArviZ"), estimation.record.about
+    prepared, analysis = model.result.imputer, model.result.analysis
+    posterior = analysis.posterior if isinstance(analysis, MultipleFit) else None
+    chains, length = (CHAINS, _DRAWS) if posterior is None else posterior.draws.shape[:2]
     length = draws or length
-    with (
-        use_threads(model.workers),
-        compat.without_compiler(),
-        progress_bar(model.progress) as report,
-    ):
+    with model.working() as report, compat.without_compiler():
         replication = Replication(*prepared.graph(prepared))
         if taken := [name for name in SAMPLE if name in replication.graph.named_vars]:
             raise OptionError(
@@ -55,8 +51,8 @@ def to_arviz(estimation: Estimation, draws: int | None) -> "az.InferenceData | x
             )
         _require_room(fit, replication, chains * length)
         found = observed(*fit)
-        if isinstance(analysis, Multiple):
-            drawn = sampled(found, analysis.draws, analysis.statistics, length, report)
+        if posterior is not None:
+            drawn = sampled(found, posterior.draws, posterior.statistics, length, report)
             sampler = about.details["sampler"]
         else:
             rng, sampler = fit.context.rng("posterior"), "normal approximation at FI's maximum"
@@ -93,10 +89,10 @@ def _replicated(
     functions = {item: replication.value(item) for item in replication.named}
     functions |= {name: replication.sampler(factor, rng) for name, factor in joint.factors.items()}
     found: dict[Variable | str, list[Array]] = {key: [] for key in functions}
-    imputer, flat, left_out = Imputer(fit.fitted, rng), np.concatenate(draws), []
+    imputer, flat, left_out = choose_imputer(fit.fitted, rng), np.concatenate(draws), []
     for k, parameters in enumerate(flat):
         inputs = joint.inputs(imputer.columns(imputer(parameters)))
-        if imputer.groups is not None:
+        if isinstance(imputer, GroupedImputer):
             inputs = replication.with_effects(inputs, imputer.groups.codes, imputer.effects, rng)
         for key in list(found):
             try:
@@ -117,7 +113,7 @@ def _groups(
     columns = {name: problem.columns[name] for name in problem.joint.factors}
     seen = {name: ~np.isnan(column) for name, column in columns.items()}
     unit, labels = label.row, label.index
-    if isinstance(likelihood := fit.fitted.likelihood, Grouped):
+    if isinstance(likelihood := fit.fitted.likelihood, GroupedLikelihood):
         column = fit.context.model_frame.table[str(problem.joint.group)]
         unit, labels = "group", np.asarray(column.decode(likelihood.codes))
     by_unit = xr.DataArray(drawn.by_unit, {unit: labels}, (*SAMPLE, unit), "joint")

@@ -10,63 +10,37 @@ import xarray as xr
 
 from pmfi.arrays import Array
 from pmfi.data.bounds import bounds_in
-from pmfi.errors import ModelError, OptionError, warn
-from pmfi.imputation.groups import Grouped
-from pmfi.methods.analysis import FitContext
-from pmfi.methods.fractional import Fractional
-from pmfi.methods.integration import Integrated
-from pmfi.methods.multiple import Multiple
-from pmfi.methods.observed import effective_parameters, observed, point_masses
+from pmfi.effects.options import EffectOptions
+from pmfi.errors import ModelError, warn
+from pmfi.imputation.random_effects import GroupedLikelihood
+from pmfi.methods.contract import FitContext
+from pmfi.methods.fractional import FractionalFit
+from pmfi.methods.log_likelihood import effective_parameters, observed, point_masses
+from pmfi.methods.mi.multiple import MultipleFit
 from pmfi.methods.options import FI
+from pmfi.methods.refine.integration import SupportFit
 from pmfi.model.prepared import PreparedModel
+from pmfi.offered.features import Feature
 from pmfi.results.estimation import Estimation
-from pmfi.threads import use_threads
 
 
 class JointFit(NamedTuple):
     """The whole model at its maximum, with the options that bound its support."""
 
     context: FitContext
-    fitted: Integrated
+    fitted: SupportFit
     options: FI
 
 
-def joint_fit(estimation: Estimation, what: str) -> JointFit:
+def joint_fit(estimation: Estimation, asked: Feature, what: str) -> JointFit:
     """Raise unless the fit is of one likelihood, to every row, and the rows are independent."""
-    model, method = estimation.live(what), estimation.record.about.method
-    analysis, sampling = model.analysis, model.sampling
-    if method in ("complete_case", "mean"):
-        raise OptionError(
-            f"method={method!r} drops rows or invents values, so it has no likelihood of the table "
-            f"and cannot give {what}. Fit with method='fi' or 'mi'."
-        )
-    if not isinstance(analysis, Fractional | Multiple) or model.imputation.weak_priors:
-        raise OptionError(
-            "A robust method imputes from a wider model than yours, so it has no likelihood of "
-            f"your model and cannot give {what}. Fit with method='fi' or 'mi'."
-        )
-    table, group = model.prepared.table, model.prepared.joint.group
-    units = len(table) if group is None else len(np.unique(table[group].values))
-    if sampling.cluster is not None and len(np.unique(sampling.cluster)) < units:
-        raise OptionError(
-            f"Rows of one cluster are not independent, so the fit cannot give {what}. Check the "
-            "model on a fit without cluster=."
-        )
-    if np.ptp(sampling.weights) > 0:
-        raise OptionError(
-            f"A weighted likelihood is not a likelihood, so the fit cannot give {what}. Check the "
-            "model on a fit without weights=. For counts of rows, use Design(frequency=)."
-        )
-    if isinstance(analysis, Fractional):
+    estimation.require(EffectOptions(), asked, result=what)
+    analysis = estimation.live(what).result.analysis
+    assert isinstance(analysis, FractionalFit | MultipleFit)
+    if isinstance(analysis, FractionalFit):
         found = JointFit(analysis.context, analysis.integrated, analysis.options)
     else:
         found = JointFit(analysis.context, analysis.fitted, FI())
-    joint = found.fitted.likelihood.problem.joint
-    if joint.outcome not in joint.factors:
-        raise OptionError(
-            f"MI(outcome=False) leaves out the outcome's model, so it cannot give {what}. Use "
-            "MI(outcome=True)."
-        )
     if not found.fitted.solution.converged:
         raise ModelError(f"The fit did not converge, so it cannot give {what}. See its warnings.")
     return found
@@ -75,16 +49,11 @@ def joint_fit(estimation: Estimation, what: str) -> JointFit:
 def likelihood(estimation: Estimation) -> xr.Dataset:
     """The result of `Fit.likelihood`, which is computed once."""
     record = estimation.record
-    if record.about.method == "mi":
-        raise OptionError(
-            "Multiple imputation has a posterior and no maximum. Use arviz.loo or arviz.compare "
-            "on fit.to_arviz(), or fit with method='fi'."
-        )
     if "likelihood" not in record.checks:
+        fitted = joint_fit(estimation, Feature.LIKELIHOOD, "a log-likelihood")
         model = estimation.live("a log-likelihood")
-        with use_threads(model.workers):
-            fitted = joint_fit(estimation, "a log-likelihood")
-            record.checks["likelihood"] = _criteria(fitted, model.prepared)
+        with model.working():
+            record.checks["likelihood"] = _criteria(fitted, model.result.prepared)
     found = record.checks["likelihood"].copy(deep=True)
     for message in found.attrs["warnings"].splitlines():
         warn(message)
@@ -95,7 +64,7 @@ def _criteria(fit: JointFit, prepared: PreparedModel) -> xr.Dataset:
     found, count = observed(*fit), effective_parameters(fit.fitted)
     total, rows = float(found.by_unit.sum()), len(fit.context.sampling.weights)
     by_row, groups = found.by_unit, {}
-    if isinstance(found.likelihood, Grouped):
+    if isinstance(found.likelihood, GroupedLikelihood):
         group = found.likelihood.group
         by_row, groups = (by_row / np.bincount(group))[group], {"group": ("row", group)}
     variables = {
@@ -122,7 +91,7 @@ def _criteria(fit: JointFit, prepared: PreparedModel) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attrs)
 
 
-def _described(fitted: Integrated) -> dict[str, dict[str, str]]:
+def _described(fitted: SupportFit) -> dict[str, dict[str, str]]:
     """What two likelihoods must share, for each modelled column, without the data themselves."""
     problem, found = fitted.likelihood.problem, {}
     for name in problem.joint.factors:

@@ -1,8 +1,8 @@
-"""Matched effects: which are offered, and their results, which a fit keeps."""
+"""Matched effects, their balance and their pairs. A fit keeps the first two."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,26 @@ import xarray as xr
 
 from pmfi.arrays import Array
 from pmfi.data.treatment import CONTROL, TREATED
+from pmfi.diagnostics.matches import Tally, match_warnings
+from pmfi.diagnostics.weighted_sums import levels_of
 from pmfi.effects.contrasts import Quantities, contrasts
-from pmfi.effects.matching.options import MATCHING, SEEKING, VARIANCE, Matching
-from pmfi.effects.options import EffectOptions, Estimator, Estimators, estimator_list
+from pmfi.effects.matching.options import MATCHING, VARIANCE, Matching
+from pmfi.effects.options import EffectOptions, Estimator
 from pmfi.effects.pooling import SCALES
 from pmfi.effects.sandwich import Estimates
 from pmfi.errors import OptionError, suggest
 from pmfi.imputation.support import ranges
-from pmfi.progress import ProgressCallback, progress_bar
+from pmfi.methods.fractional import FractionalFit
+from pmfi.methods.matching import CompletedTables, MatchedImputation
+from pmfi.methods.mi.multiple import MultipleFit
+from pmfi.model.formula.derived import computable
+from pmfi.offered.features import Feature
+from pmfi.progress import ProgressCallback
 from pmfi.record import Record
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation, LiveModel
-from pmfi.threads import use_threads
-
-if TYPE_CHECKING:
-    from pmfi.methods.matching import Table, Tables
 
 _MOST_LEVELS = 50  # As for a categorical column. A number with more values is a measurement.
-_INSTEAD = "Use 'aipw' or 'hajek'."
 
 
 def matching_of(estimator: Estimator) -> Matching | None:
@@ -37,58 +39,9 @@ def matching_of(estimator: Estimator) -> Matching | None:
     return Matching() if isinstance(estimator, str) and estimator == MATCHING else None
 
 
-def has_matching(estimators: Estimators) -> bool:
-    """Whether one of these estimators is matching."""
-    return any(map(matching_of, estimator_list(estimators)))
-
-
-def require_suited(estimators: Estimators, options: EffectOptions) -> None:
-    """Raise if one of these estimators is matching, and the options have no meaning with it."""
-    if has_matching(estimators):
-        _require_options(options)
-
-
-def _require_options(options: EffectOptions) -> None:
-    if options.estimand not in SEEKING:
-        raise OptionError(
-            f"Matching has no estimand {options.estimand!r}. Use 'ate', 'att' or 'atc', with a "
-            "caliper to keep to those who have a match."
-        )
-    if options.resampling is not None:
-        raise OptionError(
-            "Neither the bootstrap nor the jackknife is valid for matching, since a replicate "
-            "changes how often each match is used. Keep the default variance."
-        )
-    if options.by is not None:
-        raise OptionError(f"Matching is not offered for subgroups (by=). {_INSTEAD}")
-    if options.clip is not None:
-        raise OptionError("Matching has no weights for clip= to bound. Set a caliper.")
-
-
-def _require_fit(record: Record) -> None:
-    about, design = record.about, record.about.settings.get("design", {})
-    if about.method == "robust":
-        raise OptionError(
-            "Matching is not offered for robust FI, whose negative weights cannot be matched. Fit "
-            "with pmfi.MI(robust=True) (--method mi --robust)."
-        )
-    if any(design.get(role) for role in ("weights", "cluster", "strata")):
-        raise OptionError(
-            "Matching is not offered for a survey design or for random effects, since its variance "
-            f"needs independent units of equal weight. {_INSTEAD}"
-        )
-    if record.completed.arms.several:
-        raise OptionError(f"Matching is for two arms, not for three or more. {_INSTEAD}")
-    if about.follow_up is not None:
-        raise OptionError(
-            f"Matching is not offered for a time to an event or a censored outcome. {_INSTEAD}"
-        )
-
-
-def _require_exact(record: Record, matching: Matching) -> None:
-    from pmfi.diagnostics.weighted_sums import levels_of
-
-    completed = record.completed
+def _require_possible(estimation: Estimation, matching: Matching, options: EffectOptions) -> None:
+    estimation.require(options, Feature.MATCHING)
+    completed = estimation.record.completed
     for name in matching.exact:
         if name not in completed.confounders:
             raise OptionError(
@@ -104,33 +57,20 @@ def _require_exact(record: Record, matching: Matching) -> None:
             )
 
 
-def _tables(estimation: Estimation, model: LiveModel, report: ProgressCallback) -> "Tables":
-    from pmfi.methods.fractional import Fractional
-    from pmfi.methods.matching import Tables
-    from pmfi.methods.multiple import Multiple
-    from pmfi.model.derived import computable
-
-    assert isinstance(model.analysis, Fractional | Multiple)
+def _draw_tables(
+    estimation: Estimation, model: LiveModel, report: ProgressCallback
+) -> CompletedTables:
+    analysis, columns = model.result.analysis, model.result.prepared.table.columns
+    assert isinstance(analysis, FractionalFit | MultipleFit)
     if not estimation.drawn:
-        derived, table = model.analysis.context.model_frame.derived, model.prepared.table
-        estimation.drawn.append(
-            Tables.of(model.analysis, computable(derived, table.columns), report)
-        )
+        derived = computable(model.context.model_frame.derived, columns)
+        estimation.drawn.append(CompletedTables.of(analysis, derived, report))
     return estimation.drawn[0]
 
 
-def _checked(estimation: Estimation, matching: Matching, options: EffectOptions) -> None:
-    _require_fit(estimation.record)
-    _require_options(options)
-    estimation.request(options)
-    _require_exact(estimation.record, matching)
-
-
-def matched(estimation: Estimation, matching: Matching, options: EffectOptions) -> xr.Dataset:
+def _match(estimation: Estimation, matching: Matching, options: EffectOptions) -> xr.Dataset:
     """The balance after matching, with each table's means and their `covariance`. It is kept."""
-    from pmfi.diagnostics.matches import Tally, match_warnings
-
-    _checked(estimation, matching, options)
+    _require_possible(estimation, matching, options)
     record, estimand = estimation.record, options.estimand
     key = {"estimand": estimand, "ratio": matching.ratio, "caliper": matching.caliper}
     key["exact"] = [*matching.exact]
@@ -138,16 +78,14 @@ def matched(estimation: Estimation, matching: Matching, options: EffectOptions) 
         if all(found.attrs[name] == value for name, value in key.items()):
             return found
     model, tally = estimation.live("this matched effect"), Tally(record.completed)
-    if len(model.target.times) > 1:
-        raise OptionError(f"Matching is for an endpoint at one time. {_INSTEAD}")
-    with use_threads(model.workers), progress_bar(model.progress) as report:
-        source = _tables(estimation, model, report)
+    with model.working() as report:
+        source = _draw_tables(estimation, model, report)
 
-        def see(table: "Table") -> None:
+        def see(table: MatchedImputation) -> None:
             tally.add(table)
             report("Matching", tally.count, len(source.imputations))
 
-        means, covariance = source.estimate(matching, estimand, model.target.outcome, see)
+        means, covariance = source.estimate(matching, estimand, model.result.target.outcome, see)
     found = tally.balance(estimand)
     found = found.assign(
         estimate=(("table", "arm"), means), covariance=(("arm", "other_arm"), covariance)
@@ -158,9 +96,11 @@ def matched(estimation: Estimation, matching: Matching, options: EffectOptions) 
     return found
 
 
-def balance(estimation: Estimation, matching: Estimator, options: EffectOptions) -> xr.Dataset:
+def balance_after_matching(
+    estimation: Estimation, matching: Estimator, options: EffectOptions
+) -> xr.Dataset:
     """The result of `Diagnostics.balance` after matching."""
-    matched(estimation, chosen := _one(matching), options)
+    _match(estimation, chosen := _one(matching), options)
     return kept_balance(estimation.record, str(chosen), options.estimand)
 
 
@@ -184,15 +124,6 @@ def estimators_of(record: Record, effects: pd.DataFrame) -> list[Estimator]:
     ]
 
 
-def plain_means(
-    estimation: Estimation, wanted: list[Estimator], options: EffectOptions
-) -> xr.Dataset:
-    """The arms' means that go with an effect, and so at its time and not as curves."""
-    if has_matching(wanted):
-        return result(estimation, wanted, options, False, means=True)
-    return estimation.means(cast(list[str], wanted), options, curves=False)
-
-
 def kept_balance(record: Record, matching: str, estimand: str) -> xr.Dataset:
     """The balance after a matching that was asked for, by its description."""
     found = _kept(record, matching, estimand)
@@ -207,7 +138,7 @@ def _one(matching: Estimator) -> Matching:
     return found
 
 
-def _alone(
+def estimate_matched(
     estimation: Estimation,
     matching: Matching,
     options: EffectOptions,
@@ -215,8 +146,7 @@ def _alone(
     covariance: bool,
 ) -> xr.Dataset:
     """The effect, or else the arms' `means`, by one matching."""
-    found = matched(estimation, matching, options)
-    estimation._require_scale(options)
+    found = _match(estimation, matching, options)
     each, labels = found["estimate"].values, estimation.record.completed.arms.labels
     whole = each.mean(axis=0)[None], found["covariance"].values[None]
     estimates = Estimates(*whole, np.inf, warnings=(*found.attrs["warnings"],))
@@ -235,7 +165,7 @@ def _alone(
         factor = columns["estimate"] if logarithmic else 1.0
         columns["monte_carlo_error"] = factor * asked(noise).pooled(np.inf).se
     attrs: dict[str, object] = {} if means else {"scale": options.scale}
-    attrs |= {"estimand": options.estimand, **estimation._attrs(estimates, options)}
+    attrs |= {"estimand": options.estimand, **estimation.announce(estimates, options)}
     attrs.pop("integration_error", None)
     attrs |= {"variance": VARIANCE, "matched_tables": len(each)}
     attrs |= {"matching": str(matching), "unmatched": round(found["unmatched"].sum().item(), 2)}
@@ -249,54 +179,20 @@ def _alone(
     )
 
 
-def result(
-    estimation: Estimation,
-    wanted: Estimators,
-    options: EffectOptions,
-    covariance: bool,
-    means: bool,
-) -> xr.Dataset:
-    """The result of `Fit.effect` or `Fit.means`, by estimators of which one may be matching."""
-    if not has_matching(wanted):
-        return (estimation.means if means else estimation.effect)(
-            cast(str, wanted), options, covariance
-        )
-    listed = estimator_list(wanted)
-    [matching, *more] = filter(None, map(matching_of, listed))
-    if more:
-        raise OptionError("Give one matching in a call. Ask again for each other one.")
-    if not isinstance(wanted, list | tuple):
-        return _alone(estimation, matching, options, means, covariance)
-    if covariance:
-        raise OptionError("For the covariance of matched estimates, give the matching by itself.")
-    parts = [_alone(estimation, matching, options, means, False).expand_dims("estimator")]
-    if others := [name for name in listed if isinstance(name, str) and name != MATCHING]:
-        parts.insert(0, (estimation.means if means else estimation.effect)(others, options))
-    order = [name if isinstance(name, str) else MATCHING for name in listed]
-    found = xr.concat(parts, "estimator", data_vars="all", combine_attrs="drop")
-    attrs = parts[-1].attrs | parts[0].attrs
-    if "warnings" in attrs:
-        own = " ".join(dict.fromkeys(estimation.warnings(options)))
-        rest = (part.attrs.get("warnings", "").removeprefix(own).strip() for part in parts)
-        attrs["warnings"] = " ".join(filter(None, (own, *rest)))
-    names = found["estimator"].values.tolist()
-    return found.isel(estimator=[names.index(name) for name in order]).assign_attrs(attrs)
-
-
-def pairs(estimation: Estimation, matching: Estimator, options: EffectOptions) -> pd.DataFrame:
+def list_pairs(estimation: Estimation, matching: Estimator, options: EffectOptions) -> pd.DataFrame:
     """The result of `Fit.matches`."""
     chosen, completed = _one(matching), estimation.record.completed
-    _checked(estimation, chosen, options)
+    _require_possible(estimation, chosen, options)
     model, rows, size = estimation.live("the matched sets"), np.flatnonzero(completed.used), 0
     parts: list[Sequence[Array]] = []
-    with use_threads(model.workers), progress_bar(model.progress) as report:
+    with model.working() as report:
         for k, table in enumerate(
-            _tables(estimation, model, report).matched(chosen, options.estimand), 1
+            _draw_tables(estimation, model, report).matched(chosen, options.estimand), 1
         ):
             for seekers, donors, windows in table.matches.sets.values():
                 counts = windows.counts
                 size += int(counts.sum())
-                model.analysis.context.limits.require_points(size, "Too many matches tie")
+                model.context.limits.require_points(size, "Too many matches tie")
                 units, matches = np.repeat(seekers, counts), donors[ranges(windows.low, counts)]
                 shares = 1 / np.repeat(counts, counts)
                 parts.append((np.full(len(units), k), rows[units], rows[matches], shares))
@@ -306,3 +202,15 @@ def pairs(estimation: Estimation, matching: Estimator, options: EffectOptions) -
     )
     frame = frame.sort_values(names[:3])
     return frame.set_axis(completed.table.index[frame["unit"].to_numpy()])
+
+
+def describe_matching(attrs: Mapping[Hashable, Any]) -> list[tuple[str, str]]:
+    """The printed fit's line on any matching among the effects that have these attributes."""
+    if "matching" not in attrs:
+        return []
+    parts = [attrs["matching"], f"{attrs['unmatched']:g} rows unmatched"]
+    if "matched_smd" in attrs:
+        parts.append(f"standardised differences up to {attrs['matched_smd']:.2f}")
+    if attrs["variance"] != VARIANCE:
+        parts.append(f"{VARIANCE} variance")
+    return [("Matching", "; ".join(parts))]

@@ -12,6 +12,7 @@ from pmfi.errors import PmfiWarning
 from pmfi.files.strict_json import strict
 from pmfi.record import Record
 from pmfi.results import display, tables
+from pmfi.results.effects import dispatch_estimators
 from pmfi.results.estimation import Estimation
 
 
@@ -21,7 +22,10 @@ def overview(record: Record) -> xr.Dataset:
     estimands = [name for name in ESTIMANDS if EffectRequest(name) in record.means]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PmfiWarning)
-        effects = [estimation.effect(about.estimators, EffectOptions(name)) for name in estimands]
+        effects = [
+            dispatch_estimators(estimation, about.estimators, EffectOptions(name))
+            for name in estimands
+        ]
     of_effects = [
         x for name in estimands for x in record.means[EffectRequest(name)].estimates.warnings
     ]

@@ -11,29 +11,24 @@ from pmfi.diagnostics.regression import dilution, thin_terms, uncongenial
 from pmfi.effects.contrasts import Quantities
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.options import Clip, EffectOptions
-from pmfi.effects.regression.cox import Cox
-from pmfi.effects.regression.matrix import Coding, term_text
-from pmfi.effects.regression.statement import Statement
-from pmfi.effects.regression.target import Regression
+from pmfi.effects.regression.follow_up import StatusStatement, require_whole_follow_up
+from pmfi.effects.regression.matrix import FormulaColumns, term_text
+from pmfi.effects.regression.statement import Statement, family_name
+from pmfi.effects.regression.target import RegressionTarget
 from pmfi.effects.resampling import Resampling
 from pmfi.effects.sandwich import Estimates
 from pmfi.errors import ModelError, OptionError, listing, require_choice, require_flag, suggest
-from pmfi.methods.robust import Robust
-from pmfi.model.derived import computable
-from pmfi.model.equations import parse
-from pmfi.model.notation import Term
-from pmfi.model.plans import FormulaFrame
-from pmfi.model.terms import Symbol
-from pmfi.progress import progress_bar
+from pmfi.imputation.completed import Completed
+from pmfi.methods.robust.robust import RobustFit
+from pmfi.model.formula.derived import computable
+from pmfi.model.formula.plans import FormulaFrame
+from pmfi.model.syntax.equations import parse
+from pmfi.model.syntax.notation import Term
+from pmfi.model.terms.regressors import Symbol
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation, LiveModel
-from pmfi.threads import use_threads
 
 RATIOS = {"logistic": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
-# Robust FI's negative weights can cancel a small risk set. Leaving out the last few events of a Cox
-# regression biases nothing under proportional hazards.
-_LEAST_AT_RISK_IF_SIGNED = 20
-_LOST_EVENTS = 0.1  # Leaving out this share of them widens an interval by 5%.
 
 
 @dataclass(frozen=True)
@@ -79,9 +74,9 @@ class RegressionOptions:
         )
 
 
-def coding_of(model: LiveModel) -> Coding:
+def coding_of(model: LiveModel) -> FormulaColumns:
     """The columns that a fit's rows have, and how each reads in a formula."""
-    context, table = model.analysis.context, model.prepared.table
+    context, table = model.context, model.result.prepared.table
     frame, (treatment, outcome) = context.model_frame, context.model_frame.responses
     symbols = {name: Symbol(x.levels, bool(x.levels)) for name, x in table.columns.items()}
     if isinstance(frame, FormulaFrame):
@@ -91,18 +86,39 @@ def coding_of(model: LiveModel) -> Coding:
     else:
         for name in (x for x in (treatment, outcome) if len(table[x].levels or ()) == 2):
             symbols[name] = Symbol((0, 1), written=table[name].levels)
-    return Coding(table, symbols, computable(frame.derived, table.columns), context.limits)
+    return FormulaColumns(table, symbols, computable(frame.derived, table.columns), context.limits)
+
+
+def _read_statement(
+    formula: str, family: str | None, coding: FormulaColumns, completed: Completed
+) -> Statement:
+    """Read a formula. Its `.` is the treatment and the confounders."""
+    first, known = parse(formula), coding.names
+    others = [completed.treatment, *completed.confounders]
+    equation = parse(formula, [x for x in others if x != first.response and x in known], known)
+    if equation.random or equation.means:
+        raise ModelError(
+            "A regression takes no random effects and no group_mean(). State them in the "
+            "model and read fit.parameters, or leave them out: the errors count any clusters."
+        )
+    is_of_status = equation.surv or (completed.time and equation.response == completed.outcome)
+    kind = StatusStatement if is_of_status else Statement
+    found = kind(equation, family_name(family, equation), coding, completed)
+    for name in (name for name in found.columns if name not in known):
+        raise ModelError(
+            f"{name!r} is not among the columns of this fit, whose imputations know nothing of "
+            f"any other. Add it to the model and fit again. {suggest(name, known)}"
+        )
+    require_whole_follow_up(found)
+    return found
 
 
 def regress(estimation: Estimation, formula: str, options: RegressionOptions) -> xr.Dataset:
     """Fit a regression to the completed rows."""
-    if (model := estimation.model) is None:
-        raise OptionError(
-            "A loaded fit holds results and no model, so it cannot give a regression. Fit again."
-        )
+    model = estimation.live("a regression")
     completed, effect = estimation.record.completed, options.effect
-    as_fitted = replace(completed, table=model.analysis.context.model_frame.table)
-    statement = Statement.of(formula, options.family, coding_of(model), as_fitted)
+    as_fitted = replace(completed, table=model.context.model_frame.table)
+    statement = _read_statement(formula, options.family, coding_of(model), as_fitted)
     if options.exponentiate and statement.family not in RATIOS:
         raise OptionError(
             "A linear regression's coefficients are differences, so leave out exponentiate=, or "
@@ -112,19 +128,21 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
     if options.weighting is not None:
         treated = estimation.treated(request)
         weighting = replace(
-            model.target, estimand=request.estimand, clip=request.clip, treated=treated
+            model.result.target, estimand=request.estimand, clip=request.clip, treated=treated
         )
-    signed = isinstance(model.analysis, Robust)
-    with use_threads(model.workers), progress_bar(model.progress) as report:
-        target = statement.target(weighting, _LEAST_AT_RISK_IF_SIGNED if signed else 1)
+    signed = isinstance(model.result.analysis, RobustFit)
+    with model.working() as report:
+        target = statement.target(weighting, signed)
         layout = _Layout.of(target)
         tested = None if options.test is None else layout.chosen(options.tested)
-        doubts = [*_doubts(estimation, model, statement, target, layout)]
-        found = model.analysis.estimate(target, effect.resampling, report)
+        doubts = [*_doubts(model, statement, target, layout)]
+        found = model.result.analysis.estimate(target, effect.resampling, report)
         if not signed and statement.coding.missing(statement.columns).any():
             doubts += _diluted(model, statement, target, found)
     found = replace(found, warnings=(*doubts, *found.warnings))
-    df = _complete_df(estimation, found, target)
+    # As in mice: the rows, or for a Cox regression the events, less the coefficients.
+    events, rows = statement.count_events(target), estimation.weighted_rows
+    df = tables.complete_df(found, events or rows, found.values.shape[1] - 1)
     places = np.arange(layout.kept.sum())
     coefficients = Quantities.at(found, places)
     columns = tables.labelled(coefficients.pooled(df), found, options.level, options.exponentiate)
@@ -141,8 +159,8 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
     attrs: dict[str, object] = {"formula": statement.equation.text, "family": statement.family}
     attrs["scale"] = RATIOS[statement.family] if options.exponentiate else "coefficient"
     attrs |= {"event": statement.event_text} if statement.event_text else {}
-    attrs |= {"events": int(target.family.ties.sum())} if isinstance(target.family, Cox) else {}
-    attrs |= {"weighting": options.weighting or "none", **estimation._attrs(found, effect)}
+    attrs |= {} if events is None else {"events": events}
+    attrs |= {"weighting": options.weighting or "none", **estimation.announce(found, effect)}
     if weighting is not None and weighting.treated is not None:
         attrs["treated"] = completed.arms.labels[weighting.treated]
     if request.clip is not None:
@@ -170,9 +188,9 @@ class _Layout:
     kept: Array
 
     @classmethod
-    def of(cls, target: Regression) -> "_Layout":
+    def of(cls, target: RegressionTarget) -> "_Layout":
         matrix = target.matrix
-        shown = [k for k, label in enumerate(matrix.labels) if label and k >= target.centred]
+        shown = [k for k, label in enumerate(matrix.labels) if label and k >= target.first]
         labels, terms = [matrix.labels[k] for k in shown], [matrix.terms[k] for k in shown]
         return cls(labels, terms, target.basis.kept[shown])
 
@@ -205,53 +223,32 @@ class _Layout:
         return found
 
 
-def _complete_df(estimation: Estimation, found: Estimates, target: Regression) -> float:
-    """As in mice: the rows, or for a Cox regression the events, less the coefficients."""
-    completed = estimation.record.completed
-    size = int(np.count_nonzero(completed.sampling_weights[completed.used]))
-    size = int(target.family.ties.sum()) if isinstance(target.family, Cox) else size
-    return tables.complete_df(found, size, found.values.shape[1] - 1)
-
-
 def _doubts(
-    estimation: Estimation,
-    model: LiveModel,
-    statement: Statement,
-    target: Regression,
-    layout: _Layout,
+    model: LiveModel, statement: Statement, target: RegressionTarget, layout: _Layout
 ) -> Iterator[str]:
-    completed = estimation.record.completed
-    yield from statement.equation.dropped
+    completed = statement.completed
+    yield from statement.doubts(target)
     if aliased := np.array(layout.labels)[~layout.kept].tolist():
         yield (
             f"The terms before {listing(aliased)} determine it, so it has no estimate and theirs "
             "include its effect. Leave out one of them, or merge levels that never occur together."
         )
     yield from thin_terms(statement, target)
-    if model.prepared.joint.censored and completed.outcome in statement.columns:
+    if model.result.prepared.joint.censored and completed.outcome in statement.columns:
         yield (
             f"The regression takes {completed.outcome!r} as recorded, with its censored values at "
             "their limit. For the values behind those, use fit.parameters."
         )
-    if isinstance(model.analysis, Robust) and isinstance(cox := target.family, Cox):
-        rows = completed.used & (completed.sampling_weights > 0)
-        events = np.sum(completed.table[cox.status].values[rows] == cox.event)
-        if (lost := events - cox.ties.sum()) > _LOST_EVENTS * events:
-            yield (
-                f"Robust FI leaves out the {lost} of {events} events at which fewer than "
-                f"{_LEAST_AT_RISK_IF_SIGNED} rows are at risk. To use them, take fewer strata, or "
-                "fit with pmfi.MI(robust=True)."
-            )
 
 
 def _diluted(
-    model: LiveModel, statement: Statement, target: Regression, found: Estimates
+    model: LiveModel, statement: Statement, target: RegressionTarget, found: Estimates
 ) -> list[str]:
     """A warning if uncorrected imputations move the coefficients that were `found`."""
-    context, messages = model.analysis.context, None
-    if model.imputed is not None:
+    context, messages = model.context, None
+    if model.result.imputed is not None:
         errors = Quantities.at(found, np.arange(found.values.shape[1] - 1)).pooled(np.inf).se
-        messages = dilution(context, model.imputed, target, errors)
+        messages = dilution(context, model.result.imputed, target, errors)
     if messages is None and isinstance(frame := context.model_frame, FormulaFrame):
         messages = [*uncongenial(statement, target.matrix, frame.plan)]
     return messages or []

@@ -9,10 +9,8 @@ import xarray as xr
 from scipy.special import ndtr, stdtr
 
 from pmfi.arrays import Array
-from pmfi.data.treatment import CONTROL, TREATED, Treatment
 from pmfi.effects.arm_means import AXES, LabelledMeans
-from pmfi.effects.contrasts import require_scale
-from pmfi.effects.pooling import SCALES, Pooled
+from pmfi.effects.pooling import Pooled
 from pmfi.effects.sandwich import Estimates
 
 
@@ -80,25 +78,3 @@ def as_frame(effects: xr.Dataset) -> pd.DataFrame:
     frame = effects.to_dataframe(effects["estimate"].dims)
     frame.attrs.update(effects.attrs)
     return frame
-
-
-def posterior_effect(
-    means: Array, arms: Treatment, scale: str, level: float, attrs: Mapping[str, object]
-) -> xr.Dataset:
-    """Draws of an effect, with their mean, standard deviation and central interval."""
-    require_scale(means, scale)
-    link = SCALES[scale].link(means)
-    linked = xr.DataArray(
-        link[..., TREATED:] - link[..., [CONTROL]],
-        dims=("chain", "draw", "arm"),
-        coords={"arm": arms.labels[TREATED:]},
-    )
-    linked, over = linked if arms.several else linked.squeeze("arm", drop=True), ("chain", "draw")
-    back = np.exp if SCALES[scale].logarithmic else np.positive
-    lower, upper = (
-        back(linked.quantile(share, over).drop_vars("quantile"))
-        for share in ((1 - level) / 2, (1 + level) / 2)
-    )
-    effect = cast(xr.DataArray, back(linked))
-    summary = {"estimate": back(linked.mean(over)), "se": effect.std(over, ddof=1)}
-    return xr.Dataset({**summary, "lower": lower, "upper": upper, "effect": effect}, attrs=attrs)

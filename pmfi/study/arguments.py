@@ -10,7 +10,7 @@ from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
 from pmfi.methods.options import FI, states_tolerance
-from pmfi.model.graphs import Graph
+from pmfi.model.pymc.statement import Graph
 from pmfi.model.specification import Model
 
 Function = TypeVar("Function", bound=Callable[..., object])

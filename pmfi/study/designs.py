@@ -13,11 +13,11 @@ from scipy.special import expit
 from pmfi.arrays import Array
 from pmfi.datasets import simulate
 from pmfi.errors import require_choice
-from pmfi.methods.options import MI
+from pmfi.methods.options import MI, Method
 from pmfi.model.specification import Model
 from pmfi.results.fit import Fit
 from pmfi.study.arguments import stored_as
-from pmfi.study.replicate import FULL_DATA, Estimator, Method
+from pmfi.study.replicate import FULL_DATA, Estimator
 from pmfi.study.specification import Study
 
 

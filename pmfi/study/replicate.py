@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import product
 from numbers import Real
 from types import TracebackType
 from typing import Any, NamedTuple, TypedDict
@@ -20,19 +21,21 @@ from threadpoolctl import threadpool_limits
 from pmfi import __version__
 from pmfi.arrays import Array
 from pmfi.effects.matching.options import Matching
-from pmfi.errors import DataError, ModelError, OptionError, PmfiWarning, suggest, warn
-from pmfi.fitting import fit, resolve_method
-from pmfi.methods.options import FI, MI
+from pmfi.effects.options import EffectOptions
+from pmfi.errors import DataError, ModelError, OptionError, PmfiError, PmfiWarning, suggest, warn
+from pmfi.fitting.pipeline import fit
+from pmfi.methods.options import MI, Method, resolve_method
 from pmfi.model.specification import Model
+from pmfi.offered.analyses import describe_fit, describe_question
+from pmfi.offered.refusals import find_refusal
 from pmfi.results.fit import Fit
-from pmfi.results.reported import only_about
+from pmfi.results.warning_scopes import only_about
 from pmfi.threads import keep_to_one_core
 
 FULL_DATA = "full_data"
 COLUMNS = ("estimate", "se", "lower", "upper")
 
 Setting = float | str
-Method = str | FI | MI
 Estimator = str | Matching | Callable[[Fit], xr.Dataset]
 # The numbers in a sample's `attrs`, each alone or in a list by estimator.
 Attributes = dict[str, float | list[float]]
@@ -100,6 +103,24 @@ class CheckedStudy:
     effect_options: dict[str, Any]
     chosen_options: dict[str, object]
     warmed: set[Hashable] = field(default_factory=set)
+
+    def list_refusals(self) -> dict[tuple[str, str, str], PmfiError]:
+        """By the labels of a model, a method and an estimator, why they do not go together."""
+        options, found = EffectOptions.of(self.effect_options), {}
+        for model, label, name in product(self.models, self.methods, self.estimators):
+            method, fit_options = self.fit_arguments(self.methods[label])
+            analysis = describe_fit(self.models[model], method, **fit_options)
+            if not callable(estimator := self.estimators[name]):
+                analysis |= describe_question(options, estimator)
+            if (error := find_refusal(analysis, estimator=name)) is not None:
+                found[model, label, name] = error
+        return found
+
+    def fit_arguments(self, method: Method) -> tuple[Method, dict[str, Any]]:
+        """The method and the options that `fit` is given for one of the study's methods."""
+        if method == FULL_DATA:
+            return "fi", self.fit_options | {"missingness": None}
+        return method, self.fit_options
 
     def sample(self, position: Position, **extra: bool) -> pd.DataFrame:
         """The table of one replicate."""
@@ -211,7 +232,11 @@ def _analyse(
     label: str,
     earlier: list[str],
 ) -> FitRecord:
-    method = study.methods[label]
+    method, refusals = study.methods[label], study.list_refusals()
+    errors = [refusals.get((model, label, name)) for name in study.estimators]
+    if all(errors):
+        failures = (f"{type(error).__name__}: {error}" for error in errors)
+        return {"seconds": None, "effects": [_effect(None, text, earlier) for text in failures]}
     with _Capture() as captured:
         if method == FULL_DATA:
             frame = study.full_sample(position, frame)
@@ -244,9 +269,7 @@ def _fit(
     study: CheckedStudy, position: Position, frame: pd.DataFrame, model: str, method: Method
 ) -> Fit:
     seed = np.random.SeedSequence(study.seed, spawn_key=(*position, 1))
-    options = study.fit_options
-    if method == FULL_DATA:
-        method, options = "fi", options | {"missingness": None}
+    method, options = study.fit_arguments(method)
     return fit(study.models[model], frame, method, seed=seed, progress=False, **options)
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pmfi.effects.resampling import Jackknife
 from pmfi.files.atomic import atomic_path
-from pmfi.methods.options import FI, MI
+from pmfi.methods.options import FI, MI, Method
 from pmfi.study import published
 from pmfi.study.designs import READY_MADE, design
 from pmfi.study.markdown import (
@@ -22,7 +22,6 @@ from pmfi.study.markdown import (
     with_mcse,
 )
 from pmfi.study.plots import plot
-from pmfi.study.replicate import Method
 from pmfi.study.specification import Study
 from pmfi.study.summary import STATISTICS, summarise
 

@@ -12,16 +12,14 @@ import numpy as np
 
 from pmfi import __version__
 from pmfi.errors import DataError, warn
-from pmfi.fitting import resolve_method
-from pmfi.methods.integration import FEW_COLUMNS
-from pmfi.methods.options import MI
+from pmfi.methods.options import MI, Method, resolve_method
+from pmfi.methods.refine.integration import FEW_COLUMNS
 from pmfi.study import format1, identity
 from pmfi.study.checkpoint import Checkpoint, Description
 from pmfi.study.markdown import name_processor
 from pmfi.study.replicate import (
     FULL_DATA,
     CheckedStudy,
-    Method,
     Position,
     Replicate,
     one_thread,

@@ -27,6 +27,9 @@ def run(
 ) -> xr.Dataset:
     """See `Study.run`."""
     cells = range(len(study.cells))
+    if refusals := study.list_refusals():
+        (_, method, estimator), error = next(iter(refusals.items()))
+        warn(f"Each estimate by {method!r} with {estimator!r} will be marked as failed. {error}")
     with one_thread():
         samples = [_first_sample(study, cell) for cell in cells]
     positions = [Position(cell, number) for number in range(replicates) for cell in cells]

@@ -15,17 +15,14 @@ from pmfi.cluster import Scheduler, require_one_place
 from pmfi.data.design import Design
 from pmfi.effects.options import EffectOptions, Estimator, estimator_names
 from pmfi.effects.resampling import Bootstrap, Jackknife
-from pmfi.errors import (
-    OptionError,
-    require_choice,
-    require_count,
-    require_optional,
-)
+from pmfi.errors import OptionError, require_choice, require_count, require_optional
 from pmfi.methods.options import FI, MI
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
+from pmfi.offered.analyses import describe_question
+from pmfi.offered.features import Feature
+from pmfi.offered.refusals import require_offered
 from pmfi.results.fit import Fit
-from pmfi.results.matching import require_suited
 from pmfi.study.arguments import chosen_options
 from pmfi.study.replicate import FULL_DATA, CheckedStudy, Setting
 from pmfi.study.results import RESERVED
@@ -173,10 +170,11 @@ def _checked(study: Study) -> CheckedStudy:
     for estimator in estimators.values():
         if not callable(estimator):
             estimator_names([estimator])
-            require_suited(estimator, effect)
+            if Feature.MATCHING in (question := describe_question(effect, estimator)):
+                require_offered(question)
     grid = _grid(study.settings)
     options = {item.name for item in fields(Study)}.difference(_PARTS)
-    return CheckedStudy(
+    checked = CheckedStudy(
         generate=study.generate,
         models=models,
         several_models=several,
@@ -195,6 +193,10 @@ def _checked(study: Study) -> CheckedStudy:
             name: value for name, value in chosen_options(study).items() if name in options
         },
     )
+    refusals = checked.list_refusals()
+    if len(refusals) == len(models) * len(methods) * len(estimators):
+        raise next(iter(refusals.values()))
+    return checked
 
 
 def _labelled(option: str, given: object) -> dict[str, Any]:

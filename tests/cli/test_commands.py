@@ -240,7 +240,9 @@ def test_bad_input_exits_with_2_and_names_the_cause(run, line, message):
     ],
 )
 def test_outputs_and_options_are_checked_before_the_fit(run, monkeypatch, flags, message):
-    monkeypatch.setattr("pmfi.fitting.fit", lambda *_, **__: pytest.fail("It began to fit."))
+    monkeypatch.setattr(
+        "pmfi.fitting.pipeline.fit", lambda *_, **__: pytest.fail("It began to fit.")
+    )
     Path("link.csv").hardlink_to("gaussian_1000.csv")
     result = run(f"estimate {GAUSSIAN} {flags}")
     assert result.status == 2

@@ -8,7 +8,7 @@ from scipy.special import expit
 import pmfi
 from pmfi.data.intervals import read_columns
 from pmfi.data.table import Table
-from pmfi.diagnostics.unasked import skipped_questions
+from pmfi.diagnostics.skipped_questions import skipped_questions
 
 MODEL = pmfi.Model.from_columns("A", "Y", ["drinks", "glasses"])
 

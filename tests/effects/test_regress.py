@@ -15,6 +15,7 @@ from scipy.special import expit
 from scipy.stats import chi2
 
 import pmfi
+from pmfi.effects.nuisance import JointNuisance
 from pmfi.effects.resampling import refit
 from pmfi.effects.sandwich import Sandwich
 from pmfi.methods.imputer import Imputer
@@ -204,11 +205,14 @@ def test_a_units_influence_on_a_weighted_cox_fit_is_the_derivative_in_its_weight
 
     monkeypatch.setattr(Sandwich, "of", kept)
     fit.regress("Surv(year, status) ~ A + x", weighting="ato")
-    likelihood, solution, target, _, sandwich = seen[-1]
+    likelihood, _, solution, target, _, sandwich = seen[-1]
     influence = sandwich.influence
     for units in (GAPS["x"].isna() & (GAPS["died"] == 1), GAPS["x"] > 1):
         step = 0.01 * units.to_numpy()
-        up, down = (refit(likelihood, solution.parameters, 1 + x, target) for x in (step, -step))
+        up, down = (
+            refit(likelihood, JointNuisance(), solution.parameters, 1 + x, target)
+            for x in (step, -step)
+        )
         assert_allclose(influence[:2] @ step, (up - down)[:2] / 2, rtol=0.01)
 
 

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import pmfi
 from pmfi.cli import app
+from pmfi.effects.nuisance import JointNuisance
 from pmfi.effects.resampling import refit
 from pmfi.effects.survival.target import SurvivalMeans
 
@@ -41,12 +42,14 @@ def test_the_sandwich_is_the_derivative_in_the_weights(measure, family):
     stated = model(reference=0, families={"status": family})
     options = {"at": 4, "measure": measure, "estimand": "ato", "scale": "ratio"}
     fit = pmfi.fit(stated, data, design=pmfi.Design(cluster="half"), seed=1)
-    live, step, sides = fit._estimation.model, 1e-3, 2.0 * data.half.to_numpy() - 1
+    live, step, sides = fit._estimation.model.result, 1e-3, 2.0 * data.half.to_numpy() - 1
     likelihood, solution, _ = live.analysis.integrated
     target = replace(SurvivalMeans.of(live.target, live.prepared, measure, (4.0,)), estimand="ato")
     # Each estimator has three means and two differences.
     up, down = (
-        refit(likelihood, solution.parameters, 1 + move * sides, target)[:-1].reshape(4, 5)[:, :3]
+        refit(likelihood, JointNuisance(), solution.parameters, 1 + move * sides, target)[
+            :-1
+        ].reshape(4, 5)[:, :3]
         for move in (step, -step)
     )
     slopes = (np.log(up[:, 1:] / up[:, :1]) - np.log(down[:, 1:] / down[:, :1])) / (2 * step)

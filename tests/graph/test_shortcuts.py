@@ -6,15 +6,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import log_softmax, softmax
 
 import pmfi
-from pmfi.effects.nuisance import ArmRows, Nuisance
+from pmfi.effects.joint_rows import JointRows
 from pmfi.graph import design, empirical
 from pmfi.graph.jet import Jet
 from pmfi.graph.runs import Runs
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.support import Support
-from pmfi.model.bins import Bins
 from pmfi.model.prepared import hot_deck
 from pmfi.model.specification import read
+from pmfi.model.terms.bins import Bins
 
 
 @pytest.mark.parametrize("units", [40, 4000])
@@ -81,8 +81,9 @@ def test_products_in_two_parts_are_those_in_one(flexible, monkeypatch):
 def test_what_one_arm_computed_never_serves_another_wrongly(flexible):
     prepared, columns, at = flexible[1]
     joint = prepared.joint
-    nuisance, rows = Nuisance(joint, at), ArmRows(joint, columns)
+    rows = JointRows(joint, at, columns)
     for arm in (2, None, 0, 1, None, 2):
         assigned = columns if arm is None else columns | {"A": np.full(200, float(arm))}
         wanted = joint.outcome_mean(joint.inputs(assigned), at, 200)
-        assert_array_equal(nuisance.value(joint.outcome_mean, rows, arm), wanted)
+        assert_array_equal(rows.evaluate(joint.outcome_mean, arm), wanted)
+        assert_allclose(rows.differentiate(joint.outcome_mean, arm).jet.value, wanted)

@@ -14,6 +14,7 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import pmfi
+from pmfi.effects.nuisance import JointNuisance
 from pmfi.effects.resampling import refit
 
 R = json.loads((Path(__file__).parents[1] / "r" / "mixed.json").read_text("utf-8"))
@@ -80,10 +81,12 @@ def test_the_sandwich_is_the_derivative_in_the_clinics_weights():
     fit = pmfi.fit(
         pmfi.Model.from_formulas(*BOTH), data, design=pmfi.Design(cluster="half"), seed=1
     )
-    live, sides = fit._estimation.model, 2.0 * data.half.to_numpy() - 1
+    live, sides = fit._estimation.model.result, 2.0 * data.half.to_numpy() - 1
     likelihood, solution, _ = live.analysis.integrated
     up, down = (
-        refit(likelihood, solution.parameters, 1 + move * sides, live.target)[live.target.effects]
+        refit(likelihood, JointNuisance(), solution.parameters, 1 + move * sides, live.target)[
+            live.target.effects
+        ]
         for move in (0.01, -0.01)
     )
     assert_allclose(fit.summary().se, np.abs(up - down) / 0.02, atol=0.005)

@@ -13,8 +13,8 @@ from pmfi.graph import design
 from pmfi.imputation import rules, solvers
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
-from pmfi.methods import resolutions
-from pmfi.methods.analysis import first_guess
+from pmfi.methods.contract import first_guess
+from pmfi.methods.refine import resolutions
 from pmfi.model.specification import read
 
 
@@ -88,7 +88,7 @@ def test_a_start_from_the_complete_data_information_reaches_newtons_maximum(monk
         starts.append(likelihood.problem.free.sum())
         return solvers.maximise(likelihood, start, 1e-6, steps)
 
-    monkeypatch.setattr("pmfi.methods.integration.maximise_from_afar", by_newton)
+    monkeypatch.setattr("pmfi.methods.refine.integration.maximise_from_afar", by_newton)
     exact = pmfi.fit(model, table, seed=1).parameters
     assert min(starts) >= solvers._THRIFTY_FROM
     assert (abs(quick.parameters.estimate - exact.estimate) < 0.02 * exact.se).all()
@@ -137,7 +137,7 @@ def test_too_many_parameters_are_refused_before_a_graph_is_built(monkeypatch):
     table = table.mask(rng.random(table.shape) < 0.4)
     model = pmfi.Model.from_columns("A", "Y", list(table))
     table = table.assign(A=rng.binomial(1, 0.5, 5000), Y=rng.normal(size=5000))
-    monkeypatch.setattr("pmfi.model.plans._structure", None)
+    monkeypatch.setattr("pmfi.model.formula.plans._structure", None)
     with pytest.raises(pmfi.OptionError, match=r"10,7\d\d parameters.*Merge levels"):
         pmfi.fit(model, table)
 

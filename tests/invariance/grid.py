@@ -16,6 +16,8 @@ import xarray as xr
 from scipy.special import expit
 
 import pmfi
+from pmfi.offered.features import Feature
+from pmfi.offered.refusals import find_refusal
 
 FEATURES = {
     "outcome": ["number", "binary", "survival", "competing"],
@@ -24,6 +26,26 @@ FEATURES = {
     "design": ["none", "weights", "clusters", "groups"],
     "special": ["category", "derived", "limit", "skipped", "blank_outcome"],
     "request": ["ate", "att_ratio", "ato_clip", "by", "regress"],
+}
+# What each choice is to the table of what is offered, which decides the cells.
+DESCRIBED = {
+    ("outcome", "number"): Feature.PLAIN_OUTCOME,
+    ("outcome", "binary"): Feature.PLAIN_OUTCOME,
+    ("outcome", "survival"): Feature.TIME_TO_EVENT,
+    ("outcome", "competing"): Feature.TIME_TO_EVENT,
+    ("arms", 2): Feature.TWO_ARMS,
+    ("arms", 3): Feature.SEVERAL_ARMS,
+    ("method", "fi"): Feature.PLAIN_FI,
+    ("method", "robust"): Feature.ROBUST_FI,
+    ("method", "mi"): Feature.PLAIN_MI,
+    ("method", "complete_case"): Feature.COMPLETE_CASES,
+    ("design", "weights"): Feature.SURVEY_DESIGN,
+    ("design", "clusters"): Feature.SURVEY_DESIGN,
+    ("design", "groups"): Feature.RANDOM_EFFECTS,
+    ("special", "blank_outcome"): Feature.MISSING_OUTCOME,
+    ("request", "ato_clip"): Feature.OVERLAP,
+    ("request", "by"): Feature.SUBGROUPS,
+    ("request", "matching"): Feature.MATCHING,
 }
 ROWS, GROUPS, DELETED = 600, 30, 0.03
 # Two answers may differ by so many times the Monte Carlo errors that they report, and by this many
@@ -41,10 +63,8 @@ class Cell(NamedTuple):
 
     @property
     def is_offered(self):
-        if self.request == "matching":
-            is_plain = self.arms == 2 and self.design == "none" and not self.is_timed
-            return is_plain and self.method != "robust"
-        return not (self.design == "groups" and self.method == "robust")
+        described = {DESCRIBED.get(pair) for pair in self._asdict().items()}
+        return find_refusal(described) is None
 
     @property
     def is_timed(self):

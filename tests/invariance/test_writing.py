@@ -74,7 +74,7 @@ def test_a_calendar_year_changes_no_imputation():
 
 def test_the_graph_has_the_priors_that_the_fit_uses(gaussian):
     found = fit(MODEL, gaussian.assign(x1=2010 + 5 * gaussian.x1))
-    joint = found._estimation.model.prepared.joint
+    joint = found._estimation.model.result.prepared.joint
     place, _ = joint.layout.places["parameter", "Y_slopes"]
     node = found.graph["Y_slopes"].owner
     law = stats.multivariate_normal(*(x.eval(mode="FAST_COMPILE") for x in node.inputs[-2:]), True)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import pmfi
-from pmfi.methods import correcting
+from pmfi.methods.robust import correcting
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
 
@@ -126,7 +126,7 @@ def test_a_column_with_one_gap_may_draw_no_probe():
     lone = {f"lone{k}": np.where(table.index == k, np.nan, rng.normal(size=4000)) for k in range(6)}
     model = pmfi.Model.from_columns("A", "Y", [*CONFOUNDERS, *lone])
     fit = pmfi.fit(model, table.assign(**lone), "robust", seed=1)
-    blocks = fit._estimation.live("probes").analysis.finished.correction.probes.blocks
+    blocks = fit._estimation.live("probes").result.analysis.finished.correction.probes.blocks
     assert any(block.start == block.stop for block in blocks)
     estimate, se, _ = aipw(table, "robust")
     assert abs(fit.effect().estimate.item() - estimate) < 0.5 * se
@@ -144,7 +144,7 @@ def test_no_seen_value_stands_for_more_rows_than_there_are_for_each_parameter():
     lost = rng.random(600) < expit(4 * table.age)
     lost[table.age.idxmax()] = False
     fit = pmfi.fit(MODEL, table.assign(load=table.load.mask(lost)), "robust", seed=1)
-    correction = fit._estimation.live("probes").analysis.finished.correction
+    correction = fit._estimation.live("probes").result.analysis.finished.correction
     # The outcome has an intercept and five slopes in each arm, and one sigma.
     most, counts = 600 / 13, correction.probes.hidden.support.counts
     assert correction.odds.max() > 2 * most

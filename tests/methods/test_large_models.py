@@ -13,8 +13,8 @@ from pmfi.imputation.placement import Resolution, place
 from pmfi.imputation.solvers import Solution
 from pmfi.imputation.starts import borrow_start
 from pmfi.imputation.support import Support
-from pmfi.methods import integration
-from pmfi.methods.analysis import first_guess
+from pmfi.methods.contract import first_guess
+from pmfi.methods.refine import integration
 from pmfi.model.specification import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
@@ -41,7 +41,7 @@ def problem_of(prepared, weights=None):
 
 def precisions(fit):
     """Whether the wide model's designs were in single precision, and the analysis models'."""
-    finished = fit._estimation.live("precisions").analysis.finished
+    finished = fit._estimation.live("precisions").result.analysis.finished
     blocks = finished.imputed.likelihood.block(0), finished.plain.rows.block(0)
     return [block.rows.moving.matrix.dtype == np.float32 for block in blocks]
 
@@ -155,6 +155,6 @@ def test_a_curvature_with_a_weak_direction_does_not_outlive_its_points(least, re
 
     state = State(0.0, np.zeros(2), -np.diag([least, 0.8]), -np.eye(2))
     solution = Solution(np.zeros(2), Curvature(state, np.ones(2, dtype=bool)), None, True, ())
-    earlier = integration.Integrated(with_points(60), solution, None)
+    earlier = integration.SupportFit(with_points(60), solution, None)
     assert integration._has_outgrown(earlier, with_points(300)) == renewed
     assert not integration._has_outgrown(earlier, with_points(80))

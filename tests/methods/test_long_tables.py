@@ -11,8 +11,8 @@ import pmfi
 from pmfi import threads
 from pmfi.imputation import likelihood, placement, scores
 from pmfi.imputation.likelihood import Problem
-from pmfi.methods import integration
-from pmfi.methods.memory import peak_bytes
+from pmfi.methods.refine import integration
+from pmfi.methods.refine.memory import peak_bytes
 from pmfi.model.specification import read
 from pmfi.study.replicate import one_thread
 
@@ -63,7 +63,7 @@ def test_streaming_gives_the_answer_of_holding(method, small_blocks, monkeypatch
 
 @pytest.mark.parametrize("method", ["fi", "robust"])
 def test_starting_on_a_sample_reaches_the_answer_of_all_the_rows(method, monkeypatch):
-    monkeypatch.setattr("pmfi.methods.resolutions._SPARSE_FROM", 0)
+    monkeypatch.setattr("pmfi.methods.refine.resolutions._SPARSE_FROM", 0)
     whole = pmfi.fit(MODEL, table(5000), method, seed=1).summary()
     monkeypatch.setattr(integration, "_SAMPLED_ROWS", 1500)
     sampled = pmfi.fit(MODEL, table(5000), method, seed=1).summary()

@@ -94,7 +94,7 @@ def test_the_support_holds_in_the_tails_of_a_wide_posterior():
     data = pd.DataFrame({"x": np.r_[seen, np.full(20, np.nan)], "A": np.arange(32) % 2})
     data["Y"] = np.random.default_rng(0).normal(size=32)
     fit = pmfi.fit(model, data, pmfi.MI(5, sampler="laplace"), seed=1)
-    likelihood, solution, _ = fit._estimation.model.analysis.fitted
+    likelihood, solution, _ = fit._estimation.model.result.analysis.fitted
     # The missing values integrate to one, whatever the parameters are.
     gaps = []
     for step in np.array([0, 0.4, 0.6]):

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import pmfi
-from pmfi.imputation.response import Response, blocks_of
-from pmfi.model.bins import Bins
+from pmfi.imputation.response import ResponseModel, blocks_of
+from pmfi.model.terms.bins import Bins
 
 COLUMNS = ("A", "Y", ["z", "b", "x"])
 MODEL = pmfi.Model.from_columns(*COLUMNS)
@@ -95,7 +95,7 @@ def test_either_model_may_be_wrong_but_not_both(large):
         return gap(quietly(model, gaps, "robust")[1], full.summary())[2]
 
     assert aipw_gap(NARROW) < 1.5
-    with mock.patch.object(Response, "odds", lambda _, x: 0.4 * expit(-0.4 * x.columns["Y"])):
+    with mock.patch.object(ResponseModel, "odds", lambda _, x: 0.4 * expit(-0.4 * x.columns["Y"])):
         assert aipw_gap(MODEL) < 1.5
         assert aipw_gap(NARROW) > 2
 
@@ -327,7 +327,7 @@ def test_the_correction_leaves_a_separated_coefficient_where_it_is():
     gaps = full.assign(x=full.x.mask(rng.random(1200) < 0.3))
     model = pmfi.Model.from_columns("A", "Y", ["z", "x", "rare"])
     fit, found = quietly(model, gaps, "robust")
-    correction = fit._estimation.model.analysis.finished.correction
+    correction = fit._estimation.model.result.analysis.finished.correction
     assert correction.root.shape[1] == correction.plain.root.shape[1] - 1
     assert fit.parameters.estimate.sel(parameter="Y: A:rare") < -8
     assert (gap(found, quietly(model, full)[1]) < 1.5).all()

@@ -8,13 +8,18 @@ from scipy.special import expit, softmax
 
 import pmfi
 from pmfi.data.design import Sampling
+from pmfi.data.treatment import Treatment
+from pmfi.effects.arm_means import ArmMeans
+from pmfi.effects.estimators import ESTIMATORS
+from pmfi.effects.nuisance import JointNuisance
+from pmfi.effects.outcome import Outcome
 from pmfi.effects.totals import linearise, total
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import place
 from pmfi.limits import Limits
-from pmfi.methods.analysis import first_guess, main_target
-from pmfi.model.families import FAMILIES, HAZARDS, NOT_FOR_OUTCOMES
+from pmfi.methods.contract import first_guess
+from pmfi.model.formula.families import FAMILIES, HAZARDS, NOT_FOR_OUTCOMES
 from pmfi.model.specification import read
 
 
@@ -105,10 +110,10 @@ def test_scores_and_jacobians_match_numerical_derivatives(family, role):
         [weighed] = likelihood.weighed(parameters, 0)
         return weighed.log_marginal[np.argsort(weighed.block.units)]
 
-    function = main_target(prepared).prepare(None).function
-    found = linearise(likelihood, point, function)
+    function = ArmMeans(Treatment("A"), Outcome("Y"), [*ESTIMATORS]).prepare(None).function
+    found = linearise(likelihood, JointNuisance(), point, function)
     np.testing.assert_allclose(found.scores.held.T, differences(by_unit, point), **close)
-    slope = differences(lambda p: total(likelihood, p, weights, function), point)
+    slope = differences(lambda p: total(likelihood, JointNuisance(), p, weights, function), point)
     np.testing.assert_allclose(found.slope, slope, **close)
     reported = differences(lambda p: prepared.joint.reported(p, 0)[0], point)
     np.testing.assert_allclose(prepared.joint.reported(point)[1], reported, **close)

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import pmfi
-from pmfi.model.equations import parse
+from pmfi.model.syntax.equations import parse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The models lack")
 

@@ -147,10 +147,12 @@ def test_an_ended_study_leaves_no_workers_and_resumes(unbroken, gate, ending):
         assert process.stderr.read().count(b"Traceback") == (ending == "ctrl-c")
 
     (gate / "closed").unlink()
-    assert_same(unbroken.study.run(8, workers=1, checkpoint=checkpoint), unbroken.results)
-    # The first sample is always drawn again, to check the generator.
-    began = sorted(int(path.name.split("-")[1]) for path in gate.glob(f"began-*-{os.getpid()}"))
-    assert began == [0, 4, 5, 6, 7]
+    before = pmfi.study.read_checkpoint(checkpoint)["seconds"]
+    resumed = unbroken.study.run(8, workers=1, checkpoint=checkpoint)
+    assert_same(resumed, unbroken.results)
+    # Times differ in each run, so equal ones were read and not computed.
+    assert before.sizes["replicate"] == 4
+    xr.testing.assert_identical(resumed["seconds"].isel(replicate=slice(4)), before)
 
 
 def test_dask_survives_the_loss_of_a_worker(unbroken, gate):

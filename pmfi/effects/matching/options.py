@@ -52,3 +52,8 @@ class Matching:
         parts += [f"within {self.caliper} standard deviations"] if self.caliper else []
         parts += [f"exactly on {' and '.join(self.exact)}"] if self.exact else []
         return ", ".join(parts)
+
+
+def name_estimator(estimator: str | Matching) -> str:
+    """The name of any estimator, along the dimension `estimator`."""
+    return MATCHING if isinstance(estimator, Matching) else estimator

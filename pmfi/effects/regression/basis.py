@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pmfi.aliasing import find_dependent_columns
 from pmfi.arrays import Array
 
 ALIASED = 1e-7  # The share of a line that earlier ones must leave. It is the tolerance of R's lm.
@@ -22,28 +23,17 @@ def triangle(parts: Iterable[tuple[Array, Array]]) -> Array:
     return found / np.sqrt(total)
 
 
-def independent(columns: Array) -> Array:
-    """Which columns add something to those before them."""
-    kept, basis = np.zeros(columns.shape[1], dtype=bool), np.zeros((len(columns), 0))
-    for k, column in enumerate(columns.T):
-        left = column - basis @ (basis.T @ column)
-        left -= basis @ (basis.T @ left)
-        if (size := np.linalg.norm(left)) > ALIASED * np.linalg.norm(column):
-            kept[k], basis = True, np.c_[basis, left / size]
-    return kept
-
-
 @dataclass(frozen=True)
-class Basis:
+class OrthonormalBasis:
     """The lines that are `kept`, and the `rotation` of them that is orthonormal in the rows."""
 
     kept: Array
     rotation: Array
 
     @classmethod
-    def of(cls, products: Array) -> "Basis":
+    def of(cls, products: Array) -> "OrthonormalBasis":
         """From a design's `triangle`."""
-        kept = independent(products)
+        kept = ~find_dependent_columns(products, ALIASED)
         upper = np.linalg.qr(products[:, kept], mode="r")
         return cls(kept, solve_triangular(upper, np.eye(len(upper))).T)
 

@@ -7,25 +7,13 @@ cells and their numbers of tied events are the same for every imputation.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.follow_up import at_risk
-from pmfi.effects.regression.target import Frame, State, Summer
-
-
-class _Expected(NamedTuple):
-    """By cell, each as 1 and then the design's mean at risk, summed in three ways.
-
-    `hazard` is over the hazards up to the cell, `spared` over the part of its own that a row with
-    an event there escapes, and `compared` is the mean over its events.
-    """
-
-    hazard: Array
-    spared: Array
-    compared: Array
+from pmfi.effects.efron import EfronSums, sum_over_ties
+from pmfi.effects.regression.target import Evaluation, Frame, Summer
 
 
 @dataclass(frozen=True)
@@ -82,7 +70,7 @@ class Cox:
         return np.zeros(size)
 
     @np.errstate(all="ignore")
-    def state(self, summed: Summer, coefficients: Array) -> State:
+    def state(self, summed: Summer, coefficients: Array) -> Evaluation:
         """The partial likelihood at these coefficients, from two passes over the rows."""
         size, ties = len(coefficients), self.ties.ravel()
 
@@ -95,20 +83,10 @@ class Cox:
         found = summed(by_cell)
         leaving, ending, (weights, logs) = np.split(found, [size + 1, 2 * size + 2])
         exposed = at_risk(leaving.reshape(-1, *self.ties.shape)).reshape(size + 1, -1)
-        # Each of a cell's tied events in turn, with the share of them that has gone before.
-        counts = ties * (weights != 0)
-        cell = np.repeat(np.arange(len(ties)), counts)
-        gone = (np.arange(len(cell)) - np.repeat(np.cumsum(counts) - counts, counts)) / ties[cell]
-        left, each = exposed[:, cell] - gone * ending[:, cell], weights[cell] / ties[cell]
-        means = left / left[0]
-
-        def gathered(factor: Array) -> Array:
-            return np.array([np.bincount(cell, line * factor, len(ties)) for line in means])
-
-        hazard = gathered(each / left[0]).reshape(-1, *self.ties.shape).cumsum(axis=-1)
-        expected = _Expected(
-            hazard.reshape(size + 1, -1), gathered(gone * each / left[0]), gathered(1 / ties[cell])
-        )
+        expected = sum_over_ties(exposed, ending, weights, ties * (weights != 0))
+        # A row's hazard is that of every cell up to its own.
+        hazard = expected.hazard.reshape(-1, *self.ties.shape).cumsum(axis=-1)
+        expected = expected._replace(hazard=hazard.reshape(size + 1, -1))
 
         def moments(frame: Frame, weights: Array) -> Array:
             cells, events, logs = self._read(coefficients, frame)
@@ -119,14 +97,14 @@ class Cox:
             return np.c_[weighted @ (events - hazards), (weighted * hazards) @ frame.design.T]
 
         found = summed(moments)
-        return State(
-            logs.sum() - each @ np.log(left[0]),
+        return Evaluation(
+            logs.sum() - expected.log_risk,
             found[:, 0],
-            found[:, 1:] - (means[1:] * each) @ means[1:].T,
+            found[:, 1:] - expected.products,
             partial(self._scores, coefficients, expected),
         )
 
-    def _scores(self, coefficients: Array, expected: _Expected, frame: Frame) -> Array:
+    def _scores(self, coefficients: Array, expected: EfronSums, frame: Frame) -> Array:
         """The score's derivative in each row's weight: the score residuals."""
         cells, events, logs = self._read(coefficients, frame)
         hazards = expected.hazard[:, cells] - events * expected.spared[:, cells]

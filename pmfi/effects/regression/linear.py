@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.regression.target import Frame, State, Summer
+from pmfi.effects.regression.target import Evaluation, Frame, Summer
 
 
 class Link(NamedTuple):
@@ -28,7 +28,7 @@ LINKS = {
 
 
 @dataclass(frozen=True)
-class Response:
+class CodedResponse:
     """A column as a number: the `values` of its codes, or else itself."""
 
     column: str
@@ -41,11 +41,11 @@ class Response:
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearModel:
     """A generalised linear model of one of the `LINKS`."""
 
     name: str
-    response: Response
+    response: CodedResponse
 
     def start(self, summed: Summer, size: int) -> Array:
         """The coefficients nearest to a constant mean, after the offsets."""
@@ -61,7 +61,7 @@ class Linear:
             return -offset
         return constant * np.log(events / exposure) if events > 0 else np.zeros(size)
 
-    def state(self, summed: Summer, coefficients: Array) -> State:
+    def state(self, summed: Summer, coefficients: Array) -> Evaluation:
         """The likelihood at these coefficients."""
         link, size = LINKS[self.name], len(coefficients)
 
@@ -77,7 +77,7 @@ class Linear:
 
         found = summed(sums)
         information = found[size + 1 :].reshape(size, size)
-        return State(
+        return Evaluation(
             found[0], found[1 : size + 1], information, partial(self._scores, coefficients)
         )
 

@@ -15,16 +15,16 @@ from pmfi.errors import DataError, ModelError, listing
 from pmfi.graph.program import Program
 from pmfi.graph.translate import translate
 from pmfi.limits import Limits
-from pmfi.model.derived import Derived, with_derived
-from pmfi.model.equations import Equation
-from pmfi.model.notation import Term
-from pmfi.model.terms import Symbol, offsets, regressors
+from pmfi.model.formula.derived import Derived, with_derived
+from pmfi.model.syntax.equations import Equation
+from pmfi.model.syntax.notation import Term
+from pmfi.model.terms.regressors import Symbol, offsets, regressors
 
 INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True)
-class Coding:
+class FormulaColumns:
     """The columns that a formula may use: those of `table`, and those `derived` from them."""
 
     table: Table
@@ -68,7 +68,7 @@ class ModelMatrix:
     program: Program
 
     @classmethod
-    def of(cls, equation: Equation, coding: Coding) -> "ModelMatrix":
+    def of(cls, equation: Equation, coding: FormulaColumns) -> "ModelMatrix":
         """The right side of an equation."""
         inputs = {name: pt.dvector() for name in equation.columns}
         names = {variable: name for name, variable in inputs.items()}
@@ -110,7 +110,7 @@ class ModelMatrix:
 
     def __call__(self, columns: Columns) -> tuple[Array, Array]:
         """The design, indexed (label, row), and the sum of the offsets."""
-        values = [1.0] * (() in self.terms) + self.program(columns)
+        values = ([1.0] if () in self.terms else []) + self.program(columns)
         lines = np.empty((len(values), len(next(iter(columns.values())))))
         for line, value in zip(lines, values, strict=True):
             line[:] = value

@@ -4,30 +4,29 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.follow_up import CENSORED, EVENT, at_risk
-from pmfi.effects.nuisance import Predictions, Quantity
-from pmfi.effects.survival import baselines, weighted
-from pmfi.effects.survival.baselines import Baseline
-from pmfi.effects.survival.followed import Followed
-from pmfi.effects.survival.payoffs import Payoff, payoff
-from pmfi.effects.survival.standardised import Cells, Standardised
-from pmfi.effects.totals import RowFunction, Summed
+from pmfi.effects.joint_rows import Quantity
+from pmfi.effects.nuisance import Predictions
+from pmfi.effects.survival import baseline_hazards, weighted
+from pmfi.effects.survival.baseline_hazards import BaselineHazard
+from pmfi.effects.survival.endpoints import Endpoint, make_endpoint
+from pmfi.effects.survival.estimand import SurvivalEstimand
+from pmfi.effects.survival.rows import SurvivalRows
+from pmfi.effects.survival.standardised import Cells, Standardisation
+from pmfi.effects.totals import DeferredSum, RowFunction
 from pmfi.graph.jet import value_of
-
-if TYPE_CHECKING:
-    from pmfi.effects.survival.target import SurvivalMeans
 
 # Whether each estimator that uses the hazards is augmented. The others are weighted.
 MODELLED = {"aipw": True, "regression": False}
 _PIECES = 8  # Efron's rule with so many ties follows a cell's events closely enough.
 
 
-class Weighted(NamedTuple):
+class WeightedEstimate(NamedTuple):
     """An estimate, with its derivatives in the weights of some arms' rows, by kind and time."""
 
     value: float
@@ -36,8 +35,8 @@ class Weighted(NamedTuple):
 
 
 @dataclass
-class Modelled:
-    """An estimate that moves as the sum of some arms' mean payoffs does, which is `mean`.
+class ModelledEstimate:
+    """An estimate that moves as the sum of some arms' mean endpoints does, which is `mean`.
 
     `size` is the population's, and `gradients` those of the total in each baseline's cells.
     """
@@ -46,7 +45,7 @@ class Modelled:
     group: int
     augmented: bool
     cells: Cells
-    payoffs: dict[int, Payoff]
+    endpoints: dict[int, Endpoint]
     size: float
     mean: float = 0.0
     gradients: dict[int, Array] = field(default_factory=dict)
@@ -56,8 +55,8 @@ class Modelled:
 class Influences:
     """The row function of some estimates: each one's influence, and whether the row is clipped."""
 
-    target: "SurvivalMeans"
-    estimates: Sequence[Weighted | Modelled]
+    target: SurvivalEstimand
+    estimates: Sequence[WeightedEstimate | ModelledEstimate]
 
     @property
     def values(self) -> Array:
@@ -65,16 +64,17 @@ class Influences:
         return np.array([item.value for item in self.estimates], dtype=float)
 
     def __call__(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
-        rows, found = self.target.followed(columns, predictions), dict[int, Quantity]()
+        rows, found = SurvivalRows(self.target, columns, predictions), dict[int, Quantity]()
         weights, member, clipped = rows.weighting
         where = np.minimum(rows.kinds, weighted.KINDS - 1), rows.places
         for k, item in enumerate(self.estimates):
-            if isinstance(item, Weighted):
+            if isinstance(item, WeightedEstimate):
                 parts = (weights[arm] * table[where] for arm, table in item.slopes.items())
                 found[k] = sum(parts, np.zeros(1)) * rows.insides[item.group]
         for k, item, block in _by_cells(self.estimates, rows):
             parts = (
-                block.terms(arm, item.augmented, x, False).value for arm, x in item.payoffs.items()
+                block.terms(arm, item.augmented, x, False).value
+                for arm, x in item.endpoints.items()
             )
             total = sum(parts, member * -item.mean) * rows.insides[item.group]
             for cause, gradient in item.gradients.items():
@@ -88,27 +88,27 @@ class Influences:
 
 
 def _by_cells(
-    estimates: Sequence[Weighted | Modelled], rows: Followed
-) -> Iterator[tuple[int, Modelled, Standardised]]:
+    estimates: Sequence[WeightedEstimate | ModelledEstimate], rows: SurvivalRows
+) -> Iterator[tuple[int, ModelledEstimate, Standardisation]]:
     """The modelled estimates with their places. Those with the same cells share their work."""
-    modelled = {k: item for k, item in enumerate(estimates) if isinstance(item, Modelled)}
+    modelled = {k: item for k, item in enumerate(estimates) if isinstance(item, ModelledEstimate)}
     for cells in {id(item.cells): item.cells for item in modelled.values()}.values():
-        block = Standardised(rows, cells)
+        block = Standardisation(rows, cells)
         yield from ((k, item, block) for k, item in modelled.items() if item.cells is cells)
 
 
 @dataclass(frozen=True)
 class _Solver:
-    target: "SurvivalMeans"
+    target: SurvivalEstimand
     total: Callable[[RowFunction], Array]
 
-    def summed(self, function: Callable[[Followed, Array], Array]) -> Array:
-        def rows(columns: Columns, predictions: Predictions) -> Summed:
-            return Summed(partial(function, self.target.followed(columns, predictions)))
+    def summed(self, function: Callable[[SurvivalRows, Array], Array]) -> Array:
+        def rows(columns: Columns, predictions: Predictions) -> DeferredSum:
+            return DeferredSum(partial(function, SurvivalRows(self.target, columns, predictions)))
 
         return self.total(rows)
 
-    def _first_sums(self, rows: Followed, weights: Array) -> Array:
+    def _first_sums(self, rows: SurvivalRows, weights: Array) -> Array:
         """By arm and time: each group's leavers of each kind, and then each cause's sums."""
         arms, times = len(self.target.treatment.arms), len(self.target.follow_up.times)
         kinds, places = np.minimum(rows.kinds, weighted.KINDS - 1), rows.arms * times + rows.places
@@ -120,40 +120,46 @@ class _Solver:
         ]
         for cause in self.target.unshaped:
             relative = value_of(rows.relative(cause))
-            lines += [*baselines.sums(cause, rows.kinds, places, relative, weights, arms * times)]
+            lines += [
+                *baseline_hazards.sums(cause, rows.kinds, places, relative, weights, arms * times)
+            ]
         sizes = [np.sum(weights * inside * value_of(rows.weighting[1])) for inside in rows.insides]
         return np.r_[sizes, np.ravel(lines)]
 
-    def solve(self) -> list[Weighted | Modelled]:
+    def solve(self) -> list[WeightedEstimate | ModelledEstimate]:
         target, times = self.target, self.target.follow_up.times
         groups, arms = len(target.groups or [None]), len(target.treatment.arms)
         sizes, sums = np.split(self.summed(self._first_sums), [groups])
         lines, sums = np.split(sums.reshape(-1, arms, len(times)), [groups * weighted.KINDS])
         leaving = lines.reshape(groups, weighted.KINDS, arms, -1).swapaxes(1, 2)
         fitted = {
-            cause: Baseline.of(cause, x if target.by_arm(cause) else x.sum(axis=1, keepdims=True))
+            cause: BaselineHazard.of(
+                cause, x if target.by_arm(cause) else x.sum(axis=1, keepdims=True)
+            )
             for cause, x in zip(
-                target.unshaped, sums.reshape(-1, baselines.SUMS, arms, len(times)), strict=True
+                target.unshaped,
+                sums.reshape(-1, baseline_hazards.SUMS, arms, len(times)),
+                strict=True,
             )
         }
         cells = [Cells(target.ends(horizon), times, fitted) for horizon in target.horizons]
-        found: list[Weighted | Modelled] = []
+        found: list[WeightedEstimate | ModelledEstimate] = []
         for group, name, each in product(range(groups), target.estimators, cells):
             if name in MODELLED:
-                blank = Modelled(None, group, MODELLED[name], each, {}, sizes[group])
+                blank = ModelledEstimate(None, group, MODELLED[name], each, {}, sizes[group])
                 found += self._modelled(blank, leaving[group])
             else:
                 found += self._weighted(group, leaving[group], each.ends[-1])
         self._complete(found)
         return found
 
-    def _weighted(self, group: int, leaving: Array, horizon: float) -> list[Weighted]:
+    def _weighted(self, group: int, leaving: Array, horizon: float) -> list[WeightedEstimate]:
         times, measure = self.target.follow_up.times, self.target.measure
         count = int(np.searchsorted(times, horizon, "right"))
         if measure != "hazard_ratio":
-            worth = payoff(measure, horizon, count)
-            means = (weighted.mean_payoff(item, times, worth) for item in leaving)
-            return [Weighted(mean, group, {arm: x}) for arm, (mean, x) in enumerate(means)]
+            values = make_endpoint(measure, horizon, count)
+            means = (weighted.mean_endpoint(item, times, values) for item in leaving)
+            return [WeightedEstimate(mean, group, {arm: x}) for arm, (mean, x) in enumerate(means)]
         within = np.arange(len(times)) < count
         ratios = weighted.hazard_ratios(
             leaving[:, EVENT] * within, at_risk(leaving.sum(axis=1)), self.target.ties(group)
@@ -161,16 +167,16 @@ class _Solver:
         slopes = np.repeat(np.cumsum(ratios.by_exposed, axis=-1)[:, :, None], weighted.KINDS, 2)
         slopes[:, :, EVENT] += ratios.by_events
         pairs = zip(ratios.values, slopes, strict=True)
-        return [Weighted(value, group, dict(enumerate(tables))) for value, tables in pairs]
+        return [WeightedEstimate(value, group, dict(enumerate(tables))) for value, tables in pairs]
 
-    def _modelled(self, blank: Modelled, leaving: Array) -> list[Modelled]:
+    def _modelled(self, blank: ModelledEstimate, leaving: Array) -> list[ModelledEstimate]:
         cells, arms = blank.cells, self.target.treatment.arms
         if self.target.measure != "hazard_ratio":
-            worth = payoff(self.target.measure, cells.ends[-1], len(cells.ends))
-            return [replace(blank, payoffs={arm: worth}, gradients={}) for arm in arms]
+            values = make_endpoint(self.target.measure, cells.ends[-1], len(cells.ends))
+            return [replace(blank, endpoints={arm: values}, gradients={}) for arm in arms]
 
-        def masses(rows: Followed, weights: Array) -> Array:
-            block, inside = Standardised(rows, cells), weights * rows.insides[blank.group]
+        def masses(rows: SurvivalRows, weights: Array) -> Array:
+            block, inside = Standardisation(rows, cells), weights * rows.insides[blank.group]
             return np.array([block.masses(arm, blank.augmented, inside) for arm in arms])
 
         totals = self.summed(masses) / blank.size
@@ -190,34 +196,34 @@ class _Solver:
             replace(
                 blank,
                 value=ratios.values[k],
-                payoffs={
-                    x: Payoff(levels[k, x], np.zeros(2), reached[k, x, -1]) for x in arms if k
+                endpoints={
+                    x: Endpoint(levels[k, x], np.zeros(2), reached[k, x, -1]) for x in arms if k
                 },
                 gradients={},
             )
             for k in arms
         ]
 
-    def _complete(self, estimates: list[Weighted | Modelled]) -> None:
+    def _complete(self, estimates: list[WeightedEstimate | ModelledEstimate]) -> None:
         """Find the modelled estimates' means and gradients."""
-        modelled = [item for item in estimates if isinstance(item, Modelled)]
+        modelled = [item for item in estimates if isinstance(item, ModelledEstimate)]
         if not modelled:
             return
         causes, arms = self.target.unshaped, len(self.target.treatment.arms)
         widest = max(len(item.cells.ends) for item in modelled)
 
-        def sums(rows: Followed, weights: Array) -> Array:
+        def sums(rows: SurvivalRows, weights: Array) -> Array:
             means, slopes = (
                 np.zeros(len(modelled)),
                 np.zeros((len(modelled), len(causes), arms, widest)),
             )
             for k, item, block in _by_cells(modelled, rows):
                 inside = weights * rows.insides[item.group]
-                for arm, worth in item.payoffs.items():
-                    value, gradients = block.terms(arm, item.augmented, worth, True)
+                for arm, values in item.endpoints.items():
+                    value, gradients = block.terms(arm, item.augmented, values, True)
                     means[k] += value_of(value) @ inside
                     for cause, lines in gradients.items():
-                        stratum = arm * self.target.by_arm(cause)
+                        stratum = self.target.stratum(cause, arm)
                         slopes[k, causes.index(cause), stratum, : len(lines)] += lines @ inside
             return np.r_[means, slopes.ravel()]
 
@@ -234,6 +240,6 @@ class _Solver:
 
 
 @np.errstate(all="ignore")
-def solved(target: "SurvivalMeans", total: Callable[[RowFunction], Array]) -> Influences:
+def solve_estimates(target: SurvivalEstimand, total: Callable[[RowFunction], Array]) -> Influences:
     """A target's estimates, by group, estimator, time and arm."""
     return Influences(target, _Solver(target, total).solve())

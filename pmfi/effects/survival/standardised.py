@@ -1,6 +1,6 @@
 """The g-formula and its augmentation, on cells of time up to a horizon.
 
-Let Q_m be a row's expected payoff if it is still followed when cell m begins. The g-formula
+Let Q_m be a row's expected endpoint if it is still followed when cell m begins. The g-formula
 averages Q_0. The augmented estimator adds, for each cell that a row of the arm sees through, the
 change in Q over the chance of having been uncensored so long. That sum has mean zero under right
 hazards, and cancels their error under right models of the treatment and of censoring.
@@ -15,10 +15,10 @@ import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.data.follow_up import CENSORED, EVENT, at_risk
-from pmfi.effects.nuisance import Quantity
-from pmfi.effects.survival.baselines import Baseline
-from pmfi.effects.survival.followed import Followed
-from pmfi.effects.survival.payoffs import Payoff
+from pmfi.effects.joint_rows import Quantity
+from pmfi.effects.survival.baseline_hazards import BaselineHazard
+from pmfi.effects.survival.endpoints import Endpoint
+from pmfi.effects.survival.rows import SurvivalRows
 from pmfi.graph.jet import Jet, value_of
 
 _LARGEST = 200.0  # A cumulative hazard of censoring whose exponential, squared, is still finite.
@@ -30,7 +30,7 @@ class Cells:
 
     ends: Array
     times: Array
-    baselines: Mapping[int, Baseline]
+    baselines: Mapping[int, BaselineHazard]
 
     def edges(self, cause: int) -> Array:
         """Where each cell begins among the distinct times, and where the last one ends."""
@@ -81,7 +81,7 @@ class _Model(NamedTuple):
     times: Array
 
 
-class Terms(NamedTuple):
+class Numerator(NamedTuple):
     """An estimator's value in each row, and its gradients in the baselines' hazards by row."""
 
     value: Quantity
@@ -89,33 +89,30 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Standardised:
+class Standardisation:
     """Some rows on some cells. Arrays are indexed (cell, row)."""
 
-    rows: Followed
+    rows: SurvivalRows
     cells: Cells
     _models: dict[int, _Model] = field(default_factory=dict)
 
     def _model(self, arm: int) -> _Model:
         if arm in self._models:
             return self._models[arm]
-        rows, joint = self.rows, self.rows.further.joint
+        rows, joint = self.rows, self.rows.joint
         totals = np.zeros((2, len(self.cells.ends), len(rows.times)))
         tangents: dict[int, Mapping[int, Array]] = {}
         relatives = {}
         for cause in {*joint.hazards, *joint.cumulative} - {CENSORED}:
             if cause in joint.cumulative:
-                curve = rows.further.curve(
-                    joint.cumulative[cause], arm, rows.target.follow_up.time, self.cells.ends
-                )
+                curve = rows.cumulative(cause, arm, self.cells.ends)
                 hazard = np.diff(curve.value, axis=0, prepend=0)
                 tangents[cause] = {k: np.diff(x, axis=0, prepend=0) for k, x in curve.first.items()}
             else:
                 relative = rows.relative(cause, arm)
                 relatives[cause] = value_of(relative)
-                hazard = np.outer(
-                    self.cells.hazards[cause][arm * rows.target.by_arm(cause)], relatives[cause]
-                )
+                baseline = self.cells.hazards[cause][rows.target.stratum(cause, arm)]
+                hazard = np.outer(baseline, relatives[cause])
                 tangents[cause] = dict.fromkeys(getattr(relative, "first", ()), hazard)
             totals[min(cause - EVENT, 1)] += hazard
         times, first = (item[min(arm, len(item) - 1)] for item in self.cells.shapes)
@@ -147,7 +144,7 @@ class Standardised:
         return _Censoring(relative, logs, inverse, (cell[ended], ended), last, share.clip(0, 1))
 
     def _reach(self, arm: int, augmented: bool) -> Array:
-        """The estimator's derivative in each Q, the last of which is the payoff of the horizon."""
+        """The estimator's derivative in each Q, of which the last is that at the horizon."""
         weights, member, _ = self.rows.weighting
         passing = self._model(arm).passing
         reach = np.zeros((len(passing) + 1, passing.shape[1]))
@@ -175,18 +172,18 @@ class Standardised:
             np.add.at(masses, (np.minimum(self.rows.kinds[ended] - EVENT, 1), cells), seen)
         return np.r_[masses.ravel(), reach[-1] @ weights]
 
-    def terms(self, arm: int, augmented: bool, payoff: Payoff, gradients: bool) -> Terms:
-        """Each row's numerator for an arm's mean payoff, with `gradients` if they are wanted."""
+    def terms(self, arm: int, augmented: bool, endpoint: Endpoint, gradients: bool) -> Numerator:
+        """Each row's numerator for an arm's mean endpoint, with `gradients` if they are wanted."""
         model, (weights, member, _) = self._model(arm), self.rows.weighting
-        own, other = payoff.at(model.times)[:, :, None]
+        own, other = endpoint.at(model.times)[:, :, None]
         ending = model.event * (own - other) + other * (1 - model.passing)
-        expected = np.full((len(ending) + 1, ending.shape[1]), payoff.reaching)
+        expected = np.full((len(ending) + 1, ending.shape[1]), endpoint.reaching)
         for k in reversed(range(len(ending))):
             expected[k] = ending[k] + model.passing[k] * expected[k + 1]
-        value, found = member * expected[0], Terms(0.0, {})
+        value, found = member * expected[0], Numerator(0.0, {})
         if augmented:
             augmentation, found = self._augmentation(
-                value_of(weights[arm]), expected, payoff, gradients
+                value_of(weights[arm]), expected, endpoint, gradients
             )
             value = value + weights[arm] * augmentation
         if gradients or any(model.tangents.values()):
@@ -200,24 +197,24 @@ class Standardised:
                 if gradients and cause in model.relatives:
                     found.gradients[cause] = slope * model.relatives[cause]
             value = value + (Jet(0.0, slopes) if slopes else 0.0)
-        return Terms(value + found.value, found.gradients)
+        return Numerator(value + found.value, found.gradients)
 
     def _augmentation(
-        self, weight: Array, expected: Array, payoff: Payoff, gradients: bool
-    ) -> tuple[Array, Terms]:
+        self, weight: Array, expected: Array, endpoint: Endpoint, gradients: bool
+    ) -> tuple[Array, Numerator]:
         """The weighted changes in Q, and the estimator's derivatives in the model of censoring."""
         censoring, rows = self._censoring, self.rows
         cells, ended = censoring.ended
         kinds = np.minimum(rows.kinds[ended] - EVENT, 1)
-        worth = payoff.levels[kinds, cells] + payoff.slopes[kinds] * rows.times[ended]
+        values = endpoint.levels[kinds, cells] + endpoint.slopes[kinds] * rows.times[ended]
         changes = censoring.inverse * np.diff(expected, axis=0)
-        last = np.exp(censoring.last) * (worth - expected[censoring.ended])
-        total, found = changes.sum(axis=0), Terms(0.0, {})
+        last = np.exp(censoring.last) * (values - expected[censoring.ended])
+        total, found = changes.sum(axis=0), Numerator(0.0, {})
         total[ended] += last
         if isinstance(censoring.relative, Jet):
             slope = np.einsum("ij,ij->j", changes, censoring.logs)
             slope[ended] += last * censoring.last
-            found = Terms(Jet(0.0, dict.fromkeys(censoring.relative.first, weight * slope)), {})
+            found = Numerator(Jet(0.0, dict.fromkeys(censoring.relative.first, weight * slope)), {})
         if gradients:
             changes[censoring.ended] = last
             later = at_risk(changes.T).T

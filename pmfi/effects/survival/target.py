@@ -1,48 +1,26 @@
 """Each arm's risk, restricted mean or hazard ratio, as a target to estimate."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
-from pmfi.data.follow_up import CENSORED, EVENT, as_recorded
+from pmfi.arrays import Array
 from pmfi.effects.arm_means import ArmMeans
-from pmfi.effects.endpoints import Outcome
+from pmfi.effects.joint_rows import Quantity
 from pmfi.effects.nuisance import Predictions
-from pmfi.effects.survival.estimates import Influences, solved
-from pmfi.effects.survival.followed import Followed
+from pmfi.effects.outcome import Outcome
+from pmfi.effects.survival.estimand import NAMES, SurvivalEstimand, default_time
+from pmfi.effects.survival.estimates import Influences, solve_estimates
 from pmfi.effects.totals import RowFunction, Statistic
-from pmfi.model.hazards import FollowUp
 from pmfi.model.prepared import PreparedModel
-
-NAMES = ("ipw", "hajek", "aipw", "regression")
-# Cells with equal numbers of rows, and further ones so that none is long. Twice as many move an
-# estimate by under a hundredth of its standard error.
-_EVEN_CELLS, _SHORT_CELLS = 24, 8
-FEW_AT_RISK = 10  # The customary number below which a curve is not shown.
-_WELL_FOLLOWED = 0.2  # A round share of an arm that is still followed at the default time.
-_ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8])
-_HEAP = 0.05  # A time at which this share of the rows ends is the study's own, and is not rounded.
 
 
 @dataclass(frozen=True)
-class SurvivalMeans(ArmMeans):
-    """A `measure` at some `horizons`. For a hazard ratio, an arm's mean is its ratio.
-
-    `modelled` are the causes with relative hazards, and `shaped` those with a cumulative hazard of
-    their own. `counted` are the table's columns in its rows with weight and a follow-up.
-    """
-
-    _: KW_ONLY
-    follow_up: FollowUp
-    measure: str
-    horizons: tuple[float, ...]
-    modelled: frozenset[int]
-    shaped: frozenset[int]
-    counted: Columns
+class SurvivalMeans(SurvivalEstimand):
+    """An estimand with its estimators, whose row function is each estimate's influence."""
 
     @classmethod
     def of(
@@ -62,66 +40,24 @@ class SurvivalMeans(ArmMeans):
         counted = {name: x[rows] for name, x in prepared.table.values.items()}
         if at is None and measure == "hazard_ratio":
             at = (float(follow_up.times[-1]),)
+        elif at is None:
+            arms = plain.treatment.rows(counted[joint.treatment])
+            at = (default_time(arms, counted[follow_up.time]),)
         return cls(
             plain.treatment,
             Outcome(plain.outcome.column),
             NAMES,
             follow_up=follow_up,
             measure=measure or "risk",
-            horizons=at
-            or (
-                default_time(
-                    plain.treatment.rows(counted[joint.treatment]), counted[follow_up.time]
-                ),
-            ),
+            horizons=at,
             modelled=frozenset(joint.hazards),
             shaped=frozenset(joint.cumulative),
             counted=counted,
         )
 
-    @property
-    def times(self) -> tuple[Hashable, ...]:
-        """The labels along the axis of time."""
-        return self.horizons
-
-    @cached_property
-    def unshaped(self) -> list[int]:
-        """The causes whose baselines are estimated at every time."""
-        return sorted({*self.modelled, CENSORED} - self.shaped)
-
-    def by_arm(self, cause: int) -> bool:
-        """Whether a cause has a baseline for each arm, as censoring does if it has no model."""
-        return self.follow_up.stratified or cause not in self.modelled
-
-    def followed(self, columns: Columns, predictions: Predictions) -> Followed:
-        """These rows as the estimators read them."""
-        return Followed(self, columns, predictions)
-
-    @cached_property
-    def _ends(self) -> Array:
-        times = np.sort(self.counted[self.follow_up.time])
-        if len(distinct := np.unique(times)) > _EVEN_CELLS:
-            distinct = times[np.arange(1, _EVEN_CELLS) * len(times) // _EVEN_CELLS]
-        even = np.linspace(0, times[-1], (_EVEN_CELLS if self.shaped else _SHORT_CELLS) + 1)
-        return np.unique(np.r_[distinct, even[1:]])
-
-    def ends(self, horizon: float) -> Array:
-        """The ends of the cells up to a horizon, which depend on no other horizon."""
-        horizon = float(as_recorded(horizon, self.follow_up.times))
-        return np.r_[self._ends[self._ends < horizon], horizon]
-
-    def ties(self, group: int) -> Array:
-        """A subgroup's number of events at each time. A row that may be in it counts."""
-        rows = self.follow_up.kinds(self.counted) == EVENT
-        if self.by is not None and self.groups:
-            values = self.counted[self.by]
-            rows &= (values == [*self.groups.values()][group]) | np.isnan(values)
-        places = np.searchsorted(self.follow_up.times, self.counted[self.follow_up.time][rows])
-        return np.bincount(places, minlength=len(self.follow_up.times))
-
     def prepare(self, total: Callable[[RowFunction], Array]) -> Statistic:
         """Find the estimates. Their rows' influences then sum to zero."""
-        influences = solved(self, total)
+        influences = solve_estimates(self, total)
         return Statistic(influences, partial(self._from_influences, influences.values))
 
     def _from_influences(self, values: Array, totals: Array) -> tuple[Array, Array]:
@@ -135,16 +71,10 @@ class SurvivalMeans(ArmMeans):
         return replace(whole, estimates=[whole.estimates[k] for k in places[:-1]]), places
 
 
-def last_supported(arms: list[Array], times: Array, share: float = 0.0) -> float:
-    """The last time at which each arm has this share of its rows at risk, and more than a few."""
-    each = (np.sort(times[rows]) for rows in arms)
-    return float(min(x[-min(max(FEW_AT_RISK, int(share * len(x))), -(-len(x) // 2))] for x in each))
+class UncensoredOutcome(Outcome):
+    """A graph's censored outcome, whose expectation is that of the value behind it."""
 
-
-def default_time(arms: list[Array], times: Array) -> float:
-    """A round time that each arm's follow-up supports well."""
-    last = last_supported(arms, times, _WELL_FOLLOWED) or float(times.max())
-    if not last or np.mean(times == last) >= _HEAP:
-        return last
-    choices = [float(f"{x}e{int(np.floor(np.log10(last)))}") for x in _ROUND]
-    return max((x for x in choices if x <= last), default=last)
+    def expect(self, predictions: Predictions, arm: int) -> Quantity:
+        censored = predictions.rows.joint.censored
+        assert censored is not None and censored.mean is not None
+        return predictions.rows.evaluate(censored.mean, arm)

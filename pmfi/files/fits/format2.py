@@ -20,7 +20,8 @@ from pmfi.data.table import Table
 from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.options import EffectRequest
 from pmfi.effects.sandwich import Estimates
-from pmfi.files.fits.datasets import legible
+from pmfi.effects.survival.summary import FollowUpSummary
+from pmfi.files.fits.encoding import legible
 from pmfi.files.fits.tagged import Encoder, decode
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.support import Support
@@ -40,11 +41,10 @@ _LONGEST_NAME = 60  # Characters, which stay within netCDF's 256 bytes.
 
 def to_groups(record: Record) -> dict[str, xr.Dataset]:
     """The groups of a record, by their paths."""
+    about = record.about.as_json()
+    kept = [*_DESCRIPTION, *(name for name in _OPTIONAL if about[name] is not None)]
     groups = {
-        "fit": xr.Dataset(
-            attrs={name: getattr(record.about, name) for name in _DESCRIPTION}
-            | {name: x for name in _OPTIONAL if (x := getattr(record.about, name)) is not None}
-        ),
+        "fit": xr.Dataset(attrs={name: about[name] for name in kept}),
         **_completed_groups(record.completed),
         "parameters": record.parameters,
         "trace": record.trace,
@@ -93,6 +93,7 @@ def from_groups(groups: Groups) -> Record:
     """The record that these groups hold."""
     about = groups["fit"].attrs
     about = {name: about[name] for name in _DESCRIPTION} | {x: about.get(x) for x in _OPTIONAL}
+    about["follow_up"] = about["follow_up"] and FollowUpSummary(**about["follow_up"])
     posterior, completed = None, _completed(groups)
     if "posterior" in groups:
         posterior = groups["posterior"]["value"].rename(sampled="parameter")

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
 from pmfi import __version__
 from pmfi.errors import DataError
 from pmfi.files.atomic import atomic_path
-from pmfi.files.fits import datasets, format1, format2, seal
+from pmfi.files.fits import encoding, format1, format2, seal
 from pmfi.record import Record
 
 FORMAT = 2
@@ -23,27 +24,32 @@ _COMPRESSED_FROM = 500  # Numbers. For fewer, the index of chunks takes more roo
 def write(record: Record, overview: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Save a record with an overview at the root. A file is replaced completely or not at all."""
     groups = format2.aligned({"/": overview.drop_attrs(), **format2.to_groups(record)})
-    root = datasets.stored(groups.pop("/"))
+    root = encoding.stored(groups.pop("/"))
     root.attrs = {"pmfi_format": np.int32(FORMAT), "pmfi_version": __version__}
     for name, value in overview.attrs.items():
-        root.attrs[name] = datasets.legible(value) if isinstance(value, str) else value
+        root.attrs[name] = encoding.legible(value) if isinstance(value, str) else value
     with atomic_path(path) as temporary:
-        root.to_netcdf(temporary, engine="h5netcdf")
-        for name, group in groups.items():
-            group = datasets.stored(group)
-            encoding = {
-                key: {"zlib": True, "complevel": 1, "shuffle": True}
-                for key, item in group.items()
-                if item.dtype.kind in "biuf" and item.size >= _COMPRESSED_FROM
-            }
-            group.to_netcdf(temporary, "a", group=name, engine="h5netcdf", encoding=encoding)
+        # `to_netcdf` would open the file again for each group, and read all that it has so far.
+        with h5netcdf.File(temporary, "w") as file:
+            _write_group(file, root)
+            for name, group in groups.items():
+                _write_group(file.create_group(name), encoding.stored(group))
         seal.append(temporary)
+
+
+def _write_group(place: h5netcdf.Group, group: xr.Dataset) -> None:
+    compression = {
+        name: {"zlib": True, "complevel": 1, "shuffle": True}
+        for name, item in group.items()
+        if item.dtype.kind in "biuf" and item.size >= _COMPRESSED_FROM
+    }
+    group.dump_to_store(xr.backends.H5NetCDFStore(place, mode="w"), encoding=compression)
 
 
 def _read_groups(file: BinaryIO) -> Record:
     groups = xr.open_groups(file, engine="h5netcdf")
     try:
-        found = {path.strip("/"): datasets.restored(x) for path, x in groups.items() if path != "/"}
+        found = {path.strip("/"): encoding.restored(x) for path, x in groups.items() if path != "/"}
     finally:
         for group in groups.values():
             group.close()

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pmfi.errors import DataError
 from pmfi.files.tables.fields import Cell, Row
-from pmfi.files.tables.layout import ROW_NAME, SUMMARY, Layout, data_end, left_out, require_even
+from pmfi.files.tables.layout import ROW_NAME, SUMMARY, TextLayout, data_end, left_out, require_even
 from pmfi.files.tables.stored import Request
 
 _SUMMABLE = 1e100  # Larger values are left out, so that a sum cannot overflow.
@@ -19,7 +19,7 @@ _ROUNDED_TOTAL = 1e-4  # A printed total may have been rounded to about five dig
 class Body:
     """Checks rows as they are read, and holds back those that are notes if no data follow."""
 
-    def __init__(self, layout: Layout, notes: list[str]) -> None:
+    def __init__(self, layout: TextLayout, notes: list[str]) -> None:
         self.layout, self._notes = layout, notes
         self._held: list[Row] = []
         self._last: Row | None = None

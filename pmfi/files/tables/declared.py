@@ -35,4 +35,4 @@ def with_declared_missing(
                 counts[name] = count
     warnings = list(unmatched(options.na, searched))
     parts = ", ".join(f"{count:,} in {name}" for name, count in counts.items())
-    return frame, [f"Values declared missing: {parts}."] * bool(counts), warnings
+    return frame, ([f"Values declared missing: {parts}."] if counts else []), warnings

@@ -16,7 +16,7 @@ from pmfi.files.tables.columns import typed_column
 from pmfi.files.tables.decimals import Decimals
 from pmfi.files.tables.encodings import UNDECODED, Encoding, blocks, find_encoding
 from pmfi.files.tables.fields import Row
-from pmfi.files.tables.layout import FIRST_ROWS, Layout, find_layout
+from pmfi.files.tables.layout import FIRST_ROWS, TextLayout, find_layout
 from pmfi.files.tables.lines import Lines, find_separator, long_cells, rows
 from pmfi.files.tables.numbers import characters
 from pmfi.files.tables.options import Options
@@ -69,7 +69,7 @@ def _start(file: IO[bytes], encoding: Encoding) -> bytes:
 def _read(
     lines: Lines,
     separator: str,
-    layout: Layout,
+    layout: TextLayout,
     encoding: Encoding,
     decimals: Decimals,
     requests: list[Request],

@@ -21,7 +21,7 @@ _SEPARATOR_REMEDY = "If the fields were split wrongly, set separator= (--separat
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """A table's columns, and the `rows` below its header that have been seen so far.
 
     `unnamed` holds the places whose names were made up. With `ends_blank`, the rows end in a
@@ -47,7 +47,7 @@ class Layout:
 
 def find_layout(
     rows: list[Row], options: Options, notes: list[str], quoted: Collection[int] = ()
-) -> Layout:
+) -> TextLayout:
     """The layout. `quoted` holds the lines that begin with a quotation mark, as R's rows do."""
     if not rows:
         raise DataError("The file is empty. Export it again.")
@@ -70,7 +70,7 @@ def find_layout(
     names, ends_blank = _align(header, body, width, quoted, notes)
     _reject_units(body[0], names, numeric, options)
     unnamed = {place for place, name in enumerate(names) if not name}
-    return Layout(header, _named(names, body), unnamed, numeric, ends_blank, below)
+    return TextLayout(header, _named(names, body), unnamed, numeric, ends_blank, below)
 
 
 def left_out(rows: list[Row], side: str) -> str:
@@ -172,7 +172,7 @@ def _is_footer(row: Row, numeric: list[bool]) -> bool:
 def _align(
     header: Row, body: list[Row], width: int, quoted: Collection[int], notes: list[str]
 ) -> tuple[list[str], bool]:
-    """One name for each field, empty where the header gives none, and `Layout.ends_blank`."""
+    """One name for each field, empty where the header gives none, and `TextLayout.ends_blank`."""
     names = [str(cell) for cell in header.cells[:width]]
     names[0] = names[0].removeprefix("# ")  # NumPy writes the header as a comment
     if len(names) == width - 1:

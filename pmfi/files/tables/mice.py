@@ -77,7 +77,9 @@ def r_names(names: list[str]) -> list[str]:
     for name in names:
         start = "" if name[:1].isalpha() or re.match(r"\.(?![0-9])", name) else "X"
         plain = start + "".join(x if x.isalpha() or x in "0123456789._" else "." for x in name)
-        valid.append(plain + ("_" if "." in plain else ".") * bool(_RESERVED.fullmatch(plain)))
+        if _RESERVED.fullmatch(plain):
+            plain += "_" if "." in plain else "."
+        valid.append(plain)
     taken = set(valid)
     given = {name for name, new in zip(names, valid, strict=True) if name == new}
     for k, new in enumerate(valid):

@@ -24,7 +24,7 @@ from pmfi.files.tables.missing import Missing
 from pmfi.files.tables.options import Options
 from pmfi.files.tables.stored import Request, Stored
 from pmfi.files.tables.typed import Typed, as_dates, finished
-from pmfi.files.tables.unpacking import require_within
+from pmfi.files.tables.unpacking import require_unpacked_size
 
 if TYPE_CHECKING:
     from rdata.parser import RObject
@@ -79,7 +79,7 @@ def _expanders(parser: ModuleType, size: int, gigabytes: float) -> dict[bytes, C
     def sequence(kind: str, dtype: type, state: "RObject") -> tuple[object, Array]:
         length, start, step = state.value[:3]
         sizes.append(_NUMBER_BYTES * int(length))
-        require_within(sum(sizes), gigabytes)
+        require_unpacked_size(sum(sizes), gigabytes)
         values: Array = (start + step * np.arange(int(length))).astype(dtype)
         return replace(state.info, type=parser.RObjectType[kind]), values
 

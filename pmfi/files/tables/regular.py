@@ -14,7 +14,7 @@ from pyarrow import csv
 
 from pmfi.arrays import Array
 from pmfi.files.tables.fields import INVISIBLE
-from pmfi.files.tables.layout import SUMMARY, Layout
+from pmfi.files.tables.layout import SUMMARY, TextLayout
 from pmfi.files.tables.numbers import characters
 from pmfi.files.tables.options import WHITESPACE
 
@@ -33,7 +33,9 @@ class Parsed(NamedTuple):
 class RegularBlocks:
     """A parser of the columns at `places`. If some are `literal`, it keeps the text "NA"."""
 
-    def __init__(self, layout: Layout, separator: str, places: list[int], literal: bool) -> None:
+    def __init__(
+        self, layout: TextLayout, separator: str, places: list[int], literal: bool
+    ) -> None:
         self._separator, self._names = separator, [str(k) for k in range(layout.width)]
         self._convert = csv.ConvertOptions(
             include_columns=[str(place) for place in places],

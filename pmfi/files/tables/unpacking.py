@@ -65,12 +65,12 @@ def _member(
         entries = {item.filename: item for item in archive.infolist() if not item.is_dir()}
         if name.suffix.lower() in _WORKBOOKS or "[Content_Types].xml" in entries:
             # The zipfile module yields no more than an entry declares.
-            require_within(sum(item.file_size for item in archive.infolist()), gigabytes)
+            require_unpacked_size(sum(item.file_size for item in archive.infolist()), gigabytes)
             return None
         entry = entries[_only_table(list(entries), member)]
         if entry.flag_bits & 1:
             raise DataError("The archive has a password. Unpack it first.")
-        require_within(entry.file_size, gigabytes)
+        require_unpacked_size(entry.file_size, gigabytes)
         try:
             return archive.open(entry), PurePosixPath(entry.filename)
         except NotImplementedError:
@@ -103,7 +103,7 @@ def _copy(packed: IO[bytes], kind: str, gigabytes: float, stack: ExitStack) -> I
             if not piece:
                 copy.seek(0)
                 return copy
-            require_within(copy.tell() + len(piece), gigabytes)
+            require_unpacked_size(copy.tell() + len(piece), gigabytes)
             copy.write(piece)
     except OSError as error:
         raise DataError(
@@ -112,7 +112,7 @@ def _copy(packed: IO[bytes], kind: str, gigabytes: float, stack: ExitStack) -> I
         ) from error
 
 
-def require_within(size: int, gigabytes: float) -> None:
+def require_unpacked_size(size: int, gigabytes: float) -> None:
     """Raise if so many bytes are over the limit."""
     if size > gigabytes * 1e9:
         raise DataError(

@@ -15,9 +15,14 @@ from pmfi.plot.canvas import arm_name
 from pmfi.plot.effects import intervals
 from pmfi.record import Record
 from pmfi.results import display, tables
-from pmfi.results.e_values import e_values
-from pmfi.results.estimation import Estimation, curves, main_estimator
-from pmfi.results.matching import estimators_of, plain_means
+from pmfi.results.effects import (
+    dispatch_estimators,
+    estimate_curves,
+    estimate_e_values,
+    main_estimator,
+)
+from pmfi.results.estimation import Estimation
+from pmfi.results.matching import estimators_of
 from pmfi.results.report.markup import element, image, table
 
 _HEADINGS = {
@@ -53,11 +58,8 @@ def _labels(effects: pd.DataFrame, but: str = "") -> list[str]:
 
 
 def _kind(attrs: dict[str, Any]) -> str:
-    return (
-        "hazard ratio"
-        if attrs.get("measure") == "hazard_ratio"
-        else attrs["scale"].replace("_", " ")
-    )
+    scale = attrs["scale"].replace("_", " ")
+    return "hazard ratio" if attrs.get("measure") == "hazard_ratio" else scale
 
 
 def opening(record: Record, effects: pd.DataFrame) -> Iterator[str]:
@@ -66,7 +68,7 @@ def opening(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     text, level = display.formatted(main, 2), f"{100 * attrs['level']:g}%"
     parts = [
         f"{row.estimate} ({level} interval {row.lower} to {row.upper})"
-        + f" for {label}" * bool(label)
+        + (f" for {label}" if label else "")
         for label, row in zip(_labels(main, "estimator"), text.itertuples(), strict=True)
     ]
     found = f"of {', and '.join(parts)}"
@@ -119,18 +121,17 @@ def section(estimation: Estimation, effects: pd.DataFrame, options: EffectOption
     main = estimators_of(estimation.record, _main(effects))
     # A hazard ratio has no means, and a loaded fit may lack another population's curves.
     with suppress(OptionError):
-        means = plain_means(estimation, main, options)
+        means = dispatch_estimators(estimation, main, options, means=True)
         yield element("h3", "The outcome under each arm")
         heading = {"risk": "Risk"}.get(effects.attrs.get("measure"), "Mean")
         yield _table(tables.as_frame(means), heading)
     with suppress(OptionError):
-        if (found := curves(estimation, effects)) is not None:
-            yield image(
-                plot.curves(found),
-                "Each arm's risk over time, with pointwise intervals and the rows still followed.",
-            )
+        yield image(
+            plot.curves(estimate_curves(estimation, effects)),
+            "Each arm's risk over time, with pointwise intervals and the rows still followed.",
+        )
     with suppress(OptionError):
-        values = e_values(estimation, main, options)
+        values = estimate_e_values(estimation, main, options)
         rows = values.to_dataframe(values["e_value"].dims)
         rows.attrs.update(effects.attrs)
         yield element("h3", "Unmeasured confounding")
@@ -139,7 +140,7 @@ def section(estimation: Estimation, effects: pd.DataFrame, options: EffectOption
             "p",
             "An unmeasured confounder would need risk ratios of at least the E-value, with both "
             "the treatment and the outcome, to explain away the estimate or its limit nearer to no "
-            "effect." + f" The risk ratio is approximate, {how}." * (how != "none"),
+            "effect." + (f" The risk ratio is approximate, {how}." if how != "none" else ""),
         )
         numbers = rows[["risk_ratio", "e_value", "limit_e_value"]].map("{:.2f}".format).to_numpy()
         lines = [[label, *line] for label, line in zip(_labels(rows), numbers, strict=True)]

@@ -72,11 +72,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], labels: int =
     """A table whose first columns are labels and the rest numbers."""
 
     def line(tag: str, cells: Sequence[object]) -> str:
-        parts = (element(tag, cell, "label" * (k < labels)) for k, cell in enumerate(cells))
+        parts = (element(tag, x, "label" if k < labels else "") for k, x in enumerate(cells))
         return f"<tr>{''.join(parts)}</tr>\n"
 
     head, body = line("th", header), "".join(line("td", row) for row in rows)
-    style = "scroll" + " wide" * (len(header) > _WIDE)
+    style = "scroll wide" if len(header) > _WIDE else "scroll"
     return f'<div class="{style}"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
 
 

@@ -1,6 +1,6 @@
 """A methods paragraph in which each sentence follows from what the fit recorded."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,10 @@ import pandas as pd
 from pmfi.effects.estimators import ESTIMANDS, describe
 from pmfi.effects.matching.options import VARIANCE
 from pmfi.effects.pooling import SCALES
+from pmfi.errors import join_words
+from pmfi.outcomes.kinds import outcome_kind
 from pmfi.record import Record
 from pmfi.results import display
-from pmfi.results.follow_up import followed
 from pmfi.results.report import matching
 
 REFERENCE = (
@@ -44,11 +45,6 @@ def is_fractional(record: Record) -> bool:
     return record.about.method in ("fi", "robust") and bool(len(record.completed.support.units))
 
 
-def _series(items: Iterable[str]) -> str:
-    *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
-
-
 def _question(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     completed, attrs = record.completed, effects.attrs
     levels = completed.table[completed.outcome].levels
@@ -66,8 +62,8 @@ def _question(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     )
     if completed.confounders:
         yield (
-            f"We adjusted for {_series(completed.confounders)}, assuming no other confounding and "
-            "positivity."
+            f"We adjusted for {join_words(completed.confounders)}, assuming no other confounding "
+            "and positivity."
         )
     else:
         yield "We adjusted for no confounders."
@@ -77,7 +73,7 @@ def _missing_values(record: Record) -> Iterator[str]:
     about, completed = record.about, record.completed
     table = completed.table
     if filled := about.details.get("filled"):
-        blanks = _series(f"{name} ({count:,})" for name, count in filled.items())
+        blanks = join_words(f"{name} ({count:,})" for name, count in filled.items())
         yield f"Blanks in {blanks} were filled with the one value that their group had."
     if not table.incomplete:
         yield f"No {'other ' if filled else ''}values were missing, so none were imputed."
@@ -86,25 +82,19 @@ def _missing_values(record: Record) -> Iterator[str]:
         f"{name} ({table[name].missing.sum():,}; {table[name].missing.mean():.1%})"
         for name in table.incomplete
     )
-    yield f"Of {len(table):,} observations, some lacked {_series(counts)}."
+    yield f"Of {len(table):,} observations, some lacked {join_words(counts)}."
     if left_out := len(table) - completed.used.sum():
-        how = " (a complete-case analysis)" * (about.method == "complete_case")
+        how = " (a complete-case analysis)" if about.method == "complete_case" else ""
         yield f"We left out {left_out:,} incomplete observations{how}."
     if completed.kind == "mean":
         yield (
-            f"We replaced missing values of {_series(completed.support.values)} by the mean, or "
+            f"We replaced missing values of {join_words(completed.support.values)} by the mean, or "
             "the mode if discrete, and treated them as observed."
         )
     if about.method in ("fi", "robust", "mi"):
         yield _mechanism(record)
     if about.method in ("fi", "robust", "mi") and len(completed.support.units):
         yield _multiple(record) if about.method == "mi" else _fractional(record)
-    if (completed.used & ~followed(completed)).any():
-        yield (
-            "Observations without a time or a status were kept in the population and left out of "
-            "the hazards' estimation. The weighting estimators weighted the others by the inverse "
-            "of their chance of having both, from a logistic model."
-        )
     if any(family.startswith("observed values") for _, family in about.submodels.values()):
         yield (
             "Numeric variables were imputed from their own observed values, by exponential tilting "
@@ -125,8 +115,8 @@ def _mechanism(record: Record) -> str:
     table = record.completed.table
     if bounded := [name for name, column in table.columns.items() if column.bounds]:
         others = any(column.unknown.any() for column in table.columns.values())
-        text = f"Values of {_series(bounded)} with known bounds were imputed within them."
-        return text + f" {_other_mechanism(record, 'other values')}" * others
+        text = f"Values of {join_words(bounded)} with known bounds were imputed within them."
+        return text + (f" {_other_mechanism(record, 'other values')}" if others else "")
     return _other_mechanism(record, "values")
 
 
@@ -141,9 +131,9 @@ def _other_mechanism(record: Record, values: str) -> str:
         f"with the log odds ratio {how}"
     )
     if stated["independent_of"]:
-        text += f", assuming no further dependence on {_series(stated['independent_of'])}"
+        text += f", assuming no further dependence on {join_words(stated['independent_of'])}"
     others = len(record.completed.table.incomplete) > 1
-    return text + "; other values were assumed missing at random" * others + "."
+    return text + ("; other values were assumed missing at random" if others else "") + "."
 
 
 def _fractional(record: Record) -> str:
@@ -176,20 +166,19 @@ def _multiple(record: Record) -> str:
 def _estimation(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     about, attrs = record.about, effects.attrs
     models = (f"{formula} ({family})" for formula, family in display.models(record))
-    yield f"The models were {_series(models)}."
+    yield f"The models were {join_words(models)}."
     if "correction" in about.details:
         yield "The treatment and outcome models were solved on the same augmented rows."
     elif about.method != "mi":
-        penalty = ", penalised by their priors" * bool(about.settings["options"].get("priors"))
-        weighted = "weighted " * bool(about.settings.get("design", {}).get("weights"))
+        penalty = ", penalised by their priors" if about.settings["options"].get("priors") else ""
+        weighted = "weighted " if about.settings.get("design", {}).get("weights") else ""
         yield f"Their parameters were estimated by {weighted}maximum likelihood{penalty}."
     if not about.converged:
         yield "THE FIT DID NOT CONVERGE."
     names = effects.index.get_level_values("estimator").unique()
     each = "In each completed data set, the" if about.method == "mi" else "The"
-    yield f"{each} effect was estimated by {_series(describe(name) for name in names)}."
-    if attrs.get("measure") not in (None, "recorded", "uncensored"):
-        yield from _censoring(record, effects)
+    yield f"{each} effect was estimated by {join_words(describe(name) for name in names)}."
+    yield from outcome_kind(record).methods_sentences(effects)
     if "clip" in attrs:
         low, high = attrs["clip"]
         yield (
@@ -198,29 +187,13 @@ def _estimation(record: Record, effects: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _censoring(record: Record, effects: pd.DataFrame) -> Iterator[str]:
-    stated, names = record.about.follow_up or {}, {*effects.index.get_level_values("estimator")}
-    counts = _series(f"{count:,} {kind}" for kind, count in stated["events"])
-    competing = len(stated["events"]) > 2
-    yield f"Follow-up ended as follows: {counts}."
-    if not stated["recorded"]:
-        kinds = "Each kind of event" if competing else "The event"
-        yield f"{kinds} and censoring had proportional cause-specific hazards in the same terms."
-    if names & {"ipw", "hajek"}:
-        curve = "Aalen–Johansen estimator" if competing else "Kaplan–Meier estimator"
-        curve = "Cox model" if effects.attrs["measure"] == "hazard_ratio" else curve
-        yield f"Weighting used the {curve}, assuming that censoring depended on the arm alone."
-    if "aipw" in names:
-        how = "each arm's Kaplan–Meier curve" if stated["recorded"] else "that model"
-        yield f"The augmented estimator also weighted by the chance of no censoring, from {how}."
-
-
 def _uncertainty(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     about, attrs = record.about, effects.attrs
     design = {role: name for role, name in about.settings.get("design", {}).items() if name}
     if design:
         parts = (f"{_DESIGN[role]} ({name})" for role, name in design.items())
-        yield f"The analysis accounted for {_series(parts)}."
+        yield f"The analysis accounted for {join_words(parts)}."
+    # Matching states its own variance.
     if attrs["variance"] == VARIANCE:
         return
     subject = "Variances within each data set" if about.method == "mi" else "Standard errors"
@@ -238,7 +211,7 @@ def _uncertainty(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     elif np.isfinite(df := effects["df"]).all():
         span = " to ".join(f"{item:g}" for item in sorted({df.min(), df.max()}))
         reference = f"the t distribution with {span} degrees of freedom"
-    scale = " on the log scale" * (attrs["scale"] != "difference")
+    scale = " on the log scale" if attrs["scale"] != "difference" else ""
     yield f"The {100 * attrs['level']:g}% confidence intervals used {reference}{scale}."
 
 

@@ -6,20 +6,23 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmfi.diagnostics.balance import BALANCED
-from pmfi.diagnostics.collecting import collected
 from pmfi.diagnostics.table_one import table_one
+from pmfi.diagnostics.warning_lists import collected
 from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
-from pmfi.plot import checks
+from pmfi.plot import diagnostic_plots
 from pmfi.plot.canvas import arm_name
 from pmfi.record import Record
 from pmfi.results import display
 from pmfi.results.diagnostics import Diagnostics
-from pmfi.results.estimation import Estimation, same_population
-from pmfi.results.report import estimates, matching, methods
+from pmfi.results.effects import same_population
+from pmfi.results.estimation import Estimation
+from pmfi.results.matching import kept_balance
+from pmfi.results.report import estimates, methods
 from pmfi.results.report.markup import (
     MOST_TERMS,
     definitions,
@@ -48,7 +51,7 @@ def write_report(
         "Data and model": [definitions(display.description(record, effects))],
         "Table 1": _table_one(estimation, effects),
         "Missing values": _missingness(record, diagnostics),
-        "Balance": [*_balance(diagnostics, effects), *matching.balance(record, effects)],
+        "Balance": _balance(record, diagnostics, effects),
         "Overlap": _overlap(diagnostics, effects),
         "Checks of the models": _checks(record, diagnostics),
         "Coefficients": _coefficients(record),
@@ -68,7 +71,8 @@ def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     messages = [message for message in record.about.warnings if message in rest]
     for message in messages:
         rest = rest.replace(message, "")
-    messages += [rest.strip()] * bool(rest.strip())
+    if rest.strip():
+        messages.append(rest.strip())
     if not record.about.converged:
         messages.insert(0, "The fit DID NOT CONVERGE. Do not use these estimates.")
     for message in messages:
@@ -92,9 +96,7 @@ def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
             for part in ("", "weighted_")
             for mean, sd in zip(row[f"{part}mean"], row[f"{part}sd"], strict=True)
         ]
-        missing = " / ".join(f"{count:,.0f}" for count in row["missing"]) * bool(
-            row["missing"].any()
-        )
+        missing = " / ".join(f"{x:,.0f}" for x in row["missing"]) if row["missing"].any() else ""
         before, after = (f"{x:z.2f}" for x in row["smd"])
         rows.append([term, missing, *cells[: len(arms)], before, *cells[len(arms) :], after])
     sizes = found.attrs["effective_size"]
@@ -106,7 +108,7 @@ def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
         "p",
         "Means with standard deviations, or percentages, of the observed and the imputed values. "
         "Missing counts the rows of each arm in turn. SMD is the standardised mean difference"
-        + ", the largest between two arms" * (len(arms) > 2)
+        + (", the largest between two arms" if len(arms) > 2 else "")
         + f". The weights are those of the {request.estimand.upper()}.",
         "note",
     )
@@ -137,7 +139,7 @@ def _missingness(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
             most = np.argsort(-found["rows"].values[:, 1], kind="stable")[:_MOST_COLUMNS]
             found, caption = found.isel(column=most), f"{caption} of the most incomplete columns"
         caption += ". They may rightly differ, if the rows with gaps differ in other ways."
-        yield image(checks.imputations(found, None), caption)
+        yield image(diagnostic_plots.imputations(found, None), caption)
 
 
 def _checks(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
@@ -159,7 +161,7 @@ def _checks(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
         found = diagnostics.hazards()
         found = found.isel(term=np.sort(np.argsort(found["p_value"].values)[:MOST_TERMS]))
         yield image(
-            checks.hazards(found, None),
+            diagnostic_plots.hazards(found, None),
             "Whether each hazard ratio changes with time. Under proportional hazards, about one "
             "term in twenty lies outside the dashed lines.",
         )
@@ -173,49 +175,57 @@ def _checks(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
             yield image(diagnostics.plot("overimputation"), caption)
 
 
-def _balance(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
+def _balance(record: Record, diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
     data = diagnostics.balance(**same_population(effects))
     if "note" in data.attrs:
         yield element("p", data.attrs["note"])
         return
     pair = "the two least alike arms" if "pair" in data.dims else "treated against controls"
-    caveat = " Balance and overlap are for the whole sample, with no clipping." * bool(
-        {"by", "clip"} & effects.attrs.keys()
+    text = (
+        f"Standardised mean differences (SMD) and variance ratios of {pair}, before and after "
+        f"weighting. An SMD within ±{BALANCED} is usually taken as balanced."
     )
-    yield element(
-        "p",
-        f"Standardised mean differences (SMD) and variance ratios of {pair}, "
-        f"before and after weighting. An SMD within ±{BALANCED} is usually taken as balanced."
-        + caveat,
-    )
+    if {"by", "clip"} & effects.attrs.keys():
+        text += " Balance and overlap are for the whole sample, with no clipping."
+    yield element("p", text)
+    yield from _show_balance(data, "weighting")
+    if "matching" in effects.attrs:
+        data = kept_balance(record, effects.attrs["matching"], effects.attrs["estimand"])
+        yield element("p", f"Before and after matching: {data.attrs['matching']}.")
+        yield from _show_balance(data, "matching")
+
+
+def _show_balance(data: xr.Dataset, how: str) -> Iterator[str]:
+    """The love plot and the table of one way to balance the arms."""
     if (count := data.sizes["term"]) > MOST_TERMS:
-        # Half the room goes to what weighting left unbalanced, and the rest to what it found.
+        # Half the room goes to what was left unbalanced, and the rest to what was so before.
         before, after = np.argsort(-np.abs(data["smd"].values), axis=1, kind="stable")
         order = dict.fromkeys([*after[: MOST_TERMS // 2], *before])
         data = data.isel(term=sorted([*order][:MOST_TERMS]))
         yield element(
             "p",
-            f"These are the {MOST_TERMS} least balanced of {count} terms, before or after "
-            "weighting. fit.diagnostics.balance() has them all.",
+            f"These are the {MOST_TERMS} least balanced of {count} terms, before or after {how}. "
+            "fit.diagnostics.balance() has them all.",
         )
     yield image(
-        checks.balance(data, None),
-        "Differences between the arms before and after weighting. Balanced ones lie within the "
+        diagnostic_plots.balance(data, None),
+        f"Differences between the arms before and after {how}. Balanced ones lie within the "
         "dashed lines.",
     )
-    ratios = data["variance_ratio"].dropna("term")
     rows = [
-        [term, *(f"{x:.2f}" for x in values)]
-        for term, values in zip(ratios["term"].values, ratios.values.T, strict=True)
+        [term, *(f"{x:z.3f}" for x in smd), *("" if np.isnan(x) else f"{x:.2f}" for x in ratios)]
+        for term, smd, ratios in zip(
+            data["term"].values, data["smd"].values.T, data["variance_ratio"].values.T, strict=True
+        )
     ]
-    if rows:
-        yield table(["Ratio of variances", "Before", "After"], rows)
+    header = ["Confounder", "SMD before", f"SMD after {how}", "Ratio of variances before", "After"]
+    yield table(header, rows)
 
 
 def _overlap(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
     data = diagnostics.overlap(**same_population(effects))
     yield image(
-        checks.overlap(data, None),
+        diagnostic_plots.overlap(data, None),
         "The propensity in each arm, before and after weighting. After it, the arms should have "
         "the same shape.",
     )

@@ -1,0 +1,61 @@
+"""Read a table as a model and a design ask."""
+
+from typing import NamedTuple
+
+from pmfi.data.design import Design, Sampling, apply_design, clustered, design_notes, expanded
+from pmfi.data.spelling import code_or_blank_warnings
+from pmfi.diagnostics.codes import code_warnings
+from pmfi.diagnostics.sparsity import informative
+from pmfi.errors import DataError, require_count, require_optional
+from pmfi.files.tables.declared import Declared, with_declared_missing
+from pmfi.limits import Limits
+from pmfi.methods.random_effects import check_groups
+from pmfi.model.prepared import ModelFrame
+from pmfi.model.specification import Model, read, spelt_for
+from pmfi.threads import default_workers, use_threads
+
+
+class Input(NamedTuple):
+    """A model with its coded table and its design, and what reading them found."""
+
+    model: Model
+    model_frame: ModelFrame
+    design: Design | None
+    sampling: Sampling
+    limits: Limits
+    workers: int
+    warnings: list[str]
+    notes: list[str]
+
+
+def read_input(
+    model: Model,
+    data: object,
+    design: Design | None = None,
+    na: Declared = (),
+    limits: Limits | None = None,
+    workers: int | None = None,
+) -> Input:
+    """Check and code the arguments of `fit` that do not depend on the method."""
+    require_optional("limits", limits, Limits)
+    if workers is not None:
+        require_count("workers", workers)
+    limits = limits or Limits()
+    spelt, respelt = spelt_for(model, data, design)
+    given, declared, warnings = with_declared_missing(spelt, na)
+    frame = expanded(design, given, limits)
+    workers = int(workers or default_workers(len(frame)))
+    with use_threads(workers):
+        model_frame = read(model, frame, limits)
+    design = clustered(design, model_frame.group)
+    sampling = apply_design(design, frame)
+    warnings += code_or_blank_warnings(given, model_frame.shown.incomplete)
+    warnings += code_warnings(model_frame.shown) + check_groups(model_frame, sampling)
+    for label, rows in informative(model_frame.shown, *model_frame.responses, sampling).items():
+        if not rows.any():
+            raise DataError(
+                f"None of the {label} has both an outcome and a positive weight, so there is "
+                "nothing to compare. Check the outcome and the design."
+            )
+    notes = [*respelt, *declared, *design_notes(design, given)]
+    return Input(model, model_frame, design, sampling, limits, workers, warnings, notes)

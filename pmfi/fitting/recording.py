@@ -1,0 +1,184 @@
+"""Put what a method returned into a `Record`."""
+
+import platform
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, fields, replace
+from importlib import import_module
+
+import numpy as np
+import xarray as xr
+
+from pmfi.data.design import Design
+from pmfi.data.treatment import TREATED
+from pmfi.diagnostics.findings import Doubt, Finding, Measurement, Note
+from pmfi.effects.caps import cap
+from pmfi.effects.nuisance import predict_chances
+from pmfi.effects.options import EffectRequest
+from pmfi.effects.survival.summary import summarise_follow_up
+from pmfi.fitting.inputs import Input
+from pmfi.imputation.completed import Completed
+from pmfi.methods.contract import FitContext, MethodResult
+from pmfi.methods.options import FI, MI, Method, resolve_method, states_tolerance
+from pmfi.model.formula.derived import Derived
+from pmfi.model.specification import statement_of
+from pmfi.outcomes.kinds import outcome_kind
+from pmfi.record import About, Record
+
+
+def complete_rows(context: FitContext, result: MethodResult) -> Completed:
+    """The method's rows, with each one's propensity."""
+    model_frame, joint = context.model_frame, result.prepared.joint
+    completed = Completed(
+        model_frame.table,
+        *model_frame.responses,
+        model_frame.confounders,
+        result.kind,
+        np.ones(len(model_frame.table), dtype=bool) if result.used is None else result.used,
+        result.support,
+        result.fractional_weights,
+        context.sampling.weights,
+        np.zeros(0),
+        model_frame.time,
+    )
+    rows, arms = completed.counts.sum(), completed.arms
+    propensity = np.empty((len(arms.arms), rows) if arms.several else rows)
+    for block in completed.blocks():
+        columns = {name: block.column(name) for name in result.prepared.table.columns}
+        if result.chances is not None:
+            chances = result.chances[:, block.rows]
+        else:
+            chances = predict_chances(context.nuisance, joint, result.solution.parameters, columns)
+        if result.floors is not None:
+            chances = cap(columns[joint.treatment], chances, result.floors)
+        propensity[..., block.rows] = chances if arms.several else chances[TREATED]
+    return replace(completed, propensity=propensity)
+
+
+def make_record(
+    given: Input, method: Method, context: FitContext, result: MethodResult, completed: Completed
+) -> Record:
+    """A fit's results, before its checks."""
+    (name, options), prepared, target = resolve_method(method), result.prepared, result.target
+    submodels = {**result.imputer.submodels, **prepared.submodels, **context.nuisance.models}
+    treated = statement_of(given.model).treated
+    is_named = target.treatment.several and treated is not None
+    about = About(
+        method=name,
+        estimators=list(target.estimators),
+        submodels={column: list(parts) for column, parts in submodels.items()},
+        priors=dict(prepared.priors),
+        settings=_settings(context, options, given.design),
+        details={**result.details, "coefficients": _coefficients(result)},
+        converged=result.solution.converged,
+        seconds=0.0,
+        aliased=prepared.aliased,
+        versions=_versions(),
+        treated=target.treatment.code(treated, "treated") if is_named else None,
+        follow_up=summarise_follow_up(prepared, target, context.sampling.weights[completed.used]),
+        notes=[],
+        warnings=[],
+    )
+    if counts := context.model_frame.filled.counts:
+        about.details["filled"] = dict(counts)
+    values, distances = np.array(result.solution.trace).T
+    trace = xr.Dataset(
+        {"log_likelihood": ("iteration", values), "distance": ("iteration", distances)},
+        {"iteration": np.arange(1, len(values) + 1)},
+    )
+    shown = replace(completed, table=context.model_frame.shown)
+    record = Record(
+        about,
+        _with_derived(shown, context.model_frame.derived),
+        result.parameters.drop_dims("other_parameter"),
+        trace,
+        {EffectRequest(): target.labelled(result.effects)},
+        result.posterior,
+        checks={"parameters": result.parameters[["covariance"]]},
+    )
+    words = outcome_kind(record).attributes(EffectRequest(), target.times)
+    endpoint = None if words.get("measure") == "recorded" else words.get("endpoint")
+    return replace(record, about=replace(about, endpoint=endpoint))
+
+
+def add_findings(record: Record, findings: Iterable[Finding], seconds: float) -> Record:
+    """The record with what its checks found, and the time that it all took."""
+    warnings, notes, details, checks = [], [], dict(record.about.details), dict(record.checks)
+    for finding in findings:
+        match finding:
+            case Doubt(text):
+                warnings.append(text)
+            case Note(text):
+                notes.append(text)
+            case Measurement(name, xr.Dataset() as dataset):
+                checks[name] = dataset
+            case Measurement(name, value):
+                details[name] = value
+    warnings = list(dict.fromkeys(warnings))
+    about = replace(record.about, warnings=warnings, notes=notes, details=details, seconds=seconds)
+    return replace(record, about=about, checks=checks)
+
+
+def _with_derived(completed: Completed, derived: Sequence[Derived]) -> Completed:
+    """The completed data with the columns that are computed from them."""
+    for item in derived:
+        table, support, name = completed.table, completed.support, item.column.name
+        column = replace(item.column, values=item.compute(table.values))
+        if len(support.units):
+            units = np.repeat(support.units, support.counts)
+            rows = {
+                source: table[source].values[units]
+                for source in (*item.sources, completed.treatment)
+            }
+            values = item.compute(rows | support.values)
+            # Dummies that are imputed one by one can leave the last without a level.
+            if column.levels and not np.isin(values, range(len(column.levels))).all():
+                continue
+            if not np.isnan(values).any() and column.missing.any():
+                support = replace(support, values=support.values | {name: values})
+        analysed = {*item.sources} <= {*completed.confounders}
+        completed = replace(
+            completed,
+            table=replace(table, columns={**table.columns, name: column}),
+            support=support,
+            confounders=[*completed.confounders, name] if analysed else completed.confounders,
+        )
+    return completed
+
+
+def _coefficients(result: MethodResult) -> int:
+    """The outcome model's number of free parameters that are not shrunk."""
+    prepared = result.prepared
+    counted = prepared.free & (prepared.joint.ridge == 0)
+    return int(counted[prepared.joint.factors[prepared.joint.outcome].parameters].sum())
+
+
+def _settings(
+    context: FitContext, options: FI | MI | None, design: Design | None
+) -> dict[str, object]:
+    chosen = {item.name: getattr(options, item.name) for item in fields(options)} if options else {}
+    if isinstance(options, FI) and not states_tolerance(options):
+        chosen["integration_tolerance"] = None
+    settings = {
+        "seed": _plain(context.seed.entropy),
+        "options": {k: _plain(v) for k, v in chosen.items()},
+    }
+    if context.seed.spawn_key:
+        settings["spawn_key"] = _plain(context.seed.spawn_key)
+    for name, value in (("design", design), ("missingness", context.missingness)):
+        if value is not None:
+            settings[name] = {key: _plain(item) for key, item in asdict(value).items()}
+    return settings
+
+
+def _versions() -> dict[str, str]:
+    names = ("pmfi", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray")
+    found = {name: import_module(name).__version__ for name in names}
+    return found | {"python": platform.python_version()}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, int | float | str | None) else "given by the user"

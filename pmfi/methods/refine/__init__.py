@@ -1,0 +1,1 @@
+"""Supports, their error, and the loop that refines them."""

@@ -1,0 +1,219 @@
+"""Robust fractional imputation: impute from a wide model, and correct from the seen values."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.effects.arm_means import ArmMeans
+from pmfi.effects.caps import cap
+from pmfi.effects.correction import Correction
+from pmfi.effects.nuisance import Predictions
+from pmfi.effects.resampling import Resampling, resample
+from pmfi.effects.sandwich import Estimates
+from pmfi.effects.signed_rows import SignedFit
+from pmfi.effects.totals import Target, total
+from pmfi.errors import listing
+from pmfi.imputation.likelihood import Likelihood, Problem
+from pmfi.imputation.response import odds_of
+from pmfi.imputation.solvers import Solution
+from pmfi.methods import contract
+from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
+from pmfi.methods.fractional import fractional
+from pmfi.methods.maximum import DependentEstimates, inspect_maximum, steadying_notes
+from pmfi.methods.options import FI, states_tolerance
+from pmfi.methods.refine.integration_error import NOISY, inaccuracy
+from pmfi.methods.refine.resolutions import more_room, require_room
+from pmfi.methods.robust.correcting import CorrectedFit, Corrector, LeadingInfluence
+from pmfi.methods.robust.uncorrected import Aim
+from pmfi.progress import ProgressCallback
+
+# Rows that lack a block at odds of over 20 to 1 have next to no donors like them.
+_LONE_ODDS, _LONE_SHARE = 20.0, 0.05
+_PRINTS = 0.005  # Anything less would print as zero in the note.
+
+
+@dataclass(frozen=True)
+class RobustFit:
+    """Corrected rows, which serve any target, and what made them."""
+
+    corrector: Corrector
+    finished: CorrectedFit
+
+    @property
+    def context(self) -> FitContext:
+        """What the method was given."""
+        return self.corrector.context
+
+    def estimate(
+        self, target: Target, resampling: Resampling | None, report: ProgressCallback
+    ) -> Estimates:
+        """A target's estimates, from the fit's own points and probes unless those are too few."""
+        options, finished = self.corrector.options, self.finished
+        found = finished.correction.estimate(target)
+        quantities = _effects_of(target, len(found.values))
+        if finished.errors(found, quantities)[2] > _allowed(options):
+            aim = Aim(target, quantities)
+            finished = self.corrector.finish(finished.imputed, aim, aim, report)
+            found = finished.found
+        error, df = finished.errors(found, quantities)[2], self.context.sampling.degrees_of_freedom
+        remedy = more_room(self.context, finished.imputed.likelihood.problem, options)
+        warnings = (*_noise_warnings(error, options, remedy),)
+        estimates = Estimates(found.values[None], found.covariance[None], df, error, warnings)
+        if resampling is None:
+            return estimates
+        plan = resampling.plan(self.context.sampling, self.context.stream("resampling"))
+        correction = finished.correction
+        sources = [lambda: correction.replicate]
+        return resample(estimates, sources, target, plan, resampling, report)
+
+
+def _effects_of(target: Target, count: int) -> list[int]:
+    return target.effects.tolist() if isinstance(target, ArmMeans) else list(range(count))
+
+
+def _allowed(options: FI) -> float:
+    """The error beyond which an estimate is done again, or else warned of."""
+    return options.integration_tolerance if states_tolerance(options) else NOISY
+
+
+def robust(context: FitContext, options: FI, report: ProgressCallback) -> MethodResult:
+    """Fit by robust fractional imputation."""
+    model_frame, weights = context.model_frame, context.sampling.weights
+    # No seen value can correct one that is known by its bounds, and none need for a weight of zero.
+    if not any(weights @ model_frame.table[name].unknown for name in model_frame.analysed):
+        return fractional(context, options, report)
+    prepared, wide = model_frame.prepare_analysis(model_frame.table), model_frame.prepare_wide()
+    prepared = context.weighed(prepared)
+    if not options.priors:
+        contract.require_identified(prepared)
+        contract.require_identified(wide)
+    problems = [
+        Problem(
+            item.joint,
+            item.columns,
+            weights,
+            item.free,
+            "penalty" if options.priors or item.weak_priors else None,
+        )
+        for item in (prepared, wide)
+    ]
+    require_room(context, problems[1], options)
+    models, start = contract.first_guess(problems[0], prepared)
+    problem, guess = contract.first_guess(problems[1], wide, (models, start))
+    near = Solution.guessed(start)
+    corrector = Corrector(context, options, models, near, prepared.start, wide.weak_priors)
+    target = contract.main_target(context, replace(prepared, joint=models.joint))
+    aim, final = (
+        Aim(target.leading, target.leading.leading_effects),
+        Aim(target, target.leading_effects),
+    )
+    if states_tolerance(options):
+        others = [k for k in target.effects.tolist() if k not in final.quantities]
+        aim = final = Aim(target, final.quantities + others)
+    finished = corrector.run(problem, guess, aim, final, report)
+    imputed, plain, correction, found, _ = finished
+    _, probes_error, error = finished.errors(found, final.quantities)
+
+    solved, prepared = correction.solved, replace(prepared, joint=plain.rows.problem.joint)
+    fitted = solved.parameters + solved.remainder
+    reported, jacobian = prepared.joint.reported(fitted)
+    df = context.sampling.degrees_of_freedom
+    effects = Estimates(found.values[None], found.covariance[None], df, error)
+    dependent = DependentEstimates(plain.rows, context.nuisance, target, effects)
+    faults = inspect_maximum(prepared, plain.solution, jacobian, dependent)
+    covariance = correction.parameter_covariance(jacobian)
+    parameters = contract.describe_maximum(prepared, reported, jacobian, covariance, faults, df)
+    wide, warnings = replace(wide, joint=imputed.likelihood.problem.joint), faults.warnings
+    if not imputed.solution.converged or not wide.weak_priors:
+        slopes = wide.joint.reported(imputed.solution.parameters)[1]
+        warnings += inspect_maximum(wide, imputed.solution, slopes).warnings
+    remedy = more_room(context, problem, options)
+    if finished.quadrature > _allowed(options):
+        warnings += inaccuracy(finished.quadrature, options, remedy)
+    else:
+        warnings += _noise_warnings(error, options, remedy)
+    details: dict[str, float | str] = {
+        "integration_error": error,
+        "points": len(correction.weights),
+        "probes": len(correction.probes.units),
+        "monte_carlo_error": probes_error,
+        "correction": float(found.values[target.leading_effect] - plain.values[0]),
+        "capped_rows": _capped_units(plain.rows, solved),
+        "damped_probes": int(np.sum(correction.damping.seen < 1)),
+    }
+    support, converged = imputed.likelihood.support, plain.solution.converged
+    return MethodResult(
+        prepared,
+        RobustFit(replace(corrector.after(plain), leading=LeadingInfluence.of(plain)), finished),
+        target,
+        effects,
+        "quadrature",
+        support,
+        correction.weights,
+        replace(
+            imputed.solution,
+            parameters=solved.parameters,
+            converged=converged and imputed.solution.converged,
+        ),
+        parameters,
+        [*wide.warnings, *warnings, *_doubts(correction)],
+        [
+            *faults.notes,
+            *steadying_notes(wide),
+            *contract.kink_notes(models),
+            *contract.shrinkage_notes(plain.rows.problem, plain.solution),
+            _correction_note(details, target.leading_estimator),
+        ],
+        details,
+        imputation=wide,
+        imputed=FittedImputer(*imputed, correction.weights, models, responses=correction.responses),
+        floors=solved.floors,
+    )
+
+
+def _correction_note(details: dict, name: str) -> str:
+    parts = [f"The correction from observed values moves {name} by {details['correction']:+.3g}"]
+    if details["monte_carlo_error"] >= _PRINTS:
+        parts.append(f"with a Monte Carlo error of {details['monte_carlo_error']:.0%} of its SE")
+    if details["damped_probes"]:
+        parts.append(
+            f"and {details['damped_probes']:,} of its {details['probes']:,} terms are damped"
+        )
+    note = ", ".join(parts) + "."
+    if (capped := details["capped_rows"]) >= _PRINTS:
+        note += f" Imputed rows worth {capped:.2f} units have their inverse weights capped."
+    return note
+
+
+def _capped_units(rows: Likelihood, solved: SignedFit) -> float:
+    treatment = rows.problem.joint.treatment
+
+    def touched(columns: Columns, fitted: Predictions) -> list[Array]:
+        return [fitted.with_chances(cap(columns[treatment], fitted.chances, solved.floors))[1]]
+
+    return float(total(rows, solved.nuisance, solved.parameters, rows.problem.weights, touched)[0])
+
+
+def _doubts(correction: Correction) -> list[str]:
+    weights, messages = correction.sampling.weights, []
+    every = odds_of(correction.responses, correction.completions[0])
+    for response, odds in zip(correction.responses, every, strict=True):
+        lone = response.lacking & (odds > _LONE_ODDS)
+        if (share := np.average(lone, weights=weights)) > _LONE_SHARE:
+            messages.append(
+                f"{share:.0%} of the rows lack {listing(response.block)} and are of a kind in "
+                "which it is hardly ever seen. The correction has nothing to go on there, so the "
+                "effect rests on the imputation model alone. Keep to rows of kinds in which it is "
+                "seen, or compare with an analysis that does without it."
+            )
+    return messages
+
+
+def _noise_warnings(error: float, options: FI, remedy: str) -> list[str]:
+    if not error > _allowed(options):
+        return []
+    return [
+        "The imputed values and the correction are sampled, so the estimate varies with the seed "
+        f"by about {error:.0%} of its standard error, which counts this. {remedy}."
+    ]

@@ -1,0 +1,1 @@
+"""Code a table for some formulas, and write those into a graph."""

@@ -1,0 +1,1 @@
+"""Bind a user's own graph to a table, and check it."""

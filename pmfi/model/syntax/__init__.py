@@ -1,0 +1,1 @@
+"""Parse a formula. Nothing here sees a table."""

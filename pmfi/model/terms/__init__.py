@@ -1,0 +1,1 @@
+"""A formula's terms as regressors: bases, knots, bins and penalised terms."""

@@ -1,0 +1,101 @@
+"""Describe an analysis by its features, from what the user has stated so far."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pmfi.data.design import Design
+from pmfi.data.treatment import Treatment
+from pmfi.effects.estimators import ESTIMATORS
+from pmfi.effects.matching.options import MATCHING, name_estimator
+from pmfi.effects.options import EffectOptions, Estimators, estimator_list
+from pmfi.methods.options import Method, resolve_method
+from pmfi.model.formula.statement import Formulas
+from pmfi.model.missingness import Missingness
+from pmfi.model.prepared import ModelFrame
+from pmfi.model.specification import Model, statement_of
+from pmfi.offered.features import Feature
+
+_METHODS = {
+    "fi": Feature.PLAIN_FI,
+    "robust": Feature.ROBUST_FI,
+    "mi": Feature.PLAIN_MI,
+    "complete_case": Feature.COMPLETE_CASES,
+    "mean": Feature.MEAN_IMPUTATION,
+}
+_MEASURES = {
+    "risk": Feature.RISK,
+    "rmst": Feature.MEAN_TIME,
+    "time_lost": Feature.MEAN_TIME,
+    "hazard_ratio": Feature.HAZARD_RATIO,
+    "recorded": Feature.RECORDED,
+    "uncensored": Feature.UNCENSORED,
+}
+
+
+def keep_true(claims: Mapping[Feature, object]) -> set[Feature]:
+    """The features whose claims hold."""
+    return {feature for feature, holds in claims.items() if holds}
+
+
+def describe_settings(method: str, settings: Mapping[str, Any]) -> set[Feature]:
+    """The features of a method's name, and of settings in the form of `About.settings`."""
+    options, design = settings.get("options", {}), settings.get("design", {})
+    is_robust_mi = method == "mi" and options.get("robust")
+    return keep_true(
+        {
+            Feature.ROBUST_MI if is_robust_mi else _METHODS[method]: True,
+            Feature.OWN_DRAWS: method != "mi" and options.get("draws") is not None,
+            Feature.EM: options.get("algorithm") == "em",
+            Feature.WITHOUT_OUTCOME: not options.get("outcome", True),
+            Feature.MISSINGNESS: settings.get("missingness") is not None,
+            Feature.SURVEY_DESIGN: any(map(design.get, ("weights", "cluster", "strata"))),
+        }
+    )
+
+
+def describe_fit(
+    model: Model, method: Method, design: Design | None, missingness: Missingness | None = None
+) -> set[Feature]:
+    """The features of a call of `fit`, as far as they are known without its table."""
+    (name, options), statement = resolve_method(method), statement_of(model)
+    settings = {"options": vars(options) if options else {}, "missingness": missingness}
+    found = describe_settings(name, settings | {"design": getattr(design, "__dict__", {})})
+    if statement.reference is None:
+        found.add(Feature.TWO_ARMS)
+    if isinstance(statement, Formulas):
+        found.add(Feature.TIME_TO_EVENT if statement.time else Feature.PLAIN_OUTCOME)
+        found |= keep_true({Feature.RANDOM_EFFECTS: statement.groups})
+    return found
+
+
+def describe_table(model_frame: ModelFrame) -> set[Feature]:
+    """The features that a model shows once it has read a table."""
+    treatment, outcome = (model_frame.table[name] for name in model_frame.responses)
+    return keep_true(
+        {
+            Feature.SEVERAL_ARMS if Treatment.of(treatment).several else Feature.TWO_ARMS: True,
+            Feature.MISSING_OUTCOME: outcome.missing.any(),
+            Feature.RANDOM_EFFECTS: model_frame.group is not None,
+        }
+    )
+
+
+def describe_question(options: EffectOptions, estimators: Estimators = ()) -> set[Feature]:
+    """The features of what is asked of a fit."""
+    names = list(map(name_estimator, estimator_list(estimators)))
+    known = [name for name in names if name in ESTIMATORS]
+    return keep_true(
+        {
+            Feature.MATCHING: MATCHING in names,
+            Feature.AVERAGES_OUTCOMES: any(name != "regression" for name in known),
+            Feature.NEEDS_MEAN: any(ESTIMATORS[name].needs_mean for name in known),
+            Feature.OVERLAP: options.estimand == "ato",
+            Feature.RESAMPLING: options.resampling is not None,
+            Feature.SUBGROUPS: options.by is not None,
+            Feature.CLIPPING: options.clip is not None,
+            Feature.NAMED_ARM: options.named_arms,
+            Feature.ODDS_RATIO: options.scale == "odds_ratio",
+            Feature.TIMES: options.at is not None,
+            **{item: True for name, item in _MEASURES.items() if name == options.measure},
+        }
+    )

@@ -1,0 +1,72 @@
+"""The features that describe an analysis."""
+
+from enum import Enum
+
+
+class Feature(Enum):
+    """Something that is true of an analysis. Its value is what the manual calls it.
+
+    An analysis is a set of these. What is not yet known, such as the number of arms before a table
+    is read, is left out.
+    """
+
+    # The method
+    PLAIN_FI = "plain FI"
+    ROBUST_FI = "robust FI"
+    PLAIN_MI = "plain MI"
+    ROBUST_MI = "robust MI"
+    COMPLETE_CASES = "complete cases"
+    MEAN_IMPUTATION = "mean imputation"
+    OWN_DRAWS = "`FI(draws=)`"
+    EM = '`FI(algorithm="em")`'
+    WITHOUT_OUTCOME = "`MI(outcome=False)`"
+    WIDE_MODEL = "a robust method that has imputed from its wide model"
+    MISSINGNESS = "`missingness=` or `sensitivity`"
+
+    # The treatment
+    TWO_ARMS = "two arms"
+    SEVERAL_ARMS = "three arms or more"
+
+    # The outcome
+    PLAIN_OUTCOME = "an outcome without censoring"
+    TIME_TO_EVENT = "a formula's time to an event"
+    CENSORED_GRAPH = "a graph's censored outcome"
+    NOT_A_TIME = "a graph's censored outcome that is no time"
+    MISSING_OUTCOME = "missing outcomes"
+    UNBOUNDED_OUTCOME = "an outcome that is not within 0 and 1"
+    NO_MEAN = "a density whose mean cannot be found"
+    NO_UNCENSORED_MEAN = "a density whose uncensored mean cannot be found"
+
+    # The groups and the design
+    RANDOM_EFFECTS = "random effects"
+    SURVEY_DESIGN = "sampling weights, clusters or strata"
+    UNEQUAL_WEIGHTS = "unequal sampling weights"
+    SHARED_CLUSTERS = "clusters that no random effect models"
+
+    # The estimator and its options
+    MATCHING = "matching"
+    AVERAGES_OUTCOMES = "`ipw`, `hajek` or `aipw`"
+    NEEDS_MEAN = "`aipw` or `regression`"
+    OVERLAP = '`estimand="ato"`'
+    RESAMPLING = "the jackknife or the bootstrap"
+    SUBGROUPS = "`by=`"
+    CLIPPING = "`clip=`"
+    NAMED_ARM = "`arm=`, `reference=` or `treated=`"
+    ODDS_RATIO = "an odds ratio"
+    TIMES = "`at=`"
+    RISK = "a risk"
+    MEAN_TIME = "a restricted mean or time lost"
+    HAZARD_RATIO = "a hazard ratio"
+    RECORDED = '`measure="recorded"`'
+    UNCENSORED = '`measure="uncensored"`'
+
+    # The result that is asked for
+    MEANS = "`means`"
+    CURVES = "curves"
+    JOINT_TEST = "`test`"
+    E_VALUE = "`e_value`"
+    LIKELIHOOD = "`likelihood` or `rank`"
+    ARVIZ = "`to_arviz`"
+    POSTERIOR = "`posterior`"
+    POSTERIOR_EFFECT = "`posterior_effect`"
+    MICE = "mice's format"

@@ -1,0 +1,1 @@
+"""The kinds of outcome. Each supplies its targets, its wording and its checks."""

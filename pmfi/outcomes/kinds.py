@@ -1,0 +1,79 @@
+"""The protocol that each kind of outcome meets, and which kind a fit has."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Protocol
+
+import pandas as pd
+import xarray as xr
+
+from pmfi.diagnostics.findings import Check
+from pmfi.diagnostics.impossible import Range
+from pmfi.effects.arm_means import ArmMeans, LabelledMeans
+from pmfi.effects.options import EffectOptions, EffectRequest
+from pmfi.model.prepared import PreparedModel
+from pmfi.offered.features import Feature
+from pmfi.outcomes.censored import CensoredOutcome
+from pmfi.outcomes.plain import PlainOutcome
+from pmfi.record import Record
+
+
+class OutcomeKind(Protocol):
+    """A fit's outcome, as its results need it. Requests have been checked to be offered."""
+
+    @property
+    def checks(self) -> Sequence[Check]:
+        """Those that a fit runs beside the checks of every kind."""
+
+    def features(self, request: EffectRequest) -> set[Feature]:
+        """What is true of the outcome under a request, which may not be offered."""
+
+    def settle(self, request: EffectRequest) -> EffectRequest:
+        """The request with None for whatever is the default, so that it is computed only once."""
+
+    def estimators(self, request: EffectRequest) -> list[str]:
+        """The estimators that a request has."""
+
+    def target(self, own: ArmMeans, prepared: PreparedModel, request: EffectRequest) -> ArmMeans:
+        """What a request estimates, given the fit's `own` target."""
+
+    def standard_options(self, population: EffectOptions) -> Iterator[EffectOptions]:
+        """What every saved fit holds for a population."""
+
+    def effect_options(self, options: EffectOptions) -> EffectOptions:
+        """The options of an effect, with any scale that its measure implies."""
+
+    def curve_options(self, options: EffectOptions) -> EffectOptions:
+        """The options of `Fit.means`, with any times over which it draws curves."""
+
+    def finish_means(self, means: xr.Dataset) -> xr.Dataset:
+        """The result of `Fit.means`, with whatever this kind adds."""
+
+    def possible_range(
+        self, request: EffectRequest, found: LabelledMeans, estimator: str
+    ) -> Range | None:
+        """Where an estimator's means must lie, if they have limits."""
+
+    def doubts(self, options: EffectOptions) -> list[str]:
+        """Warnings that these options may not ask what the user means."""
+
+    def risk_ratio_scale(self, request: EffectRequest) -> str:
+        """The scale of the effect from which `risk_ratios` starts."""
+
+    def risk_ratios(self, effect: xr.Dataset) -> tuple[xr.Dataset, str]:
+        """An effect and its limits as risk ratios, for E-values, and how they were converted."""
+
+    def attributes(self, request: EffectRequest, times: Sequence[Hashable]) -> dict[str, str]:
+        """A result's attributes that say what is averaged."""
+
+    def printed_lines(self) -> list[tuple[str, str]]:
+        """Labelled lines for the printed fit."""
+
+    def methods_sentences(self, effects: pd.DataFrame) -> Iterator[str]:
+        """How these effects dealt with the outcome, in the words of a paper."""
+
+
+def outcome_kind(record: Record) -> OutcomeKind:
+    """The kind of a fit's outcome."""
+    if record.about.follow_up is None:
+        return PlainOutcome(record)
+    return CensoredOutcome(record, record.about.follow_up)

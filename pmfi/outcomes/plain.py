@@ -1,0 +1,118 @@
+"""An outcome whose value is averaged: a number, a count, or one of two levels."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmfi.data.coding import Column
+from pmfi.diagnostics.findings import Check
+from pmfi.diagnostics.impossible import Range
+from pmfi.diagnostics.imputations import moments, observed
+from pmfi.diagnostics.omitted import check_omitted_terms, lacks_flexible_terms
+from pmfi.effects.arm_means import ArmMeans, LabelledMeans
+from pmfi.effects.options import EffectOptions, EffectRequest
+from pmfi.model.prepared import PreparedModel
+from pmfi.offered.analyses import keep_true
+from pmfi.offered.features import Feature
+from pmfi.record import Record
+
+# VanderWeele and Ding's (2017) log risk ratio for each standard deviation of a continuous outcome.
+_PER_DEVIATION = 0.91
+_COUNTS = ("poisson", "negative_binomial", "negbinomial")
+
+
+@dataclass(frozen=True)
+class PlainOutcome:
+    """The `OutcomeKind` with one measure, the mean."""
+
+    record: Record
+
+    @property
+    def column(self) -> Column:
+        return self.record.completed.table[self.record.completed.outcome]
+
+    @property
+    def checks(self) -> Sequence[Check]:
+        return [Check(check_omitted_terms, lacks_flexible_terms)]
+
+    def features(self, request: EffectRequest) -> set[Feature]:
+        return {Feature.PLAIN_OUTCOME, *self._features_of_the_mean}
+
+    @cached_property
+    def _features_of_the_mean(self) -> set[Feature]:
+        low, high = self.column.limits
+        return keep_true(
+            {
+                Feature.UNBOUNDED_OUTCOME: not 0 <= low <= high <= 1,
+                Feature.NO_MEAN: "regression" not in self.record.about.estimators,
+            }
+        )
+
+    def settle(self, request: EffectRequest) -> EffectRequest:
+        return request
+
+    def estimators(self, request: EffectRequest) -> list[str]:
+        return self.record.about.estimators
+
+    def target(self, own: ArmMeans, prepared: PreparedModel, request: EffectRequest) -> ArmMeans:
+        return own
+
+    def standard_options(self, population: EffectOptions) -> Iterator[EffectOptions]:
+        yield population
+
+    def effect_options(self, options: EffectOptions) -> EffectOptions:
+        return options
+
+    def curve_options(self, options: EffectOptions) -> EffectOptions:
+        return options
+
+    def finish_means(self, means: xr.Dataset) -> xr.Dataset:
+        return means
+
+    def possible_range(
+        self, request: EffectRequest, found: LabelledMeans, estimator: str
+    ) -> Range | None:
+        if self.column.bounds is not None:
+            return None  # Its values beyond a limit may lie anywhere.
+        low, high = self.column.limits
+        if self.column.has_number_levels and self.column.has_two_values():
+            # Its means are chances, or else in the units of its two numbers, as Hájek's then show.
+            steady = found.estimates.values.mean(axis=0)[found.places(["hajek"])]
+            if not 0 <= np.median(steady) <= 1:
+                low, high = self.column.as_numbers().limits
+        elif low >= 0 and high <= 1:
+            low, high = 0.0, 1.0
+        elif estimator == "ipw":
+            return None  # Its weights need not sum to one, which its standard error shows.
+        return Range(low, high, "risk" if (low, high) == (0, 1) else "mean")
+
+    def doubts(self, options: EffectOptions) -> list[str]:
+        return []
+
+    def risk_ratio_scale(self, request: EffectRequest) -> str:
+        is_binary = self.column.has_two_values() and self.column.limits == (0, 1)
+        family = self.record.about.submodels[self.column.name][1].partition("(")[0]
+        return "ratio" if is_binary or family.casefold() in _COUNTS else "difference"
+
+    def risk_ratios(self, effect: xr.Dataset) -> tuple[xr.Dataset, str]:
+        found = effect[["estimate", "lower", "upper"]]
+        if effect.attrs["scale"] == "ratio":
+            return found, "none"
+        spread = moments(*observed(self.record.completed, self.column.name))[1]
+        if self.column.has_number_levels:
+            spread *= float(np.ptp(self.column.as_numbers().observed))
+        ratios = found.map(lambda difference: np.exp(_PER_DEVIATION * difference / spread))
+        return ratios, f"from a difference in standard deviations of {spread:.3g}"
+
+    def attributes(self, request: EffectRequest, times: Sequence[Hashable]) -> dict[str, str]:
+        return {}
+
+    def printed_lines(self) -> list[tuple[str, str]]:
+        return []
+
+    def methods_sentences(self, effects: pd.DataFrame) -> Iterator[str]:
+        yield from ()

@@ -1,0 +1,42 @@
+"""Write docs/offered.md from the table of what is offered: `python tests/offered/page.py`."""
+
+import re
+from pathlib import Path
+
+from pmfi.offered.refusals import REFUSALS, UNNAMED
+
+PAGE = Path(__file__).parents[2] / "docs" / "offered.md"
+OPENING = """\
+# What goes with what
+
+Any method, model, design and request can be combined, except for the pairs below. Each raises an
+error with its remedy. `fit`, `compare`, `sensitivity`, a `Study` and the command line check
+before they fit anything, as far as the arguments and the table tell.
+
+A study in which only some methods and estimators go together still runs. It warns at the start, and
+marks the others as failed. The page is made from `pmfi/offered/refusals.py`.
+"""
+
+
+def cell(features):
+    text = "; ".join(feature.value for feature in features)
+    return text[0].upper() + text[1:]
+
+
+def markdown():
+    lines = [OPENING]
+    for heading, refusals in REFUSALS.items():
+        lines += [
+            f"## {heading}\n",
+            "| This | Does not go with | Why, and what to do |",
+            "|---|---|---|",
+        ]
+        for these, those, reason, _ in refusals:
+            reason = re.sub(r"[\w.]+\([^()]*[=,][^()]*\)", r"`\g<0>`", reason.format(**UNNAMED))
+            lines.append(f"| {cell(these)} | {cell(those)} | {reason} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(markdown(), "utf-8")
