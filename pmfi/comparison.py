@@ -12,7 +12,7 @@ import xarray as xr
 
 from pmfi.data.design import Design
 from pmfi.data.table import as_frame
-from pmfi.diagnostics.warning_lists import collected
+from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.options import (
     EffectOptions,
     Estimator,
@@ -109,7 +109,7 @@ def compare(
         >>> found.rows_used.to_series().to_dict()
         {'fi': 1000, 'complete_case': 651}
     """
-    chosen = _labelled(methods)
+    chosen = _label_methods(methods)
     estimator_names(() if estimators is None else estimators)
     names = None if estimators is None else list(dict.fromkeys(estimator_list(estimators)))
     if names == []:
@@ -145,7 +145,7 @@ def compare(
     return result
 
 
-def _labelled(methods: Method | Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:
+def _label_methods(methods: Method | Sequence[Method] | Mapping[str, Method]) -> dict[str, Method]:
     if isinstance(methods, Mapping):
         pairs = [(str(label), method) for label, method in methods.items()]
     else:
@@ -215,11 +215,11 @@ def _run(
     options: dict[str, Any],
 ) -> _Run:
     began = time.perf_counter()
-    with collected() as messages:
+    with collect_warnings() as messages:
         try:
             with only_about(options):
                 fitted = fit_by(method)
-            offered = fitted._estimation.offered(EffectOptions.of(options))
+            offered = fitted._estimation.list_estimators(EffectOptions.of(options))
             effects = fitted.effect(estimators or offered, **options)
         except PmfiError as error:
             if not _is_baseline(method):

@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 from pmfi.arrays import Array
 from pmfi.data.design import Design
 from pmfi.data.table import as_frame
-from pmfi.diagnostics.imputations import imputed, moments, observed
-from pmfi.diagnostics.warning_lists import collected
+from pmfi.diagnostics.imputations import compute_moments, select_imputed, select_observed
+from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.options import EffectOptions, Estimator, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError, PmfiError, require_between, warn
@@ -103,7 +103,7 @@ def sensitivity(
     [name_of_estimator] = estimator_names(estimator)
     analysis = describe_fit(model, method, design, Missingness(column, 0.0))
     require_offered(analysis | describe_question(EffectOptions.of(options), estimator))
-    grid = None if coefficients is None else _checked(coefficients)
+    grid = None if coefficients is None else _check_grid(coefficients)
     frame, sequence = as_frame(data), seed_sequence(seed)
     fit_under = partial(
         fit, design=design, na=na, seed=sequence, limits=limits, workers=workers, progress=False
@@ -111,7 +111,7 @@ def sensitivity(
 
     def refit(coefficient: float) -> tuple[Fit, xr.Dataset, _Point]:
         missingness = Missingness(column, coefficient)
-        with collected() as messages:
+        with collect_warnings() as messages:
             with only_about(options):
                 fitted = fit_under(model, frame, method, missingness=missingness)
             effect = fitted.effect(estimator, **options)
@@ -122,11 +122,11 @@ def sensitivity(
         values = {str(name): item.item() for name, item in effect.items()}
         if not fitted.converged:
             return fitted, effect, _Point({}, np.nan, messages)
-        return fitted, effect, _Point(values, _moments(fitted, column, imputed)[0], messages)
+        return fitted, effect, _Point(values, _moments(fitted, column, select_imputed)[0], messages)
 
     with progress_bar(progress) as report:
         reference, effect, zero = refit(0.0)
-        spread = _moments(reference, column, observed)[1]
+        spread = _moments(reference, column, select_observed)[1]
         grid = _default_grid(column, spread) if grid is None else grid
         points = {0.0: zero}
 
@@ -169,7 +169,7 @@ def sensitivity(
     return xr.Dataset(variables, {"coefficient": grid, "direction": list(_DIRECTIONS)}, attrs)
 
 
-def _checked(coefficients: Sequence[float] | Array) -> list[float]:
+def _check_grid(coefficients: Sequence[float] | Array) -> list[float]:
     listed = np.iterable(coefficients) and not isinstance(coefficients, str)
     values = list(coefficients) if listed else [cast(float, coefficients)]
     for value in values:
@@ -202,7 +202,7 @@ def _moments(
     """The mean and standard deviation of a column's values, in the units of its coefficient."""
     values, weights = source(fitted._record.completed, name)
     numbers = _numbers(fitted, name)
-    return moments(values if numbers is None else numbers[values.astype(np.intp)], weights)
+    return compute_moments(values if numbers is None else numbers[values.astype(np.intp)], weights)
 
 
 def _contrast(fitted: Fit, name: str) -> str:

@@ -7,7 +7,7 @@ import typer
 
 from pmfi import __version__
 from pmfi.cli import commands, messages, regress, study
-from pmfi.cli.flags import flattened
+from pmfi.cli.flags import flatten_flags
 from pmfi.cli.repeats import Command
 from pmfi.cli.sensitivity import sensitivity
 from pmfi.errors import PmfiError
@@ -52,7 +52,7 @@ for _command in (
     sensitivity,
     commands.show,
 ):
-    app.command(cls=Command)(flattened(_command))
+    app.command(cls=Command)(flatten_flags(_command))
 for _study_command in (study.paper, study.checkpoint):
     app.command(cls=Command)(messages.each_warning_once()(_study_command))
 

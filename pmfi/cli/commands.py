@@ -56,7 +56,7 @@ def example(*, style: Format = Style.table, outputs: OutputFlags) -> None:
 
     destinations.check(paths(outputs), [])
     results.require_outputs({Feature.ROBUST_FI, Feature.PLAIN_OUTCOME}, outputs)
-    with messages.working() as warnings:
+    with messages.collect_messages() as warnings:
         model = pmfi.Model.from_formulas(
             f"qsmk ~ {_NHEFS_TERMS}", f"wt82_71 ~ qsmk + qsmk:smokeintensity + {_NHEFS_TERMS}"
         )
@@ -101,7 +101,7 @@ def estimate(
     from pmfi.cli import destinations, table
 
     destinations.check(paths(outputs), [file, statement.model])
-    with messages.working() as warnings:
+    with messages.collect_messages() as warnings:
         model, data = table.read(file, file_flags, statement, design, question.by)
         of_the_file = list(warnings)
         from pmfi.cli import results, settings
@@ -109,10 +109,12 @@ def estimate(
 
         (chosen,) = settings.methods([method], options)
         estimators, request = settings.estimators(question), settings.effect(question)
-        analysis = settings.describe(model, chosen, shared(design, options)["design"], question)
+        analysis = settings.describe(
+            model, chosen, read_fit_options(design, options)["design"], question
+        )
         results.require_outputs(analysis, outputs, estimators)
         with only_about(request):
-            fit = pmfi.fit(model, data, chosen, **shared(design, options))
+            fit = pmfi.fit(model, data, chosen, **read_fit_options(design, options))
         results.remember(fit, of_the_file)
         effects = results.effects_of(fit, estimators, request)
     _finish(fit, effects, request, style, outputs, warnings)
@@ -138,7 +140,7 @@ def show(
 
     destinations.check(paths(outputs), [file])
     estimators, request = settings.estimators(question), settings.effect(question)
-    with messages.working() as warnings:
+    with messages.collect_messages() as warnings:
         fit = pmfi.load(file)
         results.require_outputs(fit._estimation.features, outputs, estimators)
         with only_about(request):
@@ -173,22 +175,22 @@ def compare(
     from pmfi.cli import destinations, table
 
     destinations.check({"plot": plot, "export_effects": export_effects}, [file, statement.model])
-    with messages.working() as warnings:
+    with messages.collect_messages() as warnings:
         model, data = table.read(file, file_flags, statement, design, question.by)
         from pmfi.cli import comparison, settings
 
         names = split("--methods", methods or ["fi,mi,complete_case,mean"])
         chosen = settings.methods(names, options)
         estimators, request = settings.estimators(question), settings.effect(question)
-        request |= {"estimators": estimators or None, **shared(design, options)}
+        request |= {"estimators": estimators or None, **read_fit_options(design, options)}
         result = pmfi.compare(model, data, chosen, **request)
-    messages.deliver(comparison.printed(result, style, warnings))
-    with messages.working(warnings):
+    messages.deliver(comparison.format_output(result, style, warnings))
+    with messages.collect_messages(warnings):
         comparison.write(result, plot, export_effects)
-    messages.require_convergence(comparison.converged(result))
+    messages.require_convergence(comparison.has_converged(result))
 
 
-def shared(design: DesignFlags, options: MethodFlags) -> dict[str, Any]:
+def read_fit_options(design: DesignFlags, options: MethodFlags) -> dict[str, Any]:
     """The arguments that `fit` and `compare` have in common."""
     from pmfi.cli import settings
 
@@ -210,9 +212,9 @@ def _finish(
     """Print the result first, so that a file which cannot be written does not lose it."""
     from pmfi.cli import results
 
-    with messages.working(said):
+    with messages.collect_messages(said):
         more = results.extras(fit, effects, request, outputs)
-    messages.deliver(results.printed(fit, effects, more, style, said))
-    with messages.working(said):
+    messages.deliver(results.format_output(fit, effects, more, style, said))
+    with messages.collect_messages(said):
         results.write(fit, effects, request, outputs, said)
     messages.require_convergence(fit.converged)

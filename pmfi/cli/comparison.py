@@ -13,7 +13,7 @@ from pmfi.files.tables.writing import write_table
 from pmfi.results import display
 
 
-def converged(result: xr.Dataset) -> bool:
+def has_converged(result: xr.Dataset) -> bool:
     """Whether every method that gave an estimate converged."""
     return bool(result["converged"].all())
 
@@ -30,13 +30,13 @@ def _methods(result: xr.Dataset) -> pd.DataFrame:
     return result[names].drop_vars("warnings").to_dataframe()
 
 
-def printed(result: xr.Dataset, style: Style, warnings: list[str]) -> str:
+def format_output(result: xr.Dataset, style: Style, warnings: list[str]) -> str:
     """What goes to standard output."""
     effects, methods, attrs = _effects(result), _methods(result), result.attrs
     if style is Style.json:
         more = {"request": attrs, "methods": methods.reset_index().to_dict("records")}
-        return results.as_json(results.tidy(effects), converged(result), warnings, **more)
-    table = display.formatted(effects[["estimate", "se", "lower", "upper"]])
+        return results.as_json(results.tidy(effects), has_converged(result), warnings, **more)
+    table = display.format_effects(effects[["estimate", "se", "lower", "upper"]])
     estimand = ESTIMANDS[attrs["estimand"]].title
     lines = [
         f"{estimand} of {attrs['treatment']} on {attrs.get('endpoint', attrs['outcome'])}"

@@ -270,7 +270,7 @@ def paths(outputs: OutputFlags) -> dict[str, Path]:
     return {name: item for name, item in vars(outputs).items() if isinstance(item, Path)}
 
 
-def flattened(command: Callable[..., None]) -> Callable[..., None]:
+def flatten_flags(command: Callable[..., None]) -> Callable[..., None]:
     """The command as Typer needs it, with each group of flags replaced by its fields."""
     groups, parameters = {}, list[inspect.Parameter]()
     for name, parameter in inspect.signature(command).parameters.items():

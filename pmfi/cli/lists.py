@@ -18,8 +18,8 @@ def split(flag: str, texts: Iterable[str] | None, known: Collection[str] = ()) -
             parts = next(csv.reader([text], skipinitialspace=True), [])
         except csv.Error as error:
             raise OptionError(f"Write {flag} on one line, not as {text!r}.") from error
-        parts = [spelt(part, known) for part in parts if part.strip()]
-        if (whole := spelt(text, known)) in known:
+        parts = [match_spelling(part, known) for part in parts if part.strip()]
+        if (whole := match_spelling(text, known)) in known:
             if len(parts) > 1 and all(part in known for part in parts):
                 raise OptionError(
                     f"{flag} {text!r} could be one name or {len(parts)}. Put double quotes round "
@@ -32,7 +32,7 @@ def split(flag: str, texts: Iterable[str] | None, known: Collection[str] = ()) -
     return list(dict.fromkeys(items))
 
 
-def spelt(text: str, known: Collection[str]) -> str:
+def match_spelling(text: str, known: Collection[str]) -> str:
     """A typed name as the readers would spell it, unless it is known as it is."""
     return text if text in known else unicodedata.normalize("NFC", text.strip())
 
@@ -40,10 +40,10 @@ def spelt(text: str, known: Collection[str]) -> str:
 def assignment(text: str, columns: Collection[str]) -> tuple[str, str | None]:
     """The two sides of `column=value`. The value is None where only a column is named."""
     cuts = [place for place, letter in enumerate(text) if letter == "="]
-    if not cuts or spelt(text, columns) in columns:
-        return spelt(text, columns), None
-    cut = max((k for k in cuts if spelt(text[:k], columns) in columns), default=cuts[0])
-    return spelt(text[:cut], columns), text[cut + 1 :].strip()
+    if not cuts or match_spelling(text, columns) in columns:
+        return match_spelling(text, columns), None
+    cut = max((k for k in cuts if match_spelling(text[:k], columns) in columns), default=cuts[0])
+    return match_spelling(text[:cut], columns), text[cut + 1 :].strip()
 
 
 def by_column(flag: str, pairs: Iterable[tuple[str, Value]]) -> dict[str, Value]:

@@ -84,7 +84,7 @@ def each_warning_once(already: Iterable[str] = ()) -> Iterator[list[str]]:
 
 
 @contextmanager
-def working(already: Iterable[str] = ()) -> Iterator[list[str]]:
+def collect_messages(already: Iterable[str] = ()) -> Iterator[list[str]]:
     """Collect warnings, and keep standard output for the result whatever a model file prints."""
     with each_warning_once(already) as said, redirect_stdout(sys.stderr):
         yield said

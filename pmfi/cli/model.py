@@ -10,7 +10,7 @@ from typing import Any
 
 import pmfi
 from pmfi.cli.flags import ModelFlags
-from pmfi.cli.lists import assignment, by_column, spelt, split
+from pmfi.cli.lists import assignment, by_column, match_spelling, split
 from pmfi.errors import ModelError, OptionError
 
 _COLUMNS = ("treatment", "outcome", "confounders")
@@ -64,14 +64,16 @@ def build(flags: ModelFlags, columns: Collection[str]) -> "pmfi.Model":
     if flags.treatment_formula is not None and flags.outcome_formula is not None:
         formulas = flags.treatment_formula, flags.outcome_formula, flags.incomplete_formula or ()
         return pmfi.Model.from_formulas(*formulas, **options)
-    treatment, outcome = (spelt(name or "", columns) for name in (flags.treatment, flags.outcome))
+    treatment, outcome = (
+        match_spelling(name or "", columns) for name in (flags.treatment, flags.outcome)
+    )
     confounders = split("--confounders", flags.confounders, columns)
     return pmfi.Model.from_columns(
         treatment,
         outcome,
         confounders,
         flexible=flags.flexible,
-        time=flags.time and spelt(flags.time, columns),
+        time=flags.time and match_spelling(flags.time, columns),
         **options,
     )
 
@@ -90,7 +92,7 @@ def _bounds(text: str, columns: Collection[str]) -> tuple[str, tuple[str | float
         except ValueError:
             return part or None
 
-    return column, tuple(limit(spelt(part, columns)) for part in parts)
+    return column, tuple(limit(match_spelling(part, columns)) for part in parts)
 
 
 def _from_file(path: Path) -> "pmfi.Model":

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import pmfi
 from pmfi.cli import messages
-from pmfi.cli.commands import shared
+from pmfi.cli.commands import read_fit_options
 from pmfi.cli.flags import (
     DataFile,
     DesignFlags,
@@ -84,18 +84,18 @@ def regress(
     from pmfi.cli import destinations, table
 
     destinations.check({"export_terms": export_terms}, [file, statement.model])
-    with messages.working() as warnings:
+    with messages.collect_messages() as warnings:
         model, data = table.read(file, file_flags, statement, design, None)
         from pmfi.cli import regression_table, settings
         from pmfi.results.warning_scopes import only_about
 
         (chosen,), request = settings.methods([method], options), _request(asked)
         with only_about({"estimand": asked.weighting or "ate"}):
-            fit = pmfi.fit(model, data, chosen, **shared(design, options))
+            fit = pmfi.fit(model, data, chosen, **read_fit_options(design, options))
         result = fit.regress(asked.formula, **request)
-    messages.deliver(regression_table.printed(fit, result, style, warnings))
+    messages.deliver(regression_table.format_output(fit, result, style, warnings))
     if export_terms is not None:
-        with messages.working(warnings):
+        with messages.collect_messages(warnings):
             regression_table.write(fit, result, export_terms)
     messages.require_convergence(fit.converged)
 

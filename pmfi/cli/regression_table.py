@@ -23,7 +23,7 @@ def _tidy(result: xr.Dataset) -> pd.DataFrame:
     return rows.assign(**{name: result.attrs[name] for name in _LABELS})
 
 
-def printed(fit: Fit, result: xr.Dataset, style: Style, warnings: list[str]) -> str:
+def format_output(fit: Fit, result: xr.Dataset, style: Style, warnings: list[str]) -> str:
     """What goes to standard output."""
     attrs, info = result.attrs, fit.info
     if style is Style.json:
@@ -36,7 +36,7 @@ def printed(fit: Fit, result: xr.Dataset, style: Style, warnings: list[str]) -> 
         }
         return json.dumps(strict(found | {"version": __version__}), indent=2, allow_nan=False)
     rows = result.to_dataframe()
-    table = display.formatted(rows).assign(p=rows["p_value"].map("{:.2g}".format))
+    table = display.format_effects(rows).assign(p=rows["p_value"].map("{:.2g}".format))
     if (several := rows["source"].duplicated(keep=False)).any():
         first = several & ~rows["source"].duplicated()
         table["overall p"] = rows["overall_p_value"].map("{:.2g}".format).where(first, "")

@@ -25,7 +25,7 @@ from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results.effects import dispatch_estimators, estimate_curves, same_population
 from pmfi.results.fit import Fit
-from pmfi.results.matching import estimators_of, kept_matching
+from pmfi.results.matching import estimators_of, read_kept_matching
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,7 +94,7 @@ def extras(
     return {name: x.to_dataframe(next(iter(x.values())).dims)[[*x]] for name, x in found.items()}
 
 
-def printed(
+def format_output(
     fit: Fit,
     effects: pd.DataFrame,
     more: Mapping[str, pd.DataFrame],
@@ -138,7 +138,7 @@ def write(
         _write_curves(fit, effects, outputs)
     if outputs.export_matches is not None:
         attrs = effects.attrs
-        matching = kept_matching(fit._record, attrs["matching"], attrs["estimand"])
+        matching = read_kept_matching(fit._record, attrs["matching"], attrs["estimand"])
         write_table(fit.matches(matching, estimand=attrs["estimand"]), outputs.export_matches)
     if outputs.export_imputed is not None:
         write_table(fit.imputed(), outputs.export_imputed)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import pmfi
 from pmfi.cli import messages
-from pmfi.cli.commands import shared
+from pmfi.cli.commands import read_fit_options
 from pmfi.cli.flags import (
     DataFile,
     DesignFlags,
@@ -19,7 +19,7 @@ from pmfi.cli.flags import (
     flag,
     output,
 )
-from pmfi.cli.lists import spelt
+from pmfi.cli.lists import match_spelling
 from pmfi.cli.model import require_one_statement
 from pmfi.errors import OptionError
 
@@ -56,7 +56,7 @@ def sensitivity(
     from pmfi.cli import destinations, table
 
     destinations.check({"plot": plot, "export_effects": export_effects}, [file, statement.model])
-    with messages.working() as warnings:
+    with messages.collect_messages() as warnings:
         model, data = table.read(file, file_flags, statement, design, question.by)
         from pmfi.cli import results, settings
 
@@ -67,11 +67,13 @@ def sensitivity(
         request |= {
             "estimator": [*estimators, "aipw"][0],
             "method": chosen,
-            **shared(design, options),
+            **read_fit_options(design, options),
         }
-        result = pmfi.sensitivity(model, data, spelt(column, data.columns), grid, **request)
-    messages.deliver(_printed(result, style, warnings))
-    with messages.working(warnings):
+        result = pmfi.sensitivity(
+            model, data, match_spelling(column, data.columns), grid, **request
+        )
+    messages.deliver(_format_output(result, style, warnings))
+    with messages.collect_messages(warnings):
         if export_effects is not None:
             results.write_table(results.tidy(_effects(result)), export_effects)
         if plot is not None:
@@ -87,7 +89,7 @@ def _effects(result: "xr.Dataset") -> "pd.DataFrame":
     return frame
 
 
-def _printed(result: "xr.Dataset", style: Style, warnings: list[str]) -> str:
+def _format_output(result: "xr.Dataset", style: Style, warnings: list[str]) -> str:
     from pmfi.cli import results
     from pmfi.results import display
 
@@ -97,7 +99,7 @@ def _printed(result: "xr.Dataset", style: Style, warnings: list[str]) -> str:
         more = {"request": attrs, "tipping_points": tipping.reset_index().to_dict("records")}
         converged = bool(effects["estimate"].notna().all())
         return results.as_json(results.tidy(effects), converged, warnings, **more)
-    table = display.formatted(effects).assign(shift=effects["shift"].map("{:+.3g}".format))
+    table = display.format_effects(effects).assign(shift=effects["shift"].map("{:+.3g}".format))
     lines = [
         f"Effect of {attrs['treatment']} on {attrs.get('endpoint', attrs['outcome'])} by "
         f"{attrs['estimator']}, against the log odds ratio of being missing, {attrs['contrast']}",

@@ -21,7 +21,7 @@ def read(
 ) -> tuple["pmfi.Model", pd.DataFrame]:
     """The model, and the file's columns that the run uses, with categories as the flags say."""
     limit = UNPACKED_GIGABYTES if flags.unpacked_gigabytes is None else flags.unpacked_gigabytes
-    options = Options.checked(
+    options = Options.check(
         _missing_codes(flags), flags.encoding, flags.separator, flags.decimal, flags.sheet, limit
     )
     with open_table(path, options) as table:
@@ -40,7 +40,7 @@ def read(
     for name in frame.columns.intersection(unordered):
         frame[name] = _categories(frame[name]).cat.as_unordered()
     for name in frame.columns.intersection(list(ordered)):
-        frame[name] = _ordered(name, frame[name], ordered[name])
+        frame[name] = _apply_order(name, frame[name], ordered[name])
     return model, frame
 
 
@@ -86,7 +86,7 @@ def _categories(column: pd.Series) -> pd.Series:
     return categories
 
 
-def _ordered(name: str, column: pd.Series, listed: str | None) -> pd.Series:
+def _apply_order(name: str, column: pd.Series, listed: str | None) -> pd.Series:
     categories = _categories(column).cat.remove_unused_categories()
     present = categories.cat.categories.tolist()
     if listed is None:

@@ -59,13 +59,13 @@ def bounds_in(columns: Columns, name: str) -> Bounds | None:
     return Bounds(*(columns[key] for key in keys)) if keys[0] in columns else None
 
 
-def plausible(columns: Columns, name: str) -> Array:
+def guess_within_bounds(columns: Columns, name: str) -> Array:
     """A column with a guess in place of each value that has a limit."""
     bounds = bounds_in(columns, name)
     return columns[name] if bounds is None else np.where(bounds.rows, bounds.guess, columns[name])
 
 
-def hidden(columns: Columns, name: str, rows: Array | slice) -> Columns:
+def hide_column(columns: Columns, name: str, rows: Array | slice) -> Columns:
     """The columns with nothing known of one of them in these rows."""
     changed = {}
     for key, blank in zip([name, *_keys(name)], (np.nan, -np.inf, np.inf, 0.0), strict=True):
@@ -93,7 +93,7 @@ def log_chance(lower: Array, upper: Array) -> Array:
         return log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high)))
 
 
-def squeezed(line: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def squeeze_between(line: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Map the real line between limits, and give the log of the derivative.
 
     A standard normal becomes a truncated one, so rules for a normal suit both.
@@ -175,5 +175,8 @@ def _guesses(values: Array, bounds: Bounds) -> Array:
     if logged := (logs is not None and logs.log_likelihood > fit.log_likelihood):
         with np.errstate(divide="ignore"):
             fit, limits = logs or fit, np.log(limits)
-    line = fit.mean + fit.sd * squeezed(ndtri_exp(np.log(shares)), *(limits - fit.mean) / fit.sd)[0]
+    line = (
+        fit.mean
+        + fit.sd * squeeze_between(ndtri_exp(np.log(shares)), *(limits - fit.mean) / fit.sd)[0]
+    )
     return np.clip(np.exp(line) if logged else line, lower, upper)

@@ -14,7 +14,7 @@ import pandas as pd
 from pmfi.arrays import Array
 from pmfi.data.bounds import Bounds, read_limit
 from pmfi.data.markers import LITERAL, MISSING_MARKERS
-from pmfi.data.spelling import folded
+from pmfi.data.spelling import fold_spelling
 from pmfi.errors import DataError, listing, suggest
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I | re.ASCII)
@@ -107,7 +107,7 @@ class Column:
             levels = tuple(self.levels[int(code)] for code in present)
         return replace(self, values=codes, levels=levels)
 
-    def reordered(self, order: Sequence[int]) -> "Column":
+    def reorder(self, order: Sequence[int]) -> "Column":
         """The column with its levels in this order of their present codes."""
         places = np.r_[np.argsort(order), np.nan]
         levels = tuple((self.levels or ())[code] for code in order)
@@ -195,7 +195,7 @@ def _clean(name: str, label: object, literal: bool) -> float | str | None:
 
 
 def _from_labels(name: str, series: pd.Series, codes: Array, raw: list, declared: bool) -> Column:
-    literal = folded(name) in map(folded, series.attrs.get(LITERAL, ()))
+    literal = fold_spelling(name) in map(fold_spelling, series.attrs.get(LITERAL, ()))
     labels = [_clean(name, label, literal) for label in raw]
     present = [label for label in labels if label is not None]
     texts = [item for item in present if isinstance(item, str) and not _NUMBER.fullmatch(item)]
@@ -251,7 +251,7 @@ def _with_limits(
 def _refuse_variant_spellings(name: str, levels: list) -> None:
     seen: dict[str, Hashable] = {}
     for level in levels:
-        if seen.setdefault(key := folded(level), level) != level:
+        if seen.setdefault(key := fold_spelling(level), level) != level:
             raise DataError(
                 f"Column {name!r} has the levels {seen[key]!r} and {level!r}, which differ only "
                 "in letter case, and may or may not be the same. Spell each level one way, and "
@@ -300,4 +300,4 @@ def same_level(level: Hashable, wanted: Hashable) -> bool:
     """Whether a user means this level, whatever the letter case, spacing or type of number."""
     if _is_number(level) and _is_number(wanted):
         return float(level) == float(wanted)
-    return folded(level) == folded(wanted)
+    return fold_spelling(level) == fold_spelling(wanted)

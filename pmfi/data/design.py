@@ -79,7 +79,7 @@ class Sampling:
         clusters = np.unique(self.cluster[units & (self.weights > 0)])
         return float(max(len(clusters) - len(np.unique(self.stratum[clusters])), 1))
 
-    def groups(self) -> tuple[Array, Array]:
+    def clusters_and_strata(self) -> tuple[Array, Array]:
         """Each unit's cluster and each cluster's stratum, with units as clusters by default."""
         if self.cluster is None or self.stratum is None:
             return np.arange(len(self.weights)), np.zeros(len(self.weights), dtype=np.intp)
@@ -91,7 +91,7 @@ class Sampling:
         if not weights.any():
             raise DataError("Every row that is left has a weight of zero. Check the weights.")
         cluster = None if self.cluster is None else self.cluster[rows]
-        return replace(self, weights=_scaled(weights), cluster=cluster)
+        return replace(self, weights=_scale_weights(weights), cluster=cluster)
 
     def covariance(self, influence: Array) -> Array:
         """The covariance of weighted totals, from unit contributions indexed (quantity, unit)."""
@@ -126,23 +126,23 @@ class Sampling:
         return totals @ totals.T
 
 
-def _checked(design: Design | None) -> Design:
+def _check_design(design: Design | None) -> Design:
     design = Design() if design is None else design
     if not isinstance(design, Design):
         raise OptionError("design must be a pmfi.Design, such as pmfi.Design(weights='weight').")
     return design
 
 
-def clustered(design: Design | None, group: str | None) -> Design | None:
+def cluster_by_group(design: Design | None, group: str | None) -> Design | None:
     """The design with a model's groups as its clusters, unless it has clusters of its own."""
-    if group is None or _checked(design).cluster is not None:
+    if group is None or _check_design(design).cluster is not None:
         return design
-    return replace(_checked(design), cluster=group)
+    return replace(_check_design(design), cluster=group)
 
 
-def expanded(design: Design | None, frame: pd.DataFrame, limits: Limits) -> pd.DataFrame:
+def expand_frequencies(design: Design | None, frame: pd.DataFrame, limits: Limits) -> pd.DataFrame:
     """The table with each row repeated as often as the design's frequency says."""
-    if (name := _checked(design).frequency) is None:
+    if (name := _check_design(design).frequency) is None:
         return frame
     counts = code_column(name, pick(frame, name)).as_numbers().values
     if (bad := ~((counts >= 0) & (counts % 1 == 0))).any():
@@ -159,7 +159,7 @@ def expanded(design: Design | None, frame: pd.DataFrame, limits: Limits) -> pd.D
 
 def design_notes(design: Design | None, frame: pd.DataFrame) -> list[str]:
     """What a result must say of the frequencies in a table as given, or of weights like them."""
-    design = _checked(design)
+    design = _check_design(design)
     if (name := design.frequency or design.weights) is None:
         return []
     values = code_column(name, pick(frame, name)).as_numbers().values
@@ -175,7 +175,7 @@ def design_notes(design: Design | None, frame: pd.DataFrame) -> list[str]:
 
 def apply_design(design: Design | None, frame: pd.DataFrame) -> Sampling:
     """Read and check the design's columns, in a table that is already `expanded`."""
-    design = _checked(design)
+    design = _check_design(design)
     weights = np.ones(len(frame)) if design.weights is None else _weights(frame, design.weights)
     if design.cluster is None and design.strata is None:
         return Sampling(weights)
@@ -203,10 +203,10 @@ def _weights(frame: pd.DataFrame, name: str) -> Array:
         )
     if not weights.any():
         raise DataError(f"The weight {name!r} is zero in every row. Name another column.")
-    return _scaled(weights)
+    return _scale_weights(weights)
 
 
-def _scaled(weights: Array) -> Array:
+def _scale_weights(weights: Array) -> Array:
     """Weights that add up to the number of rows that count, as a posterior needs them to."""
     return weights / weights[weights > 0].mean()
 

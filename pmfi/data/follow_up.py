@@ -19,7 +19,7 @@ _NO_EVENT = ("0", "0.0", "no", "n", "false", "none", "censored", "alive", "livin
 _MOST_KINDS = 8  # A round number. A column with more values is not a status.
 
 
-def coded_follow_up(
+def code_follow_up(
     time: Column, status: Column, event: Hashable, censored: object, index: pd.Index
 ) -> tuple[Column, Column, list[str]]:
     """The time and the coded status, with notes. `censored` is a level or a list of them."""
@@ -29,7 +29,7 @@ def coded_follow_up(
             f"The time {time.name!r} has values such as '>5'. Write the number alone, and mark "
             f"the row as censored in {status.name!r}."
         )
-    times = tied(time.values)
+    times = merge_ties(time.values)
     if moved := np.sum(~time.missing & (times != time.values)):
         notes.append(f"{moved:,} values of {time.name!r} are tied with others but for rounding.")
     time = replace(time, values=times)
@@ -62,7 +62,7 @@ def coded_follow_up(
     return time, status, notes
 
 
-def tied(times: Array) -> Array:
+def merge_ties(times: Array) -> Array:
     """The times, with each run that differs only by rounding set to its most frequent value."""
     seen = ~np.isnan(times)
     # Zero outvotes any time beside it, so that rounding leaves none negative.

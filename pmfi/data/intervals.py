@@ -16,7 +16,7 @@ Limit = str | float | None
 Intervals = Mapping[str, tuple[Limit, Limit]]
 
 
-def checked_intervals(bounds: Intervals | None) -> dict[str, tuple[Limit, Limit]]:
+def check_intervals(bounds: Intervals | None) -> dict[str, tuple[Limit, Limit]]:
     """The argument `bounds=`, with its numbers as floats."""
     if not isinstance(bounds, Mapping | None):
         raise ModelError(f"bounds= takes a dictionary by name, not {type(bounds).__name__}.")
@@ -44,7 +44,7 @@ def read_columns(
     """Code the named columns, with any bounds. The frame is not modified."""
     bounds = bounds or {}
     columns = {
-        name: _bounded(frame, name, bounds[name])
+        name: _apply_bounds(frame, name, bounds[name])
         if name in bounds
         else code_column(name, pick(frame, name))
         for name in names
@@ -75,7 +75,7 @@ def read_limits(frame: pd.DataFrame, limit: Limit) -> Array:
     return column.values
 
 
-def _bounded(frame: pd.DataFrame, name: str, pair: tuple[Limit, Limit]) -> Column:
+def _apply_bounds(frame: pd.DataFrame, name: str, pair: tuple[Limit, Limit]) -> Column:
     lower, upper = (read_limits(frame, limit) for limit in pair)
     # Two columns of limits say everything, so the table need not have the column itself.
     if name not in frame.columns and all(isinstance(limit, str) for limit in pair):

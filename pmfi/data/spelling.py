@@ -16,23 +16,23 @@ _FEWEST_LETTERS, _SHORT_WORDS = 3, ("no", "y", "n")
 _MOST_LABELS = 10_000  # A column with more holds numbers or free text.
 
 
-def spaced(text: object) -> str:
+def normalise_spaces(text: object) -> str:
     """Text with one plain space for each run of any spaces, and with its accents in one form."""
     return " ".join(unicodedata.normalize("NFC", str(text)).split())
 
 
-def folded(text: object) -> str:
+def fold_spelling(text: object) -> str:
     """What spellings of one word have in common."""
-    return spaced(text).casefold()
+    return normalise_spaces(text).casefold()
 
 
 def find_names(wanted: Collection[str], names: Collection[Hashable]) -> dict[str, str]:
     """For each wanted name that `names` lack, the only one of them that spells it otherwise."""
     others: dict[str, list[str]] = {}
     for name in (name for name in names if isinstance(name, str) and name not in wanted):
-        others.setdefault(folded(name), []).append(name)
+        others.setdefault(fold_spelling(name), []).append(name)
     absent = [name for name in dict.fromkeys(wanted) if name not in names]
-    keys = [folded(name) for name in absent]
+    keys = [fold_spelling(name) for name in absent]
     return {
         name: others[key][0]
         for name, key in zip(absent, keys, strict=True)
@@ -49,9 +49,9 @@ def with_names(frame: pd.DataFrame, wanted: Collection[str]) -> tuple[pd.DataFra
 
 
 def _is_one_word(spellings: Collection[str]) -> bool:
-    if len(words := {spaced(text) for text in spellings}) == 1:
+    if len(words := {normalise_spaces(text) for text in spellings}) == 1:
         return True
-    key = folded(next(iter(words)))
+    key = fold_spelling(next(iter(words)))
     is_long = sum(map(str.isalpha, key)) >= _FEWEST_LETTERS or key in _SHORT_WORDS
     return is_long and all(x in (x.lower(), x.upper(), x.title(), x.capitalize()) for x in words)
 
@@ -69,7 +69,7 @@ def with_labels(frame: pd.DataFrame, names: Iterable[str]) -> tuple[pd.DataFrame
         for label in sorted(
             (x for x in counts.index if type(x) is str), key=lambda x: (-counts[x], x)
         ):
-            groups.setdefault(folded(label), []).append(label)
+            groups.setdefault(fold_spelling(label), []).append(label)
         usual = {
             label: labels[0]
             for labels in groups.values()
@@ -92,10 +92,10 @@ def with_labels(frame: pd.DataFrame, names: Iterable[str]) -> tuple[pd.DataFrame
 
 def code_or_blank_warnings(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
     """A warning for each column in which "NA" is read as missing, and could be one of its codes."""
-    messages, literal = [], [*map(folded, frame.attrs.get(LITERAL, ()))]
+    messages, literal = [], [*map(fold_spelling, frame.attrs.get(LITERAL, ()))]
     for name in (x for x in names if x in frame and frame[x].dtype.kind in "OU"):
         labels = {*frame[name].dropna().unique()}
-        if "NA" not in labels or folded(name) in literal:
+        if "NA" not in labels or fold_spelling(name) in literal:
             continue
         if len(labels) > 2 and all(re.fullmatch("[A-Z]{2}", str(label)) for label in labels):
             messages.append(

@@ -86,4 +86,4 @@ def as_arms(column: Column, treated: Hashable, reference: Hashable) -> Column:
     if treated is not None and same_level(treated, reference):
         raise DataError(f"{treated!r} is both treated= and reference=. Name two different arms.")
     order = sorted(range(len(levels)), key=lambda k: not same_level(levels[k], reference))
-    return coded.reordered(order)
+    return coded.reorder(order)

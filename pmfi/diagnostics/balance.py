@@ -13,7 +13,7 @@ from pmfi.diagnostics.weighted_sums import (
     WeightedSums,
     levels_of,
     origin,
-    weighted_sums,
+    sum_weighted_rows,
 )
 from pmfi.imputation.completed import Completed
 
@@ -37,7 +37,7 @@ class TermBalance(NamedTuple):
     sd: Array
 
 
-def terms(
+def measure_balance(
     completed: Completed, sums: WeightedSums, estimand: str, treated: int | None = None
 ) -> TermBalance:
     """The balance of each column in `sums`."""
@@ -60,7 +60,7 @@ def terms(
         mean, second, third, fourth = np.concatenate(parts, axis=-1)
         number = np.array(numeric, dtype=bool)
         central = _variance(mean, second)
-        variance = central * _unbiasing(sums.effective_size, number)
+        variance = central * _bessel_factor(sums.effective_size, number)
         spread = _spread(sums, estimand, treated, mean, second, variance[0], number)
         pairs = list(combinations(completed.arms.arms, 2))
         difference = np.array([mean[:, later] - mean[:, first] for first, later in pairs])
@@ -90,7 +90,7 @@ def _variance(mean: Array, second: Array) -> Array:
     return np.where(variance <= 1e-12 * second, 0.0, variance)
 
 
-def _unbiasing(size: Array, number: Array) -> Array:
+def _bessel_factor(size: Array, number: Array) -> Array:
     """n / (n - 1) for the variance of a number. An indicator's variance stays p (1 - p)."""
     return np.where(number, (size / (size - 1))[..., None], 1.0)
 
@@ -108,7 +108,7 @@ def _spread(
     totals = sums.totals.sum(axis=1)
     shares = (sums.totals / totals[:, None])[..., None]
     whole = _variance((shares * mean).sum(axis=1), (shares * second).sum(axis=1))
-    whole *= _unbiasing(totals**2 / sums.squares.sum(axis=1), number)
+    whole *= _bessel_factor(totals**2 / sums.squares.sum(axis=1), number)
     chosen = {"ate": arms.mean(axis=0), "att": arms[TREATED], "atc": arms[CONTROL]}.get(
         estimand, whole[1]
     )
@@ -116,17 +116,17 @@ def _spread(
     return np.sqrt(np.where(chosen > 0, chosen, whole[0]))
 
 
-def balance(completed: Completed, estimand: str, treated: int | None = None) -> xr.Dataset:
+def compute_balance(completed: Completed, estimand: str, treated: int | None = None) -> xr.Dataset:
     """Standardised mean differences, variance ratios and the arms' means."""
-    sums = weighted_sums(completed, estimand, completed.confounders, treated)
-    return described(completed, sums, estimand, treated)
+    sums = sum_weighted_rows(completed, estimand, completed.confounders, treated)
+    return label_balance(completed, sums, estimand, treated)
 
 
-def described(
+def label_balance(
     completed: Completed, sums: WeightedSums, estimand: str, treated: int | None = None
 ) -> xr.Dataset:
     """The balance under whichever weights gave these sums."""
-    found = terms(completed, sums, estimand, treated)
+    found = measure_balance(completed, sums, estimand, treated)
     incomplete = completed.table.incomplete
     note = {} if found.labels else {"note": "The model has no confounders to balance."}
     data = xr.Dataset(

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from pmfi.diagnostics import weights
-from pmfi.diagnostics.balance import BALANCED, terms
+from pmfi.diagnostics.balance import BALANCED, measure_balance
 from pmfi.diagnostics.overlap import predictors
 from pmfi.diagnostics.positivity import Absence, absences
-from pmfi.diagnostics.weighted_sums import WeightedSums, extreme_bounds, weighted_sums
+from pmfi.diagnostics.weighted_sums import WeightedSums, extreme_bounds, sum_weighted_rows
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.errors import listing
 from pmfi.imputation.completed import Completed
@@ -46,7 +46,7 @@ def weighting_warnings(
 
     `df` are the design's degrees of freedom.
     """
-    sums = weighted_sums(completed, estimand, completed.confounders, treated)
+    sums = sum_weighted_rows(completed, estimand, completed.confounders, treated)
     problem = _scarcity(completed, sums, estimand)
     overlap = _overlap(completed, estimand, problem, absences(completed, estimand, treated, df))
     # Where propensities are extreme no weighting can balance the arms, so imbalance is no news.
@@ -131,7 +131,7 @@ def _argument(estimand: str) -> str:
 def _balance(
     completed: Completed, sums: WeightedSums, estimand: str, treated: int | None
 ) -> list[str]:
-    found, sizes = terms(completed, sums, estimand, treated), sums.effective_size[1]
+    found, sizes = measure_balance(completed, sums, estimand, treated), sums.effective_size[1]
     if not found.labels:
         return []
     # Randomised arms of these sizes would differ by so many standard errors only rarely.

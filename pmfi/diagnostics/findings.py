@@ -11,7 +11,7 @@ import xarray as xr
 from pmfi.arrays import Array, Columns
 from pmfi.effects.pooling import pool
 from pmfi.imputation.completed import Completed
-from pmfi.imputation.probes import completed_once
+from pmfi.imputation.probes import complete_once
 from pmfi.imputation.response import ResponseModel, fit_responses
 from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.record import Record
@@ -59,7 +59,7 @@ class Evidence:
         """The rows that were used, with one imputed value in each gap."""
         if (imputed := self.result.imputed) is None:
             return self.result.prepared.columns
-        return completed_once(imputed.likelihood, imputed.weights, self.context.rng("checks"))
+        return complete_once(imputed.likelihood, imputed.weights, self.context.rng("checks"))
 
     @property
     def weights(self) -> Array:

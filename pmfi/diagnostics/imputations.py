@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.data.table import Table
-from pmfi.diagnostics.missingness import nothing_imputed
+from pmfi.diagnostics.missingness import explain_no_imputation
 from pmfi.diagnostics.weighted_sums import codes_of, levels_of
 from pmfi.graph.joint import Domain
 from pmfi.imputation.completed import Completed
@@ -19,14 +19,14 @@ _PROBABILITIES = np.arange(1, 100) / 100
 _NOTED, _NOTED_SHARE = 4, 0.0005  # Columns that a note names, and a share that prints as 0.1%.
 
 
-def observed(completed: Completed, name: str) -> tuple[Array, Array]:
+def select_observed(completed: Completed, name: str) -> tuple[Array, Array]:
     """A column's observed coded values, and their sampling weights."""
     column = completed.table[name]
     rows = completed.used & ~column.missing
     return column.values[rows], completed.sampling_weights[rows]
 
 
-def imputed(completed: Completed, name: str) -> tuple[Array, Array]:
+def select_imputed(completed: Completed, name: str) -> tuple[Array, Array]:
     """The coded points that stand in for a column's missing values, and their whole weights."""
     support = completed.support
     units = np.repeat(support.units, support.counts)
@@ -35,7 +35,7 @@ def imputed(completed: Completed, name: str) -> tuple[Array, Array]:
     return support.values[name][lacking], weights[lacking]
 
 
-def moments(values: Array, weights: Array) -> tuple[float, float]:
+def compute_moments(values: Array, weights: Array) -> tuple[float, float]:
     """The weighted mean and standard deviation, or NaN if nothing has weight."""
     if not weights.any():
         return np.nan, np.nan
@@ -76,7 +76,7 @@ def range_notes(completed: Completed, problem: Problem) -> list[str]:
         if nodes and domain is not None and not (domain.discrete or domain.atoms):
             shares[name] = _outside_by_normals(completed, name, domain)
         else:
-            shares[name] = outside_share(table[name], *imputed(completed, name))
+            shares[name] = outside_share(table[name], *select_imputed(completed, name))
     parts = [
         "{:.1%} for {} ({:g} to {:g})".format(shares[name], name, *table[name].limits)
         for name in sorted(shares, key=lambda name: -shares[name])
@@ -91,13 +91,15 @@ def imputations(completed: Completed) -> xr.Dataset:
     """Weighted summaries: quantiles and moments of numbers, and shares of levels."""
     table = completed.table
     names = [name for name in table.incomplete if name in completed.support.values]
-    pairs = {name: (observed(completed, name), imputed(completed, name)) for name in names}
+    pairs = {
+        name: (select_observed(completed, name), select_imputed(completed, name)) for name in names
+    }
     rows = [
         [np.sum(completed.used & part) for part in (~table[name].missing, table[name].missing)]
         for name in names
     ]
     found = side_by_side(completed, pairs, rows)
-    return found.assign_attrs(note=note) if (note := nothing_imputed(completed)) else found
+    return found.assign_attrs(note=note) if (note := explain_no_imputation(completed)) else found
 
 
 def side_by_side(
@@ -122,7 +124,7 @@ def side_by_side(
                 totals = np.bincount(codes_of(column, levels, values), weights, len(levels))
                 shares[-1][:, source] = totals / totals.sum()
             else:
-                summaries[k, source] = moments(values, weights)
+                summaries[k, source] = compute_moments(values, weights)
                 quantiles[k, source] = np.quantile(
                     values, _PROBABILITIES, weights=weights, method="inverted_cdf"
                 )

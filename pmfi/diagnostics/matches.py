@@ -7,7 +7,7 @@ import xarray as xr
 
 from pmfi.arrays import Array
 from pmfi.data.treatment import CONTROL, TREATED
-from pmfi.diagnostics.balance import BALANCED, described
+from pmfi.diagnostics.balance import BALANCED, label_balance
 from pmfi.diagnostics.weighted_sums import WeightedSums, codes_of, levels_of, log_odds, origin
 from pmfi.effects.matching.options import SEEKING
 from pmfi.imputation.completed import Completed
@@ -56,7 +56,7 @@ class Tally:
             0.0,
             {name: item / count for name, item in self.sums.items()},
         )
-        return described(self.completed, sums, estimand).assign(
+        return label_balance(self.completed, sums, estimand).assign(
             rows=("arm", sums.totals[0]),
             unmatched=("arm", self.unmatched / count),
             effective_size=(("weighting", "arm"), sums.effective_size),

@@ -12,18 +12,18 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.diagnostics.findings import Doubt, Evidence, Finding, Measurement
-from pmfi.effects.caps import capped, least_chances
+from pmfi.effects.caps import apply_caps, least_chances
 from pmfi.effects.influence import Influence, sweep
 from pmfi.effects.joint_rows import JointRows, stack_lines
 from pmfi.effects.nuisance import predict
-from pmfi.effects.signed_rows import analysing
+from pmfi.effects.signed_rows import read_for_analysis
 from pmfi.errors import listing
 from pmfi.imputation.allotment import least_factor
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.likelihood import in_blocks
 from pmfi.imputation.placement import Resolution
 from pmfi.imputation.probes import hidden_resolution, points_of_block, probe
-from pmfi.imputation.response import ResponseModel, odds_of
+from pmfi.imputation.response import ResponseModel, predict_odds
 from pmfi.methods.contract import FitContext, FittedImputer
 
 MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
@@ -99,7 +99,9 @@ def _measure_once(
     if influence is None or influence.function is None or not can_probe(imputed, responses):
         return None
     floors = _floors(completed)
-    influence = replace(influence, function=capped(influence.function, completed.treatment, floors))
+    influence = replace(
+        influence, function=apply_caps(influence.function, completed.treatment, floors)
+    )
     by_block, errors = corrections(context, imputed, influence, once, responses, effort, rng)
     shifts = {item.block: float(x) for item, x in zip(responses, by_block[:, 0], strict=True)}
     extremes = _extremes(imputed, influence, completed, floors)
@@ -148,9 +150,9 @@ def corrections(
         imputed.models.joint.factors.keys() <= problem.joint.factors.keys()
     ):
         shares = hidden.fractional_weights(solution.parameters)
-        read = analysing(hidden, imputed.models).holding(shares)
+        read = read_for_analysis(hidden, imputed.models).hold_weights(shares)
     away = sweep(influence, read, hidden, solution.parameters)
-    terms = influence.by_unit(analysing(probes.seen, imputed.models)) - away.sums
+    terms = influence.by_unit(read_for_analysis(probes.seen, imputed.models)) - away.sums
     # The model was fitted to the same seen values, which takes most of the noise out of the sum.
     size = len(sampling.weights)
     contributions = np.array([np.bincount(probes.units, line * stands_for, size) for line in terms])
@@ -168,7 +170,7 @@ def _efforts(
 ) -> Array:
     """Probes in proportion to the rows that they stand for, indexed (block, unit)."""
     problem, support = imputed.likelihood.problem, imputed.likelihood.support
-    demands = odds_of(responses, once) * problem.weights * [item.donors for item in responses]
+    demands = predict_odds(responses, once) * problem.weights * [item.donors for item in responses]
     space = resolution.space(problem, imputed.solution.parameters)
     costs = np.array([points_of_block(space, item.block, resolution.smooth) for item in responses])
     gaps = sum(int(item.lacking.sum()) for item in responses)

@@ -39,7 +39,7 @@ def missingness(completed: Completed) -> xr.Dataset:
     )
 
 
-def nothing_imputed(completed: Completed) -> str | None:
+def explain_no_imputation(completed: Completed) -> str | None:
     """Why there are no imputed values, if there are none."""
     if len(completed.support.units):
         return None

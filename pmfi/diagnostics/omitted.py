@@ -18,11 +18,11 @@ from pmfi.diagnostics.findings import Doubt, Evidence, is_sound_by_row
 from pmfi.diagnostics.misfit import MATERIAL
 from pmfi.effects.joint_rows import JointRows
 from pmfi.effects.nuisance import JointNuisance
-from pmfi.graph.jet import value_of
-from pmfi.imputation.response import ResponseModel, odds_of
+from pmfi.graph.autodiff.jet import value_of
+from pmfi.imputation.response import ResponseModel, predict_odds
 from pmfi.model.formula.derived import Derived, computable, with_derived
 from pmfi.model.prepared import PreparedModel
-from pmfi.model.syntax.pieces import quoted
+from pmfi.model.syntax.pieces import quote_name
 
 _FALSE_ALARMS = 0.01  # The chance that noise alone makes any term seem to predict the outcome.
 _EXAMINED = 12  # Pairs that are looked at closely, after a rough ranking of them all.
@@ -82,7 +82,7 @@ def find_strongest_term(
     if not labels:
         return None
     seen, blocks = np.ones(terms.shape), [item.block for item in responses]
-    odds = dict(zip(blocks, odds_of(responses, columns), strict=True))
+    odds = dict(zip(blocks, predict_odds(responses, columns), strict=True))
     for line, used in zip(seen, uses, strict=True):
         stored = {source for name in used for source in sources[name]}
         for name in stored:
@@ -112,7 +112,7 @@ def find_strongest_term(
     discounts = [1 - _SPLINE_DISCOUNT if x.startswith("ns(") else 1 for x in labels]
     best = int(np.argmax(np.where(clear, np.abs(shifts), 0) * discounts))
     term = labels[best]
-    name, formula = quoted(uses[best][0]), prepared.submodels[joint.outcome][0]
+    name, formula = quote_name(uses[best][0]), prepared.submodels[joint.outcome][0]
     if term.startswith("ns(") and f"s({name}," in formula:
         term = f"ns({name}, df=10)"
     return Omitted(term, float(shifts[best] * prepared.outcome_units[1]), int(moved[best]))
@@ -148,7 +148,7 @@ def _candidates(
         if levels is None:
             score = (values - values.mean()) / (values.std() or 1.0)
             square = score * score
-            labels += [f"I({quoted(name)}**2)", *[f"ns({quoted(name)}, df=4)"] * 2]
+            labels += [f"I({quote_name(name)}**2)", *[f"ns({quote_name(name)}, df=4)"] * 2]
             terms += [square, np.abs(score - np.median(score)), square * score]
             uses += [(name,)] * 3
             found = [score]
@@ -169,7 +169,8 @@ def _candidates(
         kept = np.argsort(-merit)[:_EXAMINED]
         first, second = first[kept], second[kept]
     labels += [
-        f"{quoted(owners[j])}:{quoted(owners[k])}" for j, k in zip(first, second, strict=True)
+        f"{quote_name(owners[j])}:{quote_name(owners[k])}"
+        for j, k in zip(first, second, strict=True)
     ]
     uses += [(owners[j], owners[k]) for j, k in zip(first, second, strict=True)]
     return labels, np.vstack([*terms, matrix[first] * matrix[second]]), uses, count

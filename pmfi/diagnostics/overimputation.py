@@ -4,14 +4,14 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
-from pmfi.data.bounds import hidden
+from pmfi.data.bounds import hide_column
 from pmfi.diagnostics.imputations import outside_share, side_by_side
-from pmfi.diagnostics.missingness import nothing_imputed
+from pmfi.diagnostics.missingness import explain_no_imputation
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.likelihood import Problem
 from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import proposals
-from pmfi.imputation.probes import completed_once
+from pmfi.imputation.probes import complete_once
 from pmfi.imputation.support import Support, normalise
 from pmfi.methods.contract import FittedImputer
 
@@ -26,7 +26,7 @@ def overimputation(
     names: list[str] = []
     if imputed is not None:
         problem = imputed.likelihood.problem
-        once = completed_once(imputed.likelihood, imputed.weights, rng)
+        once = complete_once(imputed.likelihood, imputed.weights, rng)
         placed = [name for name in problem.missing if problem.joint.factors[name].domain]
         names = [name for name in completed.table.incomplete if name in placed]
     arms = completed.arms.arms
@@ -39,7 +39,7 @@ def overimputation(
         units = np.sort(rng.choice(units, min(most, len(units)), replace=False))
         rows = {key: values[units] for key, values in once.items()}
         seen, weights = rows[name], problem.weights[units]
-        support, shares = _imputed_again(imputed, hidden(rows, name, slice(None)), rng)
+        support, shares = _impute_again(imputed, hide_column(rows, name, slice(None)), rng)
         values, whole = support.values[name], shares * np.repeat(weights, support.counts)
         pairs[name] = (seen, weights), (values, whole)
         counts.append([len(units)] * 2)
@@ -63,11 +63,13 @@ def overimputation(
     )
     found = found.assign_coords(arm=completed.arms.labels, rank=(np.arange(_BINS) + 0.5) / _BINS)
     if not names:
-        found.attrs["note"] = nothing_imputed(completed) or "This fit has no model to impute from."
+        found.attrs["note"] = (
+            explain_no_imputation(completed) or "This fit has no model to impute from."
+        )
     return found
 
 
-def _imputed_again(
+def _impute_again(
     imputed: FittedImputer, rows: dict[str, Array], rng: np.random.Generator
 ) -> tuple[Support, Array]:
     """Evenly spread points, since quadrature nodes would not give a value's rank."""
@@ -75,7 +77,7 @@ def _imputed_again(
     hiding = Problem(problem.joint, rows, np.ones(size), problem.free)
     space = MissingValues(hiding, imputed.solution.parameters, 1, problem.columns)
     parts = [x.support(rng, random=True) for x in proposals(space, hiding.incomplete, False, rng)]
-    support = Support.joined(parts)
+    support = Support.concatenate(parts)
     values = np.array([*support.values.values()])
     logs = space.log_density(np.repeat(support.units, support.counts), values) + support.log_base
     return support, normalise(logs, support.starts, support.counts)[0]

@@ -14,7 +14,7 @@ from pmfi.diagnostics.weighted_sums import (
     levels_of,
     log_odds,
     row_weights,
-    weighted_sums,
+    sum_weighted_rows,
 )
 from pmfi.imputation.completed import Completed
 
@@ -29,7 +29,7 @@ _NAMED, _RIVAL = (
 
 def overlap(completed: Completed, estimand: str, treated: int | None = None) -> xr.Dataset:
     """The propensity's distribution and the effective sample size, by arm."""
-    arms, sums = completed.arms, weighted_sums(completed, estimand, treated=treated)
+    arms, sums = completed.arms, sum_weighted_rows(completed, estimand, treated=treated)
     members = arms.rows(completed.column(completed.treatment))
     weights = completed.weights * completed.sampling_weights[completed.units]
     chances = np.atleast_2d(completed.propensity)

@@ -14,10 +14,10 @@ from pmfi.effects.regression.basis import triangle
 from pmfi.effects.regression.matrix import ModelMatrix, term_text
 from pmfi.effects.regression.statement import Statement
 from pmfi.effects.regression.target import RegressionTarget
-from pmfi.effects.signed_rows import analysing
+from pmfi.effects.signed_rows import read_for_analysis
 from pmfi.effects.totals import total
 from pmfi.errors import listing
-from pmfi.imputation.probes import completed_once
+from pmfi.imputation.probes import complete_once
 from pmfi.imputation.response import fit_responses
 from pmfi.methods.contract import FitContext, FittedImputer
 from pmfi.model.formula.plans import Plan
@@ -31,7 +31,7 @@ _FEW_ROWS = 5.0  # With fewer, a 95% interval from a sandwich covers under about
 
 
 @np.errstate(all="ignore")
-def dilution(
+def measure_dilution(
     context: FitContext, imputed: FittedImputer, target: RegressionTarget, errors: Array
 ) -> list[str] | None:
     """A warning if the imputations move coefficients with these standard `errors`.
@@ -41,12 +41,12 @@ def dilution(
     if imputed.influence is None:
         return None
     weights, table = context.sampling.weights, context.model_frame.table
-    once = completed_once(imputed.likelihood, imputed.weights, context.rng("checks"))
+    once = complete_once(imputed.likelihood, imputed.weights, context.rng("checks"))
     responses = fit_responses(table, [once], weights, context.roles, False)
     if not misfit.can_probe(imputed, responses):
         return None
     parameters = imputed.influence.parameters
-    rows = analysing(imputed.likelihood, imputed.models).holding(imputed.weights)
+    rows = read_for_analysis(imputed.likelihood, imputed.models).hold_weights(imputed.weights)
     totals = partial(total, rows, context.nuisance, parameters, weights)
     function, finish = target.prepare(totals)
     jacobian = finish(totals(function))[1][:-1]
@@ -74,7 +74,7 @@ def dilution(
     ]
 
 
-def uncongenial(statement: Statement, matrix: ModelMatrix, plan: Plan) -> Iterator[str]:
+def find_missing_terms(statement: Statement, matrix: ModelMatrix, plan: Plan) -> Iterator[str]:
     """A warning if the imputations were drawn as if some of the regression's terms were absent.
 
     It goes by the formulas alone, and is for the fits in which `dilution` cannot be measured.

@@ -7,7 +7,7 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.data.table import Table
-from pmfi.model.syntax.pieces import quoted
+from pmfi.model.syntax.pieces import quote_name
 
 _MOST_ANSWERS = 10  # A number with more distinct values is no answer that could skip a question.
 _SAMPLE = 2000  # Rows that suffice to see that a column has more.
@@ -44,7 +44,7 @@ def skipped_questions(table: Table, confounders: Sequence[str]) -> list[str]:
                 f"{name!r} is blank in all {count:,} rows where {other!r} is {where}, and is "
                 "imputed there from the other rows. If the question was not asked because its "
                 f"answer follows, that is wrong: state the answer, as in skipped={{{name!r}: "
-                f'"0 if {quoted(other)} {test}"}} (--skipped).'
+                f'"0 if {quote_name(other)} {test}"}} (--skipped).'
             )
     return messages
 

@@ -37,7 +37,7 @@ def refits(integrator: Integrator, fitted: SupportFit, target: ArmMeans) -> Iter
     for integrated in others(integrator, fitted):
         if integrated.solution.converged:
             estimates = integrator.sandwich(target)(integrated).estimates()
-            found[float(integrated.likelihood.support.counts.mean())] = target.labelled(estimates)
+            found[float(integrated.likelihood.support.counts.mean())] = target.label(estimates)
     yield from ((size, found[size]) for size in sorted(found))
 
 

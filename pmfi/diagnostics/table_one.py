@@ -4,15 +4,19 @@ import numpy as np
 import pandas as pd
 
 from pmfi.data.treatment import TREATED
-from pmfi.diagnostics.balance import terms
-from pmfi.diagnostics.weighted_sums import WEIGHTINGS, row_weights, weighted_sums
+from pmfi.diagnostics.balance import measure_balance
+from pmfi.diagnostics.weighted_sums import WEIGHTINGS, row_weights, sum_weighted_rows
 from pmfi.imputation.completed import Completed
 
 
 def table_one(completed: Completed, estimand: str, treated: int | None) -> pd.DataFrame:
     """The result of `Fit.table_one`."""
-    sums = weighted_sums(completed, estimand, completed.confounders, treated)
-    found, table, arms = terms(completed, sums, estimand, treated), completed.table, completed.arms
+    sums = sum_weighted_rows(completed, estimand, completed.confounders, treated)
+    found, table, arms = (
+        measure_balance(completed, sums, estimand, treated),
+        completed.table,
+        completed.arms,
+    )
     members = arms.rows(table[arms.column].values)
     missing = [[np.sum(table[name].missing & rows) for name in found.columns] for rows in members]
     parts = {"missing": missing, "mean": found.means[0], "sd": found.sd[0]}

@@ -8,7 +8,7 @@ from pmfi.errors import PmfiWarning
 
 
 @contextmanager
-def collected() -> Iterator[list[str]]:
+def collect_warnings() -> Iterator[list[str]]:
     """A list that gains each distinct `PmfiWarning` of the block. Other warnings pass through."""
     messages: list[str] = []
     with warnings.catch_warnings():

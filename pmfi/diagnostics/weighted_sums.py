@@ -98,7 +98,7 @@ def row_weights(block: LongRows, estimand: str, treated: int | None) -> Array:
     )
 
 
-def weighted_sums(
+def sum_weighted_rows(
     completed: Completed, estimand: str, names: Sequence[str] = (), treated: int | None = None
 ) -> WeightedSums:
     """The sums for the weights of an estimand and for the columns `names`."""

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
-from pmfi.diagnostics.missingness import nothing_imputed
+from pmfi.diagnostics.missingness import explain_no_imputation
 from pmfi.imputation.completed import Completed
 
 RELIABLE_K = 0.7  # ArviZ's own limit, beyond which importance weights converge too slowly.
@@ -50,7 +50,7 @@ def pareto_k(completed: Completed, positions: Array) -> Array:
 
 def weights(completed: Completed) -> xr.Dataset:
     """By incomplete unit, its points, their effective number and their largest weight."""
-    support, empty = completed.support, nothing_imputed(completed)
+    support, empty = completed.support, explain_no_imputation(completed)
     columns = {
         "points": support.counts,
         "effective_size": effective_sizes(completed),

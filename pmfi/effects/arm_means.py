@@ -49,7 +49,7 @@ class LabelledMeans:
 class ArmMeans:
     """The target of each arm's mean and each effect, by group, estimator and time.
 
-    `groups` maps the label of each subgroup to its coded value in the column `by`. Among several
+    `subgroups` maps the label of each subgroup to its coded value in the column `by`. Among several
     arms, `treated` is the one that an effect is averaged over.
     """
 
@@ -59,7 +59,7 @@ class ArmMeans:
     estimand: str = "ate"
     clip: tuple[float, float] | None = None
     by: str | None = None
-    groups: Mapping[Hashable, float] | None = None
+    subgroups: Mapping[Hashable, float] | None = None
     treated: int | None = None
 
     @property
@@ -70,7 +70,7 @@ class ArmMeans:
     @cached_property
     def _labels(self) -> dict[str, list[Hashable]]:
         times, arms = self.times, self.treatment.labels
-        parts = self.groups or [None], self.estimators, times, arms
+        parts = self.subgroups or [None], self.estimators, times, arms
         return {axis: [*labels] for axis, labels in zip(AXES, parts, strict=True)}
 
     def _places(self, each: int) -> Array:
@@ -118,7 +118,7 @@ class ArmMeans:
         places = self._places(each * len(self.treatment.arms))
         return [*places[:, self.estimators.index(self.leading_estimator)].ravel().tolist(), -1]
 
-    def labelled(self, estimates: Estimates) -> LabelledMeans:
+    def label(self, estimates: Estimates) -> LabelledMeans:
         """The means among this target's estimates."""
         places, values = self._quantities[0].ravel(), estimates.values
         covariance = estimates.covariance[:, places[:, None], places]
@@ -150,8 +150,8 @@ class ArmMeans:
             for arm in self.treatment.arms
         ]
         rows = [x for name in self.estimators for arm in parts for x in ESTIMATORS[name].ratio(arm)]
-        if self.by is not None and self.groups:
-            insides = [columns[self.by] == code for code in self.groups.values()]
+        if self.by is not None and self.subgroups:
+            insides = [columns[self.by] == code for code in self.subgroups.values()]
             rows = [row * inside for inside in insides for row in rows]
         return [*rows, clipped]
 

@@ -25,7 +25,7 @@ def least_chances(chances: Array, arms: list[Array], weights: Array) -> Array:
     return np.array(least) * _ROUNDING
 
 
-def floors_of(rows: Likelihood, nuisance: Nuisance, parameters: Array) -> Array:
+def find_floors(rows: Likelihood, nuisance: Nuisance, parameters: Array) -> Array:
     """The arms' floors, with each unit's chance averaged over its points."""
     problem, joint = rows.problem, rows.problem.joint
     treatment = Treatment(joint.treatment, tuple(range(joint.arms)))
@@ -56,7 +56,7 @@ def cap(treatment: Array, chances: Array, floors: Array) -> Array:
     return bounded
 
 
-def capped(function: RowFunction, treatment: str, floors: Array) -> RowFunction:
+def apply_caps(function: RowFunction, treatment: str, floors: Array) -> RowFunction:
     """A row function that sees capped propensities."""
     return partial(_with_caps, function, treatment, floors)
 

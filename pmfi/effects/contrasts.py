@@ -33,7 +33,7 @@ class Quantities(NamedTuple):
         flat = np.ravel(places)
         return cls(estimates.values[:, places], estimates.covariance[:, flat[:, None], flat])
 
-    def pooled(self, df: Array | float) -> Pooled:
+    def pool(self, df: Array | float) -> Pooled:
         """Each value by Rubin's rules."""
         variances = np.diagonal(self.covariance, axis1=1, axis2=2)
         return pool(self.values, variances.reshape(self.values.shape), df)
@@ -50,7 +50,7 @@ class Quantities(NamedTuple):
         """The pooled values' covariance, with the values' axes twice."""
         return (self.covariance.mean(axis=0) + self._between).reshape(self.values.shape[1:] * 2)
 
-    def combined(self, weights: Array) -> "Quantities":
+    def combine(self, weights: Array) -> "Quantities":
         """The linear combinations that the lines of `weights` make of the flattened values."""
         used = weights.any(axis=0)
         flat, weights = self.values.reshape(len(self.values), -1)[:, used], weights[:, used]
@@ -106,7 +106,7 @@ def tests_along(found: Quantities, axes: Sequence[int], differ: bool, df: float)
         -1, shape[axes[0]], int(np.prod([shape[k] for k in axes[1:]])), picks.shape[-1]
     )
     picks = picks[:, 1:] - picks[:, :1] if differ else picks
-    return [found.combined(item.reshape(-1, item.shape[-1])).test(df) for item in picks]
+    return [found.combine(item.reshape(-1, item.shape[-1])).test(df) for item in picks]
 
 
 def require_scale(means: Array, scale: str) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns, sums_by
 from pmfi.data.design import Sampling
-from pmfi.effects.caps import floors_of
+from pmfi.effects.caps import find_floors
 from pmfi.effects.influence import Influence, sweep
 from pmfi.effects.nuisance import Nuisance
 from pmfi.effects.signed_rows import TOLERANCE, SignedFit, solve
@@ -95,12 +95,14 @@ class Correction:
     @cached_property
     def solved(self) -> SignedFit:
         """The analysis on the sample itself."""
-        parts = self._weighted(self.weights, self.hidden_weights, self.odds, self.sampling.weights)
+        parts = self._weigh_parts(
+            self.weights, self.hidden_weights, self.odds, self.sampling.weights
+        )
         assert self.plain.curvature is not None
         known = -self.plain.curvature.information if self.plain.converged else None
         return solve(parts, self.nuisance, self.plain.parameters, self.root, known)
 
-    def _weighted(
+    def _weigh_parts(
         self, weights: Array, shares: Array, odds: Array, units: Array
     ) -> list[Likelihood]:
         probes, damping, support = self.probes, self.damping, self.probes.hidden.support
@@ -113,7 +115,7 @@ class Correction:
             (weights, None, signed),
             strict=True,
         )
-        return [x.under(replace(x.problem, weights=w)).holding(held) for x, w, held in chosen]
+        return [x.under(replace(x.problem, weights=w)).hold_weights(held) for x, w, held in chosen]
 
     @cached_property
     def _refitted(self) -> Likelihood:
@@ -126,17 +128,17 @@ class Correction:
         imputed = maximise(
             self._refitted, self.imputed.parameters, ROUGHLY, _REFIT_STEPS, weights=units
         )
-        responses = [item.refitted(self.completions, units) for item in self.responses]
+        responses = [item.refit(self.completions, units) for item in self.responses]
         if not imputed.converged:
             return None
         weights = self.imputing.fractional_weights(imputed.parameters)
         shares = self.probes.hidden.fractional_weights(imputed.parameters)
-        parts = self._weighted(weights, shares, self.probes.odds(responses), units)
+        parts = self._weigh_parts(weights, shares, self.probes.odds(responses), units)
         solved = solve(parts, self.nuisance, self.solved.parameters, self.root)
         if np.linalg.norm(np.linalg.lstsq(self.root, solved.remainder)[0]) > TOLERANCE:
             return solved.estimate(target)[0]
         near = solved._replace(parameters=solved.parameters + solved.remainder)
-        near = near._replace(floors=floors_of(parts[0], self.nuisance, near.parameters))
+        near = near._replace(floors=find_floors(parts[0], self.nuisance, near.parameters))
         return estimate_values(target, near.total)
 
     def estimate(self, target: Target) -> CorrectedEstimates:

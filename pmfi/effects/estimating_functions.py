@@ -17,7 +17,7 @@ from pmfi.effects.nuisance import Predictions
 from pmfi.effects.outcome import Outcome
 from pmfi.effects.totals import RowFunction, Statistic
 from pmfi.errors import ModelError, OptionError
-from pmfi.graph.jet import Jet, value_of
+from pmfi.graph.autodiff.jet import Jet, value_of
 
 # A central difference of this relative size balances its truncation error against rounding.
 _DIFFERENCE = 1e-5
@@ -63,7 +63,7 @@ class EstimatingEquation:
     outcome: Outcome
     treatment: Treatment
 
-    def _fitted(self, lines: list[Array]) -> Fitted | FittedArms:
+    def _label_predictions(self, lines: list[Array]) -> Fitted | FittedArms:
         if not self.treatment.several:
             return Fitted(lines[0], *lines[1:] or (None, None))
         levels = self.treatment.levels
@@ -71,7 +71,7 @@ class EstimatingEquation:
         return FittedArms(dict(zip(levels, lines, strict=False)), means or None)
 
     def _evaluate(self, theta: Array, rows: pd.DataFrame, lines: list[Array]) -> Array:
-        found = self.function(theta, rows, self._fitted(lines))
+        found = self.function(theta, rows, self._label_predictions(lines))
         parts = found if isinstance(found, list | tuple) else np.atleast_2d(np.asarray(found))
         if len(parts) != len(theta) or any(
             np.shape(part) not in ((), (len(rows),)) for part in parts

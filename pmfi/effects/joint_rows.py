@@ -7,13 +7,13 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.expression import Expression
-from pmfi.graph.jet import Jet, value_of
+from pmfi.graph.autodiff.expression import Expression
+from pmfi.graph.autodiff.jet import Jet, value_of
+from pmfi.graph.autodiff.program import reassign
+from pmfi.graph.autodiff.repeated import LongColumns, constant_column
+from pmfi.graph.autodiff.rows import Rows
+from pmfi.graph.autodiff.runs import Runs
 from pmfi.graph.joint import Joint
-from pmfi.graph.program import reassigned
-from pmfi.graph.repeated import LongColumns, constant_column
-from pmfi.graph.rows import Rows
-from pmfi.graph.runs import Runs
 from pmfi.imputation.likelihood import without
 
 # A value for each row, perhaps with its derivatives in the predictions, or one value for all rows.
@@ -52,7 +52,7 @@ class JointRows:
         """Program inputs in an arm. What does not read the treatment is computed only once."""
         name = self.joint.treatment
         values = self._stored[name] if arm is None else constant_column(self._stored, float(arm))
-        self._inputs = reassigned(self._inputs, name, values)
+        self._inputs = reassign(self._inputs, name, values)
         return self._inputs
 
     def differentiate(self, expression: Expression, arm: int | None) -> Source:

@@ -12,7 +12,7 @@ import numpy as np
 from pmfi.arrays import Array, Columns
 from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.effects.joint_rows import JointRows, Quantity
-from pmfi.graph.jet import select, value_of
+from pmfi.graph.autodiff.jet import select, value_of
 from pmfi.graph.joint import Joint
 from pmfi.imputation.likelihood import Problem
 

@@ -78,7 +78,7 @@ class Jackknife:
 
     def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> ReplicatePlan:
         """Split each stratum's clusters into groups of near-equal size."""
-        cluster, stratum = sampling.groups()
+        cluster, stratum = sampling.clusters_and_strata()
         sizes, rng = np.bincount(stratum), np.random.default_rng(seed)
         each = self.leave_out or len(stratum) / self.groups
         if each > len(stratum) / 2:
@@ -128,7 +128,7 @@ class Bootstrap:
 
     def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> ReplicatePlan:
         """Draw one cluster fewer than each stratum has, and scale up."""
-        cluster, stratum = sampling.groups()
+        cluster, stratum = sampling.clusters_and_strata()
         sizes, order = np.bincount(stratum), np.argsort(stratum, kind="stable")
         homes = np.repeat(np.arange(len(sizes)), sizes - 1)
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import eigh, inv
 
 from pmfi.arrays import Array
-from pmfi.effects.caps import capped, floors_of
+from pmfi.effects.caps import apply_caps, find_floors
 from pmfi.effects.influence import Influence
 from pmfi.effects.newton import Iterate, search
 from pmfi.effects.nuisance import Nuisance
@@ -33,7 +33,7 @@ _LEAST_INFORMATION = 0.25
 _SATURATED = 100.0  # Times less information: a cell's risk is then under about 1 in 400.
 
 
-def analysing(rows: Likelihood, models: Problem, penalised: bool = False) -> Likelihood:
+def read_for_analysis(rows: Likelihood, models: Problem, penalised: bool = False) -> Likelihood:
     """An imputation model's rows, as the analysis models read them."""
     if not penalised:
         models = replace(models, joint=replace(models.joint, shrunk=(), steadied=()), prior=None)
@@ -41,7 +41,7 @@ def analysing(rows: Likelihood, models: Problem, penalised: bool = False) -> Lik
     return Likelihood(problem, rows.support)
 
 
-def determined_root(rows: Likelihood, solution: Solution, neutral: Array) -> Array:
+def find_determined_root(rows: Likelihood, solution: Solution, neutral: Array) -> Array:
     """The root of the inverse information, less the directions in which the model separates.
 
     Those have lost nearly all the information that they have at `neutral` parameters. A score of
@@ -76,7 +76,7 @@ class SignedFit(NamedTuple):
 
     def total(self, function: RowFunction) -> Array:
         """A function's corrected totals."""
-        function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
+        function = apply_caps(function, self.parts[0].problem.joint.treatment, self.floors)
         found = [
             total(x, self.nuisance, self.parameters, x.problem.weights, function)
             for x in self.parts
@@ -86,7 +86,7 @@ class SignedFit(NamedTuple):
     def estimate(self, target: Target) -> tuple[Array, Influence]:
         """A target's values, and each row's influence on them."""
         function, finish = target.prepare(self.total)
-        function = capped(function, self.parts[0].problem.joint.treatment, self.floors)
+        function = apply_caps(function, self.parts[0].problem.joint.treatment, self.floors)
         found = [
             direct_slope(part, self.nuisance, self.parameters, function) for part in self.parts
         ]
@@ -133,13 +133,16 @@ def solve(
                 first if first is not None and before == np.inf else parts[0](point, 2).hessian
             )
             hessian = hessian + sum(part(point, 2).hessian for part in parts[1:])
-            inverse = _floored_inverse(-inner.T @ hessian @ inner)
+            inverse = _invert_with_floor(-inner.T @ hessian @ inner)
         progress = _Progress(distance, inverse, renewed)
         return Iterate(point, root @ (inverse @ score), distance < TOLERANCE or stalled, progress)
 
     unmoved = Iterate(start, 0 * start, True, _Progress(np.inf, np.eye(root.shape[1]), False))
     last = search(evaluate(start, unmoved) or unmoved, evaluate, _STEPS, _HALVINGS)
-    inverse, floors = root @ last.state.inverse @ root.T, floors_of(parts[0], nuisance, last.point)
+    inverse, floors = (
+        root @ last.state.inverse @ root.T,
+        find_floors(parts[0], nuisance, last.point),
+    )
     return SignedFit(parts, nuisance, last.point, inverse, last.step, floors)
 
 
@@ -151,7 +154,7 @@ def _score(parts: Sequence[Likelihood], parameters: Array, root: Array) -> Array
     return root.T @ sum(state.gradient for state in states)
 
 
-def _floored_inverse(information: Array) -> Array:
+def _invert_with_floor(information: Array) -> Array:
     """The inverse of a whitened information, each direction of which keeps the least allowed."""
     identity = np.eye(len(information))
     if not is_positive_definite(information - _LEAST_INFORMATION * identity):

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pmfi.errors import DataError
-from pmfi.files.leftovers import claimed, clear_leftovers
+from pmfi.files.leftovers import claim_name, clear_leftovers
 
 
 @contextmanager
@@ -23,7 +23,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         require_writable(path)
         clear_leftovers(target.parent)
-        with claimed(target.parent, named.suffix) as temporary:
+        with claim_name(target.parent, named.suffix) as temporary:
             temporary.touch(exist_ok=False)
             if target.exists():
                 shutil.copymode(target, temporary)

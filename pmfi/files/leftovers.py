@@ -21,7 +21,7 @@ _ABANDONED_SECONDS = 3600
 
 
 @contextmanager
-def claimed(folder: Path, suffix: str) -> Iterator[Path]:
+def claim_name(folder: Path, suffix: str) -> Iterator[Path]:
     """A new hidden name in the folder, which other saves leave alone. Its file is then removed."""
     stem = f".pmfi-{secrets.token_hex(6)}"
     temporary, lock = folder / f"{stem}{suffix}", folder / f"{stem}-lock"

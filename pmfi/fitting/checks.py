@@ -69,7 +69,7 @@ def _check_imputed_ranges(evidence: Evidence) -> Iterator[Finding]:
 
 def _check_possible_means(evidence: Evidence) -> Iterator[Finding]:
     estimation, estimators = Estimation(evidence.record, None), evidence.record.about.estimators
-    yield from map(Doubt, estimation.impossible(estimators, EffectOptions()))
+    yield from map(Doubt, estimation.find_impossible(estimators, EffectOptions()))
 
 
 # The outcome's own checks go between these two lists.

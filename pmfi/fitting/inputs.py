@@ -2,7 +2,14 @@
 
 from typing import NamedTuple
 
-from pmfi.data.design import Design, Sampling, apply_design, clustered, design_notes, expanded
+from pmfi.data.design import (
+    Design,
+    Sampling,
+    apply_design,
+    cluster_by_group,
+    design_notes,
+    expand_frequencies,
+)
 from pmfi.data.spelling import code_or_blank_warnings
 from pmfi.diagnostics.codes import code_warnings
 from pmfi.diagnostics.sparsity import informative
@@ -11,7 +18,7 @@ from pmfi.files.tables.declared import Declared, with_declared_missing
 from pmfi.limits import Limits
 from pmfi.methods.random_effects import check_groups
 from pmfi.model.prepared import ModelFrame
-from pmfi.model.specification import Model, read, spelt_for
+from pmfi.model.specification import Model, match_spellings, read
 from pmfi.threads import default_workers, use_threads
 
 
@@ -41,13 +48,13 @@ def read_input(
     if workers is not None:
         require_count("workers", workers)
     limits = limits or Limits()
-    spelt, respelt = spelt_for(model, data, design)
+    spelt, respelt = match_spellings(model, data, design)
     given, declared, warnings = with_declared_missing(spelt, na)
-    frame = expanded(design, given, limits)
+    frame = expand_frequencies(design, given, limits)
     workers = int(workers or default_workers(len(frame)))
     with use_threads(workers):
         model_frame = read(model, frame, limits)
-    design = clustered(design, model_frame.group)
+    design = cluster_by_group(design, model_frame.group)
     sampling = apply_design(design, frame)
     warnings += code_or_blank_warnings(given, model_frame.shown.incomplete)
     warnings += code_warnings(model_frame.shown) + check_groups(model_frame, sampling)

@@ -14,10 +14,10 @@ from pmfi.fitting.seeds import Seed, seed_sequence
 from pmfi.limits import Limits
 from pmfi.methods import baselines
 from pmfi.methods.contract import FitContext, MethodResult
-from pmfi.methods.fractional import fractional
-from pmfi.methods.mi.multiple import multiple
+from pmfi.methods.fractional import fit_fractional
+from pmfi.methods.mi.multiple import fit_multiple
 from pmfi.methods.options import FI, MI, Method, resolve_method
-from pmfi.methods.robust.robust import robust
+from pmfi.methods.robust.robust import fit_robust
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
 from pmfi.offered.analyses import describe_fit, describe_table
@@ -27,7 +27,7 @@ from pmfi.results.estimation import LiveModel
 from pmfi.results.fit import Fit
 from pmfi.threads import use_threads
 
-_BASELINES = {"complete_case": baselines.complete_case, "mean": baselines.mean}
+_BASELINES = {"complete_case": baselines.fit_complete_cases, "mean": baselines.fit_mean_imputed}
 
 
 def fit(
@@ -108,7 +108,7 @@ def fit_input(
 def _run_method(context: FitContext, method: Method, report: ProgressCallback) -> MethodResult:
     name, options = resolve_method(method)
     if isinstance(options, FI):
-        return (robust if options.robust else fractional)(context, options, report)
+        return (fit_robust if options.robust else fit_fractional)(context, options, report)
     if isinstance(options, MI):
-        return multiple(context, options, report)
+        return fit_multiple(context, options, report)
     return _BASELINES[name](context, report)

@@ -91,7 +91,7 @@ def make_record(
         _with_derived(shown, context.model_frame.derived),
         result.parameters.drop_dims("other_parameter"),
         trace,
-        {EffectRequest(): target.labelled(result.effects)},
+        {EffectRequest(): target.label(result.effects)},
         result.posterior,
         checks={"parameters": result.parameters[["covariance"]]},
     )

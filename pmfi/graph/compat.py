@@ -36,7 +36,7 @@ def without_compiler() -> Iterator[None]:
         yield
 
 
-def stabilised(variable: Any) -> Any:
+def apply_stabilising_rewrites(variable: Any) -> Any:
     """The same function with forms such as log(sigmoid(x)) made safe far in the tails."""
     graph = FunctionGraph(outputs=[variable], clone=True, copy_inputs=False)
     # PyTensor 2 no longer recognises log1p(-sigmoid(x)) once it is in canonical form.
@@ -67,12 +67,12 @@ def is_discrete(variable: Any) -> bool:
     return not variable.dtype.startswith("float")
 
 
-def untruncated(node: Any) -> Any:
+def remove_truncation(node: Any) -> Any:
     """The variable that the node of a `pm.Truncated` truncates. Its last inputs are the limits."""
     return node.op.base_rv_op.make_node(*node.inputs[:-2]).default_output()
 
 
-def truncated_below(variable: Any) -> Any:
+def find_lower_truncation(variable: Any) -> Any:
     """The lower limit of a truncated distribution, or None if the variable is not one."""
     node = variable.owner
     if node is None or not type(node.op).__name__.startswith("Truncated"):
@@ -85,7 +85,7 @@ def default_transform(variable: Any) -> Any:
     return _default_transform(variable.owner.op, variable)
 
 
-def extended(graph: Any) -> Any:
+def copy_model(graph: Any) -> Any:
     """A model with the variables of `graph`, which can grow without changing the original."""
     copy = pm.Model(model=None, check_bounds=graph.check_bounds)
     for name in _MAPPINGS.split():

@@ -8,42 +8,18 @@ from pytensor.graph.traversal import ancestors
 
 from pmfi.graph import compat
 from pmfi.graph.compat import distribution_name, is_discrete, random_ancestors
+from pmfi.graph.compile.translate import translate
 from pmfi.graph.joint import Domain
-from pmfi.graph.translate import translate
 
 # Unimodal and smooth inside their domains, so Gaussian quadrature is worth trying.
-_SMOOTH = frozenset(
-    [
-        "Normal",
-        "StudentT",
-        "LogNormal",
-        "Gamma",
-        "InvGamma",
-        "Beta",
-        "Exponential",
-        "HalfNormal",
-        "Weibull",
-        "WeibullBeta",
-        "Logistic",
-        "Gumbel",
-        "Wald",
-        "SkewNormal",
-        "TruncatedNormal",
-        "LogitNormal",
-        "Kumaraswamy",
-        "ExGaussian",
-        "Bernoulli",
-        "Binomial",
-        "BetaBinomial",
-        "Poisson",
-        "NegBinomial",
-        "Categorical",
-        "Geometric",
-        "Empirical",
-        "Hazards",
-        "Censored",
-        "Truncated",
-    ]
+_SMOOTH = (
+    {"Normal", "StudentT", "Logistic", "Gumbel", "SkewNormal", "ExGaussian"}
+    | {"LogNormal", "Gamma", "InvGamma", "Exponential", "HalfNormal", "Wald"}
+    | {"Weibull", "WeibullBeta", "Hazards"}
+    | {"Beta", "LogitNormal", "Kumaraswamy"}
+    | {"Bernoulli", "Binomial", "BetaBinomial", "Categorical", "Empirical"}
+    | {"Poisson", "NegBinomial", "Geometric"}
+    | {"Censored", "Truncated", "TruncatedNormal"}
 )
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from pytensor.tensor.random.op import RandomVariable
 
 from pmfi.arrays import Array
+from pmfi.graph.autodiff.jet import Jet, value_of
 from pmfi.graph.compat import pm
-from pmfi.graph.jet import Jet, value_of
-from pmfi.graph.operations import RowOperation, chained
+from pmfi.graph.compile.operations import RowOperation, chain_derivatives
 
 SCORES = 5  # One for each linear predictor of the empirical family.
 _PAIRS = list(combinations_with_replacement(range(SCORES), 2))
@@ -22,7 +22,7 @@ _DISTINCT_SHARE = 0.8  # With more distinct rows, copying their results costs wh
 _ROWS_AT_ONCE = 4096  # Their exponentials stay in the CPU's cache.
 
 
-def _used(table: Array) -> Array:
+def _drop_unused_bins(table: Array) -> Array:
     table = table.reshape(table.shape[-2:])
     return table[:, np.isfinite(table[2])]
 
@@ -66,7 +66,10 @@ def _moments_of_each(table: Array, lines: Array, functions: Array) -> Array:
 
 def _log_density(value: Array, table: Array, *tilts: Any) -> Any:
     """An exponential family's derivatives are its scores' moments, which one product gives."""
-    table, size = _used(table), max(np.shape(value_of(item))[-1] for item in (value, *tilts))
+    table, size = (
+        _drop_unused_bins(table),
+        max(np.shape(value_of(item))[-1] for item in (value, *tilts)),
+    )
     lines, scores = _lines(map(value_of, tilts), size), table[3:]
     # With so few edges, counting those below a value is several times as fast as a search.
     bins = np.less.outer(table[1, :-1], value).sum(axis=0, dtype=np.int16).astype(np.intp)
@@ -82,7 +85,7 @@ def _log_density(value: Array, table: Array, *tilts: Any) -> Any:
     found = _moments(table, lines, np.array([*scores, *products]))
     means, squares = found[1 : 1 + SCORES], found[1 + SCORES :]
     bends = {(i, j): means[i] * means[j] - squares[k] for k, (i, j) in enumerate(pairs)}
-    return chained(logits - found[0], own[1:] - means, bends, tilts)
+    return chain_derivatives(logits - found[0], own[1:] - means, bends, tilts)
 
 
 class _LogDensity(RowOperation):
@@ -100,7 +103,7 @@ class EmpiricalRV(RandomVariable):
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, table: Array, *arguments: Any) -> Array:
         """Random values, of the shape that the last argument gives, or else of the tilts."""
-        table, (*tilts, shape) = _used(table), arguments
+        table, (*tilts, shape) = _drop_unused_bins(table), arguments
         shape = np.broadcast_shapes(*map(np.shape, tilts)) if shape is None else shape
         flat = [np.broadcast_to(tilt, shape).ravel() for tilt in tilts]
         logits = table[2:].T @ _lines(flat, len(flat[0]))

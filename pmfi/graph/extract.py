@@ -12,25 +12,25 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pmfi.errors import ModelError
 from pmfi.graph import compat
+from pmfi.graph.autodiff.expression import Expression, Layout
+from pmfi.graph.autodiff.program import ROWS, Program
 from pmfi.graph.compat import pm
-from pmfi.graph.domains import declared_domain, is_smooth
-from pmfi.graph.expression import Expression, Layout
-from pmfi.graph.integral import Integral
-from pmfi.graph.joint import Censored, Factor, Joint, Skip
-from pmfi.graph.means import closed_mean, comparisons
-from pmfi.graph.operations import categorical_log_density
-from pmfi.graph.prior import Prior
-from pmfi.graph.program import ROWS, Program
-from pmfi.graph.random_effects import Grouping
-from pmfi.graph.rewriting import (
-    irregularities,
+from pmfi.graph.compile.operations import categorical_log_density
+from pmfi.graph.compile.rewriting import (
+    find_irregularities,
     linear_predictors,
     row_constants,
     substitute,
     substitute_remembering,
 )
-from pmfi.graph.stabilising import stabilise
-from pmfi.graph.translate import is_float, kind, translate
+from pmfi.graph.compile.stabilising import stabilise
+from pmfi.graph.compile.translate import is_float, kind, translate
+from pmfi.graph.domains import declared_domain, is_smooth
+from pmfi.graph.joint import Censored, Factor, Joint, Skip
+from pmfi.graph.mean.closed_forms import closed_mean, find_comparisons
+from pmfi.graph.mean.integral import Integral
+from pmfi.graph.prior import Prior
+from pmfi.graph.random_effects import Grouping
 
 _PROBE_ROWS = 37  # An odd length that a vector of parameters is unlikely to have.
 
@@ -114,56 +114,25 @@ class Extraction:
         return column if is_float(variable) else pt.cast(column, "int64")
 
     def joint(self) -> Joint:
-        roles = self.roles
-        factors, mean, grouping = {}, None, roles.grouping
+        """Every column's factor, with the outcome's mean or hazards, and the prior."""
+        roles, grouping = self.roles, self.roles.grouping
         if grouping is not None:
             self.replacements |= grouping.by_row(self._column, self.replacements)
-        remade = dict(self.replacements)
+        factors, remade = {}, dict(self.replacements)
         for name, original in roles.random.items():
             # Resizing comes first: a pm.CustomDist goes back to its original arguments in it.
-            resized = _with_plain_tables(self._resized(original))
+            resized = _with_plain_tables(self._resize(original))
             [variable] = substitute_remembering([resized], remade)
-            predictors, cut = self._cut(variable)
-            value = self._read(original, name)
-            # Rewriting must not round a limit such as days / 7 otherwise than the user did.
-            shields = {
-                item: item.type()
-                for item in row_constants(cut, self.columns.values(), predictors.values())
-            }
-            [cut], restore = substitute([cut], shields), {v: k for k, v in shields.items()}
-            try:
-                log_density = categorical_log_density(cut, value)
-                if log_density is None:
-                    log_density = pm.logp(cut, value, warn_rvs=False)
-            except NotImplementedError as error:
-                raise ModelError(
-                    f"PyMC cannot derive the log-density of {name!r}. Give its pm.CustomDist a "
-                    "logp function."
-                ) from error
-            if not self.graph.check_bounds:
-                log_density = _unchecked(log_density)
-            stated = log_density
-            [log_density] = substitute([stabilise(stated)], restore)
-            factors[name] = self._factor(name, variable, self._expression(log_density, predictors))
-            if name in roles.skips:
-                factors[name] = self._skipped(factors[name], variable, log_density, predictors)
-            if roles.integrate:
-                limits = comparisons(substitute([stated], restore)[0], self._column(name))
-                integral = self._integral(factors[name], variable, limits, predictors)
-                factors[name] = replace(factors[name], integral=integral)
-            if name == roles.outcome and roles.outcome_mean is None:
-                expectation, mean = closed_mean(cut), factors[name].integral
-                if expectation is not None:
-                    mean = self._expression(
-                        substitute([stabilise(expectation)], restore)[0], predictors
-                    )
+            factors[name], own_mean = self._derive_factor(name, variable)
+            if name == roles.outcome:
+                mean = own_mean
         if roles.outcome_mean is not None:
             mean = self._function(roles.outcome_mean)
         hazards = {cause: self._function(item) for cause, item in roles.hazards.items()}
         cumulative = {cause: self._cumulative(*item) for cause, item in roles.waits.items()}
         censored = None
         if compat.distribution_name(roles.random[roles.outcome]) == "Censored":
-            censored, cumulative = self._censored(roles.random[roles.outcome])
+            censored, cumulative = self._read_censoring(roles.random[roles.outcome])
         natural = translate(substitute(roles.reported, self.replacements), self.names)
         return Joint(
             factors,
@@ -181,6 +150,29 @@ class Extraction:
             group=grouping.column if grouping else None,
             effects=grouping.latent if grouping else (),
         )
+
+    def _derive_factor(self, name: str, variable: Any) -> tuple[Factor, Expression | None]:
+        """A column's factor, and its mean if it is an outcome whose mean was not stated."""
+        roles = self.roles
+        predictors, cut = self._cut(variable)
+        # Rewriting must not round a limit such as days / 7 otherwise than the user did.
+        constants = row_constants(cut, self.columns.values(), predictors.values())
+        shields = {item: item.type() for item in constants}
+        [cut], restore = substitute([cut], shields), {v: k for k, v in shields.items()}
+        stated = _derive_log_density(name, cut, self._read(roles.random[name], name))
+        if not self.graph.check_bounds:
+            stated = _drop_checks(stated)
+        [log_density] = substitute([stabilise(stated)], restore)
+        factor = self._factor(name, variable, self._expression(log_density, predictors))
+        if name in roles.skips:
+            factor = self._add_skip(factor, variable, log_density, predictors)
+        if roles.integrate:
+            limits = find_comparisons(substitute([stated], restore)[0], self._column(name))
+            factor = replace(factor, integral=self._integral(factor, variable, limits, predictors))
+        wants_mean = name == roles.outcome and roles.outcome_mean is None
+        if wants_mean and (mean := closed_mean(cut)) is not None:
+            return factor, self._expression(substitute([stabilise(mean)], restore)[0], predictors)
+        return factor, factor.integral
 
     def _integral(
         self, factor: Factor, variable: Any, limits: dict[Any, bool], predictors: dict[Any, Any]
@@ -203,9 +195,9 @@ class Extraction:
         return self._expression(cut, predictors)
 
     def _by_rows(self, distribution: Any) -> tuple[dict[Any, Any], Any]:
-        return self._cut(substitute([self._resized(distribution)], self.replacements)[0])
+        return self._cut(substitute([self._resize(distribution)], self.replacements)[0])
 
-    def _resized(self, distribution: Any) -> Any:
+    def _resize(self, distribution: Any) -> Any:
         """A new variable like this one, with a value for each row."""
         node = distribution.owner
         if isinstance(node.op, RandomVariable):
@@ -217,9 +209,9 @@ class Extraction:
     def _cumulative(self, distribution: Any, time: str) -> Expression:
         predictors, cut = self._by_rows(distribution)
         hazard = -pm.logccdf(cut, self._column(time), warn_rvs=False)
-        return self._expression(stabilise(_unchecked(hazard)), predictors)
+        return self._expression(stabilise(_drop_checks(hazard)), predictors)
 
-    def _censored(self, variable: Any) -> tuple[Censored, dict[int, Expression]]:
+    def _read_censoring(self, variable: Any) -> tuple[Censored, dict[int, Expression]]:
         """What lies behind a censored outcome, with its cumulative hazard if it may be a time."""
         inner, *limits = (item for item in variable.owner.inputs if hasattr(item, "ndim"))
         predictors, cut = self._by_rows(inner)
@@ -232,7 +224,7 @@ class Extraction:
             1: self._cumulative(inner, self.roles.outcome)
         }
 
-    def _skipped(
+    def _add_skip(
         self, factor: Factor, variable: Any, log_density: Any, predictors: dict[Any, Any]
     ) -> Factor:
         """The factor of a column that has a fixed value wherever a condition holds."""
@@ -296,7 +288,7 @@ class Extraction:
         parents = frozenset(read.intersection(self.columns) - {name, ROWS})
         slices = [where for key, (where, _) in self.layout.places.items() if key in read]
         columns = {item: column for column, item in self.columns.items()}
-        rough, kinked = irregularities(variable, columns, self.values)
+        rough, kinked = find_irregularities(variable, columns, self.values)
         smooth = is_smooth(variable)
         return Factor(
             column=name,
@@ -312,6 +304,17 @@ class Extraction:
         )
 
 
+def _derive_log_density(name: str, variable: Any, value: Any) -> Any:
+    try:
+        quick = categorical_log_density(variable, value)
+        return pm.logp(variable, value, warn_rvs=False) if quick is None else quick
+    except NotImplementedError as error:
+        raise ModelError(
+            f"PyMC cannot derive the log-density of {name!r}. Give its pm.CustomDist a logp "
+            "function."
+        ) from error
+
+
 def _with_plain_tables(variable: Any) -> Any:
     """pm.Interpolated reads its points from constants, which resizing has wrapped."""
     if compat.distribution_name(variable) != "Interpolated":
@@ -321,7 +324,7 @@ def _with_plain_tables(variable: Any) -> Any:
     return node.clone_with_new_inputs([tables.get(x, x) for x in node.inputs]).default_output()
 
 
-def _unchecked(log_density: Any) -> Any:
+def _drop_checks(log_density: Any) -> Any:
     """A log-density without PyMC's checks that the parameters are valid."""
     while checks := {
         item: item.owner.inputs[0]

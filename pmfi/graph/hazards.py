@@ -11,9 +11,9 @@ from pytensor import shared
 from pytensor.tensor.random.op import RandomVariable
 
 from pmfi.arrays import Array
+from pmfi.graph.autodiff.jet import Jet, value_of
 from pmfi.graph.compat import pm
-from pmfi.graph.jet import Jet, value_of
-from pmfi.graph.operations import RowOperation, chained
+from pmfi.graph.compile.operations import RowOperation, chain_derivatives
 
 
 class HazardStep(NamedTuple):
@@ -47,7 +47,7 @@ def _log_chance(status: Array, code: Array, before: Array, after: Array, *moving
         (0, 1): slopes[1] + bend * jump * end,
         (1, 1): slopes[1] + bend * end**2,
     }
-    return chained(result, np.array(slopes), bends, moving)
+    return chain_derivatives(result, np.array(slopes), bends, moving)
 
 
 class _LogChance(RowOperation):

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.elementwise import softplus
-from pmfi.graph.expression import Expression, Layout
-from pmfi.graph.jet import value_of
+from pmfi.graph.autodiff.elementwise import softplus
+from pmfi.graph.autodiff.expression import Expression, Layout
+from pmfi.graph.autodiff.jet import value_of
+from pmfi.graph.autodiff.program import ROWS, SHARED, Program
 from pmfi.graph.prior import Bends, Coupling, Normals, Prior
-from pmfi.graph.program import ROWS, SHARED, Program
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Domain:
     values: tuple[float, ...] = ()
     donors: tuple[Array, ...] = field(default=(), compare=False)
 
-    def donated(self, values: Array, rng: np.random.Generator) -> Array:
+    def draw_donors(self, values: Array, rng: np.random.Generator) -> Array:
         """For each of `values`, a random one of the observed values that it stands for."""
         counts = np.array([len(pool) for pool in self.donors])
         bins = np.searchsorted(self.values, values)
@@ -223,7 +223,7 @@ class Joint:
         size = len(next(iter(columns.values())))
         return {**self.settings, **columns, ROWS: np.ones(size), SHARED: {}}
 
-    def consistent(self, filled: Columns) -> Columns:
+    def apply_skips(self, filled: Columns) -> Columns:
         """Roughly filled columns, changed so that each is skipped just where it should be."""
         for name, factor in self.factors.items():
             if (skip := factor.skip) is not None:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.graph.expression import Layout
-from pmfi.graph.jet import Jet, value_of
-from pmfi.graph.program import Program
+from pmfi.graph.autodiff.expression import Layout
+from pmfi.graph.autodiff.jet import Jet, value_of
+from pmfi.graph.autodiff.program import Program
 
 
 class Coupling(NamedTuple):

@@ -14,8 +14,8 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
 
 from pmfi.graph import compat
-from pmfi.graph.rewriting import substitute
-from pmfi.graph.translate import IDENTITIES, PRODUCTS, kind
+from pmfi.graph.compile.rewriting import substitute
+from pmfi.graph.compile.translate import IDENTITIES, PRODUCTS, kind
 
 FEWEST_GROUPS = 5  # By convention, fewer give no usable estimate of a scale.
 MOST_EFFECTS = 8  # For each group. The points that integrate more would be too many.
@@ -48,14 +48,14 @@ class Grouping(NamedTuple):
         """The names of the standard normal columns."""
         return tuple(f"\0effect {k}" for k in range(sum(item.width for item in self.effects)))
 
-    def standardised(self, lines: Sequence[Any], others: Mapping[Any, Any]) -> dict[Any, Any]:
+    def express(self, lines: Sequence[Any], others: Mapping[Any, Any]) -> dict[Any, Any]:
         """Each effect as a function of these standard normal vectors, with `others` replaced."""
         found, unused = dict(others), iter(lines)
         for variable, axis, width in self.effects:
             noise = [next(unused) for _ in range(width)]
             mean, scale = substitute(variable.owner.op.dist_params(variable.owner), found)
             if compat.distribution_name(variable) == "MvNormal":
-                found[variable] = pt.stack(_correlated(scale, noise), axis=1) + mean
+                found[variable] = pt.stack(_correlate(scale, noise), axis=1) + mean
             else:
                 found[variable] = mean + scale * (
                     pt.stack(noise, 1 - axis) if variable.ndim > 1 else noise[0]
@@ -67,7 +67,7 @@ class Grouping(NamedTuple):
         codes, local = pt.cast(column(self.column), "int64"), dict(others)
         for item, axis in self.companions.items():
             local[item] = pt.take(substitute([item], others)[0], codes, axis=axis)
-        local = self.standardised([column(name) for name in self.latent], local)
+        local = self.express([column(name) for name in self.latent], local)
         found = {}
         for item, index in self.lookups.items():
             [array] = substitute(item.owner.inputs[:1], local)
@@ -78,7 +78,7 @@ class Grouping(NamedTuple):
         return found
 
 
-def _correlated(covariance: Any, noise: list[Any]) -> list[Any]:
+def _correlate(covariance: Any, noise: list[Any]) -> list[Any]:
     """Standard normal vectors times the covariance's Cholesky factor."""
     found = [0.0 * line for line in noise]
     for j, line in enumerate(noise):
@@ -88,7 +88,9 @@ def _correlated(covariance: Any, noise: list[Any]) -> list[Any]:
     return found
 
 
-def pooled(parameters: Sequence[Any], columns: Collection[Any], ends: Sequence[Any]) -> list[Any]:
+def find_pooled(
+    parameters: Sequence[Any], columns: Collection[Any], ends: Sequence[Any]
+) -> list[Any]:
     """The arrays among the parameters whose spread is another parameter: in their prior, or as a
     factor on a fixed prior."""
     nodes, others, found = [*toposort(ends, blockers=[*parameters, *columns])], set(parameters), []
@@ -98,12 +100,12 @@ def pooled(parameters: Sequence[Any], columns: Collection[Any], ends: Sequence[A
             inputs = variable.owner.op.dist_params(variable.owner)[1:]
         elif compat.distribution_name(variable) not in ("StudentT", "ZeroSumNormal", "Laplace"):
             continue
-        if others.intersection(ancestors(inputs)) or _scaled(variable, nodes, others, columns):
+        if others.intersection(ancestors(inputs)) or _is_scaled(variable, nodes, others, columns):
             found.append(variable)
     return found
 
 
-def _scaled(
+def _is_scaled(
     variable: Any, nodes: Sequence[Any], parameters: set[Any], columns: Collection[Any]
 ) -> bool:
     """Whether a parameter is multiplied by something that depends on other parameters alone."""
@@ -127,7 +129,7 @@ def _scaled(
     return False
 
 
-def grouping(
+def find_grouping(
     candidates: Sequence[Any],
     reads: Mapping[Any, Any],
     ends: Sequence[Any],

@@ -11,12 +11,12 @@ from pytensor.graph.traversal import ancestors
 
 from pmfi.arrays import Array, Columns
 from pmfi.graph import compat
+from pmfi.graph.autodiff.program import ROWS, Program
 from pmfi.graph.compat import pm
+from pmfi.graph.compile.rewriting import substitute
+from pmfi.graph.compile.translate import translate
 from pmfi.graph.extract import Extraction, Roles
 from pmfi.graph.joint import Factor
-from pmfi.graph.program import ROWS, Program
-from pmfi.graph.rewriting import substitute
-from pmfi.graph.translate import translate
 
 Function = Callable[[Columns, Array], Array]  # Of program inputs, and the unconstrained parameters.
 
@@ -40,7 +40,7 @@ class Replication(Extraction):
         self.named = [*roles.parameters, *(x for x in graph.deterministics if x not in roles.reads)]
         if roles.grouping is not None:
             lines = [self._column(_of_groups(name)) for name in roles.grouping.latent]
-            self.replacements = roles.grouping.standardised(lines, self.replacements)
+            self.replacements = roles.grouping.express(lines, self.replacements)
             self.named += [item.variable for item in roles.grouping.effects]
         dims = (graph.named_vars_to_dims.get(item.name) for item in roles.reads)
         self.row_dimensions = list(dict.fromkeys(item[0] for item in dims if item and item[0]))

@@ -28,7 +28,7 @@ def is_well_seen(curvature: Curvature) -> bool:
     return is_positive_definite(curvature.information + _WELL_SEEN * curvature.complete)
 
 
-def anchored_maximum(
+def maximise_with_anchor(
     likelihood: Likelihood, start: Array, tolerance: float, steps: int
 ) -> tuple[Likelihood, Solution]:
     """The likelihood with an anchor at `start` unless it has one, and its rough maximum."""

@@ -121,10 +121,10 @@ class Completed:
             label = name
             while label in columns or (label != name and label in self.table.columns):
                 label += "_"
-            columns[label] = self._typed(column, values.ravel())
+            columns[label] = self._decode_for_export(column, values.ravel())
         return pd.DataFrame(columns)
 
-    def _typed(self, column: Column, values: Array) -> object:
+    def _decode_for_export(self, column: Column, values: Array) -> object:
         """Coded values in a type from which another program's model codes them as this one did."""
         if (levels := column.levels) is None:
             return values

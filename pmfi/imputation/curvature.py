@@ -84,7 +84,7 @@ class Curvature:
         hessians = -self.information - added, self.complete - added
         return Curvature(State(0.0, np.zeros(len(change)), *hessians), self.free)
 
-    def scaled(self, factor: float, precision: Array) -> "Curvature":
+    def rescale(self, factor: float, precision: Array) -> "Curvature":
         """The curvature of so many times the rows, under the same priors of this `precision`."""
         surplus = (factor - 1) * np.diag(precision[self.free])
         hessians = surplus - factor * self.information, surplus + factor * self.complete

@@ -8,12 +8,12 @@ from typing import Any, Literal, NamedTuple, TypeVar, cast
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.jet import ADD, Jet, value_of
+from pmfi.graph.autodiff.jet import ADD, Jet, value_of
+from pmfi.graph.autodiff.repeated import LongColumns, repeat_columns
+from pmfi.graph.autodiff.rows import Rows
+from pmfi.graph.autodiff.runs import Runs
 from pmfi.graph.joint import Joint
 from pmfi.graph.prior import Bends
-from pmfi.graph.repeated import LongColumns, repeat_columns
-from pmfi.graph.rows import Rows
-from pmfi.graph.runs import Runs
 from pmfi.imputation.support import Support, batches, leanings, normalise
 from pmfi.threads import map_in_order
 
@@ -170,7 +170,7 @@ class Likelihood:
         self._cache: dict[int, Block] = {}
         self.held: Array | None = None
 
-    def holding(self, weights: Array | None) -> "Likelihood":
+    def hold_weights(self, weights: Array | None) -> "Likelihood":
         """The same rows under fixed weights for the points, which may be negative."""
         twin = object.__new__(Likelihood)
         vars(twin).update(vars(self), held=weights)
@@ -178,7 +178,7 @@ class Likelihood:
 
     def under(self, problem: Problem) -> "Likelihood":
         """The same rows for a problem that differs only in its priors or its units' weights."""
-        twin = self.holding(self.held)
+        twin = self.hold_weights(self.held)
         twin.problem = problem
         return twin
 
@@ -186,7 +186,7 @@ class Likelihood:
         """The same likelihood, which has designs of its own if these are in single precision."""
         if not self.problem.joint.single:
             return self
-        return Likelihood(self.problem.with_precision(False), self.support).holding(self.held)
+        return Likelihood(self.problem.with_precision(False), self.support).hold_weights(self.held)
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_cache": {}}
@@ -234,7 +234,7 @@ class Likelihood:
             first += block.points.start
         return slice(first, first + block.runs.rows)
 
-    def weighed(self, parameters: Array, order: int) -> Iterator[WeightedBlock]:
+    def weigh_blocks(self, parameters: Array, order: int) -> Iterator[WeightedBlock]:
         """Each block with its fractional weights."""
         return self.map(lambda block: self.weigh(block, parameters, order))
 
@@ -285,7 +285,7 @@ class Likelihood:
     def by_unit(self, parameters: Array) -> Array:
         """The log-density of all that was seen of each unit's modelled columns."""
         logs = np.empty(len(self.problem.weights))
-        for item in self.weighed(parameters, 0):
+        for item in self.weigh_blocks(parameters, 0):
             logs[item.block.units] = item.log_marginal
         return logs
 
@@ -294,10 +294,10 @@ class Likelihood:
         parts = self.map_shares(parameters, lambda block, shares: shares[block.runs.complete :])
         return np.concatenate(list(parts))
 
-    def impossible(self, parameters: Array) -> Array:
+    def find_impossible(self, parameters: Array) -> Array:
         """Which units have no density."""
         found = np.zeros(len(self._units), dtype=bool)
-        for item in self.weighed(parameters, 0):
+        for item in self.weigh_blocks(parameters, 0):
             found[item.block.units] = item.log_marginal == -np.inf
         return found
 

@@ -54,7 +54,7 @@ class Batch:
         }
         return replace(self, combinations=self.combinations.take(picks), **parts)
 
-    def standardised(self, points: Array) -> Array:
+    def move_points(self, points: Array) -> Array:
         """Points of a rule, moved to each combination's location and scale."""
         if points.shape[-1] == 1:
             return self.location[:, None] + points * self.scale
@@ -68,7 +68,9 @@ class Batch:
             combination, dimension = np.nonzero(self.axes == k)
             if len(combination):
                 units = self.combinations.units[combination]
-                values[k, combination], extra = axis.placed(line[combination, :, dimension], units)
+                values[k, combination], extra = axis.place_points(
+                    line[combination, :, dimension], units
+                )
                 stretch[combination] += extra
         return values, stretch
 
@@ -96,7 +98,7 @@ class Batch:
         points, logs = np.zeros((1, 1, 0)), np.zeros((1, 1))
         if dimensions:
             points, logs = rule(count, dimensions, level, rng)
-        values, stretch = self.values_at(self.standardised(points))
+        values, stretch = self.values_at(self.move_points(points))
         if (self.combinations.widths > 1).any():
             values += np.floor(rng.random(values.shape) * self.combinations.widths[:, :, None])
         return values, logs + stretch + (self.combinations.log_base + self.log_volume)[:, None]
@@ -123,10 +125,10 @@ def fit_by_unit(group: Batch) -> None:
     if not leads.all():
         others = group.take(np.flatnonzero(~leads))
         stencil = np.vstack([np.eye(count), -np.eye(count)])[None]
-        logs = others.log_density(others.standardised(stencil))
+        logs = others.log_density(others.move_points(stencil))
         with np.errstate(invalid="ignore"):
             moves = np.nan_to_num((logs[:, :count] - logs[:, count:]) / 2).clip(-_WIDEST, _WIDEST)
-        group.location[~leads] = others.standardised(moves[:, None])[:, 0]
+        group.location[~leads] = others.move_points(moves[:, None])[:, 0]
 
 
 def _fit_quadratic(group: Batch, iterations: int) -> None:
@@ -142,7 +144,7 @@ def _fit_quadratic(group: Batch, iterations: int) -> None:
     )
     for _ in range(iterations):
         part = group if len(active) == count else group.take(active)
-        logs = part.log_density(part.standardised(stencil))
+        logs = part.log_density(part.move_points(stencil))
         worse = logs[:, 0] < best[active] - 1
         best[active] = np.maximum(best[active], logs[:, 0])
         centre = np.where(
@@ -185,7 +187,7 @@ def _fit_quadratic(group: Batch, iterations: int) -> None:
 def is_near_normal(group: Batch) -> bool:
     """Whether the density of typical combinations falls in the tails as a normal's does."""
     some = group.take(np.arange(0, len(group.members), -(-len(group.members) // _TESTED)))
-    logs = some.log_density(some.standardised(np.array([[[0.0], [-_TESTED_AT], [_TESTED_AT]]])))
+    logs = some.log_density(some.move_points(np.array([[[0.0], [-_TESTED_AT], [_TESTED_AT]]])))
     with np.errstate(invalid="ignore"):
         departures = np.abs(logs[:, 1:] - logs[:, :1] + _TESTED_AT**2 / 2)
         return bool(np.mean(departures < _NORMAL_SLACK) > _NORMAL_SHARE)
@@ -195,7 +197,7 @@ def _match_moments(group: Batch, rng: np.random.Generator) -> None:
     """Replace a local approximation by the posterior's moments, which take in other modes."""
     count, dimensions = group.axes.shape
     level = min(group.missing_values.level, _MOMENTS_LEVEL)
-    near = group.standardised(rules.stratified(count, dimensions, level, rng)[0])
+    near = group.move_points(rules.stratified(count, dimensions, level, rng)[0])
     far = _SEARCH_WIDTH * rules.stratified(count, dimensions, level, rng)[0]
     line = np.concatenate([near, far], axis=1)
     local = (line - group.location[:, None]) @ np.linalg.inv(group.scale).transpose(0, 2, 1)

@@ -11,14 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.bounds import Bounds, bounds_in, plausible, squeezed
+from pmfi.data.bounds import Bounds, bounds_in, guess_within_bounds, squeeze_between
 from pmfi.errors import ModelError
+from pmfi.graph.autodiff.repeated import repeat_columns
+from pmfi.graph.autodiff.runs import Runs
 from pmfi.graph.joint import Domain
-from pmfi.graph.repeated import repeat_columns
-from pmfi.graph.runs import Runs
 from pmfi.imputation.likelihood import BLOCK_ROWS, Problem
-from pmfi.imputation.particles import particles
-from pmfi.imputation.support import normalise
 
 # A logarithm would squeeze the upper tail of these, and skew them the other way.
 _LIGHT_TAILED = ("Gamma", "Exponential", "HalfNormal", "TruncatedNormal", "Truncated", "Censored")
@@ -26,9 +24,6 @@ _KNEE_DIVISOR = 3  # They are logged only below about a third of their mean, a r
 # Combinations for each unit at the coarsest level. Powers of two, since each level doubles them.
 _ENUMERATED, _SPARSE_DRAWS = 64, 8
 WORTH_ENUMERATING = 1.5  # Up to so many combinations for each draw cost no more than drawing.
-# Sampling trusts a guessed density this far, and is this much flat, so no weight grows large.
-_TEMPERING, _FLAT_SHARE = 0.5, 0.05
-_RESCALINGS = 8  # Chances capped at one leave a shortfall, which each pass shares out again.
 # Counts are imputed beyond the observed ones by so many, and by this share of their range. These
 # are round first guesses, which refinement extends.
 _REACH, _REACH_SHARE = 8, 0.5
@@ -64,7 +59,7 @@ class Axis(NamedTuple):
             return bool(domain.values)
         return domain.upper - domain.lower < len({*self.options.tolist(), *domain.absent})
 
-    def placed(self, line: Array, units: Array) -> tuple[Array, Array]:
+    def place_points(self, line: Array, units: Array) -> tuple[Array, Array]:
         """The values at standardised points, indexed (unit, point), and the log Jacobian."""
         stretch = np.full(line.shape, np.log(self.spread))
         if self.bounds is not None:
@@ -73,7 +68,7 @@ class Axis(NamedTuple):
             with np.errstate(divide="ignore"):
                 ends = self.domain.to_line(limits.clip(self.domain.lower, self.domain.upper))
             line = line.copy()
-            line[rows], extra = squeezed(line[rows], *(ends - self.centre) / self.spread)
+            line[rows], extra = squeeze_between(line[rows], *(ends - self.centre) / self.spread)
             stretch[rows] += extra
         values, extra = self.domain.from_line(self.centre + self.spread * line)
         if self.bounds is not None:
@@ -136,7 +131,7 @@ class MissingValues:
                 f"pmfi cannot place points for {name!r}, whose point masses or censoring limits "
                 "are not fixed numbers. Supply them with method=pmfi.FI(draws=200, proposal=...)."
             )
-        seen = plausible(self.reference or self.problem.columns, name)
+        seen = guess_within_bounds(self.reference or self.problem.columns, name)
         seen = seen[~np.isnan(seen)]
         if domain.values:
             options = np.array(domain.values)
@@ -225,77 +220,6 @@ class MissingValues:
             [self.problem.missing[x.name][units] * len(x.options) for x in self.axes], 0
         )
         return combinations > np.where(dimensions, self.most, np.maximum(2 * self.most, widest))
-
-    def combinations(self, units: Array, rng: np.random.Generator) -> Combinations:
-        """Every combination of the units' discrete missing values, or a weighted sample of them."""
-        values = np.array([self.problem.columns[axis.name][units] for axis in self.axes])
-        widths, halves = np.ones(values.shape, np.float32), np.zeros(len(units), np.int8)
-        combinations = Combinations(units, values, widths, np.zeros(len(units)), halves)
-        if self.sparse and (crowded := self.sampled(units)).any():
-            parts = [particles(self, combinations.take(np.flatnonzero(crowded)), rng)]
-            parts += [self.combinations(units[~crowded], rng)] if not crowded.all() else []
-            combinations = Combinations(
-                *(np.concatenate(items, axis=-1) for items in zip(*parts, strict=True))
-            )
-            return combinations.take(np.argsort(combinations.units, kind="stable"))
-        for k, axis in enumerate(self.axes):
-            if len(axis.options) == 1 and not axis.domain.discrete:
-                continue
-            missing = np.isnan(combinations.values[k])
-            copies = np.where(missing, len(axis.options), 1)
-            combinations = combinations.take(np.repeat(np.arange(len(copies)), copies))
-            fresh = np.repeat(missing, copies)
-            combinations.values[k, fresh] = np.tile(axis.options, missing.sum())
-            combinations.widths[k, fresh] = np.tile(axis.widths, missing.sum())
-            if axis.bounds is not None:
-                kept = np.flatnonzero(~fresh | _narrowed(axis, k, combinations))
-                combinations, fresh = combinations.take(kept), fresh[kept]
-            combinations.log_base[fresh] += np.log(combinations.widths[k, fresh])
-            if not self.sparse:
-                combinations = self._thinned(combinations, rng)
-        return combinations
-
-    def _thinned(self, combinations: Combinations, rng: np.random.Generator) -> Combinations:
-        """Sample combinations by roughly their posterior chances, and weight by the inverse."""
-        starts, counts = combinations.runs()
-        limit = most_cells(self.level)
-        if counts.max() <= limit:
-            return combinations
-        crowded = np.flatnonzero(np.repeat(counts > limit, counts))
-        some = combinations.take(crowded)
-        starts, counts = some.runs()
-        typical = np.array([[axis.typical] for axis in self.axes])
-        undecided = np.isnan(some.values)
-        guess = np.where(undecided, typical, some.values + (some.widths - 1) // 2)
-        # The guess ignores the values still undecided, so it is tempered and mixed with a flat one.
-        logs = self.log_density(some.units, guess) * np.where(
-            undecided.any(axis=0), _TEMPERING, 1.0
-        )
-        shares = (1 - _FLAT_SHARE) * normalise(logs + some.log_base, starts, counts)[0]
-        chances = shares + _FLAT_SHARE / np.repeat(counts, counts)
-        for _ in range(_RESCALINGS):
-            scale = limit / np.add.reduceat(chances, starts)
-            chances = np.minimum(chances * np.repeat(scale, counts), 1.0)
-        passed = np.cumsum(chances)
-        passed += np.repeat(rng.random(len(starts)) - (passed - chances)[starts], counts)
-        kept = np.ones(len(combinations.units), dtype=bool)
-        kept[crowded] = (np.floor(passed) > np.floor(passed - chances)) | (chances == 1)
-        combinations.log_base[crowded] -= np.log(chances)
-        return combinations.take(np.flatnonzero(kept))
-
-
-def _narrowed(axis: Axis, place: int, combinations: Combinations) -> Array:
-    """Cut an axis's runs of counts, in place, to their bounds. Says which options are left."""
-    assert axis.bounds is not None
-    values, widths = combinations.values[place], combinations.widths[place]
-    lower, upper = (part[combinations.units] for part in axis.bounds[:2])
-    if not axis.domain.discrete:
-        room = np.maximum(lower, axis.domain.lower) < np.minimum(upper, axis.domain.upper)
-        return np.where(np.isnan(values), room, (lower <= values) & (values <= upper))
-    last = np.minimum(values + widths - 1, np.floor(upper))
-    np.maximum(values, np.ceil(lower), out=values)
-    widths[:] = last - values + 1
-    return widths > 0
 
 
 def _count_edges(seen: Array, domain: Domain, level: int) -> Array:

@@ -2,19 +2,16 @@
 
 from functools import cache
 from math import gcd
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
+from pmfi.graph.autodiff.repeated import by_row, repeat_columns
+from pmfi.graph.autodiff.runs import Runs
 from pmfi.graph.joint import Factor
-from pmfi.graph.repeated import by_row, repeat_columns
-from pmfi.graph.runs import Runs
 from pmfi.imputation.likelihood import BLOCK_ROWS
+from pmfi.imputation.missing_values import Axis, Combinations, MissingValues
 from pmfi.imputation.support import ranges
-
-if TYPE_CHECKING:
-    from pmfi.imputation.missing_values import Axis, Combinations, MissingValues
 
 # A proposal trusts what it foresees this far, and is this much flat, so no weight grows large.
 _TEMPERING, _FLAT = 0.8, 0.02
@@ -24,9 +21,9 @@ _FORESEEN_ROWS = 4 * BLOCK_ROWS  # Units × options at once. Most of their colum
 _MARGIN = 1e-12  # Keeps rounding from picking a first or last option that is impossible.
 
 
-def particles(
-    missing_values: "MissingValues", start: "Combinations", rng: np.random.Generator
-) -> "Combinations":
+def draw_particles(
+    missing_values: MissingValues, start: Combinations, rng: np.random.Generator
+) -> Combinations:
     """Evenly spread draws, column by column, for units that have one combination each in `start`.
 
     A column's own model is exact for each draw. What its observed children say is taken once for
@@ -72,7 +69,7 @@ def particles(
     return combinations._replace(log_base=log_base, halves=halves.astype(np.int8))
 
 
-def _flat_share(missing_values: "MissingValues", axis: "Axis") -> float:
+def _flat_share(missing_values: MissingValues, axis: Axis) -> float:
     """How much of a column's proposal is spread evenly over its options.
 
     Each level of a category has coefficients of its own. If the column is mostly missing, a few
@@ -107,7 +104,7 @@ def _step(size: int, dimension: int) -> int:
 
 
 def _rows(
-    missing_values: "MissingValues", factors: list[Factor], units: Array, values: Array
+    missing_values: MissingValues, factors: list[Factor], units: Array, values: Array
 ) -> Columns:
     """What these factors read, for units with `values` indexed (axis, row)."""
     read = {name for factor in factors for name in (factor.column, *factor.parents)}
@@ -115,7 +112,7 @@ def _rows(
 
 
 def _over_options(
-    missing_values: "MissingValues", name: str, options: Array, factors: list[Factor], rows: Columns
+    missing_values: MissingValues, name: str, options: Array, factors: list[Factor], rows: Columns
 ) -> list[Array]:
     """Each factor's log-density with the column at each option, indexed (option, row)."""
     size = len(rows[name])
@@ -127,7 +124,7 @@ def _over_options(
 
 
 def _own(
-    missing_values: "MissingValues", factor: Factor, options: Array, units: Array, values: Array
+    missing_values: MissingValues, factor: Factor, options: Array, units: Array, values: Array
 ) -> Array:
     found, binned = np.empty((len(options), len(units))), factor.distribution == "Empirical"
     step = BLOCK_ROWS // (1 if binned else len(options)) + 1
@@ -143,7 +140,7 @@ def _own(
 
 
 def _children(
-    missing_values: "MissingValues", name: str, options: Array, units: Array, values: Array
+    missing_values: MissingValues, name: str, options: Array, units: Array, values: Array
 ) -> Array:
     problem, found = missing_values.problem, np.zeros((len(options), len(units)))
     lacked = {key: rows[units] for key, rows in problem.missing.items()}

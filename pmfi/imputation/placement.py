@@ -9,6 +9,7 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.imputation import rules
+from pmfi.imputation.enumeration import list_combinations
 from pmfi.imputation.likelihood import Problem
 from pmfi.imputation.location_scale import Batch, fit_by_unit, fit_rough, fit_smooth, is_near_normal
 from pmfi.imputation.missing_values import Combinations, MissingValues, most_cells
@@ -60,11 +61,11 @@ class Proposal:
             )
             for group in self.groups
         ]
-        support = _assembled(self.missing_values, self.combinations, self.groups, parts)
+        support = _assemble(self.missing_values, self.combinations, self.groups, parts)
         for axis in (axis for axis in self.missing_values.axes if random and axis.domain.donors):
             missing = self.missing_values.problem.missing[axis.name][support.units]
             values, lacking = support.values[axis.name], np.repeat(missing, support.counts)
-            values[lacking] = axis.domain.donated(values[lacking], rng)
+            values[lacking] = axis.domain.draw_donors(values[lacking], rng)
         return support
 
     def draws(self, count: int, rng: np.random.Generator) -> Support:
@@ -84,7 +85,7 @@ class Proposal:
             values, base = drawn.points(rules.student_draw, 0, rng)
             groups.append(replace(drawn, members=places))
             parts.append((values, base - np.log(count * chances[picks[places]])[:, None]))
-        return _assembled(self.missing_values, self.combinations.take(picks), groups, parts)
+        return _assemble(self.missing_values, self.combinations.take(picks), groups, parts)
 
 
 def _random_rule(group: Batch) -> rules.Rule:
@@ -93,7 +94,7 @@ def _random_rule(group: Batch) -> rules.Rule:
     return rules.trapezoid if group.axes.shape[1] == 1 else rules.stratified
 
 
-def _assembled(
+def _assemble(
     missing_values: MissingValues,
     combinations: Combinations,
     groups: list[Batch],
@@ -170,7 +171,7 @@ def proposals(
 def _propose(
     missing_values: MissingValues, units: Array, smooth: bool, rng: np.random.Generator
 ) -> Proposal:
-    combinations = missing_values.combinations(units, rng)
+    combinations = list_combinations(missing_values, units, rng)
     if missing_values.sparse:
         groups = _sparse_groups(missing_values, combinations)
     else:
@@ -250,7 +251,7 @@ def place(
 
     # A lone batch needs no generator of its own.
     streams = [rng] if len(parts) == 1 else rng.spawn(len(parts))
-    return Support.joined(map_in_order(of_batch, list(zip(parts, streams, strict=True))))
+    return Support.concatenate(map_in_order(of_batch, list(zip(parts, streams, strict=True))))
 
 
 def _remove_ratio_bias(missing_values: MissingValues, support: Support) -> None:

@@ -116,7 +116,7 @@ def nuts(
     target = _Whitened(likelihood, mode, report)
     use_nutpie = sampler == "nuts" and find_spec("nutpie") is not None
     run = _nutpie if use_nutpie else _pymc
-    with _interruptible():
+    with _allow_interrupt():
         points, recorded = run(target, *shape, int(rng.integers(2**31)))
     statistics = {name: recorded[name].values for name in _STATISTICS if name in recorded}
     draws, divergences = target.parameters(points), int(statistics["diverging"].sum())
@@ -143,7 +143,7 @@ class _Interrupt(BaseException):
 
 
 @contextmanager
-def _interruptible() -> Iterator[None]:
+def _allow_interrupt() -> Iterator[None]:
     """Let Ctrl-C stop a sampler. Both would catch it, and return the draws that they had so far."""
     handler = signal.getsignal(signal.SIGINT)
     if not callable(handler) or threading.current_thread() is not threading.main_thread():

@@ -39,7 +39,7 @@ class Coding:
         lines = (values == np.arange(len(shares))[:, None]) - shares[:, None]
         return lines[1:] if len(shares) == 2 else lines
 
-    def ranked(self, name: str, values: Array) -> Array:
+    def rank(self, name: str, values: Array) -> Array:
         """A number's rank, with a variance near one; otherwise as `plain`."""
         if name not in self.curves:
             return self.plain(name, values)
@@ -62,10 +62,10 @@ class CodedRows:
         self._ranked: Columns = {}
         self._bends: Columns = {}
 
-    def ranked(self, name: str) -> Array:
+    def rank(self, name: str) -> Array:
         """A column's `Coding.ranked`."""
         if name not in self._ranked:
-            self._ranked[name] = self.coding.ranked(name, self.columns[name])
+            self._ranked[name] = self.coding.rank(name, self.columns[name])
         return self._ranked[name]
 
     def bends(self, name: str) -> Array:

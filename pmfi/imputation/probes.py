@@ -11,12 +11,12 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from pmfi.arrays import Array, Columns, Taken
-from pmfi.data.bounds import hidden
+from pmfi.data.bounds import hide_column
 from pmfi.imputation.allotment import FEWEST_DRAWS, even
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import Resolution, place, points_needed
-from pmfi.imputation.response import ResponseModel, odds_of
+from pmfi.imputation.response import ResponseModel, predict_odds
 from pmfi.imputation.support import Support, choose, leanings, ranges
 
 FAINT = 1e-9  # A row that stands for less than this share of its unit is never a probe.
@@ -24,7 +24,7 @@ _SPARSE_LEVEL = 1  # The noise of a probe's points is less than that of having f
 MOST_HIDDEN_DRAWS = 512  # For one probe. They leave under a thousandth of its variance.
 
 
-def completed_once(
+def complete_once(
     likelihood: Likelihood, weights: Array, rng: np.random.Generator, rows: slice = slice(None)
 ) -> Columns:
     """The table's `rows`, each incomplete one at a point drawn by these fractional weights."""
@@ -80,7 +80,9 @@ class Probes:
     def odds(self, responses: Sequence[ResponseModel]) -> Array:
         """How many rows that lack its block each probe's row stands for."""
         pairs = zip(responses, self.blocks, strict=True)
-        return np.concatenate([odds_of([item], self.columns(block))[0] for item, block in pairs])
+        return np.concatenate(
+            [predict_odds([item], self.columns(block))[0] for item, block in pairs]
+        )
 
     def shares(self, weights: Array) -> Array:
         """The share of its unit that each probe carries, given the support's fractional weights."""
@@ -142,7 +144,7 @@ def probe(
     gaps = seen
     for item, block in zip(responses, blocks, strict=True):
         for name in item.block:
-            gaps = hidden(gaps, name, block)
+            gaps = hide_column(gaps, name, block)
     joint = replace(problem.joint, shrunk=(), steadied=())
     hiding = Problem(joint, gaps, np.ones(len(units)), problem.free)
     resolution = hidden_resolution(resolution)

@@ -76,7 +76,7 @@ class _Posteriors:
             self, groups=self.groups[picks], location=self.location[picks], scale=self.scale[picks]
         )
 
-    def standardised(self, points: Array) -> Array:
+    def move_points(self, points: Array) -> Array:
         return self.location[:, None] + points @ self.scale.transpose(0, 2, 1)
 
     def log_density(self, effects: Array) -> Array:
@@ -189,8 +189,8 @@ class GroupedLikelihood(Likelihood):
         return replace(found, scale=triangle * np.sign(np.diagonal(triangle, 0, 1, 2))[:, None])
 
     @np.errstate(all="ignore")
-    def _weighed(self, posteriors: _Posteriors, points: Array, log_weights: Array) -> Nodes:
-        effects = posteriors.standardised(points)
+    def _weigh_nodes(self, posteriors: _Posteriors, points: Array, log_weights: Array) -> Nodes:
+        effects = posteriors.move_points(points)
         logs = posteriors.log_density(effects) + log_weights
         each = np.full(len(logs), logs.shape[1])
         shares, totals = normalise(logs.ravel(), np.cumsum(each) - each, each)
@@ -205,7 +205,7 @@ class GroupedLikelihood(Likelihood):
             points = rule(len(self.problem.joint.latent), self.problem.level)
             self._last = (
                 parameters.tobytes(),
-                self._weighed(self._posteriors(parameters), *points),
+                self._weigh_nodes(self._posteriors(parameters), *points),
                 None,
             )
         return self._last[1]
@@ -215,7 +215,7 @@ class GroupedLikelihood(Likelihood):
         shape = len(self.codes), _PROPOSALS, len(self.problem.joint.latent)
         noise = rng.standard_normal(shape)
         logs = np.square(noise).sum(axis=-1) / 2
-        effects, shares, _ = self._weighed(self._posteriors(parameters), _WIDER * noise, logs)
+        effects, shares, _ = self._weigh_nodes(self._posteriors(parameters), _WIDER * noise, logs)
         picks = (np.cumsum(shares, axis=1)[:, :-1] < rng.random((len(shares), 1))).sum(axis=1)
         return effects[np.arange(len(picks)), picks]
 
@@ -284,7 +284,7 @@ class GroupedLikelihood(Likelihood):
         """The log-density of all that was seen of each group, which is the independent unit."""
         return self.nodes(parameters).logs
 
-    def impossible(self, parameters: Array) -> Array:
+    def find_impossible(self, parameters: Array) -> Array:
         """Which units are in a group that has no density."""
         return ~np.isfinite(self.nodes(parameters).logs)[self.group]
 

@@ -35,7 +35,7 @@ _TOLERANCE = 0.03  # Standard errors. The last step is still taken, which leaves
 _STEPS = 50  # A round cap, and ample for a penalised logistic regression, which is concave.
 
 
-def blocks_of(missing: Mapping[str, Array]) -> dict[tuple[str, ...], Array]:
+def find_blocks(missing: Mapping[str, Array]) -> dict[tuple[str, ...], Array]:
     """Blocks of columns, each with the rows that lack it. Every gap belongs to just one."""
     blocks: dict[tuple[str, ...], Array] = {(name,): rows for name, rows in missing.items()}
     while len(blocks) > 1:
@@ -75,27 +75,27 @@ class ResponseModel:
     ridge: Array
     solution: Solution
 
-    def groups(self, rows: CodedRows) -> list[Array]:
+    def design_parts(self, rows: CodedRows) -> list[Array]:
         """The design, in groups: the intercept, each predictor, the curves and the products."""
         curves = [rows.bends(name) for name in self.leading if name in self.coding.curves]
         pairs = [
-            line * rows.ranked(second)
+            line * rows.rank(second)
             for first, second in combinations(self.leading, 2)
-            for line in rows.ranked(first)
+            for line in rows.rank(first)
         ]
         added = [np.vstack(lines) for lines in (curves, pairs) if lines]
-        return [np.ones((1, rows.size)), *map(rows.ranked, self.predictors), *added]
+        return [np.ones((1, rows.size)), *map(rows.rank, self.predictors), *added]
 
     def design(self, rows: CodedRows) -> Array:
         """The predictors of these rows, indexed (line, row)."""
-        return np.vstack(self.groups(rows))
+        return np.vstack(self.design_parts(rows))
 
     def odds(self, rows: CodedRows) -> Array:
         """How many rows that lack the block each of these rows stands for."""
         logs = self.solution.parameters @ self.design(rows)
         return np.exp(np.minimum(logs, _LARGEST_LOG_ODDS))
 
-    def refitted(
+    def refit(
         self, completions: Sequence[Columns], weights: Array, tolerance: float = _TOLERANCE
     ) -> "ResponseModel":
         """The same model under these weights for the units."""
@@ -110,9 +110,9 @@ class ResponseModel:
             return _Block(design, self.lacking[some], weights[some] / len(completions))
 
         held = len(rows) * len(completions) <= _HELD_ROWS
-        return self._fitted(cache(block) if held else block, len(pairs), tolerance)
+        return self._fit(cache(block) if held else block, len(pairs), tolerance)
 
-    def _fitted(
+    def _fit(
         self, block: Callable[[int], "_Block"], count: int, tolerance: float
     ) -> "ResponseModel":
         objective = partial(_logistic, block, count, self.ridge)
@@ -122,7 +122,7 @@ class ResponseModel:
         )
 
 
-def odds_of(responses: Sequence[ResponseModel], columns: Columns) -> Array:
+def predict_odds(responses: Sequence[ResponseModel], columns: Columns) -> Array:
     """Each model's odds in these rows, indexed (block, row)."""
 
     def of_block(some: Columns) -> Array:
@@ -221,7 +221,7 @@ def fit_responses(
         first = [name for name in roles if name in predictors]
         predictors = [*first, *(name for name in predictors if name not in first)]
         if every is None:
-            units, counted = _thinned(lacking, donors, weights)
+            units, counted = _thin(lacking, donors, weights)
             rows, events = stack(units), lacking[units]
         else:
             rows, events, counted = every, lacking, weights * (lacking | donors)
@@ -230,16 +230,16 @@ def fit_responses(
         leading = []
         if flexible:
             leading = first + _strongest(rows, predictors[len(first) :], events, counted)
-        blank = Solution.guessed(np.zeros(0))
+        blank = Solution.from_guess(np.zeros(0))
         response = ResponseModel(
             block, lacking, donors, coding, predictors, leading, np.zeros(0), blank
         )
         return _first_fit(response, rows, events, counted, len(first), flexible)
 
-    blocks = list(blocks_of(missing).items())
+    blocks = list(find_blocks(missing).items())
     found = [item for item in map_in_order(fit_roughly, blocks) if item is not None]
     if flexible and is_long:
-        return [item.refitted(completions, weights, ROUGHLY) for item in found]
+        return [item.refit(completions, weights, ROUGHLY) for item in found]
     return found
 
 
@@ -249,7 +249,7 @@ def _strongest(rows: CodedRows, names: Sequence[str], events: Array, weights: Ar
     strength = {
         name: abs(line[0] @ contrast) / (line.std() or 1.0)
         for name in names
-        if len(line := rows.ranked(name)) == 1
+        if len(line := rows.rank(name)) == 1
     }
     return sorted(strength, key=lambda name: -strength[name])[:_LEADING]
 
@@ -263,7 +263,7 @@ def _first_fit(
     flexible: bool,
 ) -> ResponseModel:
     """Fit a model with so many `unshrunk` predictors first. If `flexible`, tune its shrinkage."""
-    groups = response.groups(rows)
+    groups = response.design_parts(rows)
     design, edges = np.vstack(groups), np.cumsum([len(group) for group in groups])
     start, least = np.zeros(len(design)), np.full(len(design), _WIDEST_PRECISION)
     start[0], least[0] = np.log((weights @ events) / (weights @ ~events)), 0.0
@@ -276,16 +276,16 @@ def _first_fit(
         ridge[group] = len(group)
     response = replace(response, ridge=ridge, solution=replace(response.solution, parameters=start))
     only = [_Block(design, events, weights)].__getitem__
-    response = response._fitted(only, 1, ROUGHLY if flexible else 1.0)
+    response = response._fit(only, 1, ROUGHLY if flexible else 1.0)
     if not flexible:
         return response
     if shrunk and (curvature := response.solution.curvature) is not None:
         estimate = response.solution.parameters
         ridge = best_ridge(curvature.information, estimate, ridge, least, shrunk)
-    return replace(response, ridge=ridge)._fitted(only, 1, _TOLERANCE)
+    return replace(response, ridge=ridge)._fit(only, 1, _TOLERANCE)
 
 
-def _thinned(lacking: Array, donors: Array, weights: Array) -> tuple[Array, Array]:
+def _thin(lacking: Array, donors: Array, weights: Array) -> tuple[Array, Array]:
     """Enough rows of each kind for a rough fit, and weights by which they stand for the rest."""
     kinds = [np.flatnonzero(rows & (weights > 0)) for rows in (lacking, donors)]
     kept = [rows[:: -(-len(rows) // _ROUGH_ROWS)] for rows in kinds]

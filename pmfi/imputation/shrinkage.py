@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from pmfi.arrays import Array
 from pmfi.imputation.curvature import is_positive_definite
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.solvers import Solution, maximise, polished, roughly_maximise
+from pmfi.imputation.solvers import Solution, maximise, polish, roughly_maximise
 from pmfi.imputation.support import Support
 
 _STRONGEST = 1e8  # Times the widest prior's precision. A group is then as good as absent.
@@ -83,7 +83,7 @@ def with_ridge(problem: Problem, ridge: Array) -> Problem:
     return replace(problem, joint=replace(joint, settings={**joint.settings, **chosen}))
 
 
-def retuned(likelihood: Likelihood, solution: Solution) -> Likelihood:
+def retune(likelihood: Likelihood, solution: Solution) -> Likelihood:
     """The likelihood under the shrinkage that suits its curvature at `solution`."""
     problem, curvature = likelihood.problem, solution.curvature
     if curvature is None:
@@ -113,13 +113,13 @@ def retuned(likelihood: Likelihood, solution: Solution) -> Likelihood:
     return likelihood.under(with_ridge(problem, ridge))
 
 
-def retuned_maximum(
+def retune_and_maximise(
     likelihood: Likelihood, solution: Solution, tolerance: float, steps: int, rough: bool
 ) -> tuple[Likelihood, Solution]:
     """The `retuned` likelihood and its maximum, by gradients if the old curvature serves."""
     if solution.curvature is None:
         return likelihood, solution
-    before, likelihood = likelihood.problem.joint.ridge, retuned(likelihood, solution)
+    before, likelihood = likelihood.problem.joint.ridge, retune(likelihood, solution)
     change = likelihood.problem.joint.ridge - before
     curvature = solution.curvature.with_ridge(change)
     # One Newton step allows for the new priors, and needs no pass over the rows.
@@ -127,20 +127,20 @@ def retuned_maximum(
         curvature.root.T @ (change * solution.parameters)
     )
     near = replace(solution, parameters=start, curvature=curvature)
-    found = polished(likelihood, near, tolerance, rough)
+    found = polish(likelihood, near, tolerance, rough)
     return likelihood, found or maximise(likelihood, solution.parameters, tolerance, steps, 2)
 
 
-def tuned(likelihood: Likelihood, start: Array, steps: int) -> tuple[Likelihood, Array]:
+def tune(likelihood: Likelihood, start: Array, steps: int) -> tuple[Likelihood, Array]:
     """The likelihood with its shrinkage chosen, and parameters near its maximum."""
     for _ in range(2):
         solution = roughly_maximise(likelihood, start, ROUGHLY, steps)
-        likelihood, solution = retuned_maximum(likelihood, solution, ROUGHLY, steps, True)
+        likelihood, solution = retune_and_maximise(likelihood, solution, ROUGHLY, steps, True)
         start = solution.parameters
     return likelihood, start
 
 
-def narrowed(problem: Problem, start: Array) -> tuple[dict[Hashable, Array], Array]:
+def narrow_priors(problem: Problem, start: Array) -> tuple[dict[Hashable, Array], Array]:
     """Settings that scale all of one column's shrinkable priors alike, and a fit under them."""
     [name] = problem.joint.factors
     groups = [group for group in problem.joint.shrinkable if group.column == name]

@@ -56,7 +56,7 @@ class Solution:
     trace: tuple[Iteration, ...]
 
     @classmethod
-    def guessed(cls, parameters: Array) -> "Solution":
+    def from_guess(cls, parameters: Array) -> "Solution":
         """A search that is yet to start from these parameters."""
         return cls(parameters, None, None, False, ())
 
@@ -100,7 +100,7 @@ def newton(
     """
     parameters, state = start, objective(start, 2)
     if state.value == -np.inf:
-        return Solution.guessed(start)
+        return Solution.from_guess(start)
     trace, earlier = list(before), None
     while True:
         curvature = Curvature(state, free)
@@ -184,7 +184,7 @@ def maximise_from_afar(
     if not large or (state := likelihood(start, 1)).value == -np.inf:
         return maximise(likelihood, start, tolerance, max_iterations, 2, report)
     report("Newton steps", 1, None)
-    complete = likelihood.holding(likelihood.fractional_weights(start))(start, 2, rough=True)
+    complete = likelihood.hold_weights(likelihood.fractional_weights(start))(start, 2, rough=True)
     if complete.value == -np.inf:
         return maximise(likelihood, start, tolerance, max_iterations, 2, report)
     curvature = Curvature(complete._replace(gradient=state.gradient), problem.free)
@@ -236,7 +236,7 @@ def _by_gradients(
     return parameters, Iteration(value, distance)
 
 
-def polished(
+def polish(
     likelihood: Likelihood, near: Solution, tolerance: float, rough: bool = False
 ) -> Solution | None:
     """The maximum by gradients alone, if the curvature at a `near` one on other points serves.
@@ -326,7 +326,7 @@ def expectation_maximisation(
     curvature = earlier = None
     converged = False
     while len(trace) < max_iterations and not converged:
-        expected = likelihood.holding(weights)
+        expected = likelihood.hold_weights(weights)
         parameters = newton(
             expected, parameters, free, min(tolerance, _M_TOLERANCE), _M_STEPS
         ).parameters

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.bounds import plausible
+from pmfi.data.bounds import guess_within_bounds
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.shrinkage import ROUGH_STEPS, narrowed, tuned, with_ridge
+from pmfi.imputation.shrinkage import ROUGH_STEPS, narrow_priors, tune, with_ridge
 from pmfi.imputation.solvers import KINKED_START, Solution, newton
 from pmfi.imputation.support import Support
 
@@ -51,7 +51,7 @@ def starting_values(
     for name, factor in problem.joint.factors.items():
         if name in done:
             continue
-        known = ~np.isnan(plausible(problem.columns, name)) & (problem.weights > 0)
+        known = ~np.isnan(guess_within_bounds(problem.columns, name)) & (problem.weights > 0)
         if factor.skip is not None:
             known &= ~factor.skip.rows(problem.joint.inputs(filled))
         rows = np.flatnonzero(known)[::stride]
@@ -80,13 +80,13 @@ def starting_values(
         if not free.any() or not len(rows):
             continue
         if joint.shrunk:
-            likelihood, parameters = tuned(Likelihood(part, Support()), parameters, ROUGH_STEPS)
+            likelihood, parameters = tune(Likelihood(part, Support()), parameters, ROUGH_STEPS)
             part = likelihood.problem
             ridge[joint.in_use] = part.joint.ridge[joint.in_use]
         imputes = name in problem.missing and name not in (joint.treatment, joint.outcome)
         domain = factor.domain
         if imputes and steady and domain and domain.discrete and not domain.values:
-            part, parameters, chosen = _steadied(part, parameters)
+            part, parameters, chosen = _steady(part, parameters)
             steadied, settings = [*steadied, *part.joint.steadied], settings | chosen
         starts = [parameters]
         if factor.distribution == "Mixture":
@@ -144,7 +144,7 @@ def _outline(problem: Problem, name: str) -> tuple[str, list[Any]]:
     return factor.distribution, [(key, shape) for key, (_, shape) in places.items() if key in read]
 
 
-def _steadied(problem: Problem, start: Array) -> tuple[Problem, Array, dict[Hashable, Array]]:
+def _steady(problem: Problem, start: Array) -> tuple[Problem, Array, dict[Hashable, Array]]:
     """A discrete column's model, with priors if a coefficient runs to infinity, and their settings.
 
     Weak priors would keep it finite, yet free to turn a rare level into a class of the rows that
@@ -162,7 +162,7 @@ def _steadied(problem: Problem, start: Array) -> tuple[Problem, Array, dict[Hash
         if spread.max(initial=0.0) <= (_UNINFORMED if problem.prior else _RUNAWAY) ** 2:
             return problem, found.parameters, {}
     joint = replace(joint, steadied=(*np.flatnonzero(problem.free).tolist(),))
-    chosen, start = narrowed(replace(problem, joint=joint), start)
+    chosen, start = narrow_priors(replace(problem, joint=joint), start)
     joint = replace(joint, settings={**joint.settings, **chosen})
     return replace(problem, joint=joint), start, chosen
 

@@ -41,7 +41,7 @@ class Support:
         return np.cumsum(self.counts) - self.counts
 
     @classmethod
-    def joined(cls, parts: Iterable["Support"]) -> "Support":
+    def concatenate(cls, parts: Iterable["Support"]) -> "Support":
         """The supports of successive batches of units, as one. Each is let go once it is copied."""
         batches = iter(parts)
         whole = deepcopy(next(batches))

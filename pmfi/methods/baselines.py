@@ -15,13 +15,13 @@ from pmfi.methods.options import FI
 from pmfi.progress import ProgressCallback
 
 
-def complete_case(context: FitContext, report: ProgressCallback) -> MethodResult:
+def fit_complete_cases(context: FitContext, report: ProgressCallback) -> MethodResult:
     """Leave out each row that lacks a value which the treatment or outcome model reads."""
     table = context.model_frame.table
     return _on_rows(context, table, context.model_frame.analysed, report)
 
 
-def mean(context: FitContext, report: ProgressCallback) -> MethodResult:
+def fit_mean_imputed(context: FitContext, report: ProgressCallback) -> MethodResult:
     """Fill each confounder with its mean, or a discrete one with its most frequent value."""
     model_frame, table = context.model_frame, context.model_frame.table
     needed = context.roles
@@ -30,7 +30,7 @@ def mean(context: FitContext, report: ProgressCallback) -> MethodResult:
     ]
     discrete, filled = model_frame.discrete, {}
     for name in names:
-        column = _substituted(table[name], name in discrete)
+        column = _substitute_bounds(table[name], name in discrete)
         weights = context.sampling.weights[~column.missing]
         if name in discrete:
             distinct, codes = np.unique(column.observed, return_inverse=True)
@@ -61,7 +61,7 @@ def mean(context: FitContext, report: ProgressCallback) -> MethodResult:
     )
 
 
-def _substituted(column: Column, discrete: bool) -> Column:
+def _substitute_bounds(column: Column, discrete: bool) -> Column:
     """The column with the customary stand-in for each value that has bounds."""
     if (bounds := column.bounds) is None:
         return column

@@ -73,7 +73,7 @@ class FitContext:
         """The columns that are no confounders: the treatment, the outcome and any time."""
         return [name for name in (*self.model_frame.responses, self.model_frame.time) if name]
 
-    def weighed(self, prepared: PreparedModel) -> PreparedModel:
+    def mark_weighted(self, prepared: PreparedModel) -> PreparedModel:
         """A prepared model that knows which rows have a weight."""
         counted = self.sampling.weights > 0
         return prepared if counted.all() else replace(prepared, weighted=counted)
@@ -210,7 +210,7 @@ def first_guess(
         problem, start, done = borrow_start(problem, start, *other)
     zeros = dict.fromkeys(problem.joint.effects, np.zeros(len(problem.weights)))
     problem = replace(problem, columns=problem.columns | zeros)
-    filled = problem.joint.consistent(hot_deck(problem.columns))
+    filled = problem.joint.apply_skips(hot_deck(problem.columns))
     # Priors that the user asked for are never changed.
     steady = prepared.weak_priors or not problem.prior
     problem, start = starting_values(problem, filled, start, {*prepared.indicators}, steady, done)

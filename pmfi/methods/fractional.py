@@ -16,7 +16,7 @@ from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
 from pmfi.methods.maximum import DependentEstimates, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI
 from pmfi.methods.random_effects import choose_integrator
-from pmfi.methods.refine.draws import drawn_support
+from pmfi.methods.refine.draws import draw_support
 from pmfi.methods.refine.integration import Integrator, SupportFit
 from pmfi.methods.refine.integration_error import inaccuracy
 from pmfi.methods.refine.resolutions import more_room, require_room
@@ -43,7 +43,7 @@ class FractionalFit:
     ) -> Estimates:
         """Estimate on a support that is fine enough for the target."""
         integrator = self.integrator(report)
-        assessed = integrator.refined(self.integrated, integrator.sandwich(target))
+        assessed = integrator.refine(self.integrated, integrator.sandwich(target))
         (likelihood, solution, _), sandwich, error = assessed
         remedy = more_room(self.context, likelihood.problem, self.options)
         warnings = inaccuracy(error, self.options, remedy)
@@ -60,7 +60,7 @@ class FractionalFit:
         return resample(estimates, sources, target, plan, resampling, report)
 
 
-def fractional(context: FitContext, options: FI, report: ProgressCallback) -> MethodResult:
+def fit_fractional(context: FitContext, options: FI, report: ProgressCallback) -> MethodResult:
     """Fit by fractional imputation."""
     return fit_prepared(context, context.model_frame.prepare(context.missingness), options, report)
 
@@ -69,7 +69,7 @@ def fit_prepared(
     context: FitContext, prepared: PreparedModel, options: FI, report: ProgressCallback
 ) -> MethodResult:
     """Maximise a bound model's observed-data likelihood, and estimate the main effects."""
-    prepared = context.weighed(prepared)
+    prepared = context.mark_weighted(prepared)
     if not options.priors:
         contract.require_identified(prepared)
     problem = Problem(
@@ -87,9 +87,9 @@ def fit_prepared(
     if options.draws is None or not problem.missing:
         assessed = integrator.fit(start, integrator.sandwich(target))
     else:
-        kind, support = "draws", drawn_support(context, problem, options, start)
+        kind, support = "draws", draw_support(context, problem, options, start)
         integrated = integrator.solve(support, start, options.max_iterations, equal=True)
-        assessed = integrator.refined(integrator.retuned(integrated), integrator.sandwich(target))
+        assessed = integrator.refine(integrator.retune(integrated), integrator.sandwich(target))
     (likelihood, solution, _), sandwich, error = assessed
     prepared = replace(prepared, joint=likelihood.problem.joint)
     values, jacobian = prepared.joint.reported(solution.parameters)
@@ -124,5 +124,5 @@ def fit_prepared(
         notes + contract.shrinkage_notes(likelihood.problem, solution),
         details={"integration_error": error, "points": len(support.log_base)},
         imputed=imputed,
-        chances=random_effects.chances(likelihood, context.nuisance, solution.parameters),
+        chances=random_effects.average_chances(likelihood, context.nuisance, solution.parameters),
     )

@@ -48,10 +48,10 @@ class Imputer:
 
     def columns(self, imputation: Array) -> Columns:
         """The table completed by one imputation."""
-        return filled_in(self.problem, imputation)
+        return fill_in(self.problem, imputation)
 
 
-def filled_in(problem: Problem, imputation: Array) -> Columns:
+def fill_in(problem: Problem, imputation: Array) -> Columns:
     """A problem's columns with one imputation in their gaps."""
     columns = dict(problem.columns)
     for name, values in zip(problem.missing, imputation, strict=True):

@@ -10,7 +10,7 @@ import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.errors import OptionError, listing
-from pmfi.graph.integral import Integral
+from pmfi.graph.mean.integral import Integral
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
 from pmfi.imputation.random_effects import GroupedLikelihood
@@ -55,7 +55,9 @@ class ObservedLikelihood(NamedTuple):
         return [*found, constant] if self.unnormalised else found
 
 
-def observed(context: FitContext, fitted: SupportFit, options: FI) -> ObservedLikelihood:
+def compute_log_likelihood(
+    context: FitContext, fitted: SupportFit, options: FI
+) -> ObservedLikelihood:
     """Refine the support until a finer one would hardly change the total."""
     problem, parameters = fitted.likelihood.problem, fitted.solution.parameters
     if moving := [name for name in problem.missing if problem.joint.factors[name].domain is None]:
@@ -63,9 +65,9 @@ def observed(context: FitContext, fitted: SupportFit, options: FI) -> ObservedLi
             f"Only your own draws can impute {listing(moving)}, and they give the likelihood only "
             "up to a constant. Give the column fixed limits and point masses."
         )
-    unnormalised, rng = _unnormalised(problem, parameters), context.rng("likelihood")
+    unnormalised, rng = _find_unnormalised(problem, parameters), context.rng("likelihood")
     if isinstance(near := fitted.likelihood, GroupedLikelihood):
-        finer = random_effects.placed(
+        finer = random_effects.place_at_effects(
             near, parameters, problem.level + 1, np.arange(len(near.group)), rng
         )
         logs = finer.by_unit(parameters)
@@ -98,7 +100,7 @@ def observed(context: FitContext, fitted: SupportFit, options: FI) -> ObservedLi
     return found
 
 
-def _unnormalised(problem: Problem, parameters: Array) -> list[str]:
+def _find_unnormalised(problem: Problem, parameters: Array) -> list[str]:
     joint, stride = problem.joint, -(-len(problem.weights) // _TRIED_ROWS)
     inputs = joint.inputs({name: x[::stride] for name, x in hot_deck(problem.columns).items()})
     names = []

@@ -24,12 +24,12 @@ from pmfi.effects.matching.table import MatchedTable
 from pmfi.effects.nuisance import Nuisance, predict_chances
 from pmfi.effects.outcome import Outcome
 from pmfi.effects.totals import linearise
-from pmfi.graph.jet import value_of
+from pmfi.graph.autodiff.jet import value_of
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.solvers import Solution
 from pmfi.imputation.support import Support
 from pmfi.methods.fractional import FractionalFit
-from pmfi.methods.imputer import filled_in
+from pmfi.methods.imputer import fill_in
 from pmfi.methods.mi.multiple import MultipleFit
 from pmfi.methods.random_effects import choose_imputer
 from pmfi.methods.refine.integration import SupportFit
@@ -92,11 +92,11 @@ class CompletedTables:
         solutions = [fitted.solution] * count
         return cls(context.nuisance, fitted, problem, imputations, solutions, False, derived)
 
-    def matched(self, matching: Matching, estimand: str) -> Iterator[MatchedImputation]:
+    def match_each(self, matching: Matching, estimand: str) -> Iterator[MatchedImputation]:
         """Each table in turn."""
         joint = self.problem.joint
         for imputation, solution in zip(self.imputations, self.solutions, strict=True):
-            columns = filled_in(self.problem, imputation)
+            columns = fill_in(self.problem, imputation)
             arms = columns[joint.treatment]
             propensity = predict_chances(self.nuisance, joint, solution.parameters, columns)[
                 TREATED
@@ -120,7 +120,7 @@ class CompletedTables:
         means, imputed = [], []
         parts = np.zeros((2, len(problem.weights)))
         slope = np.zeros((2, len(self.imputing.solution.parameters)))
-        for table in self.matched(matching, estimand):
+        for table in self.match_each(matching, estimand):
             values = np.asarray(outcome.observe(table.columns), dtype=float)
             found, own, slopes = table.matches.estimate(values)
             direct = self._through_propensity(table, slopes)
@@ -162,10 +162,10 @@ class CompletedTables:
         columns = {name: line[units] for name, line in problem.columns.items()}
         rows = Likelihood(replace(problem, columns=columns, weights=np.ones(size)), support)
         centred = (parts - parts.mean(axis=-1, keepdims=True)).reshape(len(parts), -1) / (count - 1)
-        held = rows.holding(np.full(size * count, 1 / count))
+        held = rows.hold_weights(np.full(size * count, 1 / count))
         found = [
             item.block.rows.pull_back(item.density, centred[:, item.block.points]).T
-            for item in held.weighed(solution.parameters, 1)
+            for item in held.weigh_blocks(solution.parameters, 1)
         ]
         return np.sum(found, axis=0)
 

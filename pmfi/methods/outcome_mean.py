@@ -6,8 +6,8 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.errors import ModelError
-from pmfi.graph.integral import Integral
 from pmfi.graph.joint import Joint
+from pmfi.graph.mean.integral import Integral
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import place

@@ -63,7 +63,7 @@ def _resolution(problem: Problem, level: int) -> Resolution:
     return coarsest(problem)._replace(level=min(level, _FINEST_POINTS))
 
 
-def placed(
+def place_at_effects(
     near: GroupedLikelihood, parameters: Array, level: int, units: Array, rng: np.random.Generator
 ) -> GroupedLikelihood:
     """Some whole groups at a level, with their points placed at their effects' posterior means."""
@@ -85,27 +85,27 @@ class GroupedIntegrator(Integrator):
         """The fit on the coarsest rules."""
         problem, rng = self.problem, self.context.rng("support")
         if not problem.missing:
-            found = self.maximised(GroupedLikelihood(problem, Support()), start, _COARSE_STEPS * 2)
+            found = self.maximise(GroupedLikelihood(problem, Support()), start, _COARSE_STEPS * 2)
             return found._replace(resolution=Resolution())
         resolution = _resolution(problem, 0)
         support = place(
             resolution.space(problem, start), problem.incomplete, resolution.smooth, rng
         )
         rough = replace(self, options=replace(self.options, tolerance=0.5))
-        near = rough.maximised(GroupedLikelihood(problem, support), start, _COARSE_STEPS)
+        near = rough.maximise(GroupedLikelihood(problem, support), start, _COARSE_STEPS)
         return self.refit(near, Step(Resolution()), rng)
 
     def refit(self, integrated: SupportFit, step: Step, rng: np.random.Generator) -> SupportFit:
         """The fit at another level."""
         (likelihood, solution, _), level = integrated, step.resolution.level
         assert isinstance(likelihood, GroupedLikelihood)
-        finer = placed(
+        finer = place_at_effects(
             likelihood, solution.parameters, level, np.arange(len(likelihood.group)), rng
         )
         likelihood.release()
         steps = self.options.max_iterations
         steps = steps if level > 1 else min(steps, 2 * _COARSE_STEPS)
-        found = self.maximised(finer, solution.parameters, steps)
+        found = self.maximise(finer, solution.parameters, steps)
         again = replace(found.solution, trace=solution.trace + found.solution.trace)
         return found._replace(solution=again, resolution=_resolution(finer.problem, level))
 
@@ -119,7 +119,9 @@ class GroupedIntegrator(Integrator):
         groups, rows = len(likelihood.codes), len(likelihood.group)
         count = min(max(_CHECKED_GROUPS, _CHECKED_ROWS * groups // rows), groups)
         units = np.flatnonzero(np.isin(likelihood.group, rng.choice(groups, count, replace=False)))
-        finer = placed(likelihood, solution.parameters, likelihood.problem.level + 1, units, rng)
+        finer = place_at_effects(
+            likelihood, solution.parameters, likelihood.problem.level + 1, units, rng
+        )
         weights, errors = finer.problem.weights, []
         for moves, variances in found.moves(finer, units):
             totals = np.array([np.bincount(finer.group, line * weights) for line in moves])
@@ -175,7 +177,7 @@ def choose_imputer(fitted: SupportFit, rng: np.random.Generator) -> Imputer:
     return kind(fitted, rng)
 
 
-def chances(likelihood: Likelihood, nuisance: Nuisance, parameters: Array) -> Array | None:
+def average_chances(likelihood: Likelihood, nuisance: Nuisance, parameters: Array) -> Array | None:
     """With random effects, the propensities by (arm, long row) whose weights the estimators use.
 
     A row's chance of its own arm is one over the posterior mean of its inverse. That is the chance

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.bounds import plausible
+from pmfi.data.bounds import guess_within_bounds
 from pmfi.data.coding import Column, first_rows
 from pmfi.data.follow_up import FollowUp
 from pmfi.data.table import Table
@@ -134,7 +134,7 @@ def hot_deck(columns: Columns, never: Mapping[str, Sequence[float]] | None = Non
     """
     rng, filled = np.random.default_rng(0), {}
     for name in columns:
-        filled[name] = values = plausible(columns, name)
+        filled[name] = values = guess_within_bounds(columns, name)
         if (missing := np.isnan(values)).any():
             filled[name] = values.copy()
             donors = ~missing & ~np.isin(values, (never or {}).get(name, ()))

@@ -9,7 +9,7 @@ import pandas as pd
 from pytensor.tensor import TensorVariable
 
 from pmfi.data.design import Design
-from pmfi.data.intervals import Intervals, checked_intervals, limit_columns
+from pmfi.data.intervals import Intervals, check_intervals, limit_columns
 from pmfi.data.spelling import with_labels, with_names
 from pmfi.data.table import TableLike, as_frame
 from pmfi.errors import ModelError, listing, require_flag, suggest
@@ -21,7 +21,7 @@ from pmfi.model.formula.skips import SkipRule
 from pmfi.model.formula.statement import Formulas
 from pmfi.model.prepared import ModelFrame
 from pmfi.model.pymc.statement import Graph
-from pmfi.model.syntax.equations import Equation, main_effects, parse, timed
+from pmfi.model.syntax.equations import Equation, add_time, main_effects, parse
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +108,7 @@ class Model:
         names = list(dict.fromkeys(names))
         equations = main_effects(treatment, names), main_effects(outcome, names, treatment)
         if time is not None:
-            equations = equations[0], timed(equations[1], time)
+            equations = equations[0], add_time(equations[1], time)
         formulas = _formulas(*equations, (), families, priors, treated, event, bounds, skipped)
         return cls(
             replace(formulas, flexible=bool(flexible), reference=reference, censored=censored)
@@ -251,10 +251,10 @@ class Model:
         return cls(
             Graph(
                 graph,
-                compat.extended(graph),
+                compat.copy_model(graph),
                 *roles,
                 reference=reference,
-                bounds=checked_intervals(bounds),
+                bounds=check_intervals(bounds),
             )
         )
 
@@ -274,7 +274,7 @@ class Model:
             >>> model.priors(data).loc["Y: A", "prior"]
             'Normal(0, 7.796) [at the means]'
         """
-        prepared = read(self, spelt_for(self, data, None)[0], Limits()).prepare(None)
+        prepared = read(self, match_spellings(self, data, None)[0], Limits()).prepare(None)
         return pd.DataFrame(prepared.priors).set_index("parameter")
 
     def __repr__(self) -> str:
@@ -285,7 +285,9 @@ class Model:
         return f"<pre>{escape(repr(self))}</pre>"
 
 
-def spelt_for(model: object, data: TableLike, design: object) -> tuple[pd.DataFrame, list[str]]:
+def match_spellings(
+    model: object, data: TableLike, design: object
+) -> tuple[pd.DataFrame, list[str]]:
     """The table with the names that a model and a design use and one spelling of each label.
 
     Notes say what that changed.
@@ -353,6 +355,6 @@ def _formulas(
         normals,
         treated,
         event,
-        bounds=checked_intervals(bounds),
+        bounds=check_intervals(bounds),
         skipped={name: SkipRule.of(name, text) for name, text in (skipped or {}).items()},
     )

@@ -11,7 +11,7 @@ import xarray as xr
 from pmfi.data.coding import Column
 from pmfi.diagnostics.findings import Check
 from pmfi.diagnostics.impossible import Range
-from pmfi.diagnostics.imputations import moments, observed
+from pmfi.diagnostics.imputations import compute_moments, select_observed
 from pmfi.diagnostics.omitted import check_omitted_terms, lacks_flexible_terms
 from pmfi.effects.arm_means import ArmMeans, LabelledMeans
 from pmfi.effects.options import EffectOptions, EffectRequest
@@ -102,7 +102,7 @@ class PlainOutcome:
         found = effect[["estimate", "lower", "upper"]]
         if effect.attrs["scale"] == "ratio":
             return found, "none"
-        spread = moments(*observed(self.record.completed, self.column.name))[1]
+        spread = compute_moments(*select_observed(self.record.completed, self.column.name))[1]
         if self.column.has_number_levels:
             spread *= float(np.ptp(self.column.as_numbers().observed))
         ratios = found.map(lambda difference: np.exp(_PER_DEVIATION * difference / spread))

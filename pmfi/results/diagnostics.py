@@ -95,7 +95,9 @@ class Diagnostics:
         if matching is not None:
             return balance_after_matching(self._estimation, matching, options)
         request = self._estimation.request(options)
-        return balance.balance(self._record.completed, estimand, self._estimation.treated(request))
+        return balance.compute_balance(
+            self._record.completed, estimand, self._estimation.treated_arm(request)
+        )
 
     def overlap(self, estimand: str = "ate", *, treated: Hashable = None) -> xr.Dataset:
         """How far the arms' propensities overlap, and what weighting costs in sample size.
@@ -121,7 +123,9 @@ class Diagnostics:
             ('weighting', 'arm')
         """
         request = self._estimation.request(EffectOptions(estimand, treated=treated))
-        return overlap.overlap(self._record.completed, estimand, self._estimation.treated(request))
+        return overlap.overlap(
+            self._record.completed, estimand, self._estimation.treated_arm(request)
+        )
 
     def weights(self) -> xr.Dataset:
         """How evenly the fractional weights are spread in each incomplete row.
@@ -240,7 +244,7 @@ class Diagnostics:
         names = self._estimation.estimators(estimator, options)
         require_choice("estimator", estimator, about.estimators)
         whole = self._estimation.arm_means(options)
-        note = missingness.nothing_imputed(completed)
+        note = missingness.explain_no_imputation(completed)
         steps: Iterable[Trial] = ()
         if note is None and completed.kind == "mean":
             note = "Mean imputation has one value for each row, so there is nothing to vary."
@@ -254,15 +258,15 @@ class Diagnostics:
         ):
             note = "With random effects, see the fit's integration error."
         elif note is None:
-            steps = self._refitted()
+            steps = self._refit()
         counts, rows, df = [], [], self._estimation.df(whole.estimates)
         for count, found in steps:
             # The check follows the last time, and the first arm after the reference.
             places = found.places(names)[0, 0, -1]
             effects = contrasts(found.estimates, places[TREATED], places[CONTROL], options.scale)
-            pooled = effects.pooled(df)
+            pooled = effects.pool(df)
             counts.append(count)
-            rows.append(tables.labelled(pooled, found.estimates, options.level, test=False))
+            rows.append(tables.make_columns(pooled, found.estimates, options.level, test=False))
         if note is None and not rows:
             note = "The fit converged on no support, so there is no estimate to compare."
         elif len(rows) == 1 and completed.kind == "quadrature":
@@ -274,12 +278,12 @@ class Diagnostics:
         columns = {name: ("imputations", np.array([row[name] for row in rows])) for name in names}
         return xr.Dataset(columns, {"imputations": counts}, attrs)
 
-    def _refitted(self) -> list[Trial]:
+    def _refit(self) -> list[Trial]:
         if self._refits is None:
             live_model = self._estimation.live("refits on other supports")
             analysis = live_model.result.analysis
             assert isinstance(analysis, FractionalFit)
-            with live_model.working() as report:
+            with live_model.use_resources() as report:
                 integrator, fitted = analysis.integrator(report), analysis.integrated
                 self._refits = list(stability.refits(integrator, fitted, live_model.result.target))
         return self._refits

@@ -77,7 +77,7 @@ def comparison(record: Record, effects: pd.DataFrame, versus: str) -> str:
     return f"{compared} {versus} {effects.attrs['reference']}"
 
 
-def formatted(effects: pd.DataFrame, significant: int = 3) -> pd.DataFrame:
+def format_effects(effects: pd.DataFrame, significant: int = 3) -> pd.DataFrame:
     """Estimates as text, rounded to so many digits of the standard error."""
     errors = effects["se"][effects["se"] > 0]
     digits = significant - 1 - int(np.floor(np.log10(errors.min()))) if len(errors) else 3
@@ -116,12 +116,12 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
         for name, column in table.columns.items()
         if name in completed.confounders and column.levels is not None and len(column.levels) > 2
     ]:
-        lines.append(("Factors", shortened(levels, ", ")))
+        lines.append(("Factors", shorten(levels, ", ")))
     if design := about.settings.get("design"):
         lines.append(("Design", ", ".join(f"{role} {x}" for role, x in design.items() if x)))
     lines.append(("Fit", _computation(record)))
     if about.aliased:
-        lines.append(("Aliased", shortened(about.aliased, ", ")))
+        lines.append(("Aliased", shorten(about.aliased, ", ")))
     return lines + [("Note", note) for note in about.notes]
 
 
@@ -150,7 +150,7 @@ def _describe_missing(completed: Completed) -> Iterator[str]:
         yield f"{len(rest)} more columns, in {counts[rest[-1]]:,} to {counts[rest[0]]:,} rows each"
 
 
-def shortened(items: list[str], separator: str) -> str:
+def shorten(items: list[str], separator: str) -> str:
     """The items joined, or of many just the first. `Fit.info` has them all."""
     if len(items) <= _MOST_TERMS:
         return separator.join(items)
@@ -168,7 +168,7 @@ def models(record: Record) -> list[tuple[str, str]]:
         lines.append((f"{len(imputing)} regressions of one confounder on others", families))
     for formula, family in found.values():
         stated, added, _ = formula.partition(" + shrunken terms")
-        text = shortened(stated.split(" + "), " + ")
+        text = shorten(stated.split(" + "), " + ")
         lines.append((text + ")" * (text.count("(") - text.count(")")) + added, family))
     return lines
 
@@ -209,7 +209,7 @@ def as_text(record: Record, effects: pd.DataFrame) -> str:
         )
         for label, text in [*description(record, effects), *lines]
     ]
-    table = formatted(effects).to_string(index_names=False)
+    table = format_effects(effects).to_string(index_names=False)
     return "\n".join([fill(title(record, effects), _WIDTH), "", table, "", *rest])
 
 
@@ -228,6 +228,6 @@ def as_html(record: Record, effects: pd.DataFrame) -> str:
     # Jupyter would typeset text between two dollar signs as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title(record, effects))}</b></p>'
-        f"{formatted(effects).to_html(index_names=False, border=0)}"
+        f"{format_effects(effects).to_html(index_names=False, border=0)}"
         f"{warnings}<br><table>{rows}</table></div>"
     )

@@ -33,7 +33,7 @@ def dispatch_estimators(
         case [chosen] if not covariance:
             matched = matching.estimate_matched(estimation, chosen, options, means, False)
             parts = [matched.expand_dims("estimator")]
-            if others := [name for name in names if name in estimation.offered(options)]:
+            if others := [name for name in names if name in estimation.list_estimators(options)]:
                 parts.insert(0, by_totals(estimation, others, options, False))
             return _join(parts, names, estimation.warnings(options))
         case [_]:

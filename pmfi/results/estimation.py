@@ -51,7 +51,7 @@ class LiveModel(NamedTuple):
     progress: bool
 
     @contextmanager
-    def working(self) -> Iterator[ProgressCallback]:
+    def use_resources(self) -> Iterator[ProgressCallback]:
         """A block with the fit's threads and its display of progress."""
         with use_threads(self.workers), progress_bar(self.progress) as report:
             yield report
@@ -138,7 +138,7 @@ class Estimation:
             request = request._replace(treated=named["reference"])
         return self.kind.settle(request)
 
-    def treated(self, request: EffectRequest) -> int | None:
+    def treated_arm(self, request: EffectRequest) -> int | None:
         """Among several arms, the code of one that a request averages over."""
         own = request.estimand == "att" and request.treated is None
         return self.record.about.treated if own else request.treated
@@ -147,7 +147,7 @@ class Estimation:
         """One form for the requests that average over the same arm, as an ATT or as an ATC."""
         if request.estimand not in ("att", "atc") or not self.record.completed.arms.several:
             return request
-        return request._replace(estimand="att", treated=self.treated(request) or CONTROL)
+        return request._replace(estimand="att", treated=self.treated_arm(request) or CONTROL)
 
     def arm_means(self, options: EffectOptions) -> LabelledMeans:
         """The arms' means by every estimator, computed once for each request."""
@@ -168,17 +168,17 @@ class Estimation:
                 estimand=request.estimand,
                 clip=request.clip,
                 by=by,
-                groups=groups,
-                treated=self.treated(request),
+                subgroups=groups,
+                treated=self.treated_arm(request),
             )
-            with model.working() as report:
+            with model.use_resources() as report:
                 found = model.result.analysis.estimate(target, options.resampling, report)
             group_df, doubts = None, thin_follow_up(target)
             if by is not None:
                 group_df = subgroup_df(completed, by, sampling)
                 doubts += subgroup_warnings(completed, by, prepared.modifiers, sampling)
             found = replace(found, warnings=(*found.warnings, *doubts))
-            self.record.means[request] = replace(target.labelled(found), group_df=group_df)
+            self.record.means[request] = replace(target.label(found), group_df=group_df)
         return self.record.means[request]
 
     def compute_standard(self) -> None:
@@ -197,12 +197,12 @@ class Estimation:
         """That diagnostic, computed once."""
         if "overimputation" not in (stored := self.record.checks):
             model = self.live("this check")
-            with model.working():
+            with model.use_resources():
                 imputed, rng = model.result.imputed, model.context.rng("checks")
                 stored["overimputation"] = overimputation(model.completed, imputed, rng)
         return stored["overimputation"]
 
-    def offered(self, options: EffectOptions) -> list[str]:
+    def list_estimators(self, options: EffectOptions) -> list[str]:
         """The estimators that this fit has for these options."""
         return self.kind.estimators(self.request(options))
 
@@ -210,7 +210,7 @@ class Estimation:
         """The names of one estimator or several, each of which this fit must offer."""
         names = estimator_names(wanted, self.record.about.estimators)
         self.require(options, *asked, estimators=names)
-        for name in {*names} - {*self.offered(options), MATCHING}:
+        for name in {*names} - {*self.list_estimators(options), MATCHING}:
             raise OptionError(f"This fit was made before the estimator {name!r} was. Fit again.")
         return names
 
@@ -225,11 +225,11 @@ class Estimation:
         coefficients = self.record.about.details.get("coefficients", 0)
         return tables.complete_df(estimates, self.weighted_rows, coefficients)
 
-    def impossible(self, estimators: Sequence[str], options: EffectOptions) -> list[str]:
+    def find_impossible(self, estimators: Sequence[str], options: EffectOptions) -> list[str]:
         """A warning if one of these estimators gives an arm a mean that it cannot have."""
         request, found = self.request(options), self.arm_means(options)
         ranges = {name: self.kind.possible_range(request, found, name) for name in estimators}
-        request = request._replace(treated=self.treated(request))
+        request = request._replace(treated=self.treated_arm(request))
         return [*impossible_warnings(self.record.completed, found, ranges, request)]
 
     def warnings(self, options: EffectOptions) -> list[str]:
@@ -238,7 +238,7 @@ class Estimation:
         kept = [message for message in about.warnings if holds_for(message, request)]
         if request.estimand == "ate":
             return kept
-        if (key := (request.estimand, self.treated(request))) not in self.weighted:
+        if (key := (request.estimand, self.treated_arm(request))) not in self.weighted:
             df = self.record.means[EffectRequest()].estimates.degrees_of_freedom
             self.weighted[key] = weighting_warnings(self.record.completed, *key, df)
         return kept + self.weighted[key]

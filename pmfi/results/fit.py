@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pmfi.diagnostics.table_one import table_one, unit_weights
-from pmfi.diagnostics.warning_lists import collected
+from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.estimating_functions import EstimatingFunction
 from pmfi.effects.options import Clip, EffectOptions, Estimator, Estimators, Times
 from pmfi.effects.resampling import Resampling
@@ -224,7 +224,7 @@ class Fit:
             >>> fit.summary()[["estimate", "se"]].round(2).to_dict("index")["aipw"]
             {'estimate': 2.0, 'se': 0.08}
         """
-        offered = self._estimation.offered(
+        offered = self._estimation.list_estimators(
             EffectOptions(at=options.get("at"), measure=options.get("measure"))
         )
         return tables.as_frame(self.effect(offered, **options))
@@ -381,7 +381,7 @@ class Fit:
             [248, 101]
         """
         request = self._estimation.request(EffectOptions(estimand, treated=treated))
-        return table_one(self._record.completed, estimand, self._estimation.treated(request))
+        return table_one(self._record.completed, estimand, self._estimation.treated_arm(request))
 
     def unit_weights(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
         """Each row's propensity and weight, averaged over its imputed values.
@@ -405,7 +405,7 @@ class Fit:
             ['propensity', 'weight']
         """
         request = self._estimation.request(EffectOptions(estimand, treated=treated))
-        return unit_weights(self._record.completed, estimand, self._estimation.treated(request))
+        return unit_weights(self._record.completed, estimand, self._estimation.treated_arm(request))
 
     def imputed(self, format: str = "long") -> pd.DataFrame:
         """The model's columns, completed.
@@ -614,9 +614,9 @@ class Fit:
         """The method, models, priors, settings, aliased terms, time and the method's own checks."""
         return display.facts(self._record)
 
-    def _printed(self) -> pd.DataFrame:
+    def _summarise_quietly(self) -> pd.DataFrame:
         """The summary, without giving again the warnings that are printed below it."""
-        with collected() as messages:
+        with collect_warnings() as messages:
             effects = self.summary()
         for message in messages:
             if message not in self._record.about.warnings:
@@ -624,10 +624,10 @@ class Fit:
         return effects
 
     def __repr__(self) -> str:
-        return display.as_text(self._record, self._printed())
+        return display.as_text(self._record, self._summarise_quietly())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._record, self._printed())
+        return display.as_html(self._record, self._summarise_quietly())
 
 
 def load(path: str | PathLike[str]) -> Fit:

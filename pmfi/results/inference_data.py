@@ -14,9 +14,9 @@ from pmfi.errors import OptionError, require_count, warn
 from pmfi.graph import compat
 from pmfi.graph.replication import Replication, Unavailable
 from pmfi.imputation.random_effects import GroupedLikelihood
-from pmfi.methods.log_likelihood import observed
+from pmfi.methods.log_likelihood import compute_log_likelihood
 from pmfi.methods.mi.multiple import MultipleFit
-from pmfi.methods.mi.parameter_draws import CHAINS, ParameterDraws, approximated, sampled
+from pmfi.methods.mi.parameter_draws import CHAINS, ParameterDraws, draw_from_normal, thin_posterior
 from pmfi.methods.random_effects import GroupedImputer, choose_imputer
 from pmfi.model.prepared import hot_deck
 from pmfi.offered.features import Feature
@@ -42,7 +42,7 @@ def to_arviz(estimation: Estimation, draws: int | None) -> "az.InferenceData | x
     posterior = analysis.posterior if isinstance(analysis, MultipleFit) else None
     chains, length = (CHAINS, _DRAWS) if posterior is None else posterior.draws.shape[:2]
     length = draws or length
-    with model.working() as report, compat.without_compiler():
+    with model.use_resources() as report, compat.without_compiler():
         replication = Replication(*prepared.graph(prepared))
         if taken := [name for name in SAMPLE if name in replication.graph.named_vars]:
             raise OptionError(
@@ -50,14 +50,14 @@ def to_arviz(estimation: Estimation, draws: int | None) -> "az.InferenceData | x
                 "have it. Rename that column and fit again."
             )
         _require_room(fit, replication, chains * length)
-        found = observed(*fit)
+        found = compute_log_likelihood(*fit)
         if posterior is not None:
-            drawn = sampled(found, posterior.draws, posterior.statistics, length, report)
+            drawn = thin_posterior(found, posterior.draws, posterior.statistics, length, report)
             sampler = about.details["sampler"]
         else:
             rng, sampler = fit.context.rng("posterior"), "normal approximation at FI's maximum"
-            drawn = approximated(found, fit.fitted.solution, length, rng, report)
-        values, left_out = _replicated(fit, replication, drawn.parameters, report)
+            drawn = draw_from_normal(found, fit.fitted.solution, length, rng, report)
+        values, left_out = _replicate(fit, replication, drawn.parameters, report)
         groups = _groups(fit, Dimensions(replication, prepared.table.index), drawn, values)
     for message in (warnings := [*found.warnings, *drawn.warnings]):
         warn(message)
@@ -78,7 +78,7 @@ def _require_room(fit: JointFit, replication: Replication, draws: int) -> None:
         )
 
 
-def _replicated(
+def _replicate(
     fit: JointFit, replication: Replication, draws: Array, report: ProgressCallback
 ) -> tuple[dict[Variable | str, Array], list[str]]:
     """Each named variable's values and each column's replicates, and why any has none.

@@ -15,7 +15,7 @@ from pmfi.errors import ModelError, warn
 from pmfi.imputation.random_effects import GroupedLikelihood
 from pmfi.methods.contract import FitContext
 from pmfi.methods.fractional import FractionalFit
-from pmfi.methods.log_likelihood import effective_parameters, observed, point_masses
+from pmfi.methods.log_likelihood import compute_log_likelihood, effective_parameters, point_masses
 from pmfi.methods.mi.multiple import MultipleFit
 from pmfi.methods.options import FI
 from pmfi.methods.refine.integration import SupportFit
@@ -52,7 +52,7 @@ def likelihood(estimation: Estimation) -> xr.Dataset:
     if "likelihood" not in record.checks:
         fitted = joint_fit(estimation, Feature.LIKELIHOOD, "a log-likelihood")
         model = estimation.live("a log-likelihood")
-        with model.working():
+        with model.use_resources():
             record.checks["likelihood"] = _criteria(fitted, model.result.prepared)
     found = record.checks["likelihood"].copy(deep=True)
     for message in found.attrs["warnings"].splitlines():
@@ -61,7 +61,7 @@ def likelihood(estimation: Estimation) -> xr.Dataset:
 
 
 def _criteria(fit: JointFit, prepared: PreparedModel) -> xr.Dataset:
-    found, count = observed(*fit), effective_parameters(fit.fitted)
+    found, count = compute_log_likelihood(*fit), effective_parameters(fit.fitted)
     total, rows = float(found.by_unit.sum()), len(fit.context.sampling.weights)
     by_row, groups = found.by_unit, {}
     if isinstance(found.likelihood, GroupedLikelihood):
@@ -79,7 +79,7 @@ def _criteria(fit: JointFit, prepared: PreparedModel) -> xr.Dataset:
     problem = fit.fitted.likelihood.problem
     responses = problem.joint.treatment, problem.joint.outcome
     modelled = {
-        "columns": _described(fit.fitted),
+        "columns": _describe_columns(fit.fitted),
         "unnormalised": found.unnormalised,
         "contrast": _digest(*(problem.columns[name] for name in responses)),
     }
@@ -91,7 +91,7 @@ def _criteria(fit: JointFit, prepared: PreparedModel) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attrs)
 
 
-def _described(fitted: SupportFit) -> dict[str, dict[str, str]]:
+def _describe_columns(fitted: SupportFit) -> dict[str, dict[str, str]]:
     """What two likelihoods must share, for each modelled column, without the data themselves."""
     problem, found = fitted.likelihood.problem, {}
     for name in problem.joint.factors:

@@ -78,7 +78,7 @@ def _match(estimation: Estimation, matching: Matching, options: EffectOptions) -
         if all(found.attrs[name] == value for name, value in key.items()):
             return found
     model, tally = estimation.live("this matched effect"), Tally(record.completed)
-    with model.working() as report:
+    with model.use_resources() as report:
         source = _draw_tables(estimation, model, report)
 
         def see(table: MatchedImputation) -> None:
@@ -101,17 +101,17 @@ def balance_after_matching(
 ) -> xr.Dataset:
     """The result of `Diagnostics.balance` after matching."""
     _match(estimation, chosen := _one(matching), options)
-    return kept_balance(estimation.record, str(chosen), options.estimand)
+    return read_kept_balance(estimation.record, str(chosen), options.estimand)
 
 
-def _kept(record: Record, matching: str, estimand: str) -> xr.Dataset:
+def _find_kept(record: Record, matching: str, estimand: str) -> xr.Dataset:
     wanted = matching, estimand
     return next(x for x in record.matches if (x.attrs["matching"], x.attrs["estimand"]) == wanted)
 
 
-def kept_matching(record: Record, matching: str, estimand: str) -> Matching:
+def read_kept_matching(record: Record, matching: str, estimand: str) -> Matching:
     """A matching that was asked for, by its description."""
-    attrs = _kept(record, matching, estimand).attrs
+    attrs = _find_kept(record, matching, estimand).attrs
     return Matching(ratio=attrs["ratio"], caliper=attrs["caliper"], exact=attrs["exact"])
 
 
@@ -119,14 +119,16 @@ def estimators_of(record: Record, effects: pd.DataFrame) -> list[Estimator]:
     """The estimators that gave these effects."""
     attrs, names = effects.attrs, effects.index.get_level_values("estimator").unique()
     return [
-        kept_matching(record, attrs["matching"], attrs["estimand"]) if name == MATCHING else name
+        read_kept_matching(record, attrs["matching"], attrs["estimand"])
+        if name == MATCHING
+        else name
         for name in names
     ]
 
 
-def kept_balance(record: Record, matching: str, estimand: str) -> xr.Dataset:
+def read_kept_balance(record: Record, matching: str, estimand: str) -> xr.Dataset:
     """The balance after a matching that was asked for, by its description."""
-    found = _kept(record, matching, estimand)
+    found = _find_kept(record, matching, estimand)
     found = found.drop_vars(["estimate", "covariance"]).copy(deep=True)
     found.attrs = {x: found.attrs[x] for x in ("estimand", "matching", "note") if x in found.attrs}
     return found
@@ -159,11 +161,11 @@ def estimate_matched(
         return contrasts(source, np.array([TREATED]), np.array([CONTROL]), options.scale)
 
     logarithmic = SCALES[options.scale].logarithmic and not means
-    pooled = asked(estimates).pooled(np.inf)
-    columns = tables.labelled(pooled, estimates, options.level, logarithmic, test=not means)
+    pooled = asked(estimates).pool(np.inf)
+    columns = tables.make_columns(pooled, estimates, options.level, logarithmic, test=not means)
     if len(each) > 1:
         factor = columns["estimate"] if logarithmic else 1.0
-        columns["monte_carlo_error"] = factor * asked(noise).pooled(np.inf).se
+        columns["monte_carlo_error"] = factor * asked(noise).pool(np.inf).se
     attrs: dict[str, object] = {} if means else {"scale": options.scale}
     attrs |= {"estimand": options.estimand, **estimation.announce(estimates, options)}
     attrs.pop("integration_error", None)
@@ -185,9 +187,9 @@ def list_pairs(estimation: Estimation, matching: Estimator, options: EffectOptio
     _require_possible(estimation, chosen, options)
     model, rows, size = estimation.live("the matched sets"), np.flatnonzero(completed.used), 0
     parts: list[Sequence[Array]] = []
-    with model.working() as report:
+    with model.use_resources() as report:
         for k, table in enumerate(
-            _draw_tables(estimation, model, report).matched(chosen, options.estimand), 1
+            _draw_tables(estimation, model, report).match_each(chosen, options.estimand), 1
         ):
             for seekers, donors, windows in table.matches.sets.values():
                 counts = windows.counts

@@ -20,8 +20,8 @@ def estimate_posterior_effect(estimation: Estimation, options: EffectOptions) ->
     estimand, scale, level = options.estimand, options.scale, options.level
     if estimand not in (stored := estimation.record.posterior_means):
         model = estimation.live("this posterior effect")
-        treated = estimation.treated(estimation.request(options))
-        with model.working() as report:
+        treated = estimation.treated_arm(estimation.request(options))
+        with model.use_resources() as report:
             stored[estimand] = cast(MultipleFit, model.result.analysis).g_formula(
                 estimand, treated, report
             )

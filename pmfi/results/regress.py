@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
-from pmfi.diagnostics.regression import dilution, thin_terms, uncongenial
+from pmfi.diagnostics.regression import find_missing_terms, measure_dilution, thin_terms
 from pmfi.effects.contrasts import Quantities
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.options import Clip, EffectOptions
@@ -126,26 +126,26 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
         )
     request, weighting = estimation.request(effect), None
     if options.weighting is not None:
-        treated = estimation.treated(request)
+        treated = estimation.treated_arm(request)
         weighting = replace(
             model.result.target, estimand=request.estimand, clip=request.clip, treated=treated
         )
     signed = isinstance(model.result.analysis, RobustFit)
-    with model.working() as report:
+    with model.use_resources() as report:
         target = statement.target(weighting, signed)
         layout = _Layout.of(target)
         tested = None if options.test is None else layout.chosen(options.tested)
         doubts = [*_doubts(model, statement, target, layout)]
         found = model.result.analysis.estimate(target, effect.resampling, report)
         if not signed and statement.coding.missing(statement.columns).any():
-            doubts += _diluted(model, statement, target, found)
+            doubts += _check_dilution(model, statement, target, found)
     found = replace(found, warnings=(*doubts, *found.warnings))
     # As in mice: the rows, or for a Cox regression the events, less the coefficients.
     events, rows = statement.count_events(target), estimation.weighted_rows
     df = tables.complete_df(found, events or rows, found.values.shape[1] - 1)
     places = np.arange(layout.kept.sum())
     coefficients = Quantities.at(found, places)
-    columns = tables.labelled(coefficients.pooled(df), found, options.level, options.exponentiate)
+    columns = tables.make_columns(coefficients.pool(df), found, options.level, options.exponentiate)
     sources = np.array([term_text(term) for term in layout.terms], dtype=str)
     own = sources[layout.kept]
     overall = {x: Quantities.at(found, places[own == x]).test(df).p_value for x in {*own}}
@@ -241,14 +241,14 @@ def _doubts(
         )
 
 
-def _diluted(
+def _check_dilution(
     model: LiveModel, statement: Statement, target: RegressionTarget, found: Estimates
 ) -> list[str]:
     """A warning if uncorrected imputations move the coefficients that were `found`."""
     context, messages = model.context, None
     if model.result.imputed is not None:
-        errors = Quantities.at(found, np.arange(found.values.shape[1] - 1)).pooled(np.inf).se
-        messages = dilution(context, model.result.imputed, target, errors)
+        errors = Quantities.at(found, np.arange(found.values.shape[1] - 1)).pool(np.inf).se
+        messages = measure_dilution(context, model.result.imputed, target, errors)
     if messages is None and isinstance(frame := context.model_frame, FormulaFrame):
-        messages = [*uncongenial(statement, target.matrix, frame.plan)]
+        messages = [*find_missing_terms(statement, target.matrix, frame.plan)]
     return messages or []

@@ -38,10 +38,10 @@ def solve_equations(
     coding = {name: replace(x, values=np.zeros(0), bounds=None) for name, x in columns.items()}
     guess = np.array([*named.values()], float)
     target = EstimatingEquation(function, guess, coding, own.outcome, own.treatment)
-    with model.working() as report:
+    with model.use_resources() as report:
         estimates = model.result.analysis.estimate(target, options.resampling, report)
     roots = Quantities(estimates.values, estimates.covariance)
-    found = tables.labelled(roots.pooled(estimation.df(estimates)), estimates, options.level)
+    found = tables.make_columns(roots.pool(estimation.df(estimates)), estimates, options.level)
     attrs = estimation.announce(estimates, options)
     result = tables.dataset(found, {"parameter": list(named)}, attrs)
     return tables.with_covariance(result, roots.total_covariance) if covariance else result

@@ -25,7 +25,7 @@ def axes(
     return found | {"estimator": estimator if isinstance(estimator, str) else list(estimator)}
 
 
-def labelled(
+def make_columns(
     pooled: Pooled, estimates: Estimates, level: float, logarithmic: bool = False, test: bool = True
 ) -> dict[str, Array]:
     """The variables of a result. With `logarithmic`, `pooled` is on the log scale."""

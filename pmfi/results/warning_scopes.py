@@ -7,7 +7,7 @@ from typing import Any
 
 from pmfi.diagnostics.data_checks import POOR_BALANCE, POOR_OVERLAP
 from pmfi.diagnostics.impossible import IMPOSSIBLE
-from pmfi.diagnostics.warning_lists import collected
+from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.options import EffectOptions, EffectRequest
 from pmfi.errors import warn
 
@@ -29,7 +29,7 @@ def only_about(options: Mapping[str, Any]) -> Iterator[None]:
     """Let through just those of a fit's warnings that hold for the effect with these options."""
     request, messages = EffectOptions.of(options).request, list[str]()
     try:
-        with collected() as messages:
+        with collect_warnings() as messages:
             yield
     finally:
         for message in messages:

@@ -48,9 +48,9 @@ def estimate_effects(
 ) -> xr.Dataset:
     """The result of `Fit.effect`."""
     effects, found, axes, attrs = _contrast_arms(estimation, estimator, options)
-    pooled = effects.pooled(_df_by_group(estimation, found))
+    pooled = effects.pool(_df_by_group(estimation, found))
     logarithmic = SCALES[str(attrs["scale"])].logarithmic
-    columns = tables.labelled(pooled, found.estimates, options.level, logarithmic)
+    columns = tables.make_columns(pooled, found.estimates, options.level, logarithmic)
     if isinstance(axes["arm"], list) and options.by is None and effects.values.shape[3] == 1:
         names = np.atleast_1d(cast(str, estimator)).tolist()
         name = "aipw" if "aipw" in names else names[0]
@@ -82,8 +82,8 @@ def estimate_means(
     names = estimation.estimators(estimator, options, Feature.MEANS)
     found = estimation.arm_means(options)
     means = Quantities.at(found.estimates, found.places(names))
-    pooled = means.pooled(_df_by_group(estimation, found))
-    columns = tables.labelled(pooled, found.estimates, options.level, test=False)
+    pooled = means.pool(_df_by_group(estimation, found))
+    columns = tables.make_columns(pooled, found.estimates, options.level, test=False)
     axes = tables.axes(found, estimator, options.at) | {"arm": [*found.labels["arm"]]}
     result = tables.dataset(columns, axes, _describe_request(estimation, found, names, options))
     result = estimation.kind.finish_means(result)
@@ -102,11 +102,11 @@ def _describe_request(
     estimation: Estimation, found: LabelledMeans, estimators: Sequence[str], options: EffectOptions
 ) -> dict[str, object]:
     request, kind = estimation.request(options), estimation.kind
-    doubts = *kind.doubts(options), *estimation.impossible(estimators, options)
+    doubts = *kind.doubts(options), *estimation.find_impossible(estimators, options)
     estimates = replace(found.estimates, warnings=(*found.estimates.warnings, *doubts))
     attrs = {"estimand": options.estimand, **estimation.announce(estimates, options)}
     attrs |= kind.attributes(request, found.labels["time"])
-    if (treated := estimation.treated(request)) is not None:
+    if (treated := estimation.treated_arm(request)) is not None:
         attrs["treated"] = estimation.record.completed.arms.labels[treated]
     if request.clip is not None:
         attrs |= {"clip": list(request.clip), "clipped": round(float(found.clipped.mean()), 2)}

@@ -78,7 +78,7 @@ class Checkpoint:
 
     def __init__(self, path: str | PathLike[str], new: Description | None = None) -> None:
         self.path = Path(path).expanduser().absolute()
-        with self._explained():
+        with self._explain_errors():
             if new is not None:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
             elif not self.path.is_file():
@@ -169,12 +169,12 @@ class Checkpoint:
 
     @contextmanager
     def _transaction(self, writing: bool = False) -> Iterator[None]:
-        with self._explained(), self._database:  # Commits, or rolls back after an error.
+        with self._explain_errors(), self._database:  # Commits, or rolls back after an error.
             self._database.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
             yield
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _explain_errors(self) -> Iterator[None]:
         try:
             yield
         except (sqlite3.Error, OSError, json.JSONDecodeError, KeyError) as error:

@@ -94,26 +94,26 @@ def to_dataset(
         "replicate": np.array(numbers, dtype=int),
     }
 
-    def labelled(array: Array, *without: str) -> tuple[list[str], Array]:
+    def label(array: Array, *without: str) -> tuple[list[str], Array]:
         dims = [name for name in coords if name not in without]
         return dims, array.reshape([len(coords[name]) for name in dims])
 
-    variables = {name: labelled(values[..., k]) for k, name in enumerate(COLUMNS)}
+    variables = {name: label(values[..., k]) for k, name in enumerate(COLUMNS)}
     variables |= {
-        "seconds": labelled(seconds, "estimator"),
-        "failed": labelled(failure != ""),
-        "failure": labelled(failure),
-        "warned": labelled(warning != ""),
-        "warning": labelled(warning),
-        "pmfi_version": labelled(made_by, "model", "method", "estimator"),
+        "seconds": label(seconds, "estimator"),
+        "failed": label(failure != ""),
+        "failure": label(failure),
+        "warned": label(warning != ""),
+        "warning": label(warning),
+        "pmfi_version": label(made_by, "model", "method", "estimator"),
     }
     for name, array in attributes.items():
         if name in coords or name in variables:
             continue
         if name in by_estimator:
-            variables[name] = labelled(array, "model", "method")
+            variables[name] = label(array, "model", "method")
         else:
-            variables[name] = labelled(array[:, 0], "model", "method", "estimator")
+            variables[name] = label(array[:, 0], "model", "method", "estimator")
     versions = sorted({replicate.pmfi_version for replicate in replicates.values()})
     if len(versions) > 1:
         counts = [f"{(made_by == version).sum():,} by {version}" for version in versions]

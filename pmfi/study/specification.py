@@ -91,7 +91,7 @@ class Study:
     missingness: Missingness | None = None
 
     def __post_init__(self) -> None:
-        _checked(self)
+        _check_study(self)
 
     def run(
         self,
@@ -138,10 +138,10 @@ class Study:
                 "A study shares out whole replicates. Give scheduler= to run(), and not to the "
                 "variance."
             )
-        return run(_checked(self), int(replicates), workers, scheduler, checkpoint, progress)
+        return run(_check_study(self), int(replicates), workers, scheduler, checkpoint, progress)
 
 
-def _checked(study: Study) -> CheckedStudy:
+def _check_study(study: Study) -> CheckedStudy:
     """Check a study, and put its parts in one form."""
     if not callable(study.generate):
         raise OptionError("generate must be a function (rng, **settings) that returns a table.")
@@ -158,15 +158,15 @@ def _checked(study: Study) -> CheckedStudy:
     require_optional("missingness", study.missingness, Missingness)
     several = isinstance(study.models, Mapping)
     models: dict[str, Any] = (
-        _labelled("models", study.models) if several else {"model": study.models}
+        _label_entries("models", study.models) if several else {"model": study.models}
     )
     if not all(isinstance(model, Model) for model in models.values()):
         raise OptionError("models must be a pmfi.Model, or a dictionary of them by label.")
-    methods = _labelled("methods", study.methods)
+    methods = _label_entries("methods", study.methods)
     for method in methods.values():
         if not isinstance(method, FI | MI):
             require_choice("method", method, _METHODS)
-    estimators = _labelled("estimators", study.estimators)
+    estimators = _label_entries("estimators", study.estimators)
     for estimator in estimators.values():
         if not callable(estimator):
             estimator_names([estimator])
@@ -199,7 +199,7 @@ def _checked(study: Study) -> CheckedStudy:
     return checked
 
 
-def _labelled(option: str, given: object) -> dict[str, Any]:
+def _label_entries(option: str, given: object) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         names = list(given) if isinstance(given, list | tuple) else [given]
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):

@@ -11,9 +11,9 @@ import pytest
 from pytensor.compile.mode import Mode
 from scipy import special, stats
 
+from pmfi.graph.autodiff.rows import Rows
 from pmfi.graph.compat import without_compiler
 from pmfi.graph.extract import Roles, extract
-from pmfi.graph.rows import Rows
 
 exp, expit = pt.exp, pt.sigmoid
 LINE = np.array([-300, -30, -6, -1.7, -0.2, 0.4, 2.5, 9, 40, 300])

@@ -8,9 +8,9 @@ import pytest
 from scipy import special, stats
 
 import pmfi
+from pmfi.graph.autodiff.rows import Rows
 from pmfi.graph.compat import without_compiler
 from pmfi.graph.extract import Roles, extract
-from pmfi.graph.rows import Rows
 
 exp, norm = pt.exp, stats.norm
 STEP = 1e-4

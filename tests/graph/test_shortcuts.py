@@ -7,9 +7,10 @@ from scipy.special import log_softmax, softmax
 
 import pmfi
 from pmfi.effects.joint_rows import JointRows
-from pmfi.graph import design, empirical
-from pmfi.graph.jet import Jet
-from pmfi.graph.runs import Runs
+from pmfi.graph import empirical
+from pmfi.graph.autodiff import design_matrix
+from pmfi.graph.autodiff.jet import Jet
+from pmfi.graph.autodiff.runs import Runs
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.support import Support
 from pmfi.model.prepared import hot_deck
@@ -71,7 +72,7 @@ def test_products_in_two_parts_are_those_in_one(flexible, monkeypatch):
     problem = Problem(prepared.joint, columns, np.ones(200), prepared.free)
     split = Likelihood(problem, Support())
     assert len(split.block(0).rows.moving.few)
-    monkeypatch.setattr(design, "_TAIL_FROM", np.inf)
+    monkeypatch.setattr(design_matrix, "_TAIL_FROM", np.inf)
     whole = Likelihood(problem, Support())
     assert not len(whole.block(0).rows.moving.few)
     for found, wanted in zip(split(at, 1), whole(at, 1), strict=True):

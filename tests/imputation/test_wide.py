@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import pmfi
-from pmfi.graph import design
+from pmfi.graph.autodiff import design_matrix
 from pmfi.imputation import rules, solvers
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
@@ -43,7 +43,7 @@ def test_sums_by_unit_give_the_derivatives_of_plain_rows_and_of_differences(wide
     support = place(Resolution().space(problem, at), problem.incomplete, True, rng)
     split = Likelihood(problem, support)
     assert split.block(0).rows.fixed is not None
-    monkeypatch.setattr(design, "_SPLIT_FROM", np.inf)
+    monkeypatch.setattr(design_matrix, "_SPLIT_FROM", np.inf)
     plain = Likelihood(problem, support)
     assert plain.block(0).rows.fixed is None
     for found, wanted in zip(split(at, 2), plain(at, 2), strict=True):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import pmfi
-from pmfi.imputation.response import ResponseModel, blocks_of
+from pmfi.imputation.response import ResponseModel, find_blocks
 from pmfi.model.terms.bins import Bins
 
 COLUMNS = ("A", "Y", ["z", "b", "x"])
@@ -246,7 +246,7 @@ def test_columns_that_go_missing_together_are_one_block():
     rng = np.random.default_rng(0)
     together, alone, other = rng.random((3, 2000)) < 0.2
     missing = {"a": together | alone, "b": together, "c": other}
-    blocks = blocks_of(missing)
+    blocks = find_blocks(missing)
     assert set(blocks) == {("a", "b"), ("a",), ("c",)}
     assert (blocks["a", "b"] == together).all()
     for name, rows in missing.items():

@@ -107,7 +107,7 @@ def test_scores_and_jacobians_match_numerical_derivatives(family, role):
     )
 
     def by_unit(parameters):
-        [weighed] = likelihood.weighed(parameters, 0)
+        [weighed] = likelihood.weigh_blocks(parameters, 0)
         return weighed.log_marginal[np.argsort(weighed.block.units)]
 
     function = ArmMeans(Treatment("A"), Outcome("Y"), [*ESTIMATORS]).prepare(None).function

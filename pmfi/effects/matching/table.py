@@ -112,22 +112,22 @@ class MatchedTable:
         # Matches at a unit's own propensity are copies of it, and tell m(e) with no smoothing.
         exact = windows.level & (windows.counts > 1)
         uses = windows.uses(~exact)
-        noise = residuals * _scaled(uses, around.counts, both)
+        noise = residuals * _adjust_uses(uses, around.counts, both)
         if (alone := around.counts == 1).any():
             # The only donor of a cell has no residual there, so it takes one from all the cells.
             order = np.argsort(self.propensity[donors], kind="stable")
             pooled = Donors(self.propensity[donors][order])
             others = pooled.nearest(self.propensity[donors][alone], width).means(outcome[order])
-            noise[alone] = (outcome[alone] - others) * _scaled(uses[alone], None, both)
+            noise[alone] = (outcome[alone] - others) * _adjust_uses(uses[alone], None, both)
         if exact.any():
             copies = line.nearest(line.places, 1)
             expected[exact] = windows.means(outcome)[exact]
-            scaled = _scaled(windows.uses(exact), copies.counts, both)
+            scaled = _adjust_uses(windows.uses(exact), copies.counts, both)
             noise += (outcome - copies.means(outcome)) * scaled
         return expected, noise, uses * residuals
 
 
-def _scaled(uses: Array, counts: Array | None, both: bool) -> Array:
+def _adjust_uses(uses: Array, counts: Array | None, both: bool) -> Array:
     """K, adjusted for a residual from a mean of `counts` units of which the donor is one.
 
     That mean takes up some of the donor's noise, and hands a part of it on to the seekers' m(e).

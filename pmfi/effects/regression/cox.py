@@ -40,14 +40,14 @@ class Cox:
         events, nothing = rows[status] == event, np.zeros(0)
         levels, times = {x: np.unique(rows[x]) for x in strata}, np.unique(rows[time][events])
         cox = cls(time, status, event, levels, nothing, times, nothing)
-        cox = replace(cox, combinations=np.unique(cox._combined(rows)))
+        cox = replace(cox, combinations=np.unique(cox._combine_strata(rows)))
         shape, cells = (len(cox.combinations), len(times) + 1), cox._cells(rows)
         ties, leaving = (
             np.bincount(x, minlength=np.prod(shape)).reshape(shape) for x in (cells[events], cells)
         )
         return replace(cox, ties=ties * (at_risk(leaving) >= least))
 
-    def _combined(self, columns: Columns) -> Array:
+    def _combine_strata(self, columns: Columns) -> Array:
         codes = np.zeros(len(columns[self.time]), dtype=np.intp)
         for name, values in self.strata.items():
             codes = codes * len(values) + np.searchsorted(values[:-1], columns[name])
@@ -55,7 +55,7 @@ class Cox:
 
     def _cells(self, columns: Columns) -> Array:
         """The last cell in which each row is at risk."""
-        stratum = np.searchsorted(self.combinations[:-1], self._combined(columns))
+        stratum = np.searchsorted(self.combinations[:-1], self._combine_strata(columns))
         places = np.searchsorted(self.times, columns[self.time], side="right")
         return stratum * (len(self.times) + 1) + places
 

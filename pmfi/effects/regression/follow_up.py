@@ -18,7 +18,7 @@ from pmfi.effects.survival.rows import weigh_follow_up
 from pmfi.errors import ModelError, suggest
 from pmfi.model.syntax.equations import parse
 from pmfi.model.syntax.notation import tokens
-from pmfi.model.syntax.pieces import quoted
+from pmfi.model.syntax.pieces import quote_name
 
 # Robust FI's negative weights can cancel a small risk set. Leaving out the last few events of a Cox
 # regression biases nothing under proportional hazards.
@@ -34,7 +34,7 @@ def require_whole_follow_up(statement: Statement) -> None:
         statement.completed.outcome,
     )
     if equation.surv and (equation.surv.time, equation.response) != (time, status):
-        own = f"Write Surv({quoted(time or '')}, {quoted(status)})."
+        own = f"Write Surv({quote_name(time or '')}, {quote_name(status)})."
         raise ModelError(
             "A Cox regression is of the model's own time to an event, which the imputations "
             f"take into account. {own if time else 'State one with time= or Surv().'}"
@@ -47,8 +47,8 @@ def require_whole_follow_up(statement: Statement) -> None:
     if {time, status} & (in_terms if equation.surv or rate else {*statement.columns}):
         raise ModelError(
             f"{time!r} and {status!r} are a censored time, so neither is a response or a term "
-            f"by itself. Write Surv({quoted(time)}, {quoted(status)}) ~ ..., or a Poisson "
-            f"regression of {status!r} with offset(log({quoted(time)}))."
+            f"by itself. Write Surv({quote_name(time)}, {quote_name(status)}) ~ ..., or a Poisson "
+            f"regression of {status!r} with offset(log({quote_name(time)}))."
         )
 
 
@@ -82,7 +82,7 @@ class StatusStatement(Statement):
     def _read_strata(self) -> list[str]:
         text = self.equation.text
         right = text[next(token.end for token in tokens(text) if token.text == "~") :]
-        pieces = parse(f"{quoted(self.equation.response)} ~ {right}").pieces
+        pieces = parse(f"{quote_name(self.equation.response)} ~ {right}").pieces
         strata = [*dict.fromkeys(x.columns[0] for x in pieces if x.code == "strata(_0)")]
         for name in strata:
             if self.coding.missing([name]).any():

@@ -12,13 +12,13 @@ from pytensor.tensor import TensorVariable
 from pmfi.arrays import Array, Columns
 from pmfi.data.table import Table, require_few_levels
 from pmfi.errors import DataError, ModelError, listing
-from pmfi.graph.program import Program
-from pmfi.graph.translate import translate
+from pmfi.graph.autodiff.program import Program
+from pmfi.graph.compile.translate import translate
 from pmfi.limits import Limits
 from pmfi.model.formula.derived import Derived, with_derived
 from pmfi.model.syntax.equations import Equation
 from pmfi.model.syntax.notation import Term
-from pmfi.model.terms.regressors import Symbol, offsets, regressors
+from pmfi.model.terms.regressors import Symbol, build_offsets, build_regressors
 
 INTERCEPT = "Intercept"
 
@@ -99,11 +99,11 @@ class ModelMatrix:
                 )
             return pt.constant(np.asarray(summary(values), dtype=float).reshape(shape))
 
-        design = regressors(equation, symbols, codes, learn)
+        design = build_regressors(equation, symbols, codes, learn)
         coding.limits.require_parameters(len(design))
         labels = [item.label for item in design]
         terms = [_term_of(label, equation.terms) for label in labels]
-        outputs = [item.value for item in design] + offsets(equation, symbols, codes, learn)
+        outputs = [item.value for item in design] + build_offsets(equation, symbols, codes, learn)
         if equation.intercept:
             labels, terms = [INTERCEPT, *labels], [(), *terms]
         return cls((*labels,), (*terms,), translate(outputs, names))

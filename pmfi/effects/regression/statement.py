@@ -123,7 +123,7 @@ class Statement:
         first: int = 0,
     ) -> RegressionTarget:
         """The regression on the lines that have a label and vary, from the `first`."""
-        products = triangle(self._checked(matrix, family, block) for block in self.blocks())
+        products = triangle(self._check_block(matrix, family, block) for block in self.blocks())
         basis = OrthonormalBasis.of(products * [label != "" for label in matrix.labels])
         if basis.kept.sum() <= first:
             raise ModelError(f"{self.equation.text} has no term that varies. Add one.")
@@ -137,7 +137,7 @@ class Statement:
         """Warnings of what the regression leaves out."""
         yield from self.equation.dropped
 
-    def _checked(
+    def _check_block(
         self, matrix: ModelMatrix, family: RegressionFamily, block: RowBlock
     ) -> tuple[Array, Array]:
         """A block's design and weights, if every row with a weight has values that suit."""

@@ -17,7 +17,7 @@ from pmfi.effects.regression.basis import OrthonormalBasis
 from pmfi.effects.regression.matrix import ModelMatrix
 from pmfi.effects.totals import DeferredSum, RowFunction, Statistic
 from pmfi.errors import ModelError, listing
-from pmfi.graph.jet import value_of
+from pmfi.graph.autodiff.jet import value_of
 from pmfi.model.formula.derived import Derived, with_derived
 
 Total = Callable[[RowFunction], Array]
@@ -101,7 +101,7 @@ class RegressionTarget:
         weights, _, clipped = self.weighting.weighting(columns, predictions)
         return reduce(add, weights) * weight, clipped
 
-    def _summed(self, total: Total, function: Callable[[Frame, Array], Array]) -> Array:
+    def _sum_rows(self, total: Total, function: Callable[[Frame, Array], Array]) -> Array:
         def rows(columns: Columns, predictions: Predictions) -> DeferredSum:
             def under(weights: Array) -> Array:
                 counted = weights != 0
@@ -125,7 +125,7 @@ class RegressionTarget:
 
     def prepare(self, total: Total) -> Statistic:
         """Solve for the coefficients. Their rows' scores then sum to zero."""
-        summed = partial(self._summed, total)
+        summed = partial(self._sum_rows, total)
         back = self.basis.rotation.T[self.first :, self.first :]
 
         def evaluate(point: Array, best: Iterate[Evaluation] | None) -> Iterate[Evaluation] | None:

@@ -57,11 +57,11 @@ class BaselineHazard:
     @cached_property
     def cumulative(self) -> Array:
         """The hazard before each time, and then in all."""
-        return _running(self.jumps)
+        return _accumulate(self.jumps)
 
     @cached_property
     def _exposure(self) -> Array:
-        return _running(self.slopes[2])
+        return _accumulate(self.slopes[2])
 
     def influence(
         self, gradient: Array, edges: Array, strata: Array, places: Array, kinds: Array
@@ -72,7 +72,7 @@ class BaselineHazard:
         `edges[k]` to before `edges[k + 1]`.
         """
         padded = np.pad(gradient, ((0, 0), (0, 1)))
-        whole = _running(gradient * np.diff(self._exposure[:, edges]))
+        whole = _accumulate(gradient * np.diff(self._exposure[:, edges]))
         cell = np.searchsorted(edges[1:], places, side="right")
         here, own = padded[strata, cell], kinds == self.cause
         through = self._exposure[strata, places + (own | outlasts(kinds, self.cause))]
@@ -83,5 +83,5 @@ class BaselineHazard:
         ]
 
 
-def _running(lines: Array) -> Array:
+def _accumulate(lines: Array) -> Array:
     return np.pad(np.cumsum(lines, axis=1), ((0, 0), (1, 0)))

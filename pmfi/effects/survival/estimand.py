@@ -72,9 +72,9 @@ class SurvivalEstimand(ArmMeans):
     def ties(self, group: int) -> Array:
         """A subgroup's number of events at each time. A row that may be in it counts."""
         rows = self.follow_up.kinds(self.counted) == EVENT
-        if self.by is not None and self.groups:
+        if self.by is not None and self.subgroups:
             values = self.counted[self.by]
-            rows &= (values == [*self.groups.values()][group]) | np.isnan(values)
+            rows &= (values == [*self.subgroups.values()][group]) | np.isnan(values)
         places = np.searchsorted(self.follow_up.times, self.counted[self.follow_up.time][rows])
         return np.bincount(places, minlength=len(self.follow_up.times))
 

@@ -19,7 +19,7 @@ from pmfi.effects.survival.estimand import SurvivalEstimand
 from pmfi.effects.survival.rows import SurvivalRows
 from pmfi.effects.survival.standardised import Cells, Standardisation
 from pmfi.effects.totals import DeferredSum, RowFunction
-from pmfi.graph.jet import value_of
+from pmfi.graph.autodiff.jet import value_of
 
 # Whether each estimator that uses the hazards is augmented. The others are weighted.
 MODELLED = {"aipw": True, "regression": False}
@@ -102,7 +102,7 @@ class _Solver:
     target: SurvivalEstimand
     total: Callable[[RowFunction], Array]
 
-    def summed(self, function: Callable[[SurvivalRows, Array], Array]) -> Array:
+    def sum_rows(self, function: Callable[[SurvivalRows, Array], Array]) -> Array:
         def rows(columns: Columns, predictions: Predictions) -> DeferredSum:
             return DeferredSum(partial(function, SurvivalRows(self.target, columns, predictions)))
 
@@ -128,8 +128,8 @@ class _Solver:
 
     def solve(self) -> list[WeightedEstimate | ModelledEstimate]:
         target, times = self.target, self.target.follow_up.times
-        groups, arms = len(target.groups or [None]), len(target.treatment.arms)
-        sizes, sums = np.split(self.summed(self._first_sums), [groups])
+        groups, arms = len(target.subgroups or [None]), len(target.treatment.arms)
+        sizes, sums = np.split(self.sum_rows(self._first_sums), [groups])
         lines, sums = np.split(sums.reshape(-1, arms, len(times)), [groups * weighted.KINDS])
         leaving = lines.reshape(groups, weighted.KINDS, arms, -1).swapaxes(1, 2)
         fitted = {
@@ -147,13 +147,13 @@ class _Solver:
         for group, name, each in product(range(groups), target.estimators, cells):
             if name in MODELLED:
                 blank = ModelledEstimate(None, group, MODELLED[name], each, {}, sizes[group])
-                found += self._modelled(blank, leaving[group])
+                found += self._solve_modelled(blank, leaving[group])
             else:
-                found += self._weighted(group, leaving[group], each.ends[-1])
+                found += self._solve_weighted(group, leaving[group], each.ends[-1])
         self._complete(found)
         return found
 
-    def _weighted(self, group: int, leaving: Array, horizon: float) -> list[WeightedEstimate]:
+    def _solve_weighted(self, group: int, leaving: Array, horizon: float) -> list[WeightedEstimate]:
         times, measure = self.target.follow_up.times, self.target.measure
         count = int(np.searchsorted(times, horizon, "right"))
         if measure != "hazard_ratio":
@@ -169,7 +169,7 @@ class _Solver:
         pairs = zip(ratios.values, slopes, strict=True)
         return [WeightedEstimate(value, group, dict(enumerate(tables))) for value, tables in pairs]
 
-    def _modelled(self, blank: ModelledEstimate, leaving: Array) -> list[ModelledEstimate]:
+    def _solve_modelled(self, blank: ModelledEstimate, leaving: Array) -> list[ModelledEstimate]:
         cells, arms = blank.cells, self.target.treatment.arms
         if self.target.measure != "hazard_ratio":
             values = make_endpoint(self.target.measure, cells.ends[-1], len(cells.ends))
@@ -179,7 +179,7 @@ class _Solver:
             block, inside = Standardisation(rows, cells), weights * rows.insides[blank.group]
             return np.array([block.masses(arm, blank.augmented, inside) for arm in arms])
 
-        totals = self.summed(masses) / blank.size
+        totals = self.sum_rows(masses) / blank.size
         own, other = totals[:, :-1].reshape(len(arms), 2, -1).swapaxes(0, 1)
         # Times count as they would in a trial with the sample's censoring, which steadies the end.
         pooled = leaving.sum(axis=0)
@@ -227,7 +227,7 @@ class _Solver:
                         slopes[k, causes.index(cause), stratum, : len(lines)] += lines @ inside
             return np.r_[means, slopes.ravel()]
 
-        means, slopes = np.split(self.summed(sums), [len(modelled)])
+        means, slopes = np.split(self.sum_rows(sums), [len(modelled)])
         slopes = slopes.reshape(len(modelled), len(causes), arms, widest)
         for item, mean, lines in zip(modelled, means, slopes, strict=True):
             item.mean = mean / item.size

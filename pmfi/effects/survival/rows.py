@@ -9,9 +9,9 @@ from pmfi.arrays import Array, Columns
 from pmfi.effects.joint_rows import JointRows, Quantity, Source
 from pmfi.effects.nuisance import Predictions
 from pmfi.effects.survival.estimand import SurvivalEstimand
-from pmfi.graph.jet import Jet, select, value_of
+from pmfi.graph.autodiff.jet import Jet, select, value_of
+from pmfi.graph.autodiff.rows import Rows
 from pmfi.graph.joint import Joint
-from pmfi.graph.rows import Rows
 
 # A log relative hazard. Only a point with no weight goes so far, and may overflow.
 _FURTHEST = 40.0
@@ -77,7 +77,7 @@ class SurvivalRows:
     @cached_property
     def insides(self) -> list[Array]:
         """For each subgroup, 1 in its rows."""
-        by, groups = self.target.by, self.target.groups
+        by, groups = self.target.by, self.target.subgroups
         if by is None or not groups:
             return [np.ones(len(self.times))]
         return [1.0 * (self.columns[by] == code) for code in groups.values()]

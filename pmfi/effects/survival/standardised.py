@@ -19,7 +19,7 @@ from pmfi.effects.joint_rows import Quantity
 from pmfi.effects.survival.baseline_hazards import BaselineHazard
 from pmfi.effects.survival.endpoints import Endpoint
 from pmfi.effects.survival.rows import SurvivalRows
-from pmfi.graph.jet import Jet, value_of
+from pmfi.graph.autodiff.jet import Jet, value_of
 
 _LARGEST = 200.0  # A cumulative hazard of censoring whose exponential, squared, is still finite.
 
@@ -38,13 +38,15 @@ class Cells:
             0, np.searchsorted(self.times, self.ends, "left" if cause == CENSORED else "right")
         ]
 
-    def _summed(self, lines: Array, cause: int) -> Array:
+    def _sum_by_cell(self, lines: Array, cause: int) -> Array:
         return np.diff(np.pad(np.cumsum(lines, axis=1), ((0, 0), (1, 0)))[:, self.edges(cause)])
 
     @cached_property
     def hazards(self) -> dict[int, Array]:
         """Each baseline's hazard, indexed (stratum, cell)."""
-        return {cause: self._summed(item.jumps, cause) for cause, item in self.baselines.items()}
+        return {
+            cause: self._sum_by_cell(item.jumps, cause) for cause, item in self.baselines.items()
+        }
 
     @cached_property
     def shapes(self) -> tuple[Array, Array]:
@@ -55,9 +57,9 @@ class Cells:
             return np.array([[middles, middles]]), np.full((1, len(middles)), 0.5)
         own = self.baselines[EVENT].jumps
         other = sum((x.jumps for k, x in self.baselines.items() if k > EVENT), np.zeros(own.shape))
-        sizes = np.array([self._summed(x, EVENT) for x in (own, other)])
-        moments = np.array([self._summed(x * self.times, EVENT) for x in (own, other)])
-        earlier = self._summed(own * (np.cumsum(other, axis=1) - other), EVENT)
+        sizes = np.array([self._sum_by_cell(x, EVENT) for x in (own, other)])
+        moments = np.array([self._sum_by_cell(x * self.times, EVENT) for x in (own, other)])
+        earlier = self._sum_by_cell(own * (np.cumsum(other, axis=1) - other), EVENT)
         earlier -= sizes[0] * (np.cumsum(sizes[1], axis=1) - sizes[1])
         with np.errstate(all="ignore"):
             times = np.where(sizes > 0, moments / sizes, middles).clip(

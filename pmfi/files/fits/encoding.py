@@ -16,18 +16,18 @@ _JSON = "_json"
 _LARGEST_INTEGER = 2**63 - 1
 
 
-def legible(text: str) -> str:
+def escape_text(text: str) -> str:
     """Text with escapes for what HDF5 refuses."""
     return text.replace("\0", "\\0").encode(errors="backslashreplace").decode()
 
 
 def _is_native(value: object) -> bool:
     if isinstance(value, str):
-        return bool(value) and legible(value) == value
+        return bool(value) and escape_text(value) == value
     return isinstance(value, float) or (type(value) is int and abs(value) <= _LARGEST_INTEGER)
 
 
-def _stored_attrs(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
+def _encode_attrs(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
     stored = {}
     for name, value in attrs.items():
         if _is_native(value):
@@ -37,7 +37,7 @@ def _stored_attrs(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
     return stored
 
 
-def _restored_attrs(attrs: Mapping[Hashable, Any]) -> dict[str, object]:
+def _decode_attrs(attrs: Mapping[Hashable, Any]) -> dict[str, object]:
     return {
         str(name).removesuffix(_JSON): (
             json.loads(value) if str(name).endswith(_JSON) else np.asarray(value).item()
@@ -46,18 +46,18 @@ def _restored_attrs(attrs: Mapping[Hashable, Any]) -> dict[str, object]:
     }
 
 
-def _stored_variable(variable: xr.Variable) -> xr.Variable:
-    values, attrs = variable.values, _stored_attrs(variable.attrs)
+def _encode_variable(variable: xr.Variable) -> xr.Variable:
+    values, attrs = variable.values, _encode_attrs(variable.attrs)
     if values.dtype.kind in "UO":
         texts = [str(item) for item in values.ravel().tolist()]
-        if any(legible(text) != text for text in texts):
+        if any(escape_text(text) != text for text in texts):
             texts, attrs["text"] = [json.dumps(text) for text in texts], "json"
         values = np.array(texts, dtype=str).reshape(values.shape)
     return xr.Variable(variable.dims, values, attrs)
 
 
-def _restored_variable(variable: xr.Variable) -> xr.Variable:
-    values, attrs = variable.values, _restored_attrs(variable.attrs)
+def _decode_variable(variable: xr.Variable) -> xr.Variable:
+    values, attrs = variable.values, _decode_attrs(variable.attrs)
     if attrs.pop("text", None) == "json":
         values = np.array([json.loads(text) for text in values.ravel()]).reshape(values.shape)
     return xr.Variable(
@@ -65,19 +65,19 @@ def _restored_variable(variable: xr.Variable) -> xr.Variable:
     )
 
 
-def stored(dataset: xr.Dataset) -> xr.Dataset:
+def encode_dataset(dataset: xr.Dataset) -> xr.Dataset:
     """The dataset as it is written."""
     return xr.Dataset(
-        {name: _stored_variable(item.variable) for name, item in dataset.data_vars.items()},
-        {name: _stored_variable(item.variable) for name, item in dataset.coords.items()},
-        _stored_attrs(dataset.attrs),
+        {name: _encode_variable(item.variable) for name, item in dataset.data_vars.items()},
+        {name: _encode_variable(item.variable) for name, item in dataset.coords.items()},
+        _encode_attrs(dataset.attrs),
     )
 
 
-def restored(dataset: xr.Dataset) -> xr.Dataset:
+def decode_dataset(dataset: xr.Dataset) -> xr.Dataset:
     """The inverse of `stored`, with every value in memory."""
     return xr.Dataset(
-        {name: _restored_variable(item.variable) for name, item in dataset.data_vars.items()},
-        {name: _restored_variable(item.variable) for name, item in dataset.coords.items()},
-        _restored_attrs(dataset.attrs),
+        {name: _decode_variable(item.variable) for name, item in dataset.data_vars.items()},
+        {name: _decode_variable(item.variable) for name, item in dataset.coords.items()},
+        _decode_attrs(dataset.attrs),
     )

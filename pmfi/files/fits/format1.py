@@ -41,7 +41,7 @@ def read(file: BinaryIO) -> Record:
         pools = {name: item[:] for name, item in root["record"].variables.items()}
     stored = decode(json.loads(pools.pop("tree").tobytes()), pools, _TAGS)
     about = About(**{name: stored["about"][name] for name in _ABOUT})
-    completed = _completed(stored["completed"])
+    completed = _read_completed(stored["completed"])
     means = {}
     for key, estimates in stored["estimates"].items():
         estimand, by, clip, variance = json.loads(key)
@@ -63,7 +63,7 @@ def read(file: BinaryIO) -> Record:
     )
 
 
-def _completed(stored: Mapping[str, Any]) -> Completed:
+def _read_completed(stored: Mapping[str, Any]) -> Completed:
     table, support = stored["table"], stored["support"]
     columns = {
         name: Column(item["name"], item["values"], item["levels"], item["ordered"])

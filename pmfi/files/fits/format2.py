@@ -21,7 +21,7 @@ from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.options import EffectRequest
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.survival.summary import FollowUpSummary
-from pmfi.files.fits.encoding import legible
+from pmfi.files.fits.encoding import escape_text
 from pmfi.files.fits.tagged import Encoder, decode
 from pmfi.imputation.completed import Completed
 from pmfi.imputation.support import Support
@@ -45,7 +45,7 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
     kept = [*_DESCRIPTION, *(name for name in _OPTIONAL if about[name] is not None)]
     groups = {
         "fit": xr.Dataset(attrs={name: about[name] for name in kept}),
-        **_completed_groups(record.completed),
+        **_write_completed(record.completed),
         "parameters": record.parameters,
         "trace": record.trace,
     }
@@ -68,7 +68,7 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
     return groups | {f"checks/{name}": item for name, item in record.checks.items()}
 
 
-def aligned(groups: Groups) -> dict[str, xr.Dataset]:
+def align_groups(groups: Groups) -> dict[str, xr.Dataset]:
     """The groups, "/" among them, with the same labels along each dimension that the root has.
 
     `xr.open_datatree` needs that. So the root gains the reference arm, and every group gains the
@@ -94,7 +94,7 @@ def from_groups(groups: Groups) -> Record:
     about = groups["fit"].attrs
     about = {name: about[name] for name in _DESCRIPTION} | {x: about.get(x) for x in _OPTIONAL}
     about["follow_up"] = about["follow_up"] and FollowUpSummary(**about["follow_up"])
-    posterior, completed = None, _completed(groups)
+    posterior, completed = None, _read_completed(groups)
     if "posterior" in groups:
         posterior = groups["posterior"]["value"].rename(sampled="parameter")
         posterior.name = None
@@ -128,7 +128,7 @@ def _variable_names(columns: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def _completed_groups(completed: Completed) -> dict[str, xr.Dataset]:
+def _write_completed(completed: Completed) -> dict[str, xr.Dataset]:
     table, support, encode = completed.table, completed.support, Encoder()
     names, data = _variable_names(table.columns), {}
     for name, column in table.columns.items():
@@ -180,7 +180,7 @@ def _completed_groups(completed: Completed) -> dict[str, xr.Dataset]:
     }
 
 
-def _completed(groups: Groups) -> Completed:
+def _read_completed(groups: Groups) -> Completed:
     data, rows, imputed, points = (groups[name] for name in ("data", "rows", "imputed", "points"))
     columns = {}
     for item in (data[name] for name in data.attrs["variables"]):
@@ -213,7 +213,7 @@ def _plain_labels(labels: pd.Index) -> Array:
     """Labels as numbers if they are numbers, and else as text."""
     if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "biuf":
         return labels.to_numpy()
-    return np.array([legible(str(label)) for label in labels], dtype=object)
+    return np.array([escape_text(str(label)) for label in labels], dtype=object)
 
 
 def _index_group(index: pd.Index) -> xr.Dataset:

@@ -44,7 +44,7 @@ def _zone(zone: tzinfo | None) -> str | float | None:
     return offset.total_seconds() if offset else 0.0
 
 
-def _zoned(times: Times, zone: str | float | None) -> Times:
+def _apply_zone(times: Times, zone: str | float | None) -> Times:
     if zone is None:
         return times
     target = zone if isinstance(zone, str) else timezone(timedelta(seconds=zone))
@@ -64,7 +64,7 @@ def _frequency(index: pd.Index) -> str | None:
 def _datetimes(
     ticks: Array, unit: str, zone: str | float | None, frequency: str | None, name: Hashable
 ) -> pd.Index:
-    times = _zoned(pd.DatetimeIndex(ticks.view(f"M8[{unit}]")), zone)
+    times = _apply_zone(pd.DatetimeIndex(ticks.view(f"M8[{unit}]")), zone)
     return pd.DatetimeIndex(times, freq=frequency, name=name)
 
 
@@ -122,7 +122,7 @@ LABELS: dict[str, Kind] = {
     "timestamp": Kind(
         pd.Timestamp,
         lambda x: [x.to_datetime64(), _zone(x.tz)],
-        lambda moment, zone: _zoned(pd.Timestamp(moment), zone),
+        lambda moment, zone: _apply_zone(pd.Timestamp(moment), zone),
     ),
     "duration": Kind(pd.Timedelta, lambda x: [x.to_timedelta64()], pd.Timedelta),
     "period": Kind(

@@ -23,17 +23,17 @@ _COMPRESSED_FROM = 500  # Numbers. For fewer, the index of chunks takes more roo
 
 def write(record: Record, overview: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Save a record with an overview at the root. A file is replaced completely or not at all."""
-    groups = format2.aligned({"/": overview.drop_attrs(), **format2.to_groups(record)})
-    root = encoding.stored(groups.pop("/"))
+    groups = format2.align_groups({"/": overview.drop_attrs(), **format2.to_groups(record)})
+    root = encoding.encode_dataset(groups.pop("/"))
     root.attrs = {"pmfi_format": np.int32(FORMAT), "pmfi_version": __version__}
     for name, value in overview.attrs.items():
-        root.attrs[name] = encoding.legible(value) if isinstance(value, str) else value
+        root.attrs[name] = encoding.escape_text(value) if isinstance(value, str) else value
     with atomic_path(path) as temporary:
         # `to_netcdf` would open the file again for each group, and read all that it has so far.
         with h5netcdf.File(temporary, "w") as file:
             _write_group(file, root)
             for name, group in groups.items():
-                _write_group(file.create_group(name), encoding.stored(group))
+                _write_group(file.create_group(name), encoding.encode_dataset(group))
         seal.append(temporary)
 
 
@@ -49,7 +49,9 @@ def _write_group(place: h5netcdf.Group, group: xr.Dataset) -> None:
 def _read_groups(file: BinaryIO) -> Record:
     groups = xr.open_groups(file, engine="h5netcdf")
     try:
-        found = {path.strip("/"): encoding.restored(x) for path, x in groups.items() if path != "/"}
+        found = {
+            path.strip("/"): encoding.decode_dataset(x) for path, x in groups.items() if path != "/"
+        }
     finally:
         for group in groups.values():
             group.close()

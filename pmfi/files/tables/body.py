@@ -35,7 +35,7 @@ class Body:
         self._last = data[-1]
         return data
 
-    def continued(self) -> list[Row]:
+    def release_held_rows(self) -> list[Row]:
         """The rows held back, given that data follow which need no checks."""
         data, self._held, self._last = self._held, [], None
         self._check(data)
@@ -63,7 +63,7 @@ class Body:
                 if layout.numeric[row.cells.index(label)]:
                     raise _summary(row)
 
-    def finished(
+    def finish(
         self, requests: list[Request], columns: dict[str, pd.Series]
     ) -> dict[str, pd.Series]:
         """The columns, less unnamed ones that are empty or only count the rows."""

@@ -19,7 +19,7 @@ _JOINED = 64  # Pieces, of a block each. Together they stay far below Arrow's li
 _NULL = pa.scalar(None, pa.string())
 
 
-def typed_column(chunks: list[pa.StringArray], request: Request, decimals: Decimals) -> pd.Series:
+def convert_column(chunks: list[pa.StringArray], request: Request, decimals: Decimals) -> pd.Series:
     """The column that these cells hold. It empties `chunks`, to free their memory as it goes."""
     places = None
     if sum(map(len, chunks)) < _SAMPLED * len(chunks) / 2:  # A wide table comes in small pieces.
@@ -32,14 +32,14 @@ def typed_column(chunks: list[pa.StringArray], request: Request, decimals: Decim
         chunks[:], places = [coded.dictionary], coded.indices.to_numpy()
     del first
     for k, chunk in enumerate(chunks):
-        chunks[k] = tidied(chunk, request.missing)
+        chunks[k] = tidy_cells(chunk, request.missing)
     texts = pa.chunked_array(chunks, pa.string())
     chunks.clear()
-    column = _text(texts) if request.as_text else _typed(texts, request, decimals)
+    column = _text(texts) if request.as_text else _convert_cells(texts, request, decimals)
     return column if places is None else pd.Series(column.array.take(places), dtype=column.dtype)
 
 
-def tidied(texts: pa.StringArray, missing: Missing) -> pa.StringArray:
+def tidy_cells(texts: pa.StringArray, missing: Missing) -> pa.StringArray:
     """Cells without surrounding space, and null where they hold a word for a missing value."""
     unusual = numbers.other_characters(texts).translate(None, b"eE")
     if not unusual.isascii():
@@ -59,7 +59,7 @@ def tidied(texts: pa.StringArray, missing: Missing) -> pa.StringArray:
     return pc.if_else(absent, _NULL, texts)
 
 
-def _typed(texts: pa.ChunkedArray, request: Request, decimals: Decimals) -> pd.Series:
+def _convert_cells(texts: pa.ChunkedArray, request: Request, decimals: Decimals) -> pd.Series:
     mark = decimals.mark(request.name, texts)
     if mark and (values := numbers.as_numbers(texts, mark)) is not None:
         return _numeric(texts, values, mark, request, decimals.notes)
@@ -111,4 +111,4 @@ def with_plain_limits(column: pd.Series, request: Request, decimals: Decimals) -
     texts = pa.chunked_array([pa.array(column.to_numpy(object), pa.string(), from_pandas=True)])
     if request.as_text or not pc.any(numbers.matching(texts, f"{LIMIT}.*")).as_py():
         return column
-    return typed_column(texts.chunks, request, decimals)
+    return convert_column(texts.chunks, request, decimals)

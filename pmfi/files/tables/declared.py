@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from pmfi.data.markers import LITERAL
-from pmfi.files.tables.missing import Missing, unmatched
+from pmfi.files.tables.missing import Missing, find_unmatched
 from pmfi.files.tables.options import Markers, Options
 
 Declared = Markers | Mapping[str, Markers] | Mapping[str | None, Markers] | None
@@ -15,10 +15,10 @@ def with_declared_missing(
     frame: pd.DataFrame, na: Declared
 ) -> tuple[pd.DataFrame, list[str], list[str]]:
     """A copy without the declared values, a note of them, and warnings of any that never occur."""
-    options = Options.checked(na)
+    options = Options.check(na)
     if not any(options.na.values()):
         return frame, [], []
-    from pmfi.files.tables.typed import cleaned  # Loading the readers would slow every fit.
+    from pmfi.files.tables.typed import clean_column  # Loading the readers would slow every fit.
 
     options = options.for_columns([str(name) for name in frame.columns])
     frame, counts = frame.copy(deep=False), {}
@@ -28,11 +28,11 @@ def with_declared_missing(
             column = frame.iloc[:, place].reset_index(drop=True)
             # The usual markers, such as "n/a", are missing whatever is declared.
             literal = name in frame.attrs.get(LITERAL, ())
-            before = cleaned(column, Missing(literal=literal))
-            after = cleaned(column, searched.setdefault(name, options.missing(name, literal)))
+            before = clean_column(column, Missing(literal=literal))
+            after = clean_column(column, searched.setdefault(name, options.missing(name, literal)))
             if count := int(after.isna().sum() - before.isna().sum()):
                 frame.isetitem(place, after.array)
                 counts[name] = count
-    warnings = list(unmatched(options.na, searched))
+    warnings = list(find_unmatched(options.na, searched))
     parts = ", ".join(f"{count:,} in {name}" for name, count in counts.items())
     return frame, ([f"Values declared missing: {parts}."] if counts else []), warnings

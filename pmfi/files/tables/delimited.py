@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from pmfi.errors import DataError
 from pmfi.files.tables.body import Body
-from pmfi.files.tables.columns import typed_column
+from pmfi.files.tables.columns import convert_column
 from pmfi.files.tables.decimals import Decimals
 from pmfi.files.tables.encodings import UNDECODED, Encoding, blocks, find_encoding
 from pmfi.files.tables.fields import Row
@@ -31,7 +31,7 @@ _SCORED_BYTES = 2**20  # The start of a file, from which its separator is judged
 
 def open_delimited(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
     encoding = find_encoding(file, options.encoding)
-    with _explained(encoding):
+    with _explain_decoding(encoding):
         start = _start(file, encoding)
         lines, separator = Lines(blocks(file, encoding.name, _END_BYTES)), options.separator
         if declared := _DECLARED.match(start):
@@ -47,7 +47,7 @@ def open_delimited(file: IO[bytes], options: Options, notes: list[str]) -> Store
 
 
 @contextmanager
-def _explained(encoding: Encoding) -> Iterator[None]:
+def _explain_decoding(encoding: Encoding) -> Iterator[None]:
     """Where a file cannot be decoded, give that as the cause of whatever else seems wrong."""
     try:
         with long_cells():
@@ -75,15 +75,15 @@ def _read(
     requests: list[Request],
 ) -> dict[str, pd.Series]:
     body = Body(layout, decimals.notes)
-    with _explained(encoding):
+    with _explain_decoding(encoding):
         cells = _cells(lines, separator, body, requests, decimals.notes)
     if encoding.error or encoding.warning:
         _check_encoding(encoding, requests, cells, decimals.notes)
     columns = {}
     for request, chunks in zip(requests, cells, strict=True):
-        columns[request.name] = typed_column(chunks, request, decimals)
+        columns[request.name] = convert_column(chunks, request, decimals)
         pa.default_memory_pool().release_unused()
-    return body.finished(requests, columns)
+    return body.finish(requests, columns)
 
 
 def _cells(
@@ -106,7 +106,7 @@ def _cells(
             keep(body.data_among(list(rows(lines, separator, until=until, notes=notes))))
             continue
         if len(parsed.columns[0]):
-            keep(body.continued())
+            keep(body.release_held_rows())
             for chunks, column in zip(cells, parsed.columns, strict=True):
                 chunks += column.chunks
         lines.skip(parsed.size, parsed.lines)

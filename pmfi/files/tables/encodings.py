@@ -69,7 +69,7 @@ def _invalid_line(file: IO[bytes], encoding: str) -> int | None:
     return None
 
 
-def _decoded(file: IO[bytes], encoding: str) -> Iterator[str]:
+def _decode_pieces(file: IO[bytes], encoding: str) -> Iterator[str]:
     """The text in pieces, with every line ending in a line feed."""
     characters = codecs.getincrementaldecoder(encoding)("replace")
     decoder = io.IncrementalNewlineDecoder(characters, translate=True)
@@ -83,7 +83,7 @@ def _decoded(file: IO[bytes], encoding: str) -> Iterator[str]:
 def blocks(file: IO[bytes], encoding: str, last: int) -> Iterator[tuple[bytes, bool]]:
     """Blocks of whole lines, and whether each is the last: one of at least `last` bytes."""
     held: list[bytes] = []
-    for text in _decoded(file, encoding):
+    for text in _decode_pieces(file, encoding):
         content = text.encode(errors="replace")
         if b"\0" in content:
             raise _nul(file, encoding)
@@ -97,7 +97,7 @@ def blocks(file: IO[bytes], encoding: str, last: int) -> Iterator[tuple[bytes, b
 
 def _line_of(character: str, file: IO[bytes], encoding: str) -> int:
     line = 1
-    for text in _decoded(file, encoding):
+    for text in _decode_pieces(file, encoding):
         before, found, _ = text.partition(character)
         line += before.count("\n")
         if found:

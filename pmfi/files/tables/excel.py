@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING
 import pandas as pd
 
 from pmfi.errors import DataError, listing
-from pmfi.files.tables.libraries import parsing, require
+from pmfi.files.tables.libraries import explain_failures, require
 from pmfi.files.tables.options import Options
 from pmfi.files.tables.sheets import Sheet, choose_sheet, open_sheet
 from pmfi.files.tables.stored import Request, Stored
@@ -28,7 +28,7 @@ def open_xlsx(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
     sheets = {sheet.title: sheet for sheet in _load(file, results=True).worksheets}
     visible = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
     name, sheet = choose_sheet(sheets, visible, lambda name: _xlsx_sheet(sheets[name]), options)
-    uncalculated = _uncalculated(sheets[name], file)
+    uncalculated = _find_uncalculated(sheets[name], file)
     try:
         stored = open_sheet(sheet, options, notes)
     except DataError:
@@ -47,35 +47,35 @@ def open_xlsx(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
 def _load(file: IO[bytes], *, results: bool) -> "Workbook":
     """The workbook, with each formula's saved result or else the formula itself."""
     openpyxl = require("openpyxl", "Excel")
-    with parsing("Excel .xlsx"), warnings.catch_warnings():
+    with explain_failures("Excel .xlsx"), warnings.catch_warnings():
         # These concern styles and extensions that would be lost on saving.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         return openpyxl.load_workbook(file, data_only=results, keep_links=False)
 
 
-def _stored(sheet: "Worksheet") -> dict[tuple[int, int], "SheetCell"]:
+def _read_cells(sheet: "Worksheet") -> dict[tuple[int, int], "SheetCell"]:
     """The cells by row and column. `iter_rows` would create all up to the last formatted one."""
     return sheet._cells
 
 
 def _xlsx_sheet(sheet: "Worksheet") -> Sheet:
     merged = [(x.min_row, x.max_row, x.min_col) for x in sheet.merged_cells.ranges]
-    return Sheet.of({place: _unescaped(x.value) for place, x in _stored(sheet).items()}, merged)
+    return Sheet.of({place: _unescape(x.value) for place, x in _read_cells(sheet).items()}, merged)
 
 
-def _unescaped(value: object) -> object:
+def _unescape(value: object) -> object:
     """Text with the control characters that XML cannot hold, such as _x000D_ for a return."""
     return _ESCAPE.sub(lambda code: chr(int(code[1], 16)), value) if type(value) is str else value
 
 
-def _uncalculated(sheet: "Worksheet", file: IO[bytes]) -> list["SheetCell"]:
+def _find_uncalculated(sheet: "Worksheet", file: IO[bytes]) -> list["SheetCell"]:
     """The formulas that were never calculated: each would pass for a missing value."""
     blank = [
         place
-        for place, cell in _stored(sheet).items()
+        for place, cell in _read_cells(sheet).items()
         if cell.value is None and cell.data_type == "n"
     ]
-    formulas = _stored(_load(file, results=False)[sheet.title]) if blank else {}
+    formulas = _read_cells(_load(file, results=False)[sheet.title]) if blank else {}
     return [formulas[place] for place in blank if formulas[place].data_type == "f"]
 
 
@@ -89,7 +89,7 @@ def _require_results(uncalculated: list["SheetCell"]) -> None:
 
 def open_xls(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
     library, content = require("xlrd", "Excel .xls"), file.read()
-    with parsing("Excel .xls"):
+    with explain_failures("Excel .xls"):
         try:
             book = library.open_workbook(
                 file_contents=content,

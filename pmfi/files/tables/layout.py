@@ -70,7 +70,7 @@ def find_layout(
     names, ends_blank = _align(header, body, width, quoted, notes)
     _reject_units(body[0], names, numeric, options)
     unnamed = {place for place, name in enumerate(names) if not name}
-    return TextLayout(header, _named(names, body), unnamed, numeric, ends_blank, below)
+    return TextLayout(header, _fill_names(names, body), unnamed, numeric, ends_blank, below)
 
 
 def left_out(rows: list[Row], side: str) -> str:
@@ -205,7 +205,7 @@ def _reject_units(first: Row, names: list[str], numeric: list[bool], options: Op
         )
 
 
-def _named(names: list[str], body: list[Row]) -> list[str]:
+def _fill_names(names: list[str], body: list[Row]) -> list[str]:
     """The names, with one made up for each column that lacks it."""
     used = (k for k, name in enumerate(names) if name or any(row.cells[k] != "" for row in body))
     first, named = next(used), []

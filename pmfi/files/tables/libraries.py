@@ -20,7 +20,7 @@ def require(library: str, kind: str) -> ModuleType:
 
 
 @contextmanager
-def parsing(kind: str) -> Iterator[None]:
+def explain_failures(kind: str) -> Iterator[None]:
     """Report a library's failure on a file as a `DataError`: their exceptions share no base."""
     try:
         yield

@@ -108,7 +108,7 @@ def _as_r_writes(column: pd.Series) -> pd.Series:
 def _script(long: pd.DataFrame, file: str, separator: str) -> str:
     names, lines = r_names(list(long.columns)), []
     for name, (label, column) in zip(names, long.items(), strict=True):
-        values = f"long[[{_quoted(name)}]]"
+        values = f"long[[{_quote_for_r(name)}]]"
         if _is_factor(column):
             levels = _levels(column)
             # R reads every kind of line break in a cell as a line feed.
@@ -125,20 +125,20 @@ def _script(long: pd.DataFrame, file: str, separator: str) -> str:
             kind = {"b": "logical", "i": "integer"}.get(_in_r(column).dtype.kind, "numeric")
             lines.append(f"  {values} <- as.{kind}({values})")
     return _SCRIPT.format(
-        file=_quoted(file),
-        separator=_quoted(separator),
+        file=_quote_for_r(file),
+        separator=_quote_for_r(separator),
         names=_vector(names),
         columns="\n".join(lines),
     )
 
 
-def _quoted(text: str) -> str:
+def _quote_for_r(text: str) -> str:
     """An R string in ASCII, in which no character of a label can be taken for code."""
     return '"' + re.sub(r'[^ -~]|["\\]', lambda found: f"\\U{{{ord(found[0]):x}}}", text) + '"'
 
 
 def _vector(texts: list[str]) -> str:
-    return f"c({', '.join(map(_quoted, texts))})"
+    return f"c({', '.join(map(_quote_for_r, texts))})"
 
 
 def _in_r(column: pd.Series) -> pd.Series:

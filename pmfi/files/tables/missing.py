@@ -57,7 +57,7 @@ class Missing:
         return text.casefold() in self.found or self.codes.get(text) in self.found
 
 
-def unmatched(
+def find_unmatched(
     na: Mapping[str | None, tuple[str, ...]], columns: Mapping[str, Missing]
 ) -> Iterator[str]:
     """Warnings of declared codes that occur nowhere in these columns, once they have been read."""

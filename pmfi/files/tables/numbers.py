@@ -60,13 +60,13 @@ def as_numbers(texts: pa.ChunkedArray, mark: str) -> Array | None:
         return None
     values, start = np.empty(len(texts)), 0
     for chunk in texts.chunks:
-        if (part := _converted(chunk, mark)) is None:
+        if (part := _convert(chunk, mark)) is None:
             return None
         values[start : (start := start + len(chunk))] = part
     return values
 
 
-def _converted(texts: pa.StringArray, mark: str) -> Array | None:
+def _convert(texts: pa.StringArray, mark: str) -> Array | None:
     if mark == "." or b"." not in characters(texts):
         with suppress(pa.ArrowInvalid):
             values = _floats(texts if mark == "." else _commas_as_points(texts))

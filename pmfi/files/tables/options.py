@@ -36,7 +36,7 @@ class Options:
     unpacked_gigabytes: float
 
     @classmethod
-    def checked(
+    def check(
         cls,
         na: Markers | Mapping[str, Markers] | Mapping[str | None, Markers] | None,
         encoding: str | None = None,

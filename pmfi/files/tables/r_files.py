@@ -19,11 +19,11 @@ from pmfi.errors import DataError, listing, suggest
 from pmfi.files.tables.encodings import REMEDY
 from pmfi.files.tables.fields import tidy
 from pmfi.files.tables.layout import ROW_NAME
-from pmfi.files.tables.libraries import parsing, require
+from pmfi.files.tables.libraries import explain_failures, require
 from pmfi.files.tables.missing import Missing
 from pmfi.files.tables.options import Options
 from pmfi.files.tables.stored import Request, Stored
-from pmfi.files.tables.typed import Typed, as_dates, finished
+from pmfi.files.tables.typed import Typed, as_dates, finish_columns
 from pmfi.files.tables.unpacking import require_unpacked_size
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ _UTF8, _LATIN1 = 1 << 3, 1 << 2  # The flags by which R marks a string's encodin
 def open_r(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
     parser, content = require("rdata.parser", "R"), file.read()
     is_workspace = content.startswith(b"RD")
-    with parsing("R"), warnings.catch_warnings(action="ignore"):  # It warns of file names.
+    with explain_failures("R"), warnings.catch_warnings(action="ignore"):  # It warns of file names.
         parsed = parser.parse_data(
             content,
             altrep_constructor_dict=_expanders(parser, len(content), options.unpacked_gigabytes),
@@ -52,7 +52,7 @@ def open_r(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
         names, vectors = [ROW_NAME, *names], [attributes["row.names"], *vectors]
 
     def read(requests: list[Request]) -> dict[str, pd.Series]:
-        with parsing("R"):
+        with explain_failures("R"):
             columns = {x.name: _column(x, vectors[x.place], encoding) for x in requests}
         if others := [name for name, column in columns.items() if column is None]:
             problem = f"{listing(others)}: lists, matrices or tables, and not single values"
@@ -64,7 +64,7 @@ def open_r(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
             raise DataError(
                 "The file is incomplete: its columns differ in length from its rows. Save it again."
             )
-        return finished(found, options, notes)
+        return finish_columns(found, options, notes)
 
     return Stored([tidy(str(name)) for name in names], read)
 

@@ -13,18 +13,18 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from pmfi.data.markers import LITERAL, MISSING_MARKERS
-from pmfi.data.spelling import spaced
+from pmfi.data.spelling import normalise_spaces
 from pmfi.errors import DataError, OptionError, listing, suggest, warn
 from pmfi.files.tables.delimited import open_delimited
 from pmfi.files.tables.excel import open_xls, open_xlsx
 from pmfi.files.tables.fields import is_quantity
-from pmfi.files.tables.missing import unmatched
+from pmfi.files.tables.missing import find_unmatched
 from pmfi.files.tables.options import UNPACKED_GIGABYTES, Markers, Options, column_names
 from pmfi.files.tables.parquet import open_parquet
 from pmfi.files.tables.r_files import open_r
 from pmfi.files.tables.statistical import open_statistical
 from pmfi.files.tables.stored import Request, Stored, require_distinct
-from pmfi.files.tables.unpacking import unpacked
+from pmfi.files.tables.unpacking import unpack
 
 # A reader adds to the list whatever the user should check.
 Reader = Callable[[IO[bytes], Options, list[str]], Stored]
@@ -104,7 +104,7 @@ def read_table(
         0   99   2.5    40.0
         1   41   NaN     NaN
     """
-    options = Options.checked(na, encoding, separator, decimal, sheet, unpacked_gigabytes)
+    options = Options.check(na, encoding, separator, decimal, sheet, unpacked_gigabytes)
     with open_table(path, options) as table:
         return table.read(columns, text)
 
@@ -134,7 +134,7 @@ class OpenTable:
         as_text = column_names("text", text)
         if columns is not None and not chosen:
             raise OptionError("columns= is empty. Name some columns, or leave it out to read all.")
-        with _reading(self.path):
+        with _name_file_in_errors(self.path):
             self.require([*chosen, *as_text])
             options = self.options.for_columns(self.names)
             wanted = set(chosen)
@@ -150,7 +150,7 @@ class OpenTable:
             kept = {name: found[name] for name in chosen if name in found}
             frame = pd.DataFrame(kept, copy=len(kept) > _MOST_SEPARATE)
             _settle_markers(frame, [name for name in as_text if name in kept])
-            notes = [*self.notes, *unmatched(options.na, missing), *_lookalike_levels(frame)]
+            notes = [*self.notes, *find_unmatched(options.na, missing), *_lookalike_levels(frame)]
         for note in notes:
             warn(f"{Path(self.path).name}: {note}")
         return frame
@@ -161,12 +161,12 @@ def open_table(path: str | os.PathLike[str], options: Options) -> Iterator[OpenT
     """Open a file as far as its column names, for a caller that chooses among them."""
     location, notes = Path(path).expanduser(), list[str]()
     with ExitStack() as stack:
-        with _reading(path):
+        with _name_file_in_errors(path):
             if location.exists() and not location.is_file():
                 raise DataError("It is a folder or a stream. Name a file.")
             packed = stack.enter_context(location.open("rb"))
             limit = options.unpacked_gigabytes
-            file, name, chosen = unpacked(packed, location, limit, options.sheet, stack)
+            file, name, chosen = unpack(packed, location, limit, options.sheet, stack)
             reader, options = (
                 _reader(file, name),
                 replace(options, sheet=None) if chosen else options,
@@ -181,7 +181,7 @@ def open_table(path: str | os.PathLike[str], options: Options) -> Iterator[OpenT
 
 
 @contextmanager
-def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
+def _name_file_in_errors(path: str | os.PathLike[str]) -> Iterator[None]:
     """Name the file in an error."""
     try:
         yield
@@ -234,7 +234,7 @@ def _lookalike_levels(frame: pd.DataFrame) -> Iterator[str]:
         ):
             continue
         # A fit merges labels that differ only in their kind of space.
-        levels = [*{spaced(x): str(x) for x in column.dropna().unique()}.values()]
+        levels = [*{normalise_spaces(x): str(x) for x in column.dropna().unique()}.values()]
         spellings: dict[str, list[str]] = {}
         # "<5" and "< 5" are one detection limit.
         if column.dtype != "category" and all(map(is_quantity, levels)):

@@ -75,7 +75,7 @@ class RegularBlocks:
         size, broken = len(checked), checked is not block
         content = block[:size]
         if spaced and b'"' not in block:
-            content = checked = _replaced(_replaced(block, r"[ \t]{2,}|\t", " "), "(?m)^ | $", "")
+            content = checked = _replace(_replace(block, r"[ \t]{2,}|\t", " "), "(?m)^ | $", "")
         elif spaced and b"\t" in block:
             return None
         ends = np.flatnonzero(np.frombuffer(checked, np.uint8) == _NEWLINE) + 1
@@ -123,7 +123,7 @@ def _has(text: bytes, pattern: str) -> bool:
     return pc.match_substring_regex(_strings(text, [0, len(text)]), pattern)[0].as_py()
 
 
-def _replaced(text: bytes, pattern: str, new: str) -> bytes:
+def _replace(text: bytes, pattern: str, new: str) -> bytes:
     return characters(pc.replace_substring_regex(_strings(text, [0, len(text)]), pattern, new))
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from pmfi.errors import DataError, listing, suggest
 from pmfi.files.tables.body import Body
-from pmfi.files.tables.columns import tidied, typed_column
+from pmfi.files.tables.columns import convert_column, tidy_cells
 from pmfi.files.tables.decimals import Decimals
 from pmfi.files.tables.fields import Cell, Row, is_number, tidy
 from pmfi.files.tables.layout import find_layout
@@ -85,7 +85,7 @@ def open_sheet(sheet: Sheet, options: Options, notes: list[str]) -> Stored:
             request.name: _column([row.cells[request.place] for row in rows], request, decimals)
             for request in requests
         }
-        return body.finished(requests, columns)
+        return body.finish(requests, columns)
 
     return Stored(layout.names, read)
 
@@ -93,7 +93,7 @@ def open_sheet(sheet: Sheet, options: Options, notes: list[str]) -> Stored:
 def _column(cells: list[Cell], request: Request, decimals: Decimals) -> pd.Series:
     """The column as if it were all text. Only the cells that are text can be ambiguous."""
     written = pa.array([cell if isinstance(cell, str) else None for cell in cells], pa.string())
-    texts = pa.chunked_array([tidied(written, request.missing)])
+    texts = pa.chunked_array([tidy_cells(written, request.missing)])
     stored = {type(cell) for cell in cells} - {str}
     mark = None if request.as_text else decimals.mark(request.name, texts)
     if stored == {datetime} and texts.null_count == len(texts) and not request.as_text:
@@ -101,4 +101,4 @@ def _column(cells: list[Cell], request: Request, decimals: Decimals) -> pd.Serie
     if mark is None or not all_match(texts, quantity(mark)):
         mark = "."
     spelt = [str(x).replace(".", mark) if isinstance(x, float) else str(x) for x in cells]
-    return typed_column([pa.array(spelt, pa.string())], request, replace(decimals, given=mark))
+    return convert_column([pa.array(spelt, pa.string())], request, replace(decimals, given=mark))

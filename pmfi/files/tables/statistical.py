@@ -10,10 +10,10 @@ import pandas as pd
 from pmfi.errors import DataError
 from pmfi.files.tables.encodings import GUESSED, REMEDY, is_western
 from pmfi.files.tables.fields import tidy
-from pmfi.files.tables.libraries import parsing, require
+from pmfi.files.tables.libraries import explain_failures, require
 from pmfi.files.tables.options import Options
 from pmfi.files.tables.stored import Request, Stored
-from pmfi.files.tables.typed import Typed, as_dates, finished
+from pmfi.files.tables.typed import Typed, as_dates, finish_columns
 
 _XPT_RECORD = 80  # Bytes. A transport file is padded to whole records of this length.
 _EPOCHS = {"SPSS": "1582-10-14", "Stata": "1960-01-01", "SAS": "1960-01-01"}
@@ -77,12 +77,12 @@ def open_statistical(
     """Open a file with the function of pyreadstat that is named `reader`."""
     encoding = None if reader == "read_por" else options.encoding
     source = _File(file, getattr(require("pyreadstat", kind), reader), kind, encoding)
-    with parsing(kind):
+    with explain_failures(kind):
         _, described = source.read(None, **{"user_missing": True} if reader == "read_sav" else {})
 
     def read(requests: list[Request]) -> dict[str, pd.Series]:
         in_order = sorted(requests, key=lambda request: request.place)
-        with parsing(kind):
+        with explain_failures(kind):
             frame, about = _with_dates(source, [request.place for request in in_order])
         if reader == "read_xport":
             file.seek(0)
@@ -102,7 +102,7 @@ def open_statistical(
             columns.append(Typed(request, values, labels))
         if source.guessed:
             notes.append(f"Some text is not valid in the file's own encoding, and {GUESSED}")
-        return finished(columns, options, notes)
+        return finish_columns(columns, options, notes)
 
     return Stored([tidy(source.text(name, used=False)) for name in described.column_names], read)
 

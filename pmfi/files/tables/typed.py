@@ -39,7 +39,9 @@ class Typed(NamedTuple):
     ordered: bool = False
 
 
-def finished(stored: Iterable[Typed], options: Options, notes: list[str]) -> dict[str, pd.Series]:
+def finish_columns(
+    stored: Iterable[Typed], options: Options, notes: list[str]
+) -> dict[str, pd.Series]:
     """The columns by name."""
     columns, decimals = {}, Decimals(options.decimal, notes=notes)
     kept_as_values: list[str] = []
@@ -47,12 +49,12 @@ def finished(stored: Iterable[Typed], options: Options, notes: list[str]) -> dic
         if values.empty:
             raise DataError("There are no rows of data.")
         # A labelled text such as "NA" for North America is a code, and not a missing value.
-        column = cleaned(values, request.missing, kept=labels or ())
+        column = clean_column(values, request.missing, kept=labels or ())
         if labels:
-            column, doubtful = _labelled(column, labels, request.missing, ordered)
+            column, doubtful = _apply_labels(column, labels, request.missing, ordered)
             kept_as_values += [f"{request.name}: {value}" for value in doubtful]
         if request.as_text:
-            column = column.astype(object).map(_spelt, na_action="ignore")
+            column = column.astype(object).map(_tidy_spelling, na_action="ignore")
         elif infer_dtype(column, skipna=True) == "string":
             column = with_plain_limits(column, request, decimals)
         columns[request.name] = column
@@ -65,10 +67,10 @@ def finished(stored: Iterable[Typed], options: Options, notes: list[str]) -> dic
     return columns
 
 
-def cleaned(column: pd.Series, missing: Missing, kept: Iterable[object] = ()) -> pd.Series:
+def clean_column(column: pd.Series, missing: Missing, kept: Iterable[object] = ()) -> pd.Series:
     """The column with tidy text, and with codes and all but the `kept` markers made missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = cleaned(pd.Series(column.cat.categories), missing)
+        levels = clean_column(pd.Series(column.cat.categories), missing)
         merged = pd.Index(levels.dropna().unique())
         codes = np.append(merged.get_indexer(levels), -1)[column.cat.codes]
         return pd.Series(pd.Categorical.from_codes(codes, merged, ordered=column.cat.ordered))
@@ -95,32 +97,34 @@ def as_dates(counts: pd.Series, seconds_each: float, epoch: str) -> pd.Series:
     return pd.Series(np.datetime64(epoch, "s") + (within * seconds_each).astype("timedelta64[s]"))
 
 
-def _spelt(value: object) -> str:
+def _tidy_spelling(value: object) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def _labelled(
+def _apply_labels(
     column: pd.Series, labels: Labels, missing: Missing, ordered: bool
 ) -> tuple[pd.Series, list[str]]:
     """Categories if every value has a label, and the labelled codes that may not be values."""
-    tidied = {code: tidy(str(label)) or _spelt(code) for code, label in labels.items()}
+    tidied = {code: tidy(str(label)) or _tidy_spelling(code) for code, label in labels.items()}
     missing.found.update(tidied)  # A code that has a label is not mistyped, even if it is unused.
     absent = [code for code, label in tidied.items() if missing.has_label(label)]
     column = column.mask(column.isin(absent))
     codes = sorted(column.dropna().unique())
     used = {code: tidied[code] for code in codes if code in tidied}
     if not codes or len(used) < len(codes):
-        return column, [f"{_spelt(code)} = {label}" for code, label in used.items()]
+        return column, [f"{_tidy_spelling(code)} = {label}" for code, label in used.items()]
     counts = Counter(used.values())
     # Without its code, a label such as "N/A" would be taken for a missing value by `fit`.
     markers = {label for label in counts if label.casefold() in MISSING_MARKERS}
     levels = {
-        code: f"{label} ({_spelt(code)})" if counts[label] > 1 or label in markers else label
+        code: f"{label} ({_tidy_spelling(code)})"
+        if counts[label] > 1 or label in markers
+        else label
         for code, label in used.items()
     }
     categories = pd.Categorical(column.map(levels), list(levels.values()), ordered)
     return pd.Series(categories), [
-        f"{_spelt(code)} = {label}"
+        f"{_tidy_spelling(code)} = {label}"
         for code, label in used.items()
         if label in markers or _NO_ANSWER.search(label)
     ]

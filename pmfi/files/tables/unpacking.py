@@ -15,7 +15,7 @@ from pathlib import PurePath, PurePosixPath
 from typing import IO, Any
 
 from pmfi.errors import DataError, listing, suggest
-from pmfi.files.tables.libraries import parsing
+from pmfi.files.tables.libraries import explain_failures
 
 # Each format: how its files begin, its extensions, and what opens it.
 _STREAMS: dict[str, tuple[bytes, tuple[str, ...], Callable[[IO[bytes]], Any]]] = {
@@ -29,7 +29,7 @@ _MOST_LAYERS = 2  # An archive may hold a file that is itself compressed, as R's
 _COPIED_BYTES = 2**20  # A round number. The limit is checked after each such piece.
 
 
-def unpacked(
+def unpack(
     file: IO[bytes], name: PurePath, gigabytes: float, member: str | None, stack: ExitStack
 ) -> tuple[IO[bytes], PurePath, bool]:
     """The file inside any compression, its name, and whether `member` chose it from an archive."""
@@ -60,7 +60,7 @@ def _member(
     """The table in a zip archive. None for a workbook, or for text that begins with "PK"."""
     if file.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
         return None
-    with parsing("Excel .xlsx" if name.suffix.lower() in _WORKBOOKS else "zip"):
+    with explain_failures("Excel .xlsx" if name.suffix.lower() in _WORKBOOKS else "zip"):
         archive = zipfile.ZipFile(file)
         entries = {item.filename: item for item in archive.infolist() if not item.is_dir()}
         if name.suffix.lower() in _WORKBOOKS or "[Content_Types].xml" in entries:
@@ -98,7 +98,7 @@ def _copy(packed: IO[bytes], kind: str, gigabytes: float, stack: ExitStack) -> I
     try:
         copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         while True:
-            with parsing(kind):
+            with explain_failures(kind):
                 piece = packed.read(_COPIED_BYTES)
             if not piece:
                 copy.seek(0)

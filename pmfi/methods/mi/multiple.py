@@ -17,7 +17,7 @@ from pmfi.effects.resampling import Refit, Resampling, refit, resample
 from pmfi.effects.sandwich import Estimates, Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError, OptionError
-from pmfi.graph.jet import value_of
+from pmfi.graph.autodiff.jet import value_of
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.posterior import Posterior
 from pmfi.imputation.random_effects import likelihood_of
@@ -25,7 +25,7 @@ from pmfi.imputation.solvers import Solution, maximise
 from pmfi.imputation.support import Support
 from pmfi.methods import contract, random_effects
 from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
-from pmfi.methods.imputer import filled_in
+from pmfi.methods.imputer import fill_in
 from pmfi.methods.maximum import DependentEstimates, inspect_maximum
 from pmfi.methods.mi.posterior_support import refine_for_tails
 from pmfi.methods.mi.sampling import describe_posterior, sample
@@ -41,7 +41,7 @@ _TOLERANCE = 0.02  # Of each completed table's fit, whose last Newton step is st
 
 
 def _table(problem: Problem, imputation: Array) -> Likelihood:
-    return likelihood_of(replace(problem, columns=filled_in(problem, imputation)), Support())
+    return likelihood_of(replace(problem, columns=fill_in(problem, imputation)), Support())
 
 
 def _source(problem: Problem, imputation: Array, nuisance: Nuisance, parameters: Array) -> Refit:
@@ -74,7 +74,7 @@ class MultipleFit:
             table = _table(self.problem, imputation)
             parts.append(Sandwich.of(table, nuisance, solution, target, sampling).estimates())
             report("Analysing imputations", len(parts), len(sources))
-        estimates = _stacked(parts)
+        estimates = _stack(parts)
         if resampling is None:
             return estimates
         plan = resampling.plan(sampling, self.context.stream("resampling"))
@@ -85,7 +85,7 @@ class MultipleFit:
         joint, rng = self.prepared.joint, self.context.rng("bootstrap")
         target = contract.main_target(self.context, self.prepared)
         imputer = choose_imputer(self.fitted, rng)
-        cluster, stratum = self.context.sampling.groups()
+        cluster, stratum = self.context.sampling.clusters_and_strata()
         draws = np.concatenate(self.posterior.draws)
         arms = target.treatment.arms
         means = np.empty((len(draws), len(arms)))
@@ -102,7 +102,7 @@ class MultipleFit:
         return means.reshape(*self.posterior.draws.shape[:2], len(arms))
 
 
-def _stacked(parts: list[Estimates]) -> Estimates:
+def _stack(parts: list[Estimates]) -> Estimates:
     return replace(
         parts[0],
         values=np.concatenate([part.values for part in parts]),
@@ -149,14 +149,14 @@ class _Analyses(NamedTuple):
     chances: list[Array | None]
 
 
-def multiple(context: FitContext, options: MI, report: ProgressCallback) -> MethodResult:
+def fit_multiple(context: FitContext, options: MI, report: ProgressCallback) -> MethodResult:
     """Fit by multiple imputation."""
     drawn = _impute(context, options, report)
     analysed = _analyse(context, drawn, report)
     fitted, posterior, support = drawn.mode.integrated, drawn.posterior, drawn.support
     parameters, draws = describe_posterior(drawn.model, fitted.likelihood.problem, posterior.draws)
     if drawn.model.weak_priors:
-        parameters = _pooled_parameters(analysed, context)
+        parameters = _pool_parameters(analysed, context)
     warnings, notes = _find_faults(context, drawn, analysed)
     if not options.outcome:
         notes.append("Imputations ignore the outcome, which biases the effect.")
@@ -166,7 +166,7 @@ def multiple(context: FitContext, options: MI, report: ProgressCallback) -> Meth
         analysed.model,
         MultipleFit(context, drawn.model, fitted, posterior, *tables),
         analysed.target,
-        _stacked(analysed.estimates),
+        _stack(analysed.estimates),
         "imputations",
         support,
         np.full(len(support.log_base), 1 / options.imputations),
@@ -186,9 +186,9 @@ def _impute(context: FitContext, options: MI, report: ProgressCallback) -> _Impu
     """Sample the posterior, and draw a table from each of some evenly spaced draws."""
     model_frame, count = context.model_frame, options.imputations
     if options.robust and model_frame.table.incomplete:
-        model = context.weighed(model_frame.prepare_wide())
+        model = context.mark_weighted(model_frame.prepare_wide())
     else:
-        model = context.weighed(model_frame.prepare(context.missingness))
+        model = context.mark_weighted(model_frame.prepare(context.missingness))
     # In the graph's order, which is also that of an imputation's lines.
     columns = {name: model.columns[name] for name in model.joint.factors} | model.columns
     whole = Problem(model.joint, columns, context.sampling.weights, model.free, "density")
@@ -235,7 +235,7 @@ def _analyse(context: FitContext, drawn: _Imputations, report: ProgressCallback)
         sandwich = Sandwich.of(likelihood, nuisance, solution, target, context.sampling)
         solutions.append(solution)
         estimates.append(sandwich.estimates())
-        chances.append(random_effects.chances(likelihood, nuisance, solution.parameters))
+        chances.append(random_effects.average_chances(likelihood, nuisance, solution.parameters))
         if drawn.model.weak_priors:
             covariances.append(sandwich.parameter_covariance)
         centre = centre + (solution.parameters - centre) / (k + 1)
@@ -299,20 +299,22 @@ def _own_models(
     context: FitContext, columns: Columns, imputation: Array
 ) -> tuple[PreparedModel, Problem, Array]:
     """The analysis models in a graph of their own, with any shrinkage chosen on one table."""
-    prepared = context.weighed(context.model_frame.prepare_analysis(context.model_frame.table))
+    prepared = context.mark_weighted(
+        context.model_frame.prepare_analysis(context.model_frame.table)
+    )
     models = Problem(prepared.joint, columns, context.sampling.weights, prepared.free)
     filled, start = contract.first_guess(_table(models, imputation).problem, prepared)
     return replace(prepared, joint=filled.joint), replace(filled, columns=columns), start
 
 
-def _pooled_parameters(analysed: _Analyses, context: FitContext) -> xr.Dataset:
+def _pool_parameters(analysed: _Analyses, context: FitContext) -> xr.Dataset:
     """The analysis models' parameters by Rubin's rules."""
     prepared, covariances = analysed.model, analysed.covariances
     reported = (prepared.joint.reported(solution.parameters) for solution in analysed.solutions)
     values, jacobians = zip(*reported, strict=True)
     within = np.mean([x @ c @ x.T for x, c in zip(jacobians, covariances, strict=True)], axis=0)
     found = Quantities(np.array(values), np.broadcast_to(within, (len(values), *within.shape)))
-    pooled = found.pooled(context.sampling.degrees_of_freedom)
+    pooled = found.pool(context.sampling.degrees_of_freedom)
     limits = pooled.interval(0.95)
     return contract.parameter_table(prepared, pooled.estimate, found.total_covariance, limits)
 

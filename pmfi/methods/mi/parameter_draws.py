@@ -27,7 +27,9 @@ class ParameterDraws(NamedTuple):
     warnings: list[str]
 
 
-def _evaluated(found: ObservedLikelihood, draws: Array, report: ProgressCallback) -> ParameterDraws:
+def _evaluate_draws(
+    found: ObservedLikelihood, draws: Array, report: ProgressCallback
+) -> ParameterDraws:
     flat = np.concatenate(draws)
     logs, priors = np.empty((len(flat), len(found.by_unit))), np.empty(len(flat))
     for k, parameters in enumerate(flat):
@@ -46,7 +48,7 @@ def _log_prior(found: ObservedLikelihood, parameters: Array) -> float:
     return problem.joint.log_prior(parameters, 0, problem.prior == "density")[0]
 
 
-def sampled(
+def thin_posterior(
     found: ObservedLikelihood,
     draws: Array,
     statistics: Mapping[str, Array],
@@ -60,13 +62,13 @@ def sampled(
             "fit with pmfi.MI(draws=) and NUTS."
         )
     kept = np.arange(count) * length // count
-    drawn = _evaluated(found, draws[:, kept], report)
+    drawn = _evaluate_draws(found, draws[:, kept], report)
     return drawn._replace(
         statistics={k: x[:, kept] for k, x in statistics.items()} | drawn.statistics
     )
 
 
-def approximated(
+def draw_from_normal(
     found: ObservedLikelihood,
     maximum: Solution,
     count: int,
@@ -75,7 +77,7 @@ def approximated(
 ) -> ParameterDraws:
     """Normal draws whose covariance is the inverse of the observed information."""
     points = rng.standard_normal((CHAINS, count, maximum.root.shape[1]))
-    drawn = _evaluated(found, maximum.parameters + points @ maximum.root.T, report)
+    drawn = _evaluate_draws(found, maximum.parameters + points @ maximum.root.T, report)
     top = found.by_unit.sum() + _log_prior(found, maximum.parameters)
     shortfall = np.mean(top - np.square(points).sum(axis=-1) / 2 - drawn.statistics["lp"])
     if not np.isfinite(shortfall):

@@ -18,7 +18,7 @@ from pmfi.methods.contract import FitContext
 from pmfi.methods.options import FI, Draws
 
 
-def drawn_support(context: FitContext, problem: Problem, options: FI, start: Array) -> Support:
+def draw_support(context: FitContext, problem: Problem, options: FI, start: Array) -> Support:
     """The support that `options.draws` and `options.proposal` ask for."""
     units, rng, draws = problem.incomplete, context.rng("support"), options.draws
     if isinstance(draws, int | np.integer):
@@ -27,7 +27,7 @@ def drawn_support(context: FitContext, problem: Problem, options: FI, start: Arr
             space = MissingValues(
                 replace(problem, joint=problem.joint.only(problem.missing)), start, 0
             )
-            return Support.joined(
+            return Support.concatenate(
                 [item.draws(draws, rng) for item in proposals(space, units, True, rng)]
             )
         table = context.model_frame.table.take(units)
@@ -35,10 +35,10 @@ def drawn_support(context: FitContext, problem: Problem, options: FI, start: Arr
         draws = options.proposal(pd.DataFrame(rows, index=table.index), draws, rng)
     if not isinstance(draws, Draws) or not isinstance(draws.values, Mapping):
         raise OptionError("Give draws as pmfi.Draws(values={column: array}, log_density=array).")
-    return _checked(draws, problem, context)
+    return _check_draws(draws, problem, context)
 
 
-def _checked(draws: Draws, problem: Problem, context: FitContext) -> Support:
+def _check_draws(draws: Draws, problem: Problem, context: FitContext) -> Support:
     units = problem.incomplete
     if set(draws.values) != set(problem.missing):
         raise OptionError(
@@ -65,7 +65,7 @@ def _checked(draws: Draws, problem: Problem, context: FitContext) -> Support:
         filled = np.repeat(problem.columns[name][units, None], log_density.shape[1], axis=1)
         domain = problem.joint.factors[name].domain
         given = np.asarray(draws.values[name])[lacking]
-        filled[lacking] = _coded(
+        filled[lacking] = _code_draws(
             context.model_frame.table[name], given, bool(domain and domain.discrete)
         )
         values[name] = filled.ravel()
@@ -75,7 +75,7 @@ def _checked(draws: Draws, problem: Problem, context: FitContext) -> Support:
     return Support(units, np.full(len(units), log_density.shape[1]), values, log_base.ravel())
 
 
-def _coded(column: Column, given: Array, discrete: bool) -> Array:
+def _code_draws(column: Column, given: Array, discrete: bool) -> Array:
     if column.levels is None:
         coded = pd.to_numeric(given.ravel(), errors="coerce").astype(float)
     else:

@@ -12,18 +12,18 @@ from pmfi.effects.sandwich import Sandwich
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
 from pmfi.imputation.allotment import FEWEST_DRAWS, allot_draws
-from pmfi.imputation.anchoring import anchored_maximum, is_well_seen
+from pmfi.imputation.anchoring import is_well_seen, maximise_with_anchor
 from pmfi.imputation.curvature import Curvature
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.placement import Resolution, place
-from pmfi.imputation.shrinkage import ROUGHLY, retuned, retuned_maximum
+from pmfi.imputation.shrinkage import ROUGHLY, retune, retune_and_maximise
 from pmfi.imputation.solvers import (
     Solution,
     expectation_maximisation,
     is_large,
     maximise,
     maximise_from_afar,
-    polished,
+    polish,
     rough_state,
 )
 from pmfi.imputation.support import Support
@@ -102,9 +102,9 @@ class Integrator:
 
     def solve(self, support: Support, start: Array, steps: int, equal: bool = False) -> SupportFit:
         """Maximise on a support. With `equal`, EM starts from equal weights, as in the paper."""
-        return self.maximised(Likelihood(self.problem, support), start, steps, equal)
+        return self.maximise(Likelihood(self.problem, support), start, steps, equal)
 
-    def maximised(
+    def maximise(
         self, likelihood: Likelihood, start: Array, steps: int, equal: bool = False
     ) -> SupportFit:
         """The same for any likelihood of this problem."""
@@ -123,13 +123,13 @@ class Integrator:
             )
         elif rough:
             report("Newton steps", 1, None)
-            likelihood, solution = anchored_maximum(likelihood, start, options.tolerance, steps)
+            likelihood, solution = maximise_with_anchor(likelihood, start, options.tolerance, steps)
         elif support.halves is not None:  # It is sparse.
             solution = maximise_from_afar(likelihood, start, options.tolerance, steps, report)
         else:
             solution = maximise(likelihood, start, options.tolerance, steps, 2, report)
         if solution.curvature is None:
-            rows = likelihood.impossible(solution.parameters)
+            rows = likelihood.find_impossible(solution.parameters)
             where = (
                 f" to {first_rows(self.context.model_frame.table.index, rows)}"
                 if rows.any()
@@ -196,7 +196,7 @@ class Integrator:
     def fit(self, start: Array, assess: Callable[[SupportFit], Found]) -> AssessedFit[Found]:
         """The coarsest fit that is accurate enough for what `assess` estimates."""
         integrated = self.first_fit(start)
-        return replace(self, problem=integrated.likelihood.problem).refined(integrated, assess)
+        return replace(self, problem=integrated.likelihood.problem).refine(integrated, assess)
 
     def first_fit(self, start: Array) -> SupportFit:
         """The fit on the coarsest support, with any shrinkage chosen."""
@@ -206,7 +206,7 @@ class Integrator:
             return replace(self, problem=problem.with_precision(True)).first_fit(start)
         if step.resolution.sparse and self.samples_rows:
             return self._from_sample(step, start, rng)
-        return self.retuned(self.adapt(step, start, rng))
+        return self.retune(self.adapt(step, start, rng))
 
     @property
     def _sample_size(self) -> int:
@@ -227,19 +227,19 @@ class Integrator:
         units = np.sort(rng.choice(size, self._sample_size, replace=False))
         sample = replace(problem.take(units), prior=problem.prior or "penalty")
         if not sample.missing:
-            return self.retuned(self.adapt(step, start, rng))
+            return self.retune(self.adapt(step, start, rng))
         some, draws = replace(self, problem=sample), step.draws
         near = some.adapt(step._replace(draws=None if draws is None else draws[units]), start, rng)
-        likelihood, solution, _ = some.retuned(near)
+        likelihood, solution, _ = some.retune(near)
         assert solution.curvature is not None
         joint = likelihood.problem.joint
-        curvature = solution.curvature.scaled(size / len(units), joint.normals.marginal_precision)
+        curvature = solution.curvature.rescale(size / len(units), joint.normals.marginal_precision)
         near = near._replace(solution=replace(solution, curvature=curvature, earlier=None))
         return replace(
             self, problem=replace(problem, joint=joint, anchor=likelihood.problem.anchor)
         ).refit(near, step, rng)
 
-    def retuned(self, integrated: SupportFit) -> SupportFit:
+    def retune(self, integrated: SupportFit) -> SupportFit:
         """The fit with any shrinkage chosen again, now that the incomplete rows count.
 
         A rough fit keeps what the seen values chose. On its few draws, the choice would follow the
@@ -252,14 +252,14 @@ class Integrator:
         tolerance = self._tolerance(resolution, likelihood.support)
         steps = self.options.max_iterations
         if resolution is not None and resolution.sparse:
-            likelihood, again = retuned_maximum(likelihood, solution, tolerance, steps, False)
+            likelihood, again = retune_and_maximise(likelihood, solution, tolerance, steps, False)
         else:
-            likelihood = retuned(likelihood, solution)
+            likelihood = retune(likelihood, solution)
             again = maximise(likelihood, solution.parameters, tolerance, steps, 2)
         again = replace(again, trace=solution.trace + again.trace)
         return SupportFit(likelihood, again, resolution)
 
-    def refined(
+    def refine(
         self,
         integrated: SupportFit,
         assess: Callable[[SupportFit], Found],
@@ -353,10 +353,10 @@ class Integrator:
         resolution = step.resolution
         if not resolution.sparse:
             likelihood, again, _ = self.adapt(step, solution.parameters, rng)
-            return SupportFit(likelihood, _continuing(solution, again), resolution)
+            return SupportFit(likelihood, _join_traces(solution, again), resolution)
         likelihood = Likelihood(self.problem, self._place(step, solution.parameters, rng))
         found = self._maximum_near(integrated, likelihood, resolution)
-        return SupportFit(likelihood, _continuing(solution, found), resolution)
+        return SupportFit(likelihood, _join_traces(solution, found), resolution)
 
     def _maximum_near(
         self, earlier: SupportFit, likelihood: Likelihood, resolution: Resolution
@@ -368,9 +368,9 @@ class Integrator:
         work = len(likelihood.support.log_base) * self.problem.free.sum() ** 2
         found, steps = None, self.options.max_iterations
         if rough or sampled or work > _COSTLY_HESSIAN:
-            found = polished(likelihood, earlier.solution, tolerance, rough or sampled)
+            found = polish(likelihood, earlier.solution, tolerance, rough or sampled)
         if found is None:
-            return within.maximised(likelihood, earlier.solution.parameters, steps).solution
+            return within.maximise(likelihood, earlier.solution.parameters, steps).solution
         if sampled and not rough:
             # A sample's curvature is too rough for the standard errors of an uncorrected fit.
             return maximise(likelihood, found.parameters, tolerance, steps)
@@ -400,5 +400,5 @@ def _has_outgrown(earlier: SupportFit, likelihood: Likelihood) -> bool:
     return bool(before.mean() < _AMPLE_DRAWS) or not is_well_seen(earlier.solution.curvature)
 
 
-def _continuing(earlier: Solution, later: Solution) -> Solution:
+def _join_traces(earlier: Solution, later: Solution) -> Solution:
     return replace(later, trace=earlier.trace + later.trace)

@@ -33,7 +33,7 @@ class Step(NamedTuple):
     draws: Array | None = None
 
 
-def _needed(problem: Problem, resolution: Resolution, draws: Array | None = None) -> int:
+def _count_points(problem: Problem, resolution: Resolution, draws: Array | None = None) -> int:
     space = resolution.space(problem, np.zeros(0), draws=draws)
     return int(points_needed(space, problem.incomplete, resolution.smooth).sum())
 
@@ -54,8 +54,8 @@ def coarsest(problem: Problem) -> Resolution:
     """Where refinement starts. A support is sparse if that saves much, and the density allows."""
     if len(problem.missing) < 2 or not _can_be_sparse(problem):
         return DENSE[0]
-    dense = _needed(problem, DENSE[0])
-    if is_cheap(problem, dense) or dense <= _SPARSE_SAVING * _needed(problem, SPARSE[0]):
+    dense = _count_points(problem, DENSE[0])
+    if is_cheap(problem, dense) or dense <= _SPARSE_SAVING * _count_points(problem, SPARSE[0]):
         return DENSE[0]
     return SPARSE[0]
 
@@ -67,7 +67,7 @@ def first_step(problem: Problem, options: FI) -> Step:
     space, units = DENSE[0].space(problem, np.zeros(0)), problem.incomplete
     if not (options.robust and space.finite and _can_be_sparse(problem)):
         return Step(coarsest(problem))
-    if space.enumerates(units) and is_cheap(problem, _needed(problem, DENSE[0])):
+    if space.enumerates(units) and is_cheap(problem, _count_points(problem, DENSE[0])):
         return Step(DENSE[0])
     points = max(FREE_WORK / problem.free.sum(), _FEWEST_POINTS)
     free = min(points / len(units), options.max_points)
@@ -107,7 +107,7 @@ def require_room(context: FitContext, problem: Problem, options: FI) -> None:
     limits.require_parameters(len(problem.free))
     points = 0
     if columns and draws is None:
-        points = _needed(problem, *first_step(problem, options))
+        points = _count_points(problem, *first_step(problem, options))
         limits.require_points(points * columns, "Use fewer rows or fewer incomplete columns")
     elif draws is not None and not isinstance(draws, Draws):
         points = int(draws) * len(problem.incomplete)
@@ -132,4 +132,4 @@ def more_room(context: FitContext, problem: Problem, options: FI) -> str:
 
 def affords(context: FitContext, problem: Problem, options: FI, resolution: Resolution) -> bool:
     """Whether a support is within `most_points`."""
-    return _needed(problem, resolution) <= most_points(context, problem, options)
+    return _count_points(problem, resolution) <= most_points(context, problem, options)

@@ -9,10 +9,10 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.effects.correction import CorrectedEstimates, Correction, Damping, spare_units
 from pmfi.effects.influence import Influence
-from pmfi.effects.signed_rows import analysing, determined_root
+from pmfi.effects.signed_rows import find_determined_root, read_for_analysis
 from pmfi.imputation.allotment import blend_spreads
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.probes import completed_once, probe
+from pmfi.imputation.probes import complete_once, probe
 from pmfi.imputation.response import fit_responses
 from pmfi.imputation.shrinkage import effective_shares
 from pmfi.imputation.solvers import Solution
@@ -155,7 +155,7 @@ class Corrector:
             corrector = corrector.after(plain)
             return plain
 
-        imputed, plain, error = lenient.refined(imputed, analyse, placing)
+        imputed, plain, error = lenient.refine(imputed, analyse, placing)
         quadrature = 0.0 if _is_finite(imputed) else error
         planned, caution, attempt = _PLANNED_SHARE * tolerance, 1.0, 1
         while True:
@@ -199,9 +199,9 @@ class Corrector:
         assert resolution is not None and plain.rows.held is not None
         problem, weights = likelihood.problem, plain.rows.held
         count, spare = self._count_completions(problem), None
-        completions = [completed_once(likelihood, weights, rng) for _ in range(count)]
+        completions = [complete_once(likelihood, weights, rng) for _ in range(count)]
         if len(problem.missing) > 1:
-            spare = completed_once(likelihood, weights, rng, spare_units(len(problem.weights)))
+            spare = complete_once(likelihood, weights, rng, spare_units(len(problem.weights)))
         completed, table = completions[0], context.model_frame.table
         responses = fit_responses(table, completions, problem.weights, context.roles, True)
         room = most_points(context, problem, self.options)
@@ -211,13 +211,15 @@ class Corrector:
         probes = probe(
             likelihood, solution.parameters, weights, resolution, responses, efforts, rng
         )
-        seen, hidden = (analysing(x, plain.rows.problem) for x in (probes.seen, probes.hidden))
+        seen, hidden = (
+            read_for_analysis(x, plain.rows.problem) for x in (probes.seen, probes.hidden)
+        )
         own_odds = probes.odds(responses)
         shares = probes.hidden.fractional_weights(solution.parameters)
-        damping = _damping(
+        damping = _find_damping(
             self.leading or LeadingInfluence.of(plain),
             seen,
-            hidden.holding(shares),
+            hidden.hold_weights(shares),
             problem.weights[probes.units] * own_odds,
             own_odds / _largest_odds(plain),
         )
@@ -234,7 +236,7 @@ class Corrector:
             damping,
             [plain.rows, seen, hidden],
             plain.solution,
-            determined_root(plain.rows, plain.solution, self.neutral),
+            find_determined_root(plain.rows, plain.solution, self.neutral),
             context.sampling,
             context.nuisance,
         )
@@ -267,7 +269,7 @@ def _largest_odds(plain: UncorrectedFit) -> float:
     return float(np.count_nonzero(problem.weights) / max(count, 1.0))
 
 
-def _damping(
+def _find_damping(
     leading: LeadingInfluence,
     seen: Likelihood,
     hidden: Likelihood,

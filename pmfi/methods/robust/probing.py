@@ -16,7 +16,7 @@ from pmfi.imputation.allotment import FALL, FEWEST_DRAWS, least_factor
 from pmfi.imputation.likelihood import BLOCK_ROWS, in_blocks
 from pmfi.imputation.missing_values import WORTH_ENUMERATING
 from pmfi.imputation.probes import FAINT, MOST_HIDDEN_DRAWS, hidden_resolution, points_of_block
-from pmfi.imputation.response import ResponseModel, odds_of
+from pmfi.imputation.response import ResponseModel, predict_odds
 from pmfi.methods.refine.integration import SupportFit
 from pmfi.methods.refine.resolutions import FREE_WORK
 from pmfi.methods.robust.uncorrected import UncorrectedFit
@@ -114,7 +114,7 @@ def find_candidates(
     (likelihood, solution, resolution), support = imputed, imputed.likelihood.support
     assert resolution is not None
     problem, resolution = likelihood.problem, hidden_resolution(resolution)
-    odds = odds_of(responses, completed) * [item.donors for item in responses]
+    odds = predict_odds(responses, completed) * [item.donors for item in responses]
     odds[:, problem.weights == 0] = 0.0
     space, rows = resolution.space(problem, solution.parameters), np.ones(len(problem.weights))
     rows[support.units] = support.counts
@@ -123,13 +123,13 @@ def find_candidates(
         sizes = [prod(options[name] for name in item.block) for item in responses]
     else:
         sizes = [points_of_block(space, item.block, resolution.smooth) for item in responses]
-    squares = _swapped_squares(plain, completed, responses, rng) * np.square(odds * problem.weights)
+    squares = _measure_swaps(plain, completed, responses, rng) * np.square(odds * problem.weights)
     work = _EXACT_WORK / (_CURVE_COST if problem.joint.hazards else 1)
     parameters = int(problem.free.sum())
     return Candidates(odds, squares, rows, np.array(sizes, float), drawn, parameters, work)
 
 
-def _swapped_squares(
+def _measure_swaps(
     plain: UncorrectedFit,
     completed: Columns,
     responses: Sequence[ResponseModel],

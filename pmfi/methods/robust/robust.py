@@ -15,11 +15,11 @@ from pmfi.effects.signed_rows import SignedFit
 from pmfi.effects.totals import Target, total
 from pmfi.errors import listing
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.response import odds_of
+from pmfi.imputation.response import predict_odds
 from pmfi.imputation.solvers import Solution
 from pmfi.methods import contract
 from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
-from pmfi.methods.fractional import fractional
+from pmfi.methods.fractional import fit_fractional
 from pmfi.methods.maximum import DependentEstimates, inspect_maximum, steadying_notes
 from pmfi.methods.options import FI, states_tolerance
 from pmfi.methods.refine.integration_error import NOISY, inaccuracy
@@ -52,7 +52,7 @@ class RobustFit:
         options, finished = self.corrector.options, self.finished
         found = finished.correction.estimate(target)
         quantities = _effects_of(target, len(found.values))
-        if finished.errors(found, quantities)[2] > _allowed(options):
+        if finished.errors(found, quantities)[2] > _allowed_error(options):
             aim = Aim(target, quantities)
             finished = self.corrector.finish(finished.imputed, aim, aim, report)
             found = finished.found
@@ -72,19 +72,19 @@ def _effects_of(target: Target, count: int) -> list[int]:
     return target.effects.tolist() if isinstance(target, ArmMeans) else list(range(count))
 
 
-def _allowed(options: FI) -> float:
+def _allowed_error(options: FI) -> float:
     """The error beyond which an estimate is done again, or else warned of."""
     return options.integration_tolerance if states_tolerance(options) else NOISY
 
 
-def robust(context: FitContext, options: FI, report: ProgressCallback) -> MethodResult:
+def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> MethodResult:
     """Fit by robust fractional imputation."""
     model_frame, weights = context.model_frame, context.sampling.weights
     # No seen value can correct one that is known by its bounds, and none need for a weight of zero.
     if not any(weights @ model_frame.table[name].unknown for name in model_frame.analysed):
-        return fractional(context, options, report)
+        return fit_fractional(context, options, report)
     prepared, wide = model_frame.prepare_analysis(model_frame.table), model_frame.prepare_wide()
-    prepared = context.weighed(prepared)
+    prepared = context.mark_weighted(prepared)
     if not options.priors:
         contract.require_identified(prepared)
         contract.require_identified(wide)
@@ -101,7 +101,7 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
     require_room(context, problems[1], options)
     models, start = contract.first_guess(problems[0], prepared)
     problem, guess = contract.first_guess(problems[1], wide, (models, start))
-    near = Solution.guessed(start)
+    near = Solution.from_guess(start)
     corrector = Corrector(context, options, models, near, prepared.start, wide.weak_priors)
     target = contract.main_target(context, replace(prepared, joint=models.joint))
     aim, final = (
@@ -129,7 +129,7 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
         slopes = wide.joint.reported(imputed.solution.parameters)[1]
         warnings += inspect_maximum(wide, imputed.solution, slopes).warnings
     remedy = more_room(context, problem, options)
-    if finished.quadrature > _allowed(options):
+    if finished.quadrature > _allowed_error(options):
         warnings += inaccuracy(finished.quadrature, options, remedy)
     else:
         warnings += _noise_warnings(error, options, remedy)
@@ -139,7 +139,7 @@ def robust(context: FitContext, options: FI, report: ProgressCallback) -> Method
         "probes": len(correction.probes.units),
         "monte_carlo_error": probes_error,
         "correction": float(found.values[target.leading_effect] - plain.values[0]),
-        "capped_rows": _capped_units(plain.rows, solved),
+        "capped_rows": _count_capped_units(plain.rows, solved),
         "damped_probes": int(np.sum(correction.damping.seen < 1)),
     }
     support, converged = imputed.likelihood.support, plain.solution.converged
@@ -186,7 +186,7 @@ def _correction_note(details: dict, name: str) -> str:
     return note
 
 
-def _capped_units(rows: Likelihood, solved: SignedFit) -> float:
+def _count_capped_units(rows: Likelihood, solved: SignedFit) -> float:
     treatment = rows.problem.joint.treatment
 
     def touched(columns: Columns, fitted: Predictions) -> list[Array]:
@@ -197,7 +197,7 @@ def _capped_units(rows: Likelihood, solved: SignedFit) -> float:
 
 def _doubts(correction: Correction) -> list[str]:
     weights, messages = correction.sampling.weights, []
-    every = odds_of(correction.responses, correction.completions[0])
+    every = predict_odds(correction.responses, correction.completions[0])
     for response, odds in zip(correction.responses, every, strict=True):
         lone = response.lacking & (odds > _LONE_ODDS)
         if (share := np.average(lone, weights=weights)) > _LONE_SHARE:
@@ -211,7 +211,7 @@ def _doubts(correction: Correction) -> list[str]:
 
 
 def _noise_warnings(error: float, options: FI, remedy: str) -> list[str]:
-    if not error > _allowed(options):
+    if not error > _allowed_error(options):
         return []
     return [
         "The imputed values and the correction are sampled, so the estimate varies with the seed "

@@ -9,15 +9,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.effects.caps import floors_of
+from pmfi.effects.caps import find_floors
 from pmfi.effects.influence import Influence, UnitMoments, moments_of
-from pmfi.effects.signed_rows import SignedFit, analysing
+from pmfi.effects.signed_rows import SignedFit, read_for_analysis
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError
 from pmfi.imputation.allotment import FALL, Noise, blend_spreads
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.shrinkage import ROUGHLY, retuned_maximum
-from pmfi.imputation.solvers import Solution, is_large, maximise, newton, polished, roughly_maximise
+from pmfi.imputation.shrinkage import ROUGHLY, retune_and_maximise
+from pmfi.imputation.solvers import Solution, is_large, maximise, newton, polish, roughly_maximise
 from pmfi.methods.contract import FitContext
 from pmfi.methods.options import FI
 from pmfi.methods.refine.integration import SupportFit
@@ -63,8 +63,8 @@ class UncorrectedFit:
 
     def moves(self, finer: Likelihood, units: Array) -> list[tuple[Array, Array]]:
         """How these units would move the estimates on a finer support, and their variances."""
-        rows = analysing(finer, self.rows.problem)
-        means = self.influence.by_unit(rows.holding(finer.fractional_weights(self.parameters)))
+        rows = read_for_analysis(finer, self.rows.problem)
+        means = self.influence.by_unit(rows.hold_weights(finer.fractional_weights(self.parameters)))
         return [(means - self.moments.means[:, units], self.variances)]
 
     def noise(self, likelihood: Likelihood) -> Noise:
@@ -96,9 +96,9 @@ def fit_uncorrected(
     weights = imputed.likelihood.fractional_weights(parameters)
 
     def fit(single: bool) -> tuple[Likelihood, Solution]:
-        rows = analysing(imputed.likelihood, models.with_precision(single), penalised=True)
+        rows = read_for_analysis(imputed.likelihood, models.with_precision(single), penalised=True)
         steps = min(options.max_iterations, _SINGLE_STEPS) if single else options.max_iterations
-        return _maximum(rows.holding(weights), near, options.tolerance, steps, stage)
+        return _maximum(rows.hold_weights(weights), near, options.tolerance, steps, stage)
 
     single = imputed.likelihood.problem.joint.single and _repays_single(models, near)
     rows, solution = fit(single)
@@ -110,7 +110,7 @@ def fit_uncorrected(
             "Check its terms and its family."
         )
     fitted, root = solution.parameters, solution.root
-    floors = floors_of(rows, context.nuisance, fitted)
+    floors = find_floors(rows, context.nuisance, fitted)
     solved = SignedFit([rows], context.nuisance, fitted, root @ root.T, 0 * fitted, floors)
     values, influence = solved.estimate(aim.target)
     influence = influence.only(aim.quantities)
@@ -148,12 +148,12 @@ def _maximum(
     if stage == "tuning" and problem.joint.shrunk:
         near = roughly_maximise(rows, near.parameters, ROUGHLY, steps)
         closeness = tolerance if is_quick else ROUGHLY
-        rows, near = retuned_maximum(rows, near, closeness, steps, rough=True)
+        rows, near = retune_and_maximise(rows, near, closeness, steps, rough=True)
     if not is_quick:
         return rows, maximise(rows, near.parameters, tolerance, steps, min_iterations=2)
     if stage == "tuned" and not _may_separate(rows.problem, near):
         # The curvature on the earlier points serves, if it leads to the maximum in a few steps.
-        found = polished(rows, near, tolerance)
+        found = polish(rows, near, tolerance)
         if found is not None:
             return rows, replace(near, parameters=found.parameters)
     solution = maximise(rows, near.parameters, tolerance, steps)

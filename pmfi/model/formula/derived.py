@@ -12,10 +12,10 @@ import numpy as np
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column
 from pmfi.errors import ModelError, listing
-from pmfi.model.formula.relations import NEARLY, Relation, relations, tolerance
+from pmfi.model.formula.relations import NEARLY, Relation, find_relations, tolerance
 from pmfi.model.syntax.equations import Equation
-from pmfi.model.syntax.pieces import Piece, computed, quoted
-from pmfi.model.terms.regressors import Summand, Symbol, evaluator
+from pmfi.model.syntax.pieces import Piece, parse_call, quote_name
+from pmfi.model.terms.regressors import Summand, Symbol, make_evaluator
 
 _NEWTON_STEPS = 30  # A round cap. A sum needs one step, and a ratio a handful.
 _SOLVED = 1e-9  # Of a column's spread: the step for a slope is its root, and a solution this close.
@@ -39,7 +39,7 @@ class Derived:
     @cached_property
     def _pieces(self) -> dict[Piece, Callable[[Columns], Array]]:
         pieces = (part.source for part in self.parts if isinstance(part.source, Piece))
-        return {piece: evaluator(piece, self.symbols) for piece in pieces}
+        return {piece: make_evaluator(piece, self.symbols) for piece in pieces}
 
     def __getstate__(self) -> dict[str, object]:
         return {name: item for name, item in vars(self).items() if name != "_pieces"}
@@ -114,9 +114,9 @@ def separate_derived(
         if name not in plain or name not in columns:
             continue
         if equation is not None:
-            item = _stated(equation, columns, symbols)
+            item = _derive_from_formula(equation, columns, symbols)
         elif columns[name].missing.any():
-            item = _discovered(name, others, columns, symbols, stated)
+            item = _derive_from_relation(name, others, columns, symbols, stated)
         if item is not None:
             values = {key: column.values for key, column in columns.items()}
             recorded = ~columns.pop(item.column.name).missing
@@ -132,7 +132,7 @@ def separate_derived(
     return ordered
 
 
-def _stated(
+def _derive_from_formula(
     equation: Equation, columns: dict[str, Column], symbols: Mapping[str, Symbol]
 ) -> Derived | None:
     """A formula's column, if the formula leaves nothing but rounding to explain."""
@@ -142,13 +142,13 @@ def _stated(
     if not any(columns[name].missing.any() for name in (column.name, *names)):
         return None
     texts = [
-        " * ".join(f"({piece.text if piece.code else quoted(piece.text)})" for piece in term)
+        " * ".join(f"({piece.text if piece.code else quote_name(piece.text)})" for piece in term)
         for term in equation.with_free_offsets().terms
     ]
     values = {name: columns[name].values for name in (column.name, *names)}
     try:
-        pieces = [computed(f"I({text.replace('offset(', 'I(')})") for text in texts]
-        lines = np.array([column.values, *(evaluator(x, symbols)(values) for x in pieces)])
+        pieces = [parse_call(f"I({text.replace('offset(', 'I(')})") for text in texts]
+        lines = np.array([column.values, *(make_evaluator(x, symbols)(values) for x in pieces)])
     except ModelError:
         return None  # Splines and categories are for regressions.
     target, *terms = lines[:, np.isfinite(lines).all(axis=0)]
@@ -166,7 +166,7 @@ def _stated(
     return replace(item, column=columns[column.name])
 
 
-def _discovered(
+def _derive_from_relation(
     name: str,
     others: Sequence[str],
     columns: dict[str, Column],
@@ -177,7 +177,7 @@ def _discovered(
     seen = columns[name].observed
     if np.ptp(seen) == 0:
         return Derived(columns[name], (Summand(float(seen[0])),), {})
-    for relation in relations(name, others, columns):
+    for relation in find_relations(name, others, columns):
         listed = [other for other in columns if other in relation.members]
         # Rounding is in the column that was computed, so only that one may show the relation.
         holding = {
@@ -236,12 +236,14 @@ def _fill_single_gaps(item: Derived, columns: dict[str, Column]) -> None:
         rows = np.flatnonzero(alone & np.isnan(values[name]))
         if len(rows) and columns[name].bounds is None:
             some, filled = {key: x[rows] for key, x in values.items()}, values[name].copy()
-            filled[rows] = item.compute(some) if name == own else _solved(item, columns[name], some)
+            filled[rows] = (
+                item.compute(some) if name == own else _solve_for_source(item, columns[name], some)
+            )
             columns[name] = replace(columns[name], values=filled)
 
 
 @np.errstate(all="ignore")
-def _solved(item: Derived, part: Column, rows: Columns) -> Array:
+def _solve_for_source(item: Derived, part: Column, rows: Columns) -> Array:
     """A source's values in rows that have all else, or NaN where no single one fits."""
     target, slack = rows[item.column.name], tolerance(item.column)
 

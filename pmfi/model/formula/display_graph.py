@@ -12,19 +12,19 @@ from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Columns
 from pmfi.graph import compat
+from pmfi.graph.autodiff.program import ROWS
 from pmfi.graph.compat import pm
+from pmfi.graph.compile.rewriting import substitute
 from pmfi.graph.extract import Roles, setting_key
 from pmfi.graph.joint import Joint
-from pmfi.graph.program import ROWS
 from pmfi.graph.random_effects import Effect, Grouping
-from pmfi.graph.rewriting import substitute
 from pmfi.model.formula.regressions import Builder
 
 
-def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model, Roles]:
+def make_display_graph(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model, Roles]:
     """The builder's graph with a table's settings and columns, and its variables' roles."""
     source, reads, axes = builder.graph, builder.reads(), _axes(builder)
-    row = _unused("row", source)
+    row = _find_unused_name("row", source)
     graph = pm.Model(model=None, check_bounds=False)
     graph.add_coord(row, np.arange(len(columns[joint.treatment])))
     new = {item: pt.constant(joint.settings[setting_key(item)]) for item in builder.settings}
@@ -33,7 +33,7 @@ def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model,
     effects = {item.variable for item in grouping.effects} if grouping else set()
     if grouping is not None:
         levels = builder.symbols[grouping.column].levels or ()
-        graph.add_coord(groups := _unused(grouping.column, source), levels)
+        graph.add_coord(groups := _find_unused_name(grouping.column, source), levels)
     with graph, compat.without_compiler():
         for name, item in source.named_vars.items():
             if item in new:
@@ -51,7 +51,7 @@ def legible(builder: Builder, joint: Joint, columns: Columns) -> tuple[pm.Model,
                 dimension, labels = axes[name]
                 mean, sd = substitute(item.owner.op.dist_params(item.owner), new)
                 if dimension:
-                    graph.add_coord(dimension := _unused(dimension, source), labels)
+                    graph.add_coord(dimension := _find_unused_name(dimension, source), labels)
                     parameters.append(_vector(name, mean, sd, dimension, joint))
                 else:
                     parameters.append(pm.Normal(name, mean.data.item(), sd.data.item()))
@@ -79,8 +79,8 @@ def _vector(
     return pm.Normal(name, mean, sd, shape=shape, dims=dimension)
 
 
-def _unused(name: str, graph: pm.Model) -> str:
-    return _unused(f"{name}_", graph) if name in graph.named_vars else name
+def _find_unused_name(name: str, graph: pm.Model) -> str:
+    return _find_unused_name(f"{name}_", graph) if name in graph.named_vars else name
 
 
 def _axes(builder: Builder) -> dict[str, tuple[str | None, list[str]]]:

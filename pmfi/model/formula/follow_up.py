@@ -17,7 +17,7 @@ from pmfi.model.formula.families import HAZARDS, FamilyChoice
 from pmfi.model.formula.hazards import Hazards
 from pmfi.model.syntax.equations import Equation, Surv
 from pmfi.model.syntax.notation import Term
-from pmfi.model.syntax.pieces import Piece, quoted
+from pmfi.model.syntax.pieces import Piece, quote_name
 
 # Of the rate at which other rows have a column. Where it was lost with the follow-up, its
 # coefficient would rest on nothing but the shape of its distribution.
@@ -99,10 +99,10 @@ def indicator_equation(
     first, name = Piece.of(arm), indicator_name(outcome.response)
     terms = (first,), *kept.values(), *((first, *term) for term in kept.values())
     written = " + ".join(
-        ":".join(piece.text if piece.code else quoted(piece.text) for piece in term)
+        ":".join(piece.text if piece.code else quote_name(piece.text) for piece in term)
         for term in kept.values()
     )
-    right = f"{quoted(arm)} * ({written})" if kept else quoted(arm)
+    right = f"{quote_name(arm)} * ({written})" if kept else quote_name(arm)
     return Equation(name, terms, True, f"{name} ~ {right}")
 
 

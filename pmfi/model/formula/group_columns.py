@@ -13,7 +13,7 @@ from pmfi.data.coding import Column, first_rows
 from pmfi.errors import DataError, ModelError, listing
 from pmfi.graph.random_effects import FEWEST_GROUPS
 from pmfi.model.syntax.equations import Equation
-from pmfi.model.syntax.pieces import Piece, quoted
+from pmfi.model.syntax.pieces import Piece, quote_name
 from pmfi.model.syntax.random_terms import mean_name
 
 _BY_CHANCE = 1e-4  # A column that is constant in each group with this chance or more may be so.
@@ -44,7 +44,7 @@ def require_sound_groups(
             )
 
 
-def coded_groups(column: Column, index: pd.Index) -> Column:
+def code_groups(column: Column, index: pd.Index) -> Column:
     """The groups' column, coded by level."""
     coded, group = column.as_levels(), column.name
     if coded.missing.any():
@@ -55,7 +55,8 @@ def coded_groups(column: Column, index: pd.Index) -> Column:
     if not FEWEST_GROUPS <= (count := len(coded.levels or ())) < len(index):
         raise DataError(
             f"{group!r} has {count:,} groups in {len(index):,} rows. A random effect needs at "
-            f"least {FEWEST_GROUPS}, some with several rows. With fewer, write C({quoted(group)})."
+            f"least {FEWEST_GROUPS}, some with several rows. With fewer, write "
+            f"C({quote_name(group)})."
         )
     return coded
 
@@ -213,6 +214,6 @@ def ungrouped_warnings(
             yield (
                 f"{share:.0%} of the variance of {name!r} lies between the groups of "
                 f"{groups.name!r}, and its imputations ignore the groups, which biases the effect. "
-                f"Give it a formula with (1 | {quoted(groups.name)}). If it is a property of the "
-                "group, correct the rows that disagree."
+                f"Give it a formula with (1 | {quote_name(groups.name)}). If it is a property of "
+                "the group, correct the rows that disagree."
             )

@@ -83,7 +83,11 @@ def baselines(table: Table, status: str, hazards: Hazards) -> tuple[Array, list[
                 for x in (own, outlasts(kinds, code), rows)
             )
             exposed = at_risk(leaving) - leaving + later + events
-            parts.append(_weibull(times / scale, events) if weibull else _flexible(events, exposed))
+            parts.append(
+                _weibull_lines(times / scale, events)
+                if weibull
+                else _flexible_lines(events, exposed)
+            )
         if not (ended := sum(part.events for part in parts)):
             continue
         counts = [len(part.slopes) // 2 for part in parts]
@@ -110,7 +114,7 @@ def _lines(before: Array, after: Array, certain: Array) -> Array:
     return np.array([np.where(certain, np.nan, 1.0), before > 0, after > 0, start, end - start])
 
 
-def _weibull(times: Array, events: Array) -> _Stratum:
+def _weibull_lines(times: Array, events: Array) -> _Stratum:
     # An event at time zero is one before half the first other time.
     first = times[times > 0].min(initial=2.0 if times[-1] == 0 else np.inf) / 2
     after = np.where(times > 0, times * (1 + _INSTANT), first * (events > 0))
@@ -118,7 +122,7 @@ def _weibull(times: Array, events: Array) -> _Stratum:
     return _Stratum(fixed, fixed[3:], int(events.sum()))
 
 
-def _flexible(events: Array, exposed: Array) -> _Stratum:
+def _flexible_lines(events: Array, exposed: Array) -> _Stratum:
     certain = (events > 0) & (events == exposed)
     events = np.where(certain, 0, events)
     after = np.cumsum(-np.log1p(-events / np.maximum(exposed, 1)))

@@ -16,7 +16,7 @@ from pmfi.graph.extract import Roles, extract
 from pmfi.limits import Limits
 from pmfi.model.formula import sparse_cells
 from pmfi.model.formula.derived import Derived
-from pmfi.model.formula.display_graph import legible
+from pmfi.model.formula.display_graph import make_display_graph
 from pmfi.model.formula.families import BERNOULLI, EMPIRICAL, FamilyChoice
 from pmfi.model.formula.group_columns import GroupProperties
 from pmfi.model.formula.hazards import baselines
@@ -27,7 +27,7 @@ from pmfi.model.prepared import PreparedModel
 from pmfi.model.syntax.equations import Equation
 from pmfi.model.syntax.random_terms import mean_name
 from pmfi.model.terms.bins import CONFOUNDER_BINS, OUTCOME_BINS
-from pmfi.model.terms.penalised import PenalisedTerms, wide
+from pmfi.model.terms.penalised import PenalisedTerms, choose_wide_terms
 from pmfi.model.terms.regressors import Symbol
 
 _CACHE_SIZE = 64  # A round number, which bounds memory in a loop over many models.
@@ -152,7 +152,7 @@ def _with_causes(plan: Plan, table: Table) -> tuple[Plan, FollowUp | None]:
 
 
 def _fitted_graph(plan: Plan, prepared: PreparedModel) -> tuple[pm.Model, Roles]:
-    return legible(plan.build(), prepared.joint, prepared.columns)
+    return make_display_graph(plan.build(), prepared.joint, prepared.columns)
 
 
 @dataclass(frozen=True)
@@ -265,7 +265,9 @@ class FormulaFrame:
                     binned.append(name)
                 parents = [every[item] for item in equation.columns]
                 arm = plan.treatment if name == plan.outcome else None
-                added = wide(table[name], parents, arm, choice.name == EMPIRICAL, ranked)
+                added = choose_wide_terms(
+                    table[name], parents, arm, choice.name == EMPIRICAL, ranked
+                )
                 if name in dict(plan.shrunk):
                     added = tuple(group for group in added if group.predictor)
                 groups += [(name, group) for group in added]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from pmfi.data.coding import Column
-from pmfi.data.follow_up import coded_follow_up
+from pmfi.data.follow_up import code_follow_up
 from pmfi.data.intervals import read_columns
 from pmfi.data.table import Table, refuse_identifier, require_few_levels, with_distinct_codes
 from pmfi.data.treatment import Treatment, as_arms
@@ -100,7 +100,7 @@ class _Reader:
         model, name, columns = self.model, self.outcome, self.columns
         if (surv := model.outcome.surv) is not None:
             roles = (surv.only[0], ...) if surv.only else (model.event, model.censored)
-            columns[surv.time], columns[name], notes = coded_follow_up(
+            columns[surv.time], columns[name], notes = code_follow_up(
                 columns[surv.time], columns[name], *roles, self.index
             )
             stated = model.families.get(name) or model.families.get(surv.time)
@@ -123,7 +123,7 @@ class _Reader:
     def code_groups(self) -> None:
         """Code any groups, and fill the gaps in their own properties."""
         for name in self.model.groups:
-            self.columns[name] = groups = group_columns.coded_groups(self.columns[name], self.index)
+            self.columns[name] = groups = group_columns.code_groups(self.columns[name], self.index)
             plain = [x for x in (self.treatment, *self.confounders) if x not in self.model.skipped]
             self.filled = group_columns.fill_from_groups(
                 map(self.columns.__getitem__, plain), groups
@@ -209,5 +209,8 @@ class _Reader:
             own = [item for item in confounders if item.name in equation.columns]
             pairs = [name for name in paired if name in equation.columns]
             arm = None if equation.response == self.treatment else self.treatment
-            groups += [(equation.response, group) for group in penalised.flexible(own, pairs, arm)]
+            groups += [
+                (equation.response, group)
+                for group in penalised.choose_flexible_terms(own, pairs, arm)
+            ]
         return tuple(groups)

@@ -16,13 +16,13 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array, Columns
+from pmfi.graph.autodiff.program import ROWS, Program
 from pmfi.graph.compat import pm
+from pmfi.graph.compile.translate import translate
 from pmfi.graph.empirical import SCORES
 from pmfi.graph.extract import setting_key
 from pmfi.graph.hazards import HazardStep, Lookup, Place
-from pmfi.graph.program import ROWS, Program
 from pmfi.graph.random_effects import Effect, Grouping
-from pmfi.graph.translate import translate
 from pmfi.model.formula.families import CATEGORICAL, EMPIRICAL, Extra, FamilyChoice
 from pmfi.model.formula.hazards import FIXED_LINES, Hazards
 from pmfi.model.syntax.equations import Equation
@@ -30,7 +30,13 @@ from pmfi.model.syntax.notation import Term
 from pmfi.model.syntax.pieces import Piece
 from pmfi.model.syntax.random_terms import RandomTerms, root_places, summaries
 from pmfi.model.terms.penalised import Parts, PenalisedTerms
-from pmfi.model.terms.regressors import Expansions, Symbol, offsets, regressors, single
+from pmfi.model.terms.regressors import (
+    Expansions,
+    Symbol,
+    build_offsets,
+    build_regressors,
+    evaluate_single,
+)
 
 Key = tuple[str, str]
 
@@ -210,7 +216,9 @@ class Builder:
         return total if self.symbols[name].levels is None else pt.floor(total + 0.5)
 
     def _single(self, piece: Piece) -> TensorVariable:
-        return single(piece, self.symbols, {name: self._code(name) for name in piece.columns})
+        return evaluate_single(
+            piece, self.symbols, {name: self._code(name) for name in piece.columns}
+        )
 
     def _ones(self) -> TensorVariable:
         if self._ones_column is None:
@@ -293,7 +301,7 @@ class Builder:
         self, equation: Equation, choice: FamilyChoice, owners: Sequence[str]
     ) -> tuple[Regression, _Design]:
         response, codes = equation.response, {name: self._code(name) for name in equation.columns}
-        lines = regressors(equation, self.symbols, codes, self._learn, self._expansions)
+        lines = build_regressors(equation, self.symbols, codes, self._learn, self._expansions)
         values, labels = [line.value for line in lines], [line.label for line in lines]
         columns, terms = [line.columns for line in lines], [line.term for line in lines]
         regression = Regression(equation, choice, labels, columns, terms, self._translate(values))
@@ -306,7 +314,7 @@ class Builder:
             labels = [f"{owner}: Intercept" for owner in owners]
             intercepts, regression.intercepts = self._parameter(f"{response}_at_centre", labels)
         if equation.offsets:
-            values = offsets(equation, self.symbols, codes, self._learn)
+            values = build_offsets(equation, self.symbols, codes, self._learn)
             regression.offsets, shift = Offsets(self._translate(values), None), 0.0
             if equation.intercept:
                 shift = self._setting(f"{response}_offset_centre", ())
@@ -403,7 +411,7 @@ class Builder:
         The root's entries are free, so a scale of zero is no boundary. It is for standard terms.
         """
         own = replace(regression.equation, terms=block.terms, intercept=block.intercept)
-        design = regressors(own, self.symbols, codes, self._learn)
+        design = build_regressors(own, self.symbols, codes, self._learn)
         lines, labels = ([1.0], ["Intercept"]) if block.intercept else ([], [])
         labels += [item.label for item in design]
         size, places = len(labels), root_places(len(labels))

@@ -11,7 +11,7 @@ import numpy as np
 from pmfi.aliasing import dependent_lines
 from pmfi.arrays import Array
 from pmfi.data.coding import Column
-from pmfi.model.syntax.pieces import Piece, quoted
+from pmfi.model.syntax.pieces import Piece, quote_name
 from pmfi.model.terms.regressors import Summand
 
 _SCREENED_ROWS = 2000  # A round number. A relation found in these is then checked in every row.
@@ -38,13 +38,13 @@ class Relation(NamedTuple):
         """The columns that it ties together."""
         return list({name: 0 for name, _ in self.weights})
 
-    def solved_for(self, name: str, digits: int) -> tuple[Summand, ...] | None:
+    def solve_for(self, name: str, digits: int) -> tuple[Summand, ...] | None:
         """A member as a function of the others, with its coefficients rounded."""
         if (own := self.weights.get((name, None))) is None:
             return None
-        others = {x: _rounded(-w / own, digits) for x, w in self.weights.items() if x[0] != name}
+        others = {x: _round(-w / own, digits) for x, w in self.weights.items() if x[0] != name}
         if not self.logged:
-            constant = round(_rounded(self.constant / own, digits), digits - 1)
+            constant = round(_round(self.constant / own, digits), digits - 1)
             terms = tuple(Summand(weight, *source) for source, weight in others.items())
             return (Summand(constant), *terms) if constant else terms
         powers = {source: power for (source, _), power in others.items()}
@@ -52,16 +52,16 @@ class Relation(NamedTuple):
             f"_{k} ** {power}" if power % 1 == 0 else f"abs(_{k}) ** {power}"
             for k, power in enumerate(powers.values())
         )
-        text = " * ".join(f"{quoted(source)} ** {power:g}" for source, power in powers.items())
-        factor = _rounded(float(np.exp(self.constant / own)), digits)
+        text = " * ".join(f"{quote_name(source)} ** {power:g}" for source, power in powers.items())
+        factor = _round(float(np.exp(self.constant / own)), digits)
         return (Summand(factor, Piece(text, tuple(powers), f"I({code})")),)
 
     def ways(self, name: str) -> Iterator[tuple[Summand, ...]]:
         """The ways to write a member as a function of the others, the simplest first."""
-        return (x for digits in _DIGITS if (x := self.solved_for(name, digits)) is not None)
+        return (x for digits in _DIGITS if (x := self.solve_for(name, digits)) is not None)
 
 
-def _rounded(number: float, digits: int) -> float:
+def _round(number: float, digits: int) -> float:
     return float(f"{number:.{digits}g}")
 
 
@@ -76,7 +76,7 @@ def tolerance(column: Column) -> float:
     return least
 
 
-def relations(
+def find_relations(
     name: str, others: Sequence[str], columns: Mapping[str, Column]
 ) -> Iterator[Relation]:
     """Near relations of a column with `others`, which remain to be checked row by row."""
@@ -98,7 +98,7 @@ def relations(
     lines = np.array(
         [x if k is None else x == k for x, (_, k) in zip(values, sources, strict=True)]
     )
-    if found := _fitted(sources, lines, False):
+    if found := _fit_relation(sources, lines, False):
         yield found
     numeric = np.array([columns[other].levels is None for other, _ in sources])
     numeric &= np.mean(values == 0, axis=1) < 1 / 2
@@ -106,11 +106,11 @@ def relations(
         usable = values[numeric][:, values[numeric].all(axis=0)]
         if usable.shape[1] >= 2 * len(usable) + _SPARE_ROWS:
             logged = [source for source, flag in zip(sources, numeric, strict=True) if flag]
-            if found := _fitted(logged, np.log(np.abs(usable)), True):
+            if found := _fit_relation(logged, np.log(np.abs(usable)), True):
                 yield found
 
 
-def _fitted(sources: list[Member], lines: Array, logged: bool) -> Relation | None:
+def _fit_relation(sources: list[Member], lines: Array, logged: bool) -> Relation | None:
     """The last line on the fewest of the others that nearly determine it."""
     means, spreads = lines.mean(axis=1), lines.std(axis=1)
     kept = np.flatnonzero(~dependent_lines(lines[:-1], centred=True))

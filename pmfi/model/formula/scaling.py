@@ -69,7 +69,7 @@ class Scaling:
             for item in regressions
             if item.choice.name == "categorical"
         }
-        filled = self.joint.consistent(hot_deck(self.columns, rare))
+        filled = self.joint.apply_skips(hot_deck(self.columns, rare))
         lacking = sparse_cells.one_armed(self.joint, self.table)
         self.warnings += [message for messages in lacking.values() for message in messages]
         self.warnings += sparse_cells.never_together(self.joint, self.table)
@@ -146,7 +146,7 @@ class Scaling:
         size = len(inputs[self.joint.treatment])
         return np.array(regression.design(inputs), dtype=float).reshape(-1, size)
 
-    def _computed(self, regression: Regression, columns: Columns) -> Iterator[_Line]:
+    def _compute_lines(self, regression: Regression, columns: Columns) -> Iterator[_Line]:
         """Each line of the design and each offset."""
         design = self._design(regression, columns)
         yield from map(_Line, regression.labels, regression.columns, design)
@@ -155,7 +155,7 @@ class Scaling:
             for piece, line in zip(regression.equation.offsets, values, strict=True):
                 yield _Line(piece.text, frozenset(piece.columns), line)
 
-    def _asked(self, response: str, filled: Columns) -> Array:
+    def _asked_rows(self, response: str, filled: Columns) -> Array:
         """The rows in which a column follows its regression."""
         if (skip := self.joint.factors[response].skip) is None:
             return np.ones(len(self.table), dtype=bool)
@@ -163,7 +163,9 @@ class Scaling:
 
     def _scale(self, regression: Regression, filled: Columns, one_armed: set[str]) -> None:
         response, family = regression.equation.response, regression.choice.family
-        rows = np.flatnonzero(~np.isnan(self.columns[response]) & self._asked(response, filled))
+        rows = np.flatnonzero(
+            ~np.isnan(self.columns[response]) & self._asked_rows(response, filled)
+        )
         count = len(regression.labels) + 1 + len(regression.extras)
         if count > len(rows):
             raise DataError(
@@ -331,7 +333,7 @@ class Scaling:
         if response == self.joint.outcome:
             arms = np.arange(self.joint.arms) * 1.0
             tables = [filled | {treatment: np.full(len(self.table), arm)} for arm in arms]
-        asked = self._asked(response, filled)
+        asked = self._asked_rows(response, filled)
         needed = np.hstack([self._design(regression, table, asked) for table in tables])
         lost = dependent & ~dependent_lines(needed, regression.equation.intercept)
         if response == self.joint.outcome:
@@ -347,7 +349,7 @@ class Scaling:
     def _require_defined(self, regression: Regression, filled: Columns) -> None:
         if all(piece.code is None for piece in regression.equation.pieces):
             return
-        for label, used, values in self._computed(regression, filled):
+        for label, used, values in self._compute_lines(regression, filled):
             rows = ~np.isfinite(values)
             rows &= self.table.complete_in(used & self.columns.keys() or [self.joint.treatment])
             if rows.any():
@@ -409,7 +411,7 @@ class Scaling:
                     probe = np.clip(probe, domain.lower + _INSIDE, domain.upper - _INSIDE)
                 trial = {key: values[:_TRIAL_ROWS] for key, values in filled.items()}
                 trial[name] = np.full(len(trial[name]), probe)
-                lines = self._computed(regression, trial)
+                lines = self._compute_lines(regression, trial)
                 if wrong := [line.label for line in lines if not np.isfinite(line.values).any()]:
                     raise ModelError(
                         f"The term {wrong[0]} is undefined at "

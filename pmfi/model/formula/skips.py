@@ -16,8 +16,8 @@ from pmfi.model.formula.families import FamilyChoice
 from pmfi.model.formula.ordering import parents_first
 from pmfi.model.prepared import require_within
 from pmfi.model.syntax.equations import Equation, main_effects
-from pmfi.model.syntax.pieces import QUOTED, Piece, computed
-from pmfi.model.terms.regressors import Skipped, Symbol, evaluator
+from pmfi.model.syntax.pieces import QUOTED, Piece, parse_call
+from pmfi.model.terms.regressors import Skipped, Symbol, make_evaluator
 
 _RULE = re.compile(rf"\s*({QUOTED}|.+?)\s+if\s+(.+)", re.S)
 _TINY = 1e-300  # Tells an answer of zero from a skipped question's, and changes no result.
@@ -42,7 +42,7 @@ class SkipRule(NamedTuple):
             value = ast.literal_eval({"TRUE": "True", "FALSE": "False"}.get(match[1], match[1]))
         except (SyntaxError, ValueError):
             value = match[1]
-        condition = replace(computed(f"I({match[2]})"), text=match[2])
+        condition = replace(parse_call(f"I({match[2]})"), text=match[2])
         if name in condition.columns:
             raise ModelError(f"Whether {name!r} is skipped must depend on other columns only.")
         return cls(" ".join(text.split()), value, condition)
@@ -79,7 +79,7 @@ class Skips:
         if column.bounds is not None:
             raise DataError(f"{name!r} has values beyond a limit, so skipped= cannot take it.")
         values = {gate: self.columns[gate].values for gate in rule.condition.columns}
-        state = evaluator(rule.condition, self.symbols)(values)
+        state = make_evaluator(rule.condition, self.symbols)(values)
         if not np.isin(state[~np.isnan(state)], (0, 1)).all():
             raise ModelError(f"In skipped=, {rule.condition.text} must be true or false in a row.")
         code = _code(column, rule.value)

@@ -50,7 +50,7 @@ def _entries(roles: Roles, distribution: Variable) -> set[str]:
     """The columns below which a distribution is truncated."""
     others = [item for item in roles.reads if item is not distribution]
     parts = set(ancestors([distribution], others)).difference(others)
-    limits = [limit for item in parts if (limit := compat.truncated_below(item)) is not None]
+    limits = [limit for item in parts if (limit := compat.find_lower_truncation(item)) is not None]
     return _columns_read(roles, limits)
 
 

@@ -46,7 +46,7 @@ def with_domains(prepared: PreparedModel) -> PreparedModel:
         rows = {key: column[missing][:_TRIAL_ROWS] for key, column in filled.items()}
         seen = prepared.table[name].observed
         seen = np.round(seen) if factor.domain.discrete else seen
-        domain = _probed(joint, factor, factor.domain, rows, seen, prepared.start)
+        domain = _probe_domain(joint, factor, factor.domain, rows, seen, prepared.start)
         if name in prepared.table.columns and prepared.table[name].levels:
             domain = replace(domain, absent=_absent_levels(values[~missing], domain))
         factors[name] = replace(factor, domain=domain)
@@ -66,7 +66,7 @@ def _absent_levels(seen: Array, domain: Domain) -> tuple[float, ...]:
     return tuple(np.setdiff1d(np.arange(min(domain.upper, seen.max() + _REACH) + 1), seen).tolist())
 
 
-def _probed(
+def _probe_domain(
     joint: Joint, factor: Factor, domain: Domain, rows: Columns, seen: Array, parameters: Array
 ) -> Domain:
     """Narrow a domain that PyMC does not declare, by looking where the density vanishes."""

@@ -12,13 +12,14 @@ from pytensor.graph.traversal import ancestors
 from pmfi.arrays import Array
 from pmfi.data.coding import Column, first_rows
 from pmfi.errors import DataError, ModelError, PmfiError, listing
+from pmfi.graph.autodiff.rows import Rows
 from pmfi.graph.compat import pm
+from pmfi.graph.compile.translate import is_float, translate
 from pmfi.graph.extract import Roles
-from pmfi.graph.integral import Integral
 from pmfi.graph.joint import Joint
-from pmfi.graph.rows import Rows
-from pmfi.graph.translate import is_float, translate
+from pmfi.graph.mean.integral import Integral
 from pmfi.model.prepared import PreparedModel, hot_deck
+from pmfi.model.pymc.roles import read_array
 from pmfi.model.terms.vectors import observed_matrix
 
 POTENTIAL_REMEDY = (
@@ -76,7 +77,7 @@ def require_plain_variables(graph: pm.Model, roles: Roles, rows: int) -> None:
             )
     for variable in graph.potentials:
         # A likelihood may also hold its data as a plain array, with an entry for each row.
-        lengths = {len(x.data if hasattr(x, "data") else x.get_value()) for x in _arrays(variable)}
+        lengths = {len(read_array(x)) for x in _arrays(variable)}
         by_row = rows >= _FEW and rows in lengths
         if by_row or not roles.reads.keys().isdisjoint(ancestors([variable])):
             raise ModelError(
@@ -193,13 +194,7 @@ def rowwise(roles: Roles, unbound: Sequence[Variable]) -> Iterator[None]:
         ) from None
     except (ValueError, TypeError, IndexError, AssertionError, NotImplementedError) as error:
         arrays = [(item.name, item.type.shape) for item in roles.parameters]
-        arrays += [
-            (
-                item.name or "an unnamed array",
-                np.shape(item.data if hasattr(item, "data") else item.get_value()),
-            )
-            for item in unbound
-        ]
+        arrays += [(x.name or "an unnamed array", np.shape(read_array(x))) for x in unbound]
         long = [
             f"{name} ({shape[0]} values)"
             for name, shape in arrays
@@ -213,7 +208,7 @@ def rowwise(roles: Roles, unbound: Sequence[Variable]) -> Iterator[None]:
         ) from error
 
 
-def _jittered(prepared: PreparedModel) -> Array:
+def _jitter(prepared: PreparedModel) -> Array:
     """Parameters near the start, but off the zeros that would hide how they enter."""
     rng, columns = np.random.default_rng(0), hot_deck(prepared.columns)
     sample = {name: values[:_JITTER_ROWS] for name, values in columns.items()}
@@ -230,7 +225,7 @@ def _jittered(prepared: PreparedModel) -> Array:
 
 def require_independent_rows(prepared: PreparedModel) -> None:
     """Compare rows' log-densities in the table with the same rows' in a shuffled part of it."""
-    joint, parameters = prepared.joint, _jittered(prepared)
+    joint, parameters = prepared.joint, _jitter(prepared)
     whole = {name: values[:_SHUFFLED_ROWS] for name, values in hot_deck(prepared.columns).items()}
     size = len(whole[joint.treatment])
     rows = np.random.default_rng(0).permutation(size)[: size // 2 + 1]
@@ -247,9 +242,9 @@ def require_independent_rows(prepared: PreparedModel) -> None:
             raise _DependentRows(repr(name))
 
 
-def unidentified(prepared: PreparedModel) -> list[str]:
+def find_unidentified(prepared: PreparedModel) -> list[str]:
     """The parameters that can move together without changing any row's complete-data density."""
-    joint, parameters, free = prepared.joint, _jittered(prepared), prepared.free
+    joint, parameters, free = prepared.joint, _jitter(prepared), prepared.free
     filled = hot_deck(prepared.columns)
     information = np.zeros((len(parameters),) * 2)
     for name, factor in joint.factors.items():

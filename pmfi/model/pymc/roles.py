@@ -14,7 +14,7 @@ from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
 from pmfi.graph.extract import Roles
-from pmfi.graph.random_effects import grouping, pooled
+from pmfi.graph.random_effects import find_grouping, find_pooled
 from pmfi.model.terms import vectors
 
 # The column that a variable holds; for a matrix, a column or a constant for each of its own.
@@ -68,7 +68,7 @@ def assign_roles(
             continue
         if isinstance(leaf, SharedVariable) and leaf.name and column_name(graph, leaf) in labels:
             reads[leaf] = column_name(graph, leaf)
-        elif (found := _equal_columns(stored(leaf), frame, labels)) is not None:
+        elif (found := _equal_columns(read_array(leaf), frame, labels)) is not None:
             reads[leaf] = found
         else:
             unbound.append(leaf)
@@ -84,7 +84,7 @@ def _ends(roles: Roles) -> list[Variable]:
 
 def pooled_parameters(roles: Roles) -> list[Variable]:
     """The arrays among the parameters that have a hierarchical prior."""
-    return pooled(roles.parameters, roles.reads, _ends(roles))
+    return find_pooled(roles.parameters, roles.reads, _ends(roles))
 
 
 def _with_groups(graph: pm.Model, roles: Roles) -> Roles:
@@ -94,11 +94,11 @@ def _with_groups(graph: pm.Model, roles: Roles) -> Roles:
 
     def shape(variable: Variable) -> tuple[int, ...]:
         if variable.owner is None:
-            return np.shape(stored(variable))
+            return np.shape(read_array(variable))
         with compat.without_compiler():
             return tuple(variable.shape.eval().tolist())
 
-    found = grouping(candidates, roles.reads, _ends(roles), shape)
+    found = find_grouping(candidates, roles.reads, _ends(roles), shape)
     if found is None or found.column in roles.random:
         return roles
     effects = {item.variable for item in found.effects}
@@ -120,10 +120,8 @@ def _vector_columns(
     names = [column_name(graph, named[k]) if k in named else "" for k in range(len(named))]
     if names and set(names) <= set(labels):
         return names
-    observed, names = (
-        vectors.observed_matrix(graph, whole),
-        vectors.labelled_components(graph, whole),
-    )
+    observed = vectors.observed_matrix(graph, whole)
+    names = vectors.labelled_components(graph, whole)
     if names and set(names) <= set(labels):
         # A matrix of coefficients may have the same labels, but not a line for each row.
         lines = graph.coords.get(graph.named_vars_to_dims[whole][0]) or ()
@@ -165,7 +163,7 @@ def _whole_name(graph: pm.Model, name: str) -> str:
     return whole if split else name
 
 
-def stored(leaf: SharedVariable | Constant) -> Array:
+def read_array(leaf: SharedVariable | Constant) -> Array:
     """The values of an array that the graph holds."""
     return leaf.get_value() if isinstance(leaf, SharedVariable) else leaf.data
 

@@ -33,7 +33,7 @@ from pmfi.model.pymc.censoring import (
     truncation_warnings,
 )
 from pmfi.model.pymc.domains import with_domains
-from pmfi.model.pymc.roles import assign_roles, column_name, pooled_parameters, stored
+from pmfi.model.pymc.roles import assign_roles, column_name, pooled_parameters, read_array
 from pmfi.model.syntax.equations import Equation
 from pmfi.model.terms.regressors import Symbol
 
@@ -97,7 +97,7 @@ class Graph:
         read = [name for name in roles.reads.values() if isinstance(name, str)]
         needed = [name for name in read if name in names or name not in self.bounds]
         # An array that is not named like a column is bound to whichever column it equals.
-        may_equal = any(len(stored(leaf)) >= _FEWEST_ROWS for leaf in unbound)
+        may_equal = any(len(read_array(leaf)) >= _FEWEST_ROWS for leaf in unbound)
         # A matrix labelled by columns is those columns if it has a line for each row.
         coords, dims = self.graph.coords, self.graph.named_vars_to_dims
         matrices = [dims.get(item.name) for item in roles.parameters if item.ndim == 2]
@@ -123,7 +123,7 @@ class Graph:
             filled = fill_from_groups(modelled, columns[roles.grouping.column].as_levels())
             columns |= filled.columns
         for name, column in columns.items():
-            columns[name] = self._coded(column, random.get(name))
+            columns[name] = self._code_column(column, random.get(name))
             if not (roles.grouping and name == roles.grouping.column):
                 require_few_levels(name, columns[name].levels or (), limits.levels)
             if name not in random and column.missing.any():
@@ -140,7 +140,7 @@ class Graph:
         graph_checks.require_plain_variables(self.graph, roles, len(frame))
         return _GraphFrame(self, roles, Table(columns, frame.index), unbound, filled)
 
-    def _coded(self, column: Column, variable: Variable | None) -> Column:
+    def _code_column(self, column: Column, variable: Variable | None) -> Column:
         if column.name == self.treatment:
             coded = as_arms(column, self.treated, self.reference)
             if Treatment.of(coded).several and coded.levels != column.as_levels().levels:
@@ -222,7 +222,7 @@ class _GraphFrame:
             name: Symbol(table[name].levels, bool(table[name].levels)) for name in equation.columns
         }
         symbols |= dict.fromkeys([roles.treatment, equation.response], Symbol((0, 1)))
-        builder = Builder(compat.extended(self.statement.graph), symbols)
+        builder = Builder(compat.copy_model(self.statement.graph), symbols)
         holders = {name: item for item, name in reversed([*roles.reads.items()]) if item.name}
         for name in equation.columns:
             if name in holders and holders[name].ndim == 1:
@@ -270,10 +270,10 @@ class _GraphFrame:
         self.filled.require_imputable()
         structure = self._structure()
         if missingness is None:
-            return self._checked(structure.prepare(self.table, None))
+            return self._check(structure.prepare(self.table, None))
         parents = {name: factor.parents for name, factor in structure.joint.factors.items()}
         equation = missingness.equation(self.table, parents)
-        prepared = self._checked(self._structure(equation).prepare(self.table, missingness))
+        prepared = self._check(self._structure(equation).prepare(self.table, missingness))
 
         def graph(prepared: PreparedModel) -> tuple[pm.Model, Roles]:
             builder, roles = self._with_response(equation)
@@ -286,12 +286,12 @@ class _GraphFrame:
         structure = self._structure()
         joint = structure.joint.only([self.roles.treatment, self.roles.outcome])
         prepared = replace(structure, joint=joint).prepare(table, None)
-        return self._checked(replace(prepared, free=joint.in_use))
+        return self._check(replace(prepared, free=joint.in_use))
 
     def prepare_wide(self) -> PreparedModel:
         return self.prepare(None)
 
-    def _checked(self, prepared: PreparedModel) -> PreparedModel:
+    def _check(self, prepared: PreparedModel) -> PreparedModel:
         graph = self.statement.original
         with graph_checks.rowwise(self.roles, self.unbound):
             graph_checks.require_independent_rows(prepared)
@@ -312,7 +312,7 @@ class _GraphFrame:
             submodels={**submodels, **prepared.submodels},
             priors=priors + prepared.priors,
             unproven_mean=self.roles.outcome_mean is not None or law not in _PLAIN_MEANS,
-            unidentified=graph_checks.unidentified(prepared),
+            unidentified=graph_checks.find_unidentified(prepared),
             unintegrated=[item.name for item in pooled_parameters(self.roles)],
             follow_up=read_follow_up(prepared),
             notes=[*self.filled.notes, *prepared.notes],

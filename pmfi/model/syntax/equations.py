@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from pmfi.errors import ModelError
 from pmfi.model.syntax.notation import Expansion, Term, column, tokens
-from pmfi.model.syntax.pieces import QUOTED, Piece, quoted
-from pmfi.model.syntax.random_terms import RandomTerms, separated, with_named_means
+from pmfi.model.syntax.pieces import QUOTED, Piece, quote_name
+from pmfi.model.syntax.random_terms import RandomTerms, separate_random_terms, with_named_means
 
 _SURV = re.compile(r"(?:survival::)?Surv\s*\((.*)\)", re.S)
 _ARGUMENT = re.compile(rf"(?:{QUOTED}|[^,])+")
@@ -62,12 +62,12 @@ def main_effects(response: str, columns: Iterable[str], crossed: str | None = No
     """`response ~ columns`, or `response ~ crossed * (columns)`."""
     names = list(columns)
     terms: list[Term] = [(Piece.of(name),) for name in names]
-    right = " + ".join(map(quoted, names)) or "1"
+    right = " + ".join(map(quote_name, names)) or "1"
     if crossed is not None:
         first = Piece.of(crossed)
         terms = [(first,), *terms, *((first, *term) for term in terms)]
-        right = f"{quoted(crossed)} * ({right})" if names else quoted(crossed)
-    return Equation(response, tuple(terms), True, f"{quoted(response)} ~ {right}")
+        right = f"{quote_name(crossed)} * ({right})" if names else quote_name(crossed)
+    return Equation(response, tuple(terms), True, f"{quote_name(response)} ~ {right}")
 
 
 def parse(formula: str, others: Sequence[str] | None = None, known: Sequence[str] = ()) -> Equation:
@@ -86,7 +86,7 @@ def parse(formula: str, others: Sequence[str] | None = None, known: Sequence[str
             "choose a family such as 'lognormal'."
         )
     source, means = with_named_means(formula[tildes[0].end :])
-    source, random = separated(source)
+    source, random = separate_random_terms(source)
     right = Expansion(source if source.strip() else "1", others or (), known)
     has_dot = right.has_dot and others is None
     if not (right.terms or right.intercept or right.offsets or has_dot):
@@ -143,8 +143,8 @@ def _with_time(equation: Equation, surv: Surv) -> Equation:
     return replace(equation, terms=(*dict.fromkeys(terms),), intercept=True, surv=surv)
 
 
-def timed(equation: Equation, time: str) -> Equation:
+def add_time(equation: Equation, time: str) -> Equation:
     """A default equation, with its response as the status at this time."""
-    left = f"Surv({quoted(time)}, {quoted(equation.response)})"
-    text = left + equation.text.removeprefix(quoted(equation.response))
+    left = f"Surv({quote_name(time)}, {quote_name(equation.response)})"
+    text = left + equation.text.removeprefix(quote_name(equation.response))
     return _with_time(replace(equation, text=text), Surv(time))

@@ -6,7 +6,7 @@ from itertools import chain, product
 from typing import NamedTuple
 
 from pmfi.errors import ModelError, suggest
-from pmfi.model.syntax.pieces import QUOTED, Piece, computed, quoted
+from pmfi.model.syntax.pieces import QUOTED, Piece, parse_call, quote_name
 from pmfi.model.syntax.spellings import syntax_advice
 
 Term = tuple[Piece, ...]
@@ -113,7 +113,7 @@ class Expansion:
                         f"{suggest(name, self._known)}"
                     )
         if removed and not dotted and gone.isdisjoint(there):
-            name = ":".join(map(_written, removed[0]))
+            name = ":".join(map(_spell, removed[0]))
             self.dropped.append(
                 f"- {name} does nothing: a minus removes an earlier term, and there is none such. "
                 "Delete it, or write a difference as I(a - b)."
@@ -139,19 +139,19 @@ class Expansion:
         _refuse_offsets(source, [*left, *right])
         shared = [piece for piece in chain(*left) if piece in chain(*right)]
         if shared and 1 in (len(left), len(right)) and self._dots == dots:
-            name = _written(shared[0])
+            name = _spell(shared[0])
             self.dropped.append(
                 f"{source} has no square of {name}: a term crossed with itself is that term. "
                 f"For the square, write I({name}**2)."
             )
         match run[k].text:
             case ":":
-                return _crossed(left, right)
+                return _cross(left, right)
             case "*":
-                return _distinct([*left, *right, *_crossed(left, right)])
+                return _distinct([*left, *right, *_cross(left, right)])
             case "/":
-                return _distinct([*left, *_crossed([_joined(left)], right)])
-        return _crossed(left, [_joined(right)])
+                return _distinct([*left, *_cross([_join(left)], right)])
+        return _cross(left, [_join(right)])
 
     def _power(self, text: str, run: list[Token]) -> list[Term]:
         source, dots = text[run[0].start : run[-1].end], self._dots
@@ -169,7 +169,7 @@ class Expansion:
         terms = base = self._atom(run[0].text)
         _refuse_offsets(source, base)
         for _ in range(min(int(whole[1]), len(base)) - 1):
-            terms = _crossed(terms, base)
+            terms = _cross(terms, base)
         if int(whole[1]) > 1 and len(terms) == len(base) and self._dots == dots:
             self.dropped.append(
                 f"{source} means {run[0].text}: a power crosses terms, and a term crossed with "
@@ -185,10 +185,10 @@ class Expansion:
             return [(Piece.of(name),)]
         if word[0] in "([":
             if any(token.text in _COMPARISONS for token in tokens(word[1:-1])):
-                return [(computed(f"I({word[1:-1]})"),)]
+                return [(parse_call(f"I({word[1:-1]})"),)]
             return self._sum(word[1:-1])
         if word[0] == "{" or _CALL.match(word):
-            return [(computed(word[1:-1] if word[0] == "{" else word),)]
+            return [(parse_call(word[1:-1] if word[0] == "{" else word),)]
         if _NUMBER.fullmatch(word):
             raise ModelError(f"The term {word} is a bare number. Put arithmetic in I(): I(x + 2).")
         raise ModelError(f"Cannot read {word}. Write a column as x, or as `body mass`.")
@@ -212,16 +212,16 @@ def _refuse_offsets(source: str, terms: Iterable[Term]) -> None:
         raise ModelError(f"An offset cannot be crossed, as in {source}. Add it alone, with +.")
 
 
-def _written(piece: Piece) -> str:
-    return piece.text if piece.code else quoted(piece.text)
+def _spell(piece: Piece) -> str:
+    return piece.text if piece.code else quote_name(piece.text)
 
 
-def _joined(terms: Iterable[Term]) -> Term:
+def _join(terms: Iterable[Term]) -> Term:
     return tuple(dict.fromkeys(chain(*terms)))
 
 
-def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
-    return _distinct(map(_joined, product(left, right)))
+def _cross(left: list[Term], right: list[Term]) -> list[Term]:
+    return _distinct(map(_join, product(left, right)))
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:

@@ -55,12 +55,12 @@ class Piece:
         return bool(re.search(r"\b(_compare|cut)\(", self.code or ""))
 
 
-def quoted(name: str) -> str:
+def quote_name(name: str) -> str:
     """A column's name as it is written in a formula."""
     return name if name.isidentifier() else f"`{name}`"
 
 
-def computed(source: str) -> Piece:
+def parse_call(source: str) -> Piece:
     """The piece that a call such as `log(x)` states."""
     escaped: dict[str, str] = {}
     python = _WORDS.sub(lambda match: _in_python(match, escaped), source)

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pmfi.errors import ModelError
 from pmfi.model.syntax.notation import Expansion, Term, column, tokens
-from pmfi.model.syntax.pieces import QUOTED, quoted
+from pmfi.model.syntax.pieces import QUOTED, quote_name
 
 _MEAN = re.compile(rf"\bgroup_mean\(\s*({QUOTED}|[\w.]+)\s*\)")
 _NO_SCALE = 1e-300  # Keeps a root's derivative finite where a scale is zero.
@@ -24,7 +24,7 @@ class RandomTerms(NamedTuple):
     intercept: bool
 
 
-def separated(right: str) -> tuple[str, tuple[RandomTerms, ...]]:
+def separate_random_terms(right: str) -> tuple[str, tuple[RandomTerms, ...]]:
     """A formula's right side without its random terms, and those."""
     found, kept, start, words = list[RandomTerms](), "", 0, list(tokens(right))
     for k, word in enumerate(words):
@@ -59,7 +59,7 @@ def mean_name(name: str) -> str:
 def with_named_means(right: str) -> tuple[str, tuple[str, ...]]:
     """A right side in which each `group_mean(x)` is a column, and the columns that it averages."""
     names = tuple(dict.fromkeys(name.strip("`") for name in _MEAN.findall(right)))
-    return _MEAN.sub(lambda match: quoted(mean_name(match[1].strip("`"))), right), names
+    return _MEAN.sub(lambda match: quote_name(mean_name(match[1].strip("`"))), right), names
 
 
 def root_places(size: int) -> list[tuple[int, int]]:

@@ -69,7 +69,9 @@ def bs(
 
     def columns(z: TensorVariable) -> list[TensorVariable]:
         powers = [z ** float(k) for k in range(1, degree + 1)]
-        return powers + [_repeated(z, knot, degree, _cusp(z, knot.place, degree)) for knot in inner]
+        return powers + [
+            _repeat_knot(z, knot, degree, _cusp(z, knot.place, degree)) for knot in inner
+        ]
 
     return _spline(learn, columns(z), lambda: columns(pt.constant(np.float64(-1))), at_low)
 
@@ -91,7 +93,7 @@ def ns(
         found = [ramp - ramps[-1] for ramp in ramps[:-1]]
         for k, knot in enumerate(inner[1:], 1):
             square = knot.repeat[1] * ramps[k] / 3.0
-            found[k] = _repeated(z, knot, 3, found[k]) - square
+            found[k] = _repeat_knot(z, knot, 3, found[k]) - square
         return [z, *found]
 
     return _spline(learn, columns(z), lambda: columns(pt.constant(np.float64(-1))), at_low)
@@ -126,7 +128,9 @@ def _ramp(
     return (_cusp(z, place, 3) - _cusp(z, high, 3)) / pt.maximum(high - place, _TINY)
 
 
-def _repeated(z: TensorVariable, knot: Knot, degree: int, single: TensorVariable) -> TensorVariable:
+def _repeat_knot(
+    z: TensorVariable, knot: Knot, degree: int, single: TensorVariable
+) -> TensorVariable:
     """What a knot adds: `single`, or if it repeats another, a break in one more derivative."""
     parts = [knot.repeat[0] * single]
     for k in range(1, min(len(knot.repeat), degree + 1)):
@@ -195,6 +199,10 @@ def _first_idle(values: Array) -> Array:
 
 
 def _whitening(values: Array) -> Array:
+    """The matrix that makes the centred lines of `values` orthonormal, by Gram–Schmidt twice.
+
+    `values` are indexed (line, row). A line that adds nothing to those before it becomes zero.
+    """
     centred = values - values.mean(axis=1, keepdims=True)
     rotation = np.eye(len(values))
     for k in range(len(values)):

@@ -80,7 +80,7 @@ class Bins:
         """What `graph.empirical` needs to know, padded to `width` bins."""
         mass, ranked, values = self.counts / len(self.donors), self.normal_scores, self.values
         plain = (values - self.donors.mean()) / (self.donors.std() or 1.0)
-        scores = _orthonormal([ranked, ranked**2, plain, plain**2, ranked**3], mass)
+        scores = _orthonormalise([ranked, ranked**2, plain, plain**2, ranked**3], mass)
         table = np.zeros((3 + SCORES, width))
         table[2] = -np.inf
         uppers = self.donors[self.starts + self.counts - 1]
@@ -95,7 +95,7 @@ def normal_score_line(values: Array) -> Array:
     return np.pad(points, ((0, 0), (0, CONFOUNDER_BINS - points.shape[1])), mode="edge")
 
 
-def _orthonormal(lines: list[Array], mass: Array) -> list[Array]:
+def _orthonormalise(lines: list[Array], mass: Array) -> list[Array]:
     """Each line less its fit on a constant and the earlier ones. One with nothing left is zero."""
     basis = [np.ones(len(mass))]
     for line in lines:

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column
-from pmfi.graph.operations import Interpolate
+from pmfi.graph.compile.operations import Interpolate
 from pmfi.model.terms import bases
 from pmfi.model.terms.bins import CONFOUNDER_BINS, normal_score_line
 from pmfi.model.terms.regressors import Regressor, Symbol
@@ -44,7 +44,7 @@ class PenalisedTerms(NamedTuple):
     predictor: int = 0
 
 
-def flexible(
+def choose_flexible_terms(
     confounders: Sequence[Column], paired: Sequence[str], treatment: str | None
 ) -> tuple[PenalisedTerms, ...]:
     """Splines and pairwise interactions; with `treatment`, also how they differ between arms."""
@@ -59,7 +59,7 @@ def flexible(
     return tuple(group for group in groups if group.terms)
 
 
-def wide(
+def choose_wide_terms(
     response: Column,
     parents: Sequence[Column],
     treatment: str | None,
@@ -103,7 +103,7 @@ def most_predictive(
     widths = {item.name: max(len(item.levels or ()) - 1, 1) for item in columns}
     if sum(widths.values()) <= room:
         return list(widths)
-    ranked |= {x.name: _ranked(x) for x in (*responses, *columns) if x.name not in ranked}
+    ranked |= {x.name: _rank(x) for x in (*responses, *columns) if x.name not in ranked}
     strength = {
         item.name: max(np.square(ranked[item.name] @ ranked[x.name].T).sum() for x in responses)
         for item in columns
@@ -116,7 +116,7 @@ def most_predictive(
     return [name for name in widths if name in kept]
 
 
-def _ranked(column: Column) -> Array:
+def _rank(column: Column) -> Array:
     """Standardised normal scores or indicators of levels, which are zero where it is missing."""
     values = column.plausible[:: -(-len(column.values) // _RANKING_ROWS)]
     seen = ~np.isnan(values)

@@ -13,9 +13,9 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.spelling import folded
+from pmfi.data.spelling import fold_spelling
 from pmfi.errors import ModelError, PmfiError, listing, suggest
-from pmfi.graph.translate import translate
+from pmfi.graph.compile.translate import translate
 from pmfi.model.formula.hazards import Hazards
 from pmfi.model.syntax.equations import Equation
 from pmfi.model.syntax.notation import Term
@@ -99,9 +99,9 @@ class _Levels(NamedTuple):
         if level in self.levels:
             return self.levels.index(level)
         # R matches a level by its text: "2" is 2, and TRUE is "TRUE". No two differ only in case.
-        texts = [folded(item) for item in self.levels]
-        if folded(level) in texts:
-            return texts.index(folded(level))
+        texts = [fold_spelling(item) for item in self.levels]
+        if fold_spelling(level) in texts:
+            return texts.index(fold_spelling(level))
         if self.binary and level in (0, 1):
             return int(level == 1)
         raise ModelError(f"The level {level!r} does not occur. {suggest(level, self.levels)}")
@@ -119,7 +119,7 @@ _Operand: TypeAlias = TensorVariable | _Levels
 _Value: TypeAlias = _Operand | _Indicator | bases.Spline | list[TensorVariable]
 
 
-def regressors(
+def build_regressors(
     equation: Equation,
     symbols: Mapping[str, Symbol],
     codes: Mapping[str, TensorVariable],
@@ -161,7 +161,7 @@ def regressors(
     return found
 
 
-def offsets(
+def build_offsets(
     equation: Equation,
     symbols: Mapping[str, Symbol],
     codes: Mapping[str, TensorVariable],
@@ -172,7 +172,7 @@ def offsets(
     return cast(list[TensorVariable], values)
 
 
-def single(
+def evaluate_single(
     piece: Piece, symbols: Mapping[str, Symbol], codes: Mapping[str, TensorVariable]
 ) -> TensorVariable:
     """The one number or truth value that a piece gives each row, whatever the other rows hold."""
@@ -186,10 +186,12 @@ def single(
     return value.value if isinstance(value, _Indicator) else value
 
 
-def evaluator(piece: Piece, symbols: Mapping[str, Symbol]) -> Callable[[Columns], Array]:
+def make_evaluator(piece: Piece, symbols: Mapping[str, Symbol]) -> Callable[[Columns], Array]:
     """`single` as a function of coded columns. It gives NaN where one of those is missing."""
     codes = {name: pt.dvector() for name in piece.columns}
-    program = translate([single(piece, symbols, codes)], {x: name for name, x in codes.items()})
+    program = translate(
+        [evaluate_single(piece, symbols, codes)], {x: name for name, x in codes.items()}
+    )
 
     def evaluate(columns: Columns) -> Array:
         read = {name: columns[name] for name in piece.columns}
@@ -306,11 +308,13 @@ def _categorical(
             )
         return value
     if levels is not None:
-        listed = [*map(folded, levels)]
-        if left_out := [x for x in value.levels if x not in levels and folded(x) not in listed]:
+        listed = [*map(fold_spelling, levels)]
+        if left_out := [
+            x for x in value.levels if x not in levels and fold_spelling(x) not in listed
+        ]:
             raise ModelError(f"levels= lacks {listing(left_out)}. List every level that occurs.")
-        occurring = [*map(folded, value.levels)]
-        first = next(x for x in levels if x in value.levels or folded(x) in occurring)
+        occurring = [*map(fold_spelling, value.levels)]
+        first = next(x for x in levels if x in value.levels or fold_spelling(x) in occurring)
         value = value._replace(reference=value.place(first))
     if type(ref) is int:  # To `relevel`, a number is a position.
         order = levels or value.levels

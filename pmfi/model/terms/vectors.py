@@ -9,7 +9,7 @@ from pytensor.graph.basic import Constant, Variable
 from pmfi.arrays import Array
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
-from pmfi.graph.translate import kind, translate
+from pmfi.graph.compile.translate import kind, translate
 
 
 def conditionals(variable: Variable, names: Sequence[str]) -> dict[str, Variable]:

@@ -65,7 +65,7 @@ def _kind(attrs: dict[str, Any]) -> str:
 def opening(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     """One plain sentence that gives the effect, and a plot of it."""
     attrs, main = effects.attrs, _main(effects)
-    text, level = display.formatted(main, 2), f"{100 * attrs['level']:g}%"
+    text, level = display.format_effects(main, 2), f"{100 * attrs['level']:g}%"
     parts = [
         f"{row.estimate} ({level} interval {row.lower} to {row.upper})"
         + (f" for {label}" if label else "")
@@ -99,7 +99,7 @@ def opening(record: Record, effects: pd.DataFrame) -> Iterator[str]:
 
 
 def _table(found: pd.DataFrame, heading: str) -> str:
-    attrs, text = found.attrs, display.formatted(found)
+    attrs, text = found.attrs, display.format_effects(found)
     level = f"{100 * attrs['level']:g}%"
     headings = _HEADINGS | {
         "estimate": heading,

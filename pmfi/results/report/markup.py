@@ -92,6 +92,6 @@ def image(figure: Figure, description: str) -> str:
     return f"<figure>{picture}{element('figcaption', description)}</figure>"
 
 
-def folded(summary: str, body: str) -> str:
+def fold(summary: str, body: str) -> str:
     """A long part that opens on a click."""
     return f"<details>{element('summary', summary)}{body}</details>"

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pmfi.diagnostics.balance import BALANCED
 from pmfi.diagnostics.table_one import table_one
-from pmfi.diagnostics.warning_lists import collected
+from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
@@ -21,14 +21,14 @@ from pmfi.results import display
 from pmfi.results.diagnostics import Diagnostics
 from pmfi.results.effects import same_population
 from pmfi.results.estimation import Estimation
-from pmfi.results.matching import kept_balance
+from pmfi.results.matching import read_kept_balance
 from pmfi.results.report import estimates, methods
 from pmfi.results.report.markup import (
     MOST_TERMS,
     definitions,
     document,
     element,
-    folded,
+    fold,
     image,
     table,
 )
@@ -58,7 +58,7 @@ def write_report(
         "Methods, to adapt for a paper": _methods(record, effects),
     }
     # The page lists every warning, and making its parts must not give them again.
-    with atomic_path(path) as temporary, collected():
+    with atomic_path(path) as temporary, collect_warnings():
         parts = [*estimates.opening(record, effects)]
         parts += [part for name, body in sections.items() for part in (element("h2", name), *body)]
         page = document(display.title(record, effects), parts)
@@ -83,7 +83,9 @@ def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
 
 def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
     request = estimation.request(EffectOptions(**same_population(effects)))
-    found = table_one(estimation.record.completed, request.estimand, estimation.treated(request))
+    found = table_one(
+        estimation.record.completed, request.estimand, estimation.treated_arm(request)
+    )
     if not len(found):
         yield element("p", "The model has no confounders.")
         return
@@ -103,7 +105,7 @@ def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
     plain = [f"{arm_name(arm)}, n\u00a0=\u00a0{count:,}" for arm, count in arms.items()]
     weighted = [f"{arm_name(arm)}, weighted" for arm in sizes]
     body = table(["Confounder", "Missing", *plain, "SMD", *weighted, "SMD"], rows)
-    yield body if len(rows) <= _MOST_ROWS else folded(f"{len(rows)} rows", body)
+    yield body if len(rows) <= _MOST_ROWS else fold(f"{len(rows)} rows", body)
     yield element(
         "p",
         "Means with standard deviations, or percentages, of the observed and the imputed values. "
@@ -190,7 +192,7 @@ def _balance(record: Record, diagnostics: Diagnostics, effects: pd.DataFrame) ->
     yield element("p", text)
     yield from _show_balance(data, "weighting")
     if "matching" in effects.attrs:
-        data = kept_balance(record, effects.attrs["matching"], effects.attrs["estimand"])
+        data = read_kept_balance(record, effects.attrs["matching"], effects.attrs["estimand"])
         yield element("p", f"Before and after matching: {data.attrs['matching']}.")
         yield from _show_balance(data, "matching")
 
@@ -264,7 +266,7 @@ def _coefficients(record: Record) -> Iterator[str]:
         "The models' own parameters, on the scales of their linear predictors. A confounder's is "
         "not a causal effect. fit.parameters has every one.",
     )
-    yield body if len(found) <= _MOST_ROWS else folded(f"{len(found)} coefficients", body)
+    yield body if len(found) <= _MOST_ROWS else fold(f"{len(found)} coefficients", body)
 
 
 def _methods(record: Record, effects: pd.DataFrame) -> Iterator[str]:

@@ -12,8 +12,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorType
 
 from pmfi.graph import compat
-from pmfi.graph.logarithms import in_logs
-from pmfi.graph.rewriting import substitute
+from pmfi.graph.compile.logarithms import take_logs_directly
+from pmfi.graph.compile.rewriting import substitute
 
 _KINDS = 256  # A round number, which bounds memory in a loop over many models.
 _KNOWN: dict[Hashable, tuple[list[Any], Any]] = {}
@@ -22,12 +22,12 @@ _KNOWN: dict[Hashable, tuple[list[Any], Any]] = {}
 def stabilise(variable: Any) -> Any:
     """The same function with forms such as log(sigmoid(x)) made safe far in the tails."""
     if variable.owner is None or (described := _describe(variable)) is None:
-        return compat.stabilised(in_logs(variable))
+        return compat.apply_stabilising_rewrites(take_logs_directly(variable))
     form, inputs = described
     if (known := _KNOWN.get(form)) is None:
         blanks = [item.type() for item in inputs]
         [blank] = substitute([variable], dict(zip(inputs, blanks, strict=True)))
-        known = blanks, compat.stabilised(in_logs(blank))
+        known = blanks, compat.apply_stabilising_rewrites(take_logs_directly(blank))
         if len(_KNOWN) < _KINDS:
             _KNOWN[form] = known
     return substitute([known[1]], dict(zip(known[0], inputs, strict=True)))[0]

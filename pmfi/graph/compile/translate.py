@@ -22,12 +22,12 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import Subtensor, get_constant_idx
 
 from pmfi.errors import ModelError
-from pmfi.graph import jet
-from pmfi.graph.elementwise import EXP, RULES, by_differences
-from pmfi.graph.idioms import recognise
-from pmfi.graph.jet import Function
-from pmfi.graph.operations import RowOperation
-from pmfi.graph.program import Instruction, Program, ResultKey
+from pmfi.graph.autodiff import jet
+from pmfi.graph.autodiff.elementwise import EXP, RULES, by_differences
+from pmfi.graph.autodiff.jet import Function
+from pmfi.graph.autodiff.program import Instruction, Program, ResultKey
+from pmfi.graph.compile.idioms import recognise
+from pmfi.graph.compile.operations import RowOperation
 
 # Operations that are linear in their floating-point inputs, taken together.
 LINEAR = frozenset(
@@ -110,7 +110,7 @@ def translate(
     differentiated, read = set(outputs), set(results)
     steps: list[Instruction] = []
     nodes = list(toposort(outputs, blockers=list(inputs)))
-    infinite = _infinite(nodes)
+    infinite = _find_infinite(nodes)
     keys = _result_keys(nodes, {variable: inputs[variable] for variable in data})
     for node in reversed(nodes):
         idiom = recognise(node)
@@ -168,7 +168,7 @@ def _scalar_key(item: Any) -> ResultKey | None:
     return None
 
 
-def _infinite(nodes: Sequence[Any]) -> set[Any]:
+def _find_infinite(nodes: Sequence[Any]) -> set[Any]:
     """Values such as (inf - mu) / sigma, from an absent limit, whose derivative would be NaN."""
     found = set()
     for node in nodes:
@@ -207,7 +207,7 @@ def _sources(node: Any) -> list[Any]:
     return [node.inputs[0], *(leaf for item in node.inputs[1:] for leaf in conditions(item))]
 
 
-def _checked(item: Any, *conditions: Any) -> Any:
+def _mask_invalid(item: Any, *conditions: Any) -> Any:
     """A log-density that is -inf in just those rows whose parameters are invalid."""
     for condition in conditions:
         if not np.all(condition):
@@ -219,11 +219,13 @@ def _checked(item: Any, *conditions: Any) -> Any:
 def _kernel(node: Any, place: int) -> Function:
     op, name = node.op, kind(node)
     if isinstance(op, Elemwise):
-        return _elementwise(node)
+        return _elementwise_kernel(node)
     if isinstance(op, RowOperation):
         return op.kernel
     if isinstance(op, CheckAndRaise):
-        return _checked if type(op).__name__ == "CheckParameterValue" else lambda item, *_: item
+        return (
+            _mask_invalid if type(op).__name__ == "CheckParameterValue" else lambda item, *_: item
+        )
     if name in IDENTITIES:
         return lambda item, *_: item
     if name in PRODUCTS:
@@ -238,27 +240,27 @@ def _kernel(node: Any, place: int) -> Function:
     if isinstance(op, OpFromGraph):
         inner = translate([op.inner_outputs[place]], {v: i for i, v in enumerate(op.inner_inputs)})
         return lambda *items: inner(dict(enumerate(items)))[0]
-    function = _structural(node, place)
+    function = _structural_kernel(node, place)
     if name in LINEAR or (name == "CumOp" and op.mode == "add"):
         places = [i for i, source in enumerate(node.inputs) if is_float(source)]
         return jet.Linear(function, places)
     return partial(jet.by_directions, function)
 
 
-def _elementwise(node: Any) -> Function:
+def _elementwise_kernel(node: Any) -> Function:
     scalar, name, dtype = node.op.scalar_op, kind(node), node.outputs[0].dtype
     if name in ("Add", "Mul") and len(node.inputs) == 2 and all(map(is_float, node.inputs)):
         return jet.ADD if name == "Add" else jet.MULTIPLY
     if name == "Cast":
         return _as_float if is_float(node.outputs[0]) else partial(np.asarray, dtype=dtype)
     if is_float(node.outputs[0]):
-        rule = RULES.get(name) or by_differences(_vectorised(scalar), len(node.inputs))
+        rule = RULES.get(name) or by_differences(_vectorise(scalar), len(node.inputs))
         if name in ("Sign", "Floor", "Ceil", "Trunc", "RoundHalfToEven"):
-            rule = partial(_flat, _vectorised(scalar))
+            rule = partial(_flat, _vectorise(scalar))
     elif name == "Second":
         return lambda shape, item: np.broadcast_arrays(shape, item)[1]
     else:
-        rule = RULES[name] if name in ("Add", "Mul", "Switch", "Clip") else _vectorised(scalar)
+        rule = RULES[name] if name in ("Add", "Mul", "Switch", "Clip") else _vectorise(scalar)
     if dtype == "bool" or name == "Switch" or all(v.dtype != "bool" for v in node.inputs):
         return rule
     # NumPy's arithmetic on booleans is logic, and PyTensor's is not.
@@ -277,7 +279,7 @@ def _flat(function: Function, item: Any) -> Any:
     return function(jet.value_of(item))
 
 
-def _vectorised(scalar: Any) -> Function:
+def _vectorise(scalar: Any) -> Function:
     spec = getattr(scalar, "nfunc_spec", None)
     if spec is None:
         return np.vectorize(scalar.impl)
@@ -305,7 +307,7 @@ def _reduction(name: str, axis: Any, item: Any) -> Any:
     return item
 
 
-def _structural(node: Any, place: int) -> Function:
+def _structural_kernel(node: Any, place: int) -> Function:
     """An operation's value. The common ones skip `perform`, which checks static shapes."""
     op, name = node.op, kind(node)
     if isinstance(op, DimShuffle):

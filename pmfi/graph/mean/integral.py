@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.graph.interpolation import interpolated
-from pmfi.graph.jet import Jet, carefully, value_of
-from pmfi.graph.panels import COUNTS, REALS
-from pmfi.graph.program import ROWS, Program
-from pmfi.graph.quadrature import discretised
+from pmfi.graph.autodiff.jet import Jet, run_carefully, value_of
+from pmfi.graph.autodiff.program import ROWS, Program
+from pmfi.graph.mean.interpolation import interpolate
+from pmfi.graph.mean.panels import COUNTS, REALS
+from pmfi.graph.mean.quadrature import discretise
 
 Inputs = Mapping[Hashable, Any]
 
@@ -65,7 +65,7 @@ class Integral:
             points = values[varying[0]]
             usable = np.isfinite(points)
             along = partial(self._along, inputs, varying[0])
-            lines = np.where(usable, interpolated(along, np.where(usable, points, 0.0)), np.nan)
+            lines = np.where(usable, interpolate(along, np.where(usable, points, 0.0)), np.nan)
         else:
             lines = self.moments(inputs).mean
         keys = _keys(inputs)
@@ -84,7 +84,7 @@ class Integral:
         return self.moments(rows | {name: _like(inputs[name], points)})[:2]
 
     def _log_density(self, inputs: Inputs, rows: Array, values: Array) -> Any:
-        return carefully(self.density, self._take(inputs, rows) | {self.column: values})
+        return run_carefully(self.density, self._take(inputs, rows) | {self.column: values})
 
     def breaks(self, inputs: Inputs) -> tuple[Array, Array]:
         """For each row, the values at which its density may jump, and its point masses or NaN."""
@@ -106,7 +106,10 @@ class Integral:
         return breaks, atoms
 
     def moments(self, inputs: Inputs) -> Moments:
-        """Each row's, by its own quadrature. Inputs that are jets give derivatives."""
+        """Each row's, by its own quadrature. Inputs that are jets give derivatives.
+
+        The mean is μ = Σ_j p_j y_j over the nodes, and ∂μ/∂η = Σ_j p_j (y_j − μ) ∂ log f(y_j)/∂η.
+        """
         size = len(inputs[ROWS])
         parts = [
             self._moments(self._take(inputs, np.arange(start, min(start + _ROWS_AT_ONCE, size))))
@@ -118,7 +121,7 @@ class Integral:
     def _moments(self, inputs: Inputs) -> Moments:
         plain, size = {name: value_of(item) for name, item in inputs.items()}, len(inputs[ROWS])
         rule = COUNTS if self.discrete else REALS
-        found = discretised(partial(self._log_density, plain), rule, *self.breaks(plain))
+        found = discretise(partial(self._log_density, plain), rule, *self.breaks(plain))
         means, scales, drift = [found.mean], [found.spread], np.zeros(size)
         if keys := _keys(inputs):
             logs = self._log_density(inputs, found.rows, found.values)

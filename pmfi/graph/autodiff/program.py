@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmfi.graph.jet import Function, Jet, value_of
-from pmfi.graph.repeated import Repeated, apply_by_unit, by_row
+from pmfi.graph.autodiff.jet import Function, Jet, value_of
+from pmfi.graph.autodiff.repeated import Repeated, apply_by_unit, by_row
 
 ROWS = "\0rows"  # A column of ones, from which a graph reads the number of rows.
 SHARED = "\0shared"  # An input in which programs on the same rows keep their common results.
@@ -37,7 +37,7 @@ class Instruction(NamedTuple):
     takes_repeated: bool = False
 
 
-def reassigned(inputs: Mapping[Any, Any], name: str, values: Any) -> dict[Any, Any]:
+def reassign(inputs: Mapping[Any, Any], name: str, values: Any) -> dict[Any, Any]:
     """`inputs` with other values for one column, and the shared results that do not read it."""
     kept = {key: item for key, item in inputs[SHARED].items() if name not in key.reads}
     return {**inputs, name: values, SHARED: kept}

@@ -9,7 +9,7 @@ from pytensor.graph.traversal import toposort
 
 from pmfi.graph import compat
 from pmfi.graph.compat import distribution_name, pm
-from pmfi.graph.translate import SHAPE_ONLY, kind
+from pmfi.graph.compile.translate import SHAPE_ONLY, kind
 
 _COMPARISONS = frozenset({"EQ", "NEQ", "LT", "LE", "GT", "GE"})
 
@@ -27,7 +27,7 @@ def closed_mean(variable: Any) -> Any | None:
             return None
         return sum(weights[..., k] * mean for k, mean in enumerate(means))
     if name == "Truncated":
-        base, (lower, upper) = compat.untruncated(node), node.inputs[-2:]
+        base, (lower, upper) = compat.remove_truncation(node), node.inputs[-2:]
         counts = distribution_name(base) in ("Poisson", "NegBinomial", "Binomial")
         if counts and _is(lower, 1) and _is(upper, np.inf):
             return closed_mean(base) / -pt.expm1(pm.logp(base, 0, warn_rvs=False))
@@ -38,7 +38,7 @@ def _is(limit: Any, number: float) -> bool:
     return isinstance(limit, Constant) and bool(np.all(limit.data == number))
 
 
-def comparisons(log_density: Any, column: Any) -> dict[Any, bool]:
+def find_comparisons(log_density: Any, column: Any) -> dict[Any, bool]:
     """What a log-density compares its value with, and whether for equality."""
     same, dependent, found = {column}, {column}, dict[Any, bool]()
     for node in toposort([log_density]):

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.runs import Runs
+from pmfi.graph.autodiff.runs import Runs
 
 
 class Repeated:
@@ -90,3 +91,17 @@ class LongColumns(Mapping[str, Array]):
 
     def __or__(self, other: Columns) -> Columns:
         return {**self, **other}
+
+
+class Centred(NDArrayOperatorsMixin):
+    """`values - centre`, left undone so that a design can see which regressors are the same."""
+
+    def __init__(self, values: Array | Repeated, centre: float) -> None:
+        self.values, self.centre = values, centre
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return by_row(self.values) - self.centre
+
+    def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        plain = (np.asarray(item) if type(item) is Centred else item for item in inputs)
+        return getattr(function, method)(*plain, **options)

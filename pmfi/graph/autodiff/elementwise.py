@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pmfi.graph.jet import ADD, DIVIDE, MULTIPLY, SUBTRACT, Function, Rule, select, value_of
+from pmfi.graph.autodiff.jet import (
+    ADD,
+    DIVIDE,
+    MULTIPLY,
+    SUBTRACT,
+    Function,
+    Rule,
+    select,
+    value_of,
+)
 
 _TWO_OVER_ROOT_PI = 2 / np.sqrt(np.pi)
 # Relative steps near the cube root and the fourth root of the machine's precision, which balance

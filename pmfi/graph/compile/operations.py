@@ -10,9 +10,9 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from pmfi.arrays import Array
+from pmfi.graph.autodiff.jet import Jet, Rule, value_of
 from pmfi.graph.compat import distribution_name
-from pmfi.graph.idioms import stacked
-from pmfi.graph.jet import Jet, Rule, value_of
+from pmfi.graph.compile.idioms import unstack
 
 
 class RowOperation(Op):
@@ -48,7 +48,7 @@ class Interpolate(RowOperation):
         return np.interp(x, *points)
 
 
-def chained(
+def chain_derivatives(
     value: Array, slopes: Array, bends: Mapping[tuple[int, int], Array], inputs: Sequence[Any]
 ) -> Any:
     """The jet of a function whose value and partial derivatives in `inputs` are at hand."""
@@ -79,7 +79,7 @@ class _Categorical(RowOperation):
         if logits[moving[0]].second is not None:
             for j, k in combinations_with_replacement(moving, 2):
                 bends[j, k] = shares[j] * (shares[k] - 1 if j == k else shares[k])
-        return chained(result, chosen - shares, bends, logits)
+        return chain_derivatives(result, chosen - shares, bends, logits)
 
 
 def categorical_log_density(variable: Any, value: Any) -> Any | None:
@@ -89,5 +89,5 @@ def categorical_log_density(variable: Any, value: Any) -> Any | None:
     node = variable.owner.op.dist_params(variable.owner)[0].owner
     if node is None or type(node.op).__name__ != "Softmax" or node.op.axis not in (-1, 1, (1,)):
         return None
-    logits = stacked(node.inputs[0], axis=1)
+    logits = unstack(node.inputs[0], axis=1)
     return None if logits is None else _Categorical()(value, *logits)

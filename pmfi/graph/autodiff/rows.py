@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.design import DesignMatrix
-from pmfi.graph.expression import Expression
-from pmfi.graph.jet import ADD, Jet, carefully, value_of
-from pmfi.graph.runs import Runs
+from pmfi.graph.autodiff.design_matrix import DesignMatrix
+from pmfi.graph.autodiff.expression import Expression
+from pmfi.graph.autodiff.jet import ADD, Jet, run_carefully, value_of
+from pmfi.graph.autodiff.runs import Runs
 
 _BATCH_ENTRIES = 2_000_000  # Of the units' covariance matrices that are held at once.
 _SYMMETRIC_FROM = 30  # Lines. With fewer, the roots of the weights cost what the symmetry saves.
@@ -35,18 +35,14 @@ class Rows:
         single: bool = False,
     ) -> None:
         self.expressions, self.size = expressions, size
-        self.design = DesignMatrix(
-            expressions, inputs, size, runs, np.float32 if single else np.float64
-        )
+        precision = np.float32 if single else np.float64
+        self.design = DesignMatrix(expressions, inputs, size, runs, precision)
         if single and not self.design.suits_single:
             self.design = DesignMatrix(expressions, inputs, size, runs)
         self.inputs = {k: x for item in expressions for k, x in item.read_by_head(inputs).items()}
         self.runs = runs or Runs(size, np.zeros(0, dtype=np.intp))
-        self.fixed, self.moving, self.scatter = (
-            self.design.fixed,
-            self.design.moving,
-            self.design.scatter,
-        )
+        self.fixed, self.moving = self.design.fixed, self.design.moving
+        self.scatter = self.design.scatter
 
     @property
     def nbytes(self) -> int:
@@ -79,7 +75,7 @@ class Rows:
                     value.T.reshape(shape) if offset is None else value.T.reshape(shape) + offset
                 )
                 inputs[place] = Jet(value, tangents, {} if order == 2 else None) if order else value
-            result = carefully(expression.head, inputs)
+            result = run_carefully(expression.head, inputs)
             if np.shape(value_of(result)) != (self.size,):
                 result = ADD(result, np.zeros(self.size))
             if self.design.undefined is not None:
@@ -171,7 +167,11 @@ class Rows:
         return scatter @ np.ascontiguousarray((scatter @ by_line).T)
 
     def hessian(self, item: Jet, weights: Array, free: Array) -> Array:
-        """The Hessian of the weighted sum over rows, in the parameters at the positions `free`."""
+        """The Hessian of the weighted sum over rows, in the parameters at the positions `free`.
+
+        With h a head, and η_k = X_kᵀβ its predictors, it is Σ_km X_k diag(w ∂²h / ∂η_k ∂η_m) X_mᵀ.
+        `weights` have an entry for each row, and each X_k is indexed (regressor, row).
+        """
         fixed, moving, gather = self.fixed, self.moving, self.runs.gather
         total = np.zeros((moving.lines.stop,) * 2)
 
@@ -195,7 +195,9 @@ class Rows:
     def score_variance(self, item: Jet, shares: Array, by_unit: Array, free: Array) -> Array:
         """The weighted sum over incomplete units of the score's variance among their points.
 
-        `shares` are the points' fractional weights, and `by_unit` those units' weights.
+        With s_ij the score at point j of unit i, it is Σ_i w_i (Σ_j p_ij s_ij s_ijᵀ − s̄_i s̄_iᵀ),
+        the missing information of Louis (1982). `shares` are the fractional weights p, by point,
+        and `by_unit` the weights w. The result is indexed (free parameter, free parameter).
         """
         runs, fixed, precision = self.runs, self.fixed, self.moving.matrix.dtype
         root = np.sqrt(shares * np.repeat(by_unit, runs.counts)).astype(precision, copy=False)

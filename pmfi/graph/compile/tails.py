@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from pmfi.arrays import Array
-from pmfi.graph.elementwise import by_differences
-from pmfi.graph.jet import Function, Rule
-from pmfi.graph.operations import ElementOperation
+from pmfi.graph.autodiff.elementwise import by_differences
+from pmfi.graph.autodiff.jet import Function, Rule
+from pmfi.graph.compile.operations import ElementOperation
 
 _UNDERFLOW = 1e-280  # A smaller probability is about to lose digits, and a fraction takes over.
 _DEPTH = 40  # So far out in a tail, each continued fraction has converged in half as many terms.

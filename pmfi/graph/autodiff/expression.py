@@ -4,19 +4,18 @@ Each function is cut where it stops being affine in the parameters. Below the cu
 predictors, and above it a small elementwise head.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.integral import Integral
-from pmfi.graph.jet import Basis, Jet
-from pmfi.graph.program import ROWS, Program
-from pmfi.graph.repeated import by_row
+from pmfi.graph.autodiff.jet import Basis, Jet
+from pmfi.graph.autodiff.program import ROWS, Program
+from pmfi.graph.autodiff.repeated import by_row
 
 
 class Layout(NamedTuple):
@@ -38,13 +37,22 @@ class Layout(NamedTuple):
         return inputs
 
 
+class Head(Protocol):
+    """An elementwise function of predictors and columns: a `Program`, or an integral of one."""
+
+    @property
+    def inputs(self) -> Collection[Hashable]: ...
+
+    def __call__(self, inputs: Mapping[Any, Any]) -> list[Any]: ...
+
+
 @dataclass(frozen=True)
 class Expression:
     """A function of a row: `head` of the predictors that `predictors` computes."""
 
     predictors: Program
     by_row: tuple[bool, ...]
-    head: Program | Integral
+    head: Head
     layout: Layout
 
     def __call__(self, inputs: Columns, parameters: Array, size: int | tuple[int, ...]) -> Array:

@@ -18,7 +18,7 @@ _TAIL, _TOLERANCE, _SLOPE_TOLERANCE = 4, 1e-7, 3e-4
 _WORTHWHILE = 2 * len(_NODES)  # Fewer points than this are computed one by one.
 
 
-def interpolated(function: Costly, points: Array) -> Array:
+def interpolate(function: Costly, points: Array) -> Array:
     """The quantities at finite `points`, from Chebyshev series on pieces where those converge."""
     points, places = np.unique(points, return_inverse=True)
     usual = np.nan_to_num(function(points[[len(points) // 2]])[1][:, 0])

@@ -13,11 +13,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pmfi.arrays import Array, Columns
-from pmfi.graph.expression import Expression
-from pmfi.graph.idioms import Centred
-from pmfi.graph.jet import value_of
-from pmfi.graph.repeated import Repeated, by_row
-from pmfi.graph.runs import Runs
+from pmfi.graph.autodiff.expression import Expression
+from pmfi.graph.autodiff.jet import value_of
+from pmfi.graph.autodiff.repeated import Centred, Repeated, by_row
+from pmfi.graph.autodiff.runs import Runs
 
 # Sums by unit repay their overhead from so many lines, if this share of those is fixed.
 _SPLIT_FROM, _SPLIT_SHARE = 60, 0.5

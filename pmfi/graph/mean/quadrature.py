@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.graph.panels import PanelRule
+from pmfi.graph.mean.panels import PanelRule
 
 LogDensity = Callable[[Array, Array], Array]  # Of rows and their values, both flat.
 
@@ -115,10 +115,15 @@ def _first_panels(log_density: LogDensity, rule: PanelRule, breaks: Array, atoms
 
 
 @np.errstate(all="ignore")
-def discretised(
+def discretise(
     log_density: LogDensity, rule: PanelRule, breaks: Array, atoms: Array
 ) -> Discretised:
-    """`breaks` are where each row's density may jump, and `atoms` its point masses, or NaN."""
+    """Adaptive Clenshaw–Curtis quadrature of each row's density (Trefethen, 2008).
+
+    `breaks` are where the density may jump, and `atoms` its point masses, or NaN. Both are
+    indexed (row, place). A panel is halved while the error of its mass, plus that of its part of
+    the mean in mean absolute deviations, exceeds the aim.
+    """
     size, panels = len(breaks), _first_panels(log_density, rule, breaks, atoms)
     for left in range(_ROUNDS, -1, -1):
         row, top = panels.row, np.full(size, -np.inf)
@@ -138,10 +143,8 @@ def discretised(
         split &= np.bincount(row, minlength=size)[row] < _MOST_PANELS
         if not left or not split.any():
             break
-        low, high = (
-            np.r_[panels.low[split], middle[split]],
-            np.r_[middle[split], panels.high[split]],
-        )
+        low = np.r_[panels.low[split], middle[split]]
+        high = np.r_[middle[split], panels.high[split]]
         halves = _panels(log_density, np.tile(row[split], 2), low, high, rule.nodes(low, high))
         panels = panels.take(~split).join(halves)
 

@@ -13,8 +13,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.op import RandomVariable
 
-from pmfi.graph.compat import is_random, untruncated
-from pmfi.graph.translate import IDENTITIES, LINEAR, PRODUCTS, SHAPE_ONLY, is_float, kind
+from pmfi.graph.compat import is_random, remove_truncation
+from pmfi.graph.compile.translate import IDENTITIES, LINEAR, PRODUCTS, SHAPE_ONLY, is_float, kind
 
 _TYPED_BY_INPUTS = (Elemwise, DimShuffle, Join, Dot)  # Their inputs' values decide no shape.
 _ADDITIVE = LINEAR | IDENTITIES | {"Add", "Sub", "Neg", "Identity", "Cast"}
@@ -56,12 +56,12 @@ def substitute_remembering(outputs: Sequence[Any], new: dict[Any, Any]) -> list[
     for node in toposort(outputs, blockers=list(new)):
         if any(source in new for source in node.inputs):
             inputs = [new.get(source, source) for source in node.inputs]
-            for old, made in zip(node.outputs, _remade(node, inputs), strict=True):
+            for old, made in zip(node.outputs, _remake(node, inputs), strict=True):
                 new.setdefault(old, made)
     return [new.get(output, output) for output in outputs]
 
 
-def _remade(node: Any, inputs: list[Variable]) -> list[Any]:
+def _remake(node: Any, inputs: list[Variable]) -> list[Any]:
     op = node.op
     if kind(node) == "SpecifyShape":
         return inputs[:1]
@@ -85,7 +85,7 @@ def _remade(node: Any, inputs: list[Variable]) -> list[Any]:
     ):
         # Its inner graph has the shapes of the old inputs, and PyMC does not always rebuild it.
         if kind(node) == "TruncatedRV":
-            base = _remade(untruncated(node).owner, inputs[:-2])[-1]
+            base = _remake(remove_truncation(node).owner, inputs[:-2])[-1]
             size = base.owner.op.size_param(base.owner)
             return op.rv_op(base, *inputs[-2:], op.max_n_steps, size=size).owner.outputs
         stand_in = SimpleNamespace(inputs=inputs)
@@ -148,7 +148,7 @@ def _is_affine(node: Any, moved: list[int]) -> bool:
     return 0 not in moved if name == "Switch" else name in _ADDITIVE
 
 
-def irregularities(
+def find_irregularities(
     output: Any, columns: Mapping[Any, str], parameters: Collection[Any]
 ) -> tuple[set[str], bool]:
     """The columns that reach `output` through a step, a kink or a function that turns back.

@@ -14,8 +14,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 
-from pmfi.graph import tails
-from pmfi.graph.translate import is_float, kind
+from pmfi.graph.compile import tails
+from pmfi.graph.compile.translate import is_float, kind
 
 _ROOT_TWO = np.sqrt(2.0)
 
@@ -50,7 +50,7 @@ _CHANCES = {
 }
 
 
-def in_logs(output: Any) -> Any:
+def take_logs_directly(output: Any) -> Any:
     """The same function, with each logarithm of a probability taken directly."""
     # Patterns are sought in the graph as it was, so that log(1 - exp(log(p))) still finds p.
     new: dict[Any, Any] = {}
@@ -60,7 +60,7 @@ def in_logs(output: Any) -> Any:
             made = node.clone_with_new_inputs(inputs, strict=False)
             new.update(zip(node.outputs, made.outputs, strict=True))
         old = node.outputs[0]
-        found = _Logarithms(new).rewritten(node)
+        found = _Logarithms(new).rewrite(node)
         if found is not None and found.ndim == old.ndim:
             new[old] = found.astype(old.dtype)
     return new.get(output, output)
@@ -119,7 +119,7 @@ class _Logarithms:
     def _now(self, variable: Any) -> Any:
         return self.new.get(variable, variable)
 
-    def rewritten(self, node: Any) -> Any:
+    def rewrite(self, node: Any) -> Any:
         name = kind(node)
         if name in ("Log", "Log1p"):
             return self.log(node.inputs[0], float(name == "Log1p"))

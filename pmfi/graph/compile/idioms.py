@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 from pytensor.graph.basic import Constant
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
 from pmfi.arrays import Array
-from pmfi.graph import jet
-from pmfi.graph.elementwise import LOG_SIGMOID
-from pmfi.graph.repeated import Repeated, by_row
+from pmfi.graph.autodiff import jet
+from pmfi.graph.autodiff.elementwise import LOG_SIGMOID
+from pmfi.graph.autodiff.repeated import Centred, Repeated, by_row
 
 # So many numbers fill a core's own cache. With fewer lines, adding up the parts costs the gain.
 _STACKED_NUMBERS, _FEWEST_STACKED = 100_000, 6
@@ -38,41 +37,27 @@ def recognise(node: Any) -> Idiom | None:
         product = node.inputs[0].owner
         if product and isinstance(product.op, Dot) and node.inputs[0].ndim == 2:
             left, right = product.inputs
-            if node.op.new_order == (1,) and (vector := _lifted(left, ("x", 0))) is not None:
+            if node.op.new_order == (1,) and (vector := _unlift(left, ("x", 0))) is not None:
                 parts = _arguments(right, "Sub")
-                if parts and (lines := stacked(parts[0], 0)):
-                    centres = _lifted(parts[1], (0, "x"))
+                if parts and (lines := unstack(parts[0], 0)):
+                    centres = _unlift(parts[1], (0, "x"))
                     if centres is not None and centres.owner is None:
                         return Idiom(_combination, [vector, centres, *lines], True)
                 return Idiom(jet.matrix_product, [vector, right])
-            if node.op.new_order == (0,) and (vector := _lifted(right, (0, "x"))) is not None:
+            if node.op.new_order == (0,) and (vector := _unlift(right, (0, "x"))) is not None:
                 return Idiom(jet.matrix_product, [left, vector])
-    if (vectors := stacked(node.outputs[0], 0)) is not None:
+    if (vectors := unstack(node.outputs[0], 0)) is not None:
         return Idiom(jet.Linear(lambda *lines: np.array(lines), range(len(vectors))), vectors)
     return None
 
 
-def stacked(variable: Any, axis: int) -> list[Any] | None:
+def unstack(variable: Any, axis: int) -> list[Any] | None:
     """The vectors that a matrix stacks along `axis`, if that is how it is made."""
     node = variable.owner
     if node is None or not isinstance(node.op, Join) or _join_axis(node) != axis:
         return None
-    vectors = [_lifted(part, (0, "x") if axis else ("x", 0)) for part in node.inputs if part.ndim]
+    vectors = [_unlift(part, (0, "x") if axis else ("x", 0)) for part in node.inputs if part.ndim]
     return vectors if all(vector is not None for vector in vectors) else None
-
-
-class Centred(NDArrayOperatorsMixin):
-    """`values - centre`, left undone so that a design can see which regressors are the same."""
-
-    def __init__(self, values: Array | Repeated, centre: float) -> None:
-        self.values, self.centre = values, centre
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return by_row(self.values) - self.centre
-
-    def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        plain = (np.asarray(item) if type(item) is Centred else item for item in inputs)
-        return getattr(function, method)(*plain, **options)
 
 
 def _combination(slopes: Any, centres: Any, *lines: Any) -> Any:
@@ -146,7 +131,7 @@ def _log_logistic(condition: Any, logit: Any) -> Any:
     return LOG_SIGMOID(jet.MULTIPLY(logit, np.where(jet.value_of(condition), 1.0, -1.0)))
 
 
-def _lifted(variable: Any, order: tuple[Any, ...]) -> Any:
+def _unlift(variable: Any, order: tuple[Any, ...]) -> Any:
     node = variable.owner
     if node and isinstance(node.op, DimShuffle) and node.inputs[0].ndim == 1:
         return node.inputs[0] if tuple(node.op.new_order) == order else None

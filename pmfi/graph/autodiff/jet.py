@@ -76,7 +76,11 @@ def value_of(item: Any) -> Any:
 
 @dataclass(frozen=True)
 class Rule:
-    """An elementwise function and its partial derivatives, each called as f(result, *inputs)."""
+    """An elementwise function and its partial derivatives, each called as f(result, *inputs).
+
+    On jets it is the chain rule: ∂_k f = Σ_i f_i ∂_k x_i, and ∂_km f = Σ_i f_i ∂_km x_i +
+    Σ_ij f_ij ∂_k x_i ∂_m x_j. `slopes` give the f_i, and `bends` the f_ij that are not zero.
+    """
 
     function: Function
     slopes: Sequence[Function]
@@ -123,7 +127,7 @@ def _level_at_infinity(item: Jet) -> Jet:
     return item.map(lambda x: np.where(endless, 0.0, x), item.value) if endless.any() else item
 
 
-def carefully(function: Function, inputs: Any) -> Any:
+def run_carefully(function: Function, inputs: Any) -> Any:
     """The one output of a program, with derivatives that survive infinities along the way.
 
     A limit at infinity, or a power of zero, leaves a finite value whose derivative is 0 × ∞. Where
@@ -278,7 +282,7 @@ def matrix_product(left: Any, right: Any) -> Any:
     for place, jet in jets.items():
         for order in ("first", "second"):
             for key, tangent in (getattr(jet, order) or {}).items():
-                term = _picked(_full(tangent, jet.value), y if place == 0 else x, place)
+                term = _multiply_tangent(_full(tangent, jet.value), y if place == 0 else x, place)
                 _accumulate(getattr(out, order), key, term)
     if out.second is not None and len(jets) == 2:
         for k, left_tangent in left.first.items():
@@ -288,7 +292,7 @@ def matrix_product(left: Any, right: Any) -> Any:
     return out
 
 
-def _picked(tangent: Any, other: Any, place: int) -> Any:
+def _multiply_tangent(tangent: Any, other: Any, place: int) -> Any:
     """A tangent's product with a matrix: a view, where it only picks one coefficient's column."""
     is_vector = tangent.ndim == 1 or (tangent.ndim == 2 and tangent.shape[place] == 1)
     if is_vector and other.ndim == 2:
@@ -300,7 +304,11 @@ def _picked(tangent: Any, other: Any, place: int) -> Any:
 
 
 def log_sum_exp(item: Any, axis: Any) -> Any:
-    """log Σ exp along `axis`, which is kept with length one."""
+    """log Σ exp along `axis`, which is kept with length one.
+
+    With p the softmax, its first derivatives are the means of the tangents under p, and its
+    second ones add their covariances.
+    """
     x = value_of(item)
     top = x.max(axis=axis, keepdims=True)
     top = np.where(np.isfinite(top), top, 0.0)

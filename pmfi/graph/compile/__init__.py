@@ -1,0 +1,1 @@
+"""Translation of PyTensor graphs to programs of NumPy calls."""

@@ -1,0 +1,1 @@
+"""A column's mean, by a formula or by integrating its density."""
