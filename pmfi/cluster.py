@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import pmfi
-from pmfi.errors import OptionError, PmfiError
+from pmfi.errors import OptionError, PmfiError, require_count
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -29,7 +29,9 @@ class _Done(NamedTuple):
 
 
 def require_one_place(workers: int | None, scheduler: "Scheduler | None") -> None:
-    """Raise if work is sent both to local processes and to Dask."""
+    """Raise unless work is sent to a number of local processes or to Dask, and not to both."""
+    if workers is not None:
+        require_count("workers", workers)
     if workers is not None and scheduler is not None:
         raise OptionError("Give workers for local processes or scheduler for Dask, not both.")
 

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from pmfi.data.design import Design
-from pmfi.data.table import as_frame
 from pmfi.diagnostics.warning_lists import collect_warnings
+from pmfi.effects.nuisance import JointNuisance
 from pmfi.effects.options import (
     EffectOptions,
     Estimator,
@@ -23,7 +23,7 @@ from pmfi.effects.options import (
 from pmfi.errors import OptionError, PmfiError, warn
 from pmfi.files.tables.declared import Declared
 from pmfi.fitting.inputs import read_input
-from pmfi.fitting.pipeline import fit
+from pmfi.fitting.pipeline import fit_input
 from pmfi.fitting.seeds import Seed, seed_attribute, seed_sequence
 from pmfi.graph.compat import smooth_importance
 from pmfi.limits import Limits
@@ -32,22 +32,9 @@ from pmfi.model.prepared import ModelFrame, hot_deck
 from pmfi.model.specification import Model
 from pmfi.offered.analyses import describe_fit, describe_question, describe_table
 from pmfi.offered.refusals import require_offered
+from pmfi.results import tables
 from pmfi.results.fit import Fit
 from pmfi.results.warning_scopes import only_about
-
-_SHARED = (
-    "estimand",
-    "scale",
-    "variance",
-    "level",
-    "by",
-    "clip",
-    "reference",
-    "treated",
-    "measure",
-    "endpoint",
-    "matching",
-)
 
 
 class _Run(NamedTuple):
@@ -115,23 +102,13 @@ def compare(
     if names == []:
         raise OptionError("estimators is empty. Name at least one, or leave it out for all.")
     question = describe_question(EffectOptions.of(options), names or ())
-    frame, sequence = as_frame(data), seed_sequence(seed)
-    model_frame = read_input(model, frame, design, na, limits, workers).model_frame
+    given, sequence = read_input(model, data, design, na, limits, workers), seed_sequence(seed)
+    model_frame = given.model_frame
     for method in chosen.values():
         analysis = describe_fit(model, method, design) | describe_table(model_frame) | question
         require_offered(analysis, group=repr(model_frame.group))
     _warm_up(model_frame, list(chosen.values()))
-    fit_by = partial(
-        fit,
-        model,
-        frame,
-        design=design,
-        na=na,
-        seed=sequence,
-        limits=limits,
-        workers=workers,
-        progress=progress,
-    )
+    fit_by = partial(fit_input, given, nuisance=JointNuisance(), seed=sequence, progress=progress)
     runs = _run_at_one_time(chosen, fit_by, names, options)
     errors = [run.error for run in runs.values() if run.error is not None]
     if len(errors) == len(runs):
@@ -251,5 +228,5 @@ def _side_by_side(runs: dict[str, _Run]) -> xr.Dataset:
                 np.nan if run.effects is None else run.effects.attrs[name] for run in runs.values()
             ]
     variables |= {name: ("method", values) for name, values in by_method.items()}
-    attrs = {name: found[0].attrs[name] for name in _SHARED if name in found[0].attrs}
+    attrs = tables.select_question(found[0], "matching")
     return xr.Dataset(variables, {"method": list(runs), **blank.coords}, attrs)

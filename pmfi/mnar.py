@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, cast
 
@@ -12,14 +11,15 @@ from scipy.optimize import brentq
 
 from pmfi.arrays import Array
 from pmfi.data.design import Design
-from pmfi.data.table import as_frame
 from pmfi.diagnostics.imputations import compute_moments, select_imputed, select_observed
 from pmfi.diagnostics.warning_lists import collect_warnings
+from pmfi.effects.nuisance import JointNuisance
 from pmfi.effects.options import EffectOptions, Estimator, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError, PmfiError, require_between, warn
 from pmfi.files.tables.declared import Declared
-from pmfi.fitting.pipeline import fit
+from pmfi.fitting.inputs import read_input
+from pmfi.fitting.pipeline import fit_input
 from pmfi.fitting.seeds import Seed, seed_attribute, seed_sequence
 from pmfi.limits import Limits
 from pmfi.methods.options import Method
@@ -28,6 +28,7 @@ from pmfi.model.specification import Model
 from pmfi.offered.analyses import describe_fit, describe_question
 from pmfi.offered.refusals import require_offered
 from pmfi.progress import progress_bar
+from pmfi.results import tables
 from pmfi.results.fit import Fit
 from pmfi.results.warning_scopes import only_about
 
@@ -104,16 +105,13 @@ def sensitivity(
     analysis = describe_fit(model, method, design, Missingness(column, 0.0))
     require_offered(analysis | describe_question(EffectOptions.of(options), estimator))
     grid = None if coefficients is None else _check_grid(coefficients)
-    frame, sequence = as_frame(data), seed_sequence(seed)
-    fit_under = partial(
-        fit, design=design, na=na, seed=sequence, limits=limits, workers=workers, progress=False
-    )
+    given, sequence = read_input(model, data, design, na, limits, workers), seed_sequence(seed)
 
     def refit(coefficient: float) -> tuple[Fit, xr.Dataset, _Point]:
         missingness = Missingness(column, coefficient)
         with collect_warnings() as messages:
             with only_about(options):
-                fitted = fit_under(model, frame, method, missingness=missingness)
+                fitted = fit_input(given, method, JointNuisance(), missingness, sequence)
             effect = fitted.effect(estimator, **options)
         if effect["estimate"].size > 1:
             raise OptionError(
@@ -143,18 +141,6 @@ def sensitivity(
         variables = _along(grid, at, [str(name) for name in effect.data_vars])
         variables |= _tipping_points(grid, at, float(SCALES[effect.attrs["scale"]].logarithmic))
     completed = reference._record.completed
-    shared = (
-        "method",
-        "estimand",
-        "scale",
-        "variance",
-        "level",
-        "clip",
-        "reference",
-        "treated",
-        "measure",
-        "endpoint",
-    )
     attrs = {
         "treatment": completed.treatment,
         "outcome": completed.outcome,
@@ -162,7 +148,8 @@ def sensitivity(
         "contrast": _contrast(reference, column),
         "sd": spread,
         "estimator": name_of_estimator,
-        **{name: effect.attrs[name] for name in shared if name in effect.attrs},
+        "method": effect.attrs["method"],
+        **tables.select_question(effect),
         **seed_attribute(sequence),
     }
     _warn_once(points)

@@ -6,23 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import pmfi
-from pmfi.cli import messages
-from pmfi.cli.flags import (
-    DataFile,
-    DesignFlags,
-    EffectFlags,
-    EffectsFile,
-    FileFlags,
-    Format,
-    MethodFlags,
-    Methods,
-    ModelFlags,
-    OneMethod,
-    OutputFlags,
-    Style,
-    output,
-    paths,
-)
+from pmfi.cli import flags, messages
+from pmfi.cli.flags import Style, output, paths
 from pmfi.cli.lists import split
 from pmfi.cli.model import require_one_statement
 from pmfi.errors import OptionError, require_count, warn
@@ -50,12 +35,12 @@ Next:
   pmfi estimate --help                 formulas, survey designs, multiple imputation and exports"""
 
 
-def example(*, style: Format = Style.table, outputs: OutputFlags) -> None:
+def example(*, style: flags.Format = Style.table, outputs: flags.OutputFlags) -> None:
     """Analyse real data that need no download: quitting smoking and weight gain."""
     from pmfi.cli import destinations, results
 
     destinations.check(paths(outputs), [])
-    results.require_outputs({Feature.ROBUST_FI, Feature.PLAIN_OUTCOME}, outputs)
+    results.require_outputs(Feature.ROBUST_FI | Feature.PLAIN_OUTCOME, outputs)
     with messages.collect_messages() as warnings:
         model = pmfi.Model.from_formulas(
             f"qsmk ~ {_NHEFS_TERMS}", f"wt82_71 ~ qsmk + qsmk:smokeintensity + {_NHEFS_TERMS}"
@@ -70,16 +55,16 @@ def example(*, style: Format = Style.table, outputs: OutputFlags) -> None:
 
 
 def estimate(
-    file: DataFile,
+    file: flags.DataFile,
     *,
-    statement: ModelFlags,
-    file_flags: FileFlags,
-    question: EffectFlags,
-    design: DesignFlags,
-    method: OneMethod = "fi",
-    options: MethodFlags,
-    style: Format = Style.table,
-    outputs: OutputFlags,
+    statement: flags.ModelFlags,
+    file_flags: flags.FileFlags,
+    question: flags.EffectFlags,
+    design: flags.DesignFlags,
+    method: flags.OneMethod = "fi",
+    options: flags.MethodFlags,
+    style: flags.Format = Style.table,
+    outputs: flags.OutputFlags,
 ) -> None:
     """Estimate a treatment effect from a file in which confounders have missing values.
 
@@ -109,12 +94,11 @@ def estimate(
 
         (chosen,) = settings.methods([method], options)
         estimators, request = settings.estimators(question), settings.effect(question)
-        analysis = settings.describe(
-            model, chosen, read_fit_options(design, options)["design"], question
-        )
+        fit_options = read_fit_options(design, options)
+        analysis = settings.describe(model, chosen, fit_options["design"], question)
         results.require_outputs(analysis, outputs, estimators)
         with only_about(request):
-            fit = pmfi.fit(model, data, chosen, **read_fit_options(design, options))
+            fit = pmfi.fit(model, data, chosen, **fit_options)
         results.remember(fit, of_the_file)
         effects = results.effects_of(fit, estimators, request)
     _finish(fit, effects, request, style, outputs, warnings)
@@ -123,9 +107,9 @@ def estimate(
 def show(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved fit.", readable=False)],
     *,
-    question: EffectFlags,
-    style: Format = Style.table,
-    outputs: OutputFlags,
+    question: flags.EffectFlags,
+    style: flags.Format = Style.table,
+    outputs: flags.OutputFlags,
 ) -> None:
     """Print, export or report a saved fit.
 
@@ -151,17 +135,17 @@ def show(
 
 
 def compare(
-    file: DataFile,
+    file: flags.DataFile,
     *,
-    statement: ModelFlags,
-    file_flags: FileFlags,
-    question: EffectFlags,
-    design: DesignFlags,
-    methods: Methods = None,
-    options: MethodFlags,
-    style: Format = Style.table,
+    statement: flags.ModelFlags,
+    file_flags: flags.FileFlags,
+    question: flags.EffectFlags,
+    design: flags.DesignFlags,
+    methods: flags.Methods = None,
+    options: flags.MethodFlags,
+    style: flags.Format = Style.table,
     plot: Annotated[Path | None, output("FILE", "A forest plot, as .png, .pdf or .svg.")] = None,
-    export_effects: EffectsFile = None,
+    export_effects: flags.EffectsFile = None,
 ) -> None:
     """Set fractional and multiple imputation beside complete cases and mean imputation.
 
@@ -190,11 +174,11 @@ def compare(
     messages.require_convergence(comparison.has_converged(result))
 
 
-def read_fit_options(design: DesignFlags, options: MethodFlags) -> dict[str, Any]:
+def read_fit_options(design: flags.DesignFlags, options: flags.MethodFlags) -> dict[str, Any]:
     """The arguments that `fit` and `compare` have in common."""
     from pmfi.cli import settings
 
-    sampled = pmfi.Design(**vars(design)) if design != DesignFlags() else None
+    sampled = pmfi.Design(**vars(design)) if design != flags.DesignFlags() else None
     if options.workers is not None:
         require_count("--workers", options.workers)
     limits = settings.limits(options)
@@ -206,7 +190,7 @@ def _finish(
     effects: "pd.DataFrame",
     request: dict[str, Any],
     style: Style,
-    outputs: OutputFlags,
+    outputs: flags.OutputFlags,
     said: list[str],
 ) -> None:
     """Print the result first, so that a file which cannot be written does not lose it."""

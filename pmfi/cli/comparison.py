@@ -10,7 +10,7 @@ from pmfi.cli import messages, results
 from pmfi.cli.flags import Style
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.files.tables.writing import write_table
-from pmfi.results import display
+from pmfi.results import display, tables
 
 
 def has_converged(result: xr.Dataset) -> bool:
@@ -19,10 +19,7 @@ def has_converged(result: xr.Dataset) -> bool:
 
 
 def _effects(result: xr.Dataset) -> pd.DataFrame:
-    names = [name for name in result.data_vars if "estimator" in result[name].dims]
-    frame = result[names].to_dataframe(result["estimate"].dims)
-    frame.attrs.update(result.attrs)
-    return frame
+    return tables.as_frame(result[[x for x in result.data_vars if "estimator" in result[x].dims]])
 
 
 def _methods(result: xr.Dataset) -> pd.DataFrame:

@@ -24,10 +24,8 @@ def require_one_statement(flags: ModelFlags) -> None:
     if "model" in given:
         needed, clashes = ("model",), [name for name in given if name != "model"]
     elif any(name.endswith("_formula") for name in given):
-        needed, clashes = (
-            _FORMULAS,
-            [name for name in given if name in (*_COLUMNS, "flexible", "time")],
-        )
+        needed = _FORMULAS
+        clashes = [name for name in given if name in (*_COLUMNS, "flexible", "time")]
     else:
         needed, clashes = _COLUMNS, []
     ways = (

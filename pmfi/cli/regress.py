@@ -6,21 +6,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import pmfi
-from pmfi.cli import messages
+from pmfi.cli import flags, messages
 from pmfi.cli.commands import read_fit_options
-from pmfi.cli.flags import (
-    DataFile,
-    DesignFlags,
-    EffectFlags,
-    FileFlags,
-    Format,
-    MethodFlags,
-    ModelFlags,
-    OneMethod,
-    Style,
-    flag,
-    output,
-)
+from pmfi.cli.flags import Style, flag, output
 from pmfi.cli.model import require_one_statement
 
 _option = partial(flag, "Regression")
@@ -59,15 +47,15 @@ class RegressionFlags:
 
 
 def regress(
-    file: DataFile,
+    file: flags.DataFile,
     *,
     asked: RegressionFlags,
-    statement: ModelFlags,
-    file_flags: FileFlags,
-    design: DesignFlags,
-    method: OneMethod = "fi",
-    options: MethodFlags,
-    style: Format = Style.table,
+    statement: flags.ModelFlags,
+    file_flags: flags.FileFlags,
+    design: flags.DesignFlags,
+    method: flags.OneMethod = "fi",
+    options: flags.MethodFlags,
+    style: flags.Format = Style.table,
     export_terms: Annotated[
         Path | None, output("FILE", "Write the table as .csv, .tsv, .xlsx or .parquet.")
     ] = None,
@@ -100,7 +88,7 @@ def regress(
     messages.require_convergence(fit.converged)
 
 
-def _request(flags: RegressionFlags) -> dict[str, Any]:
+def _request(asked: RegressionFlags) -> dict[str, Any]:
     """The keyword arguments of `Fit.regress`, checked before the fit begins."""
     from pmfi.cli import settings
     from pmfi.effects.regression.statement import family_name
@@ -108,9 +96,9 @@ def _request(flags: RegressionFlags) -> dict[str, Any]:
     from pmfi.results.regress import RegressionOptions
 
     names = ("clip", "among", "level", "variance", "replicates")
-    effect = settings.effect(EffectFlags(**{name: getattr(flags, name) for name in names}))
+    effect = settings.effect(flags.EffectFlags(**{name: getattr(asked, name) for name in names}))
     request = {name: effect[name] for name in ("clip", "treated", "variance", "level")}
-    request |= {name: getattr(flags, name) for name in ("weighting", "exponentiate", "test")}
-    request["family"] = family_name(flags.regression, parse(flags.formula))
+    request |= {name: getattr(asked, name) for name in ("weighting", "exponentiate", "test")}
+    request["family"] = family_name(asked.regression, parse(asked.formula))
     RegressionOptions(**request)
     return request

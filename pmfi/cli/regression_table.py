@@ -1,15 +1,12 @@
 """The result of `Fit.regress` as text, as JSON and as a file."""
 
-import json
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
-from pmfi import __version__
 from pmfi.cli import messages, results
 from pmfi.cli.flags import Style
-from pmfi.files.strict_json import strict
 from pmfi.files.tables.writing import write_table
 from pmfi.results import display
 from pmfi.results.fit import Fit
@@ -27,14 +24,8 @@ def format_output(fit: Fit, result: xr.Dataset, style: Style, warnings: list[str
     """What goes to standard output."""
     attrs, info = result.attrs, fit.info
     if style is Style.json:
-        found = {
-            "terms": _tidy(result).to_dict("records"),
-            "converged": fit.converged,
-            "warnings": warnings,
-            "request": {key: x for key, x in attrs.items() if key != "warnings"},
-            "fit": {key: x for key, x in info.items() if key not in ("converged", "warnings")},
-        }
-        return json.dumps(strict(found | {"version": __version__}), indent=2, allow_nan=False)
+        more = results.describe(fit, attrs)
+        return results.as_json(_tidy(result), fit.converged, warnings, "terms", **more)
     rows = result.to_dataframe()
     table = display.format_effects(rows).assign(p=rows["p_value"].map("{:.2g}".format))
     if (several := rows["source"].duplicated(keep=False)).any():

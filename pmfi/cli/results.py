@@ -35,7 +35,7 @@ _LABELS = ("estimand", "scale", "level", "variance", "by", "measure", "reference
 
 
 def require_outputs(
-    analysis: set[Feature], outputs: OutputFlags, estimators: Sequence[Estimator] = ()
+    analysis: Feature, outputs: OutputFlags, estimators: Sequence[Estimator] = ()
 ) -> None:
     """Raise unless an analysis with these features is offered, with all that is to be written."""
     require_matches(outputs, estimators)
@@ -68,10 +68,18 @@ def tidy(effects: pd.DataFrame) -> pd.DataFrame:
     return rows[[*first, *rows.columns.drop(first)]]
 
 
-def as_json(rows: pd.DataFrame, converged: bool, warnings: list[str], **more: object) -> str:
+def as_json(
+    rows: pd.DataFrame, converged: bool, warnings: list[str], key: str = "effects", **more: object
+) -> str:
     """One strict JSON object, with null for any number that is not finite."""
-    result = {"effects": rows.to_dict("records"), "converged": converged, "warnings": warnings}
+    result = {key: rows.to_dict("records"), "converged": converged, "warnings": warnings}
     return json.dumps(strict({**result, **more, "version": __version__}), indent=2, allow_nan=False)
+
+
+def describe(fit: Fit, attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """What was asked and how it was fitted, for the JSON of a result with these attributes."""
+    facts = {key: x for key, x in fit.info.items() if key not in ("converged", "warnings")}
+    return {"request": {key: x for key, x in attrs.items() if key != "warnings"}, "fit": facts}
 
 
 def pointer(warnings: list[str]) -> list[str]:
@@ -103,16 +111,9 @@ def format_output(
 ) -> str:
     """What goes to standard output."""
     if style is Style.json:
-        facts = {key: x for key, x in fit.info.items() if key not in ("converged", "warnings")}
-        request = {key: x for key, x in effects.attrs.items() if key != "warnings"}
-        return as_json(
-            tidy(effects),
-            fit.converged,
-            warnings,
-            request=request,
-            fit=facts,
-            **{name: x.reset_index().to_dict("records") for name, x in more.items()},
-        )
+        found = describe(fit, effects.attrs)
+        found |= {name: x.reset_index().to_dict("records") for name, x in more.items()}
+        return as_json(tidy(effects), fit.converged, warnings, **found)
     text = display.as_text(_warning_of(fit, pointer(warnings)), effects)
     parts = [f"{text}\n{'Seed':<9}{fit.info['settings']['seed']}"]
     parts += [x.to_string(index_names=False, float_format="{:.3g}".format) for x in more.values()]
@@ -147,12 +148,8 @@ def write(
     if outputs.report is not None:
         from pmfi.results.report import write_report
 
-        write_report(
-            replace(fit._estimation, record=_warning_of(fit, list(warnings))),
-            effects,
-            EffectOptions.of(request),
-            outputs.report,
-        )
+        estimation = replace(fit._estimation, record=_warning_of(fit, list(warnings)))
+        write_report(estimation, effects, EffectOptions.of(request), outputs.report)
     for path in paths(outputs).values():
         messages.say("Wrote", str(path))
     if outputs.export_mice is not None and (script := script_beside(outputs.export_mice)):
@@ -189,10 +186,8 @@ def _weights(fit: Fit, effects: pd.DataFrame, _: object) -> pd.DataFrame:
 
 
 def _covariance(fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any]) -> pd.DataFrame:
-    found = fit.effect(estimators_of(fit._record, effects), covariance=True, **request)[
-        "covariance"
-    ]
-    return found.to_dataframe().reset_index()
+    found = fit.effect(estimators_of(fit._record, effects), covariance=True, **request)
+    return found["covariance"].to_dataframe().reset_index()
 
 
 def _parameters(fit: Fit, *_: object) -> pd.DataFrame:

@@ -4,21 +4,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import pmfi
-from pmfi.cli import messages
+from pmfi.cli import flags, messages
 from pmfi.cli.commands import read_fit_options
-from pmfi.cli.flags import (
-    DataFile,
-    DesignFlags,
-    EffectFlags,
-    EffectsFile,
-    FileFlags,
-    Format,
-    MethodFlags,
-    ModelFlags,
-    Style,
-    flag,
-    output,
-)
+from pmfi.cli.flags import Style, flag, output
 from pmfi.cli.lists import match_spelling
 from pmfi.cli.model import require_one_statement
 from pmfi.errors import OptionError
@@ -29,22 +17,22 @@ if TYPE_CHECKING:
 
 
 def sensitivity(
-    file: DataFile,
+    file: flags.DataFile,
     *,
     column: Annotated[str, flag("Missingness", "COLUMN", "The incomplete column in doubt.")],
     coefficients: Annotated[
         str | None,
         flag("Missingness", "NUMBERS", "Log odds ratios of being missing, per unit of the column."),
     ] = None,
-    statement: ModelFlags,
-    file_flags: FileFlags,
-    question: EffectFlags,
-    design: DesignFlags,
+    statement: flags.ModelFlags,
+    file_flags: flags.FileFlags,
+    question: flags.EffectFlags,
+    design: flags.DesignFlags,
     method: Annotated[str, flag("Method", "NAME", "fi (default) or mi.")] = "fi",
-    options: MethodFlags,
-    style: Format = Style.table,
+    options: flags.MethodFlags,
+    style: flags.Format = Style.table,
     plot: Annotated[Path | None, output("FILE", "The effects, as .png, .pdf or .svg.")] = None,
-    export_effects: EffectsFile = None,
+    export_effects: flags.EffectsFile = None,
 ) -> None:
     """Refit with a column's chance of being missing depending more and more on its own value.
 
@@ -64,14 +52,10 @@ def sensitivity(
         if len(estimators := settings.estimators(question)) > 1:
             raise OptionError("sensitivity follows one estimator. Give --estimator just one.")
         grid = None if coefficients is None else settings.numbers("--coefficients", coefficients)
-        request |= {
-            "estimator": [*estimators, "aipw"][0],
-            "method": chosen,
-            **read_fit_options(design, options),
-        }
-        result = pmfi.sensitivity(
-            model, data, match_spelling(column, data.columns), grid, **request
-        )
+        request |= read_fit_options(design, options)
+        request |= {"estimator": [*estimators, "aipw"][0], "method": chosen}
+        column = match_spelling(column, data.columns)
+        result = pmfi.sensitivity(model, data, column, grid, **request)
     messages.deliver(_format_output(result, style, warnings))
     with messages.collect_messages(warnings):
         if export_effects is not None:

@@ -136,7 +136,7 @@ def _clip(text: str) -> float | tuple[float, float]:
 
 def describe(
     model: "pmfi.Model", method: Method, design: "pmfi.Design | None", flags: EffectFlags
-) -> set[Feature]:
+) -> Feature:
     """The features of an analysis, before it is fitted."""
     question = describe_question(EffectOptions.of(effect(flags)), estimators(flags))
     return describe_fit(model, method, design) | question

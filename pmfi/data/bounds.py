@@ -136,11 +136,9 @@ def _marginal(exact: Array, lower: Array, upper: Array) -> _Marginal:
 
 def _fits(values: Array, bounds: Bounds) -> tuple[_Marginal, _Marginal | None]:
     """A normal for the values and, if they may all be positive, one for their logarithms."""
-    exact, lower, upper = (
-        values[~np.isnan(values)],
-        bounds.lower[bounds.rows],
-        bounds.upper[bounds.rows],
-    )
+    exact = values[~np.isnan(values)]
+    lower = bounds.lower[bounds.rows]
+    upper = bounds.upper[bounds.rows]
     plain = _marginal(exact, lower, upper)
     if (exact <= 0).any() or (upper <= 0).any() or (np.isfinite(lower) & (lower < 0)).any():
         return plain, None

@@ -104,11 +104,9 @@ class Sampling:
     def covariance_in_blocks(self, blocks: Iterable[tuple[Array, Array]], count: int) -> Array:
         """The same for `count` quantities, from some units and their contributions at a time."""
         if self.cluster is None or self.stratum is None:
-            size, total, mean = (
-                np.count_nonzero(self.weights),
-                np.zeros((count, count)),
-                np.zeros(count),
-            )
+            size = np.count_nonzero(self.weights)
+            total = np.zeros((count, count))
+            mean = np.zeros(count)
             for units, influence in blocks:
                 part = influence * self.weights[units]
                 total += part @ part.T

@@ -4,27 +4,23 @@ It is the correction of robust FI, to first order and on the fit's own imputatio
 about the one thing that matters, and ignores departures from the model that leave the effect alone.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
+from pmfi.data.table import Table
 from pmfi.diagnostics.findings import Doubt, Evidence, Finding, Measurement
+from pmfi.diagnostics.probing import Prober
 from pmfi.effects.caps import apply_caps, least_chances
-from pmfi.effects.influence import Influence, sweep
+from pmfi.effects.influence import Influence
 from pmfi.effects.joint_rows import JointRows, stack_lines
 from pmfi.effects.nuisance import predict
-from pmfi.effects.signed_rows import read_for_analysis
 from pmfi.errors import listing
-from pmfi.imputation.allotment import least_factor
 from pmfi.imputation.completed import Completed
-from pmfi.imputation.likelihood import in_blocks
-from pmfi.imputation.placement import Resolution
-from pmfi.imputation.probes import hidden_resolution, points_of_block, probe
-from pmfi.imputation.response import ResponseModel, predict_odds
-from pmfi.methods.contract import FitContext, FittedImputer
+from pmfi.imputation.likelihood import Problem, in_blocks
 
 MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
 BEYOND_CHANCE = 3.0  # Standard errors of the shift itself: one false alarm in 370.
@@ -36,12 +32,6 @@ _DOUBT, CONFIRMING = 2.0, 4.0
 _EXTREME, _PRESENT, _INFLATED = 0.25, 0.1, 1.5
 _EXTREME_POINTS = 4000  # Of more, the heaviest so many are taken, and a sample of the rest.
 _ONE_ROW = 5.0  # In a small table, so many of one row's standard deviations are still chance.
-# Two probes for each missing value add little noise to the check, and little time to the fit.
-_PROBES_EACH, _FEWEST_PROBES = 2.0, 300
-# A large table gets this many probes, or one for each so many of the fit's own rows and points.
-_AMPLE_PROBES, _ROWS_PER_PROBE = 2500, 40
-_POINTS_PER_PROBE = 16  # Probes that have more are fewer in proportion.
-_COUNTED_ROWS = 200_000  # A round sample size: the budget need only be met roughly.
 
 
 class Misfit(NamedTuple):
@@ -62,128 +52,32 @@ class Misfit(NamedTuple):
         return sum(self.shifts.values())
 
 
-def measure_misfit(
-    context: FitContext,
-    imputed: FittedImputer,
-    completed: Completed,
-    once: Columns,
-    responses: Sequence[ResponseModel],
-    se: float,
-) -> Misfit | None:
-    """Hide seen values and impute them again. None where pmfi cannot place points itself.
+def _measure_misfit(evidence: Evidence, prober: Prober, influence: Influence, se: float) -> Misfit:
+    """Hide seen values and impute them again. `se` is the effect's standard error.
 
-    An alarm that the probes' own noise could have raised is tried again on more of them. `se` is
-    the effect's standard error.
+    An alarm that the probes' own noise could have raised is tried again on more of them.
     """
-    rng = context.rng("probes")
-    found = _measure_once(context, imputed, completed, once, responses, 1.0, rng)
-    if found and _is_alarming(found, se) and abs(found.shift) < MATERIAL * se + _DOUBT * found.se:
-        return _measure_once(context, imputed, completed, once, responses, CONFIRMING, rng)
+    completed, rng = evidence.completed, evidence.context.rng("probes")
+    floors = _floors(completed)
+    assert influence.function is not None
+    capped = replace(
+        influence, function=apply_caps(influence.function, completed.treatment, floors)
+    )
+    extremes = _extremes(prober.imputed.models, influence, capped, completed, floors)
+    complete_se = _complete_se(prober, capped, completed.table)
+    for effort in (1.0, CONFIRMING):
+        by_block, errors = prober.measure(capped, effort, rng)
+        shifts = {
+            x.block: float(line[0]) for x, line in zip(prober.responses, by_block, strict=True)
+        }
+        found = Misfit(shifts, float(errors[0]), *extremes, complete_se)
+        if not _is_alarming(found, se) or abs(found.shift) >= MATERIAL * se + _DOUBT * found.se:
+            break
     return found
 
 
 def _is_alarming(found: Misfit, se: float) -> bool:
     return abs(found.shift) > max(MATERIAL * se, BEYOND_CHANCE * found.se)
-
-
-def _measure_once(
-    context: FitContext,
-    imputed: FittedImputer,
-    completed: Completed,
-    once: Columns,
-    responses: Sequence[ResponseModel],
-    effort: float,
-    rng: np.random.Generator,
-) -> Misfit | None:
-    influence = imputed.influence
-    if influence is None or influence.function is None or not can_probe(imputed, responses):
-        return None
-    floors = _floors(completed)
-    influence = replace(
-        influence, function=apply_caps(influence.function, completed.treatment, floors)
-    )
-    by_block, errors = corrections(context, imputed, influence, once, responses, effort, rng)
-    shifts = {item.block: float(x) for item, x in zip(responses, by_block[:, 0], strict=True)}
-    extremes = _extremes(imputed, influence, completed, floors)
-    complete_se = _complete_se(context, imputed, influence, once)
-    return Misfit(shifts, float(errors[0]), *extremes, complete_se)
-
-
-def can_probe(imputed: FittedImputer, responses: Sequence[ResponseModel]) -> bool:
-    """Whether seen values can stand for the missing ones, and pmfi can place points for them."""
-    problem = imputed.likelihood.problem
-    return bool(responses) and all(problem.joint.factors[x].domain for x in problem.missing)
-
-
-def corrections(
-    context: FitContext,
-    imputed: FittedImputer,
-    influence: Influence,
-    once: Columns,
-    responses: Sequence[ResponseModel],
-    effort: float,
-    rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """What correcting would add, indexed (block, quantity), and the standard error of each sum.
-
-    That is Σ odds × (φ − φ̄) over the probes, where φ is a row's `influence` with its seen values,
-    and φ̄ is its mean once those are hidden and imputed again.
-    """
-    likelihood, solution, sampling = imputed.likelihood, imputed.solution, context.sampling
-    problem = likelihood.problem
-    resolution = imputed.resolution or Resolution()
-    probes = probe(
-        likelihood,
-        solution.parameters,
-        imputed.weights,
-        resolution,
-        responses,
-        effort * _efforts(imputed, hidden_resolution(resolution), once, responses),
-        rng,
-        paired=False,
-    )
-    stands_for = probes.shares(imputed.weights) * probes.odds(responses)
-    weights = stands_for * sampling.weights[probes.units]
-    hidden = probes.hidden.under(replace(probes.hidden.problem, weights=weights))
-    read = hidden
-    if imputed.models.joint.layout is not problem.joint.layout or not (
-        imputed.models.joint.factors.keys() <= problem.joint.factors.keys()
-    ):
-        shares = hidden.fractional_weights(solution.parameters)
-        read = read_for_analysis(hidden, imputed.models).hold_weights(shares)
-    away = sweep(influence, read, hidden, solution.parameters)
-    terms = influence.by_unit(read_for_analysis(probes.seen, imputed.models)) - away.sums
-    # The model was fitted to the same seen values, which takes most of the noise out of the sum.
-    size = len(sampling.weights)
-    contributions = np.array([np.bincount(probes.units, line * stands_for, size) for line in terms])
-    assert imputed.scores is not None
-    contributions -= imputed.scores.along(away.slope @ solution.root @ solution.root.T)
-    by_block = np.array([terms[:, block] @ weights[block] for block in probes.blocks])
-    return by_block, np.sqrt(np.diag(sampling.covariance(contributions)))
-
-
-def _efforts(
-    imputed: FittedImputer,
-    resolution: Resolution,
-    once: Columns,
-    responses: Sequence[ResponseModel],
-) -> Array:
-    """Probes in proportion to the rows that they stand for, indexed (block, unit)."""
-    problem, support = imputed.likelihood.problem, imputed.likelihood.support
-    demands = predict_odds(responses, once) * problem.weights * [item.donors for item in responses]
-    space = resolution.space(problem, imputed.solution.parameters)
-    costs = np.array([points_of_block(space, item.block, resolution.smooth) for item in responses])
-    gaps = sum(int(item.lacking.sum()) for item in responses)
-    ample = max(_AMPLE_PROBES, (len(problem.weights) + len(imputed.weights)) / _ROWS_PER_PROBE)
-    most_probes = np.clip(_PROBES_EACH * gaps, _FEWEST_PROBES, ample)
-    rows, stride = np.ones(len(problem.weights)), -(-demands.size // _COUNTED_ROWS)
-    rows[support.units] = support.counts
-
-    def is_enough(rate: float) -> bool:
-        counts = stride * np.minimum(rate * demands[:, ::stride], rows[::stride]).sum(axis=1)
-        return bool(counts.sum() > most_probes or counts @ costs > ample * _POINTS_PER_PROBE)
-
-    return least_factor(is_enough) * demands
 
 
 def _floors(completed: Completed) -> Array:
@@ -195,10 +89,9 @@ def _floors(completed: Completed) -> Array:
 
 
 def _extremes(
-    imputed: FittedImputer, bounded: Influence, completed: Completed, floors: Array
+    models: Problem, plain: Influence, bounded: Influence, completed: Completed, floors: Array
 ) -> tuple[float, list[str]]:
     """What holding imputed rows to the observed ranges and weights adds, and in which columns."""
-    assert imputed.influence is not None
     table, support, places = completed.table, completed.support, completed.points
     ranges = {name: table[name].limits for name in support.values}
     outside = {
@@ -222,21 +115,15 @@ def _extremes(
     rows = {name: values[units] for name, values in table.values.items()}
     rows |= {name: values[points] for name, values in support.values.items()}
     held = rows | {name: rows[name].clip(*limits) for name, limits in ranges.items()}
-    before, after = (
-        influence.of_rows(imputed.models, columns)[0]
-        for influence, columns in ((imputed.influence, rows), (bounded, held))
-    )
-    moves = weights[points] * (after - before)
+    moves = weights[points] * (bounded.of_rows(models, held) - plain.of_rows(models, rows))[0]
     worst = np.argmax(np.abs(moves))
     lacked = [name for name in ranges if np.isnan(table[name].values[units[worst]])]
     return float(moves.sum()), [name for name in lacked if outside[name][points[worst]]] or lacked
 
 
-def _complete_se(
-    context: FitContext, imputed: FittedImputer, bounded: Influence, once: Columns
-) -> float:
+def _complete_se(prober: Prober, bounded: Influence, table: Table) -> float:
     """The standard error of a complete table, which wild imputations cannot inflate."""
-    table, joint = context.model_frame.table, imputed.models.joint
+    once, joint = prober.once, prober.imputed.models.joint
     columns = once | {name: once[name].clip(*table[name].limits) for name in table.incomplete}
 
     def values(rows: Columns) -> Array:
@@ -245,7 +132,7 @@ def _complete_se(
         found = bounded.function(rows, predictions)
         return bounded.jacobian @ stack_lines(found, len(rows[joint.treatment]), None)
 
-    return float(np.sqrt(context.sampling.covariance(in_blocks(values, columns))[0, 0]))
+    return float(np.sqrt(prober.sampling.covariance(in_blocks(values, columns))[0, 0]))
 
 
 def _describe_misfit(found: Misfit, se: float, rows: int, remedy: str) -> list[str]:
@@ -279,17 +166,18 @@ def check_misfit(evidence: Evidence) -> Iterator[Finding]:
     context, imputed, completed = evidence.context, evidence.result.imputed, evidence.completed
     if imputed is None or imputed.influence is None:
         return
+    prober = Prober(imputed, evidence.columns, evidence.responses, context.sampling)
+    if not prober.is_possible:
+        return
     remedy = "Use method='robust' (--method robust), which corrects for this."
     if context.missingness is not None:
         remedy = "Choose families and terms that fit the data better."
     elif not evidence.record.about.settings["options"].get("outcome", True):
         remedy = "Use MI(outcome=True), or method='robust' (--method robust)."
     for k, se in enumerate(evidence.standard_errors):
-        one = replace(imputed, influence=imputed.influence.only([k]))
-        found = measure_misfit(context, one, completed, evidence.columns, evidence.responses, se)
-        if found is not None:
-            yield Measurement("misfit", -(found.shift + found.extreme))
-            yield Measurement("misfit_se", found.se)
-            if messages := _describe_misfit(found, se, len(completed.table), remedy):
-                yield from map(Doubt, messages)
-                return
+        found = _measure_misfit(evidence, prober, imputed.influence.only([k]), se)
+        yield Measurement("misfit", -(found.shift + found.extreme))
+        yield Measurement("misfit_se", found.se)
+        if messages := _describe_misfit(found, se, len(completed.table), remedy):
+            yield from map(Doubt, messages)
+            return

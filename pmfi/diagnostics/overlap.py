@@ -21,10 +21,8 @@ from pmfi.imputation.completed import Completed
 _BINS = 40  # Of the histogram.
 _PROBABILITIES = [0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999]
 _RANKED_ROWS, _RANKED_BINS = 20_000, 10  # Enough to rank predictors, which is all that is asked.
-_NAMED, _RIVAL = (
-    3,
-    0.7,
-)  # Predictors that a message names, if they explain this share of the best's.
+# Predictors that a message names, if they explain this share of the best's.
+_NAMED, _RIVAL = 3, 0.7
 
 
 def overlap(completed: Completed, estimand: str, treated: int | None = None) -> xr.Dataset:

@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pmfi.arrays import Array
 from pmfi.diagnostics import misfit
+from pmfi.diagnostics.probing import Prober
 from pmfi.effects.influence import Influence
 from pmfi.effects.regression.basis import triangle
 from pmfi.effects.regression.matrix import ModelMatrix, term_text
 from pmfi.effects.regression.statement import Statement
 from pmfi.effects.regression.target import RegressionTarget
 from pmfi.effects.signed_rows import read_for_analysis
-from pmfi.effects.totals import total
+from pmfi.effects.totals import FittedRows
 from pmfi.errors import listing
 from pmfi.imputation.probes import complete_once
 from pmfi.imputation.response import fit_responses
@@ -43,18 +43,19 @@ def measure_dilution(
     weights, table = context.sampling.weights, context.model_frame.table
     once = complete_once(imputed.likelihood, imputed.weights, context.rng("checks"))
     responses = fit_responses(table, [once], weights, context.roles, False)
-    if not misfit.can_probe(imputed, responses):
+    prober = Prober(imputed, once, responses, context.sampling)
+    if not prober.is_possible:
         return None
     parameters = imputed.influence.parameters
     rows = read_for_analysis(imputed.likelihood, imputed.models).hold_weights(imputed.weights)
-    totals = partial(total, rows, context.nuisance, parameters, weights)
+    totals = FittedRows(rows, context.nuisance, parameters).total
     function, finish = target.prepare(totals)
     jacobian = finish(totals(function))[1][:-1]
     through = np.zeros((len(errors), len(parameters)))
     influence = Influence(context.nuisance, function, parameters, jacobian, through)
     beyond_chance, rng = -ndtri(ndtr(-misfit.BEYOND_CHANCE) / len(errors)), context.rng("probes")
     for effort in (1.0, misfit.CONFIRMING):
-        found, noise = misfit.corrections(context, imputed, influence, once, responses, effort, rng)
+        found, noise = prober.measure(influence, effort, rng)
         moves, least = -found.sum(axis=0), misfit.MATERIAL * errors
         moved = np.abs(moves) > np.maximum(least, beyond_chance * noise)
         if not moved.any() or (np.abs(moves) > least + beyond_chance * noise).any():
@@ -77,7 +78,7 @@ def measure_dilution(
 def find_missing_terms(statement: Statement, matrix: ModelMatrix, plan: Plan) -> Iterator[str]:
     """A warning if the imputations were drawn as if some of the regression's terms were absent.
 
-    It goes by the formulas alone, and is for the fits in which `dilution` cannot be measured.
+    It goes by the formulas alone, and is for the fits in which dilution cannot be measured.
     """
     coding, response = statement.coding, statement.equation.response
     own = {x.response: x for x, _ in plan.modelled if {*x.columns} <= {*coding.names}}

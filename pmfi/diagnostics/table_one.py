@@ -12,11 +12,9 @@ from pmfi.imputation.completed import Completed
 def table_one(completed: Completed, estimand: str, treated: int | None) -> pd.DataFrame:
     """The result of `Fit.table_one`."""
     sums = sum_weighted_rows(completed, estimand, completed.confounders, treated)
-    found, table, arms = (
-        measure_balance(completed, sums, estimand, treated),
-        completed.table,
-        completed.arms,
-    )
+    found = measure_balance(completed, sums, estimand, treated)
+    table = completed.table
+    arms = completed.arms
     members = arms.rows(table[arms.column].values)
     missing = [[np.sum(table[name].missing & rows) for name in found.columns] for rows in members]
     parts = {"missing": missing, "mean": found.means[0], "sd": found.sd[0]}

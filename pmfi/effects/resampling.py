@@ -16,7 +16,7 @@ from pmfi.cluster import Losses, Scheduler, require_one_place, run_on_dask
 from pmfi.data.design import Sampling
 from pmfi.effects.nuisance import Nuisance
 from pmfi.effects.sandwich import Estimates
-from pmfi.effects.totals import Target, estimate_values, total
+from pmfi.effects.totals import FittedRows, Target, estimate_values
 from pmfi.errors import ModelError, OptionError, require_count
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import maximise
@@ -71,9 +71,8 @@ class Jackknife:
 
     def __post_init__(self) -> None:
         require_count("groups", self.groups, 2)
-        for option in ("leave_out", "workers"):
-            if getattr(self, option) is not None:
-                require_count(option, getattr(self, option))
+        if self.leave_out is not None:
+            require_count("leave_out", self.leave_out)
         require_one_place(self.workers, self.scheduler)
 
     def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> ReplicatePlan:
@@ -122,8 +121,6 @@ class Bootstrap:
 
     def __post_init__(self) -> None:
         require_count("replicates", self.replicates, 2)
-        if self.workers is not None:
-            require_count("workers", self.workers)
         require_one_place(self.workers, self.scheduler)
 
     def plan(self, sampling: Sampling, seed: np.random.SeedSequence) -> ReplicatePlan:
@@ -157,9 +154,8 @@ def refit(
     solution = maximise(likelihood, start, _TOLERANCE, _STEPS, weights=weights)
     if not solution.converged:
         return None
-    return estimate_values(
-        target, partial(total, likelihood, nuisance, solution.parameters, weights)
-    )
+    rows = FittedRows(likelihood, nuisance, solution.parameters)
+    return estimate_values(target, partial(rows.total, weights=weights))
 
 
 def _replicates(

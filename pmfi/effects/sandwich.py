@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.effects.nuisance import Nuisance
-from pmfi.effects.totals import Linearisation, RowFunction, Target, linearise, total
+from pmfi.effects.totals import FittedRows, Linearisation, RowFunction, Target
 from pmfi.imputation.allotment import Noise
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import Solution
@@ -57,13 +57,13 @@ class Sandwich:
     ) -> "Sandwich":
         """Estimate `target`. With None, only the parameters' covariance is available."""
         parameters = solution.parameters
+        rows = FittedRows(likelihood, nuisance, parameters)
         if target is None:
-            function, found = None, linearise(likelihood, nuisance, parameters, None)
+            function, found = None, rows.linearise(None)
             values, jacobian = np.zeros(0), np.zeros((0, 0))
         else:
-            totals = partial(total, likelihood, nuisance, parameters, sampling.weights)
-            function, finish = target.prepare(totals)
-            found = linearise(likelihood, nuisance, parameters, function)
+            function, finish = target.prepare(rows.total)
+            found = rows.linearise(function)
             values, jacobian = finish(found.totals)
         return cls(nuisance, function, found, values, jacobian, solution.root, sampling, parameters)
 
@@ -84,10 +84,8 @@ class Sandwich:
 
         Each comes with its variances.
         """
-        fine, coarse = (
-            linearise(finer, self.nuisance, self.parameters, self.function),
-            self.linearisation,
-        )
+        fine = FittedRows(finer, self.nuisance, self.parameters).linearise(self.function)
+        coarse = self.linearisation
         scores = fine.scores.of_units(np.arange(len(units))) - coarse.scores.of_units(units)
         root = self.root
         found = [(root @ root.T @ scores, np.square(root).sum(axis=1))]

@@ -16,7 +16,7 @@ from pmfi.effects.caps import apply_caps, find_floors
 from pmfi.effects.influence import Influence
 from pmfi.effects.newton import Iterate, search
 from pmfi.effects.nuisance import Nuisance
-from pmfi.effects.totals import RowFunction, Target, direct_slope, total
+from pmfi.effects.totals import FittedRows, RowFunction, Target
 from pmfi.imputation.curvature import is_positive_definite
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.solvers import Solution
@@ -74,22 +74,21 @@ class SignedFit(NamedTuple):
     remainder: Array
     floors: Array
 
+    @property
+    def fitted_parts(self) -> list[FittedRows]:
+        """The `parts` at the parameters."""
+        return [FittedRows(part, self.nuisance, self.parameters) for part in self.parts]
+
     def total(self, function: RowFunction) -> Array:
         """A function's corrected totals."""
         function = apply_caps(function, self.parts[0].problem.joint.treatment, self.floors)
-        found = [
-            total(x, self.nuisance, self.parameters, x.problem.weights, function)
-            for x in self.parts
-        ]
-        return np.sum(found, axis=0)
+        return np.sum([part.total(function) for part in self.fitted_parts], axis=0)
 
     def estimate(self, target: Target) -> tuple[Array, Influence]:
         """A target's values, and each row's influence on them."""
         function, finish = target.prepare(self.total)
         function = apply_caps(function, self.parts[0].problem.joint.treatment, self.floors)
-        found = [
-            direct_slope(part, self.nuisance, self.parameters, function) for part in self.parts
-        ]
+        found = [part.direct_slope(function) for part in self.fitted_parts]
         totals, slopes, kept = zip(*found, strict=True)
         values, jacobian = finish(np.sum(totals, axis=0))
         slope, known = jacobian @ sum(slopes), list(zip(self.parts, kept, strict=True))
@@ -139,10 +138,8 @@ def solve(
 
     unmoved = Iterate(start, 0 * start, True, _Progress(np.inf, np.eye(root.shape[1]), False))
     last = search(evaluate(start, unmoved) or unmoved, evaluate, _STEPS, _HALVINGS)
-    inverse, floors = (
-        root @ last.state.inverse @ root.T,
-        find_floors(parts[0], nuisance, last.point),
-    )
+    inverse = root @ last.state.inverse @ root.T
+    floors = find_floors(parts[0], nuisance, last.point)
     return SignedFit(parts, nuisance, last.point, inverse, last.step, floors)
 
 

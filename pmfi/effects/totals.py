@@ -44,28 +44,6 @@ class Target(Protocol):
         """State the row function, after using `total` for any equation that must be solved."""
 
 
-def total(
-    likelihood: Likelihood,
-    nuisance: Nuisance,
-    parameters: Array,
-    weights: Array,
-    function: RowFunction,
-) -> Array:
-    """Sum a function under the fractional weights and these unit weights."""
-
-    @np.errstate(all="ignore")
-    def of_block(block: Block, fractional: Array) -> Array:
-        by_row = block.runs.spread(weights[block.units]) * fractional
-        dead = None if by_row.all() else by_row == 0
-        rows = JointRows(likelihood.problem.joint, parameters, block.stored)
-        values = function(block.columns, predict(nuisance, rows))
-        if isinstance(values, DeferredSum):
-            return values.under(by_row)
-        return stack_lines(values, len(by_row), dead) @ by_row
-
-    return sum(likelihood.map_shares(parameters, of_block), np.zeros(()))
-
-
 def estimate_values(target: Target, total: Callable[[RowFunction], Array]) -> Array:
     """Estimate a target from any way of summing rows, with no covariance."""
     function, finish = target.prepare(total)
@@ -87,106 +65,122 @@ class Linearisation:
     fractional_weights: Array
 
 
-def linearise(
-    likelihood: Likelihood, nuisance: Nuisance, parameters: Array, function: RowFunction | None
-) -> Linearisation:
-    """Make one pass over the rows. Without a function, only the scores are found."""
-    if isinstance(likelihood, GroupedLikelihood):
-        return _over_groups(likelihood, nuisance, parameters, function)
-    scores = room_for_scores(likelihood.problem)
-    return _over_units(likelihood, nuisance, parameters, function, scores)
+class FittedRows(NamedTuple):
+    """Weighted rows, with what predicts on them and the joint model's `parameters`."""
 
+    likelihood: Likelihood
+    nuisance: Nuisance
+    parameters: Array
 
-def _over_units(
-    likelihood: Likelihood,
-    nuisance: Nuisance,
-    parameters: Array,
-    function: RowFunction | None,
-    scores: Array | None,
-) -> Linearisation:
-    """It fills `scores`, indexed (parameter, unit), if there is room to hold them."""
-    joint, weights = likelihood.problem.joint, likelihood.problem.weights
-    nothing = np.zeros((0, len(parameters)))
+    def total(self, function: RowFunction, weights: Array | None = None) -> Array:
+        """Sum a function under the fractional weights and the units' own or other `weights`."""
+        likelihood, nuisance, parameters = self
+        units = likelihood.problem.weights if weights is None else weights
 
-    @np.errstate(all="ignore")
-    def of_block(block: Block) -> tuple[Array, ...]:
-        _, density, fractional, _, dead = likelihood.weigh(block, parameters, 1)
-        runs, shares = block.runs, fractional[block.runs.complete :]
-        if scores is not None:
-            scores.T[block.units] = block.rows.unit_scores(density, fractional).T
-        if function is None:
-            return block.units, shares, np.zeros((0, len(block.units))), nothing, nothing
-        by_row = runs.spread(weights[block.units]) * fractional
-        if not weights[block.units].all():
-            dead = by_row == 0
-        rows = JointRows(joint, parameters, block.stored).track_slopes(runs, dead)
-        found = function(block.columns, predict(nuisance, rows))
-        values = stack_lines(found, len(by_row), dead)
-        means, direct = runs.gather(values * fractional), rows.pull_back(found, by_row)
-        if not len(runs.counts):
-            return block.units, shares, means, direct, direct
-        values -= runs.spread(means)
-        values *= by_row
-        return block.units, shares, means, direct + block.rows.pull_back(density, values).T, direct
+        @np.errstate(all="ignore")
+        def of_block(block: Block, fractional: Array) -> Array:
+            by_row = block.runs.spread(units[block.units]) * fractional
+            dead = None if by_row.all() else by_row == 0
+            rows = JointRows(likelihood.problem.joint, parameters, block.stored)
+            values = function(block.columns, predict(nuisance, rows))
+            if isinstance(values, DeferredSum):
+                return values.under(by_row)
+            return stack_lines(values, len(by_row), dead) @ by_row
 
-    means: Array = np.zeros(())
-    slope = direct = means
-    shares: list[Array] = []
-    for units, own_shares, own_means, own_slope, own_direct in likelihood.map(of_block):
-        if not shares:
-            # Units are written in scattered order, so each one's numbers lie together.
-            means = np.empty((len(weights), len(own_means))).T
-        means.T[units] = own_means.T
-        slope, direct = slope + own_slope, direct + own_direct
-        shares.append(own_shares)
-    held = Scores(likelihood, parameters, scores)
-    return Linearisation(means, held, means @ weights, slope, direct, np.concatenate(shares))
+        return sum(likelihood.map_shares(parameters, of_block), np.zeros(()))
 
+    def linearise(self, function: RowFunction | None) -> Linearisation:
+        """Make one pass over the rows. Without a function, only the scores are found."""
+        if isinstance(self.likelihood, GroupedLikelihood):
+            return self._over_groups(self.likelihood, function)
+        return self._over_units(function, room_for_scores(self.likelihood.problem))
 
-def _over_groups(
-    likelihood: GroupedLikelihood,
-    nuisance: Nuisance,
-    parameters: Array,
-    function: RowFunction | None,
-) -> Linearisation:
-    """The same with random effects, whose weights depend on the scores of a whole group."""
-    copies = likelihood.copies(parameters)
-    by_copy = np.empty((len(copies.problem.weights), len(parameters))).T
-    found = _over_units(copies, nuisance, parameters, function, by_copy)
-    scores, moves = likelihood.over_nodes(by_copy, parameters)
-    means, slope = found.means[:, : scores.shape[1]], found.slope
-    if function is not None:
-        means, spread = likelihood.over_nodes(found.means, parameters)
-        spread *= likelihood.by_group(likelihood.problem.weights)
-        slope = slope + np.tensordot(spread, moves, ((1, 2), (1, 2)))
-    shares = likelihood.point_weights(found.fractional_weights, parameters)
-    held = Scores(likelihood, parameters, scores)
-    return Linearisation(means, held, found.totals, slope, found.direct, shares)
+    def _over_units(self, function: RowFunction | None, scores: Array | None) -> Linearisation:
+        """It fills `scores`, indexed (parameter, unit), if there is room to hold them."""
+        likelihood, nuisance, parameters = self
+        joint, weights = likelihood.problem.joint, likelihood.problem.weights
+        nothing = np.zeros((0, len(parameters)))
 
+        @np.errstate(all="ignore")
+        def of_block(block: Block) -> tuple[Array, ...]:
+            _, density, fractional, _, dead = likelihood.weigh(block, parameters, 1)
+            runs, shares = block.runs, fractional[block.runs.complete :]
+            if scores is not None:
+                scores.T[block.units] = block.rows.unit_scores(density, fractional).T
+            if function is None:
+                return block.units, shares, np.zeros((0, len(block.units))), nothing, nothing
+            by_row = runs.spread(weights[block.units]) * fractional
+            if not weights[block.units].all():
+                dead = by_row == 0
+            rows = JointRows(joint, parameters, block.stored).track_slopes(runs, dead)
+            found = function(block.columns, predict(nuisance, rows))
+            values = stack_lines(found, len(by_row), dead)
+            means, direct = runs.gather(values * fractional), rows.pull_back(found, by_row)
+            if not len(runs.counts):
+                return block.units, shares, means, direct, direct
+            values -= runs.spread(means)
+            values *= by_row
+            return (
+                block.units,
+                shares,
+                means,
+                direct + block.rows.pull_back(density, values).T,
+                direct,
+            )
 
-def direct_slope(
-    likelihood: Likelihood, nuisance: Nuisance, parameters: Array, function: RowFunction
-) -> tuple[Array, Array, dict[int, Array]]:
-    """The function's totals and their derivatives in the parameters, with the weights held.
+        means: Array = np.zeros(())
+        slope = direct = means
+        shares: list[Array] = []
+        for units, own_shares, own_means, own_slope, own_direct in likelihood.map(of_block):
+            if not shares:
+                # Units are written in scattered order, so each one's numbers lie together.
+                means = np.empty((len(weights), len(own_means))).T
+            means.T[units] = own_means.T
+            slope, direct = slope + own_slope, direct + own_direct
+            shares.append(own_shares)
+        held = Scores(likelihood, parameters, scores)
+        return Linearisation(means, held, means @ weights, slope, direct, np.concatenate(shares))
 
-    Its values follow, by the place of their block, for as many blocks as take little memory.
-    """
-    joint, weights = likelihood.problem.joint, likelihood.problem.weights
-    kept: dict[int, Array] = {}
+    def _over_groups(
+        self, likelihood: GroupedLikelihood, function: RowFunction | None
+    ) -> Linearisation:
+        """The same with random effects, whose weights depend on the scores of a whole group."""
+        parameters = self.parameters
+        copies = likelihood.copies(parameters)
+        by_copy = np.empty((len(copies.problem.weights), len(parameters))).T
+        found = self._replace(likelihood=copies)._over_units(function, by_copy)
+        scores, moves = likelihood.over_nodes(by_copy, parameters)
+        means, slope = found.means[:, : scores.shape[1]], found.slope
+        if function is not None:
+            means, spread = likelihood.over_nodes(found.means, parameters)
+            spread *= likelihood.by_group(likelihood.problem.weights)
+            slope = slope + np.tensordot(spread, moves, ((1, 2), (1, 2)))
+        shares = likelihood.point_weights(found.fractional_weights, parameters)
+        held = Scores(likelihood, parameters, scores)
+        return Linearisation(means, held, found.totals, slope, found.direct, shares)
 
-    @np.errstate(all="ignore")
-    def of_block(block: Block, fractional: Array) -> tuple[Array, Array]:
-        by_row = block.runs.spread(weights[block.units]) * fractional
-        dead = None if by_row.all() else by_row == 0
-        rows = JointRows(joint, parameters, block.stored).track_slopes(block.runs, dead)
-        found = function(block.columns, predict(nuisance, rows))
-        values = stack_lines(found, len(by_row), None)
-        if values.nbytes * (block.place + 1) <= _KEPT_BYTES:
-            kept[block.place] = values
-        totals = (values if dead is None else np.where(dead, 0.0, values)) @ by_row
-        return totals, rows.pull_back(found, by_row)
+    def direct_slope(self, function: RowFunction) -> tuple[Array, Array, dict[int, Array]]:
+        """The function's totals and their derivatives in the parameters, with the weights held.
 
-    totals, slope = np.zeros(()), np.zeros(())
-    for own_totals, own_slope in likelihood.map_shares(parameters, of_block):
-        totals, slope = totals + own_totals, slope + own_slope
-    return totals, slope, kept
+        Its values follow, by the place of their block, for as many blocks as take little memory.
+        """
+        likelihood, nuisance, parameters = self
+        joint, weights = likelihood.problem.joint, likelihood.problem.weights
+        kept: dict[int, Array] = {}
+
+        @np.errstate(all="ignore")
+        def of_block(block: Block, fractional: Array) -> tuple[Array, Array]:
+            by_row = block.runs.spread(weights[block.units]) * fractional
+            dead = None if by_row.all() else by_row == 0
+            rows = JointRows(joint, parameters, block.stored).track_slopes(block.runs, dead)
+            found = function(block.columns, predict(nuisance, rows))
+            values = stack_lines(found, len(by_row), None)
+            if values.nbytes * (block.place + 1) <= _KEPT_BYTES:
+                kept[block.place] = values
+            totals = (values if dead is None else np.where(dead, 0.0, values)) @ by_row
+            return totals, rows.pull_back(found, by_row)
+
+        totals, slope = np.zeros(()), np.zeros(())
+        for own_totals, own_slope in likelihood.map_shares(parameters, of_block):
+            totals, slope = totals + own_totals, slope + own_slope
+        return totals, slope, kept

@@ -23,7 +23,7 @@ from pmfi.effects.options import EffectOptions
 from pmfi.fitting.inputs import Input
 from pmfi.methods.contract import joint_mode_warnings
 from pmfi.methods.outcome_mean import mean_notes, mean_warnings
-from pmfi.outcomes.kinds import outcome_kind
+from pmfi.outcomes import outcome_kind
 from pmfi.results.estimation import Estimation
 
 

@@ -21,7 +21,7 @@ from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.options import FI, MI, Method, resolve_method, states_tolerance
 from pmfi.model.formula.derived import Derived
 from pmfi.model.specification import statement_of
-from pmfi.outcomes.kinds import outcome_kind
+from pmfi.outcomes import outcome_kind
 from pmfi.record import About, Record
 
 

@@ -66,10 +66,8 @@ def _moments_of_each(table: Array, lines: Array, functions: Array) -> Array:
 
 def _log_density(value: Array, table: Array, *tilts: Any) -> Any:
     """An exponential family's derivatives are its scores' moments, which one product gives."""
-    table, size = (
-        _drop_unused_bins(table),
-        max(np.shape(value_of(item))[-1] for item in (value, *tilts)),
-    )
+    table = _drop_unused_bins(table)
+    size = max(np.shape(value_of(item))[-1] for item in (value, *tilts))
     lines, scores = _lines(map(value_of, tilts), size), table[3:]
     # With so few edges, counting those below a value is several times as fast as a search.
     bins = np.less.outer(table[1, :-1], value).sum(axis=0, dtype=np.int16).astype(np.intp)

@@ -296,10 +296,7 @@ class Likelihood:
 
     def find_impossible(self, parameters: Array) -> Array:
         """Which units have no density."""
-        found = np.zeros(len(self._units), dtype=bool)
-        for item in self.weigh_blocks(parameters, 0):
-            found[item.block.units] = item.log_marginal == -np.inf
-        return found
+        return self.by_unit(parameters) == -np.inf
 
     def __call__(
         self,

@@ -47,6 +47,16 @@ class Batch:
     location: Array
     scale: Array
 
+    @classmethod
+    def of(
+        cls, missing_values: MissingValues, every: Combinations, members: Array, rule: rules.Rule
+    ) -> "Batch":
+        """Some of `every` combination, each at the columns' own centres and spreads."""
+        combinations = every.take(members)
+        axes = np.nonzero(np.isnan(combinations.values).T)[1].reshape(len(members), -1)
+        location, scale = np.zeros(axes.shape), np.tile(np.eye(axes.shape[1]), (len(members), 1, 1))
+        return cls(missing_values, members, combinations, axes, rule, location, scale)
+
     def take(self, picks: Array) -> "Batch":
         """These members."""
         parts = {
@@ -80,12 +90,8 @@ class Batch:
         if (self.combinations.widths > 1).any():
             values += (self.combinations.widths[:, :, None] - 1) // 2
         units = np.repeat(self.combinations.units, line.shape[1])
-        return (
-            self.missing_values.log_density(units, values.reshape(len(values), -1)).reshape(
-                stretch.shape
-            )
-            + stretch
-        )
+        logs = self.missing_values.log_density(units, values.reshape(len(values), -1))
+        return logs.reshape(stretch.shape) + stretch
 
     @property
     def log_volume(self) -> Array:
@@ -137,11 +143,9 @@ def _fit_quadratic(group: Batch, iterations: int) -> None:
     unit = _STENCIL_STEP * np.eye(dimensions)
     pairs = np.array(list(itertools.combinations(range(dimensions), 2)), dtype=int).reshape(-1, 2).T
     stencil = np.vstack([np.zeros(dimensions), unit, -unit, unit[pairs[0]] + unit[pairs[1]]])[None]
-    active, best, last_step = (
-        np.arange(count),
-        np.full(count, -np.inf),
-        np.zeros((count, dimensions)),
-    )
+    active = np.arange(count)
+    best = np.full(count, -np.inf)
+    last_step = np.zeros((count, dimensions))
     for _ in range(iterations):
         part = group if len(active) == count else group.take(active)
         logs = part.log_density(part.move_points(stencil))

@@ -42,6 +42,10 @@ class Resolution(NamedTuple):
         """A problem's missing values at this resolution."""
         return MissingValues(problem, parameters, self.level, reference, self.sparse, draws)
 
+    def cover(self, problem: Problem, parameters: Array, rng: np.random.Generator) -> Support:
+        """Place the points of all a problem's incomplete units."""
+        return place(self.space(problem, parameters), problem.incomplete, self.smooth, rng)
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -53,14 +57,8 @@ class Proposal:
 
     def support(self, rng: np.random.Generator, random: bool = False) -> Support:
         """Quadrature points; or if `random`, fresh points that cover the posterior evenly."""
-        parts = [
-            group.points(
-                _random_rule(group) if random else group.rule,
-                self.missing_values.level,
-                rng,
-            )
-            for group in self.groups
-        ]
+        level = self.missing_values.level
+        parts = [x.points(_random_rule(x) if random else x.rule, level, rng) for x in self.groups]
         support = _assemble(self.missing_values, self.combinations, self.groups, parts)
         for axis in (axis for axis in self.missing_values.axes if random and axis.domain.donors):
             missing = self.missing_values.problem.missing[axis.name][support.units]
@@ -139,17 +137,15 @@ def points_needed(missing_values: MissingValues, units: Array, smooth: bool) -> 
     if missing_values.sparse:
         kept = missing_values.draws_of(units)
         combinations = np.where(missing_values.sampled(units), kept, combinations)
-        return (
-            combinations * rules.cross_size(dimensions, _cross_levels(missing_values, combinations))
-        ).astype(np.int64)
+        each = rules.cross_size(dimensions, _cross_levels(missing_values, combinations))
+        return (combinations * each).astype(np.int64)
     rough = np.full(len(units), not smooth)
     for axis, flag in zip(missing_values.axes, _rough_axes(missing_values), strict=True):
         rough |= flag & missing_values.problem.missing[axis.name][units]
     kinds, inverse = np.unique(2 * dimensions + rough, return_inverse=True)
     sizes = np.array([rules.size(kind // 2, missing_values.level, kind % 2 == 0) for kind in kinds])
-    return (np.minimum(combinations, most_cells(missing_values.level) + 1) * sizes[inverse]).astype(
-        np.int64
-    )
+    kept = np.minimum(combinations, most_cells(missing_values.level) + 1)
+    return (kept * sizes[inverse]).astype(np.int64)
 
 
 def _batches(missing_values: MissingValues, units: Array, smooth: bool) -> list[slice]:
@@ -192,18 +188,8 @@ def _dense_groups(
     )
     for kind in np.unique(kinds):
         members, dimensions = np.flatnonzero(kinds == kind), kind // 2
-        axes = np.nonzero(unknown[:, members].T)[1].reshape(len(members), dimensions)
-        scale = np.tile(np.eye(dimensions), (len(members), 1, 1))
         rule = rules.stratified if kind % 2 else rules.gaussian
-        group = Batch(
-            missing_values,
-            members,
-            combinations.take(members),
-            axes,
-            rule,
-            np.zeros(axes.shape),
-            scale,
-        )
+        group = Batch.of(missing_values, combinations, members, rule)
         if dimensions and kind % 2:
             fit_rough(group, rng)
         elif dimensions:
@@ -221,17 +207,7 @@ def _sparse_groups(missing_values: MissingValues, combinations: Combinations) ->
     kinds = levels * (len(unknown) + 1) + dimensions
     for kind in np.flatnonzero(np.bincount(kinds)).tolist():
         members, (level, count) = np.flatnonzero(kinds == kind), divmod(kind, len(unknown) + 1)
-        axes = np.nonzero(unknown[:, members].T)[1].reshape(len(members), count)
-        scale, rule = np.tile(np.eye(count), (len(members), 1, 1)), partial(_cross, level)
-        group = Batch(
-            missing_values,
-            members,
-            combinations.take(members),
-            axes,
-            rule,
-            np.zeros(axes.shape),
-            scale,
-        )
+        group = Batch.of(missing_values, combinations, members, partial(_cross, level))
         if count:
             fit_by_unit(group)
         yield group

@@ -89,11 +89,9 @@ def retune(likelihood: Likelihood, solution: Solution) -> Likelihood:
     if curvature is None:
         return likelihood
     joint, information = problem.joint, curvature.information
-    ridge, least, every = (
-        joint.ridge.copy(),
-        np.zeros(len(problem.free)),
-        np.arange(len(problem.free)),
-    )
+    ridge = joint.ridge.copy()
+    least = np.zeros(len(problem.free))
+    every = np.arange(len(problem.free))
     for group in joint.shrunk:
         least[group.positions] = group.widest**-2.0
     places = np.cumsum(problem.free) - 1
@@ -151,10 +149,8 @@ def narrow_priors(problem: Problem, start: Array) -> tuple[dict[Hashable, Array]
     chosen: dict[Hashable, Array] = {}
     likelihood = Likelihood(problem, Support())
     for _ in range(2 if (slopes & free).any() else 0):
-        solution, joint = (
-            maximise(likelihood, start, ROUGHLY, ROUGH_STEPS),
-            likelihood.problem.joint,
-        )
+        solution = maximise(likelihood, start, ROUGHLY, ROUGH_STEPS)
+        joint = likelihood.problem.joint
         if solution.curvature is None:
             break
         start, ridge = solution.parameters, joint.normals.precision.copy()

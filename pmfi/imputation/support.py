@@ -68,10 +68,8 @@ class Support:
         points, counts = self.points_of(positions), self.counts[positions]
         if half and self.halves is not None:
             kept = self.halves[points] >= 0
-            points, counts = (
-                points[kept],
-                np.add.reduceat(kept, np.cumsum(counts) - counts, dtype=int),
-            )
+            points = points[kept]
+            counts = np.add.reduceat(kept, np.cumsum(counts) - counts, dtype=int)
         values = {name: line[points] for name, line in self.values.items()}
         return Support(np.arange(len(positions)), counts, values, self.log_base[points])
 

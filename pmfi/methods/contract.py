@@ -78,6 +78,11 @@ class FitContext:
         counted = self.sampling.weights > 0
         return prepared if counted.all() else replace(prepared, weighted=counted)
 
+    def pose(self, prepared: PreparedModel, penalised: bool = False) -> Problem:
+        """The problem of maximising a model's likelihood, with its priors if `penalised`."""
+        problem = Problem(prepared.joint, prepared.columns, self.sampling.weights, prepared.free)
+        return replace(problem, prior="penalty") if penalised else problem
+
     def stream(self, purpose: str) -> np.random.SeedSequence:
         """A seed of its own for each purpose, so that no result depends on what ran before it."""
         key = (*self.seed.spawn_key, _STREAMS.index(purpose))
@@ -248,10 +253,8 @@ def parameter_table(
     prepared: PreparedModel, values: Array, covariance: Array, limits: Iterable[Array]
 ) -> xr.Dataset:
     """The parameters in the user's units, with their covariance. An aliased one has no value."""
-    aliased, errors = (
-        np.isin(prepared.labels, prepared.aliased),
-        np.sqrt(np.diag(covariance).clip(0)),
-    )
+    aliased = np.isin(prepared.labels, prepared.aliased)
+    errors = np.sqrt(np.diag(covariance).clip(0))
     columns = dict(
         zip(("estimate", "se", "lower", "upper"), (values, errors, *limits), strict=True)
     )

@@ -10,7 +10,6 @@ from pmfi.effects.resampling import Resampling, refit, resample
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target
 from pmfi.imputation.completed import Kind
-from pmfi.imputation.likelihood import Problem
 from pmfi.methods import contract, random_effects
 from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
 from pmfi.methods.maximum import DependentEstimates, inspect_maximum, steadying_notes
@@ -72,13 +71,7 @@ def fit_prepared(
     prepared = context.mark_weighted(prepared)
     if not options.priors:
         contract.require_identified(prepared)
-    problem = Problem(
-        prepared.joint,
-        prepared.columns,
-        context.sampling.weights,
-        prepared.free,
-        "penalty" if options.priors else None,
-    )
+    problem = context.pose(prepared, options.priors)
     require_room(context, problem, options)
     problem, start = contract.first_guess(problem, prepared)
     target = contract.main_target(context, replace(prepared, joint=problem.joint))
@@ -96,12 +89,8 @@ def fit_prepared(
     with np.errstate(all="ignore"):
         covariance = jacobian @ sandwich.parameter_covariance @ jacobian.T
     effects, df = sandwich.estimates(error), context.sampling.degrees_of_freedom
-    faults = inspect_maximum(
-        prepared,
-        solution,
-        jacobian,
-        DependentEstimates(likelihood, context.nuisance, target, effects),
-    )
+    dependent = DependentEstimates(likelihood, context.nuisance, target, effects)
+    faults = inspect_maximum(prepared, solution, jacobian, dependent)
     parameters = contract.describe_maximum(prepared, values, jacobian, covariance, faults, df)
     notes = [*faults.notes, *steadying_notes(prepared), *contract.kink_notes(problem)]
     support, weights = likelihood.support, sandwich.linearisation.fractional_weights

@@ -12,7 +12,7 @@ from pmfi.arrays import Array
 from pmfi.errors import OptionError, listing
 from pmfi.graph.mean.integral import Integral
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.placement import Resolution, place
+from pmfi.imputation.placement import Resolution
 from pmfi.imputation.random_effects import GroupedLikelihood
 from pmfi.methods import random_effects
 from pmfi.methods.contract import FitContext
@@ -67,9 +67,7 @@ def compute_log_likelihood(
         )
     unnormalised, rng = _find_unnormalised(problem, parameters), context.rng("likelihood")
     if isinstance(near := fitted.likelihood, GroupedLikelihood):
-        finer = random_effects.place_at_effects(
-            near, parameters, problem.level + 1, np.arange(len(near.group)), rng
-        )
+        finer = random_effects.place_at_effects(near, parameters, problem.level + 1, rng)
         logs = finer.by_unit(parameters)
         error = float(abs(logs.sum() - near.by_unit(parameters).sum()))
         return ObservedLikelihood(finer, logs, error, unnormalised)
@@ -79,8 +77,7 @@ def compute_log_likelihood(
         )
 
     def on(resolution: Resolution) -> ObservedLikelihood:
-        space = resolution.space(problem, parameters)
-        likelihood = Likelihood(problem, place(space, problem.incomplete, resolution.smooth, rng))
+        likelihood = Likelihood(problem, resolution.cover(problem, parameters, rng))
         return ObservedLikelihood(likelihood, likelihood.by_unit(parameters), np.inf, unnormalised)
 
     first = fitted.resolution or coarsest(problem)
@@ -129,9 +126,6 @@ def point_masses(problem: Problem, name: str, parameters: Array) -> Array:
 def effective_parameters(fitted: SupportFit) -> float:
     """The number of free parameters, less the share of each that a prior determines."""
     problem, solution = fitted.likelihood.problem, fitted.solution
-    if problem.prior is None:
-        bends = problem.joint.log_penalty(solution.parameters)[2]
-    else:
-        bends = problem.joint.log_prior(solution.parameters, 2, problem.prior == "density")[2]
+    bends = problem.log_prior(solution.parameters, 2)[2]
     root = solution.root[problem.free]
     return float(len(root) + np.sum(root * (bends.among(np.flatnonzero(problem.free)) @ root)))

@@ -23,7 +23,7 @@ from pmfi.effects.matching.options import Matching
 from pmfi.effects.matching.table import MatchedTable
 from pmfi.effects.nuisance import Nuisance, predict_chances
 from pmfi.effects.outcome import Outcome
-from pmfi.effects.totals import linearise
+from pmfi.effects.totals import FittedRows
 from pmfi.graph.autodiff.jet import value_of
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.solvers import Solution
@@ -171,5 +171,5 @@ class CompletedTables:
 
     def _through_fit(self, slope: Array, likelihood: Likelihood, solution: Solution) -> Array:
         """What each unit adds through the parameters to estimates with this slope in them."""
-        scores = linearise(likelihood, self.nuisance, solution.parameters, None).scores
+        scores = FittedRows(likelihood, self.nuisance, solution.parameters).linearise(None).scores
         return scores.along(slope @ solution.root @ solution.root.T)

@@ -1,7 +1,6 @@
 """What is wrong with a maximum, and whether the effect depends on it."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from pmfi.data.treatment import Treatment
 from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.nuisance import Nuisance
 from pmfi.effects.sandwich import Estimates
-from pmfi.effects.totals import estimate_values, total
+from pmfi.effects.totals import FittedRows, estimate_values
 from pmfi.errors import listing
 from pmfi.graph.joint import Joint
 from pmfi.imputation.likelihood import Likelihood
@@ -220,8 +219,7 @@ def _largest_move(solution: Solution, dependent: DependentEstimates) -> float:
     back = next((item for item in backs if likelihood(item, 0).value >= least), solution.parameters)
     found, aside = [], moved(np.random.default_rng(0).choice([-1.0, 1.0], len(away)))
     for parameters in (solution.parameters, back, aside):
-        totals = partial(total, likelihood, nuisance, parameters, likelihood.problem.weights)
-        found.append(estimate_values(target, totals))
+        found.append(estimate_values(target, FittedRows(likelihood, nuisance, parameters).total))
     errors = np.sqrt(np.diagonal(estimates.covariance, axis1=1, axis2=2).mean(axis=0))
     moves = np.abs(np.array(found[1:]) - found[0])[:, target.effects] / errors[target.effects]
     return float(moves.max()) if np.isfinite(moves).all() else np.inf

@@ -9,8 +9,7 @@ from pmfi.errors import ModelError
 from pmfi.graph.joint import Joint
 from pmfi.graph.mean.integral import Integral
 from pmfi.imputation.likelihood import Likelihood, Problem
-from pmfi.imputation.missing_values import MissingValues
-from pmfi.imputation.placement import place
+from pmfi.imputation.placement import Resolution
 
 _TOLERANCE = 0.03  # Of the outcome's mean absolute deviation, beyond the integral's own error.
 _TRIED_ROWS = 60  # A round number, in each arm. A fault of the density shows in nearly any row.
@@ -86,7 +85,7 @@ def _require_true_mean(problem: Problem, filled: Columns, parameters: Array) -> 
     part = Problem(joint, columns, np.ones(len(kept) + len(tried)), problem.free)
     rng, means = np.random.default_rng(0), []
     for level in (2, 3):
-        support = place(MissingValues(part, parameters, level), part.incomplete, False, rng)
+        support = Resolution(level, smooth=False).cover(part, parameters, rng)
         weights = Likelihood(part, support).fractional_weights(parameters)
         means.append(np.add.reduceat(weights * support.values[name], support.starts))
     spread = weights @ np.abs(support.values[name] - np.repeat(means[1], support.counts))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -64,12 +64,15 @@ def _resolution(problem: Problem, level: int) -> Resolution:
 
 
 def place_at_effects(
-    near: GroupedLikelihood, parameters: Array, level: int, units: Array, rng: np.random.Generator
+    near: GroupedLikelihood,
+    parameters: Array,
+    level: int,
+    rng: np.random.Generator,
+    units: Any = slice(None),
 ) -> GroupedLikelihood:
     """Some whole groups at a level, with their points placed at their effects' posterior means."""
     given = near.given(near.nodes(parameters).means)
-    columns = {name: values[units] for name, values in given.columns.items()}
-    problem = replace(given, columns=columns, weights=given.weights[units], level=level)
+    problem = replace(given.take(units), level=level)
     support = Support()
     if problem.missing:
         resolution = _resolution(given, level)
@@ -87,10 +90,7 @@ class GroupedIntegrator(Integrator):
         if not problem.missing:
             found = self.maximise(GroupedLikelihood(problem, Support()), start, _COARSE_STEPS * 2)
             return found._replace(resolution=Resolution())
-        resolution = _resolution(problem, 0)
-        support = place(
-            resolution.space(problem, start), problem.incomplete, resolution.smooth, rng
-        )
+        support = _resolution(problem, 0).cover(problem, start, rng)
         rough = replace(self, options=replace(self.options, tolerance=0.5))
         near = rough.maximise(GroupedLikelihood(problem, support), start, _COARSE_STEPS)
         return self.refit(near, Step(Resolution()), rng)
@@ -99,9 +99,7 @@ class GroupedIntegrator(Integrator):
         """The fit at another level."""
         (likelihood, solution, _), level = integrated, step.resolution.level
         assert isinstance(likelihood, GroupedLikelihood)
-        finer = place_at_effects(
-            likelihood, solution.parameters, level, np.arange(len(likelihood.group)), rng
-        )
+        finer = place_at_effects(likelihood, solution.parameters, level, rng)
         likelihood.release()
         steps = self.options.max_iterations
         steps = steps if level > 1 else min(steps, 2 * _COARSE_STEPS)
@@ -120,7 +118,7 @@ class GroupedIntegrator(Integrator):
         count = min(max(_CHECKED_GROUPS, _CHECKED_ROWS * groups // rows), groups)
         units = np.flatnonzero(np.isin(likelihood.group, rng.choice(groups, count, replace=False)))
         finer = place_at_effects(
-            likelihood, solution.parameters, likelihood.problem.level + 1, units, rng
+            likelihood, solution.parameters, likelihood.problem.level + 1, rng, units
         )
         weights, errors = finer.problem.weights, []
         for moves, variances in found.moves(finer, units):
@@ -138,12 +136,10 @@ class GroupedIntegrator(Integrator):
         if problem.missing:
             space = _resolution(problem, level).space(problem, np.zeros(0))
             rows += int(points_needed(space, problem.incomplete, True).sum())
-        if (
-            level == LEVELS - 1
-            or rows * len(rule(len(problem.joint.latent), level)[1]) > _MOST_ROWS
-        ):
+        if level == LEVELS - 1:
             return None
-        return Step(Resolution(level))
+        nodes = len(rule(len(problem.joint.latent), level)[1])
+        return Step(Resolution(level)) if rows * nodes <= _MOST_ROWS else None
 
 
 def choose_integrator(

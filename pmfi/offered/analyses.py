@@ -32,12 +32,12 @@ _MEASURES = {
 }
 
 
-def keep_true(claims: Mapping[Feature, object]) -> set[Feature]:
+def keep_true(claims: Mapping[Feature, object]) -> Feature:
     """The features whose claims hold."""
-    return {feature for feature, holds in claims.items() if holds}
+    return Feature(sum(feature.value for feature, holds in claims.items() if holds))  # type: ignore[arg-type]
 
 
-def describe_settings(method: str, settings: Mapping[str, Any]) -> set[Feature]:
+def describe_settings(method: str, settings: Mapping[str, Any]) -> Feature:
     """The features of a method's name, and of settings in the form of `About.settings`."""
     options, design = settings.get("options", {}), settings.get("design", {})
     is_robust_mi = method == "mi" and options.get("robust")
@@ -55,20 +55,20 @@ def describe_settings(method: str, settings: Mapping[str, Any]) -> set[Feature]:
 
 def describe_fit(
     model: Model, method: Method, design: Design | None, missingness: Missingness | None = None
-) -> set[Feature]:
+) -> Feature:
     """The features of a call of `fit`, as far as they are known without its table."""
     (name, options), statement = resolve_method(method), statement_of(model)
     settings = {"options": vars(options) if options else {}, "missingness": missingness}
     found = describe_settings(name, settings | {"design": getattr(design, "__dict__", {})})
     if statement.reference is None:
-        found.add(Feature.TWO_ARMS)
+        found |= Feature.TWO_ARMS
     if isinstance(statement, Formulas):
-        found.add(Feature.TIME_TO_EVENT if statement.time else Feature.PLAIN_OUTCOME)
+        found |= Feature.TIME_TO_EVENT if statement.time else Feature.PLAIN_OUTCOME
         found |= keep_true({Feature.RANDOM_EFFECTS: statement.groups})
     return found
 
 
-def describe_table(model_frame: ModelFrame) -> set[Feature]:
+def describe_table(model_frame: ModelFrame) -> Feature:
     """The features that a model shows once it has read a table."""
     treatment, outcome = (model_frame.table[name] for name in model_frame.responses)
     return keep_true(
@@ -80,7 +80,7 @@ def describe_table(model_frame: ModelFrame) -> set[Feature]:
     )
 
 
-def describe_question(options: EffectOptions, estimators: Estimators = ()) -> set[Feature]:
+def describe_question(options: EffectOptions, estimators: Estimators = ()) -> Feature:
     """The features of what is asked of a fit."""
     names = list(map(name_estimator, estimator_list(estimators)))
     known = [name for name in names if name in ESTIMATORS]

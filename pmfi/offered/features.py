@@ -1,14 +1,21 @@
 """The features that describe an analysis."""
 
-from enum import Enum
+from enum import Flag
 
 
-class Feature(Enum):
-    """Something that is true of an analysis. Its value is what the manual calls it.
+class Feature(Flag):
+    """Something that is true of an analysis, with the `label` that the manual gives it.
 
-    An analysis is a set of these. What is not yet known, such as the number of arms before a table
-    is read, is left out.
+    An analysis is several of these, joined by `|`. What is not yet known, such as the number of
+    arms before a table is read, is left out.
     """
+
+    label: str
+
+    def __new__(cls, label: str) -> "Feature":
+        feature = object.__new__(cls)
+        feature._value_, feature.label = 1 << len(cls.__members__), label
+        return feature
 
     # The method
     PLAIN_FI = "plain FI"

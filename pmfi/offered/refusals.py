@@ -3,22 +3,8 @@
 It also makes docs/offered.md and the grid of `tests/invariance`.
 """
 
-from collections.abc import Collection
-from itertools import chain
-from typing import NamedTuple
-
 from pmfi.errors import ModelError, OptionError, PmfiError
 from pmfi.offered.features import Feature as F
-
-
-class Refusal(NamedTuple):
-    """None of the features `these` goes with any of `those`. The `reason` ends with a remedy."""
-
-    these: list[F]
-    those: list[F]
-    reason: str
-    error: type[PmfiError] = OptionError
-
 
 # What a reason says where the caller has no name to put.
 UNNAMED = {
@@ -30,246 +16,165 @@ UNNAMED = {
     "outcome": "the outcome",
     "result": "this result",
 }
-_ROBUST, _BASELINES = [F.ROBUST_FI, F.ROBUST_MI], [F.COMPLETE_CASES, F.MEAN_IMPUTATION]
-_NOT_MI = [F.PLAIN_FI, F.ROBUST_FI, *_BASELINES]
-_OF_TIMES = [F.TIMES, F.RISK, F.MEAN_TIME, F.HAZARD_RATIO]
-_OF_LIKELIHOODS = [F.LIKELIHOOD, F.ARVIZ]
+_ROBUST, _BASELINES = F.ROBUST_FI | F.ROBUST_MI, F.COMPLETE_CASES | F.MEAN_IMPUTATION
+_NOT_MI = F.PLAIN_FI | F.ROBUST_FI | _BASELINES
+_OF_TIMES = F.TIMES | F.RISK | F.MEAN_TIME | F.HAZARD_RATIO
+_OF_LIKELIHOODS = F.LIKELIHOOD | F.ARVIZ
 _INSTEAD = "Use 'aipw' or 'hajek'."
 _GIVE_THE_MEAN = (
     "needs the outcome's mean, which its density does not give; see the notes. Give it as "
     "Model.from_pymc(..., outcome_mean=expression), or use 'hajek'."
 )
 
-# By the manual's headings. Of several refusals that apply, the first is given.
+# By the manual's headings. No feature on the left goes with any on the right, for a reason that
+# ends with a remedy. Of several refusals that apply, the first is given.
 REFUSALS = {
-    "Methods": [
-        Refusal(
-            [F.RANDOM_EFFECTS],
-            _ROBUST,
+    "Methods": {
+        (F.RANDOM_EFFECTS, _ROBUST): (
             "The robust methods correct row by row, and random effects tie rows together. Use "
-            "method='fi' or 'mi', or state no random effects and pass Design(cluster={group}).",
+            "method='fi' or 'mi', or state no random effects and pass Design(cluster={group})."
         ),
-        Refusal(
-            [F.RANDOM_EFFECTS],
-            [F.OWN_DRAWS, F.EM],
-            "Random effects need FI's own points and Newton's method. Use pmfi.FI().",
+        (F.RANDOM_EFFECTS, F.OWN_DRAWS | F.EM): (
+            "Random effects need FI's own points and Newton's method. Use pmfi.FI()."
         ),
-        Refusal(
-            [F.MISSINGNESS],
-            _ROBUST,
+        (F.MISSINGNESS, _ROBUST): (
             "The robust methods assume that values are missing at random, so they take no "
-            "missingness= and no sensitivity analysis. Use method='fi' or 'mi' for that.",
+            "missingness= and no sensitivity analysis. Use method='fi' or 'mi' for that."
         ),
-        Refusal(
-            [F.MISSINGNESS],
-            _BASELINES,
-            "A model of missingness needs method='fi' or 'mi'. Leave one of them out.",
+        (F.MISSINGNESS, _BASELINES): (
+            "A model of missingness needs method='fi' or 'mi'. Leave one of them out."
         ),
-        Refusal(
-            [F.WITHOUT_OUTCOME],
-            [F.MISSING_OUTCOME, F.MISSINGNESS],
+        (F.WITHOUT_OUTCOME, F.MISSING_OUTCOME | F.MISSINGNESS): (
             "MI(outcome=False) can neither impute a missing outcome nor model missingness. Use "
-            "MI(outcome=True).",
+            "MI(outcome=True)."
         ),
-    ],
-    "Matching": [
-        Refusal(
-            [F.MATCHING],
-            [F.ROBUST_FI],
+    },
+    "Matching": {
+        (F.MATCHING, F.ROBUST_FI): (
             "Matching is not offered for robust FI, whose negative weights cannot be matched. Fit "
-            "with pmfi.MI(robust=True) (--method mi --robust).",
+            "with pmfi.MI(robust=True) (--method mi --robust)."
         ),
-        Refusal(
-            [F.MATCHING],
-            [F.SURVEY_DESIGN, F.RANDOM_EFFECTS],
+        (F.MATCHING, F.SURVEY_DESIGN | F.RANDOM_EFFECTS): (
             "Matching is not offered for a survey design or for random effects, since its variance "
-            f"needs independent units of equal weight. {_INSTEAD}",
+            f"needs independent units of equal weight. {_INSTEAD}"
         ),
-        Refusal(
-            [F.MATCHING],
-            [F.SEVERAL_ARMS],
-            f"Matching is for two arms, not for three or more. {_INSTEAD}",
+        (F.MATCHING, F.SEVERAL_ARMS): (
+            f"Matching is for two arms, not for three or more. {_INSTEAD}"
         ),
-        Refusal(
-            [F.MATCHING],
-            [F.TIME_TO_EVENT, F.CENSORED_GRAPH],
-            f"Matching is not offered for a time to an event or a censored outcome. {_INSTEAD}",
+        (F.MATCHING, F.TIME_TO_EVENT | F.CENSORED_GRAPH): (
+            f"Matching is not offered for a time to an event or a censored outcome. {_INSTEAD}"
         ),
-        Refusal(
-            [F.MATCHING],
-            [F.OVERLAP],
+        (F.MATCHING, F.OVERLAP): (
             "Matching has no estimand 'ato'. Use 'ate', 'att' or 'atc', with a caliper to keep to "
-            "those who have a match.",
+            "those who have a match."
         ),
-        Refusal(
-            [F.MATCHING],
-            [F.RESAMPLING],
+        (F.MATCHING, F.RESAMPLING): (
             "Neither the bootstrap nor the jackknife is valid for matching, since a replicate "
-            "changes how often each match is used. Keep the default variance.",
+            "changes how often each match is used. Keep the default variance."
         ),
-        Refusal(
-            [F.MATCHING], [F.SUBGROUPS], f"Matching is not offered for subgroups (by=). {_INSTEAD}"
-        ),
-        Refusal(
-            [F.MATCHING], [F.CLIPPING], "Matching has no weights for clip= to bound. Set a caliper."
-        ),
-        Refusal(
-            [F.MATCHING],
-            [F.JOINT_TEST],
-            "Matching has no joint test. Use the p_value of fit.effect.",
-        ),
-    ],
-    "Effects and their measures": [
-        Refusal(
-            [F.NAMED_ARM],
-            [F.TWO_ARMS],
+        (F.MATCHING, F.SUBGROUPS): f"Matching is not offered for subgroups (by=). {_INSTEAD}",
+        (F.MATCHING, F.CLIPPING): "Matching has no weights for clip= to bound. Set a caliper.",
+        (F.MATCHING, F.JOINT_TEST): "Matching has no joint test. Use the p_value of fit.effect.",
+    },
+    "Effects and their measures": {
+        (F.NAMED_ARM, F.TWO_ARMS): (
             "{option} chooses among three arms or more. With two, name the treated level in the "
-            "model.",
+            "model."
         ),
-        Refusal(
-            [F.CURVES],
-            [F.PLAIN_OUTCOME, F.NOT_A_TIME],
-            "Curves are for a time to an event. State one with --time.",
+        (F.CURVES, F.PLAIN_OUTCOME | F.NOT_A_TIME): (
+            "Curves are for a time to an event. State one with --time."
         ),
-        Refusal(
-            [F.HAZARD_RATIO],
-            [F.ODDS_RATIO],
-            "A hazard ratio has no other scale. Leave out scale=.",
-        ),
-        Refusal(
-            [F.HAZARD_RATIO],
-            [F.MEANS],
-            "An arm has no hazard ratio of its own. Ask fit.effect for it.",
-        ),
-        Refusal(
-            [*_OF_TIMES, F.RECORDED, F.UNCENSORED],
-            [F.PLAIN_OUTCOME],
+        (F.HAZARD_RATIO, F.ODDS_RATIO): "A hazard ratio has no other scale. Leave out scale=.",
+        (F.HAZARD_RATIO, F.MEANS): "An arm has no hazard ratio of its own. Ask fit.effect for it.",
+        (_OF_TIMES | F.RECORDED | F.UNCENSORED, F.PLAIN_OUTCOME): (
             "at= and measure= are for a time to an event. State one with time= (--time), or with "
-            "an outcome such as Surv(years, died).",
+            "an outcome such as Surv(years, died)."
         ),
-        Refusal(
-            [F.RECORDED, F.UNCENSORED],
-            [F.TIME_TO_EVENT, F.TIMES],
+        (F.RECORDED | F.UNCENSORED, F.TIME_TO_EVENT | F.TIMES): (
             "{measure} is the plain mean of a graph's censored outcome, and takes no at=. For a "
-            "mean time up to some limit, use measure='rmst'.",
+            "mean time up to some limit, use measure='rmst'."
         ),
-        Refusal(
-            [F.UNCENSORED],
-            [F.NO_UNCENSORED_MEAN],
-            "pmfi cannot derive the uncensored mean. Use measure='rmst'.",
+        (F.UNCENSORED, F.NO_UNCENSORED_MEAN): (
+            "pmfi cannot derive the uncensored mean. Use measure='rmst'."
         ),
-        Refusal(
-            _OF_TIMES,
-            [F.NOT_A_TIME],
+        (_OF_TIMES, F.NOT_A_TIME): (
             "Here {outcome} is not a time to an event, which is complete, never negative, and "
-            "censored only from above. Use measure='uncensored'.",
+            "censored only from above. Use measure='uncensored'."
         ),
-        Refusal(
-            [F.UNCENSORED],
-            [F.AVERAGES_OUTCOMES],
+        (F.UNCENSORED, F.AVERAGES_OUTCOMES): (
             "{estimator} averages observed values, and censored ones are not observed. Use "
-            "'regression' for the uncensored mean, or ask for measure='rmst' with at=.",
+            "'regression' for the uncensored mean, or ask for measure='rmst' with at=."
         ),
-        Refusal(
-            [F.MEAN_TIME],
-            [F.ODDS_RATIO],
-            "A mean time has no odds. Use scale='difference' or 'ratio'.",
+        (F.MEAN_TIME, F.ODDS_RATIO): "A mean time has no odds. Use scale='difference' or 'ratio'.",
+        (F.MEAN_TIME, F.E_VALUE): (
+            "A mean time has no E-value. Use measure='risk' or 'hazard_ratio'."
         ),
-        Refusal(
-            [F.MEAN_TIME],
-            [F.E_VALUE],
-            "A mean time has no E-value. Use measure='risk' or 'hazard_ratio'.",
-        ),
-        Refusal(
-            [F.ODDS_RATIO],
-            [F.UNBOUNDED_OUTCOME],
+        (F.ODDS_RATIO, F.UNBOUNDED_OUTCOME): (
             "An odds ratio needs an outcome between 0 and 1, and {outcome} is not. Use "
-            "scale='difference' or 'ratio'.",
+            "scale='difference' or 'ratio'."
         ),
-        Refusal([F.NEEDS_MEAN], [F.NO_MEAN], f"{{estimator}} {_GIVE_THE_MEAN}", ModelError),
-    ],
-    "Posteriors and imputations": [
-        Refusal(
-            [F.POSTERIOR_EFFECT],
-            [F.TIME_TO_EVENT],
-            "The Bayesian effect is not offered for a time to an event. Use fit.effect.",
+        (F.NEEDS_MEAN, F.NO_MEAN): f"{{estimator}} {_GIVE_THE_MEAN}",
+    },
+    "Posteriors and imputations": {
+        (F.POSTERIOR_EFFECT, F.TIME_TO_EVENT): (
+            "The Bayesian effect is not offered for a time to an event. Use fit.effect."
         ),
-        Refusal(
-            [F.POSTERIOR, F.POSTERIOR_EFFECT],
-            _NOT_MI,
-            "Only multiple imputation has a posterior. Fit with method='mi'.",
+        (F.POSTERIOR | F.POSTERIOR_EFFECT, _NOT_MI): (
+            "Only multiple imputation has a posterior. Fit with method='mi'."
         ),
-        Refusal(
-            [F.POSTERIOR_EFFECT], [F.NO_MEAN], f"The Bayesian effect {_GIVE_THE_MEAN}", ModelError
-        ),
-        Refusal(
-            [F.POSTERIOR_EFFECT],
-            [F.WIDE_MODEL],
+        (F.POSTERIOR_EFFECT, F.NO_MEAN): f"The Bayesian effect {_GIVE_THE_MEAN}",
+        (F.POSTERIOR_EFFECT, F.WIDE_MODEL): (
             "The Bayesian effect needs the posterior of your own outcome model, and "
-            "MI(robust=True) samples a wider one. Use fit.effect, or MI(robust=False).",
+            "MI(robust=True) samples a wider one. Use fit.effect, or MI(robust=False)."
         ),
-        Refusal(
-            [F.POSTERIOR_EFFECT],
-            [F.WITHOUT_OUTCOME],
-            "The Bayesian effect needs the outcome model. Use MI(outcome=True).",
+        (F.POSTERIOR_EFFECT, F.WITHOUT_OUTCOME): (
+            "The Bayesian effect needs the outcome model. Use MI(outcome=True)."
         ),
-        Refusal(
-            [F.MICE],
-            _NOT_MI,
+        (F.MICE, _NOT_MI): (
             "mice's format is for multiple imputation. Fit with method='mi' (--method mi), or use "
-            "the long format (--export-imputed).",
+            "the long format (--export-imputed)."
         ),
-    ],
-    "Likelihoods": [
-        Refusal(
-            [F.LIKELIHOOD],
-            [F.PLAIN_MI, F.ROBUST_MI],
+    },
+    "Likelihoods": {
+        (F.LIKELIHOOD, F.PLAIN_MI | F.ROBUST_MI): (
             "Multiple imputation has a posterior and no maximum. Use arviz.loo or arviz.compare "
-            "on fit.to_arviz(), or fit with method='fi'.",
+            "on fit.to_arviz(), or fit with method='fi'."
         ),
-        Refusal(
-            _OF_LIKELIHOODS,
-            _BASELINES,
+        (_OF_LIKELIHOODS, _BASELINES): (
             "method={method} drops rows or invents values, so it has no likelihood of the table "
-            "and cannot give {result}. Fit with method='fi' or 'mi'.",
+            "and cannot give {result}. Fit with method='fi' or 'mi'."
         ),
-        Refusal(
-            _OF_LIKELIHOODS,
-            [F.WIDE_MODEL],
+        (_OF_LIKELIHOODS, F.WIDE_MODEL): (
             "A robust method imputes from a wider model than yours, so it has no likelihood of "
-            "your model and cannot give {result}. Fit with method='fi' or 'mi'.",
+            "your model and cannot give {result}. Fit with method='fi' or 'mi'."
         ),
-        Refusal(
-            _OF_LIKELIHOODS,
-            [F.SHARED_CLUSTERS],
+        (_OF_LIKELIHOODS, F.SHARED_CLUSTERS): (
             "Rows of one cluster are not independent, so the fit cannot give {result}. Check the "
-            "model on a fit without cluster=.",
+            "model on a fit without cluster=."
         ),
-        Refusal(
-            _OF_LIKELIHOODS,
-            [F.UNEQUAL_WEIGHTS],
+        (_OF_LIKELIHOODS, F.UNEQUAL_WEIGHTS): (
             "A weighted likelihood is not a likelihood, so the fit cannot give {result}. Check the "
-            "model on a fit without weights=. For counts of rows, use Design(frequency=).",
+            "model on a fit without weights=. For counts of rows, use Design(frequency=)."
         ),
-        Refusal(
-            [F.ARVIZ],
-            [F.WITHOUT_OUTCOME],
+        (F.ARVIZ, F.WITHOUT_OUTCOME): (
             "MI(outcome=False) leaves out the outcome's model, so it cannot give {result}. Use "
-            "MI(outcome=True).",
+            "MI(outcome=True)."
         ),
-    ],
+    },
 }
 
 
-def find_refusal(analysis: Collection[F], **names: str) -> PmfiError | None:
+def find_refusal(analysis: F, **names: str) -> PmfiError | None:
     """The error for an analysis that is not offered. `names` take the place of `UNNAMED` ones."""
-    for these, those, reason, error in chain(*REFUSALS.values()):
-        if any(x in analysis for x in these) and any(x in analysis for x in those):
-            return error(reason.format(**UNNAMED | names))
+    for section in REFUSALS.values():
+        for (these, those), reason in section.items():
+            if analysis & these and analysis & those:
+                error = ModelError if those is F.NO_MEAN else OptionError
+                return error(reason.format(**UNNAMED | names))
     return None
 
 
-def require_offered(analysis: Collection[F], **names: str) -> None:
+def require_offered(analysis: F, **names: str) -> None:
     """Raise unless an analysis with these features is offered."""
     if (error := find_refusal(analysis, **names)) is not None:
         raise error

@@ -71,7 +71,7 @@ class CensoredOutcome(PlainOutcome):
                 "is taken to be missing at random, given the treatment and the confounders."
             )
 
-    def features(self, request: EffectRequest) -> set[Feature]:
+    def features(self, request: EffectRequest) -> Feature:
         found = keep_true(
             {
                 Feature.CENSORED_GRAPH if self.stated.recorded else Feature.TIME_TO_EVENT: True,
@@ -82,7 +82,7 @@ class CensoredOutcome(PlainOutcome):
         if (measure := self._measure(request)) == "recorded":
             found |= self._features_of_the_mean
         elif measure == "uncensored":
-            found |= self._features_of_the_mean - {Feature.NO_MEAN}
+            found |= self._features_of_the_mean & ~Feature.NO_MEAN
         return found
 
     def settle(self, request: EffectRequest) -> EffectRequest:
@@ -204,10 +204,8 @@ class CensoredOutcome(PlainOutcome):
         stated, measure = self.stated, effects.attrs["measure"]
         if measure in _TIMELESS:
             return
-        names, has_competing = (
-            {*effects.index.get_level_values("estimator")},
-            len(stated.events) > 2,
-        )
+        names = {*effects.index.get_level_values("estimator")}
+        has_competing = len(stated.events) > 2
         counts = join_words(f"{count:,} {kind}" for kind, count in stated.events)
         yield f"Follow-up ended as follows: {counts}."
         if not stated.recorded:

@@ -1,4 +1,4 @@
-"""The protocol that each kind of outcome meets, and which kind a fit has."""
+"""The protocol that each kind of outcome meets."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Protocol
@@ -12,41 +12,47 @@ from pmfi.effects.arm_means import ArmMeans, LabelledMeans
 from pmfi.effects.options import EffectOptions, EffectRequest
 from pmfi.model.prepared import PreparedModel
 from pmfi.offered.features import Feature
-from pmfi.outcomes.censored import CensoredOutcome
-from pmfi.outcomes.plain import PlainOutcome
-from pmfi.record import Record
 
 
 class OutcomeKind(Protocol):
-    """A fit's outcome, as its results need it. Requests have been checked to be offered."""
+    """A fit's outcome, as its results need it. Requests have been checked to be offered.
+
+    A kind that inherits from this gets the methods that suit an outcome with one measure.
+    """
 
     @property
     def checks(self) -> Sequence[Check]:
         """Those that a fit runs beside the checks of every kind."""
 
-    def features(self, request: EffectRequest) -> set[Feature]:
+    def features(self, request: EffectRequest) -> Feature:
         """What is true of the outcome under a request, which may not be offered."""
 
     def settle(self, request: EffectRequest) -> EffectRequest:
         """The request with None for whatever is the default, so that it is computed only once."""
+        return request
 
     def estimators(self, request: EffectRequest) -> list[str]:
         """The estimators that a request has."""
 
     def target(self, own: ArmMeans, prepared: PreparedModel, request: EffectRequest) -> ArmMeans:
         """What a request estimates, given the fit's `own` target."""
+        return own
 
     def standard_options(self, population: EffectOptions) -> Iterator[EffectOptions]:
         """What every saved fit holds for a population."""
+        yield population
 
     def effect_options(self, options: EffectOptions) -> EffectOptions:
         """The options of an effect, with any scale that its measure implies."""
+        return options
 
     def curve_options(self, options: EffectOptions) -> EffectOptions:
         """The options of `Fit.means`, with any times over which it draws curves."""
+        return options
 
     def finish_means(self, means: xr.Dataset) -> xr.Dataset:
         """The result of `Fit.means`, with whatever this kind adds."""
+        return means
 
     def possible_range(
         self, request: EffectRequest, found: LabelledMeans, estimator: str
@@ -55,6 +61,7 @@ class OutcomeKind(Protocol):
 
     def doubts(self, options: EffectOptions) -> list[str]:
         """Warnings that these options may not ask what the user means."""
+        return []
 
     def risk_ratio_scale(self, request: EffectRequest) -> str:
         """The scale of the effect from which `risk_ratios` starts."""
@@ -64,16 +71,12 @@ class OutcomeKind(Protocol):
 
     def attributes(self, request: EffectRequest, times: Sequence[Hashable]) -> dict[str, str]:
         """A result's attributes that say what is averaged."""
+        return {}
 
     def printed_lines(self) -> list[tuple[str, str]]:
         """Labelled lines for the printed fit."""
+        return []
 
     def methods_sentences(self, effects: pd.DataFrame) -> Iterator[str]:
         """How these effects dealt with the outcome, in the words of a paper."""
-
-
-def outcome_kind(record: Record) -> OutcomeKind:
-    """The kind of a fit's outcome."""
-    if record.about.follow_up is None:
-        return PlainOutcome(record)
-    return CensoredOutcome(record, record.about.follow_up)
+        yield from ()

@@ -1,11 +1,10 @@
 """An outcome whose value is averaged: a number, a count, or one of two levels."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pmfi.data.coding import Column
@@ -13,11 +12,11 @@ from pmfi.diagnostics.findings import Check
 from pmfi.diagnostics.impossible import Range
 from pmfi.diagnostics.imputations import compute_moments, select_observed
 from pmfi.diagnostics.omitted import check_omitted_terms, lacks_flexible_terms
-from pmfi.effects.arm_means import ArmMeans, LabelledMeans
-from pmfi.effects.options import EffectOptions, EffectRequest
-from pmfi.model.prepared import PreparedModel
+from pmfi.effects.arm_means import LabelledMeans
+from pmfi.effects.options import EffectRequest
 from pmfi.offered.analyses import keep_true
 from pmfi.offered.features import Feature
+from pmfi.outcomes.kinds import OutcomeKind
 from pmfi.record import Record
 
 # VanderWeele and Ding's (2017) log risk ratio for each standard deviation of a continuous outcome.
@@ -26,7 +25,7 @@ _COUNTS = ("poisson", "negative_binomial", "negbinomial")
 
 
 @dataclass(frozen=True)
-class PlainOutcome:
+class PlainOutcome(OutcomeKind):
     """The `OutcomeKind` with one measure, the mean."""
 
     record: Record
@@ -39,11 +38,11 @@ class PlainOutcome:
     def checks(self) -> Sequence[Check]:
         return [Check(check_omitted_terms, lacks_flexible_terms)]
 
-    def features(self, request: EffectRequest) -> set[Feature]:
-        return {Feature.PLAIN_OUTCOME, *self._features_of_the_mean}
+    def features(self, request: EffectRequest) -> Feature:
+        return Feature.PLAIN_OUTCOME | self._features_of_the_mean
 
     @cached_property
-    def _features_of_the_mean(self) -> set[Feature]:
+    def _features_of_the_mean(self) -> Feature:
         low, high = self.column.limits
         return keep_true(
             {
@@ -52,26 +51,8 @@ class PlainOutcome:
             }
         )
 
-    def settle(self, request: EffectRequest) -> EffectRequest:
-        return request
-
     def estimators(self, request: EffectRequest) -> list[str]:
         return self.record.about.estimators
-
-    def target(self, own: ArmMeans, prepared: PreparedModel, request: EffectRequest) -> ArmMeans:
-        return own
-
-    def standard_options(self, population: EffectOptions) -> Iterator[EffectOptions]:
-        yield population
-
-    def effect_options(self, options: EffectOptions) -> EffectOptions:
-        return options
-
-    def curve_options(self, options: EffectOptions) -> EffectOptions:
-        return options
-
-    def finish_means(self, means: xr.Dataset) -> xr.Dataset:
-        return means
 
     def possible_range(
         self, request: EffectRequest, found: LabelledMeans, estimator: str
@@ -90,9 +71,6 @@ class PlainOutcome:
             return None  # Its weights need not sum to one, which its standard error shows.
         return Range(low, high, "risk" if (low, high) == (0, 1) else "mean")
 
-    def doubts(self, options: EffectOptions) -> list[str]:
-        return []
-
     def risk_ratio_scale(self, request: EffectRequest) -> str:
         is_binary = self.column.has_two_values() and self.column.limits == (0, 1)
         family = self.record.about.submodels[self.column.name][1].partition("(")[0]
@@ -107,12 +85,3 @@ class PlainOutcome:
             spread *= float(np.ptp(self.column.as_numbers().observed))
         ratios = found.map(lambda difference: np.exp(_PER_DEVIATION * difference / spread))
         return ratios, f"from a difference in standard deviations of {spread:.3g}"
-
-    def attributes(self, request: EffectRequest, times: Sequence[Hashable]) -> dict[str, str]:
-        return {}
-
-    def printed_lines(self) -> list[tuple[str, str]]:
-        return []
-
-    def methods_sentences(self, effects: pd.DataFrame) -> Iterator[str]:
-        yield from ()

@@ -16,6 +16,7 @@ from pmfi.effects.contrasts import contrasts
 from pmfi.effects.options import EffectOptions, Estimator
 from pmfi.errors import OptionError, require_choice, suggest
 from pmfi.methods.fractional import FractionalFit
+from pmfi.offered.features import Feature
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation
 from pmfi.results.matching import balance_after_matching
@@ -91,12 +92,11 @@ class Diagnostics:
             >>> abs(fit.diagnostics.balance().smd).max("term").to_series().round(2).to_dict()
             {'before': 0.25, 'after': 0.0}
         """
-        options = EffectOptions(estimand, treated=treated)
         if matching is not None:
+            options = EffectOptions(estimand, treated=treated)
             return balance_after_matching(self._estimation, matching, options)
-        request = self._estimation.request(options)
         return balance.compute_balance(
-            self._record.completed, estimand, self._estimation.treated_arm(request)
+            self._record.completed, *self._estimation.population(estimand, treated)
         )
 
     def overlap(self, estimand: str = "ate", *, treated: Hashable = None) -> xr.Dataset:
@@ -122,9 +122,8 @@ class Diagnostics:
             >>> fit.diagnostics.overlap().effective_size.dims
             ('weighting', 'arm')
         """
-        request = self._estimation.request(EffectOptions(estimand, treated=treated))
         return overlap.overlap(
-            self._record.completed, estimand, self._estimation.treated_arm(request)
+            self._record.completed, *self._estimation.population(estimand, treated)
         )
 
     def weights(self) -> xr.Dataset:
@@ -252,10 +251,7 @@ class Diagnostics:
             steps = stability.first_imputations(whole)
         elif note is None and about.method == "robust":
             note = "Robust FI's correction also covers its support, so there is nothing to vary."
-        elif (
-            note is None
-            and self._estimation.live("refits on other supports").result.prepared.joint.effects
-        ):
+        elif note is None and Feature.RANDOM_EFFECTS in self._estimation.features:
             note = "With random effects, see the fit's integration error."
         elif note is None:
             steps = self._refit()

@@ -15,7 +15,7 @@ from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.matching.options import VARIANCE
 from pmfi.imputation.completed import Completed
-from pmfi.outcomes.kinds import outcome_kind
+from pmfi.outcomes import outcome_kind
 from pmfi.record import Record
 from pmfi.results.matching import describe_matching
 

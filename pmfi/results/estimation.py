@@ -1,9 +1,10 @@
 """What a fit can compute, from what is stored or else from the model, and its warnings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,8 @@ from pmfi.methods.matching import CompletedTables
 from pmfi.offered.analyses import describe_question, describe_settings, keep_true
 from pmfi.offered.features import Feature
 from pmfi.offered.refusals import require_offered
-from pmfi.outcomes.kinds import OutcomeKind, outcome_kind
+from pmfi.outcomes import outcome_kind
+from pmfi.outcomes.kinds import OutcomeKind
 from pmfi.progress import ProgressCallback, progress_bar
 from pmfi.record import Record
 from pmfi.results import tables
@@ -57,7 +59,7 @@ class LiveModel(NamedTuple):
             yield report
 
     @property
-    def features(self) -> set[Feature]:
+    def features(self) -> Feature:
         """Those that a saved fit does not show."""
         sampling, table = self.context.sampling, self.result.prepared.table
         group = self.result.prepared.joint.group
@@ -66,6 +68,7 @@ class LiveModel(NamedTuple):
         return keep_true(
             {
                 Feature.WIDE_MODEL: self.result.imputation is not None,
+                Feature.RANDOM_EFFECTS: self.result.prepared.joint.effects,
                 Feature.SHARED_CLUSTERS: clusters < units,
                 Feature.UNEQUAL_WEIGHTS: np.ptp(sampling.weights) > 0,
             }
@@ -89,27 +92,24 @@ class Estimation:
         return outcome_kind(self.record)
 
     @cached_property
-    def features(self) -> set[Feature]:
+    def features(self) -> Feature:
         """Those of the fit, apart from its outcome's."""
         about, arms = self.record.about, self.record.completed.arms
         found = describe_settings(about.method, about.settings)
-        found.add(Feature.SEVERAL_ARMS if arms.several else Feature.TWO_ARMS)
+        found |= Feature.SEVERAL_ARMS if arms.several else Feature.TWO_ARMS
         return found if self.model is None else found | self.model.features
 
     def require(
         self, options: EffectOptions, *asked: Feature, estimators: Estimators = (), **names: str
     ) -> None:
         """Raise unless the fit offers what is asked, with these options and estimators."""
-        found = {*asked, *self.features, *self.kind.features(options.request)}
-        names |= {"outcome": repr(self.record.completed.outcome)}
-        names |= {
-            "method": repr(self.record.about.method),
-            "measure": f"measure={options.measure!r}",
-        }
-        names |= {"option": f"{min(options.named_arms, default='arm')}="}
-        for estimator in map(name_estimator, estimator_list(estimators)):
-            question = describe_question(options, estimator)
-            require_offered(found | question, estimator=estimator, **names)
+        found = reduce(or_, asked, self.features | self.kind.features(options.request))
+        names["outcome"] = repr(self.record.completed.outcome)
+        names["method"] = repr(self.record.about.method)
+        names["measure"] = f"measure={options.measure!r}"
+        names["option"] = f"{min(options.named_arms, default='arm')}="
+        for name in map(name_estimator, estimator_list(estimators)):
+            require_offered(found | describe_question(options, name), estimator=name, **names)
         require_offered(found | describe_question(options), **names)
 
     def live(self, what: str) -> LiveModel:
@@ -142,6 +142,10 @@ class Estimation:
         """Among several arms, the code of one that a request averages over."""
         own = request.estimand == "att" and request.treated is None
         return self.record.about.treated if own else request.treated
+
+    def population(self, estimand: str, treated: Hashable = None) -> tuple[str, int | None]:
+        """An estimand, checked, with the code of any one of several arms that it averages over."""
+        return estimand, self.treated_arm(self.request(EffectOptions(estimand, treated=treated)))
 
     def _by_arm(self, request: EffectRequest) -> EffectRequest:
         """One form for the requests that average over the same arm, as an ATT or as an ATC."""

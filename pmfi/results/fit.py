@@ -380,8 +380,7 @@ class Fit:
             >>> fit.table_one()["missing"].loc["x2"].tolist()
             [248, 101]
         """
-        request = self._estimation.request(EffectOptions(estimand, treated=treated))
-        return table_one(self._record.completed, estimand, self._estimation.treated_arm(request))
+        return table_one(self._record.completed, *self._estimation.population(estimand, treated))
 
     def unit_weights(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
         """Each row's propensity and weight, averaged over its imputed values.
@@ -404,8 +403,7 @@ class Fit:
             >>> list(fit.unit_weights("att"))
             ['propensity', 'weight']
         """
-        request = self._estimation.request(EffectOptions(estimand, treated=treated))
-        return unit_weights(self._record.completed, estimand, self._estimation.treated_arm(request))
+        return unit_weights(self._record.completed, *self._estimation.population(estimand, treated))
 
     def imputed(self, format: str = "long") -> pd.DataFrame:
         """The model's columns, completed.

@@ -20,11 +20,9 @@ def estimate_posterior_effect(estimation: Estimation, options: EffectOptions) ->
     estimand, scale, level = options.estimand, options.scale, options.level
     if estimand not in (stored := estimation.record.posterior_means):
         model = estimation.live("this posterior effect")
-        treated = estimation.treated_arm(estimation.request(options))
+        analysis = cast(MultipleFit, model.result.analysis)
         with model.use_resources() as report:
-            stored[estimand] = cast(MultipleFit, model.result.analysis).g_formula(
-                estimand, treated, report
-            )
+            stored[estimand] = analysis.g_formula(*estimation.population(estimand), report)
     means, arms = stored[estimand], estimation.record.completed.arms
     attrs = {"estimand": estimand, "scale": scale, "level": level}
     require_scale(means, scale)

@@ -78,3 +78,9 @@ def as_frame(effects: xr.Dataset) -> pd.DataFrame:
     frame = effects.to_dataframe(effects["estimate"].dims)
     frame.attrs.update(effects.attrs)
     return frame
+
+
+def select_question(effect: xr.Dataset, *more: str) -> dict[str, object]:
+    """The attributes of an effect that say what was asked, and any `more`."""
+    names = "estimand", "scale", "variance", "level", "by", "clip", "reference", "treated"
+    return {x: effect.attrs[x] for x in (*names, "measure", "endpoint", *more) if x in effect.attrs}

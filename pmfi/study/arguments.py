@@ -1,15 +1,15 @@
 """The public arguments that would make one of pmfi's objects again.
 
 A checkpoint knows pmfi's objects by these alone, so the classes behind them are free to change.
-This is the only module of `pmfi.study` that looks inside a `Model`.
 """
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from numbers import Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from pmfi.methods.options import FI, states_tolerance
+from pmfi.model.formula.statement import Formulas
 from pmfi.model.pymc.statement import Graph
 from pmfi.model.specification import Model
 
@@ -19,74 +19,16 @@ Function = TypeVar("Function", bound=Callable[..., object])
 RELEASED_DEFAULTS = {"integration_tolerance": 0.02, "points": 50_000_000}
 
 
-class Formula(NamedTuple):
-    """A formula's text, and what it parses to. A factor is (text, columns, Python code)."""
-
-    text: str
-    response: str
-    terms: tuple[tuple[tuple[str, tuple[str, ...], str | None], ...], ...]
-    intercept: bool
-
-
-class FormulaArguments(NamedTuple):
-    """The arguments of `Model.from_formulas`, to which `from_columns` reduces."""
-
-    treatment: Formula
-    outcome: Formula
-    incomplete: tuple[Formula, ...]
-    families: dict[str, tuple[str, tuple[tuple[str, float], ...]]]
-    priors: dict[str, tuple[float, float]]
-    options: dict[str, object]
-
-
-class GraphArguments(NamedTuple):
-    """The arguments of `Model.from_pymc`, but for the graph."""
-
-    treatment: str
-    outcome: str
-    options: dict[str, object]
-
-
-def model_arguments(model: Model) -> FormulaArguments | GraphArguments:
-    """What the user stated. `options` has the other keywords that are not at their defaults."""
-    stated = model._statement
+def model_options(stated: Formulas | Graph) -> dict[str, object]:
+    """A model's keywords that are not at their defaults, apart from families and priors."""
+    options: dict[str, object] = {"treated": stated.treated, "event": stated.event}
+    options["reference"] = stated.reference
     if isinstance(stated, Graph):
-        options = _chosen(
-            outcome_mean=stated.outcome_mean,
-            treated=stated.treated,
-            event=stated.event,
-            reference=stated.reference,
-            bounds=sorted(stated.bounds.items()) or None,
-        )
-        return GraphArguments(stated.treatment, stated.outcome, options)
-    treatment, outcome, *incomplete = (
-        Formula(
-            item.text,
-            item.response,
-            tuple(tuple((x.text, x.columns, x.code) for x in term) for term in item.terms),
-            item.intercept,
-        )
-        for item in stated.equations
-    )
-    return FormulaArguments(
-        treatment,
-        outcome,
-        tuple(incomplete),
-        {column: (family.name, family.options) for column, family in stated.families.items()},
-        dict(stated.priors),
-        _chosen(
-            treated=stated.treated,
-            event=stated.event,
-            reference=stated.reference,
-            flexible=stated.flexible or None,
-            censored=stated.censored,
-            bounds=sorted(stated.bounds.items()) or None,
-            skipped=sorted((name, rule.text) for name, rule in stated.skipped.items()) or None,
-        ),
-    )
-
-
-def _chosen(**options: object) -> dict[str, object]:
+        options["outcome_mean"] = stated.outcome_mean
+    else:
+        options |= {"flexible": stated.flexible or None, "censored": stated.censored}
+        options["skipped"] = sorted((x, rule.text) for x, rule in stated.skipped.items()) or None
+    options["bounds"] = sorted(stated.bounds.items()) or None
     return {name: value for name, value in options.items() if value is not None}
 
 

@@ -6,15 +6,10 @@ This module is a frozen description of them: its names are data, and must not fo
 
 from collections.abc import Mapping
 
-from pmfi.model.specification import Model
-from pmfi.study.arguments import (
-    RELEASED_DEFAULTS,
-    Formula,
-    FormulaArguments,
-    chosen_options,
-    is_options,
-    model_arguments,
-)
+from pmfi.model.formula.statement import Formulas
+from pmfi.model.specification import Model, statement_of
+from pmfi.model.syntax.equations import Equation
+from pmfi.study.arguments import RELEASED_DEFAULTS, chosen_options, is_options, model_options
 from pmfi.study.digests import Digest, combine, digest
 from pmfi.study.identity import Differences
 from pmfi.study.replicate import CheckedStudy
@@ -89,7 +84,7 @@ class _Freezer:
             return {name: self.freeze(item) for name, item in value.items()}
         if self.constructor is None:
             return value
-        if type(value) is Model and isinstance(stated := model_arguments(value), FormulaArguments):
+        if type(value) is Model and isinstance(stated := statement_of(value), Formulas):
             return self._object("pmfi.model.specification", "Model", _statement=self._model(stated))
         kind = type(value).__name__
         if is_options(value) and kind in _CLASSES:
@@ -98,28 +93,28 @@ class _Freezer:
             return self._object(module, kind, **state | chosen_options(value))
         return value
 
-    def _model(self, stated: FormulaArguments) -> Digest:
+    def _model(self, stated: Formulas) -> Digest:
         families = {
-            column: self._object("pmfi.model.families", "Choice", name=name, options=options)
-            for column, (name, options) in stated.families.items()
+            column: self._object("pmfi.model.families", "Choice", name=x.name, options=x.options)
+            for column, x in stated.families.items()
         }
         state: dict[str, object] = {
             "treatment": self._equation(stated.treatment),
             "outcome": self._equation(stated.outcome),
             "incomplete": tuple(map(self._equation, stated.incomplete)),
             "families": families,
-            "priors": stated.priors,
+            "priors": dict(stated.priors),
             "treated": None,
             "event": None,
         }
-        return self._object("pmfi.model.formulas", "Formulas", **state | stated.options)
+        return self._object("pmfi.model.formulas", "Formulas", **state | model_options(stated))
 
-    def _equation(self, formula: Formula) -> Digest:
+    def _equation(self, formula: Equation) -> Digest:
         module = "pmfi.model.equations"
         terms = tuple(
             tuple(
-                self._object(module, "Piece", text=text, columns=columns, code=code)
-                for text, columns, code in term
+                self._object(module, "Piece", text=x.text, columns=x.columns, code=x.code)
+                for x in term
             )
             for term in formula.terms
         )

@@ -14,15 +14,9 @@ import numpy as np
 
 from pmfi.effects.resampling import Bootstrap, Jackknife
 from pmfi.errors import listing
-from pmfi.model.specification import Model
-from pmfi.study.arguments import (
-    GraphArguments,
-    chosen_options,
-    in_pmfi,
-    is_options,
-    model_arguments,
-    stored_name,
-)
+from pmfi.model.pymc.statement import Graph
+from pmfi.model.specification import Model, statement_of
+from pmfi.study.arguments import chosen_options, in_pmfi, is_options, model_options, stored_name
 from pmfi.study.replicate import CheckedStudy
 
 # For each part of a study, such as its methods, the text of each entry by its label.
@@ -117,15 +111,15 @@ def _text(value: object) -> str:
 
 
 def _model_text(model: Model) -> str:
-    stated = model_arguments(model)
-    if isinstance(stated, GraphArguments):
-        return f"<graph> as {_call('Model', stated.options, stated.treatment, stated.outcome)}"
-    formulas = [item.text for item in (stated.treatment, stated.outcome, *stated.incomplete)]
-    families = {
-        column: _call(name, dict(fixed)) for column, (name, fixed) in stated.families.items()
-    }
-    by_name = {"families": sorted(families.items()), "priors": sorted(stated.priors.items())}
-    return _call("Model", {k: v for k, v in by_name.items() if v} | stated.options, *formulas)
+    stated = statement_of(model)
+    options = model_options(stated)
+    if isinstance(stated, Graph):
+        return f"<graph> as {_call('Model', options, stated.treatment, stated.outcome)}"
+    families = {column: _call(x.name, dict(x.options)) for column, x in stated.families.items()}
+    for name, given in (("families", families), ("priors", stated.priors)):
+        if given:
+            options[name] = sorted(given.items())
+    return _call("Model", options, *(equation.text for equation in stated.equations))
 
 
 def _call(name: str, keywords: Mapping[str, object], *arguments: object) -> str:

@@ -9,7 +9,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
 from numbers import Real
-from types import TracebackType
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
@@ -186,7 +185,7 @@ def run_replicate(study: CheckedStudy, position: Position) -> Replicate:
     """Draw one sample and analyse it. A failure is part of the result."""
     pairs = [(model, method) for model in study.models for method in study.methods]
     with one_thread():
-        with _Capture() as captured:
+        with _capture() as captured:
             frame = study.sample(position)
             attributes = study.attributes(frame)
         if captured.failure:
@@ -196,32 +195,29 @@ def run_replicate(study: CheckedStudy, position: Position) -> Replicate:
     return Replicate(attributes, fits, __version__)
 
 
-class _Capture:
-    """Keeps a block's error and warnings as text."""
+@dataclass
+class _Captured:
+    """A block's error and warnings as text."""
 
-    def __init__(self) -> None:
-        self.failure = ""
-        self.warnings: list[str] = []
+    failure: str = ""
+    warnings: list[str] = field(default_factory=list)
 
-    def __enter__(self) -> "_Capture":
-        self._catcher = warnings.catch_warnings(record=True)
-        self._caught = self._catcher.__enter__()
+
+@contextmanager
+def _capture() -> Iterator[_Captured]:
+    captured = _Captured()
+    with warnings.catch_warnings(record=True) as caught:
         # Libraries give other warnings once in a process, so they would depend on the worker.
         warnings.simplefilter("ignore")
         for category in (PmfiWarning, RuntimeWarning):
             warnings.simplefilter("always", category)
-        return self
-
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> bool:
-        self._catcher.__exit__(None, None, None)
-        self.warnings = [str(item.message) for item in self._caught]
-        # Lack of memory says nothing about the method, and must not be kept as its failure.
-        if not isinstance(error, Exception) or isinstance(error, MemoryError):
-            return False
-        self.failure = f"{type(error).__name__}: {error}"
-        return True
+        try:
+            yield captured
+        except MemoryError:
+            raise  # It says nothing about the method, and must not be kept as its failure.
+        except Exception as error:
+            captured.failure = f"{type(error).__name__}: {error}"
+    captured.warnings = [str(item.message) for item in caught]
 
 
 def _analyse(
@@ -237,7 +233,7 @@ def _analyse(
     if all(errors):
         failures = (f"{type(error).__name__}: {error}" for error in errors)
         return {"seconds": None, "effects": [_effect(None, text, earlier) for text in failures]}
-    with _Capture() as captured:
+    with _capture() as captured:
         if method == FULL_DATA:
             frame = study.full_sample(position, frame)
         _warm_up(study, position, frame, model, method)
@@ -253,15 +249,10 @@ def _analyse(
         return _failed_fit(study, captured.failure, earlier)
     effects = []
     for estimator in study.estimators.values():
-        with _Capture() as captured:
+        values = None
+        with _capture() as captured:
             values = _estimate(study, fitted, estimator)
-        effects.append(
-            _effect(
-                None if captured.failure else values,
-                captured.failure,
-                [*earlier, *captured.warnings],
-            )
-        )
+        effects.append(_effect(values, captured.failure, [*earlier, *captured.warnings]))
     return {"seconds": time.process_time() - began, "effects": effects}
 
 

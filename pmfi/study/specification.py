@@ -130,8 +130,6 @@ class Study:
             {'method': 2, 'estimator': 2, 'replicate': 3}
         """
         require_count("replicates", replicates)
-        if workers is not None:
-            require_count("workers", workers)
         require_one_place(workers, scheduler)
         if getattr(self.variance, "scheduler", None) is not None:
             raise OptionError(

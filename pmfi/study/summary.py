@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.errors import OptionError, listing, suggest
+from pmfi.study.replicate import COLUMNS
 
 STATISTICS = {
     "bias": "Bias",
@@ -16,17 +17,7 @@ STATISTICS = {
     "seconds": "CPU seconds",
 }
 COUNTS = ("replicates", "failed", "warned")
-_REQUIRED = (
-    "estimate",
-    "se",
-    "lower",
-    "upper",
-    "seconds",
-    "failed",
-    "warned",
-    "failure",
-    "warning",
-)
+_REQUIRED = (*COLUMNS, "seconds", "failed", "warned", "failure", "warning")
 RESULT_VARIABLES = (*_REQUIRED, "pmfi_version")
 
 

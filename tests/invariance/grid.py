@@ -16,6 +16,7 @@ import xarray as xr
 from scipy.special import expit
 
 import pmfi
+from pmfi.offered.analyses import keep_true
 from pmfi.offered.features import Feature
 from pmfi.offered.refusals import find_refusal
 
@@ -63,7 +64,9 @@ class Cell(NamedTuple):
 
     @property
     def is_offered(self):
-        described = {DESCRIBED.get(pair) for pair in self._asdict().items()}
+        described = keep_true(
+            {DESCRIBED[x]: True for x in self._asdict().items() if x in DESCRIBED}
+        )
         return find_refusal(described) is None
 
     @property

@@ -13,7 +13,7 @@ from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.estimators import ESTIMATORS
 from pmfi.effects.nuisance import JointNuisance
 from pmfi.effects.outcome import Outcome
-from pmfi.effects.totals import linearise, total
+from pmfi.effects.totals import FittedRows
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.missing_values import MissingValues
 from pmfi.imputation.placement import place
@@ -111,9 +111,11 @@ def test_scores_and_jacobians_match_numerical_derivatives(family, role):
         return weighed.log_marginal[np.argsort(weighed.block.units)]
 
     function = ArmMeans(Treatment("A"), Outcome("Y"), [*ESTIMATORS]).prepare(None).function
-    found = linearise(likelihood, JointNuisance(), point, function)
+    found = FittedRows(likelihood, JointNuisance(), point).linearise(function)
     np.testing.assert_allclose(found.scores.held.T, differences(by_unit, point), **close)
-    slope = differences(lambda p: total(likelihood, JointNuisance(), p, weights, function), point)
+    slope = differences(
+        lambda p: FittedRows(likelihood, JointNuisance(), p).total(function, weights), point
+    )
     np.testing.assert_allclose(found.slope, slope, **close)
     reported = differences(lambda p: prepared.joint.reported(p, 0)[0], point)
     np.testing.assert_allclose(prepared.joint.reported(point)[1], reported, **close)

@@ -19,7 +19,7 @@ marks the others as failed. The page is made from `pmfi/offered/refusals.py`.
 
 
 def cell(features):
-    text = "; ".join(feature.value for feature in features)
+    text = "; ".join(feature.label for feature in features)
     return text[0].upper() + text[1:]
 
 
@@ -31,7 +31,7 @@ def markdown():
             "| This | Does not go with | Why, and what to do |",
             "|---|---|---|",
         ]
-        for these, those, reason, _ in refusals:
+        for (these, those), reason in refusals.items():
             reason = re.sub(r"[\w.]+\([^()]*[=,][^()]*\)", r"`\g<0>`", reason.format(**UNNAMED))
             lines.append(f"| {cell(these)} | {cell(those)} | {reason} |")
         lines.append("")

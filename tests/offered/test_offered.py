@@ -41,7 +41,7 @@ def test_the_manuals_page_is_the_table():
 
 
 def test_each_feature_has_a_part_in_the_table():
-    used = {x for item in chain(*REFUSALS.values()) for x in (*item.these, *item.those)}
+    used = {x for these, those in chain(*REFUSALS.values()) for x in these | those}
     assert used == set(Feature)
 
 

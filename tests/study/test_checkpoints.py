@@ -93,7 +93,7 @@ def test_spelling_out_a_default_or_the_number_of_workers_changes_no_study(tmp_pa
     xr.testing.assert_identical(again, first)
 
 
-# A new argument of a constructor needs a value here, and a line in `model_arguments`.
+# A new argument of a constructor needs a value here, and a line in `model_options`.
 OTHER_ARGUMENTS = {
     "families": {"x2": "gamma"},
     "priors": {"Y: A": (0, 1)},

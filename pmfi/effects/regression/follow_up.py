@@ -28,11 +28,9 @@ _LOST_EVENTS = 0.1  # Leaving out this share of them widens an interval by 5%.
 
 def require_whole_follow_up(statement: Statement) -> None:
     """Raise if a regression reads a time without its status, or another's than the model's."""
-    equation, time, status = (
-        statement.equation,
-        statement.completed.time,
-        statement.completed.outcome,
-    )
+    equation = statement.equation
+    time = statement.completed.time
+    status = statement.completed.outcome
     if equation.surv and (equation.surv.time, equation.response) != (time, status):
         own = f"Write Surv({quote_name(time or '')}, {quote_name(status)})."
         raise ModelError(

@@ -213,10 +213,8 @@ class _Solver:
         widest = max(len(item.cells.ends) for item in modelled)
 
         def sums(rows: SurvivalRows, weights: Array) -> Array:
-            means, slopes = (
-                np.zeros(len(modelled)),
-                np.zeros((len(modelled), len(causes), arms, widest)),
-            )
+            means = np.zeros(len(modelled))
+            slopes = np.zeros((len(modelled), len(causes), arms, widest))
             for k, item, block in _by_cells(modelled, rows):
                 inside = weights * rows.insides[item.group]
                 for arm, values in item.endpoints.items():

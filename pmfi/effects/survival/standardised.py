@@ -137,10 +137,8 @@ class Standardisation:
         at_edges = baseline.cumulative[:, self.cells.edges(CENSORED)]
         logs = np.minimum(at_edges[strata, 1:].T * value_of(relative), _LARGEST)
         inverse = np.where(np.arange(len(ends))[:, None] < cell, np.exp(logs), 0.0)
-        where, reached = (
-            (strata[ended], cell[ended]),
-            baseline.cumulative[strata[ended], rows.places[ended]],
-        )
+        where = strata[ended], cell[ended]
+        reached = baseline.cumulative[strata[ended], rows.places[ended]]
         share = (reached - at_edges[where]) / self.cells.hazards[CENSORED][where].clip(1e-300)
         last = np.minimum(reached * value_of(relative)[ended], _LARGEST)
         return _Censoring(relative, logs, inverse, (cell[ended], ended), last, share.clip(0, 1))

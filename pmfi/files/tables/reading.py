@@ -167,10 +167,8 @@ def open_table(path: str | os.PathLike[str], options: Options) -> Iterator[OpenT
             packed = stack.enter_context(location.open("rb"))
             limit = options.unpacked_gigabytes
             file, name, chosen = unpack(packed, location, limit, options.sheet, stack)
-            reader, options = (
-                _reader(file, name),
-                replace(options, sheet=None) if chosen else options,
-            )
+            reader = _reader(file, name)
+            options = replace(options, sheet=None) if chosen else options
             if options.sheet is not None and reader not in (open_xlsx, open_xls, open_r):
                 raise DataError(
                     f"It holds nothing named {options.sheet!r}. Only Excel, .RData and .zip files "

@@ -302,7 +302,7 @@ def _own_models(
     prepared = context.mark_weighted(
         context.model_frame.prepare_analysis(context.model_frame.table)
     )
-    models = Problem(prepared.joint, columns, context.sampling.weights, prepared.free)
+    models = replace(context.pose(prepared), columns=columns)
     filled, start = contract.first_guess(_table(models, imputation).problem, prepared)
     return replace(prepared, joint=filled.joint), replace(filled, columns=columns), start
 

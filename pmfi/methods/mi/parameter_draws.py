@@ -27,25 +27,19 @@ class ParameterDraws(NamedTuple):
     warnings: list[str]
 
 
+@np.errstate(all="ignore")
 def _evaluate_draws(
     found: ObservedLikelihood, draws: Array, report: ProgressCallback
 ) -> ParameterDraws:
     flat = np.concatenate(draws)
     logs, priors = np.empty((len(flat), len(found.by_unit))), np.empty(len(flat))
     for k, parameters in enumerate(flat):
-        logs[k], priors[k] = found.likelihood.by_unit(parameters), _log_prior(found, parameters)
+        logs[k] = found.likelihood.by_unit(parameters)
+        priors[k] = found.likelihood.problem.log_prior(parameters, 0)[0]
         report("Log-likelihoods", k + 1, len(flat))
     shape = draws.shape[:2]
     totals = (logs.sum(axis=1) + priors).reshape(shape)
     return ParameterDraws(draws, logs.reshape(*shape, -1), {"lp": totals}, [])
-
-
-@np.errstate(all="ignore")
-def _log_prior(found: ObservedLikelihood, parameters: Array) -> float:
-    problem = found.likelihood.problem
-    if problem.prior is None:
-        return problem.joint.log_penalty(parameters)[0]
-    return problem.joint.log_prior(parameters, 0, problem.prior == "density")[0]
 
 
 def thin_posterior(
@@ -78,7 +72,7 @@ def draw_from_normal(
     """Normal draws whose covariance is the inverse of the observed information."""
     points = rng.standard_normal((CHAINS, count, maximum.root.shape[1]))
     drawn = _evaluate_draws(found, maximum.parameters + points @ maximum.root.T, report)
-    top = found.by_unit.sum() + _log_prior(found, maximum.parameters)
+    top = found.by_unit.sum() + found.likelihood.problem.log_prior(maximum.parameters, 0)[0]
     shortfall = np.mean(top - np.square(points).sum(axis=-1) / 2 - drawn.statistics["lp"])
     if not np.isfinite(shortfall):
         raise ModelError(

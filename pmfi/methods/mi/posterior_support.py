@@ -8,7 +8,6 @@ import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.imputation.likelihood import Likelihood
-from pmfi.imputation.placement import place
 from pmfi.methods.refine.integration import Integrator, SupportFit
 from pmfi.methods.refine.resolutions import DENSE, affords
 
@@ -54,8 +53,7 @@ def refine_for_tails(integrator: Integrator, fitted: SupportFit) -> SupportFit:
     for finer in ladder[ladder.index(resolution) + 1 :]:
         if not affords(context, problem, integrator.options, finer):
             break
-        support = place(finer.space(problem, mode), problem.incomplete, True, rng)
-        likelihood = Likelihood(problem, support)
+        likelihood = Likelihood(problem, finer.cover(problem, mode, rng))
         coarse, falls = falls, _falls(likelihood, mode, points)
         if not (np.abs(falls - coarse) > _TOLERANCE).any():
             break

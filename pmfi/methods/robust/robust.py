@@ -12,9 +12,8 @@ from pmfi.effects.nuisance import Predictions
 from pmfi.effects.resampling import Resampling, resample
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.signed_rows import SignedFit
-from pmfi.effects.totals import Target, total
+from pmfi.effects.totals import Target
 from pmfi.errors import listing
-from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.response import predict_odds
 from pmfi.imputation.solvers import Solution
 from pmfi.methods import contract
@@ -88,26 +87,15 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
     if not options.priors:
         contract.require_identified(prepared)
         contract.require_identified(wide)
-    problems = [
-        Problem(
-            item.joint,
-            item.columns,
-            weights,
-            item.free,
-            "penalty" if options.priors or item.weak_priors else None,
-        )
-        for item in (prepared, wide)
-    ]
+    problems = [context.pose(x, options.priors or x.weak_priors) for x in (prepared, wide)]
     require_room(context, problems[1], options)
     models, start = contract.first_guess(problems[0], prepared)
     problem, guess = contract.first_guess(problems[1], wide, (models, start))
     near = Solution.from_guess(start)
     corrector = Corrector(context, options, models, near, prepared.start, wide.weak_priors)
     target = contract.main_target(context, replace(prepared, joint=models.joint))
-    aim, final = (
-        Aim(target.leading, target.leading.leading_effects),
-        Aim(target, target.leading_effects),
-    )
+    aim = Aim(target.leading, target.leading.leading_effects)
+    final = Aim(target, target.leading_effects)
     if states_tolerance(options):
         others = [k for k in target.effects.tolist() if k not in final.quantities]
         aim = final = Aim(target, final.quantities + others)
@@ -139,23 +127,19 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
         "probes": len(correction.probes.units),
         "monte_carlo_error": probes_error,
         "correction": float(found.values[target.leading_effect] - plain.values[0]),
-        "capped_rows": _count_capped_units(plain.rows, solved),
+        "capped_rows": _count_capped_units(prepared.joint.treatment, solved),
         "damped_probes": int(np.sum(correction.damping.seen < 1)),
     }
-    support, converged = imputed.likelihood.support, plain.solution.converged
+    converged = plain.solution.converged and imputed.solution.converged
     return MethodResult(
         prepared,
         RobustFit(replace(corrector.after(plain), leading=LeadingInfluence.of(plain)), finished),
         target,
         effects,
         "quadrature",
-        support,
+        imputed.likelihood.support,
         correction.weights,
-        replace(
-            imputed.solution,
-            parameters=solved.parameters,
-            converged=converged and imputed.solution.converged,
-        ),
+        replace(imputed.solution, parameters=solved.parameters, converged=converged),
         parameters,
         [*wide.warnings, *warnings, *_doubts(correction)],
         [
@@ -186,13 +170,11 @@ def _correction_note(details: dict, name: str) -> str:
     return note
 
 
-def _count_capped_units(rows: Likelihood, solved: SignedFit) -> float:
-    treatment = rows.problem.joint.treatment
-
+def _count_capped_units(treatment: str, solved: SignedFit) -> float:
     def touched(columns: Columns, fitted: Predictions) -> list[Array]:
         return [fitted.with_chances(cap(columns[treatment], fitted.chances, solved.floors))[1]]
 
-    return float(total(rows, solved.nuisance, solved.parameters, rows.problem.weights, touched)[0])
+    return float(solved.fitted_parts[0].total(touched)[0])
 
 
 def _doubts(correction: Correction) -> list[str]:

@@ -79,11 +79,9 @@ class _Reader:
         others |= {self.treatment, self.outcome, *model.time}
         self.confounders = [name for name in self.columns if name not in others]
         self.choices, self.symbols = dict[str, FamilyChoice](), dict[str, Symbol]()
-        self.units, self.notes, self.filled = (
-            (0.0, 1.0),
-            list[str](),
-            group_columns.GroupProperties(),
-        )
+        self.units = (0.0, 1.0)
+        self.notes = list[str]()
+        self.filled = group_columns.GroupProperties()
         self.derived, self.written = list[Derived](), dict[str, Column]()
         self.skips = Skips(model.skipped, self.columns, self.symbols, self.index)
 

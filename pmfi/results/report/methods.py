@@ -9,7 +9,7 @@ from pmfi.effects.estimators import ESTIMANDS, describe
 from pmfi.effects.matching.options import VARIANCE
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import join_words
-from pmfi.outcomes.kinds import outcome_kind
+from pmfi.outcomes import outcome_kind
 from pmfi.record import Record
 from pmfi.results import display
 from pmfi.results.report import matching

@@ -82,10 +82,8 @@ def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
 
 
 def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
-    request = estimation.request(EffectOptions(**same_population(effects)))
-    found = table_one(
-        estimation.record.completed, request.estimand, estimation.treated_arm(request)
-    )
+    estimand, treated = estimation.population(**same_population(effects))
+    found = table_one(estimation.record.completed, estimand, treated)
     if not len(found):
         yield element("p", "The model has no confounders.")
         return
@@ -111,7 +109,7 @@ def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
         "Means with standard deviations, or percentages, of the observed and the imputed values. "
         "Missing counts the rows of each arm in turn. SMD is the standardised mean difference"
         + (", the largest between two arms" if len(arms) > 2 else "")
-        + f". The weights are those of the {request.estimand.upper()}.",
+        + f". The weights are those of the {estimand.upper()}.",
         "note",
     )
 
