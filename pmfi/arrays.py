@@ -1,5 +1,7 @@
-"""The array types that the numerical modules pass around, and a sum by label."""
+"""The arrays and columns that the numerical modules pass around."""
 
+from collections.abc import Mapping
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,26 @@ from scipy.sparse import csr_array
 
 Array = NDArray[Any]
 Columns = dict[str, Array]
+
+
+def count_rows(columns: Mapping[str, Any]) -> int:
+    """The number of rows of some columns."""
+    return len(next(iter(columns.values())))
+
+
+def take_rows(columns: Mapping[str, Array], rows: Array | slice) -> Columns:
+    """Some rows of each column."""
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def thinning(count: int, most: int) -> slice:
+    """Every k-th of `count` items, with k the least that leaves at `most` so many."""
+    return slice(None, None, max(ceil(count / most), 1))
+
+
+def thin(values: Array, most: int) -> Array:
+    """At most so many values, evenly spaced."""
+    return values[thinning(len(values), most)]
 
 
 class Taken:

@@ -64,10 +64,8 @@ def rank(
     result = xr.concat(rows, "model", data_vars="all", join="exact")
     attrs = fits[order[0]].effect(estimator, **options).attrs
     result.attrs = {name: attrs[name] for name in ("estimand", "scale", "variance", "level")}
-    result["warnings"] = (
-        "model",
-        ["\n".join(fits[label]._estimation.warnings(EffectOptions.of(options))) for label in order],
-    )
+    asked = EffectOptions.of(options)
+    result["warnings"] = "model", ["\n".join(fits[x]._estimation.warnings(asked)) for x in order]
     return result.assign_coords(model=order).assign_attrs(criterion=criterion)
 
 

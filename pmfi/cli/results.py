@@ -138,9 +138,8 @@ def write(
     if outputs.export_curves is not None or outputs.plot_curves is not None:
         _write_curves(fit, effects, outputs)
     if outputs.export_matches is not None:
-        attrs = effects.attrs
-        matching = read_kept_matching(fit._record, attrs["matching"], attrs["estimand"])
-        write_table(fit.matches(matching, estimand=attrs["estimand"]), outputs.export_matches)
+        matching, estimand = read_kept_matching(fit._record, effects), effects.attrs["estimand"]
+        write_table(fit.matches(matching, estimand=estimand), outputs.export_matches)
     if outputs.export_imputed is not None:
         write_table(fit.imputed(), outputs.export_imputed)
     if outputs.export_mice is not None:

@@ -59,10 +59,8 @@ def methods(names: list[str], flags: MethodFlags) -> "list[str | pmfi.FI | pmfi.
 
 def limits(flags: MethodFlags) -> "pmfi.Limits":
     """The size limits."""
-    given = {
-        name: getattr(flags, f"limit_{name}")
-        for name in ("points", "levels", "parameters", "gigabytes")
-    }
+    names = "points", "levels", "parameters", "gigabytes"
+    given = {name: getattr(flags, f"limit_{name}") for name in names}
     return pmfi.Limits(**{name: value for name, value in given.items() if value is not None})
 
 
@@ -76,18 +74,9 @@ def estimators(flags: EffectFlags) -> list[Estimator]:
 
 def effect(flags: EffectFlags) -> dict[str, Any]:
     """The keyword arguments of `Fit.effect`."""
-    EffectOptions(
-        flags.estimand,
-        flags.scale,
-        variance=flags.variance,
-        level=flags.level,
-        measure=flags.measure,
-        prefix="--",
-    )
-    plain = {
-        name: getattr(flags, name)
-        for name in ("estimand", "scale", "level", "by", "measure", "arm")
-    }
+    names = "estimand", "scale", "level", "by", "measure", "arm"
+    plain = {name: getattr(flags, name) for name in names}
+    EffectOptions(**plain, variance=flags.variance, prefix="--")
     plain |= {"reference": flags.against, "treated": flags.among, "at": _times(flags.at)}
     clip = None if flags.clip is None else _clip(flags.clip)
     return {**plain, "clip": clip, "variance": _variance(flags)}

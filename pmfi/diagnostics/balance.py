@@ -109,10 +109,8 @@ def _spread(
     shares = (sums.totals / totals[:, None])[..., None]
     whole = _variance((shares * mean).sum(axis=1), (shares * second).sum(axis=1))
     whole *= _bessel_factor(totals**2 / sums.squares.sum(axis=1), number)
-    chosen = {"ate": arms.mean(axis=0), "att": arms[TREATED], "atc": arms[CONTROL]}.get(
-        estimand, whole[1]
-    )
-    chosen = chosen if treated is None else arms[treated]
+    by_estimand = {"ate": arms.mean(axis=0), "att": arms[TREATED], "atc": arms[CONTROL]}
+    chosen = by_estimand.get(estimand, whole[1]) if treated is None else arms[treated]
     return np.sqrt(np.where(chosen > 0, chosen, whole[0]))
 
 

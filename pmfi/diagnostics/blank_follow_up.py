@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, thin
 from pmfi.data.follow_up import CENSORED
 from pmfi.diagnostics.findings import Doubt, Evidence
 from pmfi.imputation.completed import Completed
@@ -31,7 +31,7 @@ def blank_warnings(completed: Completed) -> Iterator[str]:
         return
     for gaps, other in ((time, status), (status, time)):
         rows = np.flatnonzero(~other.missing & (completed.sampling_weights > 0))
-        rows = rows[:: -(-len(rows) // _MOST_ROWS)]
+        rows = thin(rows, _MOST_ROWS)
         if (blank := gaps.missing[rows]).sum() < _FEWEST_BLANKS:
             continue
         values = other.values[rows]

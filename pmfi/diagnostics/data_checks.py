@@ -6,6 +6,7 @@ Every fit runs these checks, so they take one pass over the long rows and load A
 import numpy as np
 from scipy.special import ndtri
 
+from pmfi.arrays import thin
 from pmfi.diagnostics import weights
 from pmfi.diagnostics.balance import BALANCED, measure_balance
 from pmfi.diagnostics.overlap import predictors
@@ -174,10 +175,9 @@ def _draws(completed: Completed) -> list[str]:
         if (share := np.mean(sizes < bound)) > most:
             problem = f"the effective number of draws is under {bound:g} in {share:.0%}"
     if problem is None and count >= _DRAWS_FOR_K:
-        some = positions[:: -(-len(positions) // _UNITS_FOR_K)]
-        if (
-            share := np.mean(weights.pareto_k(completed, some) > weights.RELIABLE_K)
-        ) > _HEAVY_SHARE:
+        some = thin(positions, _UNITS_FOR_K)
+        share = np.mean(weights.pareto_k(completed, some) > weights.RELIABLE_K)
+        if share > _HEAVY_SHARE:
             problem = f"Pareto k is above {weights.RELIABLE_K} in about {share:.0%}"
     if problem is None:
         return []

@@ -55,13 +55,9 @@ def proportionality(
         found.append((label, name, score / np.sqrt(np.square(own * late) @ variance)))
     labels, owners = ([item[k] for item in found] for k in range(2))
     scores = np.array([item[2] for item in found], float)
-    return xr.Dataset(
-        {
-            "trend": ("term", scores),
-            "p_value": ("term", chdtrc(1, np.square(scores))),
-        },
-        {"term": np.array(labels, str), "column": ("term", np.array(owners, str))},
-    )
+    tests = {"trend": ("term", scores), "p_value": ("term", chdtrc(1, np.square(scores)))}
+    coords = {"term": np.array(labels, str), "column": ("term", np.array(owners, str))}
+    return xr.Dataset(tests, coords)
 
 
 def has_hazards(evidence: Evidence) -> bool:

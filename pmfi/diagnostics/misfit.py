@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, take_rows
 from pmfi.data.table import Table
 from pmfi.diagnostics.findings import Doubt, Evidence, Finding, Measurement
 from pmfi.diagnostics.probing import Prober
@@ -112,8 +112,8 @@ def _extremes(
         weights[points[kept]] /= chances[kept]
         points = points[kept]
     units = completed.units[places[points]]
-    rows = {name: values[units] for name, values in table.values.items()}
-    rows |= {name: values[points] for name, values in support.values.items()}
+    rows = take_rows(table.values, units)
+    rows |= take_rows(support.values, points)
     held = rows | {name: rows[name].clip(*limits) for name, limits in ranges.items()}
     moves = weights[points] * (bounded.of_rows(models, held) - plain.of_rows(models, rows))[0]
     worst = np.argmax(np.abs(moves))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, take_rows, thinning
 from pmfi.data.table import Table
 from pmfi.data.treatment import CONTROL, Treatment
 from pmfi.diagnostics.findings import Doubt, Evidence, is_sound_by_row
@@ -70,8 +70,8 @@ def find_strongest_term(
         sources[item.column.name] = {x for name in item.sources for x in sources[name]}
     computed = {item.column.name: item.column for item in derived}
     table, names = replace(table, columns={**table.columns, **computed}), list(sources)
-    stride = -(-len(weights) // _MOST_ROWS)
-    columns, weights = {k: x[::stride] for k, x in columns.items()}, weights[::stride]
+    some = thinning(len(weights), _MOST_ROWS)
+    columns, weights = take_rows(columns, some), weights[some]
     columns = with_derived(columns, derived)
     members = Treatment.of(table[joint.treatment]).rows(columns[joint.treatment])
     enough = min(np.count_nonzero(weights[rows]) for rows in members) >= _FEWEST_IN_ARM
@@ -86,7 +86,7 @@ def find_strongest_term(
     for line, used in zip(seen, uses, strict=True):
         stored = {source for name in used for source in sources[name]}
         for name in stored:
-            line *= ~np.isnan(table[name].values[::stride])
+            line *= ~np.isnan(table[name].values[some])
         line *= 1 + sum(each for block, each in odds.items() if not stored.isdisjoint(block))
     moves, evidence = np.zeros((len(arms), len(labels))), np.zeros(len(labels))
     for arm, move in zip(arms, moves, strict=True):

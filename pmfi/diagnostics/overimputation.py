@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, count_rows, take_rows
 from pmfi.data.bounds import hide_column
 from pmfi.diagnostics.imputations import outside_share, side_by_side
 from pmfi.diagnostics.missingness import explain_no_imputation
@@ -37,7 +37,7 @@ def overimputation(
         units = np.flatnonzero(~completed.table[name].unknown & (problem.weights > 0))
         most = max(_ROWS // len(names), _FEWEST_ROWS)
         units = np.sort(rng.choice(units, min(most, len(units)), replace=False))
-        rows = {key: values[units] for key, values in once.items()}
+        rows = take_rows(once, units)
         seen, weights = rows[name], problem.weights[units]
         support, shares = _impute_again(imputed, hide_column(rows, name, slice(None)), rng)
         values, whole = support.values[name], shares * np.repeat(weights, support.counts)
@@ -48,9 +48,8 @@ def overimputation(
         if domain is not None and domain.values:
             edges = [pool[-1] for pool in domain.donors]
             values, own = np.searchsorted(edges, values), np.searchsorted(edges, own)
-        below, tied = (
-            np.add.reduceat(shares * test, support.starts) for test in (values < own, values == own)
-        )
+        below = np.add.reduceat(shares * (values < own), support.starts)
+        tied = np.add.reduceat(shares * (values == own), support.starts)
         rank = (below + rng.random(len(units)) * tied).clip(0, 1)
         for arm in arms:
             if (part := weights * (rows[completed.treatment] == arm)).any():
@@ -63,9 +62,8 @@ def overimputation(
     )
     found = found.assign_coords(arm=completed.arms.labels, rank=(np.arange(_BINS) + 0.5) / _BINS)
     if not names:
-        found.attrs["note"] = (
-            explain_no_imputation(completed) or "This fit has no model to impute from."
-        )
+        note = explain_no_imputation(completed)
+        found.attrs["note"] = note or "This fit has no model to impute from."
     return found
 
 
@@ -73,7 +71,7 @@ def _impute_again(
     imputed: FittedImputer, rows: dict[str, Array], rng: np.random.Generator
 ) -> tuple[Support, Array]:
     """Evenly spread points, since quadrature nodes would not give a value's rank."""
-    problem, size = imputed.likelihood.problem, len(next(iter(rows.values())))
+    problem, size = imputed.likelihood.problem, count_rows(rows)
     hiding = Problem(problem.joint, rows, np.ones(size), problem.free)
     space = MissingValues(hiding, imputed.solution.parameters, 1, problem.columns)
     parts = [x.support(rng, random=True) for x in proposals(space, hiding.incomplete, False, rng)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, thinning
 from pmfi.diagnostics.weighted_sums import levels_of
 from pmfi.effects.estimators import population
 from pmfi.imputation.completed import Completed
@@ -36,12 +36,8 @@ def absences(completed: Completed, estimand: str, treated: int | None, df: float
     names = [name for name in completed.confounders if completed.table[name].levels is None]
     arms, size = completed.table[completed.treatment].values, len(completed.table)
     counted = completed.used & (completed.sampling_weights > 0) & ~np.isnan(arms)
-    chances = np.array(
-        [
-            np.bincount(completed.units, x * completed.weights, size)
-            for x in completed.propensities()
-        ]
-    )
+    weighted = completed.propensities() * completed.weights
+    chances = np.array([np.bincount(completed.units, line, size) for line in weighted])
     member = population(estimand, treated, arms, [*chances.clip(1e-12)])[1]
     shares = counted * completed.sampling_weights * np.asarray(member)
     shares /= shares.sum()
@@ -50,9 +46,8 @@ def absences(completed: Completed, estimand: str, treated: int | None, df: float
     for name in (name for name in names if levels_of(completed, name) is None):
         values = completed.table[name].values
         rows = np.flatnonzero(counted & ~np.isnan(values))
-        found += _of_column(
-            name, values[rows], arms[rows], chances[:, rows], shares[rows], *strictness
-        )
+        seen = values[rows], arms[rows], chances[:, rows], shares[rows]
+        found += _of_column(name, *seen, *strictness)
     return sorted(found, key=lambda item: -item.share)
 
 
@@ -66,7 +61,7 @@ def _of_column(
     columns: int,
 ) -> Iterator[Absence]:
     """The range of one of so many `columns` that lacks each arm. `chances` are by (arm, row)."""
-    some = slice(None, None, max(-(-len(values) // _SEARCHED_ROWS), 1))
+    some = thinning(len(values), _SEARCHED_ROWS)
     for arm, chance in enumerate(chances):
         own = arms == arm
         edges = np.r_[-np.inf, np.unique(values[some][own[some]]), np.inf]

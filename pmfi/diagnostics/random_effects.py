@@ -30,16 +30,14 @@ def check_confounding_by_group(evidence: Evidence) -> Iterator[Finding]:
     if joint.outcome not in joint.varying_factors or "aipw" not in means.labels["estimator"]:
         return
     # Any gap has another cause if the propensity lacks a confounder, or no group has two arms.
-    pairs = np.unique(
-        [prepared.table[x].values for x in (str(joint.group), joint.treatment)], axis=1
-    )
+    columns = [prepared.table[name].values for name in (str(joint.group), joint.treatment)]
+    pairs = np.unique(columns, axis=1)
     groups = pairs[0, ~np.isnan(pairs[1])]
     is_adjusted = joint.factors[joint.treatment].parents.issuperset(evidence.completed.confounders)
     if not is_adjusted or len(np.unique(groups)) == len(groups):
         return
-    weighted, augmented = np.eye(estimates.values.shape[1])[
-        means.places(["hajek", "aipw"])[0, :, -1]
-    ]
+    places = means.places(["hajek", "aipw"])[0, :, -1]
+    weighted, augmented = np.eye(estimates.values.shape[1])[places]
     effects = weighted[1:] - weighted[0]
     found = []
     for lines in (effects, effects - (augmented[1:] - augmented[0])):

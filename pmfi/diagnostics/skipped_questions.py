@@ -32,9 +32,8 @@ def skipped_questions(table: Table, confounders: Sequence[str]) -> list[str]:
             if other == name or count <= _EXPLAINED * blanks.sum():
                 continue
             if ((blanks[~always].sum() + 1) / (rest + 1)) ** count < _CHANCE:
-                found.append(
-                    (count, other, np.asarray(table[other].decode(values[always])).tolist())
-                )
+                levels = np.asarray(table[other].decode(values[always])).tolist()
+                found.append((count, other, levels))
         if found:
             count, other, levels = max(found, key=lambda item: item[0])
             shown = [f"{x:g}" if isinstance(x, float) else repr(x) for x in levels]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, take_rows
 from pmfi.effects.arm_means import ArmMeans, LabelledMeans
 from pmfi.errors import ModelError
 from pmfi.imputation.placement import Resolution, points_needed
@@ -55,7 +55,7 @@ def _fewer_draws(integrator: Integrator, fitted: SupportFit) -> Iterator[Support
 
 def _first_points(support: Support, counts: Array) -> Support:
     kept = ranges(support.starts, counts)
-    values = {name: item[kept] for name, item in support.values.items()}
+    values = take_rows(support.values, kept)
     return Support(support.units, counts, values, support.log_base[kept])
 
 

@@ -93,9 +93,8 @@ def row_weights(block: LongRows, estimand: str, treated: int | None) -> Array:
     base = block.weights * np.repeat(completed.sampling_weights[block.units], block.counts)
     tilt = population(estimand, treated, arm, chances)[0]
     before = [base * rows for rows in completed.arms.rows(arm)]
-    return np.array(
-        [*before, *(x * tilt / chance for x, chance in zip(before, chances, strict=True))]
-    )
+    after = [line * tilt / chance for line, chance in zip(before, chances, strict=True)]
+    return np.array([*before, *after])
 
 
 def sum_weighted_rows(

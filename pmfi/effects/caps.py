@@ -38,9 +38,8 @@ def find_floors(rows: Likelihood, nuisance: Nuisance, parameters: Array) -> Arra
 
     for units, found in rows.map_shares(parameters, average):
         chances[units] = found
-    return least_chances(
-        chances, treatment.rows(problem.columns[treatment.column]), problem.weights
-    )
+    arms = treatment.rows(problem.columns[treatment.column])
+    return least_chances(chances, arms, problem.weights)
 
 
 def cap(treatment: Array, chances: Array, floors: Array) -> Array:

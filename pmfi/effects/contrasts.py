@@ -1,6 +1,7 @@
 """Estimates with their whole covariance: effects from the arms' means, and joint tests of them."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -54,9 +55,8 @@ class Quantities(NamedTuple):
         """The linear combinations that the lines of `weights` make of the flattened values."""
         used = weights.any(axis=0)
         flat, weights = self.values.reshape(len(self.values), -1)[:, used], weights[:, used]
-        return Quantities(
-            flat @ weights.T, weights @ self.covariance[:, used][:, :, used] @ weights.T
-        )
+        covariance = self.covariance[:, used][:, :, used]
+        return Quantities(flat @ weights.T, weights @ covariance @ weights.T)
 
     def test(self, df: float) -> Test:
         """That every value is zero. Over imputations, the D1 of Li, Raghunathan and Rubin."""
@@ -99,14 +99,11 @@ def tests_along(found: Quantities, axes: Sequence[int], differ: bool, df: float)
     If `differ`, the test is instead that they are all equal along the first of those axes.
     """
     shape = found.values.shape[1:]
-    picks = np.moveaxis(
-        np.eye(int(np.prod(shape))).reshape(*shape, -1), axes, range(-1 - len(axes), -1)
-    )
-    picks = picks.reshape(
-        -1, shape[axes[0]], int(np.prod([shape[k] for k in axes[1:]])), picks.shape[-1]
-    )
+    size, others = prod(shape), prod(shape[k] for k in axes[1:])
+    picks = np.moveaxis(np.eye(size).reshape(*shape, size), axes, range(-1 - len(axes), -1))
+    picks = picks.reshape(-1, shape[axes[0]], others, size)
     picks = picks[:, 1:] - picks[:, :1] if differ else picks
-    return [found.combine(item.reshape(-1, item.shape[-1])).test(df) for item in picks]
+    return [found.combine(item.reshape(-1, size)).test(df) for item in picks]
 
 
 def require_scale(means: Array, scale: str) -> None:

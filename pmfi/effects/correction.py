@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns, sums_by
+from pmfi.arrays import Array, Columns, sums_by, thinning
 from pmfi.data.design import Sampling
 from pmfi.effects.caps import find_floors
 from pmfi.effects.influence import Influence, sweep
@@ -39,7 +39,7 @@ _REFIT_STEPS = 50  # A replicate starts near its maximum, so one that needs more
 
 def spare_units(count: int) -> slice:
     """Of so many units, the block's worth on which the noise of a completion is measured."""
-    return slice(None, None, -(-count // BLOCK_ROWS))
+    return thinning(count, BLOCK_ROWS)
 
 
 class Damping(NamedTuple):
@@ -95,9 +95,8 @@ class Correction:
     @cached_property
     def solved(self) -> SignedFit:
         """The analysis on the sample itself."""
-        parts = self._weigh_parts(
-            self.weights, self.hidden_weights, self.odds, self.sampling.weights
-        )
+        units = self.sampling.weights
+        parts = self._weigh_parts(self.weights, self.hidden_weights, self.odds, units)
         assert self.plain.curvature is not None
         known = -self.plain.curvature.information if self.plain.converged else None
         return solve(parts, self.nuisance, self.plain.parameters, self.root, known)
@@ -109,12 +108,8 @@ class Correction:
         stands_for = units[probes.units] * probes.shares(weights) * odds
         centring = damping.seen - np.add.reduceat(shares * damping.hidden, support.starts)
         signed = -shares * (damping.hidden + np.repeat(centring, support.counts))
-        chosen = zip(
-            self.parts,
-            (units, stands_for * damping.seen, stands_for),
-            (weights, None, signed),
-            strict=True,
-        )
+        by_unit = units, stands_for * damping.seen, stands_for
+        chosen = zip(self.parts, by_unit, (weights, None, signed), strict=True)
         return [x.under(replace(x.problem, weights=w)).hold_weights(held) for x, w, held in chosen]
 
     @cached_property
@@ -125,9 +120,8 @@ class Correction:
     def replicate(self, multipliers: Array, target: Target) -> Array | None:
         """The estimates with every model refitted under multiples of the units' weights."""
         units = self.sampling.weights * multipliers
-        imputed = maximise(
-            self._refitted, self.imputed.parameters, ROUGHLY, _REFIT_STEPS, weights=units
-        )
+        start = self.imputed.parameters
+        imputed = maximise(self._refitted, start, ROUGHLY, _REFIT_STEPS, weights=units)
         responses = [item.refit(self.completions, units) for item in self.responses]
         if not imputed.converged:
             return None
@@ -202,9 +196,8 @@ class Correction:
         """The probes' terms, with their sum's slope in the imputation model and its noise."""
         _, seen, hidden = self.solved.parts
         terms = influence.by_unit(seen)
-        sums, contrasts, slope = sweep(
-            influence, hidden, self.probes.hidden, self.imputed.parameters
-        )
+        imputing = self.probes.hidden
+        sums, contrasts, slope = sweep(influence, hidden, imputing, self.imputed.parameters)
         terms *= seen.problem.weights
         sums *= hidden.problem.weights
         contrasts *= hidden.problem.weights

@@ -73,9 +73,7 @@ class EstimatingEquation:
     def _evaluate(self, theta: Array, rows: pd.DataFrame, lines: list[Array]) -> Array:
         found = self.function(theta, rows, self._label_predictions(lines))
         parts = found if isinstance(found, list | tuple) else np.atleast_2d(np.asarray(found))
-        if len(parts) != len(theta) or any(
-            np.shape(part) not in ((), (len(rows),)) for part in parts
-        ):
+        if len(parts) != len(theta) or not {np.shape(x) for x in parts} <= {(), (len(rows),)}:
             raise OptionError(
                 f"The estimating function must return {len(theta)} array(s), one for each entry of "
                 "start, with one value for each row."
@@ -86,9 +84,7 @@ class EstimatingEquation:
         self, columns: Columns, predictions: Predictions
     ) -> tuple[pd.DataFrame, list[Quantity]]:
         """The rows, and the propensities followed by the means."""
-        rows = pd.DataFrame(
-            {name: item.decode(columns[name]) for name, item in self.coding.items()}
-        )
+        rows = pd.DataFrame({name: x.decode(columns[name]) for name, x in self.coding.items()})
         chances = predictions.propensities[0 if self.treatment.several else TREATED :]
         return rows, [*chances, *map(self.outcome.decode, predictions.means or ())]
 

@@ -45,9 +45,8 @@ class Pooled(NamedTuple):
         """The limits of the t interval, which is normal for infinite degrees of freedom."""
         tail = (1 + level) / 2
         finite = np.isfinite(self.df)
-        width = (
-            np.where(finite, stdtrit(np.where(finite, self.df, 1.0), tail), ndtri(tail)) * self.se
-        )
+        quantile = np.where(finite, stdtrit(np.where(finite, self.df, 1.0), tail), ndtri(tail))
+        width = quantile * self.se
         return self.estimate - width, self.estimate + width
 
 
@@ -64,6 +63,5 @@ def pool(values: Array, variances: Array, complete_df: Array | float) -> Pooled:
         observed = (1 - share) * complete_df * (1 - 2 / (complete_df + 3))
         df = 1 / (share**2 / (count - 1) + 1 / observed)
     missing = share + 2 * (1 - share) / (df + 3)
-    return Pooled(
-        values.mean(axis=0), np.sqrt(within + added), df, missing, np.sqrt(between / count)
-    )
+    se, noise = np.sqrt(within + added), np.sqrt(between / count)
+    return Pooled(values.mean(axis=0), se, df, missing, noise)

@@ -227,9 +227,7 @@ def resample(
         report("Replicates", sum(map(len, finished.values())), count * len(sources))
     parts = np.concatenate([finished[number] for number in range(len(tasks))])
     covariance, failed = [], 0
-    for values, replicates in zip(
-        estimates.values, np.reshape(parts, (-1, count, size)), strict=True
-    ):
+    for values, replicates in zip(estimates.values, parts.reshape(-1, count, size), strict=True):
         good = np.isfinite(replicates[:, np.isfinite(values)]).all(axis=1)
         failed += count - int(good.sum())
         if good.sum() < max(2, count / 2):

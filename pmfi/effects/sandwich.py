@@ -124,6 +124,5 @@ class Sandwich:
     def estimates(self, integration_error: float = 0.0, warnings: Sequence[str] = ()) -> Estimates:
         """The values with their covariance."""
         df = self.sampling.degrees_of_freedom
-        return Estimates(
-            self.values[None], self.covariance[None], df, integration_error, (*warnings,)
-        )
+        values, covariance = self.values[None], self.covariance[None]
+        return Estimates(values, covariance, df, integration_error, (*warnings,))

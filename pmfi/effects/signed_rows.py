@@ -128,9 +128,8 @@ def solve(
         stalled = was_renewed and is_whole_step and _STALLED * before < distance < _NEAR
         renewed = not stalled and (before == np.inf or distance > _CONTRACTION * before)
         if renewed:
-            hessian = (
-                first if first is not None and before == np.inf else parts[0](point, 2).hessian
-            )
+            known = first if before == np.inf else None
+            hessian = parts[0](point, 2).hessian if known is None else known
             hessian = hessian + sum(part(point, 2).hessian for part in parts[1:])
             inverse = _invert_with_floor(-inner.T @ hessian @ inner)
         progress = _Progress(distance, inverse, renewed)

@@ -125,10 +125,7 @@ def _with_derived(completed: Completed, derived: Sequence[Derived]) -> Completed
         column = replace(item.column, values=item.compute(table.values))
         if len(support.units):
             units = np.repeat(support.units, support.counts)
-            rows = {
-                source: table[source].values[units]
-                for source in (*item.sources, completed.treatment)
-            }
+            rows = {x: table[x].values[units] for x in (*item.sources, completed.treatment)}
             values = item.compute(rows | support.values)
             # Dummies that are imputed one by one can leave the last without a level.
             if column.levels and not np.isin(values, range(len(column.levels))).all():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, count_rows
 from pmfi.graph.autodiff.elementwise import softplus
 from pmfi.graph.autodiff.expression import Expression, Layout
 from pmfi.graph.autodiff.jet import value_of
@@ -178,6 +178,14 @@ class Joint:
         steadied = tuple(k for k in self.steadied if k in own)
         return replace(self, factors=factors, shrunk=shrunk, steadied=steadied)
 
+    def descendants(self, column: str) -> set[str]:
+        """A column, and those that depend on it at any remove."""
+        found = {column}
+        for name, factor in self.factors.items():
+            if not found.isdisjoint(factor.parents):
+                found.add(name)
+        return found
+
     @property
     def analysed(self) -> list[str]:
         """The columns whose models the estimators read. The others' only impute."""
@@ -220,7 +228,7 @@ class Joint:
 
     def inputs(self, columns: Columns) -> dict[Any, Any]:
         """Program inputs for these rows."""
-        size = len(next(iter(columns.values())))
+        size = count_rows(columns)
         return {**self.settings, **columns, ROWS: np.ones(size), SHARED: {}}
 
     def apply_skips(self, filled: Columns) -> Columns:

@@ -98,9 +98,7 @@ class Completed:
 
     def long_frame(self) -> pd.DataFrame:
         """The long rows in the user's coding and with the user's index."""
-        columns = {
-            name: item.decode(self.column(name)) for name, item in self.table.columns.items()
-        }
+        columns = {name: x.decode(self.column(name)) for name, x in self.table.columns.items()}
         for name, values in (("unit", self.units), ("weight", self.weights)):
             while name in columns:
                 name += "_"
@@ -131,11 +129,7 @@ class Completed:
         codes = np.where(np.isnan(values), -1, values).astype(np.intp)
         categories = pd.Categorical.from_codes(codes, list(levels), column.ordered)
         # Numbers do as well as two categories, unless they hide which is treated or the event.
-        pair = (
-            len(levels) == 2
-            and column.has_number_levels
-            and np.diff(np.array(levels, float))[0] > 0
-        )
+        pair = len(levels) == 2 and column.has_number_levels and np.less(*np.array(levels, float))
         has_role = column.name in (self.treatment, self.outcome)
         if column.ordered or not pair or (has_role and levels != (0, 1)):
             return categories

@@ -16,18 +16,16 @@ def list_combinations(
     missing_values: MissingValues, units: Array, rng: np.random.Generator
 ) -> Combinations:
     """Every combination of the units' discrete missing values, or a weighted sample of them."""
-    values = np.array(
-        [missing_values.problem.columns[axis.name][units] for axis in missing_values.axes]
-    )
+    columns = missing_values.problem.columns
+    values = np.array([columns[axis.name][units] for axis in missing_values.axes])
     widths, halves = np.ones(values.shape, np.float32), np.zeros(len(units), np.int8)
     combinations = Combinations(units, values, widths, np.zeros(len(units)), halves)
     if missing_values.sparse and (crowded := missing_values.sampled(units)).any():
         parts = [draw_particles(missing_values, combinations.take(np.flatnonzero(crowded)), rng)]
         if not crowded.all():
             parts.append(list_combinations(missing_values, units[~crowded], rng))
-        combinations = Combinations(
-            *(np.concatenate(items, axis=-1) for items in zip(*parts, strict=True))
-        )
+        joined = (np.concatenate(items, axis=-1) for items in zip(*parts, strict=True))
+        combinations = Combinations(*joined)
         return combinations.take(np.argsort(combinations.units, kind="stable"))
     for k, axis in enumerate(missing_values.axes):
         if len(axis.options) == 1 and not axis.domain.discrete:

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, count_rows, take_rows
 from pmfi.graph.autodiff.jet import ADD, Jet, value_of
 from pmfi.graph.autodiff.repeated import LongColumns, repeat_columns
 from pmfi.graph.autodiff.rows import Rows
@@ -91,7 +91,7 @@ class Problem:
 
     def take(self, units: Array) -> "Problem":
         """The problem of just these units."""
-        columns = {name: values[units] for name, values in self.columns.items()}
+        columns = take_rows(self.columns, units)
         return replace(self, columns=columns, weights=self.weights[units])
 
 
@@ -156,7 +156,7 @@ class State(NamedTuple):
 class Likelihood:
     """Σ log Σ base × density over units and their points, evaluated block by block.
 
-    Once it is `holding` weights for the points, it is the weighted sum of their log-densities.
+    Once it holds weights for the points, it is the weighted sum of their log-densities.
     """
 
     def __init__(self, problem: Problem, support: Support) -> None:
@@ -220,7 +220,7 @@ class Likelihood:
         first = support.starts[some.start] if len(counts) else 0
         points = slice(first, first + counts.sum())
         runs = Runs(complete, counts)
-        by_unit = {name: values[units] for name, values in self.problem.columns.items()}
+        by_unit = take_rows(self.problem.columns, units)
         stored = repeat_columns(by_unit, runs)
         for name, values in support.values.items():
             if np.isnan(by_unit[name]).any() or name not in self.problem.missing:
@@ -394,9 +394,9 @@ def in_blocks(function: Callable[[Columns], Array], columns: Columns) -> Array:
     """A function of rows, taken a block at a time. The rows are its result's last axis."""
 
     def from_row(start: int) -> Array:
-        return function({name: x[start : start + BLOCK_ROWS] for name, x in columns.items()})
+        return function(take_rows(columns, slice(start, start + BLOCK_ROWS)))
 
-    size = len(next(iter(columns.values())))
+    size = count_rows(columns)
     parts = list(map_in_order(from_row, range(0, size or 1, BLOCK_ROWS)))
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
@@ -406,6 +406,4 @@ def without(item: Any, dead: Array | None) -> Any:
     if dead is None:
         return item
     value = np.where(dead, 0.0, value_of(item))
-    return (
-        item.map(lambda part: np.where(dead, 0.0, part), value) if hasattr(item, "map") else value
-    )
+    return item.map(lambda x: np.where(dead, 0.0, x), value) if type(item) is Jet else value

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, thin
 from pmfi.imputation import rules
 from pmfi.imputation.missing_values import Combinations, MissingValues
 
@@ -78,9 +78,8 @@ class Batch:
             combination, dimension = np.nonzero(self.axes == k)
             if len(combination):
                 units = self.combinations.units[combination]
-                values[k, combination], extra = axis.place_points(
-                    line[combination, :, dimension], units
-                )
+                own = line[combination, :, dimension]
+                values[k, combination], extra = axis.place_points(own, units)
                 stretch[combination] += extra
         return values, stretch
 
@@ -151,11 +150,8 @@ def _fit_quadratic(group: Batch, iterations: int) -> None:
         logs = part.log_density(part.move_points(stencil))
         worse = logs[:, 0] < best[active] - 1
         best[active] = np.maximum(best[active], logs[:, 0])
-        centre = np.where(
-            np.isfinite(logs[:, :1]),
-            logs[:, :1],
-            logs.max(axis=1, keepdims=True) - _ZERO_DENSITY_FALL,
-        )
+        lowered = logs.max(axis=1, keepdims=True) - _ZERO_DENSITY_FALL
+        centre = np.where(np.isfinite(logs[:, :1]), logs[:, :1], lowered)
         with np.errstate(invalid="ignore"):
             rises = np.nan_to_num(logs - centre, nan=0.0, neginf=-_ZERO_DENSITY_FALL)
         up, down = rises[:, 1 : dimensions + 1], rises[:, dimensions + 1 : 2 * dimensions + 1]
@@ -168,9 +164,8 @@ def _fit_quadratic(group: Batch, iterations: int) -> None:
         else:
             sizes, turns = np.linalg.eigh(precision)
         sizes = np.maximum(sizes, _LEAST_PRECISION)
-        slopes = np.einsum(
-            "cij,ci->cj", turns, np.clip(up - down, -_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
-        ) / (2 * _STENCIL_STEP)
+        differences = np.clip(up - down, -_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
+        slopes = np.einsum("cij,ci->cj", turns, differences) / (2 * _STENCIL_STEP)
         move = slopes / sizes
         move /= np.maximum(np.linalg.norm(move, axis=1, keepdims=True) / _LONGEST_MOVE, 1.0)
         directions = np.einsum("cij,cjk->cik", part.scale, turns)
@@ -190,7 +185,7 @@ def _fit_quadratic(group: Batch, iterations: int) -> None:
 
 def is_near_normal(group: Batch) -> bool:
     """Whether the density of typical combinations falls in the tails as a normal's does."""
-    some = group.take(np.arange(0, len(group.members), -(-len(group.members) // _TESTED)))
+    some = group.take(thin(np.arange(len(group.members)), _TESTED))
     logs = some.log_density(some.move_points(np.array([[[0.0], [-_TESTED_AT], [_TESTED_AT]]])))
     with np.errstate(invalid="ignore"):
         departures = np.abs(logs[:, 1:] - logs[:, :1] + _TESTED_AT**2 / 2)

@@ -216,9 +216,8 @@ class MissingValues:
         if self.draws is not None:
             return combinations > WORTH_ENUMERATING * self.draws[units]
         # Sampling costs a pass over each column's options, so one column is just enumerated.
-        widest = np.max(
-            [self.problem.missing[x.name][units] * len(x.options) for x in self.axes], 0
-        )
+        widths = [self.problem.missing[x.name][units] * len(x.options) for x in self.axes]
+        widest = np.max(widths, axis=0)
         return combinations > np.where(dimensions, self.most, np.maximum(2 * self.most, widest))
 
 

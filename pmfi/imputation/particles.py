@@ -5,7 +5,7 @@ from math import gcd
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, take_rows
 from pmfi.graph.autodiff.repeated import by_row, repeat_columns
 from pmfi.graph.autodiff.runs import Runs
 from pmfi.graph.joint import Factor
@@ -143,7 +143,7 @@ def _children(
     missing_values: MissingValues, name: str, options: Array, units: Array, values: Array
 ) -> Array:
     problem, found = missing_values.problem, np.zeros((len(options), len(units)))
-    lacked = {key: rows[units] for key, rows in problem.missing.items()}
+    lacked = take_rows(problem.missing, units)
     children = [
         factor
         for factor in problem.joint.factors.values()

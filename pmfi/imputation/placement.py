@@ -183,9 +183,8 @@ def _dense_groups(
 ) -> Iterator[Batch]:
     """Groups in which each combination has its own location and scale."""
     unknown = np.isnan(combinations.values)
-    kinds = 2 * unknown.sum(axis=0) + (
-        unknown[_rough_axes(missing_values)].any(axis=0) | (not smooth)
-    )
+    rough = unknown[_rough_axes(missing_values)].any(axis=0) | (not smooth)
+    kinds = 2 * unknown.sum(axis=0) + rough
     for kind in np.unique(kinds):
         members, dimensions = np.flatnonzero(kinds == kind), kind // 2
         rule = rules.stratified if kind % 2 else rules.gaussian

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, count_rows, thin
 from pmfi.data.table import Table
 
 _QUANTILES = (np.arange(50) + 0.5) / 50  # Ranks are interpolated between knots 2% apart.
@@ -19,7 +19,7 @@ class Coding:
         self.curves: dict[str, tuple[Array, Array, float, float]] = {}
         for name, column in table.columns.items():
             seen = column.observed
-            seen = seen[:: -(-len(seen) // _RANKED_ROWS)]
+            seen = thin(seen, _RANKED_ROWS)
             if column.levels is not None:
                 counts = np.bincount(seen[seen >= 0].astype(np.intp), minlength=len(column.levels))
                 self.shares[name] = counts / len(seen)
@@ -58,12 +58,12 @@ class CodedRows:
 
     def __init__(self, coding: Coding, columns: Columns) -> None:
         self.coding, self.columns = coding, columns
-        self.size = len(next(iter(columns.values())))
+        self.size = count_rows(columns)
         self._ranked: Columns = {}
         self._bends: Columns = {}
 
     def rank(self, name: str) -> Array:
-        """A column's `Coding.ranked`."""
+        """A column's `Coding.rank`."""
         if name not in self._ranked:
             self._ranked[name] = self.coding.rank(name, self.columns[name])
         return self._ranked[name]

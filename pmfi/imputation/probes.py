@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns, Taken
+from pmfi.arrays import Array, Columns, Taken, take_rows
 from pmfi.data.bounds import hide_column
 from pmfi.imputation.allotment import FEWEST_DRAWS, even
 from pmfi.imputation.likelihood import Likelihood, Problem
@@ -29,7 +29,7 @@ def complete_once(
 ) -> Columns:
     """The table's `rows`, each incomplete one at a point drawn by these fractional weights."""
     support = likelihood.support
-    columns = {name: values[rows] for name, values in likelihood.problem.columns.items()}
+    columns = take_rows(likelihood.problem.columns, rows)
     units = np.arange(len(likelihood.problem.weights))[rows]
     _, places, positions = np.intersect1d(units, support.units, True, return_indices=True)
     uniforms = rng.random((len(positions), 1))
@@ -75,14 +75,12 @@ class Probes:
 
     def columns(self, rows: slice | Array) -> Columns:
         """Some of the rows, as they were seen."""
-        return {name: x[rows] for name, x in self.seen.problem.columns.items()}
+        return take_rows(self.seen.problem.columns, rows)
 
     def odds(self, responses: Sequence[ResponseModel]) -> Array:
         """How many rows that lack its block each probe's row stands for."""
         pairs = zip(responses, self.blocks, strict=True)
-        return np.concatenate(
-            [predict_odds([item], self.columns(block))[0] for item, block in pairs]
-        )
+        return np.concatenate([predict_odds([x], self.columns(block))[0] for x, block in pairs])
 
     def shares(self, weights: Array) -> Array:
         """The share of its unit that each probe carries, given the support's fractional weights."""

@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, take_rows
 from pmfi.imputation import rules
 from pmfi.imputation.likelihood import BLOCK_ROWS, Block, Likelihood, Problem, Result, State
 from pmfi.imputation.location_scale import Batch, fit_smooth
@@ -38,11 +38,8 @@ def rule(dimensions: int, level: int) -> tuple[Array, Array]:
 
 def likelihood_of(problem: Problem, support: Support) -> Likelihood:
     """A problem's likelihood, with any random effects integrated out."""
-    return (
-        GroupedLikelihood(problem, support)
-        if problem.joint.latent
-        else Likelihood(problem, support)
-    )
+    kind = GroupedLikelihood if problem.joint.latent else Likelihood
+    return kind(problem, support)
 
 
 class _Long(NamedTuple):
@@ -86,17 +83,14 @@ class _Posteriors:
         members, sizes = long.members[groups], long.sizes[groups]
         counts = long.counts[ranges((np.cumsum(long.members) - long.members)[groups], members)]
         rows = ranges((np.cumsum(long.sizes) - long.sizes)[groups], sizes)
-        columns, fixed = {name: x[rows] for name, x in long.columns.items()}, self.fixed[rows]
+        columns, fixed = take_rows(long.columns, rows), self.fixed[rows]
         found, step = np.empty(effects.shape[:2]), max(2 * BLOCK_ROWS // len(rows), 1)
         for start in range(0, effects.shape[1], step):
             some = effects[:, start : start + step].transpose(2, 1, 0)
             copies = some.shape[1]
             tiled = {name: np.tile(x, copies) if copies > 1 else x for name, x in columns.items()}
-            tiled |= dict(
-                zip(
-                    joint.latent, np.repeat(some, sizes, axis=2).reshape(len(some), -1), strict=True
-                )
-            )
+            lines = np.repeat(some, sizes, axis=2).reshape(len(some), -1)
+            tiled |= dict(zip(joint.latent, lines, strict=True))
             logs = moving.log_density(tiled, self.parameters) + np.tile(fixed, copies)
             if len(counts) < len(rows):
                 each = np.tile(counts, copies)
@@ -128,15 +122,11 @@ class GroupedLikelihood(Likelihood):
     def __init__(self, problem: Problem, support: Support) -> None:
         super().__init__(problem, support)
         assert problem.joint.group is not None
-        self.codes, self.group = np.unique(
-            problem.columns[problem.joint.group], return_inverse=True
-        )
+        groups = problem.columns[problem.joint.group]
+        self.codes, self.group = np.unique(groups, return_inverse=True)
         self.counted = (problem.weights > 0) | (self.by_group(problem.weights) == 0)[self.group]
-        size = len(problem.joint.latent)
-        self._near = (
-            np.zeros((len(self.codes), size)),
-            np.tile(np.eye(size), (len(self.codes), 1, 1)),
-        )
+        count, size = len(self.codes), len(problem.joint.latent)
+        self._near = np.zeros((count, size)), np.tile(np.eye(size), (count, 1, 1))
         self._last: tuple[bytes, Nodes, Likelihood | None] | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -146,13 +136,10 @@ class GroupedLikelihood(Likelihood):
         """Free the design matrices."""
         self._last = None
 
-    def starting_as(self, other: Likelihood) -> "GroupedLikelihood":
-        """The likelihood, with its search for the effects starting where another's ended."""
-        if (
-            isinstance(other, GroupedLikelihood)
-            and other.problem.joint.latent == self.problem.joint.latent
-        ):
-            self._near = tuple(x[np.searchsorted(other.codes, self.codes)] for x in other._near)  # type: ignore[assignment]
+    def starting_as(self, other: "GroupedLikelihood") -> "GroupedLikelihood":
+        """The likelihood, with its search for the same effects starting where another's ended."""
+        places = np.searchsorted(other.codes, self.codes)
+        self._near = other._near[0][places], other._near[1][places]
         return self
 
     def by_group(self, weights: Array) -> Array:
@@ -169,7 +156,7 @@ class GroupedLikelihood(Likelihood):
         order = np.argsort(self.group, kind="stable")
         order = order[self.counted[order]]
         units, points = np.repeat(order, counts[order]), ranges(firsts[order], counts[order])
-        columns = {name: values[units] for name, values in self.problem.columns.items()}
+        columns = take_rows(self.problem.columns, units)
         for name, values in support.values.items():
             columns[name][points >= 0] = values[points[points >= 0]]
         members, sizes = np.bincount(self.group[order]), np.bincount(self.group[units])
@@ -203,11 +190,8 @@ class GroupedLikelihood(Likelihood):
         """The quadrature at these parameters."""
         if self._last is None or self._last[0] != parameters.tobytes():
             points = rule(len(self.problem.joint.latent), self.problem.level)
-            self._last = (
-                parameters.tobytes(),
-                self._weigh_nodes(self._posteriors(parameters), *points),
-                None,
-            )
+            nodes = self._weigh_nodes(self._posteriors(parameters), *points)
+            self._last = parameters.tobytes(), nodes, None
         return self._last[1]
 
     def draw(self, parameters: Array, rng: np.random.Generator) -> Array:
@@ -228,9 +212,8 @@ class GroupedLikelihood(Likelihood):
         """The ordinary likelihood of a copy of the units for each node, weighted by its share."""
         nodes, problem, support = self.nodes(parameters), self.problem, self.support
         assert self._last is not None
-        weights = (
-            nodes.shares[self.group].T * (problem.weights if weights is None else weights)
-        ).ravel()
+        weights = problem.weights if weights is None else weights
+        weights = (nodes.shares[self.group].T * weights).ravel()
         if (rows := self._last[2]) is None:
             count, lines = nodes.shares.shape[1], nodes.effects[self.group].T
             columns = {name: np.tile(values, count) for name, values in problem.columns.items()}
@@ -263,14 +246,11 @@ class GroupedLikelihood(Likelihood):
         Those are of the group's total, and scaled so that their products sum to a covariance.
         """
         shares = self.nodes(parameters).shares
-        lines = np.where(
-            shares[self.group].T > 0, lines.reshape(len(lines), shares.shape[1], -1), 0
-        )
+        lines = lines.reshape(len(lines), shares.shape[1], -1)
+        lines = np.where(shares[self.group].T > 0, lines, 0)
         order = np.argsort(self.group, kind="stable")
-        members = self._long.members
-        totals = np.add.reduceat(
-            lines[..., order[self.counted[order]]], np.cumsum(members) - members, -1, float
-        )
+        starts = np.cumsum(self._long.members) - self._long.members
+        totals = np.add.reduceat(lines[..., order[self.counted[order]]], starts, -1, float)
         totals -= np.einsum("lkg,gk->lg", totals, shares)[:, None]
         return np.einsum("lkn,nk->ln", lines, shares[self.group]), totals * np.sqrt(shares.T)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, count_rows, take_rows, thin
 from pmfi.data.table import Table
 from pmfi.imputation.likelihood import BLOCK_ROWS, State, in_blocks
 from pmfi.imputation.predictors import CodedRows, Coding
@@ -117,9 +117,8 @@ class ResponseModel:
     ) -> "ResponseModel":
         objective = partial(_logistic, block, count, self.ridge)
         free = np.ones(len(self.ridge), dtype=bool)
-        return replace(
-            self, solution=newton(objective, self.solution.parameters, free, tolerance, _STEPS)
-        )
+        solution = newton(objective, self.solution.parameters, free, tolerance, _STEPS)
+        return replace(self, solution=solution)
 
 
 def predict_odds(responses: Sequence[ResponseModel], columns: Columns) -> Array:
@@ -130,7 +129,7 @@ def predict_odds(responses: Sequence[ResponseModel], columns: Columns) -> Array:
         return np.array([item.odds(rows) for item in responses])
 
     if not responses:
-        return np.zeros((0, len(next(iter(columns.values())))))
+        return np.zeros((0, count_rows(columns)))
     return in_blocks(of_block, columns)
 
 
@@ -166,7 +165,7 @@ def add_response_influence(
     def add(start: int) -> None:
         part = slice(start, start + BLOCK_ROWS)
         for completed in completions:
-            columns = {name: values[part] for name, values in completed.items()}
+            columns = take_rows(completed, part)
             found[:, part] += response_influence(responses, shares, columns, part)
 
     list(map_in_order(add, range(0, found.shape[1], BLOCK_ROWS)))
@@ -213,11 +212,8 @@ def fit_responses(
         if not weights @ lacking or not weights @ donors:
             return None
         # Missingness cannot have depended on a value that is mostly missing in the same rows.
-        predictors = [
-            name
-            for name in table.columns
-            if name not in missing or missing[name][lacking].mean() < _MOSTLY
-        ]
+        lost = [name for name, rows in missing.items() if rows[lacking].mean() >= _MOSTLY]
+        predictors = [name for name in table.columns if name not in lost]
         first = [name for name in roles if name in predictors]
         predictors = [*first, *(name for name in predictors if name not in first)]
         if every is None:
@@ -288,7 +284,7 @@ def _first_fit(
 def _thin(lacking: Array, donors: Array, weights: Array) -> tuple[Array, Array]:
     """Enough rows of each kind for a rough fit, and weights by which they stand for the rest."""
     kinds = [np.flatnonzero(rows & (weights > 0)) for rows in (lacking, donors)]
-    kept = [rows[:: -(-len(rows) // _ROUGH_ROWS)] for rows in kinds]
+    kept = [thin(rows, _ROUGH_ROWS) for rows in kinds]
     scaled = [
         weights[some] * (weights[rows].sum() / weights[some].sum())
         for some, rows in zip(kept, kinds, strict=True)

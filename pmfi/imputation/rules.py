@@ -90,9 +90,8 @@ def cross(
     if dimensions == 1:
         return hermite(int(cross_size(1, level)), 1)
     turns = np.linalg.qr(rng.standard_normal((combinations, 1 << level, dimensions, dimensions)))[0]
-    ends = np.sqrt(dimensions + 2) * turns.transpose(0, 1, 3, 2).reshape(
-        combinations, -1, dimensions
-    )
+    axes = turns.transpose(0, 1, 3, 2).reshape(combinations, -1, dimensions)
+    ends = np.sqrt(dimensions + 2) * axes
     points = np.concatenate([np.zeros((combinations, 1, dimensions)), ends, -ends], axis=1)
     weights = np.r_[2.0, np.full(2 * ends.shape[1], 0.5 / (1 << level))] / (dimensions + 2)
     return points, np.log(weights) - _log_normal(points[:1])
@@ -106,9 +105,8 @@ def trapezoid(
     Each combination shifts it at random, so that the errors of different units cancel.
     """
     count, spacing = _GRID_POINTS << level, _GRID_SPACING * 2 ** (-level / 2)
-    growth = np.exp(
-        (np.arange(count) - count / 2 + rng.random((combinations, 1))) * (spacing / _STRETCH)
-    )
+    steps = np.arange(count) - count / 2 + rng.random((combinations, 1))
+    growth = np.exp(steps * (spacing / _STRETCH))
     inverse = 1 / growth
     return (_STRETCH / 2 * (growth - inverse))[..., None], np.log(spacing / 2 * (growth + inverse))
 
@@ -119,11 +117,8 @@ def stratified(
     """For any integrand: an even set, shifted at random in each combination, under heavy tails."""
     count = size(dimensions, level, False)
     even = np.arange(count)[:, None] / count if dimensions == 1 else _sobol(count, dimensions, rng)
-    uniforms = np.clip(
-        (even + rng.random((combinations, 1, dimensions))) % 1.0,
-        _SHIFTED_MARGIN,
-        1 - _SHIFTED_MARGIN,
-    )
+    shifted = (even + rng.random((combinations, 1, dimensions))) % 1.0
+    uniforms = np.clip(shifted, _SHIFTED_MARGIN, 1 - _SHIFTED_MARGIN)
     if dimensions <= 2:
         root = np.sqrt(4 * uniforms * (1 - uniforms))
         square = np.maximum(np.cos(np.arccos(root) / 3) / root - 1, 0.0)

@@ -101,29 +101,23 @@ def retune(likelihood: Likelihood, solution: Solution) -> Likelihood:
             np.searchsorted(own, every[g.positions]) for g in joint.shrunk if g.column == name
         ]
         if groups:
-            ridge[own] = best_ridge(
-                information[np.ix_(places[own], places[own])],
-                solution.parameters[own],
-                ridge[own],
-                least[own],
-                groups,
-            )
+            part = information[np.ix_(places[own], places[own])]
+            ridge[own] = best_ridge(part, solution.parameters[own], ridge[own], least[own], groups)
     return likelihood.under(with_ridge(problem, ridge))
 
 
 def retune_and_maximise(
     likelihood: Likelihood, solution: Solution, tolerance: float, steps: int, rough: bool
 ) -> tuple[Likelihood, Solution]:
-    """The `retuned` likelihood and its maximum, by gradients if the old curvature serves."""
+    """The likelihood after `retune`, and its maximum, by gradients if the old curvature serves."""
     if solution.curvature is None:
         return likelihood, solution
     before, likelihood = likelihood.problem.joint.ridge, retune(likelihood, solution)
     change = likelihood.problem.joint.ridge - before
     curvature = solution.curvature.with_ridge(change)
     # One Newton step allows for the new priors, and needs no pass over the rows.
-    start = solution.parameters - curvature.root @ (
-        curvature.root.T @ (change * solution.parameters)
-    )
+    pull = curvature.root.T @ (change * solution.parameters)
+    start = solution.parameters - curvature.root @ pull
     near = replace(solution, parameters=start, curvature=curvature)
     found = polish(likelihood, near, tolerance, rough)
     return likelihood, found or maximise(likelihood, solution.parameters, tolerance, steps, 2)
@@ -159,13 +153,8 @@ def narrow_priors(problem: Problem, start: Array) -> tuple[dict[Hashable, Array]
             coupling = joint.normals.matrix[np.ix_(free, free)]
             inverse = np.linalg.inv(coupling)
             information, stated = inverse.T @ information @ inverse, coupling @ stated
-        ridge[free] = best_ridge(
-            information,
-            stated,
-            ridge[free],
-            least[free],
-            [np.flatnonzero(slopes[free])],
-        )
+        together = [np.flatnonzero(slopes[free])]
+        ridge[free] = best_ridge(information, stated, ridge[free], least[free], together)
         chosen = {group.sd: ridge[group.positions] ** -0.5 for group in groups}
         joint = replace(joint, settings={**joint.settings, **chosen})
         likelihood = likelihood.under(replace(problem, joint=joint))

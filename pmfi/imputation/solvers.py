@@ -160,9 +160,8 @@ def maximise(
             return replace(near, converged=False)
         slopes.append(state.gradient @ root)
         parameters = parameters + root @ slopes[-1] / (1 + k / _KINKED_HALVING)
-        trace.append(
-            Iteration(state.value, float(np.linalg.norm(np.mean(slopes[k // 2 :], axis=0))))
-        )
+        mean_slope = np.mean(slopes[k // 2 :], axis=0)
+        trace.append(Iteration(state.value, float(np.linalg.norm(mean_slope))))
     converged = trace[-1].distance < _KINKED_TOLERANCE
     return Solution(parameters, near.curvature, None, converged, tuple(trace))
 
@@ -251,9 +250,8 @@ def polish(
     parameters, last = _by_gradients(
         likelihood, near.parameters, state, near.curvature, tolerance, damping, steps
     )
-    return (
-        replace(near, parameters=parameters, trace=(last,)) if last.distance < tolerance else None
-    )
+    found = replace(near, parameters=parameters, trace=(last,))
+    return found if last.distance < tolerance else None
 
 
 def rough_state(likelihood: Likelihood, parameters: Array) -> State:
@@ -327,9 +325,8 @@ def expectation_maximisation(
     converged = False
     while len(trace) < max_iterations and not converged:
         expected = likelihood.hold_weights(weights)
-        parameters = newton(
-            expected, parameters, free, min(tolerance, _M_TOLERANCE), _M_STEPS
-        ).parameters
+        maximum = newton(expected, parameters, free, min(tolerance, _M_TOLERANCE), _M_STEPS)
+        parameters = maximum.parameters
         before, weights = weights, likelihood.fractional_weights(parameters)
         if (state := likelihood(parameters, 2)).value == -np.inf:
             break

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, take_rows
 
 _BELOW_ONE = 1 - 1e-9  # Rounding in a running total must not carry a draw into the next unit.
 _EMPTY_HALF = 1e-12  # Avoids 0 / 0 where none of a half's points is possible.
@@ -70,7 +70,7 @@ class Support:
             kept = self.halves[points] >= 0
             points = points[kept]
             counts = np.add.reduceat(kept, np.cumsum(counts) - counts, dtype=int)
-        values = {name: line[points] for name, line in self.values.items()}
+        values = take_rows(self.values, points)
         return Support(np.arange(len(positions)), counts, values, self.log_base[points])
 
     def points_of(self, positions: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, take_rows
 from pmfi.data.coding import Column
 from pmfi.data.table import Table
 from pmfi.errors import DataError, listing
@@ -25,9 +25,7 @@ def fit_mean_imputed(context: FitContext, report: ProgressCallback) -> MethodRes
     """Fill each confounder with its mean, or a discrete one with its most frequent value."""
     model_frame, table = context.model_frame, context.model_frame.table
     needed = context.roles
-    names = [
-        name for name in table.incomplete if name in model_frame.analysed and name not in needed
-    ]
+    names = [x for x in table.incomplete if x in model_frame.analysed and x not in needed]
     discrete, filled = model_frame.discrete, {}
     for name in names:
         column = _substitute_bounds(table[name], name in discrete)
@@ -42,7 +40,7 @@ def fit_mean_imputed(context: FitContext, report: ProgressCallback) -> MethodRes
     if not names:
         return result
     units = np.flatnonzero(result.used & ~table.complete_in(names))
-    values = {name: column[units] for name, column in filled.items()}
+    values = take_rows(filled, units)
     note = (
         f"Missing values of {listing(names)} are set to the mean, or the mode if discrete. "
         "Standard errors treat them as observed."
@@ -89,9 +87,8 @@ def _on_rows(
     kept = table.take(used)
     kept = replace(kept, columns={name: kept[name] for name in context.model_frame.analysed})
     prepared = context.model_frame.prepare_analysis(kept)
-    result = fit_prepared(
-        replace(context, sampling=context.sampling.take(used)), prepared, FI(), report
-    )
+    narrowed = replace(context, sampling=context.sampling.take(used))
+    result = fit_prepared(narrowed, prepared, FI(), report)
     notes = []
     if not used.all():
         notes.append(f"{(~used).sum():,} rows that lack {listing(lacking)} are left out.")

@@ -255,9 +255,8 @@ def parameter_table(
     """The parameters in the user's units, with their covariance. An aliased one has no value."""
     aliased = np.isin(prepared.labels, prepared.aliased)
     errors = np.sqrt(np.diag(covariance).clip(0))
-    columns = dict(
-        zip(("estimate", "se", "lower", "upper"), (values, errors, *limits), strict=True)
-    )
+    lower, upper = limits
+    columns = {"estimate": values, "se": errors, "lower": lower, "upper": upper}
     found = xr.Dataset(
         {name: ("parameter", np.where(aliased, np.nan, x)) for name, x in columns.items()},
         dict.fromkeys(("parameter", "other_parameter"), prepared.labels),

@@ -33,9 +33,8 @@ class FractionalFit:
 
     def integrator(self, report: ProgressCallback) -> Integrator:
         """What fits this problem on other supports."""
-        return choose_integrator(
-            self.context, self.integrated.likelihood.problem, self.options, report
-        )
+        problem = self.integrated.likelihood.problem
+        return choose_integrator(self.context, problem, self.options, report)
 
     def estimate(
         self, target: Target, resampling: Resampling | None, report: ProgressCallback

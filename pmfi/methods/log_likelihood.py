@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, take_rows, thinning
 from pmfi.errors import OptionError, listing
 from pmfi.graph.mean.integral import Integral
 from pmfi.imputation.likelihood import Likelihood, Problem
@@ -72,9 +72,7 @@ def compute_log_likelihood(
         error = float(abs(logs.sum() - near.by_unit(parameters).sum()))
         return ObservedLikelihood(finer, logs, error, unnormalised)
     if not problem.missing:
-        return ObservedLikelihood(
-            fitted.likelihood, fitted.likelihood.by_unit(parameters), 0.0, unnormalised
-        )
+        return ObservedLikelihood(near, near.by_unit(parameters), 0.0, unnormalised)
 
     def on(resolution: Resolution) -> ObservedLikelihood:
         likelihood = Likelihood(problem, resolution.cover(problem, parameters, rng))
@@ -98,8 +96,8 @@ def compute_log_likelihood(
 
 
 def _find_unnormalised(problem: Problem, parameters: Array) -> list[str]:
-    joint, stride = problem.joint, -(-len(problem.weights) // _TRIED_ROWS)
-    inputs = joint.inputs({name: x[::stride] for name, x in hot_deck(problem.columns).items()})
+    joint, some = problem.joint, thinning(len(problem.weights), _TRIED_ROWS)
+    inputs = joint.inputs(take_rows(hot_deck(problem.columns), some))
     names = []
     for name, factor in joint.factors.items():
         if (integral := factor.integral) is not None and not factor.smooth:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, take_rows
 from pmfi.data.treatment import TREATED
 from pmfi.effects.joint_rows import JointRows
 from pmfi.effects.matching.options import Matching
@@ -77,9 +77,8 @@ class CompletedTables:
         if isinstance(analysis, MultipleFit):
             used = slice(None if analysis.problem.missing else 1)
             parts = analysis.imputations[used], analysis.solutions[used]
-            return cls(
-                analysis.context.nuisance, analysis.fitted, analysis.problem, *parts, True, derived
-            )
+            nuisance = analysis.context.nuisance
+            return cls(nuisance, analysis.fitted, analysis.problem, *parts, True, derived)
         fitted, context = analysis.integrated, analysis.context
         problem, imputations = fitted.likelihood.problem, []
         count = DRAWN_TABLES if problem.missing else 1
@@ -98,14 +97,12 @@ class CompletedTables:
         for imputation, solution in zip(self.imputations, self.solutions, strict=True):
             columns = fill_in(self.problem, imputation)
             arms = columns[joint.treatment]
-            propensity = predict_chances(self.nuisance, joint, solution.parameters, columns)[
-                TREATED
-            ]
+            chances = predict_chances(self.nuisance, joint, solution.parameters, columns)
             columns, cells = with_derived(columns, self.derived), np.zeros(len(arms), dtype=np.intp)
             for name in matching.exact:
                 values, codes = np.unique(columns[name], return_inverse=True)
                 cells = np.unique(cells * len(values) + codes, return_inverse=True)[1]
-            matches = MatchedTable.of(matching, estimand, arms, propensity, cells)
+            matches = MatchedTable.of(matching, estimand, arms, chances[TREATED], cells)
             yield MatchedImputation(columns, solution, matches)
 
     def estimate(
@@ -159,7 +156,7 @@ class CompletedTables:
         values = np.stack(self.imputations, axis=-1).reshape(-1, size * count)
         named = dict(zip(self.problem.missing, values, strict=True))
         support = Support(np.arange(size), np.full(size, count), named, np.zeros(size * count))
-        columns = {name: line[units] for name, line in problem.columns.items()}
+        columns = take_rows(problem.columns, units)
         rows = Likelihood(replace(problem, columns=columns, weights=np.ones(size)), support)
         centred = (parts - parts.mean(axis=-1, keepdims=True)).reshape(len(parts), -1) / (count - 1)
         held = rows.hold_weights(np.full(size * count, 1 / count))

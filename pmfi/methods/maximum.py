@@ -73,20 +73,16 @@ def inspect_maximum(
     further = jacobian
     if infinite.any():
         further = joint.reported(solution.parameters + solution.curvature.step())[1]
-    runaway = infinite & (
-        np.abs(further).sum(axis=1) > _STILL_MOVING * np.abs(jacobian).sum(axis=1)
-    )
+    is_moving = np.abs(further).sum(axis=1) > _STILL_MOVING * np.abs(jacobian).sum(axis=1)
+    runaway = infinite & is_moving
     flat = parts[:, solution.curvature.uninformed].sum(axis=1) > 0.5 * parts.sum(axis=1)
     # A search by gradients takes many logits in a step, and shows only in the standard error.
     endless = solution.variances * joint.normals.marginal_precision > _ENDLESS**2
     flat &= ~_only_collinear(joint, solution, jacobian)
     for name in (joint.treatment, joint.outcome):
         factor = joint.factors.get(name)
-        if (
-            factor
-            and factor.distribution in ("Bernoulli", "Categorical")
-            and any(_empty_cells(prepared, name))
-        ):
+        is_discrete = factor and factor.distribution in ("Bernoulli", "Categorical")
+        if factor and is_discrete and any(_empty_cells(prepared, name)):
             own = factor.parameters[endless[factor.parameters]]
             runaway |= jacobian[:, own].any(axis=1) & (np.count_nonzero(jacobian, axis=1) == 1)
     infinite |= runaway
@@ -151,11 +147,8 @@ def _only_collinear(joint: Joint, solution: Solution, jacobian: Array) -> Array:
 def steadying_notes(prepared: PreparedModel) -> list[str]:
     """A note of the imputation models that keep their priors because they separate."""
     joint = prepared.joint
-    names = [
-        x
-        for x, item in joint.factors.items()
-        if x not in joint.analysed and np.isin(item.parameters, joint.steadied).any()
-    ]
+    imputing = [item for name, item in joint.factors.items() if name not in joint.analysed]
+    names = [item.column for item in imputing if np.isin(item.parameters, joint.steadied).any()]
     note = (
         f"Some levels of {listing(names)} never occur with some values of other columns, so the "
         "coefficients that impute them are shrunk, by an amount that the data choose."

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, take_rows, thin
 from pmfi.errors import ModelError
 from pmfi.graph.joint import Joint
 from pmfi.graph.mean.integral import Integral
@@ -59,7 +59,7 @@ def _fault(joint: Joint, filled: Columns, parameters: Array) -> str:
     limits = mean.head.breaks(mean.head_inputs(joint.inputs(filled), parameters))[0]
     if (limits != limits[0])[:, np.array(mean.head.equalities, bool)].any():
         return "is censored at limits that vary by row, which may depend on the outcome"
-    tried, levels = np.arange(0, len(arms), -(-len(arms) // _TRIED_ROWS)), np.unique(arms)
+    tried, levels = thin(np.arange(len(arms)), _TRIED_ROWS), np.unique(arms)
     rows = {name: np.tile(values[tried], len(levels)) for name, values in filled.items()}
     rows[joint.treatment] = levels.repeat(len(tried))
     found = mean.head.moments(mean.head_inputs(joint.inputs(rows), parameters))
@@ -79,7 +79,7 @@ def _require_true_mean(problem: Problem, filled: Columns, parameters: Array) -> 
     if joint.factors[name].domain is None or joint.outcome_mean is None:
         return
     size = len(problem.weights)
-    kept, tried = (np.arange(0, size, -(-size // count)) for count in (2000, 40))
+    kept, tried = (thin(np.arange(size), count) for count in (2000, 40))
     columns = {key: values[np.r_[kept, tried]] for key, values in filled.items()}
     columns[name][len(kept) :] = np.nan
     part = Problem(joint, columns, np.ones(len(kept) + len(tried)), problem.free)
@@ -89,7 +89,7 @@ def _require_true_mean(problem: Problem, filled: Columns, parameters: Array) -> 
         weights = Likelihood(part, support).fractional_weights(parameters)
         means.append(np.add.reduceat(weights * support.values[name], support.starts))
     spread = weights @ np.abs(support.values[name] - np.repeat(means[1], support.counts))
-    rows = {key: values[tried] for key, values in filled.items()}
+    rows = take_rows(filled, tried)
     stated = joint.outcome_mean(joint.inputs(rows), parameters, len(tried))
     errors = np.abs(stated - means[1])
     if not errors.sum() <= _TOLERANCE * spread + 3 * np.abs(means[1] - means[0]).sum():

@@ -109,10 +109,9 @@ class Model:
         equations = main_effects(treatment, names), main_effects(outcome, names, treatment)
         if time is not None:
             equations = equations[0], add_time(equations[1], time)
-        formulas = _formulas(*equations, (), families, priors, treated, event, bounds, skipped)
-        return cls(
-            replace(formulas, flexible=bool(flexible), reference=reference, censored=censored)
-        )
+        stated = _formulas((*equations, ()), families, priors, bounds, skipped)
+        stated = replace(stated, treated=treated, event=event, flexible=bool(flexible))
+        return cls(replace(stated, reference=reference, censored=censored))
 
     @classmethod
     def from_formulas(
@@ -182,7 +181,8 @@ class Model:
         formulas = [incomplete] if isinstance(incomplete, str) else incomplete or ()
         others = tuple(parse(formula) for formula in formulas)
         equations = parse(treatment), parse(outcome), others
-        stated = _formulas(*equations, families, priors, treated, event, bounds, skipped)
+        stated = _formulas(equations, families, priors, bounds, skipped)
+        stated = replace(stated, treated=treated, event=event)
         return cls(replace(stated, reference=reference, censored=censored))
 
     @classmethod
@@ -243,20 +243,11 @@ class Model:
                 f"The graph has no variable {outcome_mean!r} for outcome_mean. "
                 f"{suggest(outcome_mean, graph.named_vars)}"
             )
-        if not (
-            outcome_mean is None or isinstance(outcome_mean, str) or hasattr(outcome_mean, "owner")
-        ):
+        if not (isinstance(outcome_mean, str | None) or hasattr(outcome_mean, "owner")):
             raise ModelError("outcome_mean must be a variable of the graph, or the name of one.")
         roles = treatment, outcome, outcome_mean, treated, event
-        return cls(
-            Graph(
-                graph,
-                compat.copy_model(graph),
-                *roles,
-                reference=reference,
-                bounds=check_intervals(bounds),
-            )
-        )
+        copy, intervals = compat.copy_model(graph), check_intervals(bounds)
+        return cls(Graph(graph, copy, *roles, reference=reference, bounds=intervals))
 
     def priors(self, data: TableLike) -> pd.DataFrame:
         """The priors that MI, and FI with `priors=True`, would use on this table.
@@ -321,13 +312,9 @@ def statement_of(model: object) -> Formulas | Graph:
 
 
 def _formulas(
-    treatment: Equation,
-    outcome: Equation,
-    incomplete: tuple[Equation, ...],
+    equations: tuple[Equation, Equation, tuple[Equation, ...]],
     families: Mapping[str, str] | None,
     priors: Mapping[str, tuple[float, float]] | None,
-    treated: Hashable,
-    event: Hashable,
     bounds: Intervals | None,
     skipped: Mapping[str, str] | None,
 ) -> Formulas:
@@ -347,14 +334,5 @@ def _formulas(
             )
         normals[label] = mean, sd
     choices = {name: choose(family) for name, family in (families or {}).items()}
-    return Formulas(
-        treatment,
-        outcome,
-        incomplete,
-        choices,
-        normals,
-        treated,
-        event,
-        bounds=check_intervals(bounds),
-        skipped={name: SkipRule.of(name, text) for name, text in (skipped or {}).items()},
-    )
+    rules = {name: SkipRule.of(name, text) for name, text in (skipped or {}).items()}
+    return Formulas(*equations, choices, normals, bounds=check_intervals(bounds), skipped=rules)

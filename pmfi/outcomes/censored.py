@@ -45,9 +45,8 @@ class CensoredOutcome(PlainOutcome):
     def _followed(self) -> Array:
         """Which rows lack neither a time nor a status."""
         completed = self.record.completed
-        return completed.table.complete_in(
-            [completed.time, completed.outcome] if completed.time else []
-        )
+        names = [completed.time, completed.outcome] if completed.time else []
+        return completed.table.complete_in(names)
 
     @property
     def checks(self) -> Sequence[Check]:

@@ -49,12 +49,9 @@ class Dimensions:
         names = [item.name for item, held in roles.reads.items() if held == column]
         name = min((x for x in names if x in self.graph.named_vars), key=len, default=column)
         dim = self.row if seen.all() else f"{name}_{self.row}"
-        values = values[..., seen].astype(
-            int if compat.is_discrete(roles.random[column]) else float
-        )
-        return xr.DataArray(
-            values, {dim: self.index[seen]}, (*SAMPLE[: values.ndim - 1], dim), name
-        )
+        kind = int if compat.is_discrete(roles.random[column]) else float
+        dims = *SAMPLE[: values.ndim - 1], dim
+        return xr.DataArray(values[..., seen].astype(kind), {dim: self.index[seen]}, dims, name)
 
 
 def _flat(labels: Sequence[object]) -> Array:

@@ -33,9 +33,7 @@ _LISTED, _MOST_TERMS = 5, 20  # Lines of one kind, and terms in one line, before
 def facts(record: Record) -> dict[str, Any]:
     """The description of a fit as plain values."""
     completed = record.completed
-    missing = {
-        name: int(completed.table[name].missing.sum()) for name in completed.table.incomplete
-    }
+    missing = {x: int(completed.table[x].missing.sum()) for x in completed.table.incomplete}
     return {
         "treatment": completed.treatment,
         "outcome": completed.outcome,
@@ -85,9 +83,8 @@ def format_effects(effects: pd.DataFrame, significant: int = 3) -> pd.DataFrame:
     text = effects[["estimate", "se", "lower", "upper"]].map(style.format)
     if "missing_information" in effects:
         text["MC error"] = effects["monte_carlo_error"].map(style.format)
-        text["missing info"] = (
-            effects["missing_information"].map("{:.0%}".format).replace("nan%", "")
-        )
+        shares = effects["missing_information"].map("{:.0%}".format)
+        text["missing info"] = shares.replace("nan%", "")
     return text
 
 
@@ -186,11 +183,8 @@ def _computation(record: Record) -> str:
         parts.append(f"{round(each, 1):g} {unit} per incomplete row")
         error = details["integration_error"]
         size = "under 0.1%" if error < 0.001 else f"{error:.1%}"
-        parts.append(
-            "integration error unknown"
-            if np.isnan(error)
-            else f"integration error {size} of a standard error"
-        )
+        size = "unknown" if np.isnan(error) else f"{size} of a standard error"
+        parts.append(f"integration error {size}")
     if about.settings.get("options", {}).get("priors"):
         parts.append("priors as a penalty")
     return ", ".join(parts)

@@ -258,10 +258,8 @@ class Estimation:
         if about.method in ("fi", "robust"):
             attrs["integration_error"] = estimates.integration_error
         if estimates.replicates:
-            attrs |= {
-                "replicates": estimates.replicates,
-                "failed_replicates": estimates.failed_replicates,
-            }
+            attrs["replicates"] = estimates.replicates
+            attrs["failed_replicates"] = estimates.failed_replicates
         if messages:
             attrs["warnings"] = " ".join(messages)
         return attrs

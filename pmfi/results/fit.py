@@ -224,9 +224,8 @@ class Fit:
             >>> fit.summary()[["estimate", "se"]].round(2).to_dict("index")["aipw"]
             {'estimate': 2.0, 'se': 0.08}
         """
-        offered = self._estimation.list_estimators(
-            EffectOptions(at=options.get("at"), measure=options.get("measure"))
-        )
+        question = EffectOptions(at=options.get("at"), measure=options.get("measure"))
+        offered = self._estimation.list_estimators(question)
         return tables.as_frame(self.effect(offered, **options))
 
     def solve(
@@ -337,9 +336,8 @@ class Fit:
             >>> fit.posterior_effect().effect.dims
             ('chain', 'draw')
         """
-        return estimate_posterior_effect(
-            self._estimation, EffectOptions(estimand, scale, level=level)
-        )
+        options = EffectOptions(estimand, scale, level=level)
+        return estimate_posterior_effect(self._estimation, options)
 
     def e_value(self, estimator: Estimators = "aipw", **options: Any) -> xr.Dataset:
         """How strong an unmeasured confounder would have to be to explain the effect away.

@@ -109,21 +109,16 @@ def _find_kept(record: Record, matching: str, estimand: str) -> xr.Dataset:
     return next(x for x in record.matches if (x.attrs["matching"], x.attrs["estimand"]) == wanted)
 
 
-def read_kept_matching(record: Record, matching: str, estimand: str) -> Matching:
-    """A matching that was asked for, by its description."""
-    attrs = _find_kept(record, matching, estimand).attrs
+def read_kept_matching(record: Record, effects: pd.DataFrame) -> Matching:
+    """The matching that is among these effects."""
+    attrs = _find_kept(record, effects.attrs["matching"], effects.attrs["estimand"]).attrs
     return Matching(ratio=attrs["ratio"], caliper=attrs["caliper"], exact=attrs["exact"])
 
 
 def estimators_of(record: Record, effects: pd.DataFrame) -> list[Estimator]:
     """The estimators that gave these effects."""
-    attrs, names = effects.attrs, effects.index.get_level_values("estimator").unique()
-    return [
-        read_kept_matching(record, attrs["matching"], attrs["estimand"])
-        if name == MATCHING
-        else name
-        for name in names
-    ]
+    names = effects.index.get_level_values("estimator").unique()
+    return [read_kept_matching(record, effects) if x == MATCHING else x for x in names]
 
 
 def read_kept_balance(record: Record, matching: str, estimand: str) -> xr.Dataset:
@@ -173,12 +168,10 @@ def estimate_matched(
     attrs |= {"matching": str(matching), "unmatched": round(found["unmatched"].sum().item(), 2)}
     if found.sizes["term"]:
         attrs["matched_smd"] = float(np.abs(found["smd"].values[1]).max())
-    result = tables.dataset(
-        columns, {"estimator": MATCHING, "arm": labels if means else None}, attrs
-    )
-    return (
-        tables.with_covariance(result, asked(estimates).total_covariance) if covariance else result
-    )
+    axes = {"estimator": MATCHING, "arm": labels if means else None}
+    result = tables.dataset(columns, axes, attrs)
+    whole_covariance = asked(estimates).total_covariance
+    return tables.with_covariance(result, whole_covariance) if covariance else result
 
 
 def list_pairs(estimation: Estimation, matching: Estimator, options: EffectOptions) -> pd.DataFrame:
@@ -188,9 +181,8 @@ def list_pairs(estimation: Estimation, matching: Estimator, options: EffectOptio
     model, rows, size = estimation.live("the matched sets"), np.flatnonzero(completed.used), 0
     parts: list[Sequence[Array]] = []
     with model.use_resources() as report:
-        for k, table in enumerate(
-            _draw_tables(estimation, model, report).match_each(chosen, options.estimand), 1
-        ):
+        source = _draw_tables(estimation, model, report)
+        for k, table in enumerate(source.match_each(chosen, options.estimand), 1):
             for seekers, donors, windows in table.matches.sets.values():
                 counts = windows.counts
                 size += int(counts.sum())
@@ -199,10 +191,8 @@ def list_pairs(estimation: Estimation, matching: Estimator, options: EffectOptio
                 shares = 1 / np.repeat(counts, counts)
                 parts.append((np.full(len(units), k), rows[units], rows[matches], shares))
     names = ["table", "unit", "match", "share"]
-    frame = pd.DataFrame(
-        dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
-    )
-    frame = frame.sort_values(names[:3])
+    lines = map(np.concatenate, zip(*parts, strict=True))
+    frame = pd.DataFrame(dict(zip(names, lines, strict=True))).sort_values(names[:3])
     return frame.set_axis(completed.table.index[frame["unit"].to_numpy()])
 
 

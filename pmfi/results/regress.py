@@ -148,14 +148,11 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
     columns = tables.make_columns(coefficients.pool(df), found, options.level, options.exponentiate)
     sources = np.array([term_text(term) for term in layout.terms], dtype=str)
     own = sources[layout.kept]
-    overall = {x: Quantities.at(found, places[own == x]).test(df).p_value for x in {*own}}
+    several = {x for x in own if np.sum(own == x) > 1}
+    overall = {x: Quantities.at(found, places[own == x]).test(df).p_value for x in several}
     # For one coefficient, the test is the one that goes with its interval.
-    columns["overall_p_value"] = np.array(
-        [
-            p if np.sum(own == x) == 1 else overall[x]
-            for x, p in zip(own, columns["p_value"], strict=True)
-        ]
-    )
+    pairs = zip(own, columns["p_value"], strict=True)
+    columns["overall_p_value"] = np.array([overall.get(x, p) for x, p in pairs])
     attrs: dict[str, object] = {"formula": statement.equation.text, "family": statement.family}
     attrs["scale"] = RATIOS[statement.family] if options.exponentiate else "coefficient"
     attrs |= {"event": statement.event_text} if statement.event_text else {}
@@ -174,9 +171,8 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
     result = result.assign_coords(source=("term", sources))
     if not options.covariance:
         return result
-    return tables.with_covariance(
-        result, layout.spread(layout.spread(coefficients.total_covariance).T)
-    )
+    covariance = layout.spread(layout.spread(coefficients.total_covariance).T)
+    return tables.with_covariance(result, covariance)
 
 
 @dataclass(frozen=True)

@@ -25,10 +25,8 @@ def solve_equations(
 ) -> xr.Dataset:
     """Solve a user's estimating equations."""
     model = estimation.live("a new estimating function's root")
-    named: dict[Hashable, float] = (
-        {name: value for name, value in start.items()}
-        if isinstance(start, Mapping)
-        else dict(enumerate(np.atleast_1d(start).tolist()))
+    named: dict[Hashable, float] = dict(
+        start.items() if isinstance(start, Mapping) else enumerate(np.atleast_1d(start).tolist())
     )
     for value in named.values():
         require_between("Each entry of start", value, -np.inf, np.inf)

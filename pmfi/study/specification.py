@@ -1,7 +1,7 @@
 """What a study is: a generator, and the analyses to apply to each of its samples."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field
 from itertools import product
 from numbers import Real
 from os import PathLike
@@ -31,6 +31,7 @@ from pmfi.study.running import run
 _METHODS = ("fi", "robust", "mi", "complete_case", "mean", FULL_DATA)
 # Every other argument of `Study` is an option, which a checkpoint notes unless it is the default.
 _PARTS = ("generate", "models", "methods", "estimators", "settings", "seed", "truth")
+_OF_THE_EFFECT = ("estimand", "scale", "variance", "level", "at", "measure", "arm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,14 +145,8 @@ def _check_study(study: Study) -> CheckedStudy:
     if not callable(study.generate):
         raise OptionError("generate must be a function (rng, **settings) that returns a table.")
     require_count("seed", study.seed, 0)
-    effect = EffectOptions(
-        study.estimand,
-        study.scale,
-        variance=study.variance,
-        level=study.level,
-        at=study.at,
-        measure=study.measure,
-    )
+    effect_options = {name: getattr(study, name) for name in _OF_THE_EFFECT}
+    effect = EffectOptions(**effect_options)
     require_optional("design", study.design, Design)
     require_optional("missingness", study.missingness, Missingness)
     several = isinstance(study.models, Mapping)
@@ -171,7 +166,6 @@ def _check_study(study: Study) -> CheckedStudy:
             if Feature.MATCHING in (question := describe_question(effect, estimator)):
                 require_offered(question)
     grid = _grid(study.settings)
-    options = {item.name for item in fields(Study)}.difference(_PARTS)
     checked = CheckedStudy(
         generate=study.generate,
         models=models,
@@ -183,13 +177,8 @@ def _check_study(study: Study) -> CheckedStudy:
         seed=int(study.seed),
         truth=_truth(study, estimators),
         fit_options={"design": study.design, "missingness": study.missingness},
-        effect_options={
-            name: getattr(study, name)
-            for name in ("estimand", "scale", "variance", "level", "at", "measure", "arm")
-        },
-        chosen_options={
-            name: value for name, value in chosen_options(study).items() if name in options
-        },
+        effect_options=effect_options,
+        chosen_options={x: given for x, given in chosen_options(study).items() if x not in _PARTS},
     )
     refusals = checked.list_refusals()
     if len(refusals) == len(models) * len(methods) * len(estimators):

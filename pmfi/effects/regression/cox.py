@@ -90,19 +90,15 @@ class Cox:
 
         def moments(frame: Frame, weights: Array) -> Array:
             cells, events, logs = self._read(coefficients, frame)
-            hazards = np.exp(logs) * (
-                expected.hazard[0, cells] - events * expected.spared[0, cells]
-            )
+            baseline = expected.hazard[0, cells] - events * expected.spared[0, cells]
+            hazards = np.exp(logs) * baseline
             weighted = frame.design * weights
             return np.c_[weighted @ (events - hazards), (weighted * hazards) @ frame.design.T]
 
         found = summed(moments)
-        return Evaluation(
-            logs.sum() - expected.log_risk,
-            found[:, 0],
-            found[:, 1:] - expected.products,
-            partial(self._scores, coefficients, expected),
-        )
+        value, information = logs.sum() - expected.log_risk, found[:, 1:] - expected.products
+        scores = partial(self._scores, coefficients, expected)
+        return Evaluation(value, found[:, 0], information, scores)
 
     def _scores(self, coefficients: Array, expected: EfronSums, frame: Frame) -> Array:
         """The score's derivative in each row's weight: the score residuals."""

@@ -77,9 +77,8 @@ class LinearModel:
 
         found = summed(sums)
         information = found[size + 1 :].reshape(size, size)
-        return Evaluation(
-            found[0], found[1 : size + 1], information, partial(self._scores, coefficients)
-        )
+        scores = partial(self._scores, coefficients)
+        return Evaluation(found[0], found[1 : size + 1], information, scores)
 
     def _scores(self, coefficients: Array, frame: Frame) -> Array:
         mean = LINKS[self.name].mean(coefficients @ frame.design + frame.offset)

@@ -9,15 +9,16 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, count_rows
 from pmfi.data.table import Table, require_few_levels
-from pmfi.errors import DataError, ModelError, listing
+from pmfi.errors import ModelError
 from pmfi.graph.autodiff.program import Program
 from pmfi.graph.compile.translate import translate
 from pmfi.limits import Limits
 from pmfi.model.formula.derived import Derived, with_derived
 from pmfi.model.syntax.equations import Equation
 from pmfi.model.syntax.notation import Term
+from pmfi.model.terms.knots import keep_usable
 from pmfi.model.terms.regressors import Symbol, build_offsets, build_regressors
 
 INTERCEPT = "Intercept"
@@ -90,13 +91,7 @@ class ModelMatrix:
             program = translate(sources, names)
             read = [name for name in inputs if name in program.inputs]
             rows = ~np.isnan([observed[name] for name in read]).any(axis=0)
-            values = np.array(program({name: observed[name][rows] for name in read}), dtype=float)
-            values = values[:, np.isfinite(values).all(axis=0)]
-            if values.shape[1] < 2:
-                raise DataError(
-                    f"Too few rows have usable values of {listing(read)} to place a spline or "
-                    "scale. Use a plain term."
-                )
+            values = keep_usable(program({name: observed[name][rows] for name in read}), read)
             return pt.constant(np.asarray(summary(values), dtype=float).reshape(shape))
 
         design = build_regressors(equation, symbols, codes, learn)
@@ -111,7 +106,7 @@ class ModelMatrix:
     def __call__(self, columns: Columns) -> tuple[Array, Array]:
         """The design, indexed (label, row), and the sum of the offsets."""
         values = ([1.0] if () in self.terms else []) + self.program(columns)
-        lines = np.empty((len(values), len(next(iter(columns.values())))))
+        lines = np.empty((len(values), count_rows(columns)))
         for line, value in zip(lines, values, strict=True):
             line[:] = value
         return lines[: len(self.labels)], lines[len(self.labels) :].sum(axis=0)

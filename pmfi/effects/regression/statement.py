@@ -100,9 +100,8 @@ class Statement:
     def _linear(self) -> LinearModel:
         name, levels = self.equation.response, self._levels
         if (event := self.event) is not None:
-            return LinearModel(
-                self.family, CodedResponse(name, 1.0 * (np.arange(len(levels)) == event))
-            )
+            indicator = 1.0 * (np.arange(len(levels)) == event)
+            return LinearModel(self.family, CodedResponse(name, indicator))
         if levels and self._numbers is None:
             raise ModelError(
                 f"The response {name!r} has the labels {listing(levels)}. It must be a number or "
@@ -151,10 +150,8 @@ class Statement:
         wrong = ~np.isfinite(np.vstack([lines, offset])) & counted
         if wrong.any():
             label = (*matrix.labels, "the offset")[wrong.any(axis=1).argmax()]
-            if (
-                wrong[:, ~block.rows.imputed].any()
-                or not self.coding.missing(self.equation.columns).any()
-            ):
+            has_gaps = self.coding.missing(self.equation.columns).any()
+            if wrong[:, ~block.rows.imputed].any() or not has_gaps:
                 raise ModelError(f"In some rows, {label} is not a finite number. Change the term.")
             raise ModelError(
                 f"In some incomplete rows, {label} is not a finite number. Give its column a "

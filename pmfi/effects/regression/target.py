@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, take_rows
 from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.joint_rows import JointRows, Quantity
 from pmfi.effects.newton import Iterate, search
@@ -40,7 +40,7 @@ class Frame(NamedTuple):
 
     def take(self, rows: Array) -> "Frame":
         """Just these rows."""
-        columns = {name: values[rows] for name, values in self.columns.items()}
+        columns = take_rows(self.columns, rows)
         return Frame(columns, self.design[:, rows], self.offset[rows])
 
 
@@ -136,12 +136,10 @@ class RegressionTarget:
                 if not (is_settled or state.value >= least):
                     return None
             if not _is_peaked(state):
-                return Iterate(
-                    point, 0 * point if best is None else point - best.point, True, state
-                )
-            return Iterate(
-                point, np.linalg.solve(state.information, state.score), is_settled, state
-            )
+                last_step = 0 * point if best is None else point - best.point
+                return Iterate(point, last_step, True, state)
+            step = np.linalg.solve(state.information, state.score)
+            return Iterate(point, step, is_settled, state)
 
         first = evaluate(self.family.start(summed, len(back)), None)
         assert first is not None

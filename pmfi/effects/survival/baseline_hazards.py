@@ -78,9 +78,8 @@ class BaselineHazard:
         through = self._exposure[strata, places + (own | outlasts(kinds, self.cause))]
         relative = whole[strata, cell] + here * (through - self._exposure[strata, edges[cell]])
         here = here * own
-        return here * self.slopes[0][strata, places], relative + here * self.slopes[1][
-            strata, places
-        ]
+        by_event, by_relative = self.slopes[:2, strata, places]
+        return here * by_event, relative + here * by_relative
 
 
 def _accumulate(lines: Array) -> Array:

@@ -72,10 +72,8 @@ class Influences:
                 parts = (weights[arm] * table[where] for arm, table in item.slopes.items())
                 found[k] = sum(parts, np.zeros(1)) * rows.insides[item.group]
         for k, item, block in _by_cells(self.estimates, rows):
-            parts = (
-                block.terms(arm, item.augmented, x, False).value
-                for arm, x in item.endpoints.items()
-            )
+            endpoints = item.endpoints.items()
+            parts = (block.terms(arm, item.augmented, x, False).value for arm, x in endpoints)
             total = sum(parts, member * -item.mean) * rows.insides[item.group]
             for cause, gradient in item.gradients.items():
                 histories, which = rows.histories(cause)
@@ -120,9 +118,8 @@ class _Solver:
         ]
         for cause in self.target.unshaped:
             relative = value_of(rows.relative(cause))
-            lines += [
-                *baseline_hazards.sums(cause, rows.kinds, places, relative, weights, arms * times)
-            ]
+            sums = baseline_hazards.sums(cause, rows.kinds, places, relative, weights, arms * times)
+            lines.extend(sums)
         sizes = [np.sum(weights * inside * value_of(rows.weighting[1])) for inside in rows.insides]
         return np.r_[sizes, np.ravel(lines)]
 
@@ -132,16 +129,10 @@ class _Solver:
         sizes, sums = np.split(self.sum_rows(self._first_sums), [groups])
         lines, sums = np.split(sums.reshape(-1, arms, len(times)), [groups * weighted.KINDS])
         leaving = lines.reshape(groups, weighted.KINDS, arms, -1).swapaxes(1, 2)
-        fitted = {
-            cause: BaselineHazard.of(
-                cause, x if target.by_arm(cause) else x.sum(axis=1, keepdims=True)
-            )
-            for cause, x in zip(
-                target.unshaped,
-                sums.reshape(-1, baseline_hazards.SUMS, arms, len(times)),
-                strict=True,
-            )
-        }
+        sums, fitted = sums.reshape(-1, baseline_hazards.SUMS, arms, len(times)), {}
+        for cause, by_arm in zip(target.unshaped, sums, strict=True):
+            totals = by_arm if target.by_arm(cause) else by_arm.sum(axis=1, keepdims=True)
+            fitted[cause] = BaselineHazard.of(cause, totals)
         cells = [Cells(target.ends(horizon), times, fitted) for horizon in target.horizons]
         found: list[WeightedEstimate | ModelledEstimate] = []
         for group, name, each in product(range(groups), target.estimators, cells):
@@ -161,9 +152,8 @@ class _Solver:
             means = (weighted.mean_endpoint(item, times, values) for item in leaving)
             return [WeightedEstimate(mean, group, {arm: x}) for arm, (mean, x) in enumerate(means)]
         within = np.arange(len(times)) < count
-        ratios = weighted.hazard_ratios(
-            leaving[:, EVENT] * within, at_risk(leaving.sum(axis=1)), self.target.ties(group)
-        )
+        events, exposed = leaving[:, EVENT] * within, at_risk(leaving.sum(axis=1))
+        ratios = weighted.hazard_ratios(events, exposed, self.target.ties(group))
         slopes = np.repeat(np.cumsum(ratios.by_exposed, axis=-1)[:, :, None], weighted.KINDS, 2)
         slopes[:, :, EVENT] += ratios.by_events
         pairs = zip(ratios.values, slopes, strict=True)
@@ -189,20 +179,13 @@ class _Solver:
         exposed = at_risk(own + other) + totals[:, -1:] - first * other
         ratios = weighted.hazard_ratios(kept * own, kept * exposed, np.full(len(kept), _PIECES))
         reached = np.cumsum(kept * ratios.by_exposed, axis=-1)
-        levels = np.stack(
-            [reached + kept * ratios.by_events, reached - first * kept * ratios.by_exposed], axis=2
-        )
-        return [
-            replace(
-                blank,
-                value=ratios.values[k],
-                endpoints={
-                    x: Endpoint(levels[k, x], np.zeros(2), reached[k, x, -1]) for x in arms if k
-                },
-                gradients={},
-            )
-            for k in arms
-        ]
+        competing = reached - first * kept * ratios.by_exposed
+        levels = np.stack([reached + kept * ratios.by_events, competing], axis=2)
+        found = []
+        for k, ratio in enumerate(ratios.values):
+            ends = {x: Endpoint(levels[k, x], np.zeros(2), reached[k, x, -1]) for x in arms if k}
+            found.append(replace(blank, value=ratio, endpoints=ends, gradients={}))
+        return found
 
     def _complete(self, estimates: list[WeightedEstimate | ModelledEstimate]) -> None:
         """Find the modelled estimates' means and gradients."""
@@ -232,9 +215,8 @@ class _Solver:
             item.value = item.mean if item.value is None else item.value
             for cause, line in zip(causes, lines, strict=True):
                 if line.any():
-                    item.gradients[cause] = line[
-                        : len(item.cells.hazards[cause]), : len(item.cells.ends)
-                    ]
+                    strata, cells = item.cells.hazards[cause].shape
+                    item.gradients[cause] = line[:strata, :cells]
 
 
 @np.errstate(all="ignore")

@@ -9,7 +9,7 @@ hazards, and cancels their error under right models of the treatment and of cens
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -34,9 +34,8 @@ class Cells:
 
     def edges(self, cause: int) -> Array:
         """Where each cell begins among the distinct times, and where the last one ends."""
-        return np.r_[
-            0, np.searchsorted(self.times, self.ends, "left" if cause == CENSORED else "right")
-        ]
+        side: Literal["left", "right"] = "left" if cause == CENSORED else "right"
+        return np.r_[0, np.searchsorted(self.times, self.ends, side)]
 
     def _sum_by_cell(self, lines: Array, cause: int) -> Array:
         return np.diff(np.pad(np.cumsum(lines, axis=1), ((0, 0), (1, 0)))[:, self.edges(cause)])
@@ -44,15 +43,14 @@ class Cells:
     @cached_property
     def hazards(self) -> dict[int, Array]:
         """Each baseline's hazard, indexed (stratum, cell)."""
-        return {
-            cause: self._sum_by_cell(item.jumps, cause) for cause, item in self.baselines.items()
-        }
+        return {cause: self._sum_by_cell(x.jumps, cause) for cause, x in self.baselines.items()}
 
     @cached_property
     def shapes(self) -> tuple[Array, Array]:
         """By stratum: each kind of event's mean time in each cell, and how often there a competing
         event would come before the event."""
-        middles = (self.ends + np.r_[0, self.ends[:-1]]) / 2
+        starts = np.r_[0, self.ends[:-1]]
+        middles = (self.ends + starts) / 2
         if EVENT not in self.baselines:
             return np.array([[middles, middles]]), np.full((1, len(middles)), 0.5)
         own = self.baselines[EVENT].jumps
@@ -62,9 +60,7 @@ class Cells:
         earlier = self._sum_by_cell(own * (np.cumsum(other, axis=1) - other), EVENT)
         earlier -= sizes[0] * (np.cumsum(sizes[1], axis=1) - sizes[1])
         with np.errstate(all="ignore"):
-            times = np.where(sizes > 0, moments / sizes, middles).clip(
-                np.r_[0, self.ends[:-1]], self.ends
-            )
+            times = np.where(sizes > 0, moments / sizes, middles).clip(starts, self.ends)
             return times.swapaxes(0, 1), np.nan_to_num(earlier / sizes.prod(axis=0)).clip(0, 1)
 
 
@@ -130,9 +126,8 @@ class Standardisation:
         rows, ends, baseline = self.rows, self.cells.ends, self.cells.baselines[CENSORED]
         relative, strata = rows.relative(CENSORED), rows.strata(CENSORED)
         censored = rows.kinds == CENSORED
-        cell = np.where(
-            censored, *(np.searchsorted(ends, rows.times, x) for x in ("right", "left"))
-        )
+        right, left = (np.searchsorted(ends, rows.times, x) for x in ("right", "left"))
+        cell = np.where(censored, right, left)
         ended = np.flatnonzero(~censored & (cell < len(ends)))
         at_edges = baseline.cumulative[:, self.cells.edges(CENSORED)]
         logs = np.minimum(at_edges[strata, 1:].T * value_of(relative), _LARGEST)
@@ -165,10 +160,8 @@ class Standardisation:
         masses = np.array([(reach[:-1] * item) @ weights for item in chances])
         if augmented:
             cells, ended = self._censoring.ended
-            seen = (
-                np.exp(self._censoring.last)
-                * (value_of(self.rows.weighting[0][arm]) * weights)[ended]
-            )
+            in_arm = value_of(self.rows.weighting[0][arm]) * weights
+            seen = np.exp(self._censoring.last) * in_arm[ended]
             np.add.at(masses, (np.minimum(self.rows.kinds[ended] - EVENT, 1), cells), seen)
         return np.r_[masses.ravel(), reach[-1] @ weights]
 
@@ -182,9 +175,8 @@ class Standardisation:
             expected[k] = ending[k] + model.passing[k] * expected[k + 1]
         value, found = member * expected[0], Numerator(0.0, {})
         if augmented:
-            augmentation, found = self._augmentation(
-                value_of(weights[arm]), expected, endpoint, gradients
-            )
+            weight = value_of(weights[arm])
+            augmentation, found = self._augmentation(weight, expected, endpoint, gradients)
             value = value + weights[arm] * augmentation
         if gradients or any(model.tangents.values()):
             reach, slopes = self._reach(arm, augmented)[:-1], dict[int, Array]()

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, take_rows
 from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.joint_rows import Quantity
 from pmfi.effects.nuisance import Predictions
@@ -37,7 +37,7 @@ class SurvivalMeans(SurvivalEstimand):
         if joint.followed is not None:
             rows = np.arange(len(prepared.table))[rows]
             rows = rows[prepared.table[joint.followed].values[rows] == 1]
-        counted = {name: x[rows] for name, x in prepared.table.values.items()}
+        counted = take_rows(prepared.table.values, rows)
         if at is None and measure == "hazard_ratio":
             at = (float(follow_up.times[-1]),)
         elif at is None:

@@ -81,14 +81,12 @@ def hazard_ratios(events: Array, exposed: Array, ties: Array) -> Ratios:
 
     has_events = (events.sum(axis=1) > 0).all()
     last = search(evaluate(np.zeros(arms - 1), None), evaluate, _STEPS if has_events else 0, 0)
-    ratios = np.exp(
-        np.r_[0.0, last.point + (last.step if has_events and last.is_final else np.nan)]
-    )
+    logs = last.point + (last.step if has_events and last.is_final else np.nan)
+    ratios = np.exp(np.r_[0.0, logs])
     (hazard, spared, compared, _, _), inverse = last.state
     x, relative = design[1:, :, None], ratios[:, None]
     by_exposed = -relative * (x * hazard[0] - hazard[1:, None])
-    by_events = (x - compared[1:, None]) * (ties > 0) + relative * (
-        x * spared[0] - spared[1:, None]
-    )
+    by_events = (x - compared[1:, None]) * (ties > 0)
+    by_events += relative * (x * spared[0] - spared[1:, None])
     through = relative * np.pad(inverse, ((1, 0), (0, 0)))
     return Ratios(ratios, np.tensordot(through, by_events, 1), np.tensordot(through, by_exposed, 1))

@@ -93,9 +93,8 @@ class MultipleFit:
             columns = imputer.columns(imputer(parameters))
             predictions = predict(self.context.nuisance, JointRows(joint, parameters, columns))
             weights = self.context.sampling.weights * rng.exponential(size=len(stratum))[cluster]
-            weights *= value_of(
-                population(estimand, treated, columns[joint.treatment], predictions.propensities)[1]
-            )
+            given = columns[joint.treatment], predictions.propensities
+            weights *= value_of(population(estimand, treated, *given)[1])
             expected = [target.outcome.expect(predictions, arm) for arm in arms]
             means[k] = np.average(np.array(expected), axis=1, weights=weights)
             report("Posterior effects", k + 1, len(draws))
@@ -103,11 +102,9 @@ class MultipleFit:
 
 
 def _stack(parts: list[Estimates]) -> Estimates:
-    return replace(
-        parts[0],
-        values=np.concatenate([part.values for part in parts]),
-        covariance=np.concatenate([part.covariance for part in parts]),
-    )
+    values = np.concatenate([part.values for part in parts])
+    covariance = np.concatenate([part.covariance for part in parts])
+    return replace(parts[0], values=values, covariance=covariance)
 
 
 class _Imputations(NamedTuple):
@@ -272,11 +269,8 @@ def _find_faults(
             f"The analysis did not converge in {failed} of {len(drawn.tables)} imputed tables, so "
             "do not use the estimates. Simplify the treatment or outcome model."
         )
-    return warnings, [
-        *notes,
-        *contract.kink_notes(problem),
-        *contract.shrinkage_notes(problem, first),
-    ]
+    notes += contract.kink_notes(problem) + contract.shrinkage_notes(problem, first)
+    return warnings, notes
 
 
 def _describe_imputer(
@@ -299,9 +293,8 @@ def _own_models(
     context: FitContext, columns: Columns, imputation: Array
 ) -> tuple[PreparedModel, Problem, Array]:
     """The analysis models in a graph of their own, with any shrinkage chosen on one table."""
-    prepared = context.mark_weighted(
-        context.model_frame.prepare_analysis(context.model_frame.table)
-    )
+    frame = context.model_frame
+    prepared = context.mark_weighted(frame.prepare_analysis(frame.table))
     models = replace(context.pose(prepared), columns=columns)
     filled, start = contract.first_guess(_table(models, imputation).problem, prepared)
     return replace(prepared, joint=filled.joint), replace(filled, columns=columns), start
@@ -321,10 +314,7 @@ def _pool_parameters(analysed: _Analyses, context: FitContext) -> xr.Dataset:
 
 def _without_outcome(problem: Problem) -> Problem:
     joint = problem.joint
-    dropped = {joint.outcome}
-    for name, factor in joint.factors.items():
-        if not dropped.isdisjoint(factor.parents):
-            dropped.add(name)
+    dropped = joint.descendants(joint.outcome)
     if not dropped.isdisjoint(problem.missing):
         raise OptionError("An incomplete column depends on the outcome. Use MI(outcome=True).")
     kept = joint.only(joint.factors.keys() - dropped)

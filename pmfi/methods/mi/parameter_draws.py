@@ -57,9 +57,8 @@ def thin_posterior(
         )
     kept = np.arange(count) * length // count
     drawn = _evaluate_draws(found, draws[:, kept], report)
-    return drawn._replace(
-        statistics={k: x[:, kept] for k, x in statistics.items()} | drawn.statistics
-    )
+    recorded = {name: values[:, kept] for name, values in statistics.items()}
+    return drawn._replace(statistics=recorded | drawn.statistics)
 
 
 def draw_from_normal(

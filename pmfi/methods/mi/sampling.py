@@ -39,13 +39,9 @@ def describe_posterior(
     sampled = prepared.joint.reported(distinct[0])[1][:, problem.free].any(axis=1)
     values[:, ~sampled] = np.nan
     limits = np.quantile(values, [0.025, 0.975], axis=0)
-    table = contract.parameter_table(
-        prepared, values.mean(axis=0), np.atleast_2d(np.cov(values.T)), limits
-    )
+    covariance = np.atleast_2d(np.cov(values.T))
+    table = contract.parameter_table(prepared, values.mean(axis=0), covariance, limits)
     chains, length, _ = draws.shape
-    coords = {
-        "chain": range(chains),
-        "draw": range(length),
-        "parameter": np.array(prepared.labels)[sampled],
-    }
+    labels = np.array(prepared.labels)[sampled]
+    coords = {"chain": range(chains), "draw": range(length), "parameter": labels}
     return table, xr.DataArray(values[:, sampled].reshape(chains, length, -1), coords)

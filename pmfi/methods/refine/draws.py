@@ -24,12 +24,9 @@ def draw_support(context: FitContext, problem: Problem, options: FI, start: Arra
     if isinstance(draws, int | np.integer):
         if options.proposal is None:
             # The paper proposes from the incomplete columns' own models.
-            space = MissingValues(
-                replace(problem, joint=problem.joint.only(problem.missing)), start, 0
-            )
-            return Support.concatenate(
-                [item.draws(draws, rng) for item in proposals(space, units, True, rng)]
-            )
+            own = replace(problem, joint=problem.joint.only(problem.missing))
+            fitted = proposals(MissingValues(own, start, 0), units, True, rng)
+            return Support.concatenate([item.draws(draws, rng) for item in fitted])
         table = context.model_frame.table.take(units)
         rows = {name: column.decode(column.values) for name, column in table.columns.items()}
         draws = options.proposal(pd.DataFrame(rows, index=table.index), draws, rng)
@@ -47,12 +44,8 @@ def _check_draws(draws: Draws, problem: Problem, context: FitContext) -> Support
         )
     log_density = np.asarray(draws.log_density, dtype=float)
     shapes = {log_density.shape, *(np.shape(values) for values in draws.values.values())}
-    if (
-        len(shapes) > 1
-        or log_density.ndim != 2
-        or len(log_density) != len(units)
-        or not log_density.size
-    ):
+    has_rows = log_density.ndim == 2 and len(log_density) == len(units) and log_density.size
+    if len(shapes) > 1 or not has_rows:
         raise OptionError(
             f"Each array of Draws must have the shape ({len(units)} incomplete rows, draws), and "
             f"these have {listing(shapes)}."
@@ -65,9 +58,8 @@ def _check_draws(draws: Draws, problem: Problem, context: FitContext) -> Support
         filled = np.repeat(problem.columns[name][units, None], log_density.shape[1], axis=1)
         domain = problem.joint.factors[name].domain
         given = np.asarray(draws.values[name])[lacking]
-        filled[lacking] = _code_draws(
-            context.model_frame.table[name], given, bool(domain and domain.discrete)
-        )
+        is_discrete = bool(domain and domain.discrete)
+        filled[lacking] = _code_draws(context.model_frame.table[name], given, is_discrete)
         values[name] = filled.ravel()
         if (bounds := bounds_in(problem.columns, name)) is not None:
             inside = (bounds.lower[units, None] <= filled) & (filled <= bounds.upper[units, None])

@@ -130,11 +130,8 @@ class Integrator:
             solution = maximise(likelihood, start, options.tolerance, steps, 2, report)
         if solution.curvature is None:
             rows = likelihood.find_impossible(solution.parameters)
-            where = (
-                f" to {first_rows(self.context.model_frame.table.index, rows)}"
-                if rows.any()
-                else ""
-            )
+            index = self.context.model_frame.table.index
+            where = f" to {first_rows(index, rows)}" if rows.any() else ""
             raise ModelError(
                 f"The model gives no finite density or derivative{where}, whatever is imputed. "
                 "Check these values, the families, and any draws that you supplied."
@@ -221,7 +218,7 @@ class Integrator:
         return len(self.problem.weights) > 2 * self._sample_size
 
     def _from_sample(self, step: Step, start: Array, rng: np.random.Generator) -> SupportFit:
-        """Fit a sample of a long table, with any `retuned` shrinkage, and go on from there."""
+        """Fit a sample of a long table, with any shrinkage chosen, and go on from there."""
         problem, size = self.problem, len(self.problem.weights)
         # A sample can lack a rare level, whose coefficient a prior keeps finite.
         units = np.sort(rng.choice(size, self._sample_size, replace=False))
@@ -235,9 +232,8 @@ class Integrator:
         joint = likelihood.problem.joint
         curvature = solution.curvature.rescale(size / len(units), joint.normals.marginal_precision)
         near = near._replace(solution=replace(solution, curvature=curvature, earlier=None))
-        return replace(
-            self, problem=replace(problem, joint=joint, anchor=likelihood.problem.anchor)
-        ).refit(near, step, rng)
+        whole = replace(problem, joint=joint, anchor=likelihood.problem.anchor)
+        return replace(self, problem=whole).refit(near, step, rng)
 
     def retune(self, integrated: SupportFit) -> SupportFit:
         """The fit with any shrinkage chosen again, now that the incomplete rows count.
@@ -325,18 +321,16 @@ class Integrator:
         if may_lag:
             return Step(resolution)
         finer = finer_resolutions(problem, resolution, excess)
-        return next(
-            (Step(x) for x in finer if affords(self.context, problem, self.options, x)), None
-        )
+        steps = (Step(x) for x in finer if affords(self.context, problem, self.options, x))
+        return next(steps, None)
 
     def _more_draws(
         self, likelihood: Likelihood, resolution: Resolution, spreads: Array, excess: float
     ) -> Step | None:
         problem, support = self.problem, likelihood.support
         units, counts = support.units[support.drawn], support.counts[support.drawn]
-        room = (
-            most_points(self.context, problem, self.options) - support.counts[~support.drawn].sum()
-        )
+        enumerated = support.counts[~support.drawn].sum()
+        room = most_points(self.context, problem, self.options) - enumerated
         if counts.sum() * _LEAST_GROWTH > room:
             return None
         combinations = resolution.space(problem, np.zeros(0)).extent(units)[0]

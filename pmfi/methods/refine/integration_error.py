@@ -106,9 +106,8 @@ def worst_shift(
     """The largest of the units' summed moves, or of their noise where they happen to cancel."""
     moves = moves * weights
     noise = expansion * np.square(moves).sum(axis=1)
-    squares = np.maximum(
-        np.square(expansion * moves.sum(axis=1)) - doubt * (expansion - 1) * noise, noise
-    )
+    bias = np.square(expansion * moves.sum(axis=1)) - doubt * (expansion - 1) * noise
+    squares = np.maximum(bias, noise)
     return float(np.sqrt(np.nan_to_num(squares / variances)[variances > 0].max(initial=0.0)))
 
 

@@ -205,15 +205,13 @@ class Corrector:
         completed, table = completions[0], context.model_frame.table
         responses = fit_responses(table, completions, problem.weights, context.roles, True)
         room = most_points(context, problem, self.options)
-        efforts, foreseen = find_candidates(imputed, plain, completed, responses, rng).efforts(
-            variance, room
-        )
+        candidates = find_candidates(imputed, plain, completed, responses, rng)
+        efforts, foreseen = candidates.efforts(variance, room)
         probes = probe(
             likelihood, solution.parameters, weights, resolution, responses, efforts, rng
         )
-        seen, hidden = (
-            read_for_analysis(x, plain.rows.problem) for x in (probes.seen, probes.hidden)
-        )
+        seen = read_for_analysis(probes.seen, plain.rows.problem)
+        hidden = read_for_analysis(probes.hidden, plain.rows.problem)
         own_odds = probes.odds(responses)
         shares = probes.hidden.fractional_weights(solution.parameters)
         damping = _find_damping(

@@ -11,7 +11,7 @@ from math import prod
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, take_rows, thinning
 from pmfi.imputation.allotment import FALL, FEWEST_DRAWS, least_factor
 from pmfi.imputation.likelihood import BLOCK_ROWS, in_blocks
 from pmfi.imputation.missing_values import WORTH_ENUMERATING
@@ -75,7 +75,7 @@ class Candidates:
 
     @cached_property
     def _sample(self) -> "Candidates":
-        part = slice(None, None, -(-self.odds.size // _COUNTED))
+        part = thinning(self.odds.size, _COUNTED)
         return replace(
             self, odds=self.odds[:, part], squares=self.squares[:, part], rows=self.rows[part]
         )
@@ -151,11 +151,10 @@ def _measure_swaps(
     def swap(start: int) -> None:
         part = slice(start, start + BLOCK_ROWS // swaps)
         own, block = np.tile(units[part], swaps), np.tile(blocks[part], swaps)
-        rows = {name: values[own] for name, values in completed.items()}
+        rows = take_rows(completed, own)
         for name in (name for name in rows if hiding[name].any()):
-            rows[name] = np.where(
-                hiding[name][block], completed[name][others[:, part].ravel()], rows[name]
-            )
+            swapped = completed[name][others[:, part].ravel()]
+            rows[name] = np.where(hiding[name][block], swapped, rows[name])
         changes = np.nan_to_num(influence(rows) - before[:, own], posinf=0.0, neginf=0.0)
         found = np.square(changes).max(axis=0).reshape(swaps, -1).mean(axis=0) / 2
         squares[blocks[part], units[part]] = found

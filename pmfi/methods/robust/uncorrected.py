@@ -73,9 +73,8 @@ class UncorrectedFit:
         units, counts = support.units[support.drawn], support.counts[support.drawn]
         squares = np.square(likelihood.problem.weights[units])
         measured = Noise.of(squares * np.square(self.moments.contrasts[:, units]), self.variances)
-        expected = Noise.of(
-            squares * self.moments.variances[:, units] / counts**FALL, self.variances
-        )
+        foreseen = squares * self.moments.variances[:, units] / counts**FALL
+        expected = Noise.of(foreseen, self.variances)
         return measured._replace(spreads=blend_spreads(measured.spreads, expected.spreads))
 
 
@@ -166,6 +165,5 @@ def _maximum(
 
 
 def _may_separate(problem: Problem, solution: Solution) -> bool:
-    return bool(
-        (solution.variances * problem.joint.normals.marginal_precision).max() > _UNDETERMINED**2
-    )
+    against_priors = solution.variances * problem.joint.normals.marginal_precision
+    return bool(against_priors.max() > _UNDETERMINED**2)

@@ -67,11 +67,8 @@ def code_confounder(
         else:
             choice = _numeric_family(column)
     elif choice.name in ("categorical", "ordinal"):
-        if (
-            choice.name == "ordinal"
-            and nominal
-            and not (column.ordered or column.has_number_levels)
-        ):
+        has_order = not nominal or column.ordered or column.has_number_levels
+        if choice.name == "ordinal" and not has_order:
             raise ModelError(
                 f"The labels of {column.name!r} have no order. Make it an ordered categorical, or "
                 "code it with numbers."

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, count_rows, take_rows
 from pmfi.data.coding import Column
 from pmfi.errors import ModelError, listing
 from pmfi.model.formula.relations import NEARLY, Relation, find_relations, tolerance
@@ -46,7 +46,7 @@ class Derived:
 
     def exactly(self, columns: Columns) -> Array:
         """The sum, which is NaN where a source is missing."""
-        total = np.zeros(len(next(iter(columns.values()))))
+        total = np.zeros(count_rows(columns))
         for coefficient, source, level in self.parts:
             if isinstance(source, Piece):
                 part = self._pieces[source](columns)
@@ -121,9 +121,8 @@ def separate_derived(
             values = {key: column.values for key, column in columns.items()}
             recorded = ~columns.pop(item.column.name).missing
             symbols[item.column.name] = replace(symbols[item.column.name], derived=item.parts)
-            found.append(
-                replace(item, unused=int(np.sum(recorded & np.isnan(item.exactly(values)))))
-            )
+            unused = recorded & np.isnan(item.exactly(values))
+            found.append(replace(item, unused=int(unused.sum())))
     ordered: list[Derived] = []
     while found:
         waiting = {item.column.name for item in found}
@@ -180,16 +179,12 @@ def _derive_from_relation(
     for relation in find_relations(name, others, columns):
         listed = [other for other in columns if other in relation.members]
         # Rounding is in the column that was computed, so only that one may show the relation.
-        holding = {
-            member: item
-            for member in listed
-            if (
-                item := next(
-                    (x for x in _ways(relation, member, columns, symbols) if _holds(x, columns)),
-                    None,
-                )
-            )
-        }
+        holding = {}
+        for member in listed:
+            for way in _ways(relation, member, columns, symbols):
+                if _holds(way, columns):
+                    holding[member] = way
+                    break
         if not holding:
             continue
         # Among equals, such as two copies, the later one goes.
@@ -235,7 +230,7 @@ def _fill_single_gaps(item: Derived, columns: dict[str, Column]) -> None:
     for name in values:
         rows = np.flatnonzero(alone & np.isnan(values[name]))
         if len(rows) and columns[name].bounds is None:
-            some, filled = {key: x[rows] for key, x in values.items()}, values[name].copy()
+            some, filled = take_rows(values, rows), values[name].copy()
             filled[rows] = (
                 item.compute(some) if name == own else _solve_for_source(item, columns[name], some)
             )

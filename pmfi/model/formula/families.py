@@ -128,9 +128,8 @@ def _log_odds_of_levels(values: Array) -> tuple[Array, float]:
 def _cutpoint_prior(values: Array) -> tuple[Array, Array]:
     counts = np.bincount(values.astype(int)) + 0.5
     cuts = logit(np.cumsum(counts)[:-1] / counts.sum())
-    return np.r_[cuts[0], np.log(np.diff(cuts))], np.r_[
-        _CUTPOINT_SD, np.full(len(cuts) - 1, _GAP_SD)
-    ]
+    widths = np.r_[_CUTPOINT_SD, np.full(len(cuts) - 1, _GAP_SD)]
+    return np.r_[cuts[0], np.log(np.diff(cuts))], widths
 
 
 def _positive(guess: Callable[[Array], float]) -> Extra:
@@ -146,9 +145,8 @@ def _gamma(
 def _beta(
     name: str, predictor: TensorVariable, precision: TensorVariable, size: TensorVariable
 ) -> TensorVariable:
-    return pm.Beta(
-        name, precision * pt.sigmoid(predictor), precision * pt.sigmoid(-predictor), size=size
-    )
+    alpha, beta = precision * pt.sigmoid(predictor), precision * pt.sigmoid(-predictor)
+    return pm.Beta(name, alpha, beta, size=size)
 
 
 def _categorical(

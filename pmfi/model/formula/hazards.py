@@ -83,11 +83,10 @@ def baselines(table: Table, status: str, hazards: Hazards) -> tuple[Array, list[
                 for x in (own, outlasts(kinds, code), rows)
             )
             exposed = at_risk(leaving) - leaving + later + events
-            parts.append(
-                _weibull_lines(times / scale, events)
-                if weibull
-                else _flexible_lines(events, exposed)
-            )
+            if weibull:
+                parts.append(_weibull_lines(times / scale, events))
+            else:
+                parts.append(_flexible_lines(events, exposed))
         if not (ended := sum(part.events for part in parts)):
             continue
         counts = [len(part.slopes) // 2 for part in parts]

@@ -265,9 +265,8 @@ class FormulaFrame:
                     binned.append(name)
                 parents = [every[item] for item in equation.columns]
                 arm = plan.treatment if name == plan.outcome else None
-                added = choose_wide_terms(
-                    table[name], parents, arm, choice.name == EMPIRICAL, ranked
-                )
+                is_binned = choice.name == EMPIRICAL
+                added = choose_wide_terms(table[name], parents, arm, is_binned, ranked)
                 if name in dict(plan.shrunk):
                     added = tuple(group for group in added if group.predictor)
                 groups += [(name, group) for group in added]
@@ -275,9 +274,8 @@ class FormulaFrame:
         widened = replace(plan, modelled=tuple(modelled), shrunk=tuple(groups))
         prepared = self._with_known_priors(self._prepare(widened, table, None), binned)
         # Its priors settle whatever else the data leave open, and the analysis has its own doubts.
-        return replace(
-            prepared, warnings=sparse_cells.never_together(prepared.joint, table), weak_priors=True
-        )
+        doubts = sparse_cells.never_together(prepared.joint, table)
+        return replace(prepared, warnings=doubts, weak_priors=True)
 
     def _prepare(self, plan: Plan, table: Table, missingness: Missingness | None) -> PreparedModel:
         self.limits.require_parameters(plan.fewest_parameters())

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from pmfi.data.coding import Column
@@ -123,9 +124,7 @@ class _Reader:
         for name in self.model.groups:
             self.columns[name] = groups = group_columns.code_groups(self.columns[name], self.index)
             plain = [x for x in (self.treatment, *self.confounders) if x not in self.model.skipped]
-            self.filled = group_columns.fill_from_groups(
-                map(self.columns.__getitem__, plain), groups
-            )
+            self.filled = group_columns.fill_from_groups([self.columns[x] for x in plain], groups)
             self.columns |= self.filled.columns
             self.notes += self.filled.notes
 
@@ -156,9 +155,8 @@ class _Reader:
                     columns[mean_name(label)] = Column(mean_name(label), values)
                     symbols[mean_name(label)] = Symbol()
                 symbols.setdefault(name, Symbol(columns[name].levels))
-            treatment, outcome, *rest = (
-                group_columns.with_shares(x, averaged) for x in model.equations
-            )
+            equations = (group_columns.with_shares(x, averaged) for x in model.equations)
+            treatment, outcome, *rest = equations
             self.model = replace(model, treatment=treatment, outcome=outcome, incomplete=(*rest,))
 
     def make_plan(self) -> Plan:
@@ -181,10 +179,8 @@ class _Reader:
         every = columns | {item.column.name: item.column for item in self.derived}
         plan = Plan(self.treatment, self.outcome, tuple(symbols.items()), modelled)
         self.written = {name: columns[name] for name in (self.outcome, *model.time)}
-        if (
-            model.time
-            and (blank := columns[self.outcome].missing | columns[model.time[0]].missing).any()
-        ):
+        blank = np.any([column.missing for column in self.written.values()], axis=0)
+        if model.time and blank.any():
             indicator = follow_up.indicator_equation(model.treatment, model.outcome, every, blank)
             plan = plan.with_followed(indicator)
             self.notes += follow_up.left_out_notes(model.treatment, indicator, model.outcome)
@@ -207,8 +203,6 @@ class _Reader:
             own = [item for item in confounders if item.name in equation.columns]
             pairs = [name for name in paired if name in equation.columns]
             arm = None if equation.response == self.treatment else self.treatment
-            groups += [
-                (equation.response, group)
-                for group in penalised.choose_flexible_terms(own, pairs, arm)
-            ]
+            chosen = penalised.choose_flexible_terms(own, pairs, arm)
+            groups += [(equation.response, group) for group in chosen]
         return tuple(groups)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.tensor import TensorVariable
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, count_rows
 from pmfi.graph.autodiff.program import ROWS, Program
 from pmfi.graph.compat import pm
 from pmfi.graph.compile.translate import translate
@@ -184,9 +184,8 @@ class Builder:
         return setting
 
     def _parameter(self, name: str, labels: Sequence[str]) -> tuple[TensorVariable, Coefficients]:
-        mean, sd = (
-            self._setting(f"{name}_prior_{part}", (len(labels),)) for part in ("mean", "sd")
-        )
+        mean = self._setting(f"{name}_prior_mean", (len(labels),))
+        sd = self._setting(f"{name}_prior_sd", (len(labels),))
         variable = pm.Normal(self._name(name), mean, sd, shape=len(labels))
         key = ("parameter", variable.name)
         return variable, Coefficients(key, setting_key(mean), setting_key(sd), tuple(labels))
@@ -216,9 +215,8 @@ class Builder:
         return total if self.symbols[name].levels is None else pt.floor(total + 0.5)
 
     def _single(self, piece: Piece) -> TensorVariable:
-        return evaluate_single(
-            piece, self.symbols, {name: self._code(name) for name in piece.columns}
-        )
+        codes = {name: self._code(name) for name in piece.columns}
+        return evaluate_single(piece, self.symbols, codes)
 
     def _ones(self) -> TensorVariable:
         if self._ones_column is None:
@@ -240,7 +238,7 @@ class Builder:
         """Put a table's settings and complete columns into the graph."""
         for setting in self.settings:
             setting.set_value(settings[setting_key(setting)])
-        columns = {**columns, ROWS: np.ones(len(next(iter(columns.values()))))}
+        columns = {**columns, ROWS: np.ones(count_rows(columns))}
         for variable, name in self.reads().items():
             if variable in self._data:
                 variable.set_value(columns[name])
@@ -470,9 +468,8 @@ class Builder:
             if sum(cause.slopes):
                 labels = [f"{owner}: {name}" for name in cause.name_slopes()]
                 excess, coefficients = self._parameter(f"{owner}_baseline_slopes", labels)
-                level, rise = (
-                    pt.dot(excess, pt.stack(lines[FIXED_LINES + k :: 2])) for k in (0, 1)
-                )
+                level = pt.dot(excess, pt.stack(lines[FIXED_LINES::2]))
+                rise = pt.dot(excess, pt.stack(lines[FIXED_LINES + 1 :: 2]))
                 step = step._replace(level=step.level + level, rise=step.rise + rise)
                 self._report(1 + excess, labels)
             if cause.weibull:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.aliasing import dependent_lines
-from pmfi.arrays import Array
+from pmfi.arrays import Array, thin
 from pmfi.data.coding import Column
 from pmfi.model.syntax.pieces import Piece, quote_name
 from pmfi.model.terms.regressors import Summand
@@ -81,7 +81,7 @@ def find_relations(
 ) -> Iterator[Relation]:
     """Near relations of a column with `others`, which remain to be checked row by row."""
     rows = np.flatnonzero(~columns[name].missing)
-    rows = rows[:: -(-len(rows) // _SCREENED_ROWS) or 1]
+    rows = thin(rows, _SCREENED_ROWS)
     gaps = {other: np.isnan(columns[other].values[rows]) for other in others}
     sources: list[Member] = []
     kept = np.ones(len(rows), dtype=bool)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.aliasing import dependent_lines
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, take_rows, thin
 from pmfi.data.coding import first_rows
 from pmfi.data.table import Table
 from pmfi.errors import DataError, ModelError, listing
@@ -19,6 +19,7 @@ from pmfi.model.formula.hazards import baselines
 from pmfi.model.formula.regressions import Coefficients, Recipe, Regression, ShrunkSlopes
 from pmfi.model.prepared import PriorText, hot_deck
 from pmfi.model.terms.bins import Bins
+from pmfi.model.terms.knots import keep_usable
 from pmfi.model.terms.margins import constant_lines, remove_margins
 
 _SAMPLE = 20_000  # Rows that suffice for centres and scales, and usually for full rank.
@@ -91,23 +92,14 @@ class Scaling:
             for regression in regressions
             for item in regression.shrunk
         )
-        steadied = [
-            k for item in regressions if item.baselines for k in self._scale_baselines(item)
-        ]
+        steadied = [k for x in regressions if x.baselines for k in self._scale_baselines(x)]
         for item in (x for x in regressions if x.equation.response == self.joint.followed):
             rarer = np.bincount(self.columns[item.equation.response].astype(np.intp)).min()
             steadied += self._steady(item.slopes[0], int(rarer), "The model of having a follow-up")
-        joint = replace(
-            self.joint,
-            factors=factors,
-            settings=self.settings,
-            shrunk=shrunk,
-            steadied=(*steadied,),
-            couplings=(*self.couplings,),
-        )
-        places = joint.layout.places
+        joint = replace(self.joint, factors=factors, settings=self.settings, shrunk=shrunk)
+        joint = replace(joint, steadied=(*steadied,), couplings=(*self.couplings,))
         shrinkable = tuple(
-            Shrunk(item.equation.response, places[x.key][0], x.sd, self.settings[x.sd])
+            Shrunk(item.equation.response, self._positions(x), x.sd, self.settings[x.sd])
             for item in regressions
             for x in item.slopes
             if self.overrides.keys().isdisjoint(x.labels)
@@ -127,17 +119,14 @@ class Scaling:
         names = [name for name in self.columns if name in recipe.source.inputs]
         read = {name: self.columns[name] for name in names or [self.joint.treatment]}
         inputs = self._inputs(read, ~np.any([*map(np.isnan, read.values())], axis=0))
-        values = np.array(recipe.source(inputs), dtype=float)
-        values = values[:, np.isfinite(values).all(axis=0)]
-        if values.shape[1] < 2:
-            raise DataError(
-                f"Too few rows have usable values of {listing(names)} to place a spline or scale. "
-                "Use a plain term."
-            )
+        values = keep_usable(recipe.source(inputs), names)
         self.settings[recipe.key] = np.asarray(recipe.summary(values))
 
+    def _positions(self, coefficients: Coefficients) -> slice:
+        return self.joint.layout.places[coefficients.key][0]
+
     def _inputs(self, columns: Columns, rows: Array | slice) -> dict[Hashable, Array]:
-        return self.joint.inputs({name: x[rows] for name, x in columns.items()}) | self.settings
+        return self.joint.inputs(take_rows(columns, rows)) | self.settings
 
     def _design(
         self, regression: Regression, columns: Columns, rows: Array | slice = slice(None)
@@ -163,9 +152,8 @@ class Scaling:
 
     def _scale(self, regression: Regression, filled: Columns, one_armed: set[str]) -> None:
         response, family = regression.equation.response, regression.choice.family
-        rows = np.flatnonzero(
-            ~np.isnan(self.columns[response]) & self._asked_rows(response, filled)
-        )
+        asked = self._asked_rows(response, filled)
+        rows = np.flatnonzero(asked & ~np.isnan(self.columns[response]))
         count = len(regression.labels) + 1 + len(regression.extras)
         if count > len(rows):
             raise DataError(
@@ -175,7 +163,7 @@ class Scaling:
         self._require_defined(regression, filled)
         if response == self.joint.outcome:
             self._require_treatment(regression, filled)
-        sample = rows[:: -(-len(rows) // _SAMPLE)]
+        sample = thin(rows, _SAMPLE)
         design = self._design(regression, filled, sample)
         design = design[:, np.isfinite(design).all(axis=0)]
         observed = filled[response][rows]
@@ -188,12 +176,11 @@ class Scaling:
         if regression.intercepts:
             self._set_prior(regression.intercepts, location, _PRIOR_WIDTH * spread, "at the means")
         dependent = dependent_lines(design, regression.equation.intercept)
-        self._scale_slopes(
-            regression, design, ~dependent, float(np.mean(location)), _PRIOR_WIDTH * spread
-        )
+        typical = float(np.mean(location))
+        self._scale_slopes(regression, design, ~dependent, typical, _PRIOR_WIDTH * spread)
         for root, size in regression.roots:
             self._set_prior(root, 0.0, _ROOT_WIDTH * spread, "standard terms")
-            first = self.joint.layout.places[root.key][0].start
+            first = self._positions(root).start
             self.starts |= dict.fromkeys(range(first, first + size), _ROOT_START * spread)
         for coefficients, extra in regression.extras:
             self._set_prior(coefficients, *extra.prior(observed), extra.scale)
@@ -203,7 +190,7 @@ class Scaling:
             dependent = dependent_lines(design, regression.equation.intercept)
         touched = np.array([not one_armed.isdisjoint(used) for used in regression.columns], bool)
         for slopes in regression.slopes:
-            first = self.joint.layout.places[slopes.key][0].start
+            first = self._positions(slopes).start
             self.held.update(dict.fromkeys((first + np.flatnonzero(dependent)).tolist(), 0.0))
             self.aliased.extend(np.array(slopes.labels)[dependent].tolist())
             self.explained.update(np.array(slopes.labels)[touched].tolist())
@@ -244,7 +231,7 @@ class Scaling:
             coupled = (matrix != identity).any(axis=1)
             self._set_prior(slopes, means, sd / width, np.where(coupled, "at the means", ""))
             if coupled.any():
-                self.couplings.append(Coupling(self.joint.layout.places[slopes.key][0], matrix))
+                self.couplings.append(Coupling(self._positions(slopes), matrix))
 
     def _scale_baselines(self, regression: Regression) -> Iterator[int]:
         """Give each cause its baseline, and yield the parameters whose priors always count.
@@ -269,13 +256,13 @@ class Scaling:
         if each < _EVENTS_EACH and self.overrides.keys().isdisjoint(slopes.labels):
             self.settings[slopes.sd] = self.settings[slopes.sd] * each / _EVENTS_EACH
             self.notes.append(f"{subject} rests on {rows:,} rows, so its coefficients are shrunk.")
-        return range(*self.joint.layout.places[slopes.key][0].indices(self.joint.layout.size))
+        return range(*self._positions(slopes).indices(self.joint.layout.size))
 
     def _scale_shrunk(self, regression: Regression, item: ShrunkSlopes, filled: Columns) -> Shrunk:
         """Give a group its centre and its widest prior, which fitting then narrows."""
         response = regression.equation.response
         rows = np.flatnonzero(~np.isnan(self.columns[response]))
-        design = np.array(item.design(self._inputs(filled, rows[:: -(-len(rows) // _SAMPLE)])))
+        design = np.array(item.design(self._inputs(filled, thin(rows, _SAMPLE))))
         self.settings[item.centre] = design.mean(axis=1)
         # A spline's columns keep their relative sizes, which make the ridge one on curvature.
         # Other terms are products of standard parts, so a rare cell is not scaled up.
@@ -288,7 +275,7 @@ class Scaling:
         self.settings[item.slopes.sd] = _PRIOR_WIDTH * spread / width
         label = item.slopes.labels[0].rpartition(": ")[0] + f": {item.group.name}"
         self.priors.append(PriorText(label, "Normal(0, a scale that the data choose)"))
-        positions = self.joint.layout.places[item.slopes.key][0]
+        positions = self._positions(item.slopes)
         return Shrunk(response, positions, item.slopes.sd, self.settings[item.slopes.sd])
 
     def _warn_if_only_nearly_aliased(
@@ -401,15 +388,12 @@ class Scaling:
             domain, seen = joint.factors[name].domain, self.table[name].observed
             if domain is None or self.table[name].levels:
                 continue
-            probes = np.clip(
-                seen.mean() + _IMPUTED_REACH * seen.std() * np.array([-1, 1]),
-                domain.lower,
-                domain.upper,
-            )
+            reach = _IMPUTED_REACH * seen.std() * np.array([-1, 1])
+            probes = np.clip(seen.mean() + reach, domain.lower, domain.upper)
             for probe in probes:
                 if not (domain.discrete or probe in domain.atoms):
                     probe = np.clip(probe, domain.lower + _INSIDE, domain.upper - _INSIDE)
-                trial = {key: values[:_TRIAL_ROWS] for key, values in filled.items()}
+                trial = take_rows(filled, slice(_TRIAL_ROWS))
                 trial[name] = np.full(len(trial[name]), probe)
                 lines = self._compute_lines(regression, trial)
                 if wrong := [line.label for line in lines if not np.isfinite(line.values).any()]:

@@ -72,12 +72,7 @@ def _fixed_in_an_arm(column: Column, arms: Treatment, arm: Array) -> list[str]:
 def never_together(joint: Joint, table: Table) -> list[str]:
     """Warnings of a column and one of its parents that are hardly ever observed in one row."""
     incomplete = [name for name in table.incomplete if name in joint.factors]
-    pairs = [
-        (name, other)
-        for name in incomplete
-        for other in incomplete
-        if other in joint.factors[name].parents
-    ]
+    pairs = [(x, y) for x in incomplete for y in incomplete if y in joint.factors[x].parents]
     return [
         f"{name!r} and {other!r} are observed together in {count} rows, so their relation rests "
         "on the model's form and not on data. Leave one out, or find rows that have both."

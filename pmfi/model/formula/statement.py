@@ -150,12 +150,8 @@ class Formulas:
         if self.flexible:
             lines.append("Both also have shrunken splines and pairwise interactions.")
         modelled = {equation.response for equation in self.equations}
-        lines += [
-            f"{name}  [{item}]" for name, item in self.families.items() if name not in modelled
-        ]
-        lines.append(
-            "Any other incomplete confounder is regressed on the complete and earlier ones."
-        )
+        lines += [f"{x}  [{family}]" for x, family in self.families.items() if x not in modelled]
+        lines += ["Any other incomplete confounder is regressed on the complete and earlier ones."]
         given = "".join(f"; {label} ~ Normal{prior}" for label, prior in self.priors.items())
         return [*lines, f"Priors, for MI: scaled to the data{given}. See model.priors(data)."]
 

@@ -49,10 +49,8 @@ class Structure:
         if missingness is not None:
             response = self.regressions[-1]
             scaling.warnings += missingness.weakness(table)
-            scaling.explained |= {
-                *response.slopes[0].labels[:-1],
-                f"{missingness.indicator}: Intercept",
-            }
+            scaling.explained.update(response.slopes[0].labels[:-1])
+            scaling.explained.add(f"{missingness.indicator}: Intercept")
             if missingness.coefficient is not None:
                 last = joint.layout.places[response.slopes[0].key][0].stop - 1
                 scaling.held[last] = missingness.coefficient
@@ -61,8 +59,7 @@ class Structure:
         start[list(scaling.held)] = list(scaling.held.values())
         free[list(scaling.held)] = False
         submodels = {
-            item.equation.response: (item.equation.text, str(item.choice))
-            for item in self.regressions
+            x.equation.response: (x.equation.text, str(x.choice)) for x in self.regressions
         }
         modifiers = None
         for item in self.regressions:

@@ -9,7 +9,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pmfi.arrays import Array
+from pmfi.arrays import Array, take_rows
 from pmfi.data.coding import Column, first_rows
 from pmfi.errors import DataError, ModelError, PmfiError, listing
 from pmfi.graph.autodiff.rows import Rows
@@ -152,11 +152,7 @@ def require_causal_order(joint: Joint) -> None:
             raise ModelError(
                 f"outcome_mean must be computed from the parents of {outcome!r} alone."
             )
-    later = {treatment}
-    for name, factor in factors.items():
-        if not later.isdisjoint(factor.parents):
-            later.add(name)
-    if mediators := factors[outcome].parents & later - {treatment}:
+    if mediators := factors[outcome].parents & joint.descendants(treatment) - {treatment}:
         raise ModelError(
             f"{listing(sorted(mediators))} lies between {treatment!r} and {outcome!r}, so it is a "
             "mediator, and adjusting for it would not give the total effect. Leave it out."
@@ -166,7 +162,7 @@ def require_causal_order(joint: Joint) -> None:
 def require_whole_treatment(prepared: PreparedModel) -> None:
     """Raise unless the probabilities of the arms add up to one."""
     joint, name = prepared.joint, prepared.joint.treatment
-    rows = {key: values[:_ARM_ROWS] for key, values in hot_deck(prepared.columns).items()}
+    rows = take_rows(hot_deck(prepared.columns), slice(_ARM_ROWS))
     arms = [rows | {name: np.full(len(rows[name]), arm)} for arm in np.arange(joint.arms) * 1.0]
     total = sum(np.exp(joint.only([name]).log_density(arm, prepared.start)) for arm in arms)
     if np.any(np.abs(total - 1) > _SINGLE_PRECISION):
@@ -211,7 +207,7 @@ def rowwise(roles: Roles, unbound: Sequence[Variable]) -> Iterator[None]:
 def _jitter(prepared: PreparedModel) -> Array:
     """Parameters near the start, but off the zeros that would hide how they enter."""
     rng, columns = np.random.default_rng(0), hot_deck(prepared.columns)
-    sample = {name: values[:_JITTER_ROWS] for name, values in columns.items()}
+    sample = take_rows(columns, slice(_JITTER_ROWS))
     before = prepared.joint.log_density(sample, prepared.start)
     noise = rng.normal(size=len(prepared.start)) * prepared.free
     for size in _JITTERS:
@@ -226,10 +222,10 @@ def _jitter(prepared: PreparedModel) -> Array:
 def require_independent_rows(prepared: PreparedModel) -> None:
     """Compare rows' log-densities in the table with the same rows' in a shuffled part of it."""
     joint, parameters = prepared.joint, _jitter(prepared)
-    whole = {name: values[:_SHUFFLED_ROWS] for name, values in hot_deck(prepared.columns).items()}
+    whole = take_rows(hot_deck(prepared.columns), slice(_SHUFFLED_ROWS))
     size = len(whole[joint.treatment])
     rows = np.random.default_rng(0).permutation(size)[: size // 2 + 1]
-    part = {name: values[rows] for name, values in whole.items()}
+    part = take_rows(whole, rows)
     expressions = [(name, factor.density) for name, factor in joint.factors.items()]
     if joint.outcome_mean is not None and not isinstance(joint.outcome_mean.head, Integral):
         expressions.append(("outcome_mean", joint.outcome_mean))
@@ -249,9 +245,7 @@ def find_unidentified(prepared: PreparedModel) -> list[str]:
     information = np.zeros((len(parameters),) * 2)
     for name, factor in joint.factors.items():
         keep = np.flatnonzero(~np.isnan(prepared.columns[name]))[:_INFORMATION_ROWS]
-        rows = Rows(
-            [factor.density], joint.inputs({k: v[keep] for k, v in filled.items()}), len(keep)
-        )
+        rows = Rows([factor.density], joint.inputs(take_rows(filled, keep)), len(keep))
         with np.errstate(all="ignore"):
             scores = rows.row_scores(rows.evaluate(parameters, 1)[0])
         scores = scores[:, np.isfinite(scores).all(axis=0)]

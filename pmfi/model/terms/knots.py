@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pmfi.arrays import Array
-from pmfi.errors import DataError, ModelError, require_count
+from pmfi.errors import DataError, ModelError, listing, require_count
 
 # learn(sources, summary, shape) gives a graph constant that is `summary` of the sources' values.
 Learn = Callable[
@@ -98,3 +98,15 @@ def harrell_knots(values: Array, count: int) -> Array:
             "rcs(x, [1, 2, 3]), or use C(x)."
         )
     return np.r_[np.full(count - len(knots), knots[0]), knots]
+
+
+def keep_usable(values: ArrayLike, names: Sequence[str]) -> Array:
+    """Lines from which to learn a constant, in the rows where all are finite."""
+    lines = np.array(values, dtype=float)
+    lines = lines[:, np.isfinite(lines).all(axis=0)]
+    if lines.shape[1] < 2:
+        raise DataError(
+            f"Too few rows have usable values of {listing(names)} to place a spline or scale. "
+            "Use a plain term."
+        )
+    return lines

@@ -75,11 +75,9 @@ def opening(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     if len(parts) > _IN_A_SENTENCE:
         low, high = text["estimate"].iloc[np.argsort(main["estimate"].to_numpy())[[0, -1]]]
         found = f"from {low} to {high} across the {len(parts)} comparisons below"
-    among = (
-        f" among those in {attrs['treated']}"
-        if "treated" in attrs
-        else _POPULATIONS.get(attrs["estimand"], "")
-    )
+    among = _POPULATIONS.get(attrs["estimand"], "")
+    if "treated" in attrs:
+        among = f" among those in {attrs['treated']}"
     kind = _kind(attrs)
     yield element(
         "p",
@@ -101,11 +99,8 @@ def opening(record: Record, effects: pd.DataFrame) -> Iterator[str]:
 def _table(found: pd.DataFrame, heading: str) -> str:
     attrs, text = found.attrs, display.format_effects(found)
     level = f"{100 * attrs['level']:g}%"
-    headings = _HEADINGS | {
-        "estimate": heading,
-        "lower": f"Lower {level}",
-        "upper": f"Upper {level}",
-    }
+    limits = {"lower": f"Lower {level}", "upper": f"Upper {level}"}
+    headings = _HEADINGS | {"estimate": heading} | limits
     labels = found.index.to_frame(index=False)
     labels = labels.assign(arm=labels["arm"].map(arm_name)) if "arm" in labels else labels
     header = [attrs["by"] if name == "group" else name.capitalize() for name in labels]

@@ -119,15 +119,11 @@ def _missingness(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
     if "note" in data.attrs:
         yield element("p", data.attrs["note"])
         return
-    rows = [
-        [name, *(f"{count:,} ({share:.1%})" for count, share in zip(counts, shares, strict=True))]
-        for name, counts, shares in zip(
-            data["column"].values,
-            data["missing_rows"].values,
-            data["missing_share"].values,
-            strict=True,
-        )
-    ]
+    rows = []
+    for name in data["column"].values:
+        own = data.sel(column=name)
+        pairs = zip(own["missing_rows"].values, own["missing_share"].values, strict=True)
+        rows.append([name, *(f"{count:,} ({share:.1%})" for count, share in pairs)])
     yield table(["Rows missing", *map(arm_name, data["arm"].values.tolist())], rows)
     yield image(
         diagnostics.plot("missingness"),
@@ -234,15 +230,9 @@ def _overlap(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
         arm = weighted.sel(arm=name)
         own = arm["quantiles"].sel(chance_of=name) if "chance_of" in arm.dims else arm["quantiles"]
         low, high = own.sel(probability=[0.01, 0.99]).values
-        rows.append(
-            [
-                arm_name(name),
-                f"{arm['rows'].item():,.0f}",
-                f"{arm['effective_size'].item():,.0f}",
-                f"{arm['largest_share'].item():.1%}",
-                f"{low:.3g} to {high:.3g}",
-            ]
-        )
+        sizes = (f"{arm[x].item():,.0f}" for x in ("rows", "effective_size"))
+        heaviest = f"{arm['largest_share'].item():.1%}"
+        rows.append([arm_name(name), *sizes, heaviest, f"{low:.3g} to {high:.3g}"])
     header = ["Arm", "Rows", "Effective size", "Heaviest row's share", "Propensity, 1% to 99%"]
     yield table(header, rows)
 
