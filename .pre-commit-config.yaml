@@ -18,6 +18,12 @@ repos:
         language: system
         files: ^pmfi/
         pass_filenames: false
+      - id: deptry
+        name: deptry
+        entry: deptry pmfi
+        language: system
+        files: ^(pmfi/|pyproject.toml)
+        pass_filenames: false
       - id: import-linter
         name: import-linter
         entry: lint-imports --no-cache

@@ -1,6 +1,8 @@
 import json
 import os
 import runpy
+from hashlib import sha256
+from io import BytesIO
 from pathlib import Path
 
 import pandas as pd
@@ -46,3 +48,15 @@ def binary():
 def model_file():
     """Runs a file of models/ without its demonstration, and gives its variables."""
     return lambda name: runpy.run_path(str(ROOT / "models" / f"{name}.py"))
+
+
+@pytest.fixture(scope="session")
+def pixels():
+    """Draws a figure, and gives a digest of the picture."""
+
+    def draw(figure):
+        picture = BytesIO()
+        figure.savefig(picture, format="raw", dpi=60)
+        return sha256(picture.getvalue()).hexdigest()
+
+    return draw

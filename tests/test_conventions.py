@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -51,11 +52,17 @@ def test_only_compat_imports_private_names_of_pymc_or_pytensor():
     assert private == {"compat.py"}
 
 
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text("utf-8")) for path in SOURCES)
+    names = Counter(x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
 def test_few_annotations_outside_the_graph_engine_say_any():
     annotations = [
         ast.unparse(annotation)
         for path in SOURCES
-        if path.parent.name != "graph"
+        if "graph" not in path.parts[-3:]
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if (annotation := getattr(node, "annotation", None) or getattr(node, "returns", None))
     ]

@@ -19,9 +19,6 @@ from pmfi.errors import OptionError, require_choice, require_count, require_opti
 from pmfi.methods.options import FI, MI
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
-from pmfi.offered.analyses import describe_question
-from pmfi.offered.features import Feature
-from pmfi.offered.refusals import require_offered
 from pmfi.results.fit import Fit
 from pmfi.study.arguments import chosen_options
 from pmfi.study.replicate import FULL_DATA, CheckedStudy, Setting
@@ -146,7 +143,7 @@ def _check_study(study: Study) -> CheckedStudy:
         raise OptionError("generate must be a function (rng, **settings) that returns a table.")
     require_count("seed", study.seed, 0)
     effect_options = {name: getattr(study, name) for name in _OF_THE_EFFECT}
-    effect = EffectOptions(**effect_options)
+    EffectOptions(**effect_options)  # Raises if they are not valid.
     require_optional("design", study.design, Design)
     require_optional("missingness", study.missingness, Missingness)
     several = isinstance(study.models, Mapping)
@@ -163,8 +160,6 @@ def _check_study(study: Study) -> CheckedStudy:
     for estimator in estimators.values():
         if not callable(estimator):
             estimator_names([estimator])
-            if Feature.MATCHING in (question := describe_question(effect, estimator)):
-                require_offered(question)
     grid = _grid(study.settings)
     checked = CheckedStudy(
         generate=study.generate,

@@ -427,7 +427,7 @@ def test_help_imports_nothing_numerical():
 def test_an_estimate_imports_nothing_heavy_beyond_pymc():
     printed, modules = imported("pymc", f"estimate {GAUSSIAN}")
     assert b"1.8601" in printed and "pmfi.fitting" in modules
-    heavy = {"matplotlib", "arviz", "h5py", "nutpie", "formulaic", "joblib", "openpyxl", "pooch"}
+    heavy = {"matplotlib", "arviz", "h5py", "nutpie", "joblib", "openpyxl", "pooch"}
     assert not modules & heavy
 
 

@@ -78,7 +78,6 @@ def test_balance_and_overlap_of_a_complete_table(estimand):
 
 
 @pytest.mark.parametrize("method", ["fi", "complete_case", "mean"])
-@pytest.mark.filterwarnings("ignore:The imputation model")  # A false alarm on this sample.
 def test_overlap_weights_balance_exactly_through_the_fractional_weights(method, monkeypatch):
     # The score equations of a logistic propensity say just this (Li, Morgan and Zaslavsky).
     monkeypatch.setattr("pmfi.imputation.completed.BLOCK_ROWS", 100)
@@ -88,7 +87,6 @@ def test_overlap_weights_balance_exactly_through_the_fractional_weights(method, 
     assert_allclose(smd.sel(weighting="after"), 0, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:The imputation model")  # A false alarm on this sample.
 def test_imputed_summaries_match_the_exported_rows():
     data = survey(full=False)
     fit = pmfi.fit(MODEL, data, design=DESIGN, seed=1)

@@ -88,7 +88,8 @@ def test_overimputation_shows_a_wrong_variance_in_each_arm(method):
     else:
         assert control > 0.94
         assert treated < 0.84
-    assert len(checks.plot("overimputation").axes) == 2
+    _, ranks = checks.plot("overimputation").axes
+    assert_allclose([line.get_ydata() for line in ranks.lines[1:]], found.rank_share)
 
 
 def test_overimputation_of_a_right_model_is_uniform_and_of_a_baseline_empty():
@@ -98,7 +99,8 @@ def test_overimputation_of_a_right_model_is_uniform_and_of_a_baseline_empty():
     assert_allclose(*found.quantiles.sel(probability=[0.1, 0.5, 0.9]).values, atol=0.08)
     empty = pmfi.fit(MODEL, gaps, "complete_case").diagnostics
     assert not empty.overimputation().sizes["column"]
-    assert empty.plot("overimputation").axes
+    (message,) = empty.plot("overimputation").axes[0].texts
+    assert message.get_text().split() == empty.overimputation().attrs["note"].split()
 
 
 @pytest.mark.parametrize(

@@ -111,8 +111,23 @@ def test_balance_and_overlap_cover_every_pair(fit):
     assert abs(before.smd) == pytest.approx(np.ptp(means) / spread)
     assert (abs(found.smd.sel(weighting="after")) < 0.1).all()
     assert_allclose(fit.diagnostics.overlap().share.sum("propensity"), 1)
-    for kind in ("missingness", "balance", "overlap", "overimputation", "stability"):
-        assert fit.diagnostics.plot(kind).axes
+
+
+def test_the_plots_show_every_arm(fit):
+    checks = fit.diagnostics
+    shares, panels = checks.overlap(), checks.plot("overlap").axes
+    for place, arm in enumerate(shares.chance_of.values):
+        for panel, name in zip(panels[2 * place :], ("share", "weighted_share"), strict=False):
+            assert arm in panel.get_xlabel()
+            drawn = [steps.get_data().values for steps in panel.patches]
+            assert_allclose(drawn, shares[name].sel(chance_of=arm))
+    ranks = [line.get_ydata() for line in checks.plot("overimputation").axes[1].lines[1:]]
+    assert_allclose(ranks, checks.overimputation().rank_share.squeeze("column"))
+    legend = checks.plot("missingness").axes[0].get_legend()
+    assert len(legend.get_texts()) == 3
+    assert "largest between two arms" in checks.plot("balance").axes[0].get_xlabel()
+    path = checks.plot("stability").axes[0].lines[0]
+    assert_allclose(path.get_ydata(), checks.stability().estimate)
 
 
 def test_it_is_saved_reported_and_compared(fit, tmp_path):

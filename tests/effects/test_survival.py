@@ -146,7 +146,10 @@ def test_crossing_hazards_are_noticed_and_aipw_and_the_remedy_are_right():
     ]
     assert errors[0]["regression"] > 5 and errors[0]["aipw"] < 3
     assert (errors[1][["aipw", "regression"]] < 3).all()
-    assert wrong.diagnostics.plot("hazards").axes
+    (axes,) = wrong.diagnostics.plot("hazards").axes
+    labels = [label.get_text() for label in axes.get_yticklabels()]
+    trends = dict(zip(labels, axes.lines[-1].get_xdata(), strict=True))
+    assert trends["A"] > 5 > abs(trends["x"])
 
 
 def test_thin_follow_up_is_warned_of(fit):
@@ -179,7 +182,9 @@ def test_it_is_saved_reported_compared_and_studied(fit, tmp_path):
     expected = fit.effect(at=4).estimate.item()
     compared = pmfi.compare(model(), cohort(), ["fi", "mean"], at=4, seed=1)
     assert compared.estimate.sel({"method": "fi", "estimator": "aipw"}) == expected
-    assert pmfi.plot.forest(compared).axes
+    (axes,) = pmfi.plot.forest(compared).axes
+    (points,) = (line for line in axes.lines if line.get_label() == "aipw")
+    assert points.get_xdata()[0] == expected and "by years = 4" in axes.get_xlabel()
     moved = pmfi.sensitivity(model(), cohort(), "x2", coefficients=[0], at=4, seed=1)
     assert moved.estimate.item() == pytest.approx(expected, abs=1e-3)
 

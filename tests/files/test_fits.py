@@ -90,7 +90,7 @@ def test_every_method_round_trips_and_saves_again(fits, saved, name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["fi", "mi"])
-def test_a_loaded_fit_answers_as_the_original(fits, saved, name):
+def test_a_loaded_fit_answers_as_the_original(fits, saved, name, pixels):
     fit, loaded = fits[name], pmfi.load(saved[name])
     assert repr(loaded) == repr(fit)
     for options in ({"estimand": "att", "level": 0.9}, {"estimand": "ato"}):
@@ -100,7 +100,9 @@ def test_a_loaded_fit_answers_as_the_original(fits, saved, name):
         xr.testing.assert_identical(
             getattr(loaded.diagnostics, check)(), getattr(fit.diagnostics, check)()
         )
-    assert loaded.diagnostics.plot("imputations").axes
+    assert pixels(loaded.diagnostics.plot("imputations")) == pixels(
+        fit.diagnostics.plot("imputations")
+    )
     with pytest.raises(pmfi.OptionError, match="Fit again"):
         loaded.effect(clip=0.123)
 

@@ -274,7 +274,7 @@ def test_the_wide_model_is_a_graph_that_draws_observed_values(small):
     assert np.isin(drawn, gaps.x).all()
 
 
-def test_it_is_saved_reported_compared_and_studied(small, tmp_path):
+def test_it_is_saved_reported_compared_and_studied(small, tmp_path, pixels):
     gaps, fit = small
     fit.save(tmp_path / "fit.nc")
     loaded = pmfi.load(tmp_path / "fit.nc")
@@ -284,7 +284,7 @@ def test_it_is_saved_reported_compared_and_studied(small, tmp_path):
     loaded.report(tmp_path / "fit.html")
     assert "consistent if either" in (tmp_path / "fit.html").read_text()
     for kind in pmfi.results.diagnostics.KINDS:
-        assert loaded.diagnostics.plot(kind).axes
+        assert pixels(loaded.diagnostics.plot(kind)) == pixels(fit.diagnostics.plot(kind)), kind
     compared = pmfi.compare(MODEL, gaps, ["robust", "complete_case"], seed=1)
     assert_allclose(compared.estimate.sel({"method": "robust"}), fit.summary().estimate)
 

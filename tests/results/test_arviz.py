@@ -132,7 +132,13 @@ def test_predictive_draws_have_the_datas_spread_and_follow_each_row(fit, draws, 
         az.plot_ppc_dist(draws, var_names=["Y"], kind="ecdf", num_samples=5)
     else:
         az.plot_ppc(draws, var_names=["Y"], kind="cumulative", num_pp_samples=5)
-    assert plt.gcf().axes[0].lines
+    # The observed values' distribution function is among the curves.
+    middles = [
+        np.interp(0.5, x.get_ydata(), x.get_xdata())
+        for x in plt.gcf().axes[0].lines
+        if len(x.get_xdata())
+    ]
+    assert len(middles) > 5 and np.abs(middles - data.Y.median()).min() < 0.05 * data.Y.std()
     plt.close("all")
 
 

@@ -14,10 +14,10 @@ from pmfi.data.coding import Column
 from pmfi.data.follow_up import UNKNOWN
 from pmfi.errors import ModelError, listing
 from pmfi.model.formula.families import HAZARDS, FamilyChoice
-from pmfi.model.formula.hazards import Hazards
 from pmfi.model.syntax.equations import Equation, Surv
 from pmfi.model.syntax.notation import Term
 from pmfi.model.syntax.pieces import Piece, quote_name
+from pmfi.model.terms.hazards import Hazards
 
 # Of the rate at which other rows have a column. Where it was lost with the follow-up, its
 # coefficient would rest on nothing but the shape of its distribution.

@@ -19,7 +19,6 @@ from pmfi.model.formula.derived import Derived
 from pmfi.model.formula.display_graph import make_display_graph
 from pmfi.model.formula.families import BERNOULLI, EMPIRICAL, FamilyChoice
 from pmfi.model.formula.group_columns import GroupProperties
-from pmfi.model.formula.hazards import baselines
 from pmfi.model.formula.regressions import Builder
 from pmfi.model.formula.structure import Structure
 from pmfi.model.missingness import Missingness
@@ -27,6 +26,7 @@ from pmfi.model.prepared import PreparedModel
 from pmfi.model.syntax.equations import Equation
 from pmfi.model.syntax.random_terms import mean_name
 from pmfi.model.terms.bins import CONFOUNDER_BINS, OUTCOME_BINS
+from pmfi.model.terms.hazards import baselines
 from pmfi.model.terms.penalised import PenalisedTerms, choose_wide_terms
 from pmfi.model.terms.regressors import Symbol
 

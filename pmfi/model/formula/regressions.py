@@ -24,11 +24,11 @@ from pmfi.graph.extract import setting_key
 from pmfi.graph.hazards import HazardStep, Lookup, Place
 from pmfi.graph.random_effects import Effect, Grouping
 from pmfi.model.formula.families import CATEGORICAL, EMPIRICAL, Extra, FamilyChoice
-from pmfi.model.formula.hazards import FIXED_LINES, Hazards
 from pmfi.model.syntax.equations import Equation
 from pmfi.model.syntax.notation import Term
 from pmfi.model.syntax.pieces import Piece
 from pmfi.model.syntax.random_terms import RandomTerms, root_places, summaries
+from pmfi.model.terms.hazards import FIXED_LINES, Hazards
 from pmfi.model.terms.penalised import Parts, PenalisedTerms
 from pmfi.model.terms.regressors import (
     Expansions,

@@ -15,10 +15,10 @@ from pmfi.errors import DataError, ModelError, listing
 from pmfi.graph.joint import Joint, Shrunk
 from pmfi.graph.prior import Coupling
 from pmfi.model.formula import sparse_cells
-from pmfi.model.formula.hazards import baselines
 from pmfi.model.formula.regressions import Coefficients, Recipe, Regression, ShrunkSlopes
 from pmfi.model.prepared import PriorText, hot_deck
 from pmfi.model.terms.bins import Bins
+from pmfi.model.terms.hazards import baselines
 from pmfi.model.terms.knots import keep_usable
 from pmfi.model.terms.margins import constant_lines, remove_margins
 

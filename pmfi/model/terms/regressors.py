@@ -16,12 +16,12 @@ from pmfi.arrays import Array, Columns
 from pmfi.data.spelling import fold_spelling
 from pmfi.errors import ModelError, PmfiError, listing, suggest
 from pmfi.graph.compile.translate import translate
-from pmfi.model.formula.hazards import Hazards
 from pmfi.model.syntax.equations import Equation
 from pmfi.model.syntax.notation import Term
 from pmfi.model.syntax.pieces import Piece
 from pmfi.model.syntax.spellings import IN_TABLE, INSTEAD, USAGE
 from pmfi.model.terms import bases
+from pmfi.model.terms.hazards import Hazards
 
 LOGICAL = (False, True)
 # The labelled design columns of a piece, by whether it has contrasts.
