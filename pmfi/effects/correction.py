@@ -72,8 +72,8 @@ class Correction:
     """A fitted imputation model with its probes, and the analysis models to solve on both.
 
     `parts` are as in `SignedFit`, and not yet weighted. `plain` is the uncorrected analysis, and
-    `root` its `determined_root`. `hidden_weights` and `odds` are the probes'. The models of
-    missingness were fitted to the `completions`, and any `spare` is another, of the `spare_units`.
+    `root` is from `find_determined_root`. `hidden_weights` and `odds` are the probes'. The models
+    of missingness were fitted to the `completions`. Any `spare` is another, of the `spare_units`.
     """
 
     imputing: Likelihood

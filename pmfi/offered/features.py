@@ -76,4 +76,4 @@ class Feature(Flag):
     ARVIZ = "`to_arviz`"
     POSTERIOR = "`posterior`"
     POSTERIOR_EFFECT = "`posterior_effect`"
-    MICE = "mice's format"
+    MICE = "the format of mice"

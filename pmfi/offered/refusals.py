@@ -11,7 +11,7 @@ UNNAMED = {
     "estimator": "The estimator",
     "group": "...",
     "measure": "That measure",
-    "method": "...",
+    "method": "That method",
     "option": "That option",
     "outcome": "the outcome",
     "result": "this result",
@@ -141,8 +141,8 @@ REFUSALS = {
             "on fit.to_arviz(), or fit with method='fi'."
         ),
         (_OF_LIKELIHOODS, _BASELINES): (
-            "method={method} drops rows or invents values, so it has no likelihood of the table "
-            "and cannot give {result}. Fit with method='fi' or 'mi'."
+            "{method} drops rows or invents values, so it has no likelihood of the table and "
+            "cannot give {result}. Fit with method='fi' or 'mi'."
         ),
         (_OF_LIKELIHOODS, F.WIDE_MODEL): (
             "A robust method imputes from a wider model than yours, so it has no likelihood of "

@@ -105,7 +105,7 @@ class Estimation:
         """Raise unless the fit offers what is asked, with these options and estimators."""
         found = reduce(or_, asked, self.features | self.kind.features(options.request))
         names["outcome"] = repr(self.record.completed.outcome)
-        names["method"] = repr(self.record.about.method)
+        names["method"] = f"method={self.record.about.method!r}"
         names["measure"] = f"measure={options.measure!r}"
         names["option"] = f"{min(options.named_arms, default='arm')}="
         for name in map(name_estimator, estimator_list(estimators)):

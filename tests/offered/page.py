@@ -9,9 +9,10 @@ PAGE = Path(__file__).parents[2] / "docs" / "offered.md"
 OPENING = """\
 # What goes with what
 
-Any method, model, design and request can be combined, except for the pairs below. Each raises an
-error with its remedy. `fit`, `compare`, `sensitivity`, a `Study` and the command line check
-before they fit anything, as far as the arguments and the table tell.
+The methods, kinds of outcome, designs and estimators go together, except for the pairs below. Each
+raises an error with its remedy. `fit`, `compare`, `sensitivity`, a `Study` and the command line
+check before they fit anything, as far as the arguments and the table tell. What a feature needs of
+the data or of a formula is on that feature's page.
 
 A study in which only some methods and estimators go together still runs. It warns at the start, and
 marks the others as failed. The page is made from `pmfi/offered/refusals.py`.

@@ -18,7 +18,7 @@ _SMALL = 256  # Tangents up to this size are tested for zero, which keeps indexi
 _STEP = 1e-4  # Relative. The fourth root of the machine's precision suits second differences.
 _LEAST_SIZE = 1e-2  # An input nearer to zero is stepped as if it had this size.
 
-_CAREFUL = ContextVar("careful", default=False)  # See `carefully`.
+_CAREFUL = ContextVar("careful", default=False)  # See `run_carefully`.
 
 
 class Jet:
