@@ -39,6 +39,7 @@ def test_a_public_callable_documents_its_arguments_its_result_and_an_example(nam
     assert "Returns:" in text or signature.return_annotation is None
 
 
+@pytest.mark.slow
 def test_only_compat_imports_private_names_of_pymc_or_pytensor():
     private = {
         path.name

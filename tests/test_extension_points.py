@@ -72,6 +72,7 @@ def test_an_added_estimator_gives_its_own_formula(squared_weights):
     assert found == pytest.approx(wanted, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "robust", MI])
 def test_an_added_estimator_is_published(squared_weights, method, tmp_path, monkeypatch):
     fit = pmfi.fit(model("poisson"), counts(0.2), method, seed=1)
@@ -88,6 +89,7 @@ def test_an_added_estimator_is_compared_and_drawn(squared_weights):
     assert point.get_xdata() == pytest.approx([found["estimate"].item()])
 
 
+@pytest.mark.slow
 def test_an_added_family_is_fitted_and_published(tmp_path, monkeypatch):
     def variable(name, predictor, size):
         return pm.Exponential(name, pt.exp(-predictor), size=size)
@@ -150,6 +152,7 @@ def aipw_terms(rows):
     return high - low + np.where(rows.A, (rows.Y - high) / chance, (low - rows.Y) / (1 - chance))
 
 
+@pytest.mark.slow
 def test_a_nuisance_from_outside_gives_aipw_balance_and_a_report(tmp_path, monkeypatch):
     table = curved()
     fit, terms = fit_with(Known(), table), aipw_terms(table)
@@ -170,6 +173,7 @@ def test_a_nuisance_from_outside_gives_aipw_balance_and_a_report(tmp_path, monke
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "robust", MI, "complete_case"], ids=str)
 def test_a_nuisance_from_outside_serves_every_method(method, tmp_path, monkeypatch):
     table = curved(0.2)

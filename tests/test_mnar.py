@@ -119,6 +119,7 @@ def numbers(effect):
     return [effect["estimate"].item(), effect["se"].item()]
 
 
+@pytest.mark.slow
 @FAMILIES
 @STATEMENTS
 def test_zero_is_missing_at_random(binary, graph):
@@ -156,6 +157,7 @@ def test_mi_matches_the_dense_grid(binary, graph, coefficient):
     assert effect["se"].item() == pytest.approx(error, rel=allowed + 0.03)
 
 
+@pytest.mark.slow
 def test_the_right_model_removes_the_bias():
     data = sample(60_000)
     fits = [pmfi.fit(MODEL, data, missingness=missingness_of(x), seed=1) for x in (0, 1.5, None)]
@@ -270,6 +272,7 @@ def test_two_levels_in_any_coding(recode, unit, contrast):
     assert result.attrs["contrast"] == contrast
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", ["difference", "ratio"])
 def test_tipping_points_are_roots_even_when_one_step_crosses_the_whole_interval(scale):
     model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])

@@ -33,6 +33,7 @@ def test_the_notebooks_are_found():
     assert len(NOTEBOOKS) >= 4
 
 
+@pytest.mark.slow
 @each_notebook
 def test_runs_and_leaves_no_files(path, tmp_path, monkeypatch, request):
     if "nhanes" in path.stem:

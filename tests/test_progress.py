@@ -25,6 +25,7 @@ def test_progress_goes_to_standard_error_unless_switched_off(gaussian, monkeypat
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_a_bar_and_clears_it():
     code = f"import pmfi.progress\npmfi.progress._DELAY = 0\nfit = {FIT}"
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
@@ -42,6 +43,7 @@ def test_a_notebook_shows_a_bar_and_clears_it():
     assert pages[-1] == ""
 
 
+@pytest.mark.slow
 def test_an_interrupt_stops_a_long_fit():
     code = """
 import numpy as np, pandas as pd, pmfi, pmfi.progress

@@ -60,6 +60,7 @@ def test_released_flags_keep_their_defaults(release):
             assert now[command].get(flag) == [default, is_switch, repeats], (command, flag)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_a_released_file_opens_whole_and_survives_saving_again(release, name, tmp_path):
     then, loaded = recorded(release / f"{name}.json"), pmfi.load(release / f"{name}.nc")
@@ -86,6 +87,7 @@ def test_a_released_program_gives_the_same_answers(release, name):
     assert now["parameters"]["parameter"] == then["parameters"]["parameter"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted(HOME.glob("*/robust*.nc")), ids=lambda x: "/".join(x.parts[-2:])
 )
@@ -100,6 +102,7 @@ FEATURES = runpy.run_path(str(HOME / "features.py"))
 KINDS = FEATURES["fits"]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_each_kind_of_released_fit_opens_whole_and_survives_saving_again(name, tmp_path):
     path = HOME / "0.2.0" / "features" / f"{name}.nc"
@@ -111,6 +114,7 @@ def test_each_kind_of_released_fit_opens_whole_and_survives_saving_again(name, t
     assert "Balance" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, kind in KINDS.items() if kind[2] == "fi"])
 def test_each_kind_of_released_program_gives_the_same_effects(name):
     model, table, method, questions = KINDS[name]

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from pmfi.arrays import Array, Columns, take_rows
 from pmfi.data.table import Table
@@ -23,7 +24,7 @@ from pmfi.imputation.completed import Completed
 from pmfi.imputation.likelihood import Problem, in_blocks
 
 MATERIAL = 0.5  # A bias of this many standard errors takes a 95% interval's coverage to 92%.
-BEYOND_CHANCE = 3.0  # Standard errors of the shift itself: one false alarm in 370.
+FALSE_ALARMS = 0.00135  # In each direction. With many clusters, that is three standard errors.
 # A shift within so many of those of being immaterial is tried on so many times the probes.
 _DOUBT, CONFIRMING = 2.0, 4.0
 # Extreme imputed rows also bend the fitted models, so their direct effect understates the harm.
@@ -37,11 +38,13 @@ _ONE_ROW = 5.0  # In a small table, so many of one row's standard deviations are
 class Misfit(NamedTuple):
     """What correcting would add to the effect, by block of columns, and the sum's standard error.
 
-    `extreme` is what holding imputed rows to the observed ranges and weights would add.
+    That error has the design's `df`. `extreme` is what holding imputed rows to the observed
+    ranges and weights would add.
     """
 
     shifts: dict[tuple[str, ...], float]
     se: float
+    df: float
     extreme: float
     extreme_columns: list[str]
     complete_se: float
@@ -58,7 +61,7 @@ def _measure_misfit(evidence: Evidence, prober: Prober, influence: Influence, se
     An alarm that the probes' own noise could have raised is tried again on more of them.
     """
     completed, rng = evidence.completed, evidence.context.rng("probes")
-    floors = _floors(completed)
+    floors, df = _floors(completed), prober.sampling.degrees_of_freedom
     assert influence.function is not None
     capped = replace(
         influence, function=apply_caps(influence.function, completed.treatment, floors)
@@ -70,14 +73,14 @@ def _measure_misfit(evidence: Evidence, prober: Prober, influence: Influence, se
         shifts = {
             x.block: float(line[0]) for x, line in zip(prober.responses, by_block, strict=True)
         }
-        found = Misfit(shifts, float(errors[0]), *extremes, complete_se)
+        found = Misfit(shifts, float(errors[0]), df, *extremes, complete_se)
         if not _is_alarming(found, se) or abs(found.shift) >= MATERIAL * se + _DOUBT * found.se:
             break
     return found
 
 
 def _is_alarming(found: Misfit, se: float) -> bool:
-    return abs(found.shift) > max(MATERIAL * se, BEYOND_CHANCE * found.se)
+    return abs(found.shift) > max(MATERIAL * se, stdtrit(found.df, 1 - FALSE_ALARMS) * found.se)
 
 
 def _floors(completed: Completed) -> Array:

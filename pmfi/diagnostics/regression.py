@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import stdtrit
 
 from pmfi.arrays import Array
 from pmfi.diagnostics import misfit
@@ -53,7 +53,8 @@ def measure_dilution(
     jacobian = finish(totals(function))[1][:-1]
     through = np.zeros((len(errors), len(parameters)))
     influence = Influence(context.nuisance, function, parameters, jacobian, through)
-    beyond_chance, rng = -ndtri(ndtr(-misfit.BEYOND_CHANCE) / len(errors)), context.rng("probes")
+    df, rng = context.sampling.degrees_of_freedom, context.rng("probes")
+    beyond_chance = stdtrit(df, 1 - misfit.FALSE_ALARMS / len(errors))
     for effort in (1.0, misfit.CONFIRMING):
         found, noise = prober.measure(influence, effort, rng)
         moves, least = -found.sum(axis=0), misfit.MATERIAL * errors

@@ -257,6 +257,7 @@ def test_a_fit_that_does_not_converge_is_loud_even_when_shown_later(run):
     assert all("DID NOT CONVERGE" in text for text in (first.err, later.err, later.out))
 
 
+@pytest.mark.slow
 def test_a_readers_warning_is_said_once_and_kept(run):
     Path("noted.csv").write_text(Path("gaussian_1000.csv").read_text() + "\nSource: a survey\n")
     result = run(f"estimate noted.csv {COLUMNS} --save fit.nc --report out.html")
@@ -396,6 +397,7 @@ def test_the_example_is_near_the_textbooks_answer(run):
     assert effects.loc["regression", "estimate"] == pytest.approx(3.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_files_are_written_although_nobody_reads_the_output(run):
     reader, writer = os.pipe()
     os.close(reader)
@@ -424,6 +426,7 @@ def test_help_imports_nothing_numerical():
     assert "typer" in modules and not modules & {"pymc", "pandas", "numpy"}
 
 
+@pytest.mark.slow
 def test_an_estimate_imports_nothing_heavy_beyond_pymc():
     printed, modules = imported("pymc", f"estimate {GAUSSIAN}")
     assert b"1.8601" in printed and "pmfi.fitting" in modules
@@ -431,6 +434,7 @@ def test_an_estimate_imports_nothing_heavy_beyond_pymc():
     assert not modules & heavy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet", "dta", "sav", "xpt"])
 def test_nhanes_in_every_format(run, shared, suffix):
     import pyreadstat
@@ -464,6 +468,7 @@ def test_the_published_nhanes_file_opens_as_it_is(run, shared):
         assert effects.loc[estimator, "estimate"] == pytest.approx(expected["estimate"], abs=0.004)
 
 
+@pytest.mark.slow
 def test_the_robust_and_flexible_flags_reach_the_fit(tmp_path):
     table, saved = DATA / "gaussian_1000.csv", tmp_path / "fit.nc"
     command = ["estimate", str(table), "--treatment", "A", "--outcome", "Y", "--save", str(saved)]
@@ -483,6 +488,7 @@ def test_the_robust_and_flexible_flags_reach_the_fit(tmp_path):
         main([*command, "--robust"])
 
 
+@pytest.mark.slow
 def test_a_manuscripts_tables_are_written(run, gaussian):
     names = ("means", "table-one", "weights", "covariance", "parameters")
     files = " ".join(f"--export-{name} {name}.csv" for name in names)

@@ -113,6 +113,7 @@ def test_nothing_missing_gives_the_complete_data_estimate(data, method):
     assert_same(fit(data.dropna(), method=method), fit(data, method="complete_case"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "extra",
     [
@@ -197,6 +198,7 @@ def test_priors_tame_separation(binary):
     assert 1 < tamed.parameters.estimate.sel(parameter="Y: rare") < 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [("A", "B"), (1, 2)])
 def test_the_treated_level_is_never_guessed(data, labels):
     coded = data.assign(A=np.array(labels)[data.A])
@@ -272,7 +274,6 @@ def test_bad_tables_get_an_error_with_the_cause(data, change, options, message):
         fit(change(data), **options)
 
 
-@pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
 @pytest.mark.parametrize("variance", [pmfi.Jackknife(groups=40), pmfi.Bootstrap(60)])
 def test_a_rare_level_absent_from_a_replicate(data, variance):
     data["g"] = data.g.fillna("west")
@@ -341,6 +342,7 @@ def test_subgroups_without_an_interaction_are_a_warning(data):
     )
 
 
+@pytest.mark.slow
 def test_columns_never_observed_together_are_a_warning(data):
     apart = data.assign(Y=data.Y.where(data.x2.isna()))
     assert "'Y' and 'x2' are observed together in 0" in warnings_of(

@@ -55,6 +55,7 @@ def normal(points, p):
     return stats.norm.logpdf(points, p[0], np.exp(p[1]))
 
 
+@pytest.mark.slow
 def test_limits_that_differ_by_row_give_the_maximum_of_the_censored_likelihood():
     data, rng = world()
     lower, x = rng.choice([0.5, 0.8, 1.1], len(data)), data.x.to_numpy()
@@ -98,6 +99,7 @@ def test_two_columns_can_give_every_value_as_a_bracket():
     assert np.isfinite(fit.diagnostics.balance().smd).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

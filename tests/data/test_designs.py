@@ -73,6 +73,7 @@ def test_weights_that_look_like_counts_get_a_note(binary):
     assert "frequency" not in notes(binary["weight"]) + notes(3) + notes(binary.index % 4 > 0)
 
 
+@pytest.mark.slow
 def test_rows_of_weight_zero_change_nothing(gaussian):
     model, kept = pmfi.Model.from_columns("A", "Y", ["x1", "x2"]), gaussian.index < 200
     tables = (gaussian.assign(w=1.0 * kept), pmfi.Design("w")), (gaussian[kept], None)
@@ -94,6 +95,7 @@ def survey(binary):
     return binary.assign(stratum=code % 5, region=region)
 
 
+@pytest.mark.slow
 def test_a_subgroup_counts_the_clusters_and_strata_that_it_touches(survey, tmp_path):
     model = pmfi.Model.from_columns("A", "Y", ["x2", "region"])
     design = pmfi.Design("weight", "psu", "stratum")

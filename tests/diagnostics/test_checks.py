@@ -180,6 +180,7 @@ def test_stability_of_quadrature():
         pmfi.Fit(fit._record).diagnostics.stability()
 
 
+@pytest.mark.slow
 def test_a_saved_fit_has_the_same_diagnostics(mi, tmp_path):
     mi.save(tmp_path / "fit.nc")
     loaded = pmfi.load(tmp_path / "fit.nc")

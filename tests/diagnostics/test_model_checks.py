@@ -54,6 +54,7 @@ def test_misfit_is_named_with_its_size_and_remedy(method):
     assert stated_size(fit.warnings[0]) == pytest.approx(bias, abs=1.2 * wanted.se)
 
 
+@pytest.mark.slow
 def test_the_misfit_has_the_standard_error_that_it_states():
     details = [quietly(MODEL, tables(400, seed)[0]).info["details"] for seed in range(80)]
     scores = np.array([item["misfit"] / item["misfit_se"] for item in details])
@@ -103,6 +104,7 @@ def test_overimputation_of_a_right_model_is_uniform_and_of_a_baseline_empty():
     assert message.get_text().split() == empty.overimputation().attrs["note"].split()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bend", "term"), [(lambda z, x: x**2, "I(x**2)"), (lambda z, x: 1.5 * z * (x - z / 2), "z:x")]
 )
@@ -145,6 +147,7 @@ def test_flexible_fits_ignore_units_and_labels():
     assert_allclose(other[["estimate", "se"]] / 10, one[["estimate", "se"]], atol=0.02 * one.se)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [FAST_MI, pmfi.MI(10, sampler="laplace", robust=True), "mean"])
 def test_flexible_terms_serve_the_other_methods(method):
     gaps, full = tables(600, bend=lambda z, x: z**2)

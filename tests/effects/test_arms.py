@@ -61,6 +61,7 @@ def test_another_reference_is_a_relabelling(fit):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["robust", pmfi.MI(10, sampler="laplace")])
 def test_other_methods_agree(fit, method):
     other = pmfi.fit(model(), trial(), method, seed=1)
@@ -72,6 +73,7 @@ def test_other_methods_agree(fit, method):
         assert other.posterior_effect().effect.dims == ("chain", "draw", "arm")
 
 
+@pytest.mark.slow
 def test_the_jackknife_agrees_with_the_sandwich():
     fit = pmfi.fit(model(), trial(400), seed=1)
     found = fit.summary(variance=pmfi.Jackknife(400, workers=1), clip=0.1)
@@ -130,6 +132,7 @@ def test_the_plots_show_every_arm(fit):
     assert_allclose(path.get_ydata(), checks.stability().estimate)
 
 
+@pytest.mark.slow
 def test_it_is_saved_reported_and_compared(fit, tmp_path):
     options = {"estimand": "att", "treated": "surgery", "by": "g"}
     expected = fit.summary(**options)

@@ -32,6 +32,7 @@ def with_blanks(n, columns=("T", "Y")):
     return full, data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [("T", "Y"), ("T",), ("Y",)])
 def test_every_estimator_recovers_the_full_table(columns):
     full, data = with_blanks(10_000, columns)
@@ -77,6 +78,7 @@ def test_aipw_survives_a_wrong_model_of_the_hazard():
     assert errors["aipw"] < 1.5 < 3 < errors["regression"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "robust", pmfi.MI(3, sampler="laplace")])
 def test_the_blanks_are_counted_everywhere(method, tmp_path):
     data = with_blanks(400)[1]
@@ -136,6 +138,7 @@ def test_a_kind_of_row_that_is_never_followed_warns():
     assert "20% of the rows are of a kind that hardly ever" in str(caught[-1].message)
 
 
+@pytest.mark.slow
 def test_a_confounder_that_is_often_lost_with_the_follow_up_stays_in_its_model():
     full, data = with_blanks(10_000)
     chance, blank = np.random.default_rng(1).random(len(data)), data.Y.isna()

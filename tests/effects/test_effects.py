@@ -132,6 +132,7 @@ def test_bad_designs(stratified, change, message):
         pmfi.fit(BINARY_MODEL, change(stratified), design=pmfi.Design("weight", "psu", "stratum"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussian", "binary"])
 @pytest.mark.parametrize(
     ("variance", "count"), [(pmfi.Jackknife(groups=400), 400), ("bootstrap", 500)]
@@ -146,6 +147,7 @@ def test_resampling_agrees_with_the_sandwich(request, name, variance, count):
     np.testing.assert_allclose(resampled.se, sandwich.se, rtol=3 / np.sqrt(2 * count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "complete_case", "mean", pmfi.MI(3, sampler="laplace")])
 def test_resampling_follows_the_design(stratified, method):
     fit = pmfi.fit(
@@ -159,6 +161,7 @@ def test_resampling_follows_the_design(stratified, method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The imputation model")  # It lacks x3.
 def test_the_jackknife_refits_the_nuisance_parameters(gaussian):
     rows = gaussian[:60]
@@ -170,6 +173,7 @@ def test_the_jackknife_refits_the_nuisance_parameters(gaussian):
     )
 
 
+@pytest.mark.slow
 def test_the_number_of_workers_does_not_matter(gaussian):
     one, two = (
         pmfi.fit(MODEL, gaussian, seed=1).summary(variance=pmfi.Bootstrap(30, workers=k))
@@ -292,6 +296,7 @@ def test_bad_options(gaussian, options, message):
         pmfi.fit(MODEL, gaussian).effect(**options)
 
 
+@pytest.mark.slow
 def test_workers_take_functions_from_a_script(tmp_path):
     script = tmp_path / "analysis.py"
     script.write_text(

@@ -90,6 +90,7 @@ def test_the_variance_is_that_of_abadie_and_imbens_for_an_estimated_propensity(r
     assert_allclose(fit.effect(Matching(ratio=ratio))["se"], np.sqrt(wanted / size), rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", pmfi.MI(200, sampler="laplace")], ids=["fi", "mi"])
 def test_with_discrete_columns_it_is_standardisation_with_its_imputation_variance(method):
     rng, size = np.random.default_rng(0), 1500
@@ -156,6 +157,7 @@ def test_it_joins_other_estimators_and_stays_out_of_the_summary(imputed):
     assert_allclose(np.sqrt([-1, 1] @ means @ [-1, 1]), imputed.effect("matching")["se"])
 
 
+@pytest.mark.slow
 def test_a_saved_fit_keeps_a_matching_that_was_asked_for(tmp_path):
     fit, matching = pmfi.fit(MODEL, GAPS, QUICK_MI, seed=0), Matching(caliper=0.5, exact="z")
     before = fit.effect(matching, estimand="att")
@@ -240,7 +242,6 @@ def test_options_without_a_meaning_are_refused(imputed, estimator, options, mess
         (pmfi.Model.from_columns("A", "z", ["x"], time="g"), {}, "time to an event"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
 def test_fits_that_cannot_be_matched_are_refused(model, options, message):
     fit = pmfi.fit(model, DATA.assign(site=DATA.index % 20), seed=0, **options)
     with pytest.raises(pmfi.OptionError, match=message):

@@ -23,6 +23,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "robust", pmfi.MI(2, sampler="laplace")], ids=str)
 @pytest.mark.parametrize("kind", [pmfi.Bootstrap, pmfi.Jackknife])
 def test_a_cluster_gives_the_local_answer_and_a_saved_fit_keeps_it(kind, method, client, tmp_path):

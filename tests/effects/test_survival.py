@@ -32,7 +32,7 @@ def fit():
     return pmfi.fit(model(), cohort(), seed=1)
 
 
-@pytest.mark.filterwarnings("ignore:The imputation model")  # Two clusters give no check any power.
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["cox", "stratified_weibull"])
 @pytest.mark.parametrize("measure", ["rmst", "hazard_ratio"])
 def test_the_sandwich_is_the_derivative_in_the_weights(measure, family):
@@ -59,6 +59,7 @@ def test_the_sandwich_is_the_derivative_in_the_weights(measure, family):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["robust", pmfi.MI(10, sampler="laplace")])
 def test_other_methods_agree(fit, method):
     other = pmfi.fit(model(), cohort(), method, seed=1)
@@ -170,6 +171,7 @@ def test_rows_without_an_outcome_and_rare_competing_events_are_noted():
     assert (abs(found.summary(at=4).estimate - expected.estimate) < 0.1 * expected.se).all()
 
 
+@pytest.mark.slow
 def test_it_is_saved_reported_compared_and_studied(fit, tmp_path):
     fit.effect(at=[2, 3], variance=pmfi.Jackknife(5, workers=1))
     fit.save(tmp_path / "fit.nc")
@@ -199,6 +201,7 @@ def test_it_is_saved_reported_compared_and_studied(fit, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_one_command_goes_from_a_file_to_curves(fit, tmp_path):
     cohort().to_csv(tmp_path / "cohort.csv", index=False)
     flags = (

@@ -24,6 +24,7 @@ def fitted(arm="A", time="time", status="died", weights=None, **options):
     return pmfi.fit(model, DATA, design=pmfi.Design(weights=weights))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", R["weighted"])
 def test_weighted_curves_and_hazard_ratios_are_those_of_survival(case):
     fit, expected = fitted(*case.split()), R["weighted"][case]

@@ -80,6 +80,7 @@ def assert_same(left, right):
         assert repr(left) == repr(right)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_round_trips_and_saves_again(fits, saved, name, tmp_path):
     loaded = pmfi.load(saved[name])
@@ -107,6 +108,7 @@ def test_a_loaded_fit_answers_as_the_original(fits, saved, name, pixels):
         loaded.effect(clip=0.123)
 
 
+@pytest.mark.slow
 def test_a_new_process_gets_the_same_results(fits, saved):
     script = "import sys, pmfi\nfor x in sys.argv[1:]: print(pmfi.load(x).summary().to_csv())"
     command = [sys.executable, "-c", script, saved["fi"], saved["mi"]]
@@ -143,6 +145,7 @@ def test_the_groups_give_the_effect_and_the_completed_data_without_pmfi(fits, sa
     assert total.item() == pytest.approx(long["x2"] @ long["weight"])
 
 
+@pytest.mark.slow
 def test_awkward_names_levels_designs_and_requests_round_trip(tmp_path):
     raw = pd.read_csv(DATA / "binary_800.csv")
     cycle = np.arange(len(raw))
@@ -211,6 +214,7 @@ def indexes(size):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", indexes(10))
 def test_any_index_round_trips(fits, kind, tmp_path):
     index = indexes(1000)[kind]

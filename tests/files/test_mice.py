@@ -83,6 +83,7 @@ def test_r_found_the_table_that_was_analysed(exported, recorded, extension):
     assert found["effect"] == {"test.result+ve": pytest.approx(means["+ve"] - means["-ve"])}
 
 
+@pytest.mark.slow
 def test_r_still_finds_the_same_and_each_imputed_value(exported, recorded):
     folder, long = exported
     probe = ["Rscript", "-e", "library(mice); library(jsonlite)"]

@@ -61,6 +61,7 @@ def assert_same(fit, other, within=0.02):
     np.testing.assert_allclose(ours.se, theirs.se, rtol=within / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observed", [False, True])
 def test_a_graph_equals_its_formulas(gaussian, observed):
     model = build(gaussian, observed=observed)
@@ -128,6 +129,7 @@ def test_a_column_without_parents_needs_no_shape(gaussian):
     assert_same(pmfi.fit(pmfi.Model.from_pymc(graph, "A", "Y"), gaussian), reference, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("custom", [by_logp, by_dist])
 @pytest.mark.parametrize("observed", [False, True])
 def test_custom_distributions_equal_the_built_in_one(gaussian, custom, observed):
@@ -228,6 +230,7 @@ def table(draw, n=400):
     return pd.DataFrame({"x1": x1, "x2": np.where(rng.random(n) < 0.3, np.nan, x2), "A": a, "Y": y})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_a_confounders_likelihood_is_at_scipys_maximum(name):
     variable, law, grid = LAWS[name]
@@ -276,6 +279,7 @@ def test_censoring_equals_the_family():
         pmfi.fit(moving, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variable", "draw", "check"),
     [
@@ -305,6 +309,7 @@ def test_point_masses_and_bounds_are_found(variable, draw, check):
     assert check(fit.imputed().x2[data.x2.isna()])
 
 
+@pytest.mark.slow
 def test_a_mixture_leaves_its_symmetric_start():
     data = table(lambda mean, rng: Mixed(mean, 0.6).rvs(rng))
 
@@ -460,6 +465,7 @@ def test_priors_of_any_shape_in_a_named_model(gaussian, slopes):
     assert_same(fit, pmfi.fit(pmfi.Model.from_formulas("A ~ x1", "Y ~ x1 + A"), gaussian))
 
 
+@pytest.mark.slow
 def test_a_censoring_limit_is_not_rounded_anew(gaussian):
     days = np.random.default_rng(0).integers(2, 12, len(gaussian))
     data = gaussian.assign(days=days, limit=days / 3, Y=np.minimum(gaussian.Y, days / 3))
@@ -476,6 +482,7 @@ def test_a_censoring_limit_is_not_rounded_anew(gaussian):
     np.testing.assert_allclose(computed.parameters.estimate, stored.parameters.estimate, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_mixture_with_unknown_weights_finds_both_components():
     data = table(lambda mean, rng: rng.normal(4.0 * (rng.random(len(mean)) < 0.7), 0.5))
 

@@ -46,6 +46,7 @@ def by_deterministics(**moments):
     return pt.stack([pm.Deterministic(name, x[:, k]) for k, name in enumerate(COLUMNS)], axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", ["observed", "dims", "deterministics"])
 def test_a_multivariate_normal_equals_a_chain_of_regressions(data, spelling):
     data = data.copy()

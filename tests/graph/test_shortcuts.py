@@ -67,6 +67,7 @@ def flexible():
     ]
 
 
+@pytest.mark.slow
 def test_products_in_two_parts_are_those_in_one(flexible, monkeypatch):
     prepared, columns, at = flexible[0]
     problem = Problem(prepared.joint, columns, np.ones(200), prepared.free)

@@ -50,6 +50,7 @@ def test_complete_data_give_lme4s_maximum(formula):
     assert fit.effect().df == 39
 
 
+@pytest.mark.slow
 def test_a_missing_confounder_gives_the_closed_forms_maximum():
     """Without the treatment's dependence on x, a clinic's seen values are jointly normal."""
     data = clinics(4)
@@ -116,6 +117,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_every_spelling_is_the_formulas(fit, name):
     own, expected = pmfi.fit(graph(SPELLINGS[name]), clinics(), seed=1), fit.summary()
@@ -138,6 +140,7 @@ def correlated(centred):
     return effect
 
 
+@pytest.mark.slow
 def test_correlated_slopes_and_a_groups_own_predictor():
     data, sizes = clinics(missing=0), np.linspace(-1, 1, COUNT)
     data["size"] = sizes[data.clinic]
@@ -173,6 +176,7 @@ def test_the_weights_shown_are_those_of_the_estimate(fit):
     assert_allclose(means, fit.means("hajek").estimate, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_mi_samples_the_same_model(fit, tmp_path):
     other = pmfi.fit(
         pmfi.Model.from_formulas(*BOTH), clinics(), pmfi.MI(8, sampler="laplace"), seed=1
@@ -201,7 +205,6 @@ def test_arviz_gets_each_clinics_effect_and_likelihood():
     assert pmfi.rank({"flat": flat, "clinics": stated}).model[0] == "clinics"
 
 
-@pytest.mark.filterwarnings("ignore:Poor balance")
 def test_group_means_give_the_within_clinic_effect():
     data = clinics(missing=0)
     formula = "Y ~ A + x + group_mean(A) + group_mean(x) + (1 | clinic)"

@@ -76,6 +76,7 @@ def test_three_discrete_variables_match_brute_force():
     assert float(fit.effect().estimate) == pytest.approx(aipw, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_three_gaussian_variables_match_their_closed_form():
     rng, n = np.random.default_rng(0), 400
     a = rng.binomial(1, 0.5, n)
@@ -127,6 +128,7 @@ def dense_grid(data, name, grid, log_weights=0.0):
     return pmfi.FI(draws=draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "shape"),
     [
@@ -228,6 +230,7 @@ def test_a_spent_budget_is_a_warning(gaussian):
         pmfi.fit(model, gaussian, pmfi.FI(max_points=32, integration_tolerance=0.001), seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The models lack")
 def test_reported_error_describes_the_seeds(gaussian):
     model = pmfi.Model.from_formulas("A ~ x1", "Y ~ A + x1 + I(x2 > 0)")

@@ -64,6 +64,7 @@ def test_the_cross_has_the_moments_of_a_normal(dimensions):
     assert (weights * first**4).sum(axis=1).mean() == pytest.approx(3, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "robust"])
 def test_a_sparse_support_agrees_with_the_dense_one(method, monkeypatch):
     table, model = wide_table(500, 2, 3)
@@ -79,6 +80,7 @@ def test_a_sparse_support_agrees_with_the_dense_one(method, monkeypatch):
     assert_allclose(sparse.se, dense.se, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_start_from_the_complete_data_information_reaches_newtons_maximum(monkeypatch):
     table, model = wide_table(1500, 12, 4)
     quick = pmfi.fit(model, table, seed=1)
@@ -119,6 +121,7 @@ def test_a_mostly_missing_category_draws_its_rare_level_often_and_weighs_it_righ
     assert weighed == pytest.approx(enumerated, rel=0.075)
 
 
+@pytest.mark.slow
 def test_fifty_confounders_print_and_report_briefly(tmp_path):
     table, model = wide_table(1500, 42, 6)
     fit = pmfi.fit(model, table, seed=1)
@@ -190,6 +193,7 @@ def test_rare_levels_of_a_mostly_missing_column_are_not_imputed_and_the_fit_says
     assert any("never imputed as 'y', 'z'" in note for note in fits[0].info["notes"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Poor balance")
 def test_the_catheterisation_study_agrees_with_mice_whatever_the_seed(shared):
     """R's mice gives 0.0788 with a standard error of 0.017: see benchmarks/mice_pmm.R."""

@@ -20,6 +20,7 @@ def test_each_pair_of_features_meets_unless_it_is_refused():
     assert unmet == [("robust", "groups")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", CELLS, ids=str)
 def test_the_answer_is_invariant(cell, tmp_path):
     assert GRID["faults"](cell, CELLS.index(cell), tmp_path / "fit.nc") == {}

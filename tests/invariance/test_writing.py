@@ -54,6 +54,7 @@ def test_the_priors_of_products_and_powers_have_no_origin(terms):
     assert abs(moved - centred) < 1e-5 < 1e-3 < abs(free - centred)
 
 
+@pytest.mark.slow
 def test_a_calendar_year_changes_no_imputation():
     rng, n = np.random.default_rng(0), 2000
     z = rng.normal(size=n)
@@ -103,6 +104,7 @@ def test_a_derived_column_is_checked_for_an_omitted_spline():
         fit(Model.from_columns("A", "Y", ["h", "wt", "bmi"]), stepped_in_bmi())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "robust", "complete_case"])
 def test_a_derived_column_keeps_its_spline(method):
     data = stepped_in_bmi()
@@ -126,6 +128,7 @@ def two_codes(control, treated, n=1000):
     return data.assign(x=np.where(rng.random(n) < 0.2, np.nan, x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [(1, 2), (2, 1), (1, 0), (0, 10), ("placebo", "drug")])
 def test_a_formula_reads_two_arms_by_their_own_values(levels):
     control, treated = levels

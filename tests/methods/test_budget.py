@@ -9,8 +9,6 @@ from scipy.special import expit
 import pmfi
 from pmfi.methods.robust import correcting
 
-pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
-
 CONFOUNDERS = ["age", "sex", "load", "grade", "level"]
 MODEL = pmfi.Model.from_columns("A", "Y", CONFOUNDERS)
 
@@ -35,6 +33,7 @@ def aipw(table, method, seed=1):
     return effect.estimate.item(), effect.se.item(), effect.attrs["integration_error"]
 
 
+@pytest.mark.slow
 def test_seeds_and_orders_of_the_rows_differ_by_what_the_fit_reports():
     orders = [clinic(1500).sample(frac=1, random_state=k) for k in range(16)]
     estimates, errors, reported = np.array([aipw(x, "robust", k) for k, x in enumerate(orders)]).T
@@ -45,6 +44,7 @@ def test_seeds_and_orders_of_the_rows_differ_by_what_the_fit_reports():
     assert errors.std(ddof=1) / errors.mean() < 0.03
 
 
+@pytest.mark.slow
 def test_separation_does_not_mislead_the_pilot(shared, monkeypatch):
     """In pbc, every control with ascites had the event."""
     errors, analyse = {}, correcting.fit_uncorrected
@@ -62,6 +62,7 @@ def test_separation_does_not_mislead_the_pilot(shared, monkeypatch):
         assert errors["pilot"] == pytest.approx(errors["tuning"], rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_stated_tolerance_is_honoured_and_the_default_agrees_with_it():
     table = clinic(1500)
     close, se, error = aipw(table, pmfi.FI(robust=True, integration_tolerance=0.02))
@@ -71,6 +72,7 @@ def test_a_stated_tolerance_is_honoured_and_the_default_agrees_with_it():
     assert rough_se == pytest.approx(se, rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The imputed values and the correction are sampled")
 def test_a_tolerance_that_the_points_cannot_meet_is_warned_of():
     options = pmfi.FI(robust=True, integration_tolerance=0.002, max_points=6)
     fit = pmfi.fit(MODEL, clinic(1500), options, seed=1)
@@ -98,6 +100,7 @@ def test_later_questions_reuse_the_fits_points_and_probes(monkeypatch):
         assert 0 < fit.effect(**options).attrs["integration_error"] < 0.25
 
 
+@pytest.mark.slow
 def test_the_noise_of_the_completions_behind_the_odds_is_counted():
     """Every point and probe is taken here, so nothing else follows the seed."""
     table = clinic(300, ("grade", "sex"))
@@ -108,12 +111,14 @@ def test_the_noise_of_the_completions_behind_the_odds_is_counted():
     assert 0 < tight < reported.mean() / 3
 
 
+@pytest.mark.filterwarnings("ignore:The imputed values and the correction are sampled")
 def test_the_warning_names_the_limit_that_binds():
     options, limits = pmfi.FI(robust=True, integration_tolerance=0.01), pmfi.Limits(points=20_000)
     fit = pmfi.fit(MODEL, clinic(1500), options, seed=1, limits=limits)
     assert any("Raise pmfi.Limits(points=" in message for message in fit.warnings)
 
 
+@pytest.mark.slow
 def test_the_recorded_settings_repeat_the_fit():
     fit = pmfi.fit(MODEL, clinic(600), "robust")
     settings = fit.info["settings"]
@@ -121,6 +126,7 @@ def test_the_recorded_settings_repeat_the_fit():
     assert again.summary().equals(fit.summary())
 
 
+@pytest.mark.slow
 def test_a_column_with_one_gap_may_draw_no_probe():
     table, rng = clinic(4000), np.random.default_rng(0)
     lone = {f"lone{k}": np.where(table.index == k, np.nan, rng.normal(size=4000)) for k in range(6)}
@@ -139,6 +145,7 @@ def test_gaps_in_rows_without_weight_leave_the_complete_rows_answer():
     assert_allclose(found.estimate, pmfi.fit(MODEL, table.dropna()).effect().estimate, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.* of the rows lack .load.")
 def test_no_seen_value_stands_for_more_rows_than_there_are_for_each_parameter():
     table, rng = clinic(600, ()), np.random.default_rng(1)
     lost = rng.random(600) < expit(4 * table.age)

@@ -17,8 +17,6 @@ from pmfi.methods.contract import first_guess
 from pmfi.methods.refine import integration
 from pmfi.model.specification import read
 
-pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
-
 NAMES = [f"x{k}" for k in range(6)]
 FLEXIBLE = pmfi.Model.from_columns("A", "Y", NAMES, flexible=True)
 
@@ -68,6 +66,7 @@ def test_single_precision_gives_the_derivatives_to_five_digits(draws):
         assert_allclose(one, other, atol=1e-5 * abs(other).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "single"), [(1, True), (1e-25, False), (1e25, False)])
 def test_any_units_give_the_answer_of_double_precision(scale, single, monkeypatch):
     table = cohort()
@@ -82,6 +81,7 @@ def test_any_units_give_the_answer_of_double_precision(scale, single, monkeypatc
     assert_allclose(found.se, wanted.se, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "slope"), [(1e22, 0), (1e-20, 0), (1, 1e5)])
 def test_a_numeric_outcome_may_have_any_units_and_next_to_no_noise(scale, slope):
     table = cohort()
@@ -93,7 +93,9 @@ def test_a_numeric_outcome_may_have_any_units_and_next_to_no_noise(scale, slope)
     assert abs(found.estimate / scale - wanted.estimate) < 0.5 * wanted.se
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["count", "dose", "whole"])
+@pytest.mark.filterwarnings("ignore:A discrete variable is perfectly predicted")
 def test_a_quick_search_still_shows_separation_without_an_empty_cell(kind):
     table, rng = cohort(), np.random.default_rng(1)
     z, families = rng.normal(size=1200), {}
@@ -112,6 +114,7 @@ def test_a_quick_search_still_shows_separation_without_an_empty_cell(kind):
     assert "eparation" in messages or "cannot identify 'Y: z'" in messages
 
 
+@pytest.mark.slow
 def test_nearly_collinear_columns_keep_the_analysis_in_double_precision():
     table = cohort()
     near = pmfi.fit(FLEXIBLE, table.assign(x1=table.x0 + 1e-4 * table.x1), "robust", seed=1)

@@ -16,8 +16,6 @@ from pmfi.methods.refine.memory import peak_bytes
 from pmfi.model.specification import read
 from pmfi.study.replicate import one_thread
 
-pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
-
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
 
 
@@ -34,6 +32,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(placement, "_SPARSE_BATCH_POINTS", 2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "robust", pmfi.MI(3, sampler="laplace")], ids=str)
 def test_any_number_of_threads_gives_the_same_digits(method, small_blocks, monkeypatch):
     seen, build = set(), likelihood.Likelihood._build
@@ -51,6 +50,7 @@ def test_any_number_of_threads_gives_the_same_digits(method, small_blocks, monke
         assert_identical(one.effect(**options), three.effect(**options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "robust"])
 def test_streaming_gives_the_answer_of_holding(method, small_blocks, monkeypatch):
     held = pmfi.fit(MODEL, table(1200), method, seed=1)
@@ -61,6 +61,7 @@ def test_streaming_gives_the_answer_of_holding(method, small_blocks, monkeypatch
     assert_allclose(streamed.parameters.se, held.parameters.se, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "robust"])
 def test_starting_on_a_sample_reaches_the_answer_of_all_the_rows(method, monkeypatch):
     monkeypatch.setattr("pmfi.methods.refine.resolutions._SPARSE_FROM", 0)
@@ -86,6 +87,7 @@ def test_workers_must_be_a_count(workers):
         pmfi.fit(MODEL, table(200), workers=workers)
 
 
+@pytest.mark.slow
 def test_a_limit_on_memory_counts_the_correction_and_names_one_that_suffices():
     data = table(1200)
     prepared = read(MODEL, data, pmfi.Limits()).prepare(None)

@@ -29,6 +29,7 @@ def test_pooling_matches_mice(size):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussian", "binary"])
 def test_mi_agrees_with_fi_and_the_fast_posterior_with_nuts(request, name):
     data, model = request.getfixturevalue(name), MODEL if name == "gaussian" else BINARY_MODEL
@@ -71,6 +72,7 @@ def imputations_of(model, seen, method):
     return fit.imputed().loc[len(seen) :].x.to_numpy().reshape(20, -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nuts", "pymc", "laplace"])
 def test_imputations_follow_the_posterior_predictive(sampler):
     # With a flat prior on the mean and the log variance, a new value is Student t.
@@ -104,6 +106,7 @@ def test_the_support_holds_in_the_tails_of_a_wide_posterior():
     assert np.ptp(gaps) < 0.06
 
 
+@pytest.mark.slow
 def test_discrete_imputations_follow_the_posterior_predictive():
     model = independent_confounder(lambda: pm.Bernoulli("x", pm.Beta("p", 2, 3)))
     totals = imputations_of(model, np.r_[np.ones(7), np.zeros(3)], pmfi.MI(1000)).sum(axis=0)
@@ -148,6 +151,7 @@ def test_poor_sampling_is_a_warning(binary):
         pmfi.fit(BINARY_MODEL, binary, pmfi.MI(4, chains=2, tune=20, draws=10), seed=1)
 
 
+@pytest.mark.slow
 def test_a_custom_likelihood_and_mixed_columns(model_file):
     example = model_file("custom_likelihood")
     data = example["simulate"](400, np.random.default_rng(0))
@@ -157,6 +161,7 @@ def test_a_custom_likelihood_and_mixed_columns(model_file):
     assert abs(pooled.estimate - exact.estimate) < 3 * pooled.monte_carlo_error + 0.1 * exact.se
 
 
+@pytest.mark.slow
 def test_nhanes_matches_the_paper(shared, model_file):
     data = pd.read_csv(shared / "nhanes_lead.csv")
     with pytest.warns(pmfi.PmfiWarning, match="'unknown'"):
@@ -183,6 +188,7 @@ def test_each_exported_table_is_one_that_was_analysed(exported, gaussian):
     )
 
 
+@pytest.mark.slow
 def test_the_posterior_is_refined_until_it_needs_no_warning():
     study = pmfi.study.design("nonlinear")
     for seed in range(12):

@@ -99,6 +99,7 @@ def test_outcome_families_agree_with_statsmodels(gaussian, family, peer):
     assert float(effect.estimate) == pytest.approx(contrast.mean(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_papers_algorithm_reaches_the_same_answer(gaussian, expected):
     fits = [
         pmfi.fit(MODEL, gaussian, pmfi.FI(draws=200, algorithm=name), seed=1)
@@ -130,6 +131,7 @@ def test_nhefs(model_file):
     assert whole.info["missing"] == {"income": 62, "cholesterol": 16, "wt82_71": 63}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
 @pytest.mark.parametrize("path", MODEL_FILES, ids=lambda path: path.stem)
 def test_model_file_runs(path, request, monkeypatch, capsys):

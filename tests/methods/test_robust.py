@@ -56,12 +56,14 @@ def small():
     return gaps, pmfi.fit(MODEL, gaps, "robust", seed=1)
 
 
+@pytest.mark.slow
 def test_it_recovers_the_full_table_where_plain_fi_does_not(large):
     gaps, full, robust = large
     assert (gap(robust.summary(), full.summary()) < 1.5).all()
     assert (gap(quietly(MODEL, gaps)[1], full.summary()) > 2.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"estimand": "att"}, {"estimand": "atc"}, {"estimand": "ato"}, {"by": "b"}]
 )
@@ -88,6 +90,7 @@ def test_the_parameters_and_a_users_equations_are_those_of_the_full_table(large)
     assert_allclose([found.estimate[1], found.se[1]], [ipw.estimate, ipw.se], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_either_model_may_be_wrong_but_not_both(large):
     gaps, full, _ = large
 
@@ -131,6 +134,7 @@ def test_with_a_saturated_model_it_is_the_closed_form():
     assert (np.abs(found.estimate - wanted) < 0.02 * found.se).all()
 
 
+@pytest.mark.slow
 def test_only_observed_values_are_imputed(small):
     gaps, fit = small
     assert fit.imputed().x.isin(gaps.x.dropna()).all()
@@ -175,6 +179,7 @@ def test_row_order_units_and_labels_do_not_matter(small):
     assert_allclose(found.se / 7, wanted.se, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_sandwich_agrees_with_the_jackknife_under_a_design():
     gaps, rng = tables(600)[0], np.random.default_rng(1)
     gaps = gaps.assign(w=rng.uniform(0.5, 2, 600), psu=np.arange(600) // 15)
@@ -184,6 +189,7 @@ def test_the_sandwich_agrees_with_the_jackknife_under_a_design():
     assert_allclose(sandwich.se, jackknife.se, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_weights_undo_a_biased_sample():
     gaps, full = tables(12_000, 1)
     chance = np.where((full.Y > 1) & (full.A == 1), 0.25, 0.6)
@@ -196,6 +202,7 @@ def test_weights_undo_a_biased_sample():
     assert (gap(found, wanted) < 1.5).all()
 
 
+@pytest.mark.slow
 def test_mixed_columns_with_missing_outcomes_and_treatments():
     rng, (_, full) = np.random.default_rng(4), tables(1200, 4, skewed=True)
     full["g"] = np.array([*"pqr"])[np.digitize(full.z + rng.normal(size=1200), [-0.5, 0.7])]
@@ -274,6 +281,7 @@ def test_the_wide_model_is_a_graph_that_draws_observed_values(small):
     assert np.isin(drawn, gaps.x).all()
 
 
+@pytest.mark.slow
 def test_it_is_saved_reported_compared_and_studied(small, tmp_path, pixels):
     gaps, fit = small
     fit.save(tmp_path / "fit.nc")

@@ -31,6 +31,7 @@ def body(kind, n=1000, digits=None):
     return full.assign(d=d), seen.assign(d=derived if digits is None else derived.round(digits))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, digits", [*((kind, None) for kind in KINDS), ("index", 1), ("total", 0)]
 )
@@ -47,8 +48,8 @@ def test_any_order_of_listing_gives_the_model_that_computes_it(kind, digits):
         assert "d" in fit.diagnostics.balance().term
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", "robust", pmfi.MI(5, sampler="laplace"), "mean"])
-@pytest.mark.filterwarnings("ignore:Poor balance")
 def test_a_formula_states_one(method):
     _, seen = body("ratio")
     model = pmfi.Model.from_formulas("A ~ d", "Y ~ A + d", ["u ~ v", "d ~ I(u / v)"])

@@ -43,7 +43,6 @@ def test_the_column_space_is_rs(side):
     "side",
     ["x + old + old:A", "A:ns(heaped, 4)", "A + bs(change, 7)", "A + rcs(x, 4)", ". - z - g"],
 )
-@pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
 def test_a_fit_leaves_rs_residuals(side):
     fit = pmfi.fit(pmfi.Model.from_formulas("A ~ x", f"Y ~ {side}"), DATA)
     sigma = float(fit.parameters.estimate.sel(parameter="Y: sigma"))

@@ -11,7 +11,6 @@ from scipy.stats import norm
 
 import pmfi
 
-pytestmark = pytest.mark.filterwarnings("ignore:The models lack")
 RATES = pmfi.Model.from_formulas(
     "A ~ x", "Y ~ A + x + offset(log(years))", families={"Y": "poisson", "years": "lognormal"}
 )

@@ -41,6 +41,7 @@ def test_it_gives_the_answer_of_the_filled_table(tmp_path):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "e.csv").estimate, expected.estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kept, method",
     [

@@ -46,6 +46,7 @@ def line(figure, label):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_every_plot_draws_for_every_method(method):
     checks, before = (

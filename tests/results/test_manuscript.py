@@ -60,6 +60,7 @@ def test_unit_weights_give_back_the_estimate(fits, data, estimand):
     assert means[1] - means[0] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fi", "mi"])
 def test_table_one_counts_the_gaps_and_survives_saving(fits, data, name, tmp_path):
     fit, table = fits[name], fits[name].table_one()

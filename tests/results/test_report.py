@@ -34,6 +34,7 @@ def data():
     return pd.read_csv(DATA / "binary_800.csv")
 
 
+@pytest.mark.slow
 def test_the_page_is_complete_and_self_contained(data, tmp_path):
     pmfi.fit(MODEL, data, seed=1).save(tmp_path / "fit.nc")
     pmfi.load(tmp_path / "fit.nc").report(tmp_path / "out.html")
@@ -52,6 +53,7 @@ def test_the_page_is_complete_and_self_contained(data, tmp_path):
         assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[:4] == b"\x89PNG"
 
 
+@pytest.mark.slow
 def test_users_text_stays_text_and_warnings_show(data, tmp_path):
     name, label = '</title><script>$\\frac$ & "収入"', "<img src=x onerror=f()>"
     group = np.where(np.arange(len(data)) < 8, label, "other")

@@ -33,6 +33,7 @@ def rare_among_the_low(n=3000):
     return pd.DataFrame({"x": x, "A": a, "Y": a + x + rng.normal(size=n)})
 
 
+@pytest.mark.slow
 def test_poor_overlap_is_said_of_the_estimands_that_have_it(tmp_path):
     fit, [own] = said(pmfi.fit, MODEL, rare_among_the_low())
     assert own.startswith("Poor overlap") and "estimand='ato'" in own
@@ -154,6 +155,7 @@ def regress_table(n=4000):
     return data.assign(Y=a + x1 + x2 + 0.5 * rng.normal(size=n)), rng.random(n) < 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fi", pmfi.MI(10, sampler="laplace")], ids=["fi", "mi"])
 @pytest.mark.parametrize("term", ["x1:g", "A:g", "z"])
 def test_regress_measures_the_dilution_of_a_term_of_complete_columns(term, method):
@@ -191,6 +193,7 @@ def test_with_random_effects_regress_goes_by_the_formulas():
         pmfi.fit(model, data, seed=1).regress("Y ~ A + x1 * g + x2")
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_gives_every_population_of_three_arms(tmp_path):
     data = pmfi.datasets.simulate_survival(600, seed=0, arms=3).rename(columns={"A": "arm"})
     model = Model.from_columns("arm", "status", ["x1"], time="years", event=1, reference=0)
@@ -211,6 +214,7 @@ def test_a_loaded_fit_gives_every_population_of_three_arms(tmp_path):
         assert effects.sel(arm=2).item() == pytest.approx((means[2] - means[0]).item())
 
 
+@pytest.mark.slow
 def test_xarray_opens_a_fit_whose_measures_have_other_estimators(tmp_path):
     data = pmfi.datasets.simulate_survival(300, seed=0, full=True)
     data["years"] = data["years"].clip(upper=4)

@@ -41,6 +41,7 @@ def alter(path, statement):
         database.execute(statement)
 
 
+@pytest.mark.slow
 def test_more_replicates_extend_a_study_and_fewer_select_from_it(checkpoint):
     first = STUDY.run(1, workers=1, checkpoint=checkpoint)
     extended = replace(STUDY, generate=generator(-0.5)).run(3, workers=1, checkpoint=checkpoint)
@@ -109,6 +110,7 @@ OTHER_ARGUMENTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in dir(pmfi.Model) if name.startswith("from_")])
 def test_every_argument_of_a_model_is_part_of_a_studys_identity(name, tmp_path):
     constructor = getattr(pmfi.Model, name)
@@ -262,6 +264,7 @@ def test_code_that_does_something_else_is_refused(old, new, part, tmp_path):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_upgraded", [False, True])
 def test_only_other_versions_may_impute_other_values(is_upgraded, tmp_path):
     study = replace(study_from(CODE), methods={"MI": pmfi.MI(4, sampler="laplace")})
@@ -289,7 +292,7 @@ def small_graph(link=pm.math.tanh, tail=1.0):
     return graph
 
 
-@pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"link": pm.math.sin}, {"tail": 50.0}])
 def test_a_graph_is_known_by_its_results(change, tmp_path):
     def run(**options):

@@ -57,6 +57,7 @@ def test_a_stored_checkpoint_opens_without_its_study_and_is_not_changed(name, co
     assert path.read_bytes() == (HOME / name).read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_a_stored_checkpoint_resumes_without_running_its_replicates_again(name, copy):
     path, study = copy(name), study_of(name)

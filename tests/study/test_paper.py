@@ -22,6 +22,7 @@ def invoke(folder, options):
     return CliRunner().invoke(app, [*arguments, "--no-progress"], catch_exceptions=False).stdout
 
 
+@pytest.mark.slow
 def test_the_paper_in_one_command(tmp_path):
     options = "--replicates 2 --jackknife 1 --appendix 1 --size 5"
     printed = invoke(tmp_path, options)
@@ -47,6 +48,7 @@ def test_the_paper_in_one_command(tmp_path):
         invoke(tmp_path, f"{options} --seed 1")
 
 
+@pytest.mark.slow
 def test_a_design_by_name(tmp_path):
     printed = invoke(tmp_path, "--design uncongenial --replicates 2")
     assert "| subgroup | MI |" in printed and "No estimate failed" in printed

@@ -32,6 +32,7 @@ def results():
     return study.run(8, workers=1)
 
 
+@pytest.mark.slow
 def test_a_replicate_is_a_plain_fit_of_the_sample_at_its_place(results):
     assert results["estimate"].dims == ("n", "method", "estimator", "replicate")
     for label, method, full in ("FI", "fi", 0), ("CC", "complete_case", 0), ("Full", "fi", 1):
@@ -211,6 +212,7 @@ def test_plots_show_the_summary(results):
         plot(summary, "cover")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows", "missing"),
     [

@@ -116,6 +116,7 @@ def python(*arguments, **options):
         process.communicate()
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_results_of_one(unbroken):
     changed = replace(unbroken.study, methods={"MI": pmfi.MI(3, sampler="laplace"), "FI": "fi"})
     changed = replace(changed, models={"columns": changed.models["columns"]})
@@ -125,6 +126,7 @@ def test_two_workers_give_the_results_of_one(unbroken):
     assert_same(found.sel(shared), unbroken.results.sel(shared))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["kill", "ctrl-c"])
 def test_an_ended_study_leaves_no_workers_and_resumes(unbroken, gate, ending):
     checkpoint = gate / "study.sqlite"
@@ -155,6 +157,7 @@ def test_an_ended_study_leaves_no_workers_and_resumes(unbroken, gate, ending):
     xr.testing.assert_identical(resumed["seconds"].isel(replicate=slice(4)), before)
 
 
+@pytest.mark.slow
 def test_dask_survives_the_loss_of_a_worker(unbroken, gate):
     local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
     shared = "--scheduler-file", gate / "scheduler.json"
@@ -182,6 +185,7 @@ def test_dask_survives_the_loss_of_a_worker(unbroken, gate):
         assert client.status == "running"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["restart", "shutdown"])
 def test_the_end_of_a_dask_cluster_is_an_error_and_loses_no_replicate(unbroken, gate, ending):
     checkpoint, parent = gate / "study.sqlite", os.getpid()
@@ -220,6 +224,7 @@ def test_the_end_of_a_dask_cluster_is_an_error_and_loses_no_replicate(unbroken, 
     xr.testing.assert_identical(results.sel(replicate=before["replicate"]), before)
 
 
+@pytest.mark.slow
 def test_a_dead_local_worker_is_an_error(unbroken):
     parent = os.getpid()
 

@@ -75,7 +75,7 @@ def encode_dataset(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def decode_dataset(dataset: xr.Dataset) -> xr.Dataset:
-    """The inverse of `stored`, with every value in memory."""
+    """The inverse of `encode_dataset`, with every value in memory."""
     return xr.Dataset(
         {name: _decode_variable(item.variable) for name, item in dataset.data_vars.items()},
         {name: _decode_variable(item.variable) for name, item in dataset.coords.items()},
