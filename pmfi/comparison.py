@@ -14,8 +14,8 @@ from pmfi.data.design import Design
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.nuisance import JointNuisance
 from pmfi.effects.options import (
+    AnyEstimator,
     EffectOptions,
-    Estimator,
     Estimators,
     estimator_list,
     estimator_names,
@@ -104,9 +104,11 @@ def compare(
     question = describe_question(EffectOptions.of(options), names or ())
     given, sequence = read_input(model, data, design, na, limits, workers), seed_sequence(seed)
     model_frame = given.model_frame
+    question |= describe_table(model, model_frame)
     for method in chosen.values():
-        analysis = describe_fit(model, method, design) | describe_table(model_frame) | question
-        require_offered(analysis, group=repr(model_frame.group))
+        require_offered(
+            describe_fit(model, method, design) | question, group=repr(model_frame.group)
+        )
     _warm_up(model_frame, list(chosen.values()))
     fit_by = partial(fit_input, given, nuisance=JointNuisance(), seed=sequence, progress=progress)
     runs = _run_at_one_time(chosen, fit_by, names, options)
@@ -171,7 +173,7 @@ def _warm_up(model_frame: ModelFrame, methods: list[Method]) -> None:
 def _run_at_one_time(
     chosen: dict[str, Method],
     fit_by: Callable[[Method], Fit],
-    estimators: list[Estimator] | None,
+    estimators: list[AnyEstimator] | None,
     options: dict[str, Any],
 ) -> dict[str, _Run]:
     """Each method's run. A default time is that of the method which uses the most rows."""
@@ -188,7 +190,7 @@ def _run_at_one_time(
 def _run(
     method: Method,
     fit_by: Callable[[Method], Fit],
-    estimators: list[Estimator] | None,
+    estimators: list[AnyEstimator] | None,
     options: dict[str, Any],
 ) -> _Run:
     began = time.perf_counter()

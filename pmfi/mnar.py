@@ -14,7 +14,7 @@ from pmfi.data.design import Design
 from pmfi.diagnostics.imputations import compute_moments, select_imputed, select_observed
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.nuisance import JointNuisance
-from pmfi.effects.options import EffectOptions, Estimator, estimator_names
+from pmfi.effects.options import AnyEstimator, EffectOptions, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError, PmfiError, require_between, warn
 from pmfi.files.tables.declared import Declared
@@ -25,7 +25,7 @@ from pmfi.limits import Limits
 from pmfi.methods.options import Method
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
-from pmfi.offered.analyses import describe_fit, describe_question
+from pmfi.offered.analyses import describe_fit, describe_question, describe_table
 from pmfi.offered.refusals import require_offered
 from pmfi.progress import progress_bar
 from pmfi.results import tables
@@ -52,7 +52,7 @@ def sensitivity(
     column: str,
     coefficients: Sequence[float] | Array | None = None,
     *,
-    estimator: Estimator = "aipw",
+    estimator: AnyEstimator = "aipw",
     method: Method = "fi",
     design: Design | None = None,
     na: Declared = (),
@@ -96,16 +96,17 @@ def sensitivity(
         >>> found["shift"].round(1).values.tolist()
         [-0.2, 0.0, 0.2]
     """
-    if not isinstance(estimator, Estimator) or options.get("by") is not None:
+    if not isinstance(estimator, AnyEstimator) or options.get("by") is not None:
         raise OptionError(
             "sensitivity follows one effect: give one estimator, and no by=. For more, call "
             "pmfi.fit(..., missingness=pmfi.Missingness(column, coefficient)) yourself."
         )
     [name_of_estimator] = estimator_names(estimator)
     analysis = describe_fit(model, method, design, Missingness(column, 0.0))
-    require_offered(analysis | describe_question(EffectOptions.of(options), estimator))
+    analysis |= describe_question(EffectOptions.of(options), estimator)
     grid = None if coefficients is None else _check_grid(coefficients)
     given, sequence = read_input(model, data, design, na, limits, workers), seed_sequence(seed)
+    require_offered(analysis | describe_table(model, given.model_frame))
 
     def refit(coefficient: float) -> tuple[Fit, xr.Dataset, _Point]:
         missingness = Missingness(column, coefficient)

@@ -53,10 +53,12 @@ def test_only_compat_imports_private_names_of_pymc_or_pytensor():
     assert private == {"compat.py"}
 
 
-def test_no_two_classes_share_a_name():
-    trees = (ast.parse(path.read_text("utf-8")) for path in SOURCES)
-    names = Counter(x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
+def test_no_two_types_share_a_name():
+    # A class or an alias. The names of constants have no small letters.
+    pattern = r"^(?:class _?([A-Z]\w*)|([A-Z]\w*[a-z]\w*) = (?!TypeVar))"
+    found = (x for path in SOURCES for x in re.findall(pattern, path.read_text("utf-8"), re.M))
+    names = Counter(map("".join, found))
+    assert len(names) > 200 and [name for name, count in names.items() if count > 1] == []
 
 
 def test_few_annotations_outside_the_graph_engine_say_any():

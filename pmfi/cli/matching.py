@@ -9,12 +9,12 @@ import pmfi
 from pmfi.cli.flags import EffectFlags, OutputFlags
 from pmfi.cli.lists import split
 from pmfi.effects.matching.options import MATCHING, VARIANCE
-from pmfi.effects.options import Estimator
+from pmfi.effects.options import AnyEstimator
 from pmfi.errors import OptionError
 from pmfi.results.matching import matching_of
 
 
-def with_matching_options(names: list[str], flags: EffectFlags) -> list[Estimator]:
+def with_matching_options(names: list[str], flags: EffectFlags) -> list[AnyEstimator]:
     """The estimators, with matching's own flags given to it."""
     exact = None if flags.exact is None else split("--exact", flags.exact)
     options: dict[str, Any] = {"ratio": flags.ratio, "caliper": flags.caliper, "exact": exact}
@@ -24,7 +24,7 @@ def with_matching_options(names: list[str], flags: EffectFlags) -> list[Estimato
     return [pmfi.Matching(**given) if name == MATCHING else name for name in names]
 
 
-def require_matches(outputs: OutputFlags, estimators: Sequence[Estimator]) -> None:
+def require_matches(outputs: OutputFlags, estimators: Sequence[AnyEstimator]) -> None:
     """Raise if matches are to be written, and none are made."""
     if outputs.export_matches is not None and not any(map(matching_of, estimators)):
         raise OptionError("--export-matches needs a matching. Add --estimator matching.")

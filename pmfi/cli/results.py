@@ -13,7 +13,7 @@ from pmfi import __version__
 from pmfi.cli import messages
 from pmfi.cli.flags import OutputFlags, Style, paths
 from pmfi.cli.matching import label_matched, require_matches
-from pmfi.effects.options import EffectOptions, Estimator
+from pmfi.effects.options import AnyEstimator, EffectOptions
 from pmfi.files.atomic import atomic_path
 from pmfi.files.strict_json import strict
 from pmfi.files.tables.mice import script_beside
@@ -35,7 +35,7 @@ _LABELS = ("estimand", "scale", "level", "variance", "by", "measure", "reference
 
 
 def require_outputs(
-    analysis: Feature, outputs: OutputFlags, estimators: Sequence[Estimator] = ()
+    analysis: Feature, outputs: OutputFlags, estimators: Sequence[AnyEstimator] = ()
 ) -> None:
     """Raise unless an analysis with these features is offered, with all that is to be written."""
     require_matches(outputs, estimators)
@@ -48,7 +48,9 @@ def require_outputs(
     require_offered(analysis | keep_true(asked))
 
 
-def effects_of(fit: Fit, estimators: list[Estimator], options: Mapping[str, Any]) -> pd.DataFrame:
+def effects_of(
+    fit: Fit, estimators: list[AnyEstimator], options: Mapping[str, Any]
+) -> pd.DataFrame:
     """The table of `Fit.summary`, for these estimators or else for all."""
     return (
         tables.as_frame(fit.effect(estimators, **options)) if estimators else fit.summary(**options)

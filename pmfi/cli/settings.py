@@ -8,7 +8,7 @@ import pmfi
 from pmfi.cli.flags import EffectFlags, MethodFlags
 from pmfi.cli.lists import split
 from pmfi.cli.matching import with_matching_options
-from pmfi.effects.options import EffectOptions, Estimator, estimator_names
+from pmfi.effects.options import AnyEstimator, EffectOptions, estimator_names
 from pmfi.errors import OptionError, require_choice, require_count
 from pmfi.methods.options import Method
 from pmfi.offered.analyses import describe_fit, describe_question
@@ -64,7 +64,7 @@ def limits(flags: MethodFlags) -> "pmfi.Limits":
     return pmfi.Limits(**{name: value for name, value in given.items() if value is not None})
 
 
-def estimators(flags: EffectFlags) -> list[Estimator]:
+def estimators(flags: EffectFlags) -> list[AnyEstimator]:
     """The estimators asked for. None means all that the model allows."""
     names = estimator_names(split("--estimator", flags.estimator), prefix="--")
     chosen = with_matching_options(names, flags)

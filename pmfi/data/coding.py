@@ -275,10 +275,7 @@ def as_binary(column: Column, one: Hashable, option: str) -> Column:
             f"Column {column.name!r} has the values {listing(levels)}, and pmfi does not guess "
             f"which of them counts as 1. {option}"
         )
-    matches = [place for place, level in enumerate(levels) if same_level(level, one)]
-    if not matches:
-        raise DataError(f"Column {column.name!r} has no value {one!r}. {suggest(one, levels)}")
-    if matches == [1]:
+    if find_level(column.name, levels, one) == 1:
         return replace(coded, ordered=False)
     return Column(column.name, 1.0 - coded.values, (levels[1], levels[0]))
 
@@ -301,3 +298,11 @@ def same_level(level: Hashable, wanted: Hashable) -> bool:
     if _is_number(level) and _is_number(wanted):
         return float(level) == float(wanted)
     return fold_spelling(level) == fold_spelling(wanted)
+
+
+def find_level(name: str, levels: Sequence[Hashable], wanted: Hashable) -> int:
+    """The place among a column's levels of the one that a user means."""
+    for place, level in enumerate(levels):
+        if same_level(level, wanted):
+            return place
+    raise DataError(f"Column {name!r} has no value {wanted!r}. {suggest(wanted, levels)}")

@@ -124,23 +124,9 @@ class Sampling:
         return totals @ totals.T
 
 
-def _check_design(design: Design | None) -> Design:
-    design = Design() if design is None else design
-    if not isinstance(design, Design):
-        raise OptionError("design must be a pmfi.Design, such as pmfi.Design(weights='weight').")
-    return design
-
-
-def cluster_by_group(design: Design | None, group: str | None) -> Design | None:
-    """The design with a model's groups as its clusters, unless it has clusters of its own."""
-    if group is None or _check_design(design).cluster is not None:
-        return design
-    return replace(_check_design(design), cluster=group)
-
-
-def expand_frequencies(design: Design | None, frame: pd.DataFrame, limits: Limits) -> pd.DataFrame:
+def expand_frequencies(design: Design, frame: pd.DataFrame, limits: Limits) -> pd.DataFrame:
     """The table with each row repeated as often as the design's frequency says."""
-    if (name := _check_design(design).frequency) is None:
+    if (name := design.frequency) is None:
         return frame
     counts = code_column(name, pick(frame, name)).as_numbers().values
     if (bad := ~((counts >= 0) & (counts % 1 == 0))).any():
@@ -155,9 +141,8 @@ def expand_frequencies(design: Design | None, frame: pd.DataFrame, limits: Limit
     return frame.take(np.repeat(np.arange(len(frame)), counts.astype(np.intp)))
 
 
-def design_notes(design: Design | None, frame: pd.DataFrame) -> list[str]:
+def design_notes(design: Design, frame: pd.DataFrame) -> list[str]:
     """What a result must say of the frequencies in a table as given, or of weights like them."""
-    design = _check_design(design)
     if (name := design.frequency or design.weights) is None:
         return []
     values = code_column(name, pick(frame, name)).as_numbers().values
@@ -171,9 +156,8 @@ def design_notes(design: Design | None, frame: pd.DataFrame) -> list[str]:
     ]
 
 
-def apply_design(design: Design | None, frame: pd.DataFrame) -> Sampling:
+def apply_design(design: Design, frame: pd.DataFrame) -> Sampling:
     """Read and check the design's columns, in a table that is already `expanded`."""
-    design = _check_design(design)
     weights = np.ones(len(frame)) if design.weights is None else _weights(frame, design.weights)
     if design.cluster is None and design.strata is None:
         return Sampling(weights)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.coding import Column, first_rows, natural_one, same_level
-from pmfi.errors import DataError, listing, suggest
+from pmfi.data.coding import Column, find_level, first_rows, natural_one, same_level
+from pmfi.errors import DataError, listing
 
 # A status column's codes. Competing events follow. To the graph, a blank row's is `UNKNOWN`.
 UNKNOWN, CENSORED, EVENT = -1, 0, 1
@@ -111,14 +112,7 @@ def _roles(
     name: str, levels: Sequence[Hashable], event: Hashable, censored: object
 ) -> tuple[int, list[int]]:
     """The place of the event among the levels, and the places of those that mean censored."""
-
-    def place(level: Hashable) -> int:
-        for k, own in enumerate(levels):
-            if same_level(own, level):
-                return k
-        raise DataError(f"Column {name!r} has no value {level!r}. {suggest(level, levels)}")
-
-    lost = None
+    place, lost = partial(find_level, name, levels), None
     if censored is Ellipsis:
         lost = [k for k in range(len(levels)) if k != place(event)]
     elif censored is not None:

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from pmfi.arrays import Array
-from pmfi.data.coding import Column, as_binary, same_level
+from pmfi.data.coding import Column, as_binary, find_level, same_level
 from pmfi.errors import DataError, OptionError, listing, suggest
 
 CONTROL, TREATED = 0, 1
@@ -80,10 +80,7 @@ def as_arms(column: Column, treated: Hashable, reference: Hashable) -> Column:
             f"Column {name!r} has {len(levels)} values, and a treatment has at most {_MOST_ARMS}. "
             "If it is a dose, group it."
         )
-    for level in (reference, treated):
-        if level is not None and not any(same_level(own, level) for own in levels):
-            raise DataError(f"Column {name!r} has no value {level!r}. {suggest(level, levels)}")
-    if treated is not None and same_level(treated, reference):
+    first = find_level(name, levels, reference)
+    if treated is not None and find_level(name, levels, treated) == first:
         raise DataError(f"{treated!r} is both treated= and reference=. Name two different arms.")
-    order = sorted(range(len(levels)), key=lambda k: not same_level(levels[k], reference))
-    return coded.reorder(order)
+    return coded.reorder([first, *(k for k in range(len(levels)) if k != first)])

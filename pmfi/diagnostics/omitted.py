@@ -39,7 +39,7 @@ class Omitted(NamedTuple):
     arm: int
 
 
-class _Arm(NamedTuple):
+class _ArmModel(NamedTuple):
     """An arm's outcome model in every row. `slope` is the mean's in its linear predictor."""
 
     design: Array
@@ -120,7 +120,7 @@ def find_strongest_term(
 
 def _arms(
     prepared: PreparedModel, parameters: Array, columns: Columns, weights: Array
-) -> Iterator[_Arm]:
+) -> Iterator[_ArmModel]:
     joint, size = prepared.joint, len(weights)
     assert joint.outcome_mean is not None
     model = JointRows(joint, parameters, columns)
@@ -134,11 +134,11 @@ def _arms(
         residuals = inside * weights * (columns[joint.outcome] - mean.value)
         sign = -1 if code == CONTROL else 1
         imbalance = sign * weights * slope * (1 - inside / chance.clip(1e-12))
-        yield _Arm(design, slope, inside * weights, residuals, imbalance)
+        yield _ArmModel(design, slope, inside * weights, residuals, imbalance)
 
 
 def _candidates(
-    table: Table, names: list[str], columns: Columns, arms: list[_Arm]
+    table: Table, names: list[str], columns: Columns, arms: list[_ArmModel]
 ) -> tuple[list[str], Array, list[tuple[str, ...]], int]:
     """The terms worth a close look with their values and columns, and how many there were."""
     lines, owners, labels, terms = [], [], [], []

@@ -21,8 +21,8 @@ class Nuisance(Protocol):
     """What predicts the treatment and the outcome.
 
     Predictions that are arrays count as known. Jets from the joint model's `rows` also carry the
-    uncertainty of its parameters into the standard errors. A time to an event has no mean, and its
-    estimators read the hazards from those rows.
+    uncertainty of its parameters into the standard errors. A censored outcome takes its hazards
+    and its uncensored mean from those rows, so `models` must not name it.
     """
 
     @property
@@ -33,7 +33,10 @@ class Nuisance(Protocol):
         """For each arm, every row's chance of being in it."""
 
     def predict_means(self, rows: JointRows) -> tuple[Quantity, ...] | None:
-        """For each arm, every row's mean outcome there in coded units, if that is known."""
+        """For each arm, every row's mean outcome there in coded units.
+
+        It is None only if neither the joint model has a mean nor `models` names the outcome.
+        """
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from pmfi.effects.resampling import Bootstrap, Jackknife, Resampling
 from pmfi.errors import OptionError, require_between, require_choice
 
 Clip = float | tuple[float, float] | None
-Estimator = str | Matching
-Estimators = Estimator | Sequence[Estimator]
+AnyEstimator = str | Matching
+Estimators = AnyEstimator | Sequence[AnyEstimator]
 Times = float | Sequence[float] | Array | None
 
 # What may be asked of a censored outcome, in words.
@@ -115,9 +115,9 @@ class EffectOptions:
         return EffectRequest(*parts, None, self.measure, _times(self.at))
 
 
-def estimator_list(wanted: Estimators) -> list[Estimator]:
+def estimator_list(wanted: Estimators) -> list[AnyEstimator]:
     """One estimator or several, as a list."""
-    return list(wanted) if isinstance(wanted, list | tuple) else [cast(Estimator, wanted)]
+    return list(wanted) if isinstance(wanted, list | tuple) else [cast(AnyEstimator, wanted)]
 
 
 def estimator_names(

@@ -1,15 +1,9 @@
 """Read a table as a model and a design ask."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-from pmfi.data.design import (
-    Design,
-    Sampling,
-    apply_design,
-    cluster_by_group,
-    design_notes,
-    expand_frequencies,
-)
+from pmfi.data.design import Design, Sampling, apply_design, design_notes, expand_frequencies
 from pmfi.data.spelling import code_or_blank_warnings
 from pmfi.diagnostics.codes import code_warnings
 from pmfi.diagnostics.sparsity import informative
@@ -44,18 +38,20 @@ def read_input(
     workers: int | None = None,
 ) -> Input:
     """Check and code the arguments of `fit` that do not depend on the method."""
+    require_optional("design", design, Design)
     require_optional("limits", limits, Limits)
     if workers is not None:
         require_count("workers", workers)
-    limits = limits or Limits()
+    limits, stated = limits or Limits(), design or Design()
     spelt, respelt = match_spellings(model, data, design)
     given, declared, warnings = with_declared_missing(spelt, na)
-    frame = expand_frequencies(design, given, limits)
+    frame = expand_frequencies(stated, given, limits)
     workers = int(workers or default_workers(len(frame)))
     with use_threads(workers):
         model_frame = read(model, frame, limits)
-    design = cluster_by_group(design, model_frame.group)
-    sampling = apply_design(design, frame)
+    if model_frame.group is not None and stated.cluster is None:
+        design = replace(stated, cluster=model_frame.group)
+    sampling = apply_design(design or stated, frame)
     warnings += code_or_blank_warnings(given, model_frame.shown.incomplete)
     warnings += code_warnings(model_frame.shown) + check_groups(model_frame, sampling)
     for label, rows in informative(model_frame.shown, *model_frame.responses, sampling).items():
@@ -64,5 +60,5 @@ def read_input(
                 f"None of the {label} has both an outcome and a positive weight, so there is "
                 "nothing to compare. Check the outcome and the design."
             )
-    notes = [*respelt, *declared, *design_notes(design, given)]
+    notes = [*respelt, *declared, *design_notes(stated, given)]
     return Input(model, model_frame, design, sampling, limits, workers, warnings, notes)

@@ -89,8 +89,8 @@ def fit_input(
 ) -> Fit:
     """Fit a table that has been read. The `nuisance` predicts for the estimators."""
     began, frame = began or time.perf_counter(), given.model_frame
-    features = describe_fit(given.model, method, given.design, missingness) | describe_table(frame)
-    require_offered(features, group=repr(frame.group))
+    features = describe_fit(given.model, method, given.design, missingness)
+    require_offered(features | describe_table(given.model, frame), group=repr(frame.group))
     context = FitContext(
         frame, given.sampling, missingness, seed_sequence(seed), given.limits, nuisance
     )

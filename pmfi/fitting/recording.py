@@ -1,9 +1,7 @@
 """Put what a method returned into a `Record`."""
 
-import platform
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, fields, replace
-from importlib import import_module
 
 import numpy as np
 import xarray as xr
@@ -15,6 +13,7 @@ from pmfi.effects.caps import cap
 from pmfi.effects.nuisance import predict_chances
 from pmfi.effects.options import EffectRequest
 from pmfi.effects.survival.summary import summarise_follow_up
+from pmfi.environment import list_versions
 from pmfi.fitting.inputs import Input
 from pmfi.imputation.completed import Completed
 from pmfi.methods.contract import FitContext, MethodResult
@@ -72,7 +71,7 @@ def make_record(
         converged=result.solution.converged,
         seconds=0.0,
         aliased=prepared.aliased,
-        versions=_versions(),
+        versions=list_versions(),
         treated=target.treatment.code(treated, "treated") if is_named else None,
         follow_up=summarise_follow_up(prepared, target, context.sampling.weights[completed.used]),
         notes=[],
@@ -165,12 +164,6 @@ def _settings(
         if value is not None:
             settings[name] = {key: _plain(item) for key, item in asdict(value).items()}
     return settings
-
-
-def _versions() -> dict[str, str]:
-    names = ("pmfi", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray")
-    found = {name: import_module(name).__version__ for name in names}
-    return found | {"python": platform.python_version()}
 
 
 def _plain(value: object) -> object:

@@ -86,7 +86,7 @@ def _log_density(value: Array, table: Array, *tilts: Any) -> Any:
     return chain_derivatives(logits - found[0], own[1:] - means, bends, tilts)
 
 
-class _LogDensity(RowOperation):
+class _LogMass(RowOperation):
     kernel = staticmethod(_log_density)
 
 
@@ -120,4 +120,4 @@ class Empirical(pm.Continuous):
 
     def logp(value: Any, table: Any, *tilts: Any) -> Any:
         """The log probability of each value's bin."""
-        return _LogDensity()(value, table, *tilts)
+        return _LogMass()(value, table, *tilts)

@@ -86,7 +86,7 @@ class HazardsRV(RandomVariable):
         return np.full(arguments[-1], np.nan)
 
 
-class _Hazards(pm.Continuous):
+class _HazardsDensity(pm.Continuous):
     rv_op = HazardsRV()
 
     def logp(value: Any, *parts: Any) -> Any:

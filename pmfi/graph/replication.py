@@ -18,7 +18,7 @@ from pmfi.graph.compile.translate import translate
 from pmfi.graph.extract import Extraction, Roles
 from pmfi.graph.joint import Factor
 
-Function = Callable[[Columns, Array], Array]  # Of program inputs, and the unconstrained parameters.
+Reading = Callable[[Columns, Array], Array]  # Of program inputs, and the unconstrained parameters.
 
 
 def _of_groups(name: str) -> str:
@@ -64,7 +64,7 @@ class Replication(Extraction):
     def _run(self, program: Program, inputs: Columns, parameters: Array) -> list[Array]:
         return program(inputs | self.layout.split(parameters, only=program.inputs))
 
-    def value(self, variable: Any) -> Function:
+    def value(self, variable: Any) -> Reading:
         """A parameter in its own units, a column, or any expression in them."""
         program = translate(substitute([variable], self.replacements), self.names)
 
@@ -76,7 +76,7 @@ class Replication(Extraction):
 
         return value
 
-    def sampler(self, factor: Factor, rng: np.random.Generator) -> Function:
+    def sampler(self, factor: Factor, rng: np.random.Generator) -> Reading:
         """Draws of a column, each given its own row's parents."""
         size = (self._column(ROWS).shape[0],)
         resized = change_dist_size(self.roles.random[factor.column], size)

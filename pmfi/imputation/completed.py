@@ -15,7 +15,7 @@ from pmfi.data.treatment import Treatment
 from pmfi.imputation.likelihood import BLOCK_ROWS
 from pmfi.imputation.support import Support, batches, ranges
 
-Kind = Literal["quadrature", "draws", "imputations", "mean", "none"]
+SupportKind = Literal["quadrature", "draws", "imputations", "mean", "none"]
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Completed:
     treatment: str
     outcome: str
     confounders: Sequence[str]
-    kind: Kind
+    kind: SupportKind
     used: Array
     support: Support
     fractional_weights: Array

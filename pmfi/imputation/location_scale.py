@@ -43,13 +43,17 @@ class Batch:
     members: Array
     combinations: Combinations
     axes: Array
-    rule: rules.Rule
+    rule: rules.PointRule
     location: Array
     scale: Array
 
     @classmethod
     def of(
-        cls, missing_values: MissingValues, every: Combinations, members: Array, rule: rules.Rule
+        cls,
+        missing_values: MissingValues,
+        every: Combinations,
+        members: Array,
+        rule: rules.PointRule,
     ) -> "Batch":
         """Some of `every` combination, each at the columns' own centres and spreads."""
         combinations = every.take(members)
@@ -97,7 +101,9 @@ class Batch:
         """The log determinant of each combination's scale."""
         return np.linalg.slogdet(self.scale)[1]
 
-    def points(self, rule: rules.Rule, level: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def points(
+        self, rule: rules.PointRule, level: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """A rule's values (axis, combination, point) and log base weights (combination, point)."""
         count, dimensions = self.axes.shape
         points, logs = np.zeros((1, 1, 0)), np.zeros((1, 1))

@@ -86,7 +86,7 @@ class Proposal:
         return _assemble(self.missing_values, self.combinations.take(picks), groups, parts)
 
 
-def _random_rule(group: Batch) -> rules.Rule:
+def _random_rule(group: Batch) -> rules.PointRule:
     if group.rule is not rules.gaussian:
         return group.rule
     return rules.trapezoid if group.axes.shape[1] == 1 else rules.stratified

@@ -103,17 +103,17 @@ class ResponseModel:
         parts = [rows[start : start + BLOCK_ROWS] for start in range(0, len(rows), BLOCK_ROWS)]
         pairs = list(product(completions, parts))
 
-        def block(place: int) -> _Block:
+        def block(place: int) -> _Cases:
             completed, some = pairs[place]
             columns = {name: completed[name][some] for name in completed}
             design = self.design(CodedRows(self.coding, columns))
-            return _Block(design, self.lacking[some], weights[some] / len(completions))
+            return _Cases(design, self.lacking[some], weights[some] / len(completions))
 
         held = len(rows) * len(completions) <= _HELD_ROWS
         return self._fit(cache(block) if held else block, len(pairs), tolerance)
 
     def _fit(
-        self, block: Callable[[int], "_Block"], count: int, tolerance: float
+        self, block: Callable[[int], "_Cases"], count: int, tolerance: float
     ) -> "ResponseModel":
         objective = partial(_logistic, block, count, self.ridge)
         free = np.ones(len(self.ridge), dtype=bool)
@@ -171,7 +171,7 @@ def add_response_influence(
     list(map_in_order(add, range(0, found.shape[1], BLOCK_ROWS)))
 
 
-class _Block(NamedTuple):
+class _Cases(NamedTuple):
     """Rows of a logistic regression, whose design is indexed (line, row)."""
 
     design: Array
@@ -271,7 +271,7 @@ def _first_fit(
     for group in shrunk:
         ridge[group] = len(group)
     response = replace(response, ridge=ridge, solution=replace(response.solution, parameters=start))
-    only = [_Block(design, events, weights)].__getitem__
+    only = [_Cases(design, events, weights)].__getitem__
     response = response._fit(only, 1, ROUGHLY if flexible else 1.0)
     if not flexible:
         return response
@@ -293,7 +293,7 @@ def _thin(lacking: Array, donors: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _logistic(
-    block: Callable[[int], _Block], count: int, ridge: Array, parameters: Array, order: int
+    block: Callable[[int], _Cases], count: int, ridge: Array, parameters: Array, order: int
 ) -> State:
     def terms(place: int) -> tuple[Array, Array, Array]:
         design, events, weights = block(place)

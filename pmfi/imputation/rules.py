@@ -14,7 +14,7 @@ from scipy.special import logit, ndtri
 
 from pmfi.arrays import Array
 
-Rule = Callable[[int, int, int, np.random.Generator], tuple[Array, Array]]
+PointRule = Callable[[int, int, int, np.random.Generator], tuple[Array, Array]]
 
 # Nodes on each axis, by dimensions and then by level. A grid's size is their power, so more
 # dimensions get fewer.

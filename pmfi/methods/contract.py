@@ -22,7 +22,7 @@ from pmfi.effects.survival.target import SurvivalMeans
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError, listing
 from pmfi.graph.random_effects import FEWEST_GROUPS, MOST_EFFECTS
-from pmfi.imputation.completed import Kind
+from pmfi.imputation.completed import SupportKind
 from pmfi.imputation.curvature import Curvature
 from pmfi.imputation.likelihood import Likelihood, Problem, State
 from pmfi.imputation.placement import Resolution
@@ -138,7 +138,7 @@ class MethodResult:
     analysis: FittedMethod
     target: ArmMeans
     effects: Estimates
-    kind: Kind
+    kind: SupportKind
     support: Support
     fractional_weights: Array
     solution: Solution

@@ -9,7 +9,7 @@ from pmfi.effects.nuisance import keep_nuisance_models
 from pmfi.effects.resampling import Resampling, refit, resample
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.totals import Target
-from pmfi.imputation.completed import Kind
+from pmfi.imputation.completed import SupportKind
 from pmfi.methods import contract, random_effects
 from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
 from pmfi.methods.maximum import DependentEstimates, inspect_maximum, steadying_notes
@@ -75,7 +75,7 @@ def fit_prepared(
     problem, start = contract.first_guess(problem, prepared)
     target = contract.main_target(context, replace(prepared, joint=problem.joint))
     integrator = choose_integrator(context, problem, options, report)
-    kind: Kind = "quadrature" if problem.missing else "none"
+    kind: SupportKind = "quadrature" if problem.missing else "none"
     if options.draws is None or not problem.missing:
         assessed = integrator.fit(start, integrator.sandwich(target))
     else:

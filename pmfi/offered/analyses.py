@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pmfi.data.coding import Column
 from pmfi.data.design import Design
 from pmfi.data.treatment import Treatment
 from pmfi.effects.estimators import ESTIMATORS
@@ -68,16 +69,24 @@ def describe_fit(
     return found
 
 
-def describe_table(model_frame: ModelFrame) -> Feature:
+def describe_table(model: Model, model_frame: ModelFrame) -> Feature:
     """The features that a model shows once it has read a table."""
     treatment, outcome = (model_frame.table[name] for name in model_frame.responses)
+    is_plain = isinstance(statement_of(model), Formulas) and model_frame.time is None
     return keep_true(
         {
             Feature.SEVERAL_ARMS if Treatment.of(treatment).several else Feature.TWO_ARMS: True,
             Feature.MISSING_OUTCOME: outcome.missing.any(),
+            Feature.UNBOUNDED_OUTCOME: is_plain and is_unbounded(outcome),
             Feature.RANDOM_EFFECTS: model_frame.group is not None,
         }
     )
+
+
+def is_unbounded(outcome: Column) -> bool:
+    """Whether an outcome has a value below 0 or above 1."""
+    low, high = outcome.limits
+    return not 0 <= low <= high <= 1
 
 
 def describe_question(options: EffectOptions, estimators: Estimators = ()) -> Feature:

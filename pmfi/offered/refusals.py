@@ -12,7 +12,7 @@ UNNAMED = {
     "group": "...",
     "measure": "That measure",
     "method": "That method",
-    "option": "That option",
+    "option": "Each of arm=, reference= and treated=",
     "outcome": "the outcome",
     "result": "this result",
 }

@@ -14,7 +14,7 @@ from pmfi.diagnostics.imputations import compute_moments, select_observed
 from pmfi.diagnostics.omitted import check_omitted_terms, lacks_flexible_terms
 from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.options import EffectRequest
-from pmfi.offered.analyses import keep_true
+from pmfi.offered.analyses import is_unbounded, keep_true
 from pmfi.offered.features import Feature
 from pmfi.outcomes.kinds import OutcomeKind
 from pmfi.record import Record
@@ -43,10 +43,9 @@ class PlainOutcome(OutcomeKind):
 
     @cached_property
     def _features_of_the_mean(self) -> Feature:
-        low, high = self.column.limits
         return keep_true(
             {
-                Feature.UNBOUNDED_OUTCOME: not 0 <= low <= high <= 1,
+                Feature.UNBOUNDED_OUTCOME: is_unbounded(self.column),
                 Feature.NO_MEAN: "regression" not in self.record.about.estimators,
             }
         )

@@ -13,7 +13,7 @@ from pmfi.diagnostics.convergence import convergence
 from pmfi.diagnostics.hazards import NOT_TIMED
 from pmfi.diagnostics.stability import Trial
 from pmfi.effects.contrasts import contrasts
-from pmfi.effects.options import EffectOptions, Estimator
+from pmfi.effects.options import AnyEstimator, EffectOptions
 from pmfi.errors import OptionError, require_choice, suggest
 from pmfi.methods.fractional import FractionalFit
 from pmfi.offered.features import Feature
@@ -67,7 +67,11 @@ class Diagnostics:
         return missingness.missingness(self._record.completed)
 
     def balance(
-        self, estimand: str = "ate", *, treated: Hashable = None, matching: Estimator | None = None
+        self,
+        estimand: str = "ate",
+        *,
+        treated: Hashable = None,
+        matching: AnyEstimator | None = None,
     ) -> xr.Dataset:
         """How alike the arms are in each confounder, before and after weighting.
 
@@ -284,7 +288,7 @@ class Diagnostics:
                 self._refits = list(stability.refits(integrator, fitted, live_model.result.target))
         return self._refits
 
-    def plot(self, kind: str, ax: "Axes | None" = None, **options: Estimator | None) -> "Figure":
+    def plot(self, kind: str, ax: "Axes | None" = None, **options: AnyEstimator | None) -> "Figure":
         """Draw one check.
 
         Args:

@@ -116,8 +116,8 @@ class Estimation:
         """The model, or an error that says what a loaded fit cannot do."""
         if self.model is None:
             raise OptionError(
-                f"A loaded fit holds results and no model, so it cannot give {what}. Fit again; "
-                "effects asked for before saving are kept."
+                f"A loaded fit holds results and no model, so it cannot give {what}. Fit again. "
+                "See the manual's page on saving for what a file keeps."
             )
         return self.model
 

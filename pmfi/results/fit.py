@@ -12,7 +12,7 @@ import xarray as xr
 from pmfi.diagnostics.table_one import table_one, unit_weights
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.estimating_functions import EstimatingFunction
-from pmfi.effects.options import Clip, EffectOptions, Estimator, Estimators, Times
+from pmfi.effects.options import AnyEstimator, Clip, EffectOptions, Estimators, Times
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice, warn
 from pmfi.offered.features import Feature
@@ -186,7 +186,9 @@ class Fit:
             self._estimation, estimator, options, means=True, covariance=covariance
         )
 
-    def matches(self, matching: Estimator = "matching", *, estimand: str = "ate") -> pd.DataFrame:
+    def matches(
+        self, matching: AnyEstimator = "matching", *, estimand: str = "ate"
+    ) -> pd.DataFrame:
         """Who is matched with whom, in each completed table.
 
         Args:

@@ -14,7 +14,7 @@ from pmfi.diagnostics.matches import Tally, match_warnings
 from pmfi.diagnostics.weighted_sums import levels_of
 from pmfi.effects.contrasts import Quantities, contrasts
 from pmfi.effects.matching.options import MATCHING, VARIANCE, Matching
-from pmfi.effects.options import EffectOptions, Estimator
+from pmfi.effects.options import AnyEstimator, EffectOptions
 from pmfi.effects.pooling import SCALES
 from pmfi.effects.sandwich import Estimates
 from pmfi.errors import OptionError, suggest
@@ -32,7 +32,7 @@ from pmfi.results.estimation import Estimation, LiveModel
 _MOST_LEVELS = 50  # As for a categorical column. A number with more values is a measurement.
 
 
-def matching_of(estimator: Estimator) -> Matching | None:
+def matching_of(estimator: AnyEstimator) -> Matching | None:
     """The matching that an estimator stands for, if any."""
     if isinstance(estimator, Matching):
         return estimator
@@ -97,7 +97,7 @@ def _match(estimation: Estimation, matching: Matching, options: EffectOptions) -
 
 
 def balance_after_matching(
-    estimation: Estimation, matching: Estimator, options: EffectOptions
+    estimation: Estimation, matching: AnyEstimator, options: EffectOptions
 ) -> xr.Dataset:
     """The result of `Diagnostics.balance` after matching."""
     _match(estimation, chosen := _one(matching), options)
@@ -115,7 +115,7 @@ def read_kept_matching(record: Record, effects: pd.DataFrame) -> Matching:
     return Matching(ratio=attrs["ratio"], caliper=attrs["caliper"], exact=attrs["exact"])
 
 
-def estimators_of(record: Record, effects: pd.DataFrame) -> list[Estimator]:
+def estimators_of(record: Record, effects: pd.DataFrame) -> list[AnyEstimator]:
     """The estimators that gave these effects."""
     names = effects.index.get_level_values("estimator").unique()
     return [read_kept_matching(record, effects) if x == MATCHING else x for x in names]
@@ -129,7 +129,7 @@ def read_kept_balance(record: Record, matching: str, estimand: str) -> xr.Datase
     return found
 
 
-def _one(matching: Estimator) -> Matching:
+def _one(matching: AnyEstimator) -> Matching:
     if (found := matching_of(matching)) is None:
         raise OptionError(f"Give 'matching' or a pmfi.Matching, not {matching!r}.")
     return found
@@ -174,7 +174,9 @@ def estimate_matched(
     return tables.with_covariance(result, whole_covariance) if covariance else result
 
 
-def list_pairs(estimation: Estimation, matching: Estimator, options: EffectOptions) -> pd.DataFrame:
+def list_pairs(
+    estimation: Estimation, matching: AnyEstimator, options: EffectOptions
+) -> pd.DataFrame:
     """The result of `Fit.matches`."""
     chosen, completed = _one(matching), estimation.record.completed
     _require_possible(estimation, chosen, options)

@@ -133,7 +133,7 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
     signed = isinstance(model.result.analysis, RobustFit)
     with model.use_resources() as report:
         target = statement.target(weighting, signed)
-        layout = _Layout.of(target)
+        layout = _ResultRows.of(target)
         tested = None if options.test is None else layout.chosen(options.tested)
         doubts = [*_doubts(model, statement, target, layout)]
         found = model.result.analysis.estimate(target, effect.resampling, report)
@@ -176,7 +176,7 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _ResultRows:
     """The rows of the result, of which those that are `kept` have an estimate."""
 
     labels: list[str]
@@ -184,7 +184,7 @@ class _Layout:
     kept: Array
 
     @classmethod
-    def of(cls, target: RegressionTarget) -> "_Layout":
+    def of(cls, target: RegressionTarget) -> "_ResultRows":
         matrix = target.matrix
         shown = [k for k, label in enumerate(matrix.labels) if label and k >= target.first]
         labels, terms = [matrix.labels[k] for k in shown], [matrix.terms[k] for k in shown]
@@ -220,7 +220,7 @@ class _Layout:
 
 
 def _doubts(
-    model: LiveModel, statement: Statement, target: RegressionTarget, layout: _Layout
+    model: LiveModel, statement: Statement, target: RegressionTarget, layout: _ResultRows
 ) -> Iterator[str]:
     completed = statement.completed
     yield from statement.doubts(target)

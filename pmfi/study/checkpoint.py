@@ -33,7 +33,7 @@ _REPLICATES_TABLE = (
 
 @dataclass(frozen=True)
 class Description:
-    """A study's identity, the versions under which it began, and its results' labels."""
+    """A study's identity, the versions under which it last ran, and its results' labels."""
 
     identity: Identity
     libraries: dict[str, str]
@@ -129,18 +129,18 @@ class Checkpoint:
             found = {}
             for cell, replicate, text, version in self._database.execute(query):
                 record = json.loads(text)
-                found[Position(cell, replicate)] = Replicate(
-                    record["facts"], record["fits"], version
-                )
+                parts = record["facts"], record["fits"], version, *record.get("digests", ())
+                found[Position(cell, replicate)] = Replicate(*parts)
             return found
 
     def add(self, position: Position, replicate: Replicate) -> None:
         """Keep a replicate. Another run of the same study may have kept it already."""
-        record = json.dumps({"facts": replicate.attributes, "fits": replicate.fits})
+        digests = [replicate.sample, replicate.environment]
+        record = {"facts": replicate.attributes, "fits": replicate.fits, "digests": digests}
         with self._transaction(writing=True):
             self._database.execute(
                 "INSERT OR IGNORE INTO replicates VALUES (?, ?, ?, ?)",
-                [*position, record, replicate.pmfi_version],
+                [*position, json.dumps(record), replicate.pmfi_version],
             )
 
     def close(self) -> None:

@@ -17,7 +17,7 @@ from pmfi.methods.options import MI, Method
 from pmfi.model.specification import Model
 from pmfi.results.fit import Fit
 from pmfi.study.arguments import stored_as
-from pmfi.study.replicate import FULL_DATA, Estimator
+from pmfi.study.replicate import FULL_DATA, StudyEstimator
 from pmfi.study.specification import Study
 
 
@@ -106,7 +106,9 @@ class ReadyMade:
     replicates: int
     generate: Callable[..., pd.DataFrame]
     models: Callable[[], Model | dict[str, Model]]
-    estimators: dict[str, Estimator] = field(default_factory=lambda: {"ipw": "ipw", "aipw": "aipw"})
+    estimators: dict[str, StudyEstimator] = field(
+        default_factory=lambda: {"ipw": "ipw", "aipw": "aipw"}
+    )
 
 
 READY_MADE = {

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from pmfi.environment import list_versions, name_processor
+
 
 class Digest(bytes):
     """A finished digest, which stands for its value as a part of a larger one."""
@@ -42,3 +44,8 @@ def digest_sample(frame: pd.DataFrame, truth: float | list[float]) -> str:
     rounded = frame.astype(dict.fromkeys(frame.select_dtypes("float").columns, np.float32))
     rows = pd.util.hash_pandas_object(rounded).to_numpy()
     return digest([rows, [f"{x:.6g}" for x in np.ravel(truth)]]).hex()
+
+
+def digest_environment() -> str:
+    """Hash the versions and the processor."""
+    return digest([list_versions(), name_processor()]).hex()

@@ -6,12 +6,11 @@ import platform
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from itertools import product
-from pathlib import Path
 
 import xarray as xr
 
+from pmfi.environment import name_processor
 from pmfi.study.summary import STATISTICS, summarise
 
 MCSE_NOTE = "Monte Carlo standard errors are in parentheses."
@@ -95,11 +94,3 @@ def run_conditions(results: xr.Dataset, imputations: int, on_dask: bool) -> str:
             f"- Software: pmfi {results.attrs['pmfi']}, Python {platform.python_version()}.",
         ]
     )
-
-
-def name_processor() -> str:
-    """The model of this machine's processor."""
-    with suppress(OSError):
-        if found := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
-            return found[1]
-    return platform.processor() or platform.machine()

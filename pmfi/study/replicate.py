@@ -26,16 +26,18 @@ from pmfi.fitting.pipeline import fit
 from pmfi.methods.options import MI, Method, resolve_method
 from pmfi.model.specification import Model
 from pmfi.offered.analyses import describe_fit, describe_question
+from pmfi.offered.features import Feature
 from pmfi.offered.refusals import find_refusal
 from pmfi.results.fit import Fit
 from pmfi.results.warning_scopes import only_about
+from pmfi.study.digests import digest_environment, digest_sample
 from pmfi.threads import keep_to_one_core
 
 FULL_DATA = "full_data"
 COLUMNS = ("estimate", "se", "lower", "upper")
 
 Setting = float | str
-Estimator = str | Matching | Callable[[Fit], xr.Dataset]
+StudyEstimator = str | Matching | Callable[[Fit], xr.Dataset]
 # The numbers in a sample's `attrs`, each alone or in a list by estimator.
 Attributes = dict[str, float | list[float]]
 
@@ -69,11 +71,16 @@ class FitRecord(TypedDict):
 
 
 class Replicate(NamedTuple):
-    """Every analysis of one sample, by model and then method."""
+    """Every analysis of one sample, by model and then method.
+
+    `sample` and `environment` are digests, which checkpoints of pmfi 0.2.0 and before lack.
+    """
 
     attributes: Attributes
     fits: list[FitRecord]
     pmfi_version: str
+    sample: str = ""
+    environment: str = ""
 
     def estimates(self) -> Array:
         """The `COLUMNS` of each fit and estimator, with NaN after a failure."""
@@ -93,7 +100,7 @@ class CheckedStudy:
     models: dict[str, Model]
     several_models: bool
     methods: dict[str, Method]
-    estimators: dict[str, Estimator]
+    estimators: dict[str, StudyEstimator]
     settings: dict[str, list[Setting]]
     cells: list[dict[str, Setting]]
     seed: int
@@ -103,16 +110,23 @@ class CheckedStudy:
     chosen_options: dict[str, object]
     warmed: set[Hashable] = field(default_factory=set)
 
-    def list_refusals(self) -> dict[tuple[str, str, str], PmfiError]:
-        """By the labels of a model, a method and an estimator, why they do not go together."""
+    def list_refusals(self, seen: Mapping[str, Feature]) -> dict[tuple[str, str, str], PmfiError]:
+        """By the labels of a model, a method and an estimator, why they do not go together.
+
+        `seen` has what a model is known to find in the samples. If none go together, this raises.
+        """
         options, found = EffectOptions.of(self.effect_options), {}
         for model, label, name in product(self.models, self.methods, self.estimators):
             method, fit_options = self.fit_arguments(self.methods[label])
             analysis = describe_fit(self.models[model], method, **fit_options)
+            if model in seen:
+                analysis |= seen[model]
             if not callable(estimator := self.estimators[name]):
                 analysis |= describe_question(options, estimator)
             if (error := find_refusal(analysis, estimator=name)) is not None:
                 found[model, label, name] = error
+        if len(found) == len(self.models) * len(self.methods) * len(self.estimators):
+            raise next(iter(found.values()))
         return found
 
     def fit_arguments(self, method: Method) -> tuple[Method, dict[str, Any]]:
@@ -188,11 +202,12 @@ def run_replicate(study: CheckedStudy, position: Position) -> Replicate:
         with _capture() as captured:
             frame = study.sample(position)
             attributes = study.attributes(frame)
+            sample = digest_sample(frame, attributes[study.truth])
         if captured.failure:
             failed = _failed_fit(study, f"No sample. {captured.failure}", captured.warnings)
             return Replicate({}, [failed] * len(pairs), __version__)
         fits = [_analyse(study, position, frame, *pair, captured.warnings) for pair in pairs]
-    return Replicate(attributes, fits, __version__)
+    return Replicate(attributes, fits, __version__, sample, digest_environment())
 
 
 @dataclass
@@ -228,7 +243,7 @@ def _analyse(
     label: str,
     earlier: list[str],
 ) -> FitRecord:
-    method, refusals = study.methods[label], study.list_refusals()
+    method, refusals = study.methods[label], study.list_refusals({})
     errors = [refusals.get((model, label, name)) for name in study.estimators]
     if all(errors):
         failures = (f"{type(error).__name__}: {error}" for error in errors)
@@ -286,7 +301,7 @@ def _warm_up(
         study.warmed.add((model, kind))
 
 
-def _estimate(study: CheckedStudy, fitted: Fit, estimator: Estimator) -> list[float]:
+def _estimate(study: CheckedStudy, fitted: Fit, estimator: StudyEstimator) -> list[float]:
     if callable(estimator):
         result = estimator(fitted)
     else:

@@ -3,21 +3,22 @@
 What the user stated is compared as text. Code is run again, and must repeat what is stored.
 """
 
-import platform
 from collections.abc import Mapping
-from dataclasses import replace
-from importlib.metadata import version
+from enum import Enum
+from itertools import groupby
 
 import numpy as np
 
-from pmfi import __version__
+from pmfi.arrays import Array
+from pmfi.environment import list_versions
 from pmfi.errors import DataError, warn
 from pmfi.methods.options import MI, Method, resolve_method
 from pmfi.methods.refine.integration import FEW_COLUMNS
 from pmfi.study import format1, identity
 from pmfi.study.checkpoint import Checkpoint, Description
-from pmfi.study.markdown import name_processor
+from pmfi.study.digests import digest_environment, digest_sample
 from pmfi.study.replicate import (
+    COLUMNS,
     FULL_DATA,
     CheckedStudy,
     Position,
@@ -27,7 +28,6 @@ from pmfi.study.replicate import (
 )
 from pmfi.study.results import study_labels
 
-_LIBRARIES = ("numpy", "pandas", "pymc", "pytensor", "scipy")
 _SAMPLES_REDRAWN = 20  # In each cell. A sample is cheap beside a fit, but some take seconds.
 _ATTRIBUTE_TOLERANCE = 1e-6  # Relative. Processors differ only in the last digits.
 # In standard errors, how far a result may move. Under the same versions it repeats. Others may
@@ -38,11 +38,18 @@ _REIMPUTED = 4.0
 _WAY_OUT = "name another file for this study. pmfi.study.read_checkpoint reads this one as it is."
 
 
+class Agreement(Enum):
+    """How a replicate that was run again agrees with the stored one."""
+
+    CLOSE = "it repeats"
+    REDRAWN = "other versions or another machine wrote it, and drew other random numbers"
+    UNSEEDED = "that code gives other results in each run. Seed its random numbers"
+    NONE = "it differs"
+
+
 def describe(study: CheckedStudy, samples: list[str]) -> Description:
     """What a checkpoint keeps about its study."""
-    versions = {"python": platform.python_version(), "processor": name_processor()}
-    versions |= {name: version(name) for name in _LIBRARIES}
-    return Description(identity.identify(study, samples), versions, study_labels(study))
+    return Description(identity.identify(study, samples), list_versions(), study_labels(study))
 
 
 def resume(
@@ -62,22 +69,25 @@ def resume(
             f"{refusal} {', '.join(differences.stated)}. {details}Undo the change to resume, or "
             f"{_WAY_OUT}"
         )
-    replicates, libraries = checkpoint.replicates(), stored.libraries if stored else {}
-    if "generator" in differences.unknown and not _repeats_samples(study, replicates):
+    replicates, unknown = checkpoint.replicates(), differences.unknown
+    if "generator" in unknown and not _repeats_samples(study, replicates):
         raise DataError(
             f"{refusal} generator. Run again, it gives other results. Undo the change to resume, "
             f"or {_WAY_OUT}"
         )
-    if differences.unknown and replicates:
-        is_upgraded = libraries != current.libraries
-        if not _confirm_estimates(study, replicates, differences.unknown, is_upgraded):
-            raise DataError(
-                f"{refusal} {' or '.join(differences.unknown)}. Run again, it gives other "
-                f"results. Resume with the code and the versions that wrote it, or {_WAY_OUT}"
-            )
-    # The versions stay those of the first replicates, which are the ones that are run again.
-    if stored != (updated := replace(current, libraries=libraries)):
-        checkpoint.describe(updated)
+    found = {_rerun(study, at, replicates[at]) for at in _choose_reruns(replicates, unknown)}
+    if Agreement.NONE in found:
+        raise DataError(
+            f"{refusal} {' or '.join(unknown)}. Run again, it gives other results. Resume with the "
+            f"code and the versions that wrote it, or {_WAY_OUT}"
+        )
+    for doubt in found - {Agreement.CLOSE}:
+        warn(
+            f"The checkpoint's {' and '.join(unknown)} can be compared only roughly, since "
+            f"{doubt.value}. The study resumes. If you have changed those, use a new checkpoint."
+        )
+    if stored != current:
+        checkpoint.describe(current)
     return replicates
 
 
@@ -87,8 +97,10 @@ def _repeats_samples(study: CheckedStudy, replicates: Mapping[Position, Replicat
             continue
         try:
             with one_thread():
-                drawn = study.attributes(study.sample(position))
+                drawn = study.attributes(frame := study.sample(position))
         except Exception:  # The generator that wrote the checkpoint drew this sample.
+            return False
+        if stored.sample and stored.sample != digest_sample(frame, drawn[study.truth]):
             return False
         if drawn.keys() != stored.attributes.keys() or not all(
             np.shape(value) == np.shape(drawn[name])
@@ -99,38 +111,43 @@ def _repeats_samples(study: CheckedStudy, replicates: Mapping[Position, Replicat
     return True
 
 
-def _confirm_estimates(
-    study: CheckedStudy,
-    replicates: Mapping[Position, Replicate],
-    code: list[str],
-    is_upgraded: bool,
-) -> bool:
-    """Run a stored replicate again, and say whether the parts with `code` can be the same."""
-    # A failure shows little of the code, so take the replicate with the fewest.
-    position = min(sorted(replicates), key=lambda at: np.isnan(replicates[at].estimates()).sum())
-    is_upgraded = is_upgraded or replicates[position].pmfi_version != __version__
-    if is_upgraded and code == ["generator"]:
-        return True  # Its samples have shown that, and a new version may have mended a method.
-    then, now = replicates[position].estimates(), run_replicate(study, position).estimates()
-    if then.shape != now.shape:
-        return False
-    # Both are indexed (fit, estimator, column), and the second column is the standard error.
-    moves = np.abs(now - then) / then[..., [1]].clip(np.finfo(float).tiny)
-    moves[np.isnan(then) & np.isnan(now)] = 0.0
-    if not is_upgraded:
-        return bool(moves.max() <= _REPEATED)
-    if moves.max() <= _REPLACED:
-        return True
+def _choose_reruns(replicates: Mapping[Position, Replicate], code: list[str]) -> list[Position]:
+    """In each cell, the replicate that shows most of the parts with `code`."""
+    here = digest_environment()
+
+    def drawbacks(at: Position) -> tuple[int, bool]:
+        return np.isnan(replicates[at].estimates()).sum(), replicates[at].environment != here
+
+    cells = groupby(sorted(replicates), key=lambda at: at.cell)
+    best = [min(positions, key=drawbacks) for _, positions in cells]
+    if code == ["generator"]:
+        # The samples have shown all but its full data, and another version may mend a method.
+        return [at for at in best[:1] if replicates[at].environment == here]
+    return best if code else []
+
+
+def _rerun(study: CheckedStudy, position: Position, stored: Replicate) -> Agreement:
+    """Run a stored replicate again, and compare."""
+    again, is_here = run_replicate(study, position), stored.environment == digest_environment()
+    if stored.estimates().shape != again.estimates().shape:
+        return Agreement.NONE
+    moves, tolerance = _measure_moves(stored, again), _REPEATED if is_here else _REPLACED
+    if (moves <= tolerance).all():
+        return Agreement.CLOSE
     columns = int(study.sample(position).isna().any().sum())
     allowed = [_allow_moves(x, columns) for _ in study.models for x in study.methods.values()]
-    if not (moves <= np.array(allowed)[:, None]).all():
-        return False
-    warn(
-        "The checkpoint was written with other versions or on another machine, so its study's "
-        f"{' and '.join(code)} can be compared only roughly. A replicate agrees with it within its "
-        "Monte Carlo error, so the study resumes. If you have changed those, use a new checkpoint."
-    )
-    return True
+    is_explained = moves <= (tolerance if is_here else np.array(allowed)[:, None])
+    if is_explained.all():
+        return Agreement.REDRAWN
+    is_random = _measure_moves(again, run_replicate(study, position)) > _REPEATED
+    return Agreement.UNSEEDED if (is_explained | is_random).all() else Agreement.NONE
+
+
+def _measure_moves(before: Replicate, after: Replicate) -> Array:
+    """In standard errors, indexed (fit, estimator, column). It is NaN where just one failed."""
+    then, now = before.estimates(), after.estimates()
+    moves = np.abs(now - then) / then[..., [COLUMNS.index("se")]].clip(np.finfo(float).tiny)
+    return np.where(np.isnan(then) & np.isnan(now), 0.0, moves)
 
 
 def _allow_moves(method: Method, incomplete_columns: int) -> list[float]:

@@ -1,13 +1,17 @@
 """Run a study: check its generator, resume from its checkpoint, and gather the rest."""
 
-from contextlib import ExitStack, closing
-from dataclasses import replace
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, suppress
 from os import PathLike
 
 import xarray as xr
 
 from pmfi.cluster import Scheduler
 from pmfi.errors import DataError, OptionError, PmfiError, warn
+from pmfi.fitting.inputs import read_input
+from pmfi.offered.analyses import describe_table
+from pmfi.offered.features import Feature
 from pmfi.progress import progress_bar
 from pmfi.study.checkpoint import Checkpoint
 from pmfi.study.digests import digest_sample
@@ -27,20 +31,19 @@ def run(
 ) -> xr.Dataset:
     """See `Study.run`."""
     cells = range(len(study.cells))
-    if refusals := study.list_refusals():
-        (_, method, estimator), error = next(iter(refusals.items()))
-        warn(f"Each estimate by {method!r} with {estimator!r} will be marked as failed. {error}")
     with one_thread():
         samples = [_first_sample(study, cell) for cell in cells]
+        seen = dict(_describe_samples(study))
+    if refusals := study.list_refusals(seen):
+        (_, method, estimator), error = next(iter(refusals.items()))
+        warn(f"Each estimate by {method!r} with {estimator!r} will be marked as failed. {error}")
     positions = [Position(cell, number) for number in range(replicates) for cell in cells]
     finished: dict[Position, Replicate] = {}
     with ExitStack() as stack:
         checkpoint = None
         if path is not None:
             description = describe(study, samples)
-            # A cluster's machines are not known to repeat this one's digits.
-            new = description if scheduler is None else replace(description, libraries={})
-            checkpoint = stack.enter_context(closing(Checkpoint(path, new)))
+            checkpoint = stack.enter_context(closing(Checkpoint(path, description)))
             stored = resume(checkpoint, study, description)
             finished = {position: stored[position] for position in positions if position in stored}
         report = stack.enter_context(progress_bar(progress))
@@ -87,3 +90,14 @@ def _first_sample(study: CheckedStudy, cell: int) -> str:
     if study.truth in study.settings:
         raise OptionError(f"{study.truth!r} names both a setting and the truth. Rename one.")
     return digest_sample(frame, attributes[study.truth])
+
+
+def _describe_samples(study: CheckedStudy) -> Iterator[tuple[str, Feature]]:
+    """What each model finds in the first sample of every cell. Replicates report any failure."""
+    for label, model in study.models.items():
+        found = ~Feature.MISSING_OUTCOME  # Later samples may have none.
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            for cell in range(len(study.cells)):
+                given = read_input(model, study.sample(Position(cell, 0)))
+                found &= describe_table(model, given.model_frame)
+            yield label, found

@@ -13,7 +13,7 @@ import xarray as xr
 
 from pmfi.cluster import Scheduler, require_one_place
 from pmfi.data.design import Design
-from pmfi.effects.options import EffectOptions, Estimator, estimator_names
+from pmfi.effects.options import AnyEstimator, EffectOptions, estimator_names
 from pmfi.effects.resampling import Bootstrap, Jackknife
 from pmfi.errors import OptionError, require_choice, require_count, require_optional
 from pmfi.methods.options import FI, MI
@@ -73,7 +73,7 @@ class Study:
     generate: Callable[..., pd.DataFrame]
     models: Model | Mapping[str, Model]
     methods: Sequence[str] | Mapping[str, str | FI | MI] = ("fi",)
-    estimators: Sequence[str] | Mapping[str, Estimator | Callable[[Fit], xr.Dataset]] = ("aipw",)
+    estimators: Sequence[str] | Mapping[str, AnyEstimator | Callable[[Fit], xr.Dataset]] = ("aipw",)
     settings: Mapping[str, Sequence[Setting]] = field(default_factory=dict)
     _: KW_ONLY
     seed: int = 0
@@ -175,9 +175,7 @@ def _check_study(study: Study) -> CheckedStudy:
         effect_options=effect_options,
         chosen_options={x: given for x, given in chosen_options(study).items() if x not in _PARTS},
     )
-    refusals = checked.list_refusals()
-    if len(refusals) == len(models) * len(methods) * len(estimators):
-        raise next(iter(refusals.values()))
+    checked.list_refusals({})
     return checked
 
 

@@ -14,12 +14,19 @@ from pmfi.offered.refusals import REFUSALS
 
 DATA = pmfi.datasets.simulate(300, seed=1).assign(site=np.arange(300) % 20)
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+ARMS = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"], reference=0)
 GROUPED = pmfi.Model.from_formulas("A ~ x2", "Y ~ A + x2 + (1 | site)")
 TIMED = pmfi.Model.from_columns("A", "x3", ["x2"], time="site")
 
 
 def generate(rng):
     return pmfi.datasets.simulate(300, seed=rng)
+
+
+def three_arms(rng):
+    data = generate(rng)
+    data.loc[::3, "A"] = 2
+    return data
 
 
 @pytest.fixture
@@ -62,6 +69,16 @@ def test_each_feature_has_a_part_in_the_table():
         (lambda: pmfi.sensitivity(GROUPED, DATA, "x2", estimator="matching"), "random effects"),
         (lambda: pmfi.study.Study(generate, MODEL, ["robust"], ["matching"]), "robust FI"),
         (lambda: pmfi.study.Study(generate, GROUPED, ["robust"]), "row by row"),
+        (lambda: pmfi.compare(MODEL, DATA, scale="odds_ratio"), "between 0 and 1"),
+        (lambda: pmfi.compare(MODEL, DATA, arm=1), "arm=.* chooses among three"),
+        (lambda: pmfi.sensitivity(ARMS, three_arms(1), "x2", estimator="matching"), "two arms"),
+        (lambda: pmfi.study.Study(three_arms, ARMS, ["fi"], ["matching"]).run(2), "two arms"),
+        (
+            lambda: pmfi.study.Study(
+                generate, MODEL, scale="odds_ratio", truth="sample_effect"
+            ).run(2),
+            "between 0 and 1",
+        ),
         (lambda: pmfi.study.Study(generate, MODEL, at=3), "for a time to an event"),
     ],
 )

@@ -276,11 +276,58 @@ def test_only_other_versions_may_impute_other_values(is_upgraded, tmp_path):
         with pytest.raises(pmfi.DataError, match="gives other results"):
             study.run(2, workers=1, checkpoint=path)
         return
-    alter(path, "UPDATE description SET json = '{}' WHERE name = 'libraries'")
-    for count in (2, 3):
-        with pytest.warns(pmfi.PmfiWarning, match="compared only roughly"):
-            found = study.run(count, workers=1, checkpoint=path)
-        assert found["estimate"].values.ravel()[0] == pytest.approx(moved)
+    alter(path, "UPDATE replicates SET record = json_remove(record, '$.digests')")
+    with pytest.warns(pmfi.PmfiWarning, match="compared only roughly"):
+        found = study.run(2, workers=1, checkpoint=path)
+    assert found["estimate"].values.ravel()[0] == pytest.approx(moved)
+    # The replicate that was added here must repeat exactly.
+    xr.testing.assert_identical(study.run(2, workers=1, checkpoint=path), found)
+    with pytest.raises(pmfi.DataError, match="gives other results"):
+        replace(study, estimators={"own": lambda fit: fit.effect("hajek")}).run(2, checkpoint=path)
+
+
+def test_a_change_that_shows_only_in_a_later_cell_is_refused(tmp_path):
+    def run(threshold):
+        def estimator(fit):
+            return fit.effect("aipw" if len(fit.unit_weights()) < threshold else "hajek")
+
+        study = replace(STUDY, estimators={"own": estimator}, truth="population_effect")
+        study.run(1, workers=1, checkpoint=tmp_path / "study.sqlite")
+
+    run(1000)
+    run(500)
+    with pytest.raises(pmfi.DataError, match="gives other results"):
+        run(350)
+
+
+def test_a_change_that_shows_only_in_a_later_sample_is_refused(tmp_path):
+    def run(shift):
+        def generate(rng):
+            data = pmfi.datasets.simulate(300, seed=rng)
+            data["Y"] += shift * (rng.bit_generator.seed_seq.spawn_key[1] == 2)
+            return data
+
+        Study(generate, MODEL).run(3, workers=1, checkpoint=tmp_path / "study.sqlite")
+
+    run(0.0)
+    with pytest.raises(pmfi.DataError, match="differs in its generator"):
+        run(5.0)
+
+
+def test_an_estimator_without_a_seed_is_compared_where_it_repeats(tmp_path):
+    def run(name):
+        def estimator(fit):
+            effect = fit.effect(name)
+            return effect.assign(se=effect["se"] * np.random.default_rng().uniform(1, 2))
+
+        study = replace(STUDY, estimators={"own": estimator}, truth="population_effect")
+        return study.run(1, workers=1, checkpoint=tmp_path / "study.sqlite")
+
+    first = run("aipw")
+    with pytest.warns(pmfi.PmfiWarning, match="Seed its random numbers"):
+        xr.testing.assert_identical(run("aipw"), first)
+    with pytest.raises(pmfi.DataError, match="gives other results"):
+        run("hajek")
 
 
 def small_graph(link=pm.math.tanh, tail=1.0):

@@ -64,7 +64,7 @@ class Cells:
             return times.swapaxes(0, 1), np.nan_to_num(earlier / sizes.prod(axis=0)).clip(0, 1)
 
 
-class _Model(NamedTuple):
+class _ArmHazards(NamedTuple):
     """One arm's hazards and chances, indexed (cell, row). Those of a cell are given reaching it.
 
     `tangents` are each cause's derivatives by key, and `relatives` its relative hazard if any.
@@ -92,9 +92,9 @@ class Standardisation:
 
     rows: SurvivalRows
     cells: Cells
-    _models: dict[int, _Model] = field(default_factory=dict)
+    _models: dict[int, _ArmHazards] = field(default_factory=dict)
 
-    def _model(self, arm: int) -> _Model:
+    def _model(self, arm: int) -> _ArmHazards:
         if arm in self._models:
             return self._models[arm]
         rows, joint = self.rows, self.rows.joint
@@ -119,7 +119,7 @@ class Standardisation:
         if len(tangents) > 1:
             ahead, passing = np.exp(-first[:, None] * totals[1]), spared * np.exp(-totals[1])
         found = tangents, relatives, (1 - spared) * ahead, passing, spared * ahead, first, times
-        return self._models.setdefault(arm, _Model(*found))
+        return self._models.setdefault(arm, _ArmHazards(*found))
 
     @cached_property
     def _censoring(self) -> "_Censoring":

@@ -1,11 +1,13 @@
 """The reader of format 1, which pmfi 0.1.0 wrote. The names and layouts here never change.
 
 Its group `record` is one tagged tree. Seven tags stand for objects by their fields, which are read
-as plain dictionaries and then handed to today's classes.
+as plain dictionaries and then handed to today's classes by name. If one of those renames a field,
+translate it here.
 """
 
 import json
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -27,10 +29,6 @@ _TAGS: dict[str, Callable[..., object]] = {
     "dataset": xr.Dataset,
     "data_array": xr.DataArray,
 }
-_ABOUT = (
-    *("method", "estimators", "submodels", "priors", "settings", "details", "converged"),
-    *("seconds", "aliased", "notes", "warnings", "versions"),
-)
 
 
 def read(file: BinaryIO) -> Record:
@@ -40,7 +38,7 @@ def read(file: BinaryIO) -> Record:
     with h5netcdf.File(file, "r") as root:
         pools = {name: item[:] for name, item in root["record"].variables.items()}
     stored = decode(json.loads(pools.pop("tree").tobytes()), pools, _TAGS)
-    about = About(**{name: stored["about"][name] for name in _ABOUT})
+    about = About(**stored["about"])
     completed = _read_completed(stored["completed"])
     means = {}
     for key, estimates in stored["estimates"].items():
@@ -63,39 +61,18 @@ def read(file: BinaryIO) -> Record:
     )
 
 
-def _read_completed(stored: Mapping[str, Any]) -> Completed:
-    table, support = stored["table"], stored["support"]
-    columns = {
-        name: Column(item["name"], item["values"], item["levels"], item["ordered"])
-        for name, item in table["columns"].items()
-    }
-    return Completed(
-        table=Table(columns, table["index"]),
-        treatment=stored["treatment"],
-        outcome=stored["outcome"],
-        confounders=stored["confounders"],
-        kind=stored["kind"],
-        used=stored["used"],
-        support=Support(*(support[name] for name in ("units", "counts", "values", "log_base"))),
-        fractional_weights=stored["fractional_weights"],
-        sampling_weights=stored["sampling_weights"],
-        propensity=stored["propensity"],
-    )
+def _read_completed(stored: dict[str, Any]) -> Completed:
+    columns = {name: Column(**fields) for name, fields in stored["table"]["columns"].items()}
+    table, support = Table(columns, stored.pop("table")["index"]), stored.pop("support")
+    return Completed(table=table, support=Support(**support), **stored)
 
 
 def _means(stored: Mapping[str, Any], groups: list[Hashable], names: list[str]) -> LabelledMeans:
     """Its values run over (group, estimator, [control, treated, difference]), then rows clipped."""
     values = stored["values"]
     places = np.arange(values.shape[1] - 1).reshape(-1, 3)[:, :2].ravel()
-    estimates = Estimates(
-        values=values[:, places],
-        covariance=stored["covariance"][:, places[:, None], places],
-        degrees_of_freedom=stored["degrees_of_freedom"],
-        integration_error=stored["integration_error"],
-        warnings=stored["warnings"],
-        replicates=stored["replicates"],
-        failed_replicates=stored["failed_replicates"],
-    )
+    covariance = stored["covariance"][:, places[:, None], places]
+    estimates = replace(Estimates(**stored), values=values[:, places], covariance=covariance)
     axes: dict[str, list[Hashable]] = {"group": groups, "estimator": [*names], "time": [None]}
     axes["arm"] = ["control", "treated"]
     return LabelledMeans(axes, estimates, values[:, -1].copy())

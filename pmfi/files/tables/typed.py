@@ -18,7 +18,7 @@ from pmfi.files.tables.missing import Missing
 from pmfi.files.tables.options import Options
 from pmfi.files.tables.stored import Request
 
-Labels = Mapping[float | str, str]
+ValueLabels = Mapping[float | str, str]
 
 _NO_ANSWER = re.compile(
     r"\b(refused?|missing|unknown|(don.?t|do not) know|no answer|inapplicable"
@@ -35,7 +35,7 @@ class Typed(NamedTuple):
 
     request: Request
     values: pd.Series
-    labels: Labels | None = None
+    labels: ValueLabels | None = None
     ordered: bool = False
 
 
@@ -102,7 +102,7 @@ def _tidy_spelling(value: object) -> str:
 
 
 def _apply_labels(
-    column: pd.Series, labels: Labels, missing: Missing, ordered: bool
+    column: pd.Series, labels: ValueLabels, missing: Missing, ordered: bool
 ) -> tuple[pd.Series, list[str]]:
     """Categories if every value has a label, and the labelled codes that may not be values."""
     tidied = {code: tidy(str(label)) or _tidy_spelling(code) for code, label in labels.items()}

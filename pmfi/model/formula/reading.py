@@ -34,7 +34,7 @@ def read_formulas(model: Formulas, frame: pd.DataFrame, limits: Limits) -> Formu
     notes = list[str]()
     if model.has_dot:
         model, notes = model.spell_out(frame)
-    reader = _Reader(model, frame, limits)
+    reader = _Coder(model, frame, limits)
     reader.code_treatment()
     reader.code_outcome()
     reader.code_groups()
@@ -60,7 +60,7 @@ def read_formulas(model: Formulas, frame: pd.DataFrame, limits: Limits) -> Formu
     )
 
 
-class _Reader:
+class _Coder:
     """Codes `columns` in place, and gives each its family in `choices` and its `symbols`."""
 
     def __init__(self, model: Formulas, frame: pd.DataFrame, limits: Limits) -> None:

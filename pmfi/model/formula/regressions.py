@@ -108,7 +108,7 @@ class Regression:
     roots: list[tuple[Coefficients, int]] = field(default_factory=list)
 
 
-class _Term(NamedTuple):
+class _Addend(NamedTuple):
     """What a part of a regression adds to a linear predictor, and the parameters to report.
 
     Its columns are centred, which takes `shift` from the intercept.
@@ -119,14 +119,14 @@ class _Term(NamedTuple):
     reported: list[tuple[TensorVariable, Sequence[str]]]
 
 
-class _Design(NamedTuple):
+class _Shared(NamedTuple):
     """What a regression's linear predictors share. `matrix` is centred at any `centre`."""
 
     codes: Mapping[str, TensorVariable]
     matrix: TensorVariable | None
     centre: TensorVariable | None
     intercepts: TensorVariable | None
-    offset: _Term | None
+    offset: _Addend | None
 
 
 def _size(values: Array) -> float:
@@ -297,7 +297,7 @@ class Builder:
 
     def _add_design(
         self, equation: Equation, choice: FamilyChoice, owners: Sequence[str]
-    ) -> tuple[Regression, _Design]:
+    ) -> tuple[Regression, _Shared]:
         response, codes = equation.response, {name: self._code(name) for name in equation.columns}
         lines = build_regressors(equation, self.symbols, codes, self._learn, self._expansions)
         values, labels = [line.value for line in lines], [line.label for line in lines]
@@ -317,17 +317,17 @@ class Builder:
             if equation.intercept:
                 shift = self._setting(f"{response}_offset_centre", ())
                 regression.offsets = regression.offsets._replace(centre=setting_key(shift))
-            offset = _Term(sum(values[1:], values[0]) - shift, shift, [])
-        return regression, _Design(codes, matrix, centre, intercepts, offset)
+            offset = _Addend(sum(values[1:], values[0]) - shift, shift, [])
+        return regression, _Shared(codes, matrix, centre, intercepts, offset)
 
     def _add_terms(
         self,
         regression: Regression,
-        design: _Design,
+        design: _Shared,
         k: int,
         owner: str,
         groups: Sequence[PenalisedTerms],
-    ) -> list[_Term]:
+    ) -> list[_Addend]:
         """The terms of the k-th linear predictor.
 
         Each level or cause has the formula's terms, and a family's own further predictors have
@@ -339,7 +339,7 @@ class Builder:
             slope, coefficients = self._parameter(f"{owner}_slopes", labels)
             regression.slopes.append(coefficients)
             shift = 0.0 if design.centre is None else pt.sum(slope * design.centre)
-            terms.append(_Term(pt.dot(slope, design.matrix), shift, [(slope, labels)]))
+            terms.append(_Addend(pt.dot(slope, design.matrix), shift, [(slope, labels)]))
         if k == 0 or regression.choice == CATEGORICAL:
             terms += [design.offset] if design.offset else []
             for block in regression.equation.random:
@@ -355,7 +355,7 @@ class Builder:
         owner: str,
         group: PenalisedTerms,
         codes: Mapping[str, TensorVariable],
-    ) -> _Term:
+    ) -> _Addend:
         design = self._parts.regressors(group, codes)
         values, name = [regressor.value for regressor in design], f"{owner} {group.name}"
         centre = self._setting(f"{name}_centre", (len(design),))
@@ -363,7 +363,7 @@ class Builder:
         record = ShrunkSlopes(group, self._translate(values), setting_key(centre), slopes)
         regression.shrunk.append(record)
         value = pt.dot(slope, self._stack(values) - centre.dimshuffle(0, "x"))
-        return _Term(value, pt.sum(slope * centre), [(slope, slopes.labels)])
+        return _Addend(value, pt.sum(slope * centre), [(slope, slopes.labels)])
 
     def _add_extras(
         self, regression: Regression, shift: TensorVariable | float
@@ -403,7 +403,7 @@ class Builder:
         owner: str,
         block: RandomTerms,
         codes: Mapping[str, TensorVariable],
-    ) -> _Term:
+    ) -> _Addend:
         """Random terms, as a root of their covariance times standard normal effects.
 
         The root's entries are free, so a scale of zero is no boundary. It is for standard terms.
@@ -429,7 +429,7 @@ class Builder:
         term = pt.dot(free, pt.stack([lines[k] * noise[j] for k, j in places]))
         regression.roots.append((coefficients, size))
         reported = summaries(natural, labels, block.group).items()
-        return _Term(term, 0.0, [(value, [f"{owner}: {label}"]) for label, value in reported])
+        return _Addend(term, 0.0, [(value, [f"{owner}: {label}"]) for label, value in reported])
 
     def _effect(self, name: str, group: str) -> TensorVariable:
         """Each row's own one of some new standard normal effects of the groups."""
