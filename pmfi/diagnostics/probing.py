@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, thinning
 from pmfi.data.design import Sampling
 from pmfi.effects.influence import Influence, sweep
 from pmfi.effects.signed_rows import read_for_analysis
@@ -97,7 +97,7 @@ class Prober(NamedTuple):
         gaps = sum(int(item.lacking.sum()) for item in responses)
         ample = max(_AMPLE_PROBES, (len(problem.weights) + len(imputed.weights)) / _ROWS_PER_PROBE)
         most_probes = np.clip(_PROBES_EACH * gaps, _FEWEST_PROBES, ample)
-        rows, stride = np.ones(len(problem.weights)), -(-demands.size // _COUNTED_ROWS)
+        rows, stride = np.ones(len(problem.weights)), thinning(demands.size, _COUNTED_ROWS).step
         rows[support.units] = support.counts
 
         def is_enough(rate: float) -> bool:

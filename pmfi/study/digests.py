@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,7 @@ def digest_sample(frame: pd.DataFrame, truth: float | list[float]) -> str:
     return digest([rows, [f"{x:.6g}" for x in np.ravel(truth)]]).hex()
 
 
+@cache
 def digest_environment() -> str:
     """Hash the versions and the processor."""
     return digest([list_versions(), name_processor()]).hex()

@@ -206,7 +206,14 @@ def run_replicate(study: CheckedStudy, position: Position) -> Replicate:
         if captured.failure:
             failed = _failed_fit(study, f"No sample. {captured.failure}", captured.warnings)
             return Replicate({}, [failed] * len(pairs), __version__)
-        fits = [_analyse(study, position, frame, *pair, captured.warnings) for pair in pairs]
+        fits, refusals, earlier = list[FitRecord](), study.list_refusals({}), captured.warnings
+        for model, label in pairs:
+            errors = [refusals.get((model, label, name)) for name in study.estimators]
+            if all(errors):
+                effects = [_effect(None, f"{type(x).__name__}: {x}", earlier) for x in errors]
+                fits.append({"seconds": None, "effects": effects})
+            else:
+                fits.append(_analyse(study, position, frame, model, label, earlier))
     return Replicate(attributes, fits, __version__, sample, digest_environment())
 
 
@@ -243,11 +250,7 @@ def _analyse(
     label: str,
     earlier: list[str],
 ) -> FitRecord:
-    method, refusals = study.methods[label], study.list_refusals({})
-    errors = [refusals.get((model, label, name)) for name in study.estimators]
-    if all(errors):
-        failures = (f"{type(error).__name__}: {error}" for error in errors)
-        return {"seconds": None, "effects": [_effect(None, text, earlier) for text in failures]}
+    method = study.methods[label]
     with _capture() as captured:
         if method == FULL_DATA:
             frame = study.full_sample(position, frame)

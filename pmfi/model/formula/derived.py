@@ -14,7 +14,7 @@ from pmfi.data.coding import Column
 from pmfi.errors import ModelError, listing
 from pmfi.model.formula.relations import NEARLY, Relation, find_relations, tolerance
 from pmfi.model.syntax.equations import Equation
-from pmfi.model.syntax.pieces import Piece, parse_call, quote_name
+from pmfi.model.syntax.pieces import Piece, parse_call
 from pmfi.model.terms.regressors import Summand, Symbol, make_evaluator
 
 _NEWTON_STEPS = 30  # A round cap. A sum needs one step, and a ratio a handful.
@@ -141,7 +141,7 @@ def _derive_from_formula(
     if not any(columns[name].missing.any() for name in (column.name, *names)):
         return None
     texts = [
-        " * ".join(f"({piece.text if piece.code else quote_name(piece.text)})" for piece in term)
+        " * ".join(f"({piece.spelling})" for piece in term)
         for term in equation.with_free_offsets().terms
     ]
     values = {name: columns[name].values for name in (column.name, *names)}

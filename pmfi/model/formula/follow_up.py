@@ -98,10 +98,7 @@ def indicator_equation(
             kept.setdefault(frozenset(rest), rest)
     first, name = Piece.of(arm), indicator_name(outcome.response)
     terms = (first,), *kept.values(), *((first, *term) for term in kept.values())
-    written = " + ".join(
-        ":".join(piece.text if piece.code else quote_name(piece.text) for piece in term)
-        for term in kept.values()
-    )
+    written = " + ".join(":".join(piece.spelling for piece in term) for term in kept.values())
     right = f"{quote_name(arm)} * ({written})" if kept else quote_name(arm)
     return Equation(name, terms, True, f"{name} ~ {right}")
 

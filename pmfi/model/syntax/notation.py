@@ -6,7 +6,7 @@ from itertools import chain, product
 from typing import NamedTuple
 
 from pmfi.errors import ModelError, suggest
-from pmfi.model.syntax.pieces import QUOTED, Piece, parse_call, quote_name
+from pmfi.model.syntax.pieces import QUOTED, Piece, parse_call
 from pmfi.model.syntax.spellings import syntax_advice
 
 Term = tuple[Piece, ...]
@@ -113,7 +113,7 @@ class Expansion:
                         f"{suggest(name, self._known)}"
                     )
         if removed and not dotted and gone.isdisjoint(there):
-            name = ":".join(map(_spell, removed[0]))
+            name = ":".join(piece.spelling for piece in removed[0])
             self.dropped.append(
                 f"- {name} does nothing: a minus removes an earlier term, and there is none such. "
                 "Delete it, or write a difference as I(a - b)."
@@ -139,7 +139,7 @@ class Expansion:
         _refuse_offsets(source, [*left, *right])
         shared = [piece for piece in chain(*left) if piece in chain(*right)]
         if shared and 1 in (len(left), len(right)) and self._dots == dots:
-            name = _spell(shared[0])
+            name = shared[0].spelling
             self.dropped.append(
                 f"{source} has no square of {name}: a term crossed with itself is that term. "
                 f"For the square, write I({name}**2)."
@@ -210,10 +210,6 @@ def _refuse_foreign(text: str, words: list[str]) -> None:
 def _refuse_offsets(source: str, terms: Iterable[Term]) -> None:
     if any(piece.is_offset for piece in chain(*terms)):
         raise ModelError(f"An offset cannot be crossed, as in {source}. Add it alone, with +.")
-
-
-def _spell(piece: Piece) -> str:
-    return piece.text if piece.code else quote_name(piece.text)
 
 
 def _join(terms: Iterable[Term]) -> Term:

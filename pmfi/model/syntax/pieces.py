@@ -34,6 +34,11 @@ class Piece:
         return cls(column, (column,))
 
     @property
+    def spelling(self) -> str:
+        """The piece as a formula writes it."""
+        return self.text if self.code else quote_name(self.text)
+
+    @property
     def declares_levels(self) -> bool:
         """Whether this is `C(column)`."""
         return bool(self.code and re.match(r"C\(_0[,)]", self.code))

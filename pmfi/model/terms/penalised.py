@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmfi.arrays import Array, Columns
+from pmfi.arrays import Array, Columns, thin
 from pmfi.data.coding import Column
 from pmfi.graph.compile.operations import Interpolate
 from pmfi.model.terms import bases
@@ -118,7 +118,7 @@ def most_predictive(
 
 def _rank(column: Column) -> Array:
     """Standardised normal scores or indicators of levels, which are zero where it is missing."""
-    values = column.plausible[:: -(-len(column.values) // _RANKING_ROWS)]
+    values = thin(column.plausible, _RANKING_ROWS)
     seen = ~np.isnan(values)
     if column.levels is None:
         lines = np.interp(values, *normal_score_line(column.observed))[None]
