@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pmfi.files.tables.reading import read_table
     from pmfi.fitting.pipeline import fit
     from pmfi.limits import Limits
+    from pmfi.methods.learned.options import Learners
     from pmfi.methods.options import FI, MI, Draws
     from pmfi.mnar import sensitivity
     from pmfi.model.missingness import Missingness
@@ -33,6 +34,7 @@ _HOMES = {
     "FI": "methods.options",
     "Fit": "results.fit",
     "Jackknife": "effects.resampling",
+    "Learners": "methods.learned.options",
     "Limits": "limits",
     "MI": "methods.options",
     "Matching": "effects.matching.options",
@@ -55,6 +57,7 @@ __all__ = [
     "Draws",
     "Fit",
     "Jackknife",
+    "Learners",
     "Limits",
     "Matching",
     "Missingness",

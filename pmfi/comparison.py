@@ -27,7 +27,8 @@ from pmfi.fitting.pipeline import fit_input
 from pmfi.fitting.seeds import Seed, seed_attribute, seed_sequence
 from pmfi.graph.compat import smooth_importance
 from pmfi.limits import Limits
-from pmfi.methods.options import FI, MI, Method, resolve_method
+from pmfi.methods.learned.options import Learners
+from pmfi.methods.options import MI, Method, learners_of, resolve_method
 from pmfi.model.prepared import ModelFrame, hot_deck
 from pmfi.model.specification import Model
 from pmfi.offered.analyses import describe_fit, describe_question, describe_table
@@ -59,6 +60,7 @@ def compare(
     ),
     *,
     estimators: Estimators | None = None,
+    learners: Learners | None = None,
     design: Design | None = None,
     na: Declared = (),
     seed: Seed = None,
@@ -72,8 +74,10 @@ def compare(
     Args:
         model: As in `pmfi.fit`.
         data: As in `pmfi.fit`.
-        methods: Names, `FI` and `MI` objects, or a dictionary from your own labels to these.
-        estimators: As in `Fit.effect`. By default, every one that the model allows but matching.
+        methods: Names, `FI` and `MI` objects, or a dictionary from your own labels to these. A
+            `Learners` among them stands for robust FI with those learners.
+        estimators: As in `Fit.effect`. By default, those of `Fit.summary` that every method has.
+        learners: As in `pmfi.fit`, for every method.
         design: As in `pmfi.fit`.
         na: As in `pmfi.fit`.
         seed: As in `pmfi.fit`.
@@ -102,12 +106,16 @@ def compare(
     if names == []:
         raise OptionError("estimators is empty. Name at least one, or leave it out for all.")
     question = describe_question(EffectOptions.of(options), names or ())
-    given, sequence = read_input(model, data, design, na, limits, workers), seed_sequence(seed)
-    model_frame = given.model_frame
+    given = read_input(model, data, design, na, limits, workers, learners)
+    model_frame, sequence = given.model_frame, seed_sequence(seed)
+    are_learned = {learners_of(method, learners) is not None for method in chosen.values()}
+    if names is None and len(are_learned) > 1:
+        names = ["aipw"]
     question |= describe_table(model, model_frame)
     for method in chosen.values():
         require_offered(
-            describe_fit(model, method, design) | question, group=repr(model_frame.group)
+            describe_fit(model, method, design, None, learners) | question,
+            group=repr(model_frame.group),
         )
     _warm_up(model_frame, list(chosen.values()))
     fit_by = partial(fit_input, given, nuisance=JointNuisance(), seed=sequence, progress=progress)
@@ -128,7 +136,7 @@ def _label_methods(methods: Method | Sequence[Method] | Mapping[str, Method]) ->
     if isinstance(methods, Mapping):
         pairs = [(str(label), method) for label, method in methods.items()]
     else:
-        single = isinstance(methods, str | FI | MI) or not np.iterable(methods)
+        single = isinstance(methods, Method) or not np.iterable(methods)
         pairs = [(_label(item), item) for item in cast(list, [methods] if single else methods)]
     if not pairs:
         raise OptionError("methods is empty. Name at least one, such as 'fi'.")
@@ -145,6 +153,8 @@ def _label_methods(methods: Method | Sequence[Method] | Mapping[str, Method]) ->
 
 
 def _label(method: Method) -> str:
+    if isinstance(method, Learners):
+        return "learners"
     return "robust_mi" if isinstance(method, MI) and method.robust else resolve_method(method)[0]
 
 

@@ -15,7 +15,7 @@ from scipy.special import expit
 
 import pmfi
 from pmfi.effects.estimators import ESTIMATORS, Estimator
-from pmfi.effects.nuisance import JointNuisance
+from pmfi.effects.nuisance import JointNuisance, Nuisance
 from pmfi.fitting.inputs import read_input
 from pmfi.fitting.pipeline import fit_input
 from pmfi.graph.joint import Domain
@@ -117,7 +117,7 @@ def curved(missing=0.0):
     return pd.DataFrame({"x": x, "z": z, "A": treated, "Y": outcome})
 
 
-class Known:
+class Known(Nuisance):
     """A `Nuisance` from outside pmfi, which knows how `curved` was made."""
 
     @staticmethod

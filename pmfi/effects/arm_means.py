@@ -5,18 +5,19 @@ The sandwich works on flat vectors. No other module knows where a quantity lies 
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.treatment import Treatment
 from pmfi.effects.estimators import ESTIMATORS, Arm, population
-from pmfi.effects.joint_rows import Quantity
+from pmfi.effects.joint_rows import Quantity, stack_lines
 from pmfi.effects.nuisance import Predictions
 from pmfi.effects.outcome import Outcome
 from pmfi.effects.sandwich import Estimates
-from pmfi.effects.totals import RowFunction, Statistic
+from pmfi.effects.targeting import TMLE, Update, solve_update, tabulate
+from pmfi.effects.totals import DeferredSum, RowFunction, Statistic
 
 AXES = ("group", "estimator", "time", "arm")
 
@@ -50,7 +51,8 @@ class ArmMeans:
     """The target of each arm's mean and each effect, by group, estimator and time.
 
     `subgroups` maps the label of each subgroup to its coded value in the column `by`. Among several
-    arms, `treated` is the one that an effect is averaged over.
+    arms, `treated` is the one that an effect is averaged over. `learned` predictions have no
+    derivatives, through which the sandwich would count them.
     """
 
     treatment: Treatment
@@ -61,6 +63,7 @@ class ArmMeans:
     by: str | None = None
     subgroups: Mapping[Hashable, float] | None = None
     treated: int | None = None
+    learned: bool = False
 
     @property
     def times(self) -> tuple[Hashable, ...]:
@@ -126,8 +129,35 @@ class ArmMeans:
         return LabelledMeans(self._labels, means, values[:, -1].copy())
 
     def prepare(self, total: Callable[[RowFunction], Array]) -> Statistic:
-        """There is nothing to solve."""
-        return Statistic(self._rows, self._finish)
+        """Solve for TMLE's updates. The other estimators need nothing."""
+        if TMLE not in self.estimators:
+            return Statistic(self._rows, self._finish)
+        assert self.outcome.span is not None
+        sums = total(self._tabulate)
+        solved = np.array([[solve_update(self.outcome.span, x) for x in group] for group in sums])
+        return Statistic(partial(self._rows, solved=solved), self._finish)
+
+    def _groups(self, columns: Columns) -> list[Array]:
+        """Which rows are in each subgroup. Without subgroups there is one, of every row."""
+        if self.by is None or not self.subgroups:
+            return [np.array(True)]
+        return [columns[self.by] == code for code in self.subgroups.values()]
+
+    def _tabulate(self, columns: Columns, predictions: Predictions) -> DeferredSum:
+        """The sums for TMLE's updates, indexed (group, arm, line, logit)."""
+        span, (parts, _) = self.outcome.span, self._arms(columns, predictions)
+        assert span is not None
+
+        def of_arm(arm: Arm, weights: Array) -> Array:
+            lines = arm.outcome, arm.mean, arm.weight, arm.member
+            outcome, mean, *masses = stack_lines(lines, len(weights), weights == 0)
+            return tabulate(span, outcome, mean, [mass * weights for mass in masses])
+
+        def under(weights: Array) -> Array:
+            groups = self._groups(columns)
+            return np.array([[of_arm(arm, weights * rows) for arm in parts] for rows in groups])
+
+        return DeferredSum(under)
 
     def weighting(
         self, columns: Columns, predictions: Predictions
@@ -139,20 +169,38 @@ class ArmMeans:
             predictions, clipped = predictions.clip(*self.clip)
         tilt, member = population(self.estimand, self.treated, arms, predictions.propensities)
         weight = tilt / predictions.own_chance(arms)
+        if self.learned and self.estimand == "ato":
+            # This is the tilt plus Σ ∂tilt/∂propensity × (in the arm − propensity), with which an
+            # error in the propensities has no first-order effect on the population.
+            member = weight * weight
         return [weight * (1.0 * inside) for inside in self.treatment.rows(arms)], member, clipped
 
-    def _rows(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
-        """Each mean's numerator and denominator, and then whether the row is clipped."""
+    def _arms(self, columns: Columns, predictions: Predictions) -> tuple[list[Arm], Quantity]:
+        """Each arm's part of these rows, and whether each row is clipped."""
         outcome, (weights, member, clipped) = self.outcome, self.weighting(columns, predictions)
-        observed = outcome.observe(columns)
+        observed = predictions.read_outcome(outcome.column)
         parts = [
-            Arm(observed, outcome.expect(predictions, arm), weights[arm], member)
+            Arm(outcome.decode(observed), outcome.expect(predictions, arm), weights[arm], member)
             for arm in self.treatment.arms
         ]
+        return parts, clipped
+
+    def _rows(
+        self, columns: Columns, predictions: Predictions, solved: Array | None = None
+    ) -> list[Quantity]:
+        """Each mean's numerator and denominator, and then whether the row is clipped.
+
+        TMLE's shifts and gains are `solved`, indexed (group, arm, which).
+        """
+        (parts, clipped), groups = self._arms(columns, predictions), self._groups(columns)
+        if solved is not None:
+            assert self.outcome.span is not None
+            for arm in self.treatment.arms:
+                shift, gain = (np.select(groups, [*line]) for line in solved[:, arm].T)
+                parts[arm] = parts[arm]._replace(update=Update(self.outcome.span, shift, gain))
         rows = [x for name in self.estimators for arm in parts for x in ESTIMATORS[name].ratio(arm)]
         if self.by is not None and self.subgroups:
-            insides = [columns[self.by] == code for code in self.subgroups.values()]
-            rows = [row * inside for inside in insides for row in rows]
+            rows = [row * inside for inside in groups for row in rows]
         return [*rows, clipped]
 
     def _finish(self, totals: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from pmfi.arrays import Array
 from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.effects.joint_rows import Quantity
 from pmfi.effects.matching.options import MATCHING
+from pmfi.effects.targeting import TMLE, Update
 
 
 class Arm(NamedTuple):
@@ -14,21 +15,33 @@ class Arm(NamedTuple):
 
     `outcome` is the outcome's value, and `mean` its expectation in this arm. `weight` carries the
     arm's rows to the target population, and is zero in other arms. `member` says how far a row
-    belongs to that population.
+    belongs to that population. TMLE alone has an `update`.
     """
 
     outcome: Quantity
     mean: Quantity
     weight: Quantity
     member: Quantity
+    update: Update | None = None
 
 
 class Estimator(NamedTuple):
-    """An arm's mean as the total of a numerator over that of a denominator."""
+    """An arm's mean as the total of a numerator over that of a denominator.
+
+    One that is `doubly_robust` hardly moves with small errors in the predictions, so its standard
+    error holds for learners too.
+    """
 
     description: str
     ratio: Callable[[Arm], tuple[Quantity, Quantity]]
     needs_mean: bool = False
+    doubly_robust: bool = False
+
+
+def _targeted_ratio(arm: Arm) -> tuple[Quantity, Quantity]:
+    assert arm.update is not None
+    mean = arm.update.apply(arm.mean)
+    return arm.member * mean + arm.weight * (arm.outcome - mean) * arm.update.gain, arm.member
 
 
 ESTIMATORS = {
@@ -43,11 +56,18 @@ ESTIMATORS = {
         "augmented inverse probability weighting",
         lambda arm: (arm.member * arm.mean + arm.weight * (arm.outcome - arm.mean), arm.member),
         needs_mean=True,
+        doubly_robust=True,
     ),
     "regression": Estimator(
         "standardisation over the outcome model",
         lambda arm: (arm.member * arm.mean, arm.member),
         needs_mean=True,
+    ),
+    TMLE: Estimator(
+        "targeted maximum likelihood estimation",
+        _targeted_ratio,
+        needs_mean=True,
+        doubly_robust=True,
     ),
 }
 

@@ -4,7 +4,7 @@ Estimators see only `Predictions`. A fit is given the `Nuisance` that makes them
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,7 +14,11 @@ from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.effects.joint_rows import JointRows, Quantity
 from pmfi.graph.autodiff.jet import select, value_of
 from pmfi.graph.joint import Joint
-from pmfi.imputation.likelihood import Problem
+from pmfi.imputation.likelihood import Likelihood, Problem
+
+# Columns that a fit with learners adds: each unit's position, by which it has a fold, and 1 if its
+# outcome is missing or hidden. No user's column has such a name.
+UNIT, UNSEEN = "\0unit", "\0unseen"
 
 
 class Nuisance(Protocol):
@@ -38,12 +42,18 @@ class Nuisance(Protocol):
         It is None only if neither the joint model has a mean nor `models` names the outcome.
         """
 
+    def reweigh(self, rows: Likelihood, parameters: Array) -> Likelihood:
+        """An imputation model's rows, with the weights that robust FI should give their points."""
+        return rows
+
 
 @dataclass(frozen=True)
-class JointNuisance:
+class JointNuisance(Nuisance):
     """The `Nuisance` of the joint model's own treatment and outcome factors."""
 
-    models: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    @property
+    def models(self) -> Mapping[str, tuple[str, str]]:
+        return {}
 
     def predict_propensities(self, rows: JointRows) -> tuple[Quantity, ...]:
         if rows.joint.arms == 2:
@@ -69,6 +79,14 @@ class Predictions(NamedTuple):
         for arm, other in enumerate(self.propensities[1:], 1):
             chance = select(arms == arm, other, chance)
         return chance
+
+    def read_outcome(self, name: str) -> Quantity:
+        """The coded outcome. Where it is `UNSEEN`, its mean takes the place of an imputed value."""
+        columns = self.rows.columns
+        if UNSEEN not in columns or self.means is None:
+            return columns[name]
+        own = np.choose(columns[self.rows.joint.treatment].astype(np.intp), np.array(self.means))
+        return np.where(columns[UNSEEN] == 1, own, columns[name])
 
     @property
     def chances(self) -> Array:

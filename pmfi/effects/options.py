@@ -39,7 +39,7 @@ class EffectRequest(NamedTuple):
     """The options that call for a computation of their own. `variance` is in words.
 
     Among several arms, `treated` is the code of the one to average over. A `measure` and its times
-    `at` are None for the fit's own.
+    `at` are None for the fit's own. One that is `targeted` adds TMLE to the fit's estimators.
     """
 
     estimand: str = "ate"
@@ -49,6 +49,7 @@ class EffectRequest(NamedTuple):
     treated: int | None = None
     measure: str | None = None
     at: tuple[float, ...] | None = None
+    targeted: bool = False
 
 
 @dataclass(frozen=True)

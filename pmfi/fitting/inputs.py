@@ -10,6 +10,7 @@ from pmfi.diagnostics.sparsity import informative
 from pmfi.errors import DataError, require_count, require_optional
 from pmfi.files.tables.declared import Declared, with_declared_missing
 from pmfi.limits import Limits
+from pmfi.methods.learned.options import Learners
 from pmfi.methods.random_effects import check_groups
 from pmfi.model.prepared import ModelFrame
 from pmfi.model.specification import Model, match_spellings, read
@@ -27,6 +28,7 @@ class Input(NamedTuple):
     workers: int
     warnings: list[str]
     notes: list[str]
+    learners: Learners | None = None
 
 
 def read_input(
@@ -36,10 +38,12 @@ def read_input(
     na: Declared = (),
     limits: Limits | None = None,
     workers: int | None = None,
+    learners: Learners | None = None,
 ) -> Input:
     """Check and code the arguments of `fit` that do not depend on the method."""
     require_optional("design", design, Design)
     require_optional("limits", limits, Limits)
+    require_optional("learners", learners, Learners)
     if workers is not None:
         require_count("workers", workers)
     limits, stated = limits or Limits(), design or Design()
@@ -61,4 +65,4 @@ def read_input(
                 "nothing to compare. Check the outcome and the design."
             )
     notes = [*respelt, *declared, *design_notes(stated, given)]
-    return Input(model, model_frame, design, sampling, limits, workers, warnings, notes)
+    return Input(model, model_frame, design, sampling, limits, workers, warnings, notes, learners)

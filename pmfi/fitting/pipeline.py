@@ -1,6 +1,7 @@
 """Fit a model to a table by any method."""
 
 import time
+from dataclasses import replace
 
 from pmfi.data.design import Design
 from pmfi.diagnostics.findings import Evidence
@@ -15,8 +16,9 @@ from pmfi.limits import Limits
 from pmfi.methods import baselines
 from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.fractional import fit_fractional
+from pmfi.methods.learned.options import Learners
 from pmfi.methods.mi.multiple import fit_multiple
-from pmfi.methods.options import FI, MI, Method, resolve_method
+from pmfi.methods.options import FI, MI, Method, learners_of, resolve_method
 from pmfi.methods.robust.robust import fit_robust
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
@@ -27,7 +29,11 @@ from pmfi.results.estimation import LiveModel
 from pmfi.results.fit import Fit
 from pmfi.threads import use_threads
 
-_BASELINES = {"complete_case": baselines.fit_complete_cases, "mean": baselines.fit_mean_imputed}
+_BASELINES = {
+    "complete_case": baselines.fit_complete_cases,
+    "mean": baselines.fit_mean_imputed,
+    "indicator": baselines.fit_with_indicators,
+}
 
 
 def fit(
@@ -35,6 +41,7 @@ def fit(
     data: object,
     method: Method = "fi",
     *,
+    learners: Learners | None = None,
     design: Design | None = None,
     missingness: Missingness | None = None,
     na: Declared = (),
@@ -48,9 +55,11 @@ def fit(
     Args:
         model: The joint model.
         data: A pandas or Polars data frame. It is not modified.
-        method: `"fi"`, `"robust"`, `"mi"`, `"complete_case"` or `"mean"`; or an `FI` or `MI` with
-            options. Use `"robust"` on real tables. Plain `"fi"` needs the whole joint model to be
-            right.
+        method: `"fi"`, `"robust"`, `"mi"`, or the baselines `"complete_case"`, `"mean"` and
+            `"indicator"`; or an `FI` or `MI` with options. Use `"robust"` on real tables. Plain
+            `"fi"` needs the whole joint model to be right.
+        learners: Machine-learned models of the treatment and the outcome, in place of the model's
+            own. They go with `"robust"` and with the baselines.
         design: Survey weights, clusters and strata.
         missingness: A model of why a value is missing. Without it, values are missing at random.
         na: Codes or words that mean missing, such as `{"income": [77, 99]}`, as in `read_table`.
@@ -74,7 +83,7 @@ def fit(
     began = time.perf_counter()
     require_optional("missingness", missingness, Missingness)
     resolve_method(method)
-    given = read_input(model, data, design, na, limits, workers)
+    given = read_input(model, data, design, na, limits, workers, learners)
     return fit_input(given, method, JointNuisance(), missingness, seed, progress, began)
 
 
@@ -89,13 +98,17 @@ def fit_input(
 ) -> Fit:
     """Fit a table that has been read. The `nuisance` predicts for the estimators."""
     began, frame = began or time.perf_counter(), given.model_frame
-    features = describe_fit(given.model, method, given.design, missingness)
+    learners = learners_of(method, given.learners)
+    features = describe_fit(given.model, method, given.design, missingness, learners)
     require_offered(features | describe_table(given.model, frame), group=repr(frame.group))
+    if method == "indicator":
+        frame = baselines.with_indicators(frame)
     context = FitContext(
-        frame, given.sampling, missingness, seed_sequence(seed), given.limits, nuisance
+        frame, given.sampling, missingness, seed_sequence(seed), given.limits, nuisance, learners
     )
     with use_threads(given.workers), progress_bar(progress) as report:
         result = _run_method(context, method, report)
+        context = replace(context, nuisance=result.analysis.context.nuisance)
         completed = complete_rows(context, result)
         record = make_record(given, method, context, result, completed)
         findings = run_checks(given, Evidence(context, result, completed, record))

@@ -17,6 +17,7 @@ from pmfi.environment import list_versions
 from pmfi.fitting.inputs import Input
 from pmfi.imputation.completed import Completed
 from pmfi.methods.contract import FitContext, MethodResult
+from pmfi.methods.learned.options import state_learners
 from pmfi.methods.options import FI, MI, Method, resolve_method, states_tolerance
 from pmfi.model.formula.derived import Derived
 from pmfi.model.specification import statement_of
@@ -70,7 +71,7 @@ def make_record(
         details={**result.details, "coefficients": _coefficients(result)},
         converged=result.solution.converged,
         seconds=0.0,
-        aliased=prepared.aliased,
+        aliased=prepared.aliased if context.learners is None else [],
         versions=list_versions(),
         treated=target.treatment.code(treated, "treated") if is_named else None,
         follow_up=summarise_follow_up(prepared, target, context.sampling.weights[completed.used]),
@@ -84,6 +85,9 @@ def make_record(
         {"log_likelihood": ("iteration", values), "distance": ("iteration", distances)},
         {"iteration": np.arange(1, len(values) + 1)},
     )
+    checks = {"parameters": result.parameters[["covariance"]]}
+    if result.learning is not None:
+        checks["learners"] = result.learning.assign_coords(row=np.flatnonzero(completed.used))
     shown = replace(completed, table=context.model_frame.shown)
     record = Record(
         about,
@@ -92,7 +96,7 @@ def make_record(
         trace,
         {EffectRequest(): target.label(result.effects)},
         result.posterior,
-        checks={"parameters": result.parameters[["covariance"]]},
+        checks=checks,
     )
     words = outcome_kind(record).attributes(EffectRequest(), target.times)
     endpoint = None if words.get("measure") == "recorded" else words.get("endpoint")
@@ -163,6 +167,8 @@ def _settings(
     for name, value in (("design", design), ("missingness", context.missingness)):
         if value is not None:
             settings[name] = {key: _plain(item) for key, item in asdict(value).items()}
+    if (learners := context.learners) is not None:
+        settings["learners"] = state_learners(learners)
     return settings
 
 

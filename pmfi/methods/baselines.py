@@ -1,4 +1,4 @@
-"""Complete cases and mean imputation: what people do without a model, for comparison."""
+"""Complete cases, mean imputation and indicators: what people do without a model of the gaps."""
 
 from dataclasses import replace
 
@@ -11,7 +11,11 @@ from pmfi.errors import DataError, listing
 from pmfi.imputation.support import Support
 from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.fractional import fit_prepared
+from pmfi.methods.learned.options import keep_rows
 from pmfi.methods.options import FI
+from pmfi.model.formula.indicators import add_indicators
+from pmfi.model.formula.plans import FormulaFrame
+from pmfi.model.prepared import ModelFrame
 from pmfi.progress import ProgressCallback
 
 
@@ -23,6 +27,25 @@ def fit_complete_cases(context: FitContext, report: ProgressCallback) -> MethodR
 
 def fit_mean_imputed(context: FitContext, report: ProgressCallback) -> MethodResult:
     """Fill each confounder with its mean, or a discrete one with its most frequent value."""
+    return _fit_filled(context, "Standard errors treat them as observed.", report)
+
+
+def with_indicators(frame: ModelFrame) -> ModelFrame:
+    """The frame that `fit_with_indicators` needs."""
+    assert isinstance(frame, FormulaFrame)
+    return add_indicators(frame)
+
+
+def fit_with_indicators(context: FitContext, report: ProgressCallback) -> MethodResult:
+    """The same, for models whose indicators give each blank a coefficient of its own."""
+    remark = (
+        "An indicator marks them, so a blank is a value of its own. That removes confounding only "
+        "if a value that was not recorded played no part in choosing the treatment."
+    )
+    return _fit_filled(context, remark, report)
+
+
+def _fit_filled(context: FitContext, remark: str, report: ProgressCallback) -> MethodResult:
     model_frame, table = context.model_frame, context.model_frame.table
     needed = context.roles
     names = [x for x in table.incomplete if x in model_frame.analysed and x not in needed]
@@ -41,10 +64,8 @@ def fit_mean_imputed(context: FitContext, report: ProgressCallback) -> MethodRes
         return result
     units = np.flatnonzero(result.used & ~table.complete_in(names))
     values = take_rows(filled, units)
-    note = (
-        f"Missing values of {listing(names)} are set to the mean, or the mode if discrete. "
-        "Standard errors treat them as observed."
-    )
+    note = f"Missing values of {listing(names)} are set to the mean, or the mode if discrete. "
+    note += remark
     if any(table[name].bounds is not None for name in names):
         note += (
             " A value with bounds is set to their middle, or to half an upper limit in a column "
@@ -88,8 +109,13 @@ def _on_rows(
     kept = replace(kept, columns={name: kept[name] for name in context.model_frame.analysed})
     prepared = context.model_frame.prepare_analysis(kept)
     narrowed = replace(context, sampling=context.sampling.take(used))
+    if context.learners is not None:
+        narrowed = replace(narrowed, learners=keep_rows(context.learners, used))
     result = fit_prepared(narrowed, prepared, FI(), report)
     notes = []
     if not used.all():
         notes.append(f"{(~used).sum():,} rows that lack {listing(lacking)} are left out.")
-    return replace(result, used=used, notes=result.notes + notes, details={})
+    details = {
+        x: value for x, value in result.details.items() if x not in ("integration_error", "points")
+    }
+    return replace(result, used=used, notes=result.notes + notes, details=details)

@@ -13,12 +13,13 @@ from pmfi.data.treatment import Treatment
 from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.estimators import ESTIMATORS
 from pmfi.effects.influence import Influence
-from pmfi.effects.nuisance import Nuisance
+from pmfi.effects.nuisance import UNIT, UNSEEN, Nuisance
 from pmfi.effects.outcome import Outcome
 from pmfi.effects.pooling import pool
 from pmfi.effects.resampling import Resampling
 from pmfi.effects.sandwich import Estimates, Sandwich
 from pmfi.effects.survival.target import SurvivalMeans
+from pmfi.effects.targeting import TMLE, OutcomeRange
 from pmfi.effects.totals import Target
 from pmfi.errors import ModelError, listing
 from pmfi.graph.random_effects import FEWEST_GROUPS, MOST_EFFECTS
@@ -33,6 +34,7 @@ from pmfi.imputation.solvers import Solution
 from pmfi.imputation.starts import borrow_start, starting_values
 from pmfi.imputation.support import Support
 from pmfi.limits import Limits
+from pmfi.methods.learned.options import Learners
 from pmfi.methods.maximum import Faults
 from pmfi.methods.outcome_mean import with_checked_mean
 from pmfi.model.missingness import Missingness
@@ -54,12 +56,13 @@ _STREAMS = (
     "likelihood",
     "replication",
     "pilot",
+    "learners",
 )
 
 
 @dataclass(frozen=True)
 class FitContext:
-    """What a method is given."""
+    """What a method is given. Any `learners` become its `nuisance` once they are trained."""
 
     model_frame: ModelFrame
     sampling: Sampling
@@ -67,6 +70,7 @@ class FitContext:
     seed: np.random.SeedSequence
     limits: Limits
     nuisance: Nuisance
+    learners: Learners | None = None
 
     @property
     def roles(self) -> list[str]:
@@ -80,7 +84,13 @@ class FitContext:
 
     def pose(self, prepared: PreparedModel, penalised: bool = False) -> Problem:
         """The problem of maximising a model's likelihood, with its priors if `penalised`."""
-        problem = Problem(prepared.joint, prepared.columns, self.sampling.weights, prepared.free)
+        columns = prepared.columns
+        if self.learners is not None:
+            unseen = prepared.table[prepared.joint.outcome].unknown
+            columns |= {UNIT: np.arange(len(unseen), dtype=float), UNSEEN: unseen.astype(float)}
+            # The parametric models then only guide the search, so none may run to infinity.
+            penalised = True
+        problem = Problem(prepared.joint, columns, self.sampling.weights, prepared.free)
         return replace(problem, prior="penalty") if penalised else problem
 
     def stream(self, purpose: str) -> np.random.SeedSequence:
@@ -131,7 +141,7 @@ class MethodResult:
 
     `imputation` is the model that imputed, where that is not `prepared`. `floors` are the least
     chances of its own arm that a row is given, where those are capped. `chances` are the long rows'
-    propensities, where the parameters alone do not give them.
+    propensities, where the parameters alone do not give them. `learning` describes any learners.
     """
 
     prepared: PreparedModel
@@ -152,6 +162,7 @@ class MethodResult:
     imputed: FittedImputer | None = None
     floors: Array | None = None
     chances: Array | None = None
+    learning: xr.Dataset | None = None
 
     @property
     def imputer(self) -> PreparedModel:
@@ -169,12 +180,22 @@ def kink_notes(problem: Problem) -> list[str]:
 
 
 def main_target(context: FitContext, prepared: PreparedModel) -> ArmMeans:
-    """The average effect by every estimator that the model allows."""
-    joint = prepared.joint
+    """The average effect by the estimators that a summary shows.
+
+    TMLE takes another pass over the rows, so with parametric models it waits to be asked for.
+    """
+    joint, learned = prepared.joint, context.learners is not None
     has_means = joint.outcome_mean is not None or joint.outcome in context.nuisance.models
-    names = [name for name, item in ESTIMATORS.items() if has_means or not item.needs_mean]
-    outcome = Outcome(joint.outcome, prepared.outcome_units)
-    plain = ArmMeans(Treatment.of(prepared.table[joint.treatment]), outcome, names)
+    if learned:
+        names = [name for name, item in ESTIMATORS.items() if item.doubly_robust]
+    else:
+        names = [name for name, item in ESTIMATORS.items() if has_means or not item.needs_mean]
+        names = [name for name in names if name != TMLE]
+    shift, scale = prepared.outcome_units
+    values = prepared.table[joint.outcome].plausible[prepared.weighted]
+    span = OutcomeRange.of(shift + scale * values[~np.isnan(values)])
+    outcome = Outcome(joint.outcome, prepared.outcome_units, span)
+    plain = ArmMeans(Treatment.of(prepared.table[joint.treatment]), outcome, names, learned=learned)
     return SurvivalMeans.of(plain, prepared) if joint.hazards else plain
 
 
@@ -282,6 +303,16 @@ def describe_maximum(
     covariance = np.where(faults.undetermined | held, np.nan, covariance)
     pooled = pool(values[None], np.diag(covariance)[None], df)
     return parameter_table(prepared, values, covariance, pooled.interval(0.95))
+
+
+def no_parameters() -> xr.Dataset:
+    """The table of the parameters of learners, which have none."""
+    labels = np.array([], dtype=object)
+    found = xr.Dataset(
+        dict.fromkeys(("estimate", "se", "lower", "upper"), ("parameter", np.zeros(0))),
+        dict.fromkeys(("parameter", "other_parameter"), labels),
+    )
+    return found.assign(covariance=(("parameter", "other_parameter"), np.zeros((0, 0))))
 
 
 def is_checkable(problem: Problem) -> bool:

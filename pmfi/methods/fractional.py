@@ -5,6 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from pmfi.arrays import Array
+from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.nuisance import keep_nuisance_models
 from pmfi.effects.resampling import Resampling, refit, resample
 from pmfi.effects.sandwich import Estimates
@@ -76,6 +78,8 @@ def fit_prepared(
     target = contract.main_target(context, replace(prepared, joint=problem.joint))
     integrator = choose_integrator(context, problem, options, report)
     kind: SupportKind = "quadrature" if problem.missing else "none"
+    if context.learners is not None:
+        return _fit_learners(integrator, prepared, start, target)
     if options.draws is None or not problem.missing:
         assessed = integrator.fit(start, integrator.sandwich(target))
     else:
@@ -114,3 +118,36 @@ def fit_prepared(
         imputed=imputed,
         chances=random_effects.average_chances(likelihood, context.nuisance, solution.parameters),
     )
+
+
+def _fit_learners(
+    integrator: Integrator, prepared: PreparedModel, start: Array, target: ArmMeans
+) -> MethodResult:
+    """Learn from a table with no gap that a seen value could correct.
+
+    It may have values that are known by their bounds, which keep the graph's weights.
+    """
+    from pmfi.methods.learned.summary import add_learning
+    from pmfi.methods.learned.training import train_learners
+
+    first, options = integrator.first_fit(start), integrator.options
+    parameters, problem = first.solution.parameters, first.likelihood.problem
+    context = train_learners(integrator.context, first.likelihood, parameters, integrator.report)
+    integrator = replace(integrator, context=context, problem=problem)
+    integrated, sandwich, error = integrator.refine(first, integrator.sandwich(target))
+    likelihood, solution, _ = integrated
+    faults = [] if solution.converged else inspect_maximum(prepared, solution, np.zeros(0)).warnings
+    result = MethodResult(
+        replace(prepared, joint=problem.joint),
+        FractionalFit(context, options, integrated),
+        target,
+        sandwich.estimates(error),
+        "quadrature" if problem.missing else "none",
+        likelihood.support,
+        sandwich.linearisation.fractional_weights,
+        solution,
+        contract.no_parameters(),
+        faults + inaccuracy(error, options, more_room(context, problem, options)),
+        details={"integration_error": error, "points": len(likelihood.support.log_base)},
+    )
+    return add_learning(result, likelihood)

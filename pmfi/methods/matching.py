@@ -118,7 +118,7 @@ class CompletedTables:
         parts = np.zeros((2, len(problem.weights)))
         slope = np.zeros((2, len(self.imputing.solution.parameters)))
         for table in self.match_each(matching, estimand):
-            values = np.asarray(outcome.observe(table.columns), dtype=float)
+            values = np.asarray(outcome.decode(table.columns[outcome.column]), dtype=float)
             found, own, slopes = table.matches.estimate(values)
             direct = self._through_propensity(table, slopes)
             if self.refitted:

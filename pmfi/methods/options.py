@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pmfi.errors import OptionError, require_between, require_choice, require_count, require_flag
+from pmfi.methods.learned.options import Learners
 
 
 class _Unstated(float):
@@ -147,21 +148,29 @@ class MI:
             require_count(option, getattr(self, option), least)
 
 
-Method = str | FI | MI
+Method = str | FI | MI | Learners
 _NAMED: dict[str, FI | MI | None] = {
     "fi": FI(),
     "robust": FI(robust=True),
     "mi": MI(),
     "complete_case": None,
     "mean": None,
+    "indicator": None,
 }
 
 
 def resolve_method(method: Method) -> tuple[str, FI | MI | None]:
-    """A method's name, and its options if it takes any."""
+    """A method's name, and its options if it takes any. `Learners` stand for robust FI."""
+    if isinstance(method, Learners):
+        return "robust", _NAMED["robust"]
     if isinstance(method, FI):
         return "robust" if method.robust else "fi", method
     if isinstance(method, MI):
         return "mi", method
     require_choice("method", method, _NAMED)
     return method, _NAMED[method]
+
+
+def learners_of(method: Method, learners: Learners | None) -> Learners | None:
+    """The learners that a method stands for, or else those that were given beside it."""
+    return method if isinstance(method, Learners) else learners

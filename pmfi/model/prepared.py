@@ -94,6 +94,10 @@ class ModelFrame(Protocol):
         """The time, if the outcome is a status."""
 
     @property
+    def is_censored_graph(self) -> bool:
+        """Whether the outcome is a graph's `pm.Censored`."""
+
+    @property
     def group(self) -> str | None:
         """The column of the groups that have random effects."""
 

@@ -9,7 +9,9 @@ from pmfi.data.treatment import Treatment
 from pmfi.effects.estimators import ESTIMATORS
 from pmfi.effects.matching.options import MATCHING, name_estimator
 from pmfi.effects.options import EffectOptions, Estimators, estimator_list
-from pmfi.methods.options import Method, resolve_method
+from pmfi.effects.targeting import TMLE
+from pmfi.methods.learned.options import Learners
+from pmfi.methods.options import Method, learners_of, resolve_method
 from pmfi.model.formula.statement import Formulas
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import ModelFrame
@@ -22,6 +24,7 @@ _METHODS = {
     "mi": Feature.PLAIN_MI,
     "complete_case": Feature.COMPLETE_CASES,
     "mean": Feature.MEAN_IMPUTATION,
+    "indicator": Feature.INDICATOR,
 }
 _MEASURES = {
     "risk": Feature.RISK,
@@ -49,23 +52,34 @@ def describe_settings(method: str, settings: Mapping[str, Any]) -> Feature:
             Feature.EM: options.get("algorithm") == "em",
             Feature.WITHOUT_OUTCOME: not options.get("outcome", True),
             Feature.MISSINGNESS: settings.get("missingness") is not None,
+            Feature.LEARNERS: settings.get("learners") is not None,
             Feature.SURVEY_DESIGN: any(map(design.get, ("weights", "cluster", "strata"))),
         }
     )
 
 
 def describe_fit(
-    model: Model, method: Method, design: Design | None, missingness: Missingness | None = None
+    model: Model,
+    method: Method,
+    design: Design | None,
+    missingness: Missingness | None = None,
+    learners: Learners | None = None,
 ) -> Feature:
     """The features of a call of `fit`, as far as they are known without its table."""
     (name, options), statement = resolve_method(method), statement_of(model)
-    settings = {"options": vars(options) if options else {}, "missingness": missingness}
+    settings: dict[str, object] = {
+        "options": vars(options) if options else {},
+        "missingness": missingness,
+    }
+    settings["learners"] = learners_of(method, learners)
     found = describe_settings(name, settings | {"design": getattr(design, "__dict__", {})})
     if statement.reference is None:
         found |= Feature.TWO_ARMS
     if isinstance(statement, Formulas):
         found |= Feature.TIME_TO_EVENT if statement.time else Feature.PLAIN_OUTCOME
         found |= keep_true({Feature.RANDOM_EFFECTS: statement.groups})
+    else:
+        found |= Feature.GRAPH
     return found
 
 
@@ -76,6 +90,7 @@ def describe_table(model: Model, model_frame: ModelFrame) -> Feature:
     return keep_true(
         {
             Feature.SEVERAL_ARMS if Treatment.of(treatment).several else Feature.TWO_ARMS: True,
+            Feature.CENSORED_GRAPH: model_frame.is_censored_graph,
             Feature.MISSING_OUTCOME: outcome.missing.any(),
             Feature.UNBOUNDED_OUTCOME: is_plain and is_unbounded(outcome),
             Feature.RANDOM_EFFECTS: model_frame.group is not None,
@@ -98,6 +113,8 @@ def describe_question(options: EffectOptions, estimators: Estimators = ()) -> Fe
             Feature.MATCHING: MATCHING in names,
             Feature.AVERAGES_OUTCOMES: any(name != "regression" for name in known),
             Feature.NEEDS_MEAN: any(ESTIMATORS[name].needs_mean for name in known),
+            Feature.ONE_MODEL: any(not ESTIMATORS[name].doubly_robust for name in known),
+            Feature.TMLE: TMLE in names,
             Feature.OVERLAP: options.estimand == "ato",
             Feature.RESAMPLING: options.resampling is not None,
             Feature.SUBGROUPS: options.by is not None,

@@ -24,6 +24,9 @@ class Feature(Flag):
     ROBUST_MI = "robust MI"
     COMPLETE_CASES = "complete cases"
     MEAN_IMPUTATION = "mean imputation"
+    INDICATOR = "the indicator method"
+    LEARNERS = "`learners=`"
+    GRAPH = "a model from `from_pymc`"
     OWN_DRAWS = "`FI(draws=)`"
     EM = '`FI(algorithm="em")`'
     WITHOUT_OUTCOME = "`MI(outcome=False)`"
@@ -52,8 +55,10 @@ class Feature(Flag):
 
     # The estimator and its options
     MATCHING = "matching"
-    AVERAGES_OUTCOMES = "`ipw`, `hajek` or `aipw`"
-    NEEDS_MEAN = "`aipw` or `regression`"
+    AVERAGES_OUTCOMES = "`ipw`, `hajek`, `aipw` or `tmle`"
+    NEEDS_MEAN = "`aipw`, `tmle` or `regression`"
+    ONE_MODEL = "`ipw`, `hajek` or `regression`"
+    TMLE = "`tmle`"
     OVERLAP = '`estimand="ato"`'
     RESAMPLING = "the jackknife or the bootstrap"
     SUBGROUPS = "`by=`"
@@ -72,6 +77,7 @@ class Feature(Flag):
     CURVES = "curves"
     JOINT_TEST = "`test`"
     E_VALUE = "`e_value`"
+    OWN_EQUATIONS = "`regress` or `solve`"
     LIKELIHOOD = "`likelihood` or `rank`"
     ARVIZ = "`to_arviz`"
     POSTERIOR = "`posterior`"

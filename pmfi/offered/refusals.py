@@ -16,11 +16,13 @@ UNNAMED = {
     "outcome": "the outcome",
     "result": "this result",
 }
-_ROBUST, _BASELINES = F.ROBUST_FI | F.ROBUST_MI, F.COMPLETE_CASES | F.MEAN_IMPUTATION
+_ROBUST = F.ROBUST_FI | F.ROBUST_MI
+_BASELINES = F.COMPLETE_CASES | F.MEAN_IMPUTATION | F.INDICATOR
 _NOT_MI = F.PLAIN_FI | F.ROBUST_FI | _BASELINES
 _OF_TIMES = F.TIMES | F.RISK | F.MEAN_TIME | F.HAZARD_RATIO
 _OF_LIKELIHOODS = F.LIKELIHOOD | F.ARVIZ
 _INSTEAD = "Use 'aipw' or 'hajek'."
+_FLEXIBLE = "Use Model.from_columns(..., flexible=True) (--flexible)."
 _GIVE_THE_MEAN = (
     "needs the outcome's mean, which its density does not give; see the notes. Give it as "
     "Model.from_pymc(..., outcome_mean=expression), or use 'hajek'."
@@ -47,6 +49,38 @@ REFUSALS = {
         (F.WITHOUT_OUTCOME, F.MISSING_OUTCOME | F.MISSINGNESS): (
             "MI(outcome=False) can neither impute a missing outcome nor model missingness. Use "
             "MI(outcome=True)."
+        ),
+        (F.INDICATOR, F.GRAPH): (
+            "The indicator method adds terms to formulas, and cannot add them to a graph. Use "
+            "Model.from_columns or from_formulas, or put the indicators in the table and the graph."
+        ),
+    },
+    "Learners": {
+        (F.LEARNERS, F.PLAIN_FI | F.PLAIN_MI | F.ROBUST_MI): (
+            "Learners need robust FI's correction, since values that a simpler model imputed hide "
+            "what they would find. Use method='robust' (--method robust), even with no gaps."
+        ),
+        (F.LEARNERS, F.TIME_TO_EVENT | F.CENSORED_GRAPH): (
+            f"Learners are not offered for a time to an event or a censored outcome. {_FLEXIBLE}"
+        ),
+        (F.LEARNERS, F.RANDOM_EFFECTS): (
+            "Learners take no random effects. State none, and pass Design(cluster={group})."
+        ),
+        (F.LEARNERS, F.ONE_MODEL | F.MATCHING): (
+            "{estimator} rests on one model, whose error no standard error can count if it is "
+            "learned. With learners, use 'aipw' or 'tmle'."
+        ),
+        (F.LEARNERS, F.OWN_EQUATIONS): (
+            "With learners, only doubly robust effects have valid standard errors. Fit without "
+            "learners= for a regression or for your own equations."
+        ),
+        (F.LEARNERS, F.RESAMPLING): (
+            "A replicate does not train the learners again, so resampling would add nothing. Keep "
+            "the default variance."
+        ),
+        (F.LEARNERS, _OF_LIKELIHOODS): (
+            "Learners have no likelihood, so the fit cannot give {result}. See "
+            "fit.diagnostics.learners(), or fit without them."
         ),
     },
     "Matching": {
@@ -112,6 +146,9 @@ REFUSALS = {
         (F.ODDS_RATIO, F.UNBOUNDED_OUTCOME): (
             "An odds ratio needs an outcome between 0 and 1, and {outcome} is not. Use "
             "scale='difference' or 'ratio'."
+        ),
+        (F.TMLE, F.TIME_TO_EVENT | F.CENSORED_GRAPH): (
+            f"TMLE is not offered for a time to an event or a censored outcome. {_INSTEAD}"
         ),
         (F.NEEDS_MEAN, F.NO_MEAN): f"{{estimator}} {_GIVE_THE_MEAN}",
     },

@@ -14,6 +14,7 @@ from pmfi.diagnostics.imputations import compute_moments, select_observed
 from pmfi.diagnostics.omitted import check_omitted_terms, lacks_flexible_terms
 from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.options import EffectRequest
+from pmfi.effects.targeting import TMLE
 from pmfi.offered.analyses import is_unbounded, keep_true
 from pmfi.offered.features import Feature
 from pmfi.outcomes.kinds import OutcomeKind
@@ -46,7 +47,7 @@ class PlainOutcome(OutcomeKind):
         return keep_true(
             {
                 Feature.UNBOUNDED_OUTCOME: is_unbounded(self.column),
-                Feature.NO_MEAN: "regression" not in self.record.about.estimators,
+                Feature.NO_MEAN: "aipw" not in self.record.about.estimators,
             }
         )
 
@@ -61,7 +62,8 @@ class PlainOutcome(OutcomeKind):
         low, high = self.column.limits
         if self.column.has_number_levels and self.column.has_two_values():
             # Its means are chances, or else in the units of its two numbers, as Hájek's then show.
-            steady = found.estimates.values.mean(axis=0)[found.places(["hajek"])]
+            steadiest = "hajek" if "hajek" in found.labels["estimator"] else TMLE
+            steady = found.estimates.values.mean(axis=0)[found.places([steadiest])]
             if not 0 <= np.median(steady) <= 1:
                 low, high = self.column.as_numbers().limits
         elif low >= 0 and high <= 1:

@@ -25,6 +25,7 @@ METHODS = {
     "mi": "multiple imputation",
     "complete_case": "complete cases",
     "mean": "mean imputation",
+    "indicator": "the missing-indicator method",
 }
 _WIDTH = 100  # Characters.
 _LISTED, _MOST_TERMS = 5, 20  # Lines of one kind, and terms in one line, before they are cut.

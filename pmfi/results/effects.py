@@ -6,6 +6,7 @@ from typing import Any, cast
 import pandas as pd
 import xarray as xr
 
+from pmfi.effects.matching.options import MATCHING
 from pmfi.effects.options import EffectOptions, Estimators, estimator_list
 from pmfi.errors import OptionError
 from pmfi.offered.features import Feature
@@ -33,7 +34,7 @@ def dispatch_estimators(
         case [chosen] if not covariance:
             matched = matching.estimate_matched(estimation, chosen, options, means, False)
             parts = [matched.expand_dims("estimator")]
-            if others := [name for name in names if name in estimation.list_estimators(options)]:
+            if others := [name for name in names if name != MATCHING]:
                 parts.insert(0, by_totals(estimation, others, options, False))
             return _join(parts, names, estimation.warnings(options))
         case [_]:

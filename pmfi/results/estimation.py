@@ -26,13 +26,14 @@ from pmfi.effects.options import (
     estimator_names,
 )
 from pmfi.effects.sandwich import Estimates
+from pmfi.effects.targeting import TMLE
 from pmfi.errors import OptionError, listing, warn
 from pmfi.imputation.completed import Completed
 from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.matching import CompletedTables
 from pmfi.offered.analyses import describe_question, describe_settings, keep_true
 from pmfi.offered.features import Feature
-from pmfi.offered.refusals import require_offered
+from pmfi.offered.refusals import find_refusal, require_offered
 from pmfi.outcomes import outcome_kind
 from pmfi.outcomes.kinds import OutcomeKind
 from pmfi.progress import ProgressCallback, progress_bar
@@ -112,6 +113,11 @@ class Estimation:
             require_offered(found | describe_question(options, name), estimator=name, **names)
         require_offered(found | describe_question(options), **names)
 
+    def offers(self, options: EffectOptions, estimator: str) -> bool:
+        """Whether the fit offers an estimator with these options."""
+        found = self.features | self.kind.features(options.request)
+        return find_refusal(found | describe_question(options, estimator)) is None
+
     def live(self, what: str) -> LiveModel:
         """The model, or an error that says what a loaded fit cannot do."""
         if self.model is None:
@@ -153,9 +159,11 @@ class Estimation:
             return request
         return request._replace(estimand="att", treated=self.treated_arm(request) or CONTROL)
 
-    def arm_means(self, options: EffectOptions) -> LabelledMeans:
-        """The arms' means by every estimator, computed once for each request."""
+    def arm_means(self, options: EffectOptions, estimators: Sequence[str] = ()) -> LabelledMeans:
+        """The arms' means by the fit's estimators and by these, computed once for each request."""
         request, by, completed = self.request(options), options.by, self.record.completed
+        if TMLE in estimators and TMLE not in self.record.about.estimators:
+            request = request._replace(targeted=True)
         for stored in self.record.means if request not in self.record.means else ():
             if self._by_arm(stored) == self._by_arm(request):
                 return self.record.means[stored]
@@ -175,6 +183,8 @@ class Estimation:
                 subgroups=groups,
                 treated=self.treated_arm(request),
             )
+            if request.targeted:
+                target = replace(target, estimators=[*target.estimators, TMLE])
             with model.use_resources() as report:
                 found = model.result.analysis.estimate(target, options.resampling, report)
             group_df, doubts = None, thin_follow_up(target)
@@ -195,6 +205,8 @@ class Estimation:
             for population in populations:
                 for options in self.kind.standard_options(population):
                     self.arm_means(options)
+                if self.offers(population, TMLE):
+                    self.arm_means(population, [TMLE])
             self.overimputation()
 
     def overimputation(self) -> xr.Dataset:
@@ -214,7 +226,7 @@ class Estimation:
         """The names of one estimator or several, each of which this fit must offer."""
         names = estimator_names(wanted, self.record.about.estimators)
         self.require(options, *asked, estimators=names)
-        for name in {*names} - {*self.list_estimators(options), MATCHING}:
+        for name in {*names} - {*self.list_estimators(options), MATCHING, TMLE}:
             raise OptionError(f"This fit was made before the estimator {name!r} was. Fit again.")
         return names
 
@@ -231,7 +243,7 @@ class Estimation:
 
     def find_impossible(self, estimators: Sequence[str], options: EffectOptions) -> list[str]:
         """A warning if one of these estimators gives an arm a mean that it cannot have."""
-        request, found = self.request(options), self.arm_means(options)
+        request, found = self.request(options), self.arm_means(options, estimators)
         ranges = {name: self.kind.possible_range(request, found, name) for name in estimators}
         request = request._replace(treated=self.treated_arm(request))
         return [*impossible_warnings(self.record.completed, found, ranges, request)]

@@ -25,6 +25,7 @@ from pmfi.model.formula.plans import FormulaFrame
 from pmfi.model.syntax.equations import parse
 from pmfi.model.syntax.notation import Term
 from pmfi.model.terms.regressors import Symbol
+from pmfi.offered.features import Feature
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation, LiveModel
 
@@ -115,6 +116,7 @@ def _read_statement(
 
 def regress(estimation: Estimation, formula: str, options: RegressionOptions) -> xr.Dataset:
     """Fit a regression to the completed rows."""
+    estimation.require(EffectOptions(), Feature.OWN_EQUATIONS)
     model = estimation.live("a regression")
     completed, effect = estimation.record.completed, options.effect
     as_fitted = replace(completed, table=model.context.model_frame.table)

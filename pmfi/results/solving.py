@@ -10,6 +10,7 @@ from pmfi.effects.contrasts import Quantities
 from pmfi.effects.estimating_functions import EstimatingEquation, EstimatingFunction
 from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError, require_between
+from pmfi.offered.features import Feature
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation
 
@@ -24,6 +25,7 @@ def solve_equations(
     covariance: bool,
 ) -> xr.Dataset:
     """Solve a user's estimating equations."""
+    estimation.require(EffectOptions(), Feature.OWN_EQUATIONS)
     model = estimation.live("a new estimating function's root")
     named: dict[Hashable, float] = dict(
         start.items() if isinstance(start, Mapping) else enumerate(np.atleast_1d(start).tolist())

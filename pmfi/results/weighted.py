@@ -25,7 +25,7 @@ def _contrast_arms(
     """Effects on the link scale over `AXES`, their means, and their result's axes and attrs."""
     names = estimation.estimators(estimator, options, *asked)
     arms, options = estimation.record.completed.arms, estimation.kind.effect_options(options)
-    found = estimation.arm_means(options)
+    found = estimation.arm_means(options, names)
     reference = CONTROL if options.reference is None else arms.code(options.reference, "")
     compared = [arm for arm in arms.arms if arm != reference]
     labels: object = [arms.labels[arm] for arm in compared] if arms.several else None
@@ -80,7 +80,7 @@ def estimate_means(
 ) -> xr.Dataset:
     """The result of `Fit.means`, at the times in the options."""
     names = estimation.estimators(estimator, options, Feature.MEANS)
-    found = estimation.arm_means(options)
+    found = estimation.arm_means(options, names)
     means = Quantities.at(found.estimates, found.places(names))
     pooled = means.pool(_df_by_group(estimation, found))
     columns = tables.make_columns(pooled, found.estimates, options.level, test=False)

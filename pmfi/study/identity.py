@@ -105,6 +105,8 @@ def _text(value: object) -> str:
         if isinstance(value, Jackknife | Bootstrap):
             options.pop("workers", None)  # It changes no result.
         return _call(type(value).__name__, options)
+    if hasattr(value, "get_params"):
+        return _call(type(value).__name__, value.get_params(deep=False))  # It is scikit-learn's.
     if isinstance(value, FunctionType) and in_pmfi(value.__module__) and not value.__closure__:
         return stored_name(value)
     return "<function>" if callable(value) else "<value>"

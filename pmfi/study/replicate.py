@@ -132,7 +132,9 @@ class CheckedStudy:
     def fit_arguments(self, method: Method) -> tuple[Method, dict[str, Any]]:
         """The method and the options that `fit` is given for one of the study's methods."""
         if method == FULL_DATA:
-            return "fi", self.fit_options | {"missingness": None}
+            # With nothing missing these are the same, but learners take only the first.
+            whole = "robust" if self.fit_options["learners"] else "fi"
+            return whole, self.fit_options | {"missingness": None}
         return method, self.fit_options
 
     def sample(self, position: Position, **extra: bool) -> pd.DataFrame:

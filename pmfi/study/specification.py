@@ -16,7 +16,8 @@ from pmfi.data.design import Design
 from pmfi.effects.options import AnyEstimator, EffectOptions, estimator_names
 from pmfi.effects.resampling import Bootstrap, Jackknife
 from pmfi.errors import OptionError, require_choice, require_count, require_optional
-from pmfi.methods.options import FI, MI
+from pmfi.methods.learned.options import Learners
+from pmfi.methods.options import FI, MI, Method
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
 from pmfi.results.fit import Fit
@@ -25,9 +26,10 @@ from pmfi.study.replicate import FULL_DATA, CheckedStudy, Setting
 from pmfi.study.results import RESERVED
 from pmfi.study.running import run
 
-_METHODS = ("fi", "robust", "mi", "complete_case", "mean", FULL_DATA)
+_METHODS = ("fi", "robust", "mi", "complete_case", "mean", "indicator", FULL_DATA)
 # Every other argument of `Study` is an option, which a checkpoint notes unless it is the default.
 _PARTS = ("generate", "models", "methods", "estimators", "settings", "seed", "truth")
+_OF_THE_FIT = ("design", "missingness", "learners")
 _OF_THE_EFFECT = ("estimand", "scale", "variance", "level", "at", "measure", "arm")
 
 
@@ -39,9 +41,9 @@ class Study:
         generate: `generate(rng, **settings)` returns a pandas data frame, with the truth in its
             `attrs`. All its randomness must come from `rng`.
         models: A `Model`, or a dictionary of them by label, which adds the dimension `model`.
-        methods: A list of names, or a dictionary of names, `FI` and `MI` by label. `"full_data"`
-            analyses `generate(rng, full=True, **settings)`, which must be the same sample before
-            deletion.
+        methods: A list of names, or a dictionary by label of names, `FI`, `MI` and `Learners`,
+            which stand for robust FI with them. `"full_data"` analyses `generate(rng, full=True,
+            **settings)`, which must be the same sample before deletion.
         estimators: A list of names, or a dictionary by label of names and of functions. A function
             takes the `Fit` and returns a dataset with one `estimate`, `se`, `lower` and `upper`.
         settings: For each argument of `generate`, the numbers or words to try. Each becomes a
@@ -59,6 +61,7 @@ class Study:
         arm: As in `Fit.effect`, for the estimators given by name.
         design: As in `pmfi.fit`.
         missingness: As in `pmfi.fit`.
+        learners: As in `pmfi.fit`, for every method.
 
     Example:
         >>> import pmfi
@@ -72,7 +75,7 @@ class Study:
 
     generate: Callable[..., pd.DataFrame]
     models: Model | Mapping[str, Model]
-    methods: Sequence[str] | Mapping[str, str | FI | MI] = ("fi",)
+    methods: Sequence[str] | Mapping[str, Method] = ("fi",)
     estimators: Sequence[str] | Mapping[str, AnyEstimator | Callable[[Fit], xr.Dataset]] = ("aipw",)
     settings: Mapping[str, Sequence[Setting]] = field(default_factory=dict)
     _: KW_ONLY
@@ -87,6 +90,7 @@ class Study:
     arm: Hashable = None
     design: Design | None = None
     missingness: Missingness | None = None
+    learners: Learners | None = None
 
     def __post_init__(self) -> None:
         _check_study(self)
@@ -146,6 +150,7 @@ def _check_study(study: Study) -> CheckedStudy:
     EffectOptions(**effect_options)  # Raises if they are not valid.
     require_optional("design", study.design, Design)
     require_optional("missingness", study.missingness, Missingness)
+    require_optional("learners", study.learners, Learners)
     several = isinstance(study.models, Mapping)
     models: dict[str, Any] = (
         _label_entries("models", study.models) if several else {"model": study.models}
@@ -154,7 +159,7 @@ def _check_study(study: Study) -> CheckedStudy:
         raise OptionError("models must be a pmfi.Model, or a dictionary of them by label.")
     methods = _label_entries("methods", study.methods)
     for method in methods.values():
-        if not isinstance(method, FI | MI):
+        if not isinstance(method, FI | MI | Learners):
             require_choice("method", method, _METHODS)
     estimators = _label_entries("estimators", study.estimators)
     for estimator in estimators.values():
@@ -171,7 +176,7 @@ def _check_study(study: Study) -> CheckedStudy:
         cells=[dict(zip(grid, values, strict=True)) for values in product(*grid.values())],
         seed=int(study.seed),
         truth=_truth(study, estimators),
-        fit_options={"design": study.design, "missingness": study.missingness},
+        fit_options={name: getattr(study, name) for name in _OF_THE_FIT},
         effect_options=effect_options,
         chosen_options={x: given for x, given in chosen_options(study).items() if x not in _PARTS},
     )

@@ -253,6 +253,7 @@ def _means_group(request: EffectRequest, means: LabelledMeans) -> xr.Dataset:
         "treated": request.treated,
         "measure": request.measure,
         "at": request.at,
+        "targeted": 1 if request.targeted else None,
     }
     attrs |= {name: value for name, value in optional.items() if value is not None}
     covariance = estimates.covariance.reshape(-1, *shape, *shape)
@@ -292,6 +293,7 @@ def _means(group: xr.Dataset, arms: list[Hashable]) -> tuple[EffectRequest, Labe
         attrs.get("treated"),
         attrs.get("measure"),
         attrs.get("at") and tuple(attrs["at"]),
+        bool(attrs.get("targeted")),
     )
     group_df = group["group_df"].values if "group_df" in group else None
     return request, LabelledMeans(labels, estimates, group["clipped"].values, group_df)

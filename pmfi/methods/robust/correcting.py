@@ -10,7 +10,7 @@ from pmfi.arrays import Array
 from pmfi.effects.correction import CorrectedEstimates, Correction, Damping, spare_units
 from pmfi.effects.influence import Influence
 from pmfi.effects.signed_rows import find_determined_root, read_for_analysis
-from pmfi.imputation.allotment import blend_spreads
+from pmfi.imputation.allotment import FEWEST_DRAWS, blend_spreads
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.probes import complete_once, probe
 from pmfi.imputation.response import fit_responses
@@ -34,6 +34,9 @@ _POINTS_SHARE, _PLANNED_SHARE, _PROBES_SHARE = 0.65, 0.92, 0.4
 # Fitting the odds to one completion adds up to the first, in standard errors. It may use the second
 # share of the tolerance, as long as the completions have at most so many rows in all.
 _ONE_COMPLETION, _COMPLETIONS_SHARE, _COMPLETED_ROWS = 0.03, 0.35, 200_000
+# Points are drawn by the graph and then weighed by any learners. With fewer draws than these, by
+# which one column's 16 bins are listed, the weights would lean towards the graph's.
+_LEARNED_DRAWS = 12
 _SLACK = 1.3  # Points that miss their share by less still leave the probes theirs.
 _ATTEMPTS = 4  # A round cap. The second knows what the first measured, and nearly always holds.
 _ROUNDING = 1.01  # A plan meets its aim only to the precision of a bisection.
@@ -118,6 +121,9 @@ class Corrector:
         imputed = self.integrator(problem, report).first_fit(guess)
         integrator = self.integrator(imputed.likelihood.problem, report)
         likelihood, solution, resolution = imputed
+        if self.context.learners is not None:
+            corrector, imputed = self._learn(integrator, imputed)
+            return corrector.finish(imputed, aim, final, report)
         # A long table's draws were placed at parameters that a sample had fitted.
         if integrator.samples_rows or not (integrator.is_rough(resolution) and solution.converged):
             return self.finish(imputed, aim, final, report)
@@ -138,6 +144,20 @@ class Corrector:
         if step is not None:
             imputed = integrator.refit(imputed, step, rng)
         return corrector.finish(imputed, aim, final, report)
+
+    def _learn(self, integrator: Integrator, imputed: SupportFit) -> tuple["Corrector", SupportFit]:
+        """Train the learners, on a support with enough draws for them to weigh."""
+        from pmfi.methods.learned.training import train_learners
+
+        likelihood, _, resolution = imputed
+        assert resolution is not None
+        step = same_step(likelihood, resolution)
+        if step.draws is not None and likelihood.support.drawn.any():
+            step = step._replace(draws=step.draws.clip(_LEARNED_DRAWS))
+            imputed = integrator.refit(imputed, step, self.context.rng("pilot"))
+        rows, parameters = imputed.likelihood, imputed.solution.parameters
+        context = train_learners(self.context, rows, parameters, integrator.report)
+        return replace(self, context=context), imputed
 
     def finish(
         self, imputed: SupportFit, aim: Aim, final: Aim, report: ProgressCallback
@@ -195,7 +215,7 @@ class Corrector:
         self, imputed: SupportFit, plain: UncorrectedFit, variance: float, rng: np.random.Generator
     ) -> tuple[Correction, float]:
         """A correction whose probes should add this share of noise, and the share foreseen."""
-        (likelihood, solution, resolution), context = imputed, self.context
+        (_, solution, resolution), likelihood, context = imputed, plain.imputing, self.context
         assert resolution is not None and plain.rows.held is not None
         problem, weights = likelihood.problem, plain.rows.held
         count, spare = self._count_completions(problem), None
@@ -207,13 +227,18 @@ class Corrector:
         room = most_points(context, problem, self.options)
         candidates = find_candidates(imputed, plain, completed, responses, rng)
         efforts, foreseen = candidates.efforts(variance, room)
-        probes = probe(
-            likelihood, solution.parameters, weights, resolution, responses, efforts, rng
+        parameters, fewest = (
+            solution.parameters,
+            _LEARNED_DRAWS if context.learners else FEWEST_DRAWS,
         )
+        probes = probe(
+            likelihood, parameters, weights, resolution, responses, efforts, rng, fewest=fewest
+        )
+        probes = replace(probes, hidden=context.nuisance.reweigh(probes.hidden, parameters))
         seen = read_for_analysis(probes.seen, plain.rows.problem)
         hidden = read_for_analysis(probes.hidden, plain.rows.problem)
         own_odds = probes.odds(responses)
-        shares = probes.hidden.fractional_weights(solution.parameters)
+        shares = probes.hidden.fractional_weights(parameters)
         damping = _find_damping(
             self.leading or LeadingInfluence.of(plain),
             seen,

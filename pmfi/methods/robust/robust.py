@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import xarray as xr
 
 from pmfi.arrays import Array, Columns
 from pmfi.effects.arm_means import ArmMeans
@@ -25,6 +26,7 @@ from pmfi.methods.refine.integration_error import NOISY, inaccuracy
 from pmfi.methods.refine.resolutions import more_room, require_room
 from pmfi.methods.robust.correcting import CorrectedFit, Corrector, LeadingInfluence
 from pmfi.methods.robust.uncorrected import Aim
+from pmfi.model.prepared import PreparedModel
 from pmfi.progress import ProgressCallback
 
 # Rows that lack a block at odds of over 20 to 1 have next to no donors like them.
@@ -101,18 +103,18 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
         aim = final = Aim(target, final.quantities + others)
     finished = corrector.run(problem, guess, aim, final, report)
     imputed, plain, correction, found, _ = finished
+    context = replace(context, nuisance=correction.nuisance)
+    corrector = replace(corrector.after(plain), context=context, leading=LeadingInfluence.of(plain))
     _, probes_error, error = finished.errors(found, final.quantities)
 
     solved, prepared = correction.solved, replace(prepared, joint=plain.rows.problem.joint)
-    fitted = solved.parameters + solved.remainder
-    reported, jacobian = prepared.joint.reported(fitted)
-    df = context.sampling.degrees_of_freedom
-    effects = Estimates(found.values[None], found.covariance[None], df, error)
-    dependent = DependentEstimates(plain.rows, context.nuisance, target, effects)
-    faults = inspect_maximum(prepared, plain.solution, jacobian, dependent)
-    covariance = correction.parameter_covariance(jacobian)
-    parameters = contract.describe_maximum(prepared, reported, jacobian, covariance, faults, df)
-    wide, warnings = replace(wide, joint=imputed.likelihood.problem.joint), faults.warnings
+    effects = Estimates(
+        found.values[None], found.covariance[None], context.sampling.degrees_of_freedom, error
+    )
+    parameters, warnings, notes = contract.no_parameters(), list[str](), list[str]()
+    if context.learners is None:
+        parameters, warnings, notes = _describe_models(prepared, finished, target, effects)
+    wide = replace(wide, joint=imputed.likelihood.problem.joint)
     if not imputed.solution.converged or not wide.weak_priors:
         slopes = wide.joint.reported(imputed.solution.parameters)[1]
         warnings += inspect_maximum(wide, imputed.solution, slopes).warnings
@@ -131,9 +133,9 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
         "damped_probes": int(np.sum(correction.damping.seen < 1)),
     }
     converged = plain.solution.converged and imputed.solution.converged
-    return MethodResult(
+    result = MethodResult(
         prepared,
-        RobustFit(replace(corrector.after(plain), leading=LeadingInfluence.of(plain)), finished),
+        RobustFit(corrector, finished),
         target,
         effects,
         "quadrature",
@@ -142,18 +144,32 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
         replace(imputed.solution, parameters=solved.parameters, converged=converged),
         parameters,
         [*wide.warnings, *warnings, *_doubts(correction)],
-        [
-            *faults.notes,
-            *steadying_notes(wide),
-            *contract.kink_notes(models),
-            *contract.shrinkage_notes(plain.rows.problem, plain.solution),
-            _correction_note(details, target.leading_estimator),
-        ],
+        [*notes, *steadying_notes(wide), _correction_note(details, target.leading_estimator)],
         details,
         imputation=wide,
         imputed=FittedImputer(*imputed, correction.weights, models, responses=correction.responses),
         floors=solved.floors,
     )
+    if context.learners is None:
+        return result
+    from pmfi.methods.learned.summary import add_learning
+
+    return add_learning(result, plain.imputing)
+
+
+def _describe_models(
+    prepared: PreparedModel, finished: CorrectedFit, target: ArmMeans, effects: Estimates
+) -> tuple[xr.Dataset, list[str], list[str]]:
+    """The table of the analysis models' parameters, with the warnings and notes of their fit."""
+    plain, correction = finished.plain, finished.correction
+    solved, problem = correction.solved, plain.rows.problem
+    reported, jacobian = prepared.joint.reported(solved.parameters + solved.remainder)
+    dependent = DependentEstimates(plain.rows, correction.nuisance, target, effects)
+    faults = inspect_maximum(prepared, plain.solution, jacobian, dependent)
+    covariance, df = correction.parameter_covariance(jacobian), effects.degrees_of_freedom
+    parameters = contract.describe_maximum(prepared, reported, jacobian, covariance, faults, df)
+    notes = [*contract.kink_notes(problem), *contract.shrinkage_notes(problem, plain.solution)]
+    return parameters, faults.warnings, [*faults.notes, *notes]
 
 
 def _correction_note(details: dict, name: str) -> str:

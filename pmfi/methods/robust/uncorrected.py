@@ -50,9 +50,10 @@ class Aim(NamedTuple):
 class UncorrectedFit:
     """The fitted analysis models, and the rows' influence on the `values` that are aimed at.
 
-    `parameters` are those of the imputation model that weighed the `rows`.
+    `imputing` are the same `rows` as the imputation model weighs them, at its `parameters`.
     """
 
+    imputing: Likelihood
     rows: Likelihood
     solution: Solution
     influence: Influence
@@ -63,6 +64,7 @@ class UncorrectedFit:
 
     def moves(self, finer: Likelihood, units: Array) -> list[tuple[Array, Array]]:
         """How these units would move the estimates on a finer support, and their variances."""
+        finer = self.influence.nuisance.reweigh(finer, self.parameters)
         rows = read_for_analysis(finer, self.rows.problem)
         means = self.influence.by_unit(rows.hold_weights(finer.fractional_weights(self.parameters)))
         return [(means - self.moments.means[:, units], self.variances)]
@@ -92,10 +94,11 @@ def fit_uncorrected(
     if stage == "pilot":
         # Under separation, only an exact maximum gives the rows a finite influence.
         models = replace(models, prior="penalty")
-    weights = imputed.likelihood.fractional_weights(parameters)
+    imputing = context.nuisance.reweigh(imputed.likelihood, parameters)
+    weights = imputing.fractional_weights(parameters)
 
     def fit(single: bool) -> tuple[Likelihood, Solution]:
-        rows = read_for_analysis(imputed.likelihood, models.with_precision(single), penalised=True)
+        rows = read_for_analysis(imputing, models.with_precision(single), penalised=True)
         steps = min(options.max_iterations, _SINGLE_STEPS) if single else options.max_iterations
         return _maximum(rows.hold_weights(weights), near, options.tolerance, steps, stage)
 
@@ -114,10 +117,10 @@ def fit_uncorrected(
     values, influence = solved.estimate(aim.target)
     influence = influence.only(aim.quantities)
     by_row, influence = influence.by_row(rows), replace(influence, known=())
-    moments = moments_of(by_row, imputed.likelihood, imputed.solution, _SENSITIVITY)
+    moments = moments_of(by_row, imputing, imputed.solution, _SENSITIVITY)
     variances = np.diag(context.sampling.covariance(moments.means))
     return UncorrectedFit(
-        rows, solution, influence, moments, variances, parameters, values[aim.quantities]
+        imputing, rows, solution, influence, moments, variances, parameters, values[aim.quantities]
     )
 
 

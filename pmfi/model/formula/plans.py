@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from math import prod
 from operator import itemgetter
 
@@ -63,20 +63,24 @@ class Plan:
             followed=equation.response,
         )
 
+    def stored(self, name: str) -> list[str]:
+        """The stored columns behind one that may be derived."""
+        symbol = self._symbols[name]
+        if symbol.derived is None:
+            return [name]
+        return [item for source in symbol.sources for item in self.stored(source)]
+
+    @cached_property
+    def _symbols(self) -> dict[str, Symbol]:
+        return dict(self.symbols)
+
     def parents(self, equation: Equation) -> list[str]:
         """The stored columns that an equation reads."""
-        symbols = dict(self.symbols)
-
-        def stored(name: str) -> list[str]:
-            if symbols[name].derived is None:
-                return [name]
-            return [item for source in symbols[name].sources for item in stored(source)]
-
-        skip = symbols[equation.response].skip
+        skip = self._symbols[equation.response].skip
         names = *equation.columns, *(skip.condition.columns if skip else ())
         names += tuple(item.group for item in equation.random[:1])
         names += (equation.surv.time,) if equation.surv else ()
-        return [item for name in names for item in stored(name)]
+        return [item for name in names for item in self.stored(name)]
 
     def fewest_parameters(self) -> int:
         """A count that needs no graph. It takes a spline for one column."""
@@ -190,6 +194,10 @@ class FormulaFrame:
     def time(self) -> str | None:
         hazards = dict(self.plan.symbols)[self.plan.outcome].hazards
         return hazards.time if hazards else None
+
+    @property
+    def is_censored_graph(self) -> bool:
+        return False
 
     @property
     def group(self) -> str | None:

@@ -29,7 +29,7 @@ def _columns_read(roles: Roles, variables: list[Variable]) -> set[str]:
     return {name for name in names if isinstance(name, str)}
 
 
-def _censored_parts(roles: Roles) -> list[Variable]:
+def censored_parts(roles: Roles) -> list[Variable]:
     """The distribution that is censored and its two limits, if the outcome is censored."""
     outcome = roles.random[roles.outcome]
     if compat.distribution_name(outcome) != "Censored":
@@ -39,7 +39,7 @@ def _censored_parts(roles: Roles) -> list[Variable]:
 
 def censoring_limits(roles: Roles) -> set[str]:
     """The columns that say where the outcome is censored, and bear on nothing else."""
-    if not (parts := _censored_parts(roles)):
+    if not (parts := censored_parts(roles)):
         return set()
     others = [item for name, item in roles.random.items() if name != roles.outcome]
     sources = [parts[0], *(source for item in others for source in item.owner.inputs)]
@@ -56,7 +56,7 @@ def _entries(roles: Roles, distribution: Variable) -> set[str]:
 
 def refuse_late_entry(roles: Roles) -> None:
     """Raise if a censored outcome is truncated from below at a column, as with late entry."""
-    if (parts := _censored_parts(roles)) and (entries := _entries(roles, parts[0])):
+    if (parts := censored_parts(roles)) and (entries := _entries(roles, parts[0])):
         raise ModelError(
             f"{roles.outcome!r} is truncated below {listing(sorted(entries))}, and late entry is "
             f"not offered: the estimators would count the time before entry as lived. {_REMEDY}"

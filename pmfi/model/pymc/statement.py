@@ -27,6 +27,7 @@ from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel, PriorText
 from pmfi.model.pymc import graph_checks
 from pmfi.model.pymc.censoring import (
+    censored_parts,
     censoring_limits,
     read_follow_up,
     refuse_late_entry,
@@ -197,6 +198,10 @@ class _GraphFrame:
         factors, roles = self._structure().joint.factors, self.roles
         used = factors[roles.treatment].parents | factors[roles.outcome].parents | {roles.outcome}
         return [name for name in self.table.columns if name in used or name == self.group]
+
+    @property
+    def is_censored_graph(self) -> bool:
+        return bool(censored_parts(self.roles))
 
     @property
     def group(self) -> str | None:

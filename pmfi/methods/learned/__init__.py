@@ -1,0 +1,1 @@
+"""Cross-fitted learners in place of the parametric models of the treatment and the outcome."""

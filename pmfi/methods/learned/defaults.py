@@ -1,0 +1,96 @@
+"""The default learners: a linear model, and gradient boosting whose size the data choose."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from pmfi.arrays import Array
+from pmfi.methods.learned.estimators import Predictor, UsersEstimator, one_thread, predict_mean
+from pmfi.methods.learned.examples import Examples
+
+# Half this rate takes twice the time for the same error of the effect, on the tables of ACIC 2016.
+_RATE = 0.2
+# A tree has the root of the number of rows over the first as its leaves, within the limits.
+_LEAF_DIVISOR, _FEWEST_LEAVES, _MOST_LEAVES = 8, 4, 32
+_STEADYING = 1.0  # Added to each leaf's curvature, which bounds the step of one with few events.
+_LINEAR_STEPS = 1000  # A round cap. Standardised inputs need about thirty.
+
+
+def fit_linear(role: str, examples: Examples, seed: int) -> Predictor:
+    """Main effects, for the outcome in each arm. The ridge only matters in sparse cells."""
+    is_number = role == "outcome" and not examples.is_binary
+    model = Ridge() if is_number else LogisticRegression(max_iter=_LINEAR_STEPS)
+    return UsersEstimator(role, make_pipeline(StandardScaler(), model)).fit(examples, seed)
+
+
+@dataclass
+class Booster:
+    """Gradient boosting on some examples, which can `grow`. The outcome's also reads the arm.
+
+    A numeric outcome is standardised, since scikit-learn keeps its gradients in single precision.
+    """
+
+    role: str
+    examples: Examples
+    seed: int
+    model: Any = None
+
+    def grow(self, trees: int) -> Predictor:
+        """Add trees until there are so many."""
+        examples, units = self.examples, (0.0, 1.0)
+        matrix, response = examples.matrix, examples.arms
+        if self.role == "outcome":
+            matrix, response = (
+                _with_arms(matrix, examples.arms, examples.count_arms),
+                examples.outcome,
+            )
+            if np.ptp(response) == 0:
+                return partial(_predict_constant, response[0], examples.count_arms)
+            if not examples.is_binary:
+                units = response.mean(), response.std()
+        weights = examples.weights / examples.weights.mean() if np.ptp(examples.weights) else None
+        self.model = (self.model or self._make_model()).set_params(max_iter=trees)
+        with one_thread():
+            self.model.fit(matrix, (response - units[0]) / units[1], sample_weight=weights)
+        if self.role == "treatment":
+            return partial(_predict_arms, self.model)
+        return partial(_predict_means, self.model, examples.count_arms, units)
+
+    def _make_model(self) -> Any:
+        is_number = self.role == "outcome" and not self.examples.is_binary
+        kind = HistGradientBoostingRegressor if is_number else HistGradientBoostingClassifier
+        leaves = np.sqrt(len(self.examples.arms)) / _LEAF_DIVISOR
+        return kind(
+            learning_rate=_RATE,
+            max_leaf_nodes=round(np.clip(leaves, _FEWEST_LEAVES, _MOST_LEAVES)),
+            l2_regularization=_STEADYING,
+            early_stopping=False,
+            warm_start=True,
+            random_state=self.seed,
+        )
+
+
+def _with_arms(matrix: Array, arms: Array, count: int) -> Array:
+    """The inputs with an indicator of each arm, or of the second of two."""
+    return np.column_stack([matrix, arms[:, None] == np.arange(1 if count == 2 else 0, count)])
+
+
+def _predict_constant(value: float, count: int, matrix: Array) -> Array:
+    return np.full((count, len(matrix)), value)
+
+
+def _predict_arms(model: Any, matrix: Array) -> Array:
+    with one_thread():
+        return model.predict_proba(matrix).T
+
+
+def _predict_means(model: Any, count: int, units: tuple[float, float], matrix: Array) -> Array:
+    inputs = (_with_arms(matrix, np.full(len(matrix), arm), count) for arm in range(count))
+    with one_thread():
+        return units[0] + units[1] * np.array([predict_mean(model, rows) for rows in inputs])

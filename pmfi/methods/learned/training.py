@@ -1,0 +1,144 @@
+"""Train learners by the paper's algorithm, in which they take the M-step.
+
+Each round draws one completed table by the fractional weights, cross-fits both learners on a new
+split of it, and lets them set the weights for the next. The first round's weights are the graph's.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from pmfi.arrays import Array, Columns
+from pmfi.data.treatment import Treatment
+from pmfi.effects.nuisance import UNSEEN
+from pmfi.errors import DataError, ModelError, OptionError
+from pmfi.imputation.likelihood import Likelihood
+from pmfi.imputation.probes import complete_once
+from pmfi.methods.contract import FitContext
+from pmfi.methods.learned.crossfit import CrossFit, Task
+from pmfi.methods.learned.examples import Examples, Inputs
+from pmfi.methods.learned.folds import check_own_folds, draw_folds
+from pmfi.methods.learned.nuisance import LearnedNuisance, Split
+from pmfi.methods.learned.options import ROLES, Learners, count_repeats, name_learner
+from pmfi.methods.learned.residuals import ResidualLaw
+from pmfi.model.syntax.pieces import quote_name
+from pmfi.progress import ProgressCallback
+
+_FEWEST_ROUNDS = 3  # With missing values. A fourth changes nothing that 300 samples can show.
+# No row's chance of its own arm is under the first, as in DoubleML, or for a rare arm under the
+# second times its share of the sample.
+_FLOOR, _FLOOR_OF_SHARE = 0.01, 0.1
+_FEWEST_TRAINED = 2  # Rows of each arm, with fewer of which most estimators fail.
+
+
+def train_learners(
+    context: FitContext, rows: Likelihood, parameters: Array, report: ProgressCallback
+) -> FitContext:
+    """The context with its learners trained. `rows` are a fitted graph's, at these `parameters`."""
+    learners, inputs, rng = (
+        context.learners,
+        Inputs.of(context.model_frame),
+        context.rng("learners"),
+    )
+    assert learners is not None
+    repeats = count_repeats(learners)
+    rounds = max(_FEWEST_ROUNDS, repeats + 1) if rows.problem.missing else repeats
+    splits: list[Split] = []
+    weighed, trees = rows, dict[str, int | None]()
+    for done in range(1, rounds + 1):
+        report("Training learners", done, rounds)
+        columns = rows.problem.columns
+        if rows.problem.missing:
+            columns = complete_once(weighed, weighed.fractional_weights(parameters), rng)
+        examples = _make_examples(context, inputs, columns)
+        folds = _split_units(
+            context, learners, rows.problem.columns[rows.problem.joint.treatment], rng
+        )
+        found = {}
+        for role in ROLES:
+            task = Task(role, examples, folds, int(rng.integers(2**30)))
+            _require_trainable(context, task, getattr(learners, role))
+            found[role] = task.run(getattr(learners, role), trees.get(role))
+            trees[role] = found[role].trees
+        splits = [*splits, Split(inputs, folds, found["treatment"], found["outcome"])][-repeats:]
+        nuisance = LearnedNuisance(
+            splits[-1:], _find_floors(examples), _fit_laws(examples, found["outcome"])
+        )
+        if done < rounds:
+            weighed = nuisance.reweigh(rows, parameters)
+    descriptions = {
+        name: (f"{quote_name(name)} ~ all confounders", _describe(learners, role, splits))
+        for name, role in zip(context.model_frame.responses, ROLES, strict=True)
+    }
+    return replace(context, nuisance=replace(nuisance, splits=splits, descriptions=descriptions))
+
+
+def _describe(learners: Learners, role: str, splits: list[Split]) -> str:
+    if (estimator := getattr(learners, role)) is not None:
+        return f"learned by {name_learner(estimator)}" + (
+            " in each arm" if role == "outcome" else ""
+        )
+    found: list[CrossFit] = [getattr(split, role) for split in splits]
+    share = np.mean([item.share for item in found])
+    trees = found[-1].trees
+    return f"learned: {share:.0%} gradient boosting with {trees} trees, {1 - share:.0%} linear"
+
+
+def _make_examples(context: FitContext, inputs: Inputs, columns: Columns) -> Examples:
+    table, (treatment, outcome) = context.model_frame.table, context.model_frame.responses
+    if not inputs.stored:
+        raise ModelError("The model has no confounders to learn from. Leave out learners=.")
+    return Examples(
+        inputs.make_matrix({item.name: columns[item.name] for item in inputs.stored}),
+        inputs.names,
+        columns[treatment].astype(np.intp),
+        np.where(columns[UNSEEN] == 1, np.nan, columns[outcome]),
+        context.sampling.weights,
+        len(Treatment.of(table[treatment]).arms),
+        table[outcome].has_two_values() and table[outcome].limits == (0, 1),
+    )
+
+
+def _split_units(
+    context: FitContext, learners: Learners, arms: Array, rng: np.random.Generator
+) -> Array:
+    if isinstance(learners.folds, int | np.integer):
+        return draw_folds(int(learners.folds), arms, context.sampling, rng)
+    return check_own_folds(np.array(learners.folds), context.sampling)
+
+
+def _require_trainable(context: FitContext, task: Task, estimator: Any) -> None:
+    """Raise unless an estimator suits its response, and each arm has rows outside every fold."""
+    table, (treatment, outcome) = context.model_frame.table, context.model_frame.responses
+    is_number = task.role == "outcome" and not task.examples.is_binary
+    if is_number and estimator is not None and is_classifier(estimator):
+        raise OptionError(
+            f"The outcome {outcome!r} is a number, and {name_learner(estimator)} is a classifier. "
+            "Give a regressor as Learners(outcome=)."
+        )
+    arms, folds = task.examples.arms[task.known], task.folds[task.known]
+    for arm, members in enumerate(Treatment.of(table[treatment]).members):
+        sizes = np.bincount(folds[arms == arm], minlength=1)
+        if sizes.sum() - sizes.max() < _FEWEST_TRAINED:
+            raise DataError(
+                f"Too few of the {members} lie outside one fold to learn the {task.role} from: "
+                f"{sizes.sum() - sizes.max()} of {sizes.sum()}. Cross-fitting needs each arm in "
+                "several folds, and so in several clusters. Leave out learners=."
+            )
+
+
+def _find_floors(examples: Examples) -> Array:
+    shares = np.bincount(examples.arms, examples.weights) / examples.weights.sum()
+    return np.minimum(_FLOOR, _FLOOR_OF_SHARE * shares)
+
+
+def _fit_laws(examples: Examples, found: CrossFit) -> list[ResidualLaw]:
+    if examples.is_binary:
+        return []
+    known, laws = ~np.isnan(examples.outcome) & (examples.weights > 0), []
+    for arm, means in enumerate(found.predictions):
+        rows = known & (examples.arms == arm)
+        laws.append(ResidualLaw.fit(examples.outcome[rows], means[rows], examples.weights[rows]))
+    return laws
