@@ -168,3 +168,19 @@ def levis(seed, n=5000):
         np.nan
     )
     return seen, full, _levis_truth()
+
+
+def steps(n=4000, seed=0, incomplete=("x",)):
+    """With gaps, and in full. A threshold in x interacts with one in b. The effect is 1."""
+    r = np.random.default_rng(seed)
+    Z = r.standard_normal((n, 4))
+    x = np.exp(0.3 * Z[:, 0] + 0.6 * r.standard_normal(n))
+    high = (x > 1.2) * 1.0
+    both, wave = high * (Z[:, 1] > 0), np.sin(2 * Z[:, 2])
+    A = r.binomial(1, expit(-0.8 + 0.7 * high + 1.1 * both + 0.5 * wave))
+    Y = A * (0.75 + 0.5 * (Z[:, 3] > 0)) + 0.8 * high + 1.6 * both + wave + 0.5 * abs(Z[:, 0])
+    Y += (0.7 + 0.5 * A) * r.standard_normal(n)
+    full = pd.DataFrame(Z, columns=list("abcd")).assign(x=x, A=A, Y=Y)
+    base, scores = -0.5 if len(incomplete) == 1 else -1.2, norm.ppf((rankdata(Y) - 0.5) / n)
+    lost = expit(base - 0.6 * A + 0.6 * scores - 0.3 * Z[:, 0])
+    return full.assign(**{name: full[name].mask(r.random(n) < lost) for name in incomplete}), full

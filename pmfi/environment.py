@@ -2,14 +2,15 @@
 
 import platform
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
 
-def list_versions() -> dict[str, str]:
-    """Those of pmfi, Python and the numerical libraries."""
-    names = ("pmfi", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray")
+def list_versions(others: Iterable[str] = ()) -> dict[str, str]:
+    """Those of pmfi, Python, the numerical libraries and any `others`."""
+    names = ("pmfi", "pymc", "pytensor", "numpy", "scipy", "pandas", "xarray", *others)
     found = {name: import_module(name).__version__ for name in names}
     return found | {"python": platform.python_version()}
 

@@ -95,7 +95,7 @@ def estimate(
         (chosen,) = settings.methods([method], options)
         estimators, request = settings.estimators(question), settings.effect(question)
         fit_options = read_fit_options(design, options)
-        analysis = settings.describe(model, chosen, fit_options["design"], question)
+        analysis = settings.describe(model, chosen, fit_options, question)
         results.require_outputs(analysis, outputs, estimators)
         with only_about(request):
             fit = pmfi.fit(model, data, chosen, **fit_options)
@@ -181,8 +181,12 @@ def read_fit_options(design: flags.DesignFlags, options: flags.MethodFlags) -> d
     sampled = pmfi.Design(**vars(design)) if design != flags.DesignFlags() else None
     if options.workers is not None:
         require_count("--workers", options.workers)
-    limits = settings.limits(options)
-    return {"design": sampled, "seed": options.seed, "limits": limits, "workers": options.workers}
+    found = {"design": sampled, "learners": settings.learners(options)}
+    return found | {
+        "seed": options.seed,
+        "limits": settings.limits(options),
+        "workers": options.workers,
+    }
 
 
 def _finish(

@@ -43,11 +43,14 @@ DataFile = Annotated[
     ),
 ]
 OneMethod = Annotated[
-    str, _method("NAME", "fi (default), robust (for real tables), mi, complete_case or mean.")
+    str,
+    _method(
+        "NAME", "fi (default), robust (for real tables), mi, complete_case, mean or indicator."
+    ),
 ]
 Methods = Annotated[
     list[str] | None,
-    _method("NAMES", "Some of fi, robust, mi, complete_case and mean. Default: all but robust."),
+    _method("NAMES", "Some of fi, mi, complete_case and mean (the default), robust and indicator."),
 ]
 
 
@@ -164,6 +167,11 @@ class MethodFlags:
     robust: Annotated[
         bool, _method(None, "MI: draw observed values from a wide model.", "--robust")
     ] = False
+    learners: Annotated[
+        bool, _method(None, "Robust or a baseline: cross-fit gradient boosting.", "--learners")
+    ] = False
+    folds: Annotated[int | None, _method("N", "Learners: folds. Default: 5.")] = None
+    repeats: Annotated[int | None, _method("N", "Learners: splits into folds. Default: 2.")] = None
     max_iterations: Annotated[int | None, _method("N", "FI: most steps. Default: 200.")] = None
     integration_tolerance: Annotated[
         float | None, _method("SE", "FI: the integration error to stay under. Default: 0.1.")
@@ -188,7 +196,9 @@ class EffectFlags:
 
     estimator: Annotated[
         list[str] | None,
-        _effect("NAMES", "Some of ipw, hajek, aipw and regression (the default), and matching."),
+        _effect(
+            "NAMES", "Some of ipw, hajek, aipw and regression (the default), tmle and matching."
+        ),
     ] = None
     estimand: Annotated[str, _effect("NAME", "ate (default), att, atc or ato.")] = "ate"
     scale: Annotated[str, _effect("NAME", "difference (default), ratio or odds_ratio.")] = (

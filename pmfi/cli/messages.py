@@ -25,6 +25,7 @@ _FLAGS = {
     r"\bmethod=": "--method",
     r"\bpriors=True": "--priors",
     r"\bmax_iterations\b": "--max-iterations",
+    r"\blearners=": "--learners",
     r"\bdraws=": "--draws",
     r"\bsampler=": "--sampler",
     r"Limits\(points": "--limit-points",

@@ -75,9 +75,15 @@ def regress(
     with messages.collect_messages() as warnings:
         model, data = table.read(file, file_flags, statement, design, None)
         from pmfi.cli import regression_table, settings
+        from pmfi.offered.analyses import keep_true
+        from pmfi.offered.features import Feature
+        from pmfi.offered.refusals import require_offered
         from pmfi.results.warning_scopes import only_about
 
         (chosen,), request = settings.methods([method], options), _request(asked)
+        require_offered(
+            keep_true({Feature.OWN_EQUATIONS: True, Feature.LEARNERS: options.learners})
+        )
         with only_about({"estimand": asked.weighting or "ate"}):
             fit = pmfi.fit(model, data, chosen, **read_fit_options(design, options))
         result = fit.regress(asked.formula, **request)

@@ -44,6 +44,7 @@ def require_outputs(
         Feature.CURVES: outputs.export_curves or outputs.plot_curves,
         Feature.JOINT_TEST: outputs.test,
         Feature.E_VALUE: outputs.e_value,
+        Feature.PARAMETERS: outputs.export_parameters,
     }
     require_offered(analysis | keep_true(asked))
 

@@ -10,6 +10,8 @@ from pmfi.cli.flags import Style, flag, output
 from pmfi.cli.lists import match_spelling
 from pmfi.cli.model import require_one_statement
 from pmfi.errors import OptionError
+from pmfi.offered.features import Feature
+from pmfi.offered.refusals import require_offered
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,6 +55,8 @@ def sensitivity(
             raise OptionError("sensitivity follows one estimator. Give --estimator just one.")
         grid = None if coefficients is None else settings.numbers("--coefficients", coefficients)
         request |= read_fit_options(design, options)
+        if request.pop("learners") is not None:
+            require_offered(Feature.LEARNERS | Feature.MISSINGNESS)
         request |= {"estimator": [*estimators, "aipw"][0], "method": chosen}
         column = match_spelling(column, data.columns)
         result = pmfi.sensitivity(model, data, column, grid, **request)

@@ -57,6 +57,16 @@ def methods(names: list[str], flags: MethodFlags) -> "list[str | pmfi.FI | pmfi.
     ]
 
 
+def learners(flags: MethodFlags) -> "pmfi.Learners | None":
+    """The default learners, if they are asked for."""
+    given = {name: x for name in ("folds", "repeats") if (x := getattr(flags, name)) is not None}
+    if given and not flags.learners:
+        raise OptionError(f"--{min(given)} is an option of --learners. Add that, or leave it out.")
+    for name, count in given.items():
+        require_count(f"--{name}", count, 2 if name == "folds" else 1)
+    return pmfi.Learners(**given) if flags.learners else None
+
+
 def limits(flags: MethodFlags) -> "pmfi.Limits":
     """The size limits."""
     names = "points", "levels", "parameters", "gigabytes"
@@ -124,8 +134,8 @@ def _clip(text: str) -> float | tuple[float, float]:
 
 
 def describe(
-    model: "pmfi.Model", method: Method, design: "pmfi.Design | None", flags: EffectFlags
+    model: "pmfi.Model", method: Method, options: dict[str, Any], flags: EffectFlags
 ) -> Feature:
-    """The features of an analysis, before it is fitted."""
+    """The features of an analysis, before it is fitted with these `options`."""
     question = describe_question(EffectOptions.of(effect(flags)), estimators(flags))
-    return describe_fit(model, method, design) | question
+    return describe_fit(model, method, options["design"], None, options["learners"]) | question

@@ -3,6 +3,8 @@
 Every fit runs these checks, so they take one pass over the long rows and load ArviZ only for draws.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -17,6 +19,7 @@ from pmfi.errors import listing
 from pmfi.imputation.completed import Completed
 
 POOR_OVERLAP, POOR_BALANCE = "Poor overlap:", "Poor balance:"
+_BOUNDED = "Where 'aipw' is wild, 'tmle' at least stays within the outcome's range."
 _NAMED_SHARE = 0.05  # Of a population. A smaller range without an arm is just a tail.
 _MOSTLY_MISSING = 0.9  # Each seen value then stands for nine, and no check has much power.
 _EXTREME_SHARE = 0.02  # Of the sample. A long tail alone, as of a normal score, stays under it.
@@ -32,26 +35,39 @@ _ONE_DRAW, _ONE_DRAW_SHARE = 2.0, 0.1
 _DRAWS_FOR_K, _UNITS_FOR_K, _HEAVY_SHARE = 100, 100, 0.25
 
 
-def data_warnings(completed: Completed, df: float = np.inf) -> list[str]:
+class Remedies(NamedTuple):
+    """Whether a fit offers `tmle`, and whether its treatment model has `terms` to add to."""
+
+    tmle: bool = False
+    terms: bool = True
+
+
+def data_warnings(completed: Completed, df: float, remedies: Remedies) -> list[str]:
     """One message for each diagnostic that is bad."""
     with np.errstate(all="ignore"):
-        weighting = weighting_warnings(completed, "ate", None, df)
+        weighting = weighting_warnings(completed, "ate", None, df, remedies)
         return [*_mostly_missing(completed), *weighting, *_draws(completed)]
 
 
 @np.errstate(all="ignore")
 def weighting_warnings(
-    completed: Completed, estimand: str, treated: int | None, df: float
+    completed: Completed, estimand: str, treated: int | None, df: float, remedies: Remedies
 ) -> list[str]:
     """Warnings of poor overlap and of poor balance, under an estimand's weights.
 
-    `df` are the design's degrees of freedom.
+    `df` are the design's degrees of freedom. Learners shrink their propensities and leave some
+    balancing to the outcome's model, so for them imbalance is no fault.
     """
     sums = sum_weighted_rows(completed, estimand, completed.confounders, treated)
     problem = _scarcity(completed, sums, estimand)
-    overlap = _overlap(completed, estimand, problem, absences(completed, estimand, treated, df))
+    gaps = absences(completed, estimand, treated, df)
+    overlap = _overlap(completed, estimand, problem, gaps)
+    if problem and remedies.tmle:
+        return [f"{overlap[0]} {_BOUNDED}"]
     # Where propensities are extreme no weighting can balance the arms, so imbalance is no news.
-    return overlap if problem else overlap + _balance(completed, sums, estimand, treated)
+    if problem or not remedies.terms:
+        return overlap
+    return overlap + _balance(completed, sums, estimand, treated)
 
 
 def _mostly_missing(completed: Completed) -> list[str]:

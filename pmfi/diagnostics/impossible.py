@@ -1,6 +1,6 @@
 """Estimated means that the outcome cannot have, and the rows whose weights cause them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,10 +31,12 @@ def impossible_warnings(
     found: LabelledMeans,
     ranges: Mapping[str, Range | None],
     request: EffectRequest,
+    steadier: Sequence[str],
 ) -> Iterator[str]:
     """A warning for the mean, by any estimator in `ranges`, that is furthest outside its range.
 
-    Among several arms, the `request` names the one that is averaged over.
+    Among several arms, the `request` names the one that is averaged over. The remedy names the
+    `steadier` estimators.
     """
     values, worst = found.estimates.values.mean(axis=0), []
     slack = _ROUNDING if len(found.labels["time"]) == 1 else _UNSEEN_IN_A_CURVE
@@ -57,15 +59,19 @@ def impossible_warnings(
         where += f" at time {at:g}"
     if request.by is not None:
         where += f" with {request.by} = {found.labels['group'][group]}"
+    cause = _cause(completed, name, int(arm), request, [x for x in steadier if x != name])
     yield (
         f"{IMPOSSIBLE} {name} puts the {what} {where} at {mean:.{digits}g}, outside the range from "
-        f"{least:g} to {most:g}. {_cause(completed, name, int(arm), request)}"
+        f"{least:g} to {most:g}. {cause}"
     )
 
 
-def _cause(completed: Completed, estimator: str, arm: int, request: EffectRequest) -> str:
+def _cause(
+    completed: Completed, estimator: str, arm: int, request: EffectRequest, others: list[str]
+) -> str:
+    other = " or ".join(map(repr, others))
     if estimator == "regression":
-        return "The outcome model extrapolates. Give it a family with this range, or use 'hajek'."
+        return f"The outcome model extrapolates. Give it a family with this range, or use {other}."
     arms = len(completed.arms.arms)
     if request.clip is not None:
         completed = replace(completed, propensity=completed.propensity.clip(*request.clip))
@@ -75,7 +81,6 @@ def _cause(completed: Completed, estimator: str, arm: int, request: EffectReques
     weights = np.bincount(completed.units, np.concatenate(lines), len(completed.table))
     heaviest = np.argsort(-weights)[:_NAMED]
     heavy = heaviest[weights[heaviest] >= _HEAVY * weights.sum()]
-    other = "'regression'" if estimator == "hajek" else "'hajek' or 'regression'"
     if not len(heavy):
         return f"Weighting carries it past the limit, though no one row does. Use {other}."
     rows = [

@@ -194,5 +194,6 @@ def check_omitted_terms(evidence: Evidence) -> Iterator[Doubt]:
             f"The models lack the term {found.term}, which predicts the outcome and is unbalanced "
             f"after weighting. It would move the effect by about {found.shift:+.3g}, or "
             f"{abs(found.shift) / se:.1f} standard errors. Add it to the treatment and outcome "
-            "models, or use Model.from_columns(..., flexible=True) (--flexible)."
+            "models, or use Model.from_columns(..., flexible=True) (--flexible), or let "
+            "method='robust' with learners=pmfi.Learners() (--learners) find such terms."
         )

@@ -15,6 +15,7 @@ from pmfi.diagnostics.findings import (
     is_sound_by_row,
 )
 from pmfi.diagnostics.imputations import bound_notes, range_notes
+from pmfi.diagnostics.learners import check_learners, has_learners
 from pmfi.diagnostics.misfit import check_misfit
 from pmfi.diagnostics.random_effects import check_confounding_by_group, has_groups
 from pmfi.diagnostics.skipped_questions import blank_as_none, skipped_questions
@@ -43,7 +44,8 @@ def _check_method(evidence: Evidence) -> Iterator[Finding]:
 
 def _check_overlap_and_balance(evidence: Evidence) -> Iterator[Finding]:
     df = evidence.context.sampling.degrees_of_freedom
-    yield from map(Doubt, data_warnings(evidence.record.completed, df))
+    remedies = Estimation(evidence.record, None).remedies
+    yield from map(Doubt, data_warnings(evidence.record.completed, df, remedies))
 
 
 def _check_sample(evidence: Evidence) -> Iterator[Finding]:
@@ -77,6 +79,7 @@ _OF_THE_MODELS = [
     Check(_check_unasked_questions, has_imputation_model),
     Check(_check_method),
     Check(_check_overlap_and_balance),
+    Check(check_learners, has_learners),
     Check(check_misfit, is_sound_by_row),
     Check(check_confounding_by_group, has_groups),
 ]

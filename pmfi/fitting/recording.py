@@ -72,7 +72,7 @@ def make_record(
         converged=result.solution.converged,
         seconds=0.0,
         aliased=prepared.aliased if context.learners is None else [],
-        versions=list_versions(),
+        versions=list_versions(["sklearn"] if context.learners else []),
         treated=target.treatment.code(treated, "treated") if is_named else None,
         follow_up=summarise_follow_up(prepared, target, context.sampling.weights[completed.used]),
         notes=[],

@@ -107,7 +107,7 @@ def _on_rows(
         )
     kept = table.take(used)
     kept = replace(kept, columns={name: kept[name] for name in context.model_frame.analysed})
-    prepared = context.model_frame.prepare_analysis(kept)
+    prepared = context.model_frame.prepare_analysis(kept, context.learners is not None)
     narrowed = replace(context, sampling=context.sampling.take(used))
     if context.learners is not None:
         narrowed = replace(narrowed, learners=keep_rows(context.learners, used))

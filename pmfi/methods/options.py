@@ -11,7 +11,7 @@ from pmfi.errors import OptionError, require_between, require_choice, require_co
 from pmfi.methods.learned.options import Learners
 
 
-class _Unstated(float):
+class Unstated(float):
     """A default, which can be told from the same number where the user states it."""
 
 
@@ -78,7 +78,7 @@ class FI:
     tolerance: float = 1e-3
     max_iterations: int = 200
     priors: bool = False
-    integration_tolerance: float = _Unstated(0.1)
+    integration_tolerance: float = Unstated(0.1)
     max_points: int = 1024
     robust: bool = field(default=False, kw_only=True)
 
@@ -105,7 +105,7 @@ class FI:
 
 def states_tolerance(options: FI) -> bool:
     """Whether the user gave an `integration_tolerance`."""
-    return not isinstance(options.integration_tolerance, _Unstated)
+    return not isinstance(options.integration_tolerance, Unstated)
 
 
 @dataclass(frozen=True)

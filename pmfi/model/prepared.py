@@ -124,8 +124,11 @@ class ModelFrame(Protocol):
     def prepare(self, missingness: Missingness | None) -> PreparedModel:
         """The whole model on the table."""
 
-    def prepare_analysis(self, table: Table) -> PreparedModel:
-        """The treatment and outcome models alone, on rows with the same coding."""
+    def prepare_analysis(self, table: Table, bare: bool = False) -> PreparedModel:
+        """The treatment and outcome models alone, on rows with the same coding.
+
+        Learners take their place, so for those they may be `bare` of the confounders' terms.
+        """
 
     def prepare_wide(self) -> PreparedModel:
         """The robust methods' imputation model, which widens whatever the user left open."""

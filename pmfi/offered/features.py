@@ -78,6 +78,7 @@ class Feature(Flag):
     JOINT_TEST = "`test`"
     E_VALUE = "`e_value`"
     OWN_EQUATIONS = "`regress` or `solve`"
+    PARAMETERS = "`parameters`"
     LIKELIHOOD = "`likelihood` or `rank`"
     ARVIZ = "`to_arviz`"
     POSTERIOR = "`posterior`"

@@ -56,6 +56,10 @@ REFUSALS = {
         ),
     },
     "Learners": {
+        (F.LEARNERS, F.MISSINGNESS): (
+            "Learners assume that values are missing at random, so they take no missingness= and "
+            "no sensitivity analysis. Leave out learners= (--learners)."
+        ),
         (F.LEARNERS, F.PLAIN_FI | F.PLAIN_MI | F.ROBUST_MI): (
             "Learners need robust FI's correction, since values that a simpler model imputed hide "
             "what they would find. Use method='robust' (--method robust), even with no gaps."
@@ -78,9 +82,9 @@ REFUSALS = {
             "A replicate does not train the learners again, so resampling would add nothing. Keep "
             "the default variance."
         ),
-        (F.LEARNERS, _OF_LIKELIHOODS): (
-            "Learners have no likelihood, so the fit cannot give {result}. See "
-            "fit.diagnostics.learners(), or fit without them."
+        (F.LEARNERS, F.PARAMETERS | _OF_LIKELIHOODS): (
+            "Learners have no coefficients and no likelihood. See fit.diagnostics.learners(), or "
+            "fit without them."
         ),
     },
     "Matching": {

@@ -238,6 +238,20 @@ def hazards(data: xr.Dataset, ax: Axes | None) -> Figure:
     return canvas.finish(ax, "Rise of the log hazard ratio with time, in standard errors")
 
 
+def learners(data: xr.Dataset, ax: Axes | None) -> Figure:
+    """How much of the loss each learner explains, beside the linear model."""
+    if "explained" not in data:
+        return canvas.message(ax, data.attrs["note"])
+    ax, rows = canvas.axes(ax, 2.0), np.arange(data.sizes["model"])
+    own, linear = (100 * data["explained"].sel(learner=name) for name in ("learner", "linear"))
+    ax.axvline(0, **GUIDE)
+    ax.plot(linear, rows, "s", color=GREY, markerfacecolor="white", markersize=9, label="Linear")
+    ax.plot(own, rows, "o", color=INK, label="Learner")
+    canvas.label_rows(ax, [name.capitalize() for name in data["model"].values])
+    canvas.legend(ax)
+    return canvas.finish(ax, "Loss explained out of fold (%)")
+
+
 def convergence(data: xr.Dataset, ax: Axes | None) -> Figure:
     """For Markov chains, each parameter's R-hat; otherwise the approach to the maximum."""
     ax = canvas.axes(ax)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-_MARKERS = {"aipw": "o", "ipw": "s", "hajek": "D", "regression": "^"}
+_MARKERS = {"aipw": "o", "ipw": "s", "hajek": "D", "regression": "^", "tmle": "P"}
 _LIMITS = ("estimate", "lower", "upper")
 
 

@@ -1,6 +1,7 @@
 """The diagnostics of a fit, which `Fit.diagnostics` returns."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from inspect import signature
 from typing import TYPE_CHECKING
 
@@ -11,9 +12,11 @@ from pmfi.data.treatment import CONTROL, TREATED
 from pmfi.diagnostics import balance, imputations, missingness, overlap, stability, weights
 from pmfi.diagnostics.convergence import convergence
 from pmfi.diagnostics.hazards import NOT_TIMED
+from pmfi.diagnostics.learners import NOT_LEARNED
 from pmfi.diagnostics.stability import Trial
 from pmfi.effects.contrasts import contrasts
 from pmfi.effects.options import AnyEstimator, EffectOptions
+from pmfi.effects.targeting import TMLE
 from pmfi.errors import OptionError, require_choice, suggest
 from pmfi.methods.fractional import FractionalFit
 from pmfi.offered.features import Feature
@@ -33,6 +36,7 @@ KINDS = (
     "imputations",
     "overimputation",
     "hazards",
+    "learners",
     "convergence",
     "stability",
 )
@@ -46,7 +50,7 @@ class Diagnostics:
 
     def __init__(self, estimation: Estimation) -> None:
         self._estimation, self._record = estimation, estimation.record
-        self._refits: list[Trial] | None = None
+        self._refits: dict[tuple[Hashable, ...], list[Trial]] = {}
 
     def missingness(self) -> xr.Dataset:
         """What is missing, in unweighted rows of the whole table.
@@ -201,6 +205,27 @@ class Diagnostics:
         found = self._record.checks.get("hazards", xr.Dataset(attrs={"note": NOT_TIMED}))
         return found.copy(deep=True)
 
+    def learners(self) -> xr.Dataset:
+        """How well each learner predicts out of fold, and what it predicted.
+
+        Returns:
+            By `model` and `learner`, beside a linear model and a constant: the `loss`, which is the
+            log loss or for a number the squared error, and the share of the constant's that is
+            `explained`. By `row`: its `fold` in each `repeat`, its `propensity` and its outcome's
+            `mean` in each `arm`, and the share of it whose propensity is `bounded` at the `floor`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> data = pmfi.datasets.simulate(300, seed=1, full=True)
+            >>> fit = pmfi.fit(model, data, "robust", learners=pmfi.Learners(), seed=1)
+            >>> found = fit.diagnostics.learners()
+            >>> print(f"{found.explained.sel(model='outcome', learner='learner'):.1f}")
+            0.8
+        """
+        found = self._record.checks.get("learners", xr.Dataset(attrs={"note": NOT_LEARNED}))
+        return found.copy(deep=True)
+
     def convergence(self) -> xr.Dataset:
         """Whether the search for the maximum ended, and whether MI's chains mixed.
 
@@ -245,8 +270,8 @@ class Diagnostics:
             raise OptionError(f"stability takes one estimator, such as 'aipw', not {estimator!r}.")
         options = EffectOptions()
         names = self._estimation.estimators(estimator, options)
-        require_choice("estimator", estimator, about.estimators)
-        whole = self._estimation.arm_means(options)
+        require_choice("estimator", estimator, [*about.estimators, TMLE])
+        whole = self._estimation.arm_means(options, names)
         note = missingness.explain_no_imputation(completed)
         steps: Iterable[Trial] = ()
         if note is None and completed.kind == "mean":
@@ -258,7 +283,7 @@ class Diagnostics:
         elif note is None and Feature.RANDOM_EFFECTS in self._estimation.features:
             note = "With random effects, see the fit's integration error."
         elif note is None:
-            steps = self._refit()
+            steps = self._refit(whole.labels["estimator"])
         counts, rows, df = [], [], self._estimation.df(whole.estimates)
         for count, found in steps:
             # The check follows the last time, and the first arm after the reference.
@@ -278,15 +303,16 @@ class Diagnostics:
         columns = {name: ("imputations", np.array([row[name] for row in rows])) for name in names}
         return xr.Dataset(columns, {"imputations": counts}, attrs)
 
-    def _refit(self) -> list[Trial]:
-        if self._refits is None:
+    def _refit(self, estimators: Sequence[Hashable]) -> list[Trial]:
+        if (key := tuple(estimators)) not in self._refits:
             live_model = self._estimation.live("refits on other supports")
             analysis = live_model.result.analysis
             assert isinstance(analysis, FractionalFit)
+            target = replace(live_model.result.target, estimators=list(map(str, estimators)))
             with live_model.use_resources() as report:
                 integrator, fitted = analysis.integrator(report), analysis.integrated
-                self._refits = list(stability.refits(integrator, fitted, live_model.result.target))
-        return self._refits
+                self._refits[key] = list(stability.refits(integrator, fitted, target))
+        return self._refits[key]
 
     def plot(self, kind: str, ax: "Axes | None" = None, **options: AnyEstimator | None) -> "Figure":
         """Draw one check.

@@ -50,12 +50,13 @@ def title(record: Record, effects: pd.DataFrame) -> str:
     about, arms = record.about, record.completed.arms
     is_robust_mi = about.method == "mi" and about.settings["options"].get("robust")
     wide = "robust " if is_robust_mi else ""
+    learned = " with learners" if "learners" in record.checks else ""
     heading = ESTIMANDS[effects.attrs["estimand"]].title
     if "treated" in effects.attrs:
         heading = f"Average effect, among those in {effects.attrs['treated']},"
     return (
         f"{heading} of {arms.column} ({comparison(record, effects, 'vs')}) on "
-        f"{endpoint(record, effects)}, by {wide}{METHODS[about.method]}"
+        f"{endpoint(record, effects)}, by {wide}{METHODS[about.method]}{learned}"
     )
 
 
@@ -109,6 +110,7 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
         lines.append(("Clipped", f"{attrs['clipped']:g} rows' propensities, to {bounds}"))
     lines += [("Missing", text) for text in _describe_missing(completed)]
     lines += [("Model", f"{formula}  [{family}]") for formula, family in models(record)]
+    lines += _describe_learners(record)
     if levels := [
         f"{name} ({len(column.levels)} levels)"
         for name, column in table.columns.items()
@@ -117,10 +119,28 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
         lines.append(("Factors", shorten(levels, ", ")))
     if design := about.settings.get("design"):
         lines.append(("Design", ", ".join(f"{role} {x}" for role, x in design.items() if x)))
-    lines.append(("Fit", _computation(record)))
+    if computation := _computation(record):
+        lines.append(("Fit", computation))
     if about.aliased:
         lines.append(("Aliased", shorten(about.aliased, ", ")))
     return lines + [("Note", note) for note in about.notes]
+
+
+def _describe_learners(record: Record) -> list[tuple[str, str]]:
+    if (learning := record.checks.get("learners")) is None:
+        return []
+    completed, repeats = record.completed, learning.sizes["repeat"]
+    split = f"{learning['fold'].values.max() + 1} folds"
+    if repeats > 1:
+        error = record.about.details["split_error"]
+        split += f" in each of {repeats} splits, whose noise is {error:.0%} of a standard error"
+    parts = [
+        f"{own:z.1%} for {name} (linear: {linear:z.1%})"
+        for name, (own, linear, _) in zip(
+            (completed.treatment, completed.outcome), learning["explained"].values, strict=True
+        )
+    ]
+    return [("Learners", split), ("Learners", f"loss explained out of fold: {', '.join(parts)}")]
 
 
 def _arms(completed: Completed) -> list[tuple[str, Array]]:
@@ -174,7 +194,8 @@ def models(record: Record) -> list[tuple[str, str]]:
 def _computation(record: Record) -> str:
     about, details = record.about, record.about.details
     parts = [] if about.converged else ["DID NOT CONVERGE"]
-    if about.converged and about.method != "mi":
+    has_steps = details.get("points") or "learners" not in record.checks
+    if about.converged and about.method != "mi" and has_steps:
         parts.append(f"converged in {record.trace.sizes['iteration']} steps")
     if about.method == "mi":
         parts += [f"{details['imputations']} imputations", details["sampler"]]

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.data.treatment import CONTROL, TREATED
-from pmfi.diagnostics.data_checks import weighting_warnings
+from pmfi.diagnostics.data_checks import Remedies, weighting_warnings
 from pmfi.diagnostics.follow_up import thin_follow_up
 from pmfi.diagnostics.impossible import impossible_warnings
 from pmfi.diagnostics.overimputation import overimputation
@@ -118,6 +118,11 @@ class Estimation:
         found = self.features | self.kind.features(options.request)
         return find_refusal(found | describe_question(options, estimator)) is None
 
+    @property
+    def remedies(self) -> Remedies:
+        """What warnings about the weights may advise."""
+        return Remedies(self.offers(EffectOptions(), TMLE), Feature.LEARNERS not in self.features)
+
     def live(self, what: str) -> LiveModel:
         """The model, or an error that says what a loaded fit cannot do."""
         if self.model is None:
@@ -190,7 +195,8 @@ class Estimation:
             group_df, doubts = None, thin_follow_up(target)
             if by is not None:
                 group_df = subgroup_df(completed, by, sampling)
-                doubts += subgroup_warnings(completed, by, prepared.modifiers, sampling)
+                modifiers = None if target.learned else prepared.modifiers
+                doubts += subgroup_warnings(completed, by, modifiers, sampling)
             found = replace(found, warnings=(*found.warnings, *doubts))
             self.record.means[request] = replace(target.label(found), group_df=group_df)
         return self.record.means[request]
@@ -246,7 +252,8 @@ class Estimation:
         request, found = self.request(options), self.arm_means(options, estimators)
         ranges = {name: self.kind.possible_range(request, found, name) for name in estimators}
         request = request._replace(treated=self.treated_arm(request))
-        return [*impossible_warnings(self.record.completed, found, ranges, request)]
+        steadier = [x for x in (TMLE, "hajek", "regression") if self.offers(options, x)]
+        return [*impossible_warnings(self.record.completed, found, ranges, request, steadier)]
 
     def warnings(self, options: EffectOptions) -> list[str]:
         """The fit's warnings that hold for these options, and those of their population."""
@@ -256,7 +263,7 @@ class Estimation:
             return kept
         if (key := (request.estimand, self.treated_arm(request))) not in self.weighted:
             df = self.record.means[EffectRequest()].estimates.degrees_of_freedom
-            self.weighted[key] = weighting_warnings(self.record.completed, *key, df)
+            self.weighted[key] = weighting_warnings(self.record.completed, *key, df, self.remedies)
         return kept + self.weighted[key]
 
     def announce(self, estimates: Estimates, options: EffectOptions) -> dict[str, object]:

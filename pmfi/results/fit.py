@@ -62,8 +62,8 @@ class Fit:
         """The effect of the treatment on the outcome.
 
         Args:
-            estimator: `"ipw"`, `"hajek"`, `"aipw"`, `"regression"`, `"matching"` or a `Matching`;
-                a list adds the dimension `estimator`.
+            estimator: `"ipw"`, `"hajek"`, `"aipw"`, `"regression"`, `"tmle"`, `"matching"` or a
+                `Matching`; a list adds the dimension `estimator`.
             estimand: The population: `"ate"` everyone, `"att"` the treated, `"atc"` the controls,
                 `"ato"` weighted by overlap.
             scale: `"difference"`, `"ratio"` or `"odds_ratio"`. A ratio's interval comes from the
@@ -210,7 +210,7 @@ class Fit:
         return list_pairs(self._estimation, matching, EffectOptions(estimand))
 
     def summary(self, **options: Any) -> pd.DataFrame:
-        """The effect by every estimator that the model allows.
+        """The effect by `ipw`, `hajek`, `aipw` and `regression`, or by the two that learners allow.
 
         Args:
             **options: The keyword arguments of `effect`.
@@ -562,11 +562,13 @@ class Fit:
     @property
     def parameters(self) -> xr.Dataset:
         """The parameters in the data's units, with 95% intervals. For MI, the posterior's."""
+        self._estimation.require(EffectOptions(), Feature.PARAMETERS)
         return self._record.parameters.copy(deep=True)
 
     @property
     def parameter_covariance(self) -> xr.DataArray:
         """The covariance of `parameters`, over `parameter` and `other_parameter`."""
+        self._estimation.require(EffectOptions(), Feature.PARAMETERS)
         if (stored := self._record.checks.get("parameters")) is None:
             raise OptionError("This fit was saved without its parameters' covariance. Fit again.")
         return stored["covariance"].copy(deep=True)

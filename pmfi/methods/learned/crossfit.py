@@ -15,7 +15,7 @@ from pmfi.methods.learned.examples import Examples
 from pmfi.threads import map_in_order
 
 # The numbers of trees to try. The search ends at the first that gains under this share of the loss.
-_SIZES, _LEAST_GAIN = (5, 15, 30, 50, 80, 120, 180, 270, 400), 0.002
+_SIZES, _LEAST_GAIN = (5, 15, 30, 55, 100, 170, 270, 400), 0.002
 _LEAST_CHANCE = 1e-6  # Keeps a log loss finite where a learner is certain and wrong.
 _SLIGHT = 0.05  # A model with a smaller share of an average is left out, which saves its time.
 
@@ -78,7 +78,7 @@ class Task:
 
     def run(self, estimator: Any, trees: int | None) -> CrossFit:
         """Cross-fit a user's estimator, or else the default, with any number of `trees` known."""
-        linear = self._fit_each(partial(fit_linear, self.role))
+        linear = self._fit_each(lambda examples, _: fit_linear(self.role, examples))
         plain, share = self._predict(linear), 0.0
         if estimator is not None:
             predictors = self._fit_each(UsersEstimator(self.role, estimator).fit)
@@ -143,5 +143,6 @@ def predict_by_fold(
     """Each row's predictions by its own fold's predictor, indexed (arm, row)."""
     found = np.empty((count_arms, len(folds)))
     for fold in np.unique(folds):
-        found[:, folds == fold] = predictors[fold](matrix[folds == fold])
+        rows = np.flatnonzero(folds == fold)
+        found[:, rows] = predictors[fold](matrix[rows])
     return found

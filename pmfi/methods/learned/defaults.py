@@ -1,17 +1,18 @@
 """The default learners: a linear model, and gradient boosting whose size the data choose."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import expit, logit, softmax
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from pmfi.arrays import Array
-from pmfi.methods.learned.estimators import Predictor, UsersEstimator, one_thread, predict_mean
+from pmfi.methods.learned.estimators import Predictor, one_thread, predict_mean
 from pmfi.methods.learned.examples import Examples
 
 # Half this rate takes twice the time for the same error of the effect, on the tables of ACIC 2016.
@@ -22,11 +23,36 @@ _STEADYING = 1.0  # Added to each leaf's curvature, which bounds the step of one
 _LINEAR_STEPS = 1000  # A round cap. Standardised inputs need about thirty.
 
 
-def fit_linear(role: str, examples: Examples, seed: int) -> Predictor:
+def fit_linear(role: str, examples: Examples) -> Predictor:
     """Main effects, for the outcome in each arm. The ridge only matters in sparse cells."""
-    is_number = role == "outcome" and not examples.is_binary
-    model = Ridge() if is_number else LogisticRegression(max_iter=_LINEAR_STEPS)
-    return UsersEstimator(role, make_pipeline(StandardScaler(), model)).fit(examples, seed)
+    scaler = StandardScaler().fit(examples.matrix, sample_weight=examples.weights)
+    matrix, weights = scaler.transform(examples.matrix), examples.weights / examples.weights.mean()
+    if role == "treatment":
+        model = LogisticRegression(max_iter=_LINEAR_STEPS).fit(matrix, examples.arms, weights)
+        lines = np.c_[model.intercept_, model.coef_]
+        link: Callable[[Array], Array] = partial(softmax, axis=0)
+        if examples.count_arms == 2:
+            lines = np.vstack([0 * lines, lines])
+    else:
+        arms = (examples.arms == arm for arm in range(examples.count_arms))
+        parts = ((matrix[rows], examples.outcome[rows], weights[rows]) for rows in arms)
+        lines = np.array([_regress(*part, examples.is_binary) for part in parts])
+        link = expit if examples.is_binary else np.asarray
+    slopes = lines[:, 1:] / scaler.scale_
+    return partial(_predict_linear, link, lines[:, 0] - slopes @ scaler.mean_, slopes)
+
+
+def _regress(matrix: Array, outcome: Array, weights: Array, is_binary: bool) -> Array:
+    """An intercept and slopes. In an arm without events, the intercept is infinite."""
+    if is_binary and np.ptp(outcome) == 0:
+        return np.r_[logit(outcome[0]), np.zeros(matrix.shape[1])]
+    model = LogisticRegression(max_iter=_LINEAR_STEPS) if is_binary else Ridge()
+    model.fit(matrix, outcome, weights)
+    return np.r_[model.intercept_, model.coef_.ravel()]
+
+
+def _predict_linear(link: Callable, intercepts: Array, slopes: Array, matrix: Array) -> Array:
+    return link(intercepts[:, None] + slopes @ matrix.T)
 
 
 @dataclass

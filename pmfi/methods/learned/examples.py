@@ -54,7 +54,7 @@ class Inputs:
                 lines += [values == code for code in range(len(column.levels or ()))]
             else:
                 lines.append(values)
-        return np.array(lines, dtype=float).T
+        return np.array(lines, dtype=float).T.copy()
 
 
 def _has_indicators(column: Column) -> bool:

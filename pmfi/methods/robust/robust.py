@@ -18,10 +18,11 @@ from pmfi.errors import listing
 from pmfi.imputation.response import predict_odds
 from pmfi.imputation.solvers import Solution
 from pmfi.methods import contract
+from pmfi.methods.baselines import fit_complete_cases
 from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
 from pmfi.methods.fractional import fit_fractional
 from pmfi.methods.maximum import DependentEstimates, inspect_maximum, steadying_notes
-from pmfi.methods.options import FI, states_tolerance
+from pmfi.methods.options import FI, Unstated, states_tolerance
 from pmfi.methods.refine.integration_error import NOISY, inaccuracy
 from pmfi.methods.refine.resolutions import more_room, require_room
 from pmfi.methods.robust.correcting import CorrectedFit, Corrector, LeadingInfluence
@@ -31,6 +32,8 @@ from pmfi.progress import ProgressCallback
 
 # Rows that lack a block at odds of over 20 to 1 have next to no donors like them.
 _LONE_ODDS, _LONE_SHARE = 20.0, 0.05
+# The default with learners, whose split into folds moves the effect by about as much.
+_LEARNED_TOLERANCE = Unstated(0.2)
 _PRINTS = 0.005  # Anything less would print as zero in the note.
 
 
@@ -81,18 +84,25 @@ def _allowed_error(options: FI) -> float:
 def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> MethodResult:
     """Fit by robust fractional imputation."""
     model_frame, weights = context.model_frame, context.sampling.weights
+    is_learned = context.learners is not None
+    if is_learned and model_frame.table.complete_in(model_frame.analysed).all():
+        return fit_complete_cases(context, report)
+    if is_learned and not states_tolerance(options):
+        options = replace(options, integration_tolerance=_LEARNED_TOLERANCE)
     # No seen value can correct one that is known by its bounds, and none need for a weight of zero.
     if not any(weights @ model_frame.table[name].unknown for name in model_frame.analysed):
         return fit_fractional(context, options, report)
-    prepared, wide = model_frame.prepare_analysis(model_frame.table), model_frame.prepare_wide()
-    prepared = context.mark_weighted(prepared)
+    prepared = context.mark_weighted(model_frame.prepare_analysis(model_frame.table, is_learned))
+    wide = model_frame.prepare_wide()
     if not options.priors:
         contract.require_identified(prepared)
         contract.require_identified(wide)
     problems = [context.pose(x, options.priors or x.weak_priors) for x in (prepared, wide)]
     require_room(context, problems[1], options)
     models, start = contract.first_guess(problems[0], prepared)
-    problem, guess = contract.first_guess(problems[1], wide, (models, start))
+    problem, guess = contract.first_guess(
+        problems[1], wide, None if is_learned else (models, start)
+    )
     near = Solution.from_guess(start)
     corrector = Corrector(context, options, models, near, prepared.start, wide.weak_priors)
     target = contract.main_target(context, replace(prepared, joint=models.joint))
@@ -112,7 +122,7 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
         found.values[None], found.covariance[None], context.sampling.degrees_of_freedom, error
     )
     parameters, warnings, notes = contract.no_parameters(), list[str](), list[str]()
-    if context.learners is None:
+    if not is_learned:
         parameters, warnings, notes = _describe_models(prepared, finished, target, effects)
     wide = replace(wide, joint=imputed.likelihood.problem.joint)
     if not imputed.solution.converged or not wide.weak_priors:
@@ -150,7 +160,7 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
         imputed=FittedImputer(*imputed, correction.weights, models, responses=correction.responses),
         floors=solved.floors,
     )
-    if context.learners is None:
+    if not is_learned:
         return result
     from pmfi.methods.learned.summary import add_learning
 

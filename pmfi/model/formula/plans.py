@@ -23,7 +23,7 @@ from pmfi.model.formula.regressions import Builder
 from pmfi.model.formula.structure import Structure
 from pmfi.model.missingness import Missingness
 from pmfi.model.prepared import PreparedModel
-from pmfi.model.syntax.equations import Equation
+from pmfi.model.syntax.equations import Equation, main_effects
 from pmfi.model.syntax.random_terms import mean_name
 from pmfi.model.terms.bins import CONFOUNDER_BINS, OUTCOME_BINS
 from pmfi.model.terms.hazards import baselines
@@ -247,8 +247,15 @@ class FormulaFrame:
                 raise ModelError(f"priors= names no parameter {label!r}. {suggest(label, known)}")
         return prepared
 
-    def prepare_analysis(self, table: Table) -> PreparedModel:
+    def prepare_analysis(self, table: Table, bare: bool = False) -> PreparedModel:
         plan = replace(self.plan, modelled=self.plan.analysis)
+        if bare:
+            equations = (
+                main_effects(plan.treatment, []),
+                main_effects(plan.outcome, [], plan.treatment),
+            )
+            choices = (choice for _, choice in plan.modelled)
+            plan = replace(plan, modelled=tuple(zip(equations, choices, strict=True)), shrunk=())
         if plan.followed is not None and table[plan.followed].values.all():
             plan = replace(plan, followed=None)
             plan = replace(plan, modelled=plan.analysis)

@@ -287,7 +287,7 @@ class _GraphFrame:
 
         return replace(prepared, graph=graph)
 
-    def prepare_analysis(self, table: Table) -> PreparedModel:
+    def prepare_analysis(self, table: Table, bare: bool = False) -> PreparedModel:
         structure = self._structure()
         joint = structure.joint.only([self.roles.treatment, self.roles.outcome])
         prepared = replace(structure, joint=joint).prepare(table, None)

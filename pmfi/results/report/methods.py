@@ -86,7 +86,14 @@ def _missing_values(record: Record) -> Iterator[str]:
     if left_out := len(table) - completed.used.sum():
         how = " (a complete-case analysis)" if about.method == "complete_case" else ""
         yield f"We left out {left_out:,} incomplete observations{how}."
-    if completed.kind == "mean":
+    if completed.kind == "mean" and about.method == "indicator":
+        yield (
+            f"We treated a missing value of {join_words(completed.support.values)} as a value of "
+            "its own, by filling it with a constant and adding an indicator to the models (the "
+            "missing-indicator method). This assumes that values which were not recorded did not "
+            "affect the choice of treatment."
+        )
+    elif completed.kind == "mean":
         yield (
             f"We replaced missing values of {join_words(completed.support.values)} by the mean, or "
             "the mode if discrete, and treated them as observed."
@@ -167,7 +174,9 @@ def _estimation(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     about, attrs = record.about, effects.attrs
     models = (f"{formula} ({family})" for formula, family in display.models(record))
     yield f"The models were {join_words(models)}."
-    if "correction" in about.details:
+    if "learners" in record.checks:
+        yield from _cross_fitting(record)
+    elif "correction" in about.details:
         yield "The treatment and outcome models were solved on the same augmented rows."
     elif about.method != "mi":
         penalty = ", penalised by their priors" if about.settings["options"].get("priors") else ""
@@ -187,6 +196,28 @@ def _estimation(record: Record, effects: pd.DataFrame) -> Iterator[str]:
         )
 
 
+def _cross_fitting(record: Record) -> Iterator[str]:
+    learning, about = record.checks["learners"], record.about
+    repeats, version = learning.sizes["repeat"], about.versions["sklearn"]
+    whole = " of whole clusters" if about.settings.get("design", {}).get("cluster") else ""
+    averaged = f", and their predictions averaged over {repeats} splits" if repeats > 1 else ""
+    yield (
+        f"The treatment and outcome models were cross-fitted with scikit-learn {version} in "
+        f"{learning['fold'].values.max() + 1} folds{whole}{averaged}."
+    )
+    if "correction" in about.details:
+        yield (
+            "They were trained on tables completed by the fractional weights, and then took the "
+            "place of the parametric models in those weights, in alternating rounds."
+        )
+    if bounded := round(about.details["bounded_rows"], 1):
+        floors = " or ".join(dict.fromkeys(f"{x:.2g}" for x in learning["floor"].values))
+        yield (
+            f"The learned probability of the treatment received was raised to {floors} in "
+            f"{bounded:,g} observations."
+        )
+
+
 def _uncertainty(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     about, attrs = record.about, effects.attrs
     design = {role: name for role, name in about.settings.get("design", {}).items() if name}
@@ -197,7 +228,9 @@ def _uncertainty(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     if attrs["variance"] == VARIANCE:
         return
     subject = "Variances within each data set" if about.method == "mi" else "Standard errors"
-    if attrs["variance"] == "sandwich":
+    if "learners" in record.checks:
+        how = "the variance of the estimator's influence function"
+    elif attrs["variance"] == "sandwich":
         how = "a sandwich estimator that accounts for the estimation of the models' parameters"
     else:
         how = f"the {attrs['variance']}, with the models refitted in each replicate"

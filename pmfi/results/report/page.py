@@ -54,7 +54,11 @@ def write_report(
         "Balance": _balance(record, diagnostics, effects),
         "Overlap": _overlap(diagnostics, effects),
         "Checks of the models": _checks(record, diagnostics),
-        "Coefficients": _coefficients(record),
+        **(
+            {"Learners": _learners(record, diagnostics)}
+            if "learners" in record.checks
+            else {"Coefficients": _coefficients(record)}
+        ),
         "Methods, to adapt for a paper": _methods(record, effects),
     }
     # The page lists every warning, and making its parts must not give them again.
@@ -181,6 +185,8 @@ def _balance(record: Record, diagnostics: Diagnostics, effects: pd.DataFrame) ->
         f"Standardised mean differences (SMD) and variance ratios of {pair}, before and after "
         f"weighting. An SMD within ±{BALANCED} is usually taken as balanced."
     )
+    if "learners" in record.checks:
+        text += " Learned weights need not achieve that, since the outcome's learner also adjusts."
     if {"by", "clip"} & effects.attrs.keys():
         text += " Balance and overlap are for the whole sample, with no clipping."
     yield element("p", text)
@@ -255,6 +261,26 @@ def _coefficients(record: Record) -> Iterator[str]:
         "not a causal effect. fit.parameters has every one.",
     )
     yield body if len(found) <= _MOST_ROWS else fold(f"{len(found)} coefficients", body)
+
+
+def _learners(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
+    data, completed = diagnostics.learners(), record.completed
+    yield element(
+        "p",
+        "How well each model predicts rows that it was not fitted to. The loss is the log loss, or "
+        "for a numeric outcome the mean squared error. In brackets is the share of the loss that "
+        "the confounders remove.",
+    )
+    rows = [
+        [name, *(f"{loss:.4g} ({share:z.1%})" for loss, share in zip(*pair, strict=True))]
+        for name, *pair in zip(
+            (completed.treatment, completed.outcome),
+            data["loss"].values,
+            data["explained"].values,
+            strict=True,
+        )
+    ]
+    yield table(["Model of", "Learner", "Linear model", "No confounders"], rows)
 
 
 def _methods(record: Record, effects: pd.DataFrame) -> Iterator[str]:
