@@ -18,6 +18,7 @@ from pmfi.effects.outcome import Outcome
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.targeting import TMLE, Update, solve_update, tabulate
 from pmfi.effects.totals import DeferredSum, RowFunction, Statistic
+from pmfi.graph.autodiff.jet import select
 
 AXES = ("group", "estimator", "time", "arm")
 
@@ -172,7 +173,7 @@ class ArmMeans:
         if self.learned and self.estimand == "ato":
             # This is the tilt plus Σ ∂tilt/∂propensity × (in the arm − propensity), with which an
             # error in the propensities has no first-order effect on the population.
-            member = weight * weight
+            member = select(clipped, tilt, weight * weight) if self.clip else weight * weight
         return [weight * (1.0 * inside) for inside in self.treatment.rows(arms)], member, clipped
 
     def _arms(self, columns: Columns, predictions: Predictions) -> tuple[list[Arm], Quantity]:

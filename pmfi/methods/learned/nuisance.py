@@ -11,7 +11,8 @@ from pmfi.data.bounds import guess_within_bounds
 from pmfi.effects.caps import cap
 from pmfi.effects.joint_rows import JointRows, Quantity
 from pmfi.effects.nuisance import UNIT, UNSEEN, Nuisance
-from pmfi.imputation.likelihood import Block, Likelihood
+from pmfi.imputation.likelihood import Block, Likelihood, Problem
+from pmfi.imputation.support import Support
 from pmfi.methods.learned.crossfit import CrossFit, predict_by_fold
 from pmfi.methods.learned.examples import Inputs
 from pmfi.methods.learned.residuals import ResidualLaw, binary_log_density
@@ -69,6 +70,7 @@ class LearnedNuisance(Nuisance):
     splits: Sequence[Split]
     floors: Array
     laws: Sequence[ResidualLaw]
+    seed: int
     descriptions: Mapping[str, tuple[str, str]] = field(default_factory=dict)
 
     @property
@@ -104,6 +106,10 @@ class LearnedNuisance(Nuisance):
         problem, joint = rows.problem, rows.problem.joint
         if not problem.missing:
             return rows
+        rows.release()
+        rows = Likelihood(
+            problem, with_donors(problem, rows.support, np.random.default_rng(self.seed))
+        )
         unknown = np.isnan(guess_within_bounds(problem.columns, joint.outcome))
         unseen = np.maximum(np.asarray(problem.columns[UNSEEN]), unknown)
 
@@ -134,3 +140,17 @@ class LearnedNuisance(Nuisance):
         for arm, law in enumerate(self.laws):
             logs[arms == arm] = law.log_density(outcome[arms == arm], mean[arms == arm])
         return logs
+
+
+def with_donors(problem: Problem, support: Support, rng: np.random.Generator) -> Support:
+    """The support with each bin's one value replaced by a random one of those seen in the bin.
+
+    Trees would else find the heaps, and so learn which rows were imputed.
+    """
+    values = dict(support.values)
+    for name, missing in problem.missing.items():
+        if (domain := problem.joint.factors[name].domain) and domain.donors:
+            lacking = np.repeat(missing[support.units], support.counts)
+            values[name] = values[name].copy()
+            values[name][lacking] = domain.draw_donors(values[name][lacking], rng)
+    return replace(support, values=values)

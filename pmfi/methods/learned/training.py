@@ -20,7 +20,7 @@ from pmfi.methods.contract import FitContext
 from pmfi.methods.learned.crossfit import CrossFit, Task
 from pmfi.methods.learned.examples import Examples, Inputs
 from pmfi.methods.learned.folds import check_own_folds, draw_folds
-from pmfi.methods.learned.nuisance import LearnedNuisance, Split
+from pmfi.methods.learned.nuisance import LearnedNuisance, Split, with_donors
 from pmfi.methods.learned.options import ROLES, Learners, count_repeats, name_learner
 from pmfi.methods.learned.residuals import ResidualLaw
 from pmfi.model.syntax.pieces import quote_name
@@ -46,7 +46,8 @@ def train_learners(
     repeats = count_repeats(learners)
     rounds = max(_FEWEST_ROUNDS, repeats + 1) if rows.problem.missing else repeats
     splits: list[Split] = []
-    weighed, trees = rows, dict[str, int | None]()
+    seed, trees = int(rng.integers(2**30)), dict[str, int | None]()
+    weighed = Likelihood(rows.problem, with_donors(rows.problem, rows.support, rng))
     for done in range(1, rounds + 1):
         report("Training learners", done, rounds)
         columns = rows.problem.columns
@@ -64,7 +65,7 @@ def train_learners(
             trees[role] = found[role].trees
         splits = [*splits, Split(inputs, folds, found["treatment"], found["outcome"])][-repeats:]
         nuisance = LearnedNuisance(
-            splits[-1:], _find_floors(examples), _fit_laws(examples, found["outcome"])
+            splits[-1:], _find_floors(examples), _fit_laws(examples, found["outcome"]), seed
         )
         if done < rounds:
             weighed = nuisance.reweigh(rows, parameters)
