@@ -15,9 +15,12 @@ from pmfi.methods.learned.examples import Examples
 from pmfi.threads import map_in_order
 
 # The numbers of trees to try. The search ends at the first that gains under this share of the loss.
-_SIZES, _LEAST_GAIN = (5, 15, 30, 55, 100, 170, 270, 400), 0.002
+_SIZES, _LEAST_GAIN = (5, 15, 30, 55, 90, 150, 250, 400), 0.005
 _LEAST_CHANCE = 1e-6  # Keeps a log loss finite where a learner is certain and wrong.
 _SLIGHT = 0.05  # A model with a smaller share of an average is left out, which saves its time.
+# Trees whose loss is lower by so many standard errors stand alone. The linear model is then wrong,
+# and any share of it would shrink what they found, which biases the effect.
+_CLEARLY = 3.0
 
 
 class CrossFit(NamedTuple):
@@ -36,12 +39,16 @@ class CrossFit(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """To predict one `role`, the treatment or the outcome, in examples split by `folds`."""
+    """To predict one `role`, the treatment or the outcome, in examples split by `folds`.
+
+    A `rough` one only serves to draw a better table, so the first fold's learner predicts them all.
+    """
 
     role: str
     examples: Examples
     folds: Array
     seed: int
+    rough: bool
 
     @cached_property
     def known(self) -> Array:
@@ -49,24 +56,35 @@ class Task:
         has_response = self.role == "treatment" or ~np.isnan(self.examples.outcome)
         return (self.examples.weights > 0) & has_response
 
-    def training_rows(self, fold: int) -> Examples:
-        """What the learner that predicts a fold is fitted to."""
+    @cached_property
+    def _held_out(self) -> Array:
+        """Those whose predictions come from a learner that has not seen them."""
+        return np.flatnonzero(self.known & (self.folds == self._fitted[0] if self.rough else True))
+
+    @cached_property
+    def _fitted(self) -> list[int]:
+        """The folds that get a learner of their own."""
+        return [self.folds[self.known].min()] if self.rough else [*range(self.folds.max() + 1)]
+
+    def _training_rows(self, fold: int) -> Examples:
         return self.examples.take(self.known & (self.folds != fold))
 
-    def measure_loss(self, predictions: Array) -> float:
-        """The mean log loss, or for a numeric outcome the mean squared error."""
-        examples, rows = self.examples, np.flatnonzero(self.known)
+    def _list_losses(self, predictions: Array) -> Array:
+        """Each held-out row's log loss, or for a numeric outcome its squared error."""
+        examples, rows = self.examples, self._held_out
         own, outcome = predictions[examples.arms[rows], rows], examples.outcome[rows]
         if self.role == "treatment":
-            losses = -np.log(own.clip(_LEAST_CHANCE))
-        elif examples.is_binary:
-            losses = -np.log(np.where(outcome == 1, own, 1 - own).clip(_LEAST_CHANCE))
-        else:
-            losses = np.square(outcome - own)
-        return float(np.average(losses, weights=examples.weights[rows]))
+            return -np.log(own.clip(_LEAST_CHANCE))
+        if examples.is_binary:
+            return -np.log(np.where(outcome == 1, own, 1 - own).clip(_LEAST_CHANCE))
+        return np.square(outcome - own)
+
+    def _measure_loss(self, predictions: Array) -> float:
+        weights = self.examples.weights[self._held_out]
+        return float(np.average(self._list_losses(predictions), weights=weights))
 
     @property
-    def constant(self) -> Array:
+    def _constant(self) -> Array:
         """Predictions that ignore the confounders: each arm's share, or its mean outcome."""
         examples = self.examples.take(self.known)
         sums = np.bincount(examples.arms, examples.weights)
@@ -81,51 +99,54 @@ class Task:
         linear = self._fit_each(lambda examples, _: fit_linear(self.role, examples))
         plain, share = self._predict(linear), 0.0
         if estimator is not None:
-            predictors = self._fit_each(UsersEstimator(self.role, estimator).fit)
+            own = UsersEstimator(self.role, estimator)
+            predictors = self._fit_each(lambda examples, fold: own.fit(examples, self.seed + fold))
             predictions = self._predict(predictors)
         else:
             boosted, predictions, trees = self._boost(trees)
             share = self._choose_share(predictions, plain)
             predictors = [partial(_average, share, *x) for x in zip(boosted, linear, strict=True)]
             predictions = share * predictions + (1 - share) * plain
-        losses = [self.measure_loss(item) for item in (predictions, plain, self.constant)]
+        losses = [self._measure_loss(item) for item in (predictions, plain, self._constant)]
         return CrossFit(predictors, predictions, losses, trees, share)
 
     def _fit_each(self, fit: Callable[[Examples, int], Predictor]) -> list[Predictor]:
-        folds = range(self.folds.max() + 1)
-        return list(map_in_order(lambda k: fit(self.training_rows(k), self.seed + k), folds))
+        """`fit` is given each fold's training rows and its number."""
+        return list(map_in_order(lambda fold: fit(self._training_rows(fold), fold), self._fitted))
 
     def _predict(self, predictors: Sequence[Predictor]) -> Array:
         examples = self.examples
         return predict_by_fold(predictors, examples.matrix, self.folds, examples.count_arms)
 
     def _boost(self, trees: int | None) -> tuple[list[Predictor], Array, int]:
-        """Grow every fold's trees together, for as long as the loss out of fold falls.
+        """Grow every fold's trees together, until a step no longer lowers the loss out of fold.
 
-        The last step, which gained nothing, is kept. The number returned is the one before it.
+        That step is kept. The trees that predict best are shrunk, which biases the effect, whereas
+        the noise of a few more averages out.
         """
-        models: list[Any] = [None] * (self.folds.max() + 1)
-        best, least = _SIZES[0], np.inf
+        boosters = {fold: Booster(self.role, self.seed + fold) for fold in self._fitted}
+        least = np.inf
 
-        def grow(fold: int, size: int) -> Predictor:
-            booster = Booster(self.role, self.training_rows(fold), self.seed + fold, models[fold])
-            predictor = booster.grow(size)
-            models[fold] = booster.model
-            return predictor
+        def grow(size: int, examples: Examples, fold: int) -> Predictor:
+            return boosters[fold].grow(examples, size)
 
         for size in _SIZES if trees is None else [trees]:
-            predictors = list(map_in_order(partial(grow, size=size), range(len(models))))
+            predictors = self._fit_each(partial(grow, size))
             predictions = self._predict(predictors)
-            if (loss := self.measure_loss(predictions)) > (1 - _LEAST_GAIN) * least:
+            if (loss := self._measure_loss(predictions)) > (1 - _LEAST_GAIN) * least:
                 break
-            best, least = size, loss
-        return predictors, predictions, best
+            least = loss
+        return predictors, predictions, size
 
     def _choose_share(self, boosted: Array, linear: Array) -> float:
-        """The trees' share of the average that predicts best."""
+        """The trees' share of the average that predicts best, unless they are clearly better."""
+        gains = self._list_losses(linear) - self._list_losses(boosted)
+        gains *= self.examples.weights[self._held_out]
+        if gains.mean() > _CLEARLY * gains.std() / np.sqrt(len(gains)):
+            return 1.0
 
         def loss(share: float) -> float:
-            return self.measure_loss(share * boosted + (1 - share) * linear)
+            return self._measure_loss(share * boosted + (1 - share) * linear)
 
         share = minimize_scalar(loss, bounds=(0, 1), method="bounded").x
         return float(round(share) if min(share, 1 - share) < _SLIGHT else round(share, 2))
@@ -140,7 +161,9 @@ def _average(share: float, boosted: Predictor, linear: Predictor, matrix: Array)
 def predict_by_fold(
     predictors: Sequence[Predictor], matrix: Array, folds: Array, count_arms: int
 ) -> Array:
-    """Each row's predictions by its own fold's predictor, indexed (arm, row)."""
+    """Each row's predictions by its fold's predictor, or by the only one, indexed (arm, row)."""
+    if len(predictors) == 1:
+        return predictors[0](matrix)
     found = np.empty((count_arms, len(folds)))
     for fold in np.unique(folds):
         rows = np.flatnonzero(folds == fold)

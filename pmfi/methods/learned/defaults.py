@@ -15,10 +15,8 @@ from pmfi.arrays import Array
 from pmfi.methods.learned.estimators import Predictor, one_thread, predict_mean
 from pmfi.methods.learned.examples import Examples
 
-# Half this rate takes twice the time for the same error of the effect, on the tables of ACIC 2016.
-_RATE = 0.2
-# A tree has the root of the number of rows over the first as its leaves, within the limits.
-_LEAF_DIVISOR, _FEWEST_LEAVES, _MOST_LEAVES = 8, 4, 32
+_RATE = 0.2  # Half of it takes twice the time, for no less bias in the effect.
+_LEAST_DEPTH, _MOST_DEPTH = 2, 5  # A tree has three levels from 1,000 rows, and four from 10,000.
 _STEADYING = 1.0  # Added to each leaf's curvature, which bounds the step of one with few events.
 _LINEAR_STEPS = 1000  # A round cap. Standardised inputs need about thirty.
 
@@ -57,20 +55,18 @@ def _predict_linear(link: Callable, intercepts: Array, slopes: Array, matrix: Ar
 
 @dataclass
 class Booster:
-    """Gradient boosting on some examples, which can `grow`. The outcome's also reads the arm.
+    """Gradient boosting, which can `grow`. The outcome's also reads the arm.
 
     A numeric outcome is standardised, since scikit-learn keeps its gradients in single precision.
     """
 
     role: str
-    examples: Examples
     seed: int
     model: Any = None
 
-    def grow(self, trees: int) -> Predictor:
-        """Add trees until there are so many."""
-        examples, units = self.examples, (0.0, 1.0)
-        matrix, response = examples.matrix, examples.arms
+    def grow(self, examples: Examples, trees: int) -> Predictor:
+        """Add trees until there are so many. The examples are the same each time."""
+        matrix, response, units = examples.matrix, examples.arms, (0.0, 1.0)
         if self.role == "outcome":
             matrix, response = (
                 _with_arms(matrix, examples.arms, examples.count_arms),
@@ -81,20 +77,19 @@ class Booster:
             if not examples.is_binary:
                 units = response.mean(), response.std()
         weights = examples.weights / examples.weights.mean() if np.ptp(examples.weights) else None
-        self.model = (self.model or self._make_model()).set_params(max_iter=trees)
+        self.model = (self.model or self._make_model(examples)).set_params(max_iter=trees)
         with one_thread():
             self.model.fit(matrix, (response - units[0]) / units[1], sample_weight=weights)
         if self.role == "treatment":
             return partial(_predict_arms, self.model)
         return partial(_predict_means, self.model, examples.count_arms, units)
 
-    def _make_model(self) -> Any:
-        is_number = self.role == "outcome" and not self.examples.is_binary
+    def _make_model(self, examples: Examples) -> Any:
+        is_number = self.role == "outcome" and not examples.is_binary
         kind = HistGradientBoostingRegressor if is_number else HistGradientBoostingClassifier
-        leaves = np.sqrt(len(self.examples.arms)) / _LEAF_DIVISOR
         return kind(
             learning_rate=_RATE,
-            max_leaf_nodes=round(np.clip(leaves, _FEWEST_LEAVES, _MOST_LEAVES)),
+            max_depth=int(np.clip(np.log10(len(examples.arms)), _LEAST_DEPTH, _MOST_DEPTH)),
             l2_regularization=_STEADYING,
             early_stopping=False,
             warm_start=True,

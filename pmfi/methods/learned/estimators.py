@@ -60,18 +60,18 @@ class UsersEstimator:
         """Fit a classifier of the arms, or a model of the outcome in each."""
         if self.role == "treatment":
             model = self._fit_copy(examples, examples.arms, seed)
-            return partial(self._predict_arms, model, examples.names)
+            return partial(self._predict_arms, model, examples.inputs.names)
         models = []
         for arm in range(examples.count_arms):
             own = examples.take(examples.arms == arm)
             # A classifier refuses an arm without events.
             is_constant = np.ptp(own.outcome) == 0
             models.append(own.outcome[0] if is_constant else self._fit_copy(own, own.outcome, seed))
-        return partial(self._predict_means, models, examples.names)
+        return partial(self._predict_means, models, examples.inputs.names)
 
     def _fit_copy(self, examples: Examples, response: Array, seed: int) -> Any:
         """Sampling weights that the estimator cannot take are applied by repeating rows."""
-        with self._explain_failure(examples.names):
+        with self._explain_failure(examples.inputs.names):
             model, options, rows = clone(self.estimator), {}, np.arange(len(response))
             unseeded = [
                 name
@@ -84,7 +84,7 @@ class UsersEstimator:
                     rows = _resample(examples.weights, np.random.default_rng(seed))
                 else:
                     options[argument] = examples.weights / examples.weights.mean()
-            frame = pd.DataFrame(examples.matrix[rows], columns=examples.names)
+            frame = pd.DataFrame(examples.matrix[rows], columns=examples.inputs.names)
             response = response.astype(int) if is_classifier(model) else response
             return model.fit(frame, response[rows], **options)
 

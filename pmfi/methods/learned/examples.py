@@ -64,10 +64,10 @@ def _has_indicators(column: Column) -> bool:
 
 @dataclass(frozen=True)
 class Examples:
-    """One completed table. `matrix` has the `names` as columns, and `outcome` NaN if unseen."""
+    """One completed table. `matrix` holds the `inputs`, and `outcome` NaN if unseen."""
 
     matrix: Array
-    names: list[str]
+    inputs: Inputs
     arms: Array
     outcome: Array
     weights: Array

@@ -11,10 +11,10 @@ def draw_folds(count: int, arms: Array, sampling: Sampling, rng: np.random.Gener
     """Each unit's fold. There are fewer than `count` only if the clusters are fewer.
 
     The clusters are dealt out in turn, by their commonest arm, and at random within that. Those
-    with no weighted unit of a known arm come last.
+    with no weighted unit come last.
     """
     cluster, stratum = sampling.clusters_and_strata()
-    counted = (sampling.weights > 0) & ~np.isnan(arms)
+    counted = sampling.weights > 0
     sizes = np.array(
         [
             np.bincount(cluster[counted & (arms == arm)], minlength=len(stratum))

@@ -26,7 +26,9 @@ from pmfi.methods.learned.residuals import ResidualLaw
 from pmfi.model.syntax.pieces import quote_name
 from pmfi.progress import ProgressCallback
 
-_FEWEST_ROUNDS = 3  # With missing values. A fourth changes nothing that 300 samples can show.
+# With missing values, so many rounds come before those that are kept. Each takes about half of
+# what is left of the graph's error out of the drawn table.
+_ROUGH_ROUNDS = 2
 # No row's chance of its own arm is under the first, as in DoubleML, or for a rare arm under the
 # second times its share of the sample.
 _FLOOR, _FLOOR_OF_SHARE = 0.01, 0.1
@@ -37,36 +39,23 @@ def train_learners(
     context: FitContext, rows: Likelihood, parameters: Array, report: ProgressCallback
 ) -> FitContext:
     """The context with its learners trained. `rows` are a fitted graph's, at these `parameters`."""
-    learners, inputs, rng = (
-        context.learners,
-        Inputs.of(context.model_frame),
-        context.rng("learners"),
-    )
+    learners, problem, rng = context.learners, rows.problem, context.rng("learners")
     assert learners is not None
-    repeats = count_repeats(learners)
-    rounds = max(_FEWEST_ROUNDS, repeats + 1) if rows.problem.missing else repeats
+    rough = _ROUGH_ROUNDS if problem.missing else 0
+    rounds, seed = rough + count_repeats(learners), int(rng.integers(2**30))
+    weighed = Likelihood(problem, with_donors(problem, rows.support, rng))
     splits: list[Split] = []
-    seed, trees = int(rng.integers(2**30)), dict[str, int | None]()
-    weighed = Likelihood(rows.problem, with_donors(rows.problem, rows.support, rng))
     for done in range(1, rounds + 1):
         report("Training learners", done, rounds)
-        columns = rows.problem.columns
-        if rows.problem.missing:
+        columns = problem.columns
+        if problem.missing:
             columns = complete_once(weighed, weighed.fractional_weights(parameters), rng)
-        examples = _make_examples(context, inputs, columns)
-        folds = _split_units(
-            context, learners, rows.problem.columns[rows.problem.joint.treatment], rng
-        )
-        found = {}
-        for role in ROLES:
-            task = Task(role, examples, folds, int(rng.integers(2**30)))
-            _require_trainable(context, task, getattr(learners, role))
-            found[role] = task.run(getattr(learners, role), trees.get(role))
-            trees[role] = found[role].trees
-        splits = [*splits, Split(inputs, folds, found["treatment"], found["outcome"])][-repeats:]
-        nuisance = LearnedNuisance(
-            splits[-1:], _find_floors(examples), _fit_laws(examples, found["outcome"]), seed
-        )
+        examples = _make_examples(context, columns)
+        split = _cross_fit(context, examples, splits, done <= rough, rng)
+        laws = _fit_laws(examples, split.outcome)
+        nuisance = LearnedNuisance([split], _find_floors(examples), laws, seed)
+        if done > rough:
+            splits.append(split)
         if done < rounds:
             weighed = nuisance.reweigh(rows, parameters)
     descriptions = {
@@ -74,6 +63,29 @@ def train_learners(
         for name, role in zip(context.model_frame.responses, ROLES, strict=True)
     }
     return replace(context, nuisance=replace(nuisance, splits=splits, descriptions=descriptions))
+
+
+def _cross_fit(
+    context: FitContext,
+    examples: Examples,
+    kept: list[Split],
+    rough: bool,
+    rng: np.random.Generator,
+) -> Split:
+    """Both learners on a new split. They have the sizes of any that are `kept` already."""
+    learners = context.learners
+    assert learners is not None
+    if isinstance(learners.folds, int | np.integer):
+        folds = draw_folds(int(learners.folds), examples.arms, context.sampling, rng)
+    else:
+        folds = check_own_folds(np.array(learners.folds), context.sampling)
+    found = []
+    for role in ROLES:
+        task = Task(role, examples, folds, int(rng.integers(2**30)), rough)
+        estimator, trees = getattr(learners, role), getattr(kept[0], role).trees if kept else None
+        _require_trainable(context, task, estimator)
+        found.append(task.run(estimator, trees))
+    return Split(examples.inputs, folds, found[0], found[1])
 
 
 def _describe(learners: Learners, role: str, splits: list[Split]) -> str:
@@ -87,27 +99,20 @@ def _describe(learners: Learners, role: str, splits: list[Split]) -> str:
     return f"learned: {share:.0%} gradient boosting with {trees} trees, {1 - share:.0%} linear"
 
 
-def _make_examples(context: FitContext, inputs: Inputs, columns: Columns) -> Examples:
+def _make_examples(context: FitContext, columns: Columns) -> Examples:
+    inputs = Inputs.of(context.model_frame)
     table, (treatment, outcome) = context.model_frame.table, context.model_frame.responses
     if not inputs.stored:
         raise ModelError("The model has no confounders to learn from. Leave out learners=.")
     return Examples(
         inputs.make_matrix({item.name: columns[item.name] for item in inputs.stored}),
-        inputs.names,
+        inputs,
         columns[treatment].astype(np.intp),
         np.where(columns[UNSEEN] == 1, np.nan, columns[outcome]),
         context.sampling.weights,
         len(Treatment.of(table[treatment]).arms),
         table[outcome].has_two_values() and table[outcome].limits == (0, 1),
     )
-
-
-def _split_units(
-    context: FitContext, learners: Learners, arms: Array, rng: np.random.Generator
-) -> Array:
-    if isinstance(learners.folds, int | np.integer):
-        return draw_folds(int(learners.folds), arms, context.sampling, rng)
-    return check_own_folds(np.array(learners.folds), context.sampling)
 
 
 def _require_trainable(context: FitContext, task: Task, estimator: Any) -> None:
