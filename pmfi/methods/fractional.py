@@ -70,7 +70,7 @@ def fit_prepared(
 ) -> MethodResult:
     """Maximise a bound model's observed-data likelihood, and estimate the main effects."""
     prepared = context.mark_weighted(prepared)
-    if not options.priors:
+    if not options.priors and context.learners is None:
         contract.require_identified(prepared)
     problem = context.pose(prepared, options.priors)
     require_room(context, problem, options)

@@ -6,8 +6,9 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations, product
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ import xarray as xr
 from scipy.special import expit
 
 import pmfi
-from pmfi.offered.analyses import keep_true
 from pmfi.offered.features import Feature
 from pmfi.offered.refusals import find_refusal
 
@@ -28,6 +28,8 @@ FEATURES = {
     "special": ["category", "derived", "limit", "skipped", "blank_outcome"],
     "request": ["ate", "att_ratio", "ato_clip", "by", "regress"],
 }
+# These methods are crossed with the other features in cells of their own, and ask for TMLE too.
+FURTHER_METHODS = ["learners", "indicator"]
 # What each choice is to the table of what is offered, which decides the cells.
 DESCRIBED = {
     ("outcome", "number"): Feature.PLAIN_OUTCOME,
@@ -40,12 +42,15 @@ DESCRIBED = {
     ("method", "robust"): Feature.ROBUST_FI,
     ("method", "mi"): Feature.PLAIN_MI,
     ("method", "complete_case"): Feature.COMPLETE_CASES,
+    ("method", "learners"): Feature.ROBUST_FI | Feature.LEARNERS,
+    ("method", "indicator"): Feature.INDICATOR,
     ("design", "weights"): Feature.SURVEY_DESIGN,
     ("design", "clusters"): Feature.SURVEY_DESIGN,
     ("design", "groups"): Feature.RANDOM_EFFECTS,
     ("special", "blank_outcome"): Feature.MISSING_OUTCOME,
     ("request", "ato_clip"): Feature.OVERLAP,
     ("request", "by"): Feature.SUBGROUPS,
+    ("request", "regress"): Feature.OWN_EQUATIONS,
     ("request", "matching"): Feature.MATCHING,
 }
 ROWS, GROUPS, DELETED = 600, 30, 0.03
@@ -64,9 +69,7 @@ class Cell(NamedTuple):
 
     @property
     def is_offered(self):
-        described = keep_true(
-            {DESCRIBED[x]: True for x in self._asdict().items() if x in DESCRIBED}
-        )
+        described = reduce(or_, (DESCRIBED[x] for x in self._asdict().items() if x in DESCRIBED))
         return find_refusal(described) is None
 
     @property
@@ -87,6 +90,11 @@ def cells(features=FEATURES, strength=2, seed=0):
         chosen.append(max(every, key=lambda cell: len(meetings[cell] & unmet)))
         unmet -= meetings[chosen[-1]]
     return chosen
+
+
+def further_cells():
+    """Few cells in which each of the `FURTHER_METHODS` meets every choice that it can."""
+    return [x for name in FURTHER_METHODS for x in cells(FEATURES | {"method": [name]}, strength=1)]
 
 
 def simulate(cell, seed):
@@ -222,7 +230,8 @@ class Analysis:
     def fit(self):
         designs = {"weights": pmfi.Design(weights="w"), "clusters": pmfi.Design(cluster="site")}
         design = designs.get(self.cell.design) if self.with_options else None
-        method = pmfi.MI(12, sampler="laplace") if self.cell.method == "mi" else self.cell.method
+        methods = {"mi": pmfi.MI(12, sampler="laplace"), "learners": pmfi.Learners()}
+        method = methods.get(self.cell.method, self.cell.method)
         return pmfi.fit(self.model, self.table, method, design=design, seed=1, progress=False)
 
     @property
@@ -246,6 +255,8 @@ class Analysis:
             return found.sel(term=terms)
         # ipw's weights do not sum to one, so it does depend on the outcome's origin.
         names = "matching" if self.cell.request == "matching" else ["hajek", "aipw", "regression"]
+        if self.cell.method in FURTHER_METHODS and not self.cell.is_timed:
+            names = ["aipw", "tmle"]
         found = fit.effect(names, **self.options)
         order = {"arm": arms, "group": self.sexes}
         return found.sel({name: x for name, x in order.items() if name in found.dims})
@@ -255,7 +266,8 @@ class Analysis:
         """The estimates, their standard errors and their Monte Carlo errors, in the plain units."""
         found = self.ask(self.fit)
         unit = 1.0 if self.cell.request == "att_ratio" else self.outcome_units[1]
-        noise = found.attrs.get("integration_error", 0.0) * found["se"]
+        split = self.fit.info["details"].get("split_error", 0.0)
+        noise = np.hypot(found.attrs.get("integration_error", 0.0), split) * found["se"]
         noise = found.get("monte_carlo_error", noise).fillna(0.0)
         return tuple(np.ravel(x) / unit for x in (found["estimate"], found["se"], noise))
 
@@ -288,15 +300,16 @@ def idle_options(analysis):
     cell, fit, arms = analysis.cell, analysis.fit, analysis.labels["A"]
     options = [{"estimand": "atc"}, {"scale": "odds_ratio"}, {"clip": 0.3}, {"level": 0.8}]
     options += [{"at": 2.0}, {"measure": "rmst"}, {"reference": arms[1]}, {"arm": arms[1]}]
-    usual, idle = fit.effect("hajek")["upper"].values, []
+    name = "aipw" if cell.method == "learners" else "hajek"
+    usual, idle = fit.effect(name)["upper"].values, []
     for option in options:
         try:
-            found = fit.effect("hajek", **option)["upper"].values
+            found = fit.effect(name, **option)["upper"].values
         except pmfi.OptionError:
             continue
         if found.shape == usual.shape and np.allclose(found, usual, rtol=1e-6, atol=0):
             idle.append(option)
-    if cell.design != "none" or cell.special == "derived":
+    if cell.design != "none" or (cell.special == "derived" and cell.method != "learners"):
         without = replace(analysis, with_options=False)
         is_read = cell.request != "regress" or cell.design != "none"
         if is_read and np.allclose(without.answer[:2], analysis.answer[:2], rtol=1e-6, atol=0):

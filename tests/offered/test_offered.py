@@ -16,6 +16,7 @@ DATA = pmfi.datasets.simulate(300, seed=1).assign(site=np.arange(300) % 20)
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
 ARMS = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"], reference=0)
 GROUPED = pmfi.Model.from_formulas("A ~ x2", "Y ~ A + x2 + (1 | site)")
+LEARNERS = pmfi.Learners()
 TIMED = pmfi.Model.from_columns("A", "x3", ["x2"], time="site")
 
 
@@ -80,6 +81,13 @@ def test_each_feature_has_a_part_in_the_table():
             "between 0 and 1",
         ),
         (lambda: pmfi.study.Study(generate, MODEL, at=3), "for a time to an event"),
+        (lambda: pmfi.fit(MODEL, DATA, learners=LEARNERS), "Use method='robust'"),
+        (lambda: pmfi.fit(MODEL, DATA, pmfi.MI(robust=True), learners=LEARNERS), "method='robust'"),
+        (lambda: pmfi.fit(TIMED, DATA, "robust", learners=LEARNERS), "a time to an event"),
+        (lambda: pmfi.fit(GROUPED, DATA, "mean", learners=LEARNERS), "no random effects"),
+        (lambda: pmfi.compare(MODEL, DATA, ["fi", LEARNERS], estimators="ipw"), "one model"),
+        (lambda: pmfi.compare(TIMED, DATA, estimators="tmle"), "TMLE is not offered"),
+        (lambda: pmfi.study.Study(generate, MODEL, learners=LEARNERS), "Use method='robust'"),
     ],
 )
 def test_a_refusal_comes_before_any_fit(call, reason, fitted):

@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from pmfi.arrays import Array
 from pmfi.methods.learned.defaults import Booster, fit_linear
-from pmfi.methods.learned.estimators import Predictor, UsersEstimator
+from pmfi.methods.learned.estimators import ArmPredictor, UsersEstimator
 from pmfi.methods.learned.examples import Examples
 from pmfi.threads import map_in_order
 
@@ -30,7 +30,7 @@ class CrossFit(NamedTuple):
     `trees`, which have this `share` of the average.
     """
 
-    predictors: Sequence[Predictor]
+    predictors: Sequence[ArmPredictor]
     predictions: Array
     losses: list[float]
     trees: int | None = None
@@ -110,15 +110,15 @@ class Task:
         losses = [self._measure_loss(item) for item in (predictions, plain, self._constant)]
         return CrossFit(predictors, predictions, losses, trees, share)
 
-    def _fit_each(self, fit: Callable[[Examples, int], Predictor]) -> list[Predictor]:
+    def _fit_each(self, fit: Callable[[Examples, int], ArmPredictor]) -> list[ArmPredictor]:
         """`fit` is given each fold's training rows and its number."""
         return list(map_in_order(lambda fold: fit(self._training_rows(fold), fold), self._fitted))
 
-    def _predict(self, predictors: Sequence[Predictor]) -> Array:
+    def _predict(self, predictors: Sequence[ArmPredictor]) -> Array:
         examples = self.examples
         return predict_by_fold(predictors, examples.matrix, self.folds, examples.count_arms)
 
-    def _boost(self, trees: int | None) -> tuple[list[Predictor], Array, int]:
+    def _boost(self, trees: int | None) -> tuple[list[ArmPredictor], Array, int]:
         """Grow every fold's trees together, until a step no longer lowers the loss out of fold.
 
         That step is kept. The trees that predict best are shrunk, which biases the effect, whereas
@@ -127,7 +127,7 @@ class Task:
         boosters = {fold: Booster(self.role, self.seed + fold) for fold in self._fitted}
         least = np.inf
 
-        def grow(size: int, examples: Examples, fold: int) -> Predictor:
+        def grow(size: int, examples: Examples, fold: int) -> ArmPredictor:
             return boosters[fold].grow(examples, size)
 
         for size in _SIZES if trees is None else [trees]:
@@ -152,14 +152,14 @@ class Task:
         return float(round(share) if min(share, 1 - share) < _SLIGHT else round(share, 2))
 
 
-def _average(share: float, boosted: Predictor, linear: Predictor, matrix: Array) -> Array:
+def _average(share: float, boosted: ArmPredictor, linear: ArmPredictor, matrix: Array) -> Array:
     if share in (0, 1):
         return boosted(matrix) if share else linear(matrix)
     return share * boosted(matrix) + (1 - share) * linear(matrix)
 
 
 def predict_by_fold(
-    predictors: Sequence[Predictor], matrix: Array, folds: Array, count_arms: int
+    predictors: Sequence[ArmPredictor], matrix: Array, folds: Array, count_arms: int
 ) -> Array:
     """Each row's predictions by its fold's predictor, or by the only one, indexed (arm, row)."""
     if len(predictors) == 1:

@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.preprocessing import StandardScaler
 
 from pmfi.arrays import Array
-from pmfi.methods.learned.estimators import Predictor, one_thread, predict_mean
+from pmfi.methods.learned.estimators import ArmPredictor, one_thread, predict_mean
 from pmfi.methods.learned.examples import Examples
 
 _RATE = 0.2  # Half of it takes twice the time, for no less bias in the effect.
@@ -21,7 +21,7 @@ _STEADYING = 1.0  # Added to each leaf's curvature, which bounds the step of one
 _LINEAR_STEPS = 1000  # A round cap. Standardised inputs need about thirty.
 
 
-def fit_linear(role: str, examples: Examples) -> Predictor:
+def fit_linear(role: str, examples: Examples) -> ArmPredictor:
     """Main effects, for the outcome in each arm. The ridge only matters in sparse cells."""
     scaler = StandardScaler().fit(examples.matrix, sample_weight=examples.weights)
     matrix, weights = scaler.transform(examples.matrix), examples.weights / examples.weights.mean()
@@ -64,7 +64,7 @@ class Booster:
     seed: int
     model: Any = None
 
-    def grow(self, examples: Examples, trees: int) -> Predictor:
+    def grow(self, examples: Examples, trees: int) -> ArmPredictor:
         """Add trees until there are so many. The examples are the same each time."""
         matrix, response, units = examples.matrix, examples.arms, (0.0, 1.0)
         if self.role == "outcome":

@@ -18,7 +18,7 @@ from pmfi.methods.learned.examples import Examples
 from pmfi.methods.learned.options import name_learner
 
 # From a matrix indexed (row, input), each arm's chance or mean outcome, indexed (arm, row).
-Predictor = Callable[[Array], Array]
+ArmPredictor = Callable[[Array], Array]
 
 
 @cache
@@ -56,7 +56,7 @@ class UsersEstimator:
                 f"columns {listing(names, 12)}. Check its settings on such a table."
             ) from error
 
-    def fit(self, examples: Examples, seed: int) -> Predictor:
+    def fit(self, examples: Examples, seed: int) -> ArmPredictor:
         """Fit a classifier of the arms, or a model of the outcome in each."""
         if self.role == "treatment":
             model = self._fit_copy(examples, examples.arms, seed)

@@ -14,14 +14,14 @@ from pmfi.model.prepared import ModelFrame
 
 
 @dataclass(frozen=True)
-class Inputs:
+class LearnerInputs:
     """The confounders that learners read: those `stored` in the table, and those `derived`."""
 
     stored: Sequence[Column]
     derived: Sequence[Derived]
 
     @classmethod
-    def of(cls, frame: ModelFrame) -> "Inputs":
+    def of(cls, frame: ModelFrame) -> "LearnerInputs":
         """Every confounder of a model."""
         names = frame.confounders
         return cls([frame.table[name] for name in names], computable(frame.derived, names))
@@ -67,7 +67,7 @@ class Examples:
     """One completed table. `matrix` holds the `inputs`, and `outcome` NaN if unseen."""
 
     matrix: Array
-    inputs: Inputs
+    inputs: LearnerInputs
     arms: Array
     outcome: Array
     weights: Array

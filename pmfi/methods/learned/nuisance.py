@@ -14,7 +14,7 @@ from pmfi.effects.nuisance import UNIT, UNSEEN, Nuisance
 from pmfi.imputation.likelihood import Block, Likelihood, Problem
 from pmfi.imputation.support import Support
 from pmfi.methods.learned.crossfit import CrossFit, predict_by_fold
-from pmfi.methods.learned.examples import Inputs
+from pmfi.methods.learned.examples import LearnerInputs
 from pmfi.methods.learned.residuals import ResidualLaw, binary_log_density
 
 _KEPT_ROWS = 8_000_000  # Their predictions take 250 MB with two arms. A longer fit predicts again.
@@ -28,7 +28,7 @@ class Split:
     A fit passes over the same blocks of rows many times, so their predictions are `kept`.
     """
 
-    inputs: Inputs
+    inputs: LearnerInputs
     folds: Array
     treatment: CrossFit
     outcome: CrossFit

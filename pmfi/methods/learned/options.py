@@ -57,7 +57,9 @@ class Learners:
                 f"{name_learner(self.treatment)} has no predict_proba, and the treatment's learner "
                 "must give probabilities. Use a classifier that does, or CalibratedClassifierCV."
             )
-        if isinstance(self.folds, list | tuple | np.ndarray | pd.Series | pd.Categorical):
+        if isinstance(
+            self.folds, list | tuple | np.ndarray | pd.Series | pd.Index | pd.Categorical
+        ):
             object.__setattr__(self, "folds", _number_folds(self.folds))
         elif hasattr(self.folds, "split"):
             raise OptionError(

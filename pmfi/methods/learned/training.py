@@ -18,7 +18,7 @@ from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.probes import complete_once
 from pmfi.methods.contract import FitContext
 from pmfi.methods.learned.crossfit import CrossFit, Task
-from pmfi.methods.learned.examples import Examples, Inputs
+from pmfi.methods.learned.examples import Examples, LearnerInputs
 from pmfi.methods.learned.folds import check_own_folds, draw_folds
 from pmfi.methods.learned.nuisance import LearnedNuisance, Split, with_donors
 from pmfi.methods.learned.options import ROLES, Learners, count_repeats, name_learner
@@ -100,7 +100,7 @@ def _describe(learners: Learners, role: str, splits: list[Split]) -> str:
 
 
 def _make_examples(context: FitContext, columns: Columns) -> Examples:
-    inputs = Inputs.of(context.model_frame)
+    inputs = LearnerInputs.of(context.model_frame)
     table, (treatment, outcome) = context.model_frame.table, context.model_frame.responses
     if not inputs.stored:
         raise ModelError("The model has no confounders to learn from. Leave out learners=.")

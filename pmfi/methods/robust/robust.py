@@ -95,8 +95,8 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
     prepared = context.mark_weighted(model_frame.prepare_analysis(model_frame.table, is_learned))
     wide = model_frame.prepare_wide()
     if not options.priors:
-        contract.require_identified(prepared)
-        contract.require_identified(wide)
+        for model in [wide] if is_learned else [prepared, wide]:
+            contract.require_identified(model)
     problems = [context.pose(x, options.priors or x.weak_priors) for x in (prepared, wide)]
     require_room(context, problems[1], options)
     models, start = contract.first_guess(problems[0], prepared)
