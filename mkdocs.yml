@@ -58,6 +58,7 @@ nav:
       - Notebooks: notebooks/index.md
   - Analysis:
       - models.md
+      - learners.md
       - blanks.md
       - effects.md
       - survival.md

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from pmfi.files.tables.reading import read_table
     from pmfi.fitting.pipeline import fit
     from pmfi.limits import Limits
-    from pmfi.methods.learned.options import Learners
+    from pmfi.methods.learner_options import Learners
     from pmfi.methods.options import FI, MI, Draws
     from pmfi.mnar import sensitivity
     from pmfi.model.missingness import Missingness
@@ -34,7 +34,7 @@ _HOMES = {
     "FI": "methods.options",
     "Fit": "results.fit",
     "Jackknife": "effects.resampling",
-    "Learners": "methods.learned.options",
+    "Learners": "methods.learner_options",
     "Limits": "limits",
     "MI": "methods.options",
     "Matching": "effects.matching.options",

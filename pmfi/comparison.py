@@ -27,7 +27,7 @@ from pmfi.fitting.pipeline import fit_input
 from pmfi.fitting.seeds import Seed, seed_attribute, seed_sequence
 from pmfi.graph.compat import smooth_importance
 from pmfi.limits import Limits
-from pmfi.methods.learned.options import Learners
+from pmfi.methods.learner_options import Learners
 from pmfi.methods.options import MI, Method, learners_of, resolve_method
 from pmfi.model.prepared import ModelFrame, hot_deck
 from pmfi.model.specification import Model

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
 
 from pmfi.diagnostics.balance import BALANCED, measure_balance
 from pmfi.diagnostics.findings import Doubt, Evidence, Finding, Note
@@ -11,7 +12,6 @@ from pmfi.diagnostics.weighted_sums import sum_weighted_rows
 NOT_LEARNED = "This fit has no learners. Pass learners=pmfi.Learners() (--learners)."
 # Times the loss of a simple model. A learner that is merely no better stays within a few percent.
 _WORSE = 1.1
-_PRINTS = 0.005  # Anything less would print as zero.
 
 
 def has_learners(evidence: Evidence) -> bool:
@@ -33,12 +33,8 @@ def check_learners(evidence: Evidence) -> Iterator[Finding]:
                 "precise than it could be. Regularise or tune the learner, or use the default; see "
                 "fit.diagnostics.learners()."
             )
-    if (bounded := float(learning["bounded"].sum())) >= _PRINTS:
-        floors = " or ".join(dict.fromkeys(f"{x:.2g}" for x in learning["floor"].values))
-        yield Note(
-            f"Rows worth {round(bounded, 2):,g} units had a learned chance of their own arm below "
-            f"{floors}, and it is raised to that."
-        )
+    if bounded := describe_bounded(learning):
+        yield Note(bounded)
     sums = sum_weighted_rows(completed, "ate", completed.confounders, None)
     found = measure_balance(completed, sums, "ate", None)
     if (sizes := np.nan_to_num(np.abs(found.smd[1]))).max() > BALANCED:
@@ -46,3 +42,15 @@ def check_learners(evidence: Evidence) -> Iterator[Finding]:
             f"The learned weights alone leave a standardised difference of {sizes.max():.2f} in "
             f"{found.labels[sizes.argmax()]!r}. The outcome's learner adjusts for what they leave."
         )
+
+
+def describe_bounded(learning: xr.Dataset) -> str | None:
+    """A sentence that counts the propensities which were raised, unless that rounds to none."""
+    if not (rows := round(float(learning["bounded"].sum()), 2)):
+        return None
+    floors = " or ".join(dict.fromkeys(f"{x:.2g}" for x in learning["floor"].values))
+    shares = ", counting imputed rows by their weights" if rows % 1 else ""
+    return (
+        f"The learned chance of the treatment received was raised to {floors} in {rows:,g} of "
+        f"{learning.sizes['row']:,} rows{shares}."
+    )

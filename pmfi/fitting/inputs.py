@@ -10,7 +10,7 @@ from pmfi.diagnostics.sparsity import informative
 from pmfi.errors import DataError, require_count, require_optional
 from pmfi.files.tables.declared import Declared, with_declared_missing
 from pmfi.limits import Limits
-from pmfi.methods.learned.options import Learners
+from pmfi.methods.learner_options import Learners
 from pmfi.methods.random_effects import check_groups
 from pmfi.model.prepared import ModelFrame
 from pmfi.model.specification import Model, match_spellings, read

@@ -16,7 +16,7 @@ from pmfi.limits import Limits
 from pmfi.methods import baselines
 from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.fractional import fit_fractional
-from pmfi.methods.learned.options import Learners
+from pmfi.methods.learner_options import Learners
 from pmfi.methods.mi.multiple import fit_multiple
 from pmfi.methods.options import FI, MI, Method, learners_of, resolve_method
 from pmfi.methods.robust.robust import fit_robust

@@ -17,7 +17,7 @@ from pmfi.environment import list_versions
 from pmfi.fitting.inputs import Input
 from pmfi.imputation.completed import Completed
 from pmfi.methods.contract import FitContext, MethodResult
-from pmfi.methods.learned.options import state_learners
+from pmfi.methods.learner_options import state_learners
 from pmfi.methods.options import FI, MI, Method, resolve_method, states_tolerance
 from pmfi.model.formula.derived import Derived
 from pmfi.model.specification import statement_of

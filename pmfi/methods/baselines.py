@@ -11,7 +11,7 @@ from pmfi.errors import DataError, listing
 from pmfi.imputation.support import Support
 from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.fractional import fit_prepared
-from pmfi.methods.learned.options import keep_rows
+from pmfi.methods.learner_options import keep_rows
 from pmfi.methods.options import FI
 from pmfi.model.formula.indicators import add_indicators
 from pmfi.model.formula.plans import FormulaFrame

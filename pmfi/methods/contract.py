@@ -34,7 +34,7 @@ from pmfi.imputation.solvers import Solution
 from pmfi.imputation.starts import borrow_start, starting_values
 from pmfi.imputation.support import Support
 from pmfi.limits import Limits
-from pmfi.methods.learned.options import Learners
+from pmfi.methods.learner_options import Learners
 from pmfi.methods.maximum import Faults
 from pmfi.methods.outcome_mean import with_checked_mean
 from pmfi.model.missingness import Missingness

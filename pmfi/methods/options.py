@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pmfi.errors import OptionError, require_between, require_choice, require_count, require_flag
-from pmfi.methods.learned.options import Learners
+from pmfi.methods.learner_options import Learners
 
 
 class Unstated(float):

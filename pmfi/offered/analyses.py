@@ -10,7 +10,7 @@ from pmfi.effects.estimators import ESTIMATORS
 from pmfi.effects.matching.options import MATCHING, name_estimator
 from pmfi.effects.options import EffectOptions, Estimators, estimator_list
 from pmfi.effects.targeting import TMLE
-from pmfi.methods.learned.options import Learners
+from pmfi.methods.learner_options import Learners
 from pmfi.methods.options import Method, learners_of, resolve_method
 from pmfi.model.formula.statement import Formulas
 from pmfi.model.missingness import Missingness

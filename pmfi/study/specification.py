@@ -16,7 +16,7 @@ from pmfi.data.design import Design
 from pmfi.effects.options import AnyEstimator, EffectOptions, estimator_names
 from pmfi.effects.resampling import Bootstrap, Jackknife
 from pmfi.errors import OptionError, require_choice, require_count, require_optional
-from pmfi.methods.learned.options import Learners
+from pmfi.methods.learner_options import Learners
 from pmfi.methods.options import FI, MI, Method
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model

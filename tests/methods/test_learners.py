@@ -173,7 +173,7 @@ def test_bounded_propensities_are_counted_and_a_poor_learner_is_named():
     found = fit.diagnostics.learners()
     own = found["propensity"].values[np.arange(len(FULL)), FULL.A]
     assert own.min() == 0.01 and (own == 0.01).sum() == found["bounded"].sum() > 100
-    assert f"Rows worth {(own == 0.01).sum()} units had a learned chance" in repr(fit)
+    assert f"raised to 0.01 in {(own == 0.01).sum()} of 400 rows" in repr(fit)
     assert_allclose(fit.unit_weights()["weight"], 1 / own)
 
 

@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 from pmfi.arrays import Array
 from pmfi.errors import ModelError, PmfiError, listing
 from pmfi.methods.learned.examples import Examples
-from pmfi.methods.learned.options import name_learner
+from pmfi.methods.learner_options import name_learner
 
 # From a matrix indexed (row, input), each arm's chance or mean outcome, indexed (arm, row).
 ArmPredictor = Callable[[Array], Array]

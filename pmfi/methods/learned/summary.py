@@ -11,7 +11,7 @@ from pmfi.effects.nuisance import UNSEEN
 from pmfi.imputation.likelihood import Block, Likelihood
 from pmfi.methods.contract import MethodResult
 from pmfi.methods.learned.nuisance import LearnedNuisance
-from pmfi.methods.learned.options import ROLES
+from pmfi.methods.learner_options import ROLES
 
 
 def add_learning(result: MethodResult, rows: Likelihood) -> MethodResult:

@@ -21,8 +21,8 @@ from pmfi.methods.learned.crossfit import CrossFit, Task
 from pmfi.methods.learned.examples import Examples, LearnerInputs
 from pmfi.methods.learned.folds import check_own_folds, draw_folds
 from pmfi.methods.learned.nuisance import LearnedNuisance, Split, with_donors
-from pmfi.methods.learned.options import ROLES, Learners, count_repeats, name_learner
 from pmfi.methods.learned.residuals import ResidualLaw
+from pmfi.methods.learner_options import ROLES, Learners, count_repeats, name_learner
 from pmfi.model.syntax.pieces import quote_name
 from pmfi.progress import ProgressCallback
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pmfi.diagnostics.learners import describe_bounded
 from pmfi.effects.estimators import ESTIMANDS, describe
 from pmfi.effects.matching.options import VARIANCE
 from pmfi.effects.pooling import SCALES
@@ -210,12 +211,8 @@ def _cross_fitting(record: Record) -> Iterator[str]:
             "They were trained on tables completed by the fractional weights, and then took the "
             "place of the parametric models in those weights, in alternating rounds."
         )
-    if bounded := round(about.details["bounded_rows"], 1):
-        floors = " or ".join(dict.fromkeys(f"{x:.2g}" for x in learning["floor"].values))
-        yield (
-            f"The learned probability of the treatment received was raised to {floors} in "
-            f"{bounded:,g} observations."
-        )
+    if bounded := describe_bounded(learning):
+        yield bounded
 
 
 def _uncertainty(record: Record, effects: pd.DataFrame) -> Iterator[str]:
