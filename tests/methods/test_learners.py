@@ -94,6 +94,22 @@ def test_no_cluster_is_predicted_by_a_learner_that_saw_it_and_arms_are_spread(ta
     assert np.ptp(pd.crosstab(first, table.A).to_numpy(), axis=0).max() <= 4
 
 
+@quietly
+def test_copies_of_a_row_share_a_fold_unless_the_table_is_discrete():
+    copies = FULL.sample(400, replace=True, random_state=0)
+    assert (
+        not learn(copies, treatment=LogisticRegression(), outcome=Memory())
+        .diagnostics.learners()["mean"]
+        .any()
+    )
+    discrete = FULL.assign(x1=FULL.x1 > 0, x2=FULL.x2 > 0)
+    assert (
+        learn(discrete, treatment=LogisticRegression(), outcome=Memory())
+        .diagnostics.learners()["mean"]
+        .all()
+    )
+
+
 def test_the_seed_decides_the_answer_and_the_threads_do_not():
     forest = RandomForestRegressor(5, min_samples_leaf=10)
     with pytest.warns(pmfi.PmfiWarning, match="outcome's learner predicts worse than a linear"):

@@ -1,32 +1,52 @@
 """Split the units into folds. A cluster stays whole, and each arm is spread evenly."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.errors import OptionError
 
+# Rows with the same confounders are taken for copies of one unit if there are at most so many of
+# them, and the table has at least this share of distinct rows. In a discrete table they are not.
+_MOST_COPIES, _DISTINCT_SHARE = 10, 0.25
 
-def draw_folds(count: int, arms: Array, sampling: Sampling, rng: np.random.Generator) -> Array:
-    """Each unit's fold. There are fewer than `count` only if the clusters are fewer.
 
-    The clusters are dealt out in turn, by their commonest arm, and at random within that. Those
-    with no weighted unit come last.
+def find_groups(sampling: Sampling, complete: Sequence[Array]) -> Array:
+    """For each unit, the number of the group with which it shares a fold.
+
+    That is its cluster. Without clusters it is its copies, as in a resampled table, which the
+    `complete` confounders show. A learner would else predict each copy from memory.
     """
-    cluster, stratum = sampling.clusters_and_strata()
-    counted = sampling.weights > 0
-    sizes = np.array(
-        [
-            np.bincount(cluster[counted & (arms == arm)], minlength=len(stratum))
-            for arm in np.unique(arms[counted])
-        ]
-    )
+    cluster, _ = sampling.clusters_and_strata()
+    if cluster.max() + 1 < len(cluster) or not complete:
+        return cluster
+    _, kinds, sizes = np.unique(np.array(complete), axis=1, return_inverse=True, return_counts=True)
+    if len(sizes) < _DISTINCT_SHARE * len(cluster):
+        return cluster
+    groups = np.where(sizes[kinds] <= _MOST_COPIES, kinds, len(sizes) + cluster)
+    return np.unique(groups, return_inverse=True)[1].ravel()
+
+
+def draw_folds(
+    count: int, arms: Array, groups: Array, counted: Array, rng: np.random.Generator
+) -> Array:
+    """Each unit's fold. There are fewer than `count` only if the groups are fewer.
+
+    The groups are dealt out in turn, by their commonest arm, and at random within that. Those with
+    no `counted` unit come last.
+    """
+    size = groups.max() + 1
+    members = (groups[counted & (arms == arm)] for arm in np.unique(arms[counted]))
+    sizes = np.array([np.bincount(part, minlength=size) for part in members])
     is_present = sizes.any(axis=0)
     kinds = np.where(is_present, sizes.argmax(axis=0), len(sizes))
-    folds = np.empty(len(stratum), dtype=np.intp)
-    order = np.lexsort([rng.random(len(stratum)), kinds])
-    folds[order] = np.arange(len(stratum)) % min(count, int(is_present.sum()))
-    return folds[cluster]
+    folds = np.empty(size, dtype=np.intp)
+    folds[np.lexsort([rng.random(size), kinds])] = np.arange(size) % min(
+        count, int(is_present.sum())
+    )
+    return folds[groups]
 
 
 def check_own_folds(folds: Array, sampling: Sampling) -> Array:

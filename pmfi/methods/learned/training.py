@@ -19,7 +19,7 @@ from pmfi.imputation.probes import complete_once
 from pmfi.methods.contract import FitContext
 from pmfi.methods.learned.crossfit import CrossFit, Task
 from pmfi.methods.learned.examples import Examples, LearnerInputs
-from pmfi.methods.learned.folds import check_own_folds, draw_folds
+from pmfi.methods.learned.folds import check_own_folds, draw_folds, find_groups
 from pmfi.methods.learned.nuisance import LearnedNuisance, Split, with_donors
 from pmfi.methods.learned.residuals import ResidualLaw
 from pmfi.methods.learner_options import ROLES, Learners, count_repeats, name_learner
@@ -76,7 +76,9 @@ def _cross_fit(
     learners = context.learners
     assert learners is not None
     if isinstance(learners.folds, int | np.integer):
-        folds = draw_folds(int(learners.folds), examples.arms, context.sampling, rng)
+        complete = [item.values for item in examples.inputs.stored if not item.missing.any()]
+        groups, counted = find_groups(context.sampling, complete), examples.weights > 0
+        folds = draw_folds(int(learners.folds), examples.arms, groups, counted, rng)
     else:
         folds = check_own_folds(np.array(learners.folds), context.sampling)
     found = []
