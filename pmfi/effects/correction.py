@@ -74,6 +74,9 @@ class Correction:
     `parts` are as in `SignedFit`, and not yet weighted. `plain` is the uncorrected analysis, and
     `root` is from `find_determined_root`. `hidden_weights` and `odds` are the probes'. The models
     of missingness were fitted to the `completions`. Any `spare` is another, of the `spare_units`.
+
+    Rows that the nuisance has `reweighed` no longer follow the imputation model's scores. So the
+    variance leaves out the term for fitting that model, which is zero if the odds are right.
     """
 
     imputing: Likelihood
@@ -91,6 +94,7 @@ class Correction:
     root: Array
     sampling: Sampling
     nuisance: Nuisance
+    reweighed: bool
 
     @cached_property
     def solved(self) -> SignedFit:
@@ -165,10 +169,11 @@ class Correction:
         found, contrasts, slope = sweep(influence, rows, self.imputing, parameters, carried)
         for line, own in zip(found, terms, strict=True):
             line += np.bincount(probes.units, own / weights[probes.units], len(line))
-        through = (slope + hidden_slope) @ self.imputed.root @ self.imputed.root.T
-        for units, scores, differences in self.imputing.map(partial(self._scores_along, through)):
-            found[:, units] += scores
-            contrasts[:, units] += differences
+        if not self.reweighed:
+            through = (slope + hidden_slope) @ self.imputed.root @ self.imputed.root.T
+            for units, scores, halves in self.imputing.map(partial(self._scores_along, through)):
+                found[:, units] += scores
+                contrasts[:, units] += halves
         slopes = self._response_slopes(np.arange(len(probes.units)), terms)
         add_response_influence(found, self.responses, slopes, self.completions)
         noise += self._completion_noise(slopes)

@@ -87,7 +87,7 @@ def moments_of(
     noise is that of φ + c G I⁻¹ S, with S the score, G = Σ w (φ − φ̄) S and c the `sensitivity`.
     """
     weights, parameters = imputing.problem.weights, imputed.parameters
-    order = int(imputing.support.drawn.any())
+    order = int(bool(sensitivity) and imputing.support.drawn.any())
 
     def centred(block: Block) -> tuple[WeightedBlock, Array, Array]:
         item, own = imputing.weigh(block, parameters, order), values[:, imputing.rows_of(block)]

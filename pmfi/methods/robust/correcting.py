@@ -262,6 +262,7 @@ class Corrector:
             find_determined_root(plain.rows, plain.solution, self.neutral),
             context.sampling,
             context.nuisance,
+            reweighed=likelihood is not imputed.likelihood,
         )
         return correction, foreseen
 

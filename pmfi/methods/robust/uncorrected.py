@@ -117,7 +117,8 @@ def fit_uncorrected(
     values, influence = solved.estimate(aim.target)
     influence = influence.only(aim.quantities)
     by_row, influence = influence.by_row(rows), replace(influence, known=())
-    moments = moments_of(by_row, imputing, imputed.solution, _SENSITIVITY)
+    sensitivity = _SENSITIVITY if imputing is imputed.likelihood else 0.0
+    moments = moments_of(by_row, imputing, imputed.solution, sensitivity)
     variances = np.diag(context.sampling.covariance(moments.means))
     return UncorrectedFit(
         imputing, rows, solution, influence, moments, variances, parameters, values[aim.quantities]
