@@ -21,6 +21,9 @@ import worlds
 from first_fits import first_fit
 from scipy.special import expit, ndtri
 from scipy.stats import rankdata
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.model_selection import cross_val_predict
+from threadpoolctl import threadpool_limits
 
 import pmfi
 
@@ -39,6 +42,17 @@ def score(fit, truth, estimator="aipw", **options):
     return estimate - truth, se, lower < truth < upper
 
 
+def impute_first(gaps, seed):
+    """One table. Boosting predicts log x from all the rest, and each gets a random residual."""
+    seen, others = gaps.x.notna(), gaps.drop(columns="x")
+    booster, logs = HistGradientBoostingRegressor(max_depth=3), np.log(gaps.x[seen])
+    with threadpool_limits(1):
+        residuals = logs - cross_val_predict(booster, others[seen], logs)
+        means = booster.fit(others[seen], logs).predict(others)
+    drawn = np.exp(means + np.random.default_rng(seed).choice(residuals, len(gaps)))
+    return gaps.assign(x=gaps.x.where(seen, drawn))
+
+
 def steps(seed):
     gaps, full = worlds.steps(seed=seed)
     one, three = (learn(STEPS, x, seed) for x in (gaps, worlds.steps(4000, seed, "xbc")[0]))
@@ -48,6 +62,7 @@ def steps(seed):
         "The same, by TMLE": score(one, 1, "tmle"),
         "Three incomplete columns": score(three, 1),
         "One, with a blank as a value": score(learn(STEPS, gaps, seed, "indicator"), 1),
+        "One, imputed first": score(learn(STEPS, impute_first(gaps, seed), seed), 1),
     }
 
 

@@ -19,6 +19,7 @@ _RATE = 0.2  # Half of it takes twice the time, for no less bias in the effect.
 _LEAST_DEPTH, _MOST_DEPTH = 2, 5  # A tree has three levels from 1,000 rows, and four from 10,000.
 _STEADYING = 1.0  # Added to each leaf's curvature, which bounds the step of one with few events.
 _LINEAR_STEPS = 1000  # A round cap. Standardised inputs need about thirty.
+_CACHED_VALUES = 2**18  # They take 2 MB.
 
 
 def fit_linear(role: str, examples: Examples) -> ArmPredictor:
@@ -68,10 +69,8 @@ class Booster:
         """Add trees until there are so many. The examples are the same each time."""
         matrix, response, units = examples.matrix, examples.arms, (0.0, 1.0)
         if self.role == "outcome":
-            matrix, response = (
-                _with_arms(matrix, examples.arms, examples.count_arms),
-                examples.outcome,
-            )
+            matrix = _with_arms(matrix, examples.arms, examples.count_arms)
+            response = examples.outcome
             if np.ptp(response) == 0:
                 return partial(_predict_constant, response[0], examples.count_arms)
             if not examples.is_binary:
@@ -106,12 +105,18 @@ def _predict_constant(value: float, count: int, matrix: Array) -> Array:
     return np.full((count, len(matrix)), value)
 
 
-def _predict_arms(model: Any, matrix: Array) -> Array:
+def _in_pieces(predict: Callable[[Array], Array], matrix: Array) -> Array:
+    """Each tree passes over all the rows, which is several times faster if they stay in cache."""
+    pieces = np.array_split(matrix, 1 + matrix.size // _CACHED_VALUES)
     with one_thread():
-        return model.predict_proba(matrix).T
+        return np.concatenate([predict(np.asfortranarray(piece)) for piece in pieces])
+
+
+def _predict_arms(model: Any, matrix: Array) -> Array:
+    return _in_pieces(model.predict_proba, matrix).T
 
 
 def _predict_means(model: Any, count: int, units: tuple[float, float], matrix: Array) -> Array:
     inputs = (_with_arms(matrix, np.full(len(matrix), arm), count) for arm in range(count))
-    with one_thread():
-        return units[0] + units[1] * np.array([predict_mean(model, rows) for rows in inputs])
+    means = [_in_pieces(partial(predict_mean, model), rows) for rows in inputs]
+    return units[0] + units[1] * np.array(means)

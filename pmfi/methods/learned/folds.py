@@ -42,10 +42,8 @@ def draw_folds(
     sizes = np.array([np.bincount(part, minlength=size) for part in members])
     is_present = sizes.any(axis=0)
     kinds = np.where(is_present, sizes.argmax(axis=0), len(sizes))
-    folds = np.empty(size, dtype=np.intp)
-    folds[np.lexsort([rng.random(size), kinds])] = np.arange(size) % min(
-        count, int(is_present.sum())
-    )
+    folds, count = np.empty(size, dtype=np.intp), min(count, int(is_present.sum()))
+    folds[np.lexsort([rng.random(size), kinds])] = np.arange(size) % count
     return folds[groups]
 
 

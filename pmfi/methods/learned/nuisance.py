@@ -107,9 +107,8 @@ class LearnedNuisance(Nuisance):
         if not problem.missing:
             return rows
         rows.release()
-        rows = Likelihood(
-            problem, with_donors(problem, rows.support, np.random.default_rng(self.seed))
-        )
+        support = with_donors(problem, rows.support, np.random.default_rng(self.seed))
+        rows = Likelihood(problem, support)
         unknown = np.isnan(guess_within_bounds(problem.columns, joint.outcome))
         unseen = np.maximum(np.asarray(problem.columns[UNSEEN]), unknown)
 

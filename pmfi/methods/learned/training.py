@@ -26,8 +26,8 @@ from pmfi.methods.learner_options import ROLES, Learners, count_repeats, name_le
 from pmfi.model.syntax.pieces import quote_name
 from pmfi.progress import ProgressCallback
 
-# With missing values, so many rounds come before those that are kept. Each takes about half of
-# what is left of the graph's error out of the drawn table.
+# With missing values, so many rounds come before those that are kept. The first tables are drawn
+# by the graph's weights, and so teach the learners some of its error.
 _ROUGH_ROUNDS = 2
 # No row's chance of its own arm is under the first, as in DoubleML, or for a rare arm under the
 # second times its share of the sample.
@@ -92,9 +92,8 @@ def _cross_fit(
 
 def _describe(learners: Learners, role: str, splits: list[Split]) -> str:
     if (estimator := getattr(learners, role)) is not None:
-        return f"learned by {name_learner(estimator)}" + (
-            " in each arm" if role == "outcome" else ""
-        )
+        where = " in each arm" if role == "outcome" else ""
+        return f"learned by {name_learner(estimator)}{where}"
     found: list[CrossFit] = [getattr(split, role) for split in splits]
     share = np.mean([item.share for item in found])
     trees = found[-1].trees

@@ -227,10 +227,8 @@ class Corrector:
         room = most_points(context, problem, self.options)
         candidates = find_candidates(imputed, plain, completed, responses, rng)
         efforts, foreseen = candidates.efforts(variance, room)
-        parameters, fewest = (
-            solution.parameters,
-            _LEARNED_DRAWS if context.learners else FEWEST_DRAWS,
-        )
+        parameters = solution.parameters
+        fewest = _LEARNED_DRAWS if context.learners else FEWEST_DRAWS
         probes = probe(
             likelihood, parameters, weights, resolution, responses, efforts, rng, fewest=fewest
         )

@@ -149,7 +149,7 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
         target,
         effects,
         "quadrature",
-        imputed.likelihood.support,
+        plain.imputing.support,
         correction.weights,
         replace(imputed.solution, parameters=solved.parameters, converged=converged),
         parameters,
