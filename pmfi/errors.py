@@ -127,7 +127,7 @@ def require_optional(option: str, value: object, kind: type) -> None:
         raise OptionError(f"{option} must be a pmfi.{kind.__name__}, not {value!r}.")
 
 
-def join_words(items: Iterable[str]) -> str:
+def join_words(items: Iterable[str], conjunction: str = "and") -> str:
     """Every item, as a sentence lists them."""
     *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
+    return f"{', '.join(first)} {conjunction} {last}" if first else last

@@ -10,6 +10,7 @@ from pmfi.arrays import Array
 from pmfi.diagnostics.weighted_sums import row_weights
 from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.options import EffectRequest
+from pmfi.errors import join_words
 from pmfi.imputation.completed import Completed
 
 IMPOSSIBLE = "Impossible estimate:"
@@ -69,7 +70,7 @@ def impossible_warnings(
 def _cause(
     completed: Completed, estimator: str, arm: int, request: EffectRequest, others: list[str]
 ) -> str:
-    other = " or ".join(map(repr, others))
+    other = join_words(map(repr, others), "or")
     if estimator == "regression":
         return f"The outcome model extrapolates. Give it a family with this range, or use {other}."
     arms = len(completed.arms.arms)

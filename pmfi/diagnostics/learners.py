@@ -27,11 +27,13 @@ def check_learners(evidence: Evidence) -> Iterator[Finding]:
         own, *simple = learning["loss"].sel(model=role).values
         if own > _WORSE * min(simple) > 0:
             rival = "a linear model" if simple[0] <= simple[1] else "ignoring the confounders"
+            remedy = "Regularise or tune the learner, or use the default"
+            if getattr(evidence.context.learners, role) is None:
+                remedy = "Use fewer confounders, or a more regularised learner of your own"
             yield Doubt(
                 f"The {role}'s learner predicts worse than {rival} does: its loss out of fold is "
                 f"{own:.3g} against {min(simple):.3g}. The effect may be biased, and is less "
-                "precise than it could be. Regularise or tune the learner, or use the default; see "
-                "fit.diagnostics.learners()."
+                f"precise than it could be. {remedy}; see fit.diagnostics.learners()."
             )
     if bounded := describe_bounded(learning):
         yield Note(bounded)
@@ -40,7 +42,7 @@ def check_learners(evidence: Evidence) -> Iterator[Finding]:
     if (sizes := np.nan_to_num(np.abs(found.smd[1]))).max() > BALANCED:
         yield Note(
             f"The learned weights alone leave a standardised difference of {sizes.max():.2f} in "
-            f"{found.labels[sizes.argmax()]!r}. The outcome's learner adjusts for what they leave."
+            f"{found.labels[sizes.argmax()]!r}. Only the outcome's learner can adjust for that."
         )
 
 

@@ -1,5 +1,7 @@
 """The confounders by arm, as the first table of a paper has them, and each unit's weight."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -9,8 +11,20 @@ from pmfi.diagnostics.weighted_sums import WEIGHTINGS, row_weights, sum_weighted
 from pmfi.imputation.completed import Completed
 
 
-def table_one(completed: Completed, estimand: str, treated: int | None) -> pd.DataFrame:
+def table_one(
+    completed: Completed, estimand: str, treated: int | None, method: str
+) -> pd.DataFrame:
     """The result of `Fit.table_one`."""
+    frame = _describe(completed, estimand, treated)
+    # The indicator method's filled values stand for nothing.
+    for name in completed.support.values if method == "indicator" else ():
+        weights = completed.sampling_weights * ~completed.table[name].unknown
+        seen = replace(completed, confounders=[name], sampling_weights=weights)
+        frame.update(_describe(seen, estimand, treated))
+    return frame
+
+
+def _describe(completed: Completed, estimand: str, treated: int | None) -> pd.DataFrame:
     sums = sum_weighted_rows(completed, estimand, completed.confounders, treated)
     found = measure_balance(completed, sums, estimand, treated)
     table = completed.table

@@ -31,6 +31,7 @@ _GRID = 4096
 # other rows to an end of the range, and the standard error would then collapse with it.
 _LEAST_GAIN = 0.5
 _FURTHEST = 50.0  # Logits. An update of this size puts every mean at an end of the range.
+_ROUNDING = 1e-12  # Of the range.
 
 
 @dataclass(frozen=True)
@@ -107,17 +108,17 @@ def tabulate(limits: OutcomeRange, outcome: Array, mean: Array, masses: Sequence
 def solve_update(limits: OutcomeRange, sums: Array) -> tuple[float, float]:
     """The shift and the gain, from the sums of `tabulate` over all the rows."""
     (weights, members, outcomes), logits = sums, limits.grid
-    if not np.isfinite(sums).all() or not weights.sum() > 0:
+    if not np.isfinite(sums).all():
         return np.nan, np.nan
+    if not weights.sum() > 0:
+        return 0.0, 0.0  # A subgroup that lacks the arm keeps its predictions, as for AIPW.
 
     def score(shift: float) -> float:
         return outcomes.sum() - weights @ expit(logits + shift)
 
     # There is no root if the weighted outcomes are all at one end, as in an arm without events.
-    if score(-_FURTHEST) <= 0:
-        return -_FURTHEST, 0.0
-    if score(_FURTHEST) >= 0:
-        return _FURTHEST, 0.0
+    if not _ROUNDING < (share := outcomes.sum() / weights.sum()) < 1 - _ROUNDING:
+        return np.copysign(np.inf, share - 0.5), 0.0
     shift = brentq(score, -_FURTHEST, _FURTHEST)
     slopes = expit(logits + shift) * expit(-logits - shift)
     return shift, max(float(members @ slopes / (weights @ slopes)), _LEAST_GAIN)

@@ -66,7 +66,7 @@ def make_record(
         method=name,
         estimators=list(target.estimators),
         submodels={column: list(parts) for column, parts in submodels.items()},
-        priors=dict(prepared.priors),
+        priors=dict(prepared.priors) if context.learners is None else {},
         settings=_settings(context, options, given.design),
         details={**result.details, "coefficients": _coefficients(result)},
         converged=result.solution.converged,

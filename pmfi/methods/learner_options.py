@@ -26,7 +26,7 @@ class Learners:
     Args:
         treatment: A scikit-learn classifier or pipeline that has `predict_proba`. It is copied.
         outcome: A regressor, or for a binary outcome a classifier. A copy is fitted in each arm.
-        folds: The number of random folds, or a label for each row of the table that names its fold.
+        folds: The number of random folds, or the label of each row's fold, in the table's order.
         repeats: How many splits into folds to average over. By default two, or one of your own.
 
     Example:
@@ -52,11 +52,8 @@ class Learners:
             ) from error
         _require_estimator("treatment", self.treatment)
         _require_estimator("outcome", self.outcome)
-        if self.treatment is not None and not hasattr(self.treatment, "predict_proba"):
-            raise OptionError(
-                f"{name_learner(self.treatment)} has no predict_proba, and the treatment's learner "
-                "must give probabilities. Use a classifier that does, or CalibratedClassifierCV."
-            )
+        if self.treatment is not None:
+            require_chances("treatment", self.treatment)
         if isinstance(
             self.folds, list | tuple | np.ndarray | pd.Series | pd.Index | pd.Categorical
         ):
@@ -101,6 +98,15 @@ def name_learner(estimator: Any) -> str:
     if steps := getattr(estimator, "steps", None):
         return " then ".join(name_learner(step) for _, step in steps if hasattr(step, "fit"))
     return type(estimator).__name__
+
+
+def require_chances(role: str, classifier: Any) -> None:
+    """Raise unless a classifier gives probabilities."""
+    if not hasattr(classifier, "predict_proba"):
+        raise OptionError(
+            f"{name_learner(classifier)} has no predict_proba, and the {role}'s learner must give "
+            "probabilities. Use a classifier that does, or CalibratedClassifierCV."
+        )
 
 
 def _require_estimator(role: str, estimator: Any) -> None:

@@ -39,7 +39,7 @@ from pmfi.outcomes.kinds import OutcomeKind
 from pmfi.progress import ProgressCallback, progress_bar
 from pmfi.record import Record
 from pmfi.results import tables
-from pmfi.results.subgroups import subgroup_df, subgroup_warnings, subgroups
+from pmfi.results.subgroups import require_no_blanks, subgroup_df, subgroup_warnings, subgroups
 from pmfi.results.warning_scopes import holds_for
 from pmfi.threads import use_threads
 
@@ -169,11 +169,17 @@ class Estimation:
         request, by, completed = self.request(options), options.by, self.record.completed
         if TMLE in estimators and TMLE not in self.record.about.estimators:
             request = request._replace(targeted=True)
+        # A loaded fit can also use what was computed along with TMLE.
+        usable = {self._by_arm(request)}
+        if self.model is None:
+            usable.add(self._by_arm(request._replace(targeted=True)))
         for stored in self.record.means if request not in self.record.means else ():
-            if self._by_arm(stored) == self._by_arm(request):
+            if self._by_arm(stored) in usable:
                 return self.record.means[stored]
         if request not in self.record.means:
             groups = None if by is None else subgroups(completed, by)
+            if by is not None and Feature.INDICATOR in self.features:
+                require_no_blanks(completed, by)
             model = self.live("this effect")
             prepared, sampling = model.result.prepared, model.context.sampling
             if by is not None and by not in prepared.table.columns:

@@ -12,7 +12,14 @@ import xarray as xr
 from pmfi.diagnostics.table_one import table_one, unit_weights
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.estimating_functions import EstimatingFunction
-from pmfi.effects.options import AnyEstimator, Clip, EffectOptions, Estimators, Times
+from pmfi.effects.options import (
+    AnyEstimator,
+    Clip,
+    EffectOptions,
+    Estimators,
+    Times,
+    estimator_list,
+)
 from pmfi.effects.resampling import Resampling
 from pmfi.errors import OptionError, require_choice, warn
 from pmfi.offered.features import Feature
@@ -362,7 +369,9 @@ class Fit:
         return estimate_e_values(self._estimation, estimator, EffectOptions.of(options))
 
     def table_one(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
-        """Each confounder by arm, before and after weighting. Imputed values count.
+        """Each confounder by arm, before and after weighting.
+
+        Imputed values count. The indicator method has none, so it describes the observed ones.
 
         Args:
             estimand: The population to weight to, as in `effect`.
@@ -380,7 +389,8 @@ class Fit:
             >>> fit.table_one()["missing"].loc["x2"].tolist()
             [248, 101]
         """
-        return table_one(self._record.completed, *self._estimation.population(estimand, treated))
+        population = self._estimation.population(estimand, treated)
+        return table_one(self._record.completed, *population, self._record.about.method)
 
     def unit_weights(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
         """Each row's propensity and weight, averaged over its imputed values.
@@ -484,11 +494,14 @@ class Fit:
 
         fits.write(self._record, overview(self._record), path)
 
-    def report(self, path: str | PathLike[str], **options: Any) -> None:
+    def report(
+        self, path: str | PathLike[str], *, estimator: Estimators = (), **options: Any
+    ) -> None:
         """Write one self-contained HTML page of the estimates, the checks and the methods.
 
         Args:
             path: The file to write.
+            estimator: One or a list, as in `effect`. By default, those of `summary`.
             **options: The keyword arguments of `effect`.
 
         Example:
@@ -505,7 +518,11 @@ class Fit:
         """
         from pmfi.results.report import write_report
 
-        write_report(self._estimation, self.summary(**options), EffectOptions.of(options), path)
+        if chosen := estimator_list(estimator):
+            effects = tables.as_frame(self.effect(chosen, **options))
+        else:
+            effects = self.summary(**options)
+        write_report(self._estimation, effects, EffectOptions.of(options), path)
 
     def to_arviz(self, *, draws: int | None = None) -> "az.InferenceData | xr.DataTree":
         """The draws for ArviZ and `pm.sample_posterior_predictive`, under the names of `graph`.

@@ -33,6 +33,16 @@ def subgroups(completed: Completed, by: str) -> dict[Hashable, float]:
     return dict(zip(np.asarray(column.decode(codes)).tolist(), codes.tolist(), strict=True))
 
 
+def require_no_blanks(completed: Completed, by: str) -> None:
+    """For the indicator method, whose blanks would else count in the subgroup that fills them."""
+    if blanks := np.count_nonzero(completed.table[by].unknown & completed.used):
+        raise OptionError(
+            f"{by!r} is blank in {blanks:,} rows, which the indicator method puts in none of its "
+            "subgroups. Fill them with a level such as 'blank', and fit again. That is the same "
+            "analysis, with a subgroup for them."
+        )
+
+
 def subgroup_df(completed: Completed, by: str, sampling: Sampling) -> Array | None:
     """Each subgroup's degrees of freedom in a design. A row that lacks `by` counts in them all."""
     if sampling.cluster is None:

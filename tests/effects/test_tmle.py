@@ -104,10 +104,34 @@ def test_one_vast_weight_leaves_it_in_range_and_unsure():
     assert effect["lower"] < 1 < effect["upper"]
 
 
-def test_an_arm_without_events_has_no_risk():
-    table = TABLE.assign(binary=TABLE.binary * TABLE.A)
-    risk = fit("binary", table).means("tmle")["estimate"].sel(arm="control")
-    assert 0 <= risk < 1e-6
+@pytest.mark.parametrize("risk", [0, 1])
+def test_an_arm_with_one_outcome_has_just_that_risk_and_no_odds(risk):
+    found = fit("binary", TABLE.assign(binary=TABLE.binary.where(TABLE.A == 1, risk)))
+    assert found.means("tmle")["estimate"].sel(arm="control") == risk
+    with pytest.raises(pmfi.OptionError, match="needs arm means"):
+        found.effect("tmle", scale="odds_ratio")
+
+
+@pytest.mark.slow
+def test_a_loaded_fit_has_what_came_with_it_and_a_report_can_show_it(tmp_path):
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+    found = pmfi.fit(model, pmfi.datasets.simulate(300, seed=1), seed=1)
+    both = found.effect(["aipw", "tmle"], by="x3")["estimate"]
+    found.save(tmp_path / "fit.nc")
+    loaded = pmfi.load(tmp_path / "fit.nc")
+    assert_allclose(loaded.effect("aipw", by="x3")["estimate"], both.sel(estimator="aipw"))
+    loaded.report(tmp_path / "report.html", estimator="tmle")
+    assert "targeted maximum likelihood" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_subgroup_that_lacks_an_arm_spoils_no_other():
+    table = pmfi.datasets.simulate(300, seed=1, full=True)
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+    found = pmfi.fit(model, table.assign(A=table.A * (1 - table.x3)))
+    with pytest.warns(pmfi.PmfiWarning, match="the treated with an outcome number only 0"):
+        alone, both = (found.effect(x, by="x3") for x in ("aipw", ["aipw", "tmle"]))
+    assert_allclose(both["se"].sel(estimator="aipw"), alone["se"])
+    assert_allclose(both["estimate"].sel(estimator="tmle"), alone["estimate"], atol=0.02)
 
 
 def test_it_follows_the_outcomes_units_and_the_order_of_rows():

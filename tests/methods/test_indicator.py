@@ -80,3 +80,15 @@ def test_it_serves_a_time_to_an_event():
         pmfi.Model.from_columns("A", "status", ["x1", "x2", "blank"], **options), hand
     )
     assert_allclose(found.summary()["estimate"], wanted.summary()["estimate"], atol=1e-4)
+
+
+def test_blanks_count_in_no_level_of_their_column():
+    table = acted_on()
+    fit = pmfi.fit(pmfi.Model.from_columns("A", "Y", ["x", "z", "kind"]), table, "indicator")
+    found, arms = fit.table_one(), table.groupby("A")
+    assert_allclose(found.loc["x", "mean"], arms.x.mean())
+    assert_allclose(found.loc["x", "sd"], arms.x.std())
+    shares = arms.kind.value_counts(normalize=True).unstack("A")
+    assert_allclose(found.loc[["kind = a", "kind = b", "kind = c"], "mean"], shares)
+    with pytest.raises(pmfi.OptionError, match=f"blank in {table.kind.isna().sum()} rows"):
+        fit.effect(by="kind")

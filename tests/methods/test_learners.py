@@ -96,18 +96,13 @@ def test_no_cluster_is_predicted_by_a_learner_that_saw_it_and_arms_are_spread(ta
 
 @quietly
 def test_copies_of_a_row_share_a_fold_unless_the_table_is_discrete():
-    copies = FULL.sample(400, replace=True, random_state=0)
-    assert (
-        not learn(copies, treatment=LogisticRegression(), outcome=Memory())
-        .diagnostics.learners()["mean"]
-        .any()
-    )
-    discrete = FULL.assign(x1=FULL.x1 > 0, x2=FULL.x2 > 0)
-    assert (
-        learn(discrete, treatment=LogisticRegression(), outcome=Memory())
-        .diagnostics.learners()["mean"]
-        .all()
-    )
+    def recalled(table, design=None):
+        fit = learn(table, design=design, treatment=LogisticRegression(), outcome=Memory())
+        return fit.diagnostics.learners()["mean"]
+
+    assert not recalled(FULL.sample(400, replace=True, random_state=0)).any()
+    assert not recalled(FULL[:100].assign(k=12), pmfi.Design(frequency="k")).any()
+    assert recalled(FULL.assign(x1=FULL.x1 > 0, x2=FULL.x2 > 0)).all()
 
 
 def test_the_seed_decides_the_answer_and_the_threads_do_not():
@@ -191,6 +186,21 @@ def test_bounded_propensities_are_counted_and_a_poor_learner_is_named():
     assert own.min() == 0.01 and (own == 0.01).sum() == found["bounded"].sum() > 100
     assert f"raised to 0.01 in {(own == 0.01).sum()} of 400 rows" in repr(fit)
     assert_allclose(fit.unit_weights()["weight"], 1 / own)
+
+
+@pytest.mark.parametrize("table", [FULL, GAPS])
+def test_a_level_without_overlap_is_named(table):
+    with pytest.warns(pmfi.PmfiWarning) as caught:
+        learn(table.assign(A=table.A * (1 - table.x3)), **LINEAR)
+    assert any("No overlap at level 1 of 'x3'" in str(item.message) for item in caught)
+
+
+@quietly
+@pytest.mark.parametrize("method", ["complete_case", "mean", "indicator"])
+def test_a_baseline_learns_from_the_rows_that_it_keeps(method):
+    table = FULL.assign(Y=FULL.Y.mask(FULL.index % 7 == 0))
+    found, wanted = (learn(x, method=method, **LINEAR) for x in (table, table.dropna()))
+    assert_allclose(found.summary()["estimate"], wanted.summary()["estimate"], 1e-4)
 
 
 def test_a_pipeline_can_choose_its_columns_by_name():
@@ -289,6 +299,7 @@ def test_what_has_no_valid_error_is_refused(ask):
         ({"outcome": "forest"}, "takes a scikit-learn estimator"),
         ({"outcome": LogisticRegression()}, "Give a regressor"),
         ({"treatment": LogisticRegression(), "outcome": Ridge(-1)}, "Ridge, failed: .*'x1'"),
+        ({"outcome": SVC(), "table": FULL.assign(Y=FULL.Y > 0)}, "no predict_proba"),
         ({"folds": 1}, "at least 2"),
         ({"folds": KFold()}, r"Design\(cluster"),
         ({"folds": [0, 1, None]}, "none missing"),

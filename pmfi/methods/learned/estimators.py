@@ -52,8 +52,9 @@ class UsersEstimator:
         except Exception as error:
             raise ModelError(
                 f"The {self.role}'s learner, {name_learner(self.estimator)}, failed: "
-                f"{type(error).__name__}: {error} It is given a data frame of numbers, with the "
-                f"columns {listing(names, 12)}. Check its settings on such a table."
+                f"{type(error).__name__}: {str(error).rstrip('.')}. It is given a data frame of "
+                f"numbers, with the columns {listing(names, 12)}. Check its settings on such a "
+                "table."
             ) from error
 
     def fit(self, examples: Examples, seed: int) -> ArmPredictor:

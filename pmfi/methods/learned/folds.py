@@ -11,9 +11,12 @@ from pmfi.errors import OptionError
 # Rows with the same confounders are taken for copies of one unit if there are at most so many of
 # them, and the table has at least this share of distinct rows. In a discrete table they are not.
 _MOST_COPIES, _DISTINCT_SHARE = 10, 0.25
+# However many they are, they are copies if this share of the rows that have such a twin have only
+# twins in their own arm. Distinct people with the same confounders would differ in treatment.
+_ALIKE_SHARE = 0.9
 
 
-def find_groups(sampling: Sampling, complete: Sequence[Array]) -> Array:
+def find_groups(sampling: Sampling, complete: Sequence[Array], arms: Array) -> Array:
     """For each unit, the number of the group with which it shares a fold.
 
     That is its cluster. Without clusters it is its copies, as in a resampled table, which the
@@ -23,6 +26,10 @@ def find_groups(sampling: Sampling, complete: Sequence[Array]) -> Array:
     if cluster.max() + 1 < len(cluster) or not complete:
         return cluster
     _, kinds, sizes = np.unique(np.array(complete), axis=1, return_inverse=True, return_counts=True)
+    kinds, seen = kinds.ravel(), np.unique(arms[~np.isnan(arms)])
+    is_mixed = np.sum([np.bincount(kinds, arms == arm) > 0 for arm in seen], axis=0) > 1
+    if sizes[is_mixed].sum() <= (1 - _ALIKE_SHARE) * sizes[sizes > 1].sum():
+        return kinds
     if len(sizes) < _DISTINCT_SHARE * len(cluster):
         return cluster
     groups = np.where(sizes[kinds] <= _MOST_COPIES, kinds, len(sizes) + cluster)
@@ -53,7 +60,7 @@ def check_own_folds(folds: Array, sampling: Sampling) -> Array:
     if len(folds) != len(cluster):
         raise OptionError(
             f"Learners(folds=) has {len(folds):,} labels for the {len(cluster):,} rows. Give "
-            "one for each, or a number of folds."
+            "one for each, or a number of folds. A row with a frequency counts as so many rows."
         )
     if len(np.unique(cluster * (folds.max() + 1) + folds)) > len(np.unique(cluster)):
         raise OptionError(

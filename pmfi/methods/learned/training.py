@@ -22,7 +22,13 @@ from pmfi.methods.learned.examples import Examples, LearnerInputs
 from pmfi.methods.learned.folds import check_own_folds, draw_folds, find_groups
 from pmfi.methods.learned.nuisance import LearnedNuisance, Split, with_donors
 from pmfi.methods.learned.residuals import ResidualLaw
-from pmfi.methods.learner_options import ROLES, Learners, count_repeats, name_learner
+from pmfi.methods.learner_options import (
+    ROLES,
+    Learners,
+    count_repeats,
+    name_learner,
+    require_chances,
+)
 from pmfi.model.syntax.pieces import quote_name
 from pmfi.progress import ProgressCallback
 
@@ -51,7 +57,8 @@ def train_learners(
         if problem.missing:
             columns = complete_once(weighed, weighed.fractional_weights(parameters), rng)
         examples = _make_examples(context, columns)
-        split = _cross_fit(context, examples, splits, done <= rough, rng)
+        folds = _make_folds(context, examples, problem.columns, rng)
+        split = _cross_fit(context, examples, folds, splits, done <= rough, rng)
         laws = _fit_laws(examples, split.outcome)
         nuisance = LearnedNuisance([split], _find_floors(examples), laws, seed)
         if done > rough:
@@ -65,26 +72,34 @@ def train_learners(
     return replace(context, nuisance=replace(nuisance, splits=splits, descriptions=descriptions))
 
 
+def _make_folds(
+    context: FitContext, examples: Examples, columns: Columns, rng: np.random.Generator
+) -> Array:
+    """A new split, or the user's. `columns` are those of the rows that are used."""
+    learners = context.learners
+    assert learners is not None
+    if not isinstance(learners.folds, int | np.integer):
+        return check_own_folds(np.array(learners.folds), context.sampling)
+    complete = [columns[item.name] for item in examples.inputs.stored if not item.missing.any()]
+    groups = find_groups(context.sampling, complete, columns[context.model_frame.responses[0]])
+    return draw_folds(int(learners.folds), examples.arms, groups, examples.weights > 0, rng)
+
+
 def _cross_fit(
     context: FitContext,
     examples: Examples,
+    folds: Array,
     kept: list[Split],
     rough: bool,
     rng: np.random.Generator,
 ) -> Split:
-    """Both learners on a new split. They have the sizes of any that are `kept` already."""
-    learners = context.learners
-    assert learners is not None
-    if isinstance(learners.folds, int | np.integer):
-        complete = [item.values for item in examples.inputs.stored if not item.missing.any()]
-        groups, counted = find_groups(context.sampling, complete), examples.weights > 0
-        folds = draw_folds(int(learners.folds), examples.arms, groups, counted, rng)
-    else:
-        folds = check_own_folds(np.array(learners.folds), context.sampling)
+    """Both learners on these folds. They have the sizes of any that are `kept` already."""
     found = []
     for role in ROLES:
         task = Task(role, examples, folds, int(rng.integers(2**30)), rough)
-        estimator, trees = getattr(learners, role), getattr(kept[0], role).trees if kept else None
+        estimator, trees = getattr(context.learners, role), None
+        if kept:
+            trees = getattr(kept[0], role).trees
         _require_trainable(context, task, estimator)
         found.append(task.run(estimator, trees))
     return Split(examples.inputs, folds, found[0], found[1])
@@ -95,7 +110,7 @@ def _describe(learners: Learners, role: str, splits: list[Split]) -> str:
         where = " in each arm" if role == "outcome" else ""
         return f"learned by {name_learner(estimator)}{where}"
     found: list[CrossFit] = [getattr(split, role) for split in splits]
-    share = np.mean([item.share for item in found])
+    share = round(np.mean([item.share for item in found]), 2)
     trees = found[-1].trees
     return f"learned: {share:.0%} gradient boosting with {trees} trees, {1 - share:.0%} linear"
 
@@ -119,12 +134,13 @@ def _make_examples(context: FitContext, columns: Columns) -> Examples:
 def _require_trainable(context: FitContext, task: Task, estimator: Any) -> None:
     """Raise unless an estimator suits its response, and each arm has rows outside every fold."""
     table, (treatment, outcome) = context.model_frame.table, context.model_frame.responses
-    is_number = task.role == "outcome" and not task.examples.is_binary
-    if is_number and estimator is not None and is_classifier(estimator):
-        raise OptionError(
-            f"The outcome {outcome!r} is a number, and {name_learner(estimator)} is a classifier. "
-            "Give a regressor as Learners(outcome=)."
-        )
+    if task.role == "outcome" and estimator is not None and is_classifier(estimator):
+        if not task.examples.is_binary:
+            raise OptionError(
+                f"The outcome {outcome!r} is a number, and {name_learner(estimator)} is a "
+                "classifier. Give a regressor as Learners(outcome=)."
+            )
+        require_chances("outcome", estimator)
     arms, folds = task.examples.arms[task.known], task.folds[task.known]
     for arm, members in enumerate(Treatment.of(table[treatment]).members):
         sizes = np.bincount(folds[arms == arm], minlength=1)

@@ -49,7 +49,8 @@ def _find_blanks(frame: FormulaFrame) -> dict[str, Array]:
 def _with_marks(plan: Plan, equation: Equation, marks: Mapping[str, str]) -> Equation:
     """For each term, add those with any of its incomplete factors replaced by their marks.
 
-    So `A:x` brings `A:x_missing`, and the fit is the same whatever value fills the blanks.
+    So `A:x` brings `A:x_missing`, and the fit is the same whatever value fills the blanks. That
+    fails only for a function of several columns, such as `I(x * z)`.
     """
 
     def choices(piece: Piece) -> list[Piece]:

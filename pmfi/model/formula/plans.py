@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
+from itertools import chain
 from math import prod
 from operator import itemgetter
 
@@ -259,7 +260,11 @@ class FormulaFrame:
         if plan.followed is not None and table[plan.followed].values.all():
             plan = replace(plan, followed=None)
             plan = replace(plan, modelled=plan.analysis)
-        return self._prepare(plan, table, None)
+        prepared = self._prepare(plan, table, None)
+        if not bare:
+            return prepared
+        lacking = sparse_cells.one_armed(table, plan.treatment, self.confounders).values()
+        return replace(prepared, warnings=[*prepared.warnings, *chain(*lacking)])
 
     def prepare_wide(self) -> PreparedModel:
         plan, table = self.plan, self.table

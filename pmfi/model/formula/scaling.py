@@ -71,10 +71,11 @@ class Scaling:
             if item.choice.name == "categorical"
         }
         filled = self.joint.apply_skips(hot_deck(self.columns, rare))
-        lacking = sparse_cells.one_armed(self.joint, self.table)
+        treatment, factors = self.joint.treatment, dict(self.joint.factors)
+        confounders = factors[treatment].parents | factors[self.joint.outcome].parents - {treatment}
+        lacking = sparse_cells.one_armed(self.table, treatment, confounders)
         self.warnings += [message for messages in lacking.values() for message in messages]
         self.warnings += sparse_cells.never_together(self.joint, self.table)
-        factors = dict(self.joint.factors)
         for regression in regressions:
             self._scale(regression, filled, set(lacking))
             name, domain = regression.equation.response, regression.choice.family.domain

@@ -1,5 +1,7 @@
 """Warnings about combinations of values that a model needs and the table lacks."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from pmfi.arrays import Array
@@ -29,10 +31,8 @@ def rare_levels(column: Column) -> tuple[float, ...]:
     return (*np.flatnonzero(rare).astype(float).tolist(),) if counts[rare].any() else ()
 
 
-def one_armed(joint: Joint, table: Table) -> dict[str, list[str]]:
+def one_armed(table: Table, treatment: str, confounders: Collection[str]) -> dict[str, list[str]]:
     """Warnings, by confounder, of values that occur in one arm only."""
-    treatment, factors = joint.treatment, joint.factors
-    confounders = factors[treatment].parents | factors[joint.outcome].parents - {treatment}
     found = {}
     for column in (table[name] for name in table.columns if name in confounders):
         by_level = column.levels is not None or column.has_two_values()

@@ -87,7 +87,8 @@ def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
 
 def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
     estimand, treated = estimation.population(**same_population(effects))
-    found = table_one(estimation.record.completed, estimand, treated)
+    method = estimation.record.about.method
+    found = table_one(estimation.record.completed, estimand, treated, method)
     if not len(found):
         yield element("p", "The model has no confounders.")
         return
@@ -108,9 +109,10 @@ def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
     weighted = [f"{arm_name(arm)}, weighted" for arm in sizes]
     body = table(["Confounder", "Missing", *plain, "SMD", *weighted, "SMD"], rows)
     yield body if len(rows) <= _MOST_ROWS else fold(f"{len(rows)} rows", body)
+    which = "observed" if method == "indicator" else "observed and the imputed"
     yield element(
         "p",
-        "Means with standard deviations, or percentages, of the observed and the imputed values. "
+        f"Means with standard deviations, or percentages, of the {which} values. "
         "Missing counts the rows of each arm in turn. SMD is the standardised mean difference"
         + (", the largest between two arms" if len(arms) > 2 else "")
         + f". The weights are those of the {estimand.upper()}.",
