@@ -50,7 +50,7 @@ def blank_warnings(completed: Completed) -> Iterator[str]:
 
 def _design(completed: Completed, rows: Array) -> Array:
     """The confounders in each arm, indexed (line, row). A gap is a value of its own."""
-    lines = [np.ones(len(rows))]
+    lines: list[Array] = [np.ones(len(rows))]
     for name in completed.confounders:
         column = completed.table[name]
         values = column.plausible[rows]

@@ -113,7 +113,8 @@ def moments_of(
     found = np.empty((3, len(values), len(weights)))
     with np.errstate(all="ignore"):
         if order:
-            through = sensitivity * sum(imputing.map(slope)) @ imputed.root @ imputed.root.T
+            slopes = np.asarray(sum(imputing.map(slope)))
+            through = sensitivity * slopes @ imputed.root @ imputed.root.T
         for units, parts in imputing.map(of_block):
             found[:, :, units] = parts
     return UnitMoments(*found)

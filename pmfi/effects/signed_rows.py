@@ -91,7 +91,7 @@ class SignedFit(NamedTuple):
         found = [part.direct_slope(function) for part in self.fitted_parts]
         totals, slopes, kept = zip(*found, strict=True)
         values, jacobian = finish(np.sum(totals, axis=0))
-        slope, known = jacobian @ sum(slopes), list(zip(self.parts, kept, strict=True))
+        slope, known = jacobian @ np.sum(slopes, axis=0), list(zip(self.parts, kept, strict=True))
         through = slope @ self.inverse
         influence = Influence(self.nuisance, function, self.parameters, jacobian, through, known)
         return values + slope @ self.remainder, influence
@@ -147,7 +147,7 @@ def _score(parts: Sequence[Likelihood], parameters: Array, root: Array) -> Array
     states = [part(parameters, 1) for part in parts]
     if any(state.value == -np.inf for state in states):
         return np.full(root.shape[1], np.inf)
-    return root.T @ sum(state.gradient for state in states)
+    return root.T @ np.sum([state.gradient for state in states], axis=0)
 
 
 def _invert_with_floor(information: Array) -> Array:

@@ -43,7 +43,7 @@ def draw_particles(
         sizes = counts[lacking]
         drawn = ranges(firsts[lacking], sizes)
         # Until some column has been drawn, all of a unit's draws have the same proposal.
-        distinct = np.where(earlier[lacking] > 0, sizes, 1)
+        distinct: Array = np.where(earlier[lacking] > 0, sizes, 1)
         leads = ranges(firsts[lacking], distinct)
         known = combinations.values[:, leads]
         known = np.where(np.isnan(known), guess[:, owner[leads]], known)

@@ -94,9 +94,9 @@ class Probes:
         two-stage estimate Σ (1 − π) T² + π D² (Särndal, Swensson and Wretman, 1992, section 4.3).
         """
         units, _, included, _, leaning = self.sample
-        starts = np.diff(units, prepend=-1) != 0
-        starts[[block.start for block in self.blocks if block.start < block.stop]] = True
-        starts = np.flatnonzero(starts)
+        is_start = np.diff(units, prepend=-1) != 0
+        is_start[[block.start for block in self.blocks if block.start < block.stop]] = True
+        starts = np.flatnonzero(is_start)
         # A row that lies in both halves cancels in their difference, and so does its own noise.
         cancelled, chances = included * (1 - leaning**2).clip(0), included[starts]
         return np.array(

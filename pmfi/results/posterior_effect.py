@@ -38,6 +38,6 @@ def estimate_posterior_effect(estimation: Estimation, options: EffectOptions) ->
         back(linked.quantile(share, over).drop_vars("quantile"))
         for share in ((1 - level) / 2, (1 + level) / 2)
     )
-    effect = cast(xr.DataArray, back(linked))
+    effect = linked.copy(data=back(linked.values))
     summary = {"estimate": back(linked.mean(over)), "se": effect.std(over, ddof=1)}
     return xr.Dataset({**summary, "lower": lower, "upper": upper, "effect": effect}, attrs=attrs)

@@ -116,7 +116,8 @@ def _choose_reruns(replicates: Mapping[Position, Replicate], code: list[str]) ->
     here = digest_environment()
 
     def drawbacks(at: Position) -> tuple[int, bool]:
-        return np.isnan(replicates[at].estimates()).sum(), replicates[at].environment != here
+        failures = int(np.isnan(replicates[at].estimates()).sum())
+        return failures, replicates[at].environment != here
 
     cells = groupby(sorted(replicates), key=lambda at: at.cell)
     best = [min(positions, key=drawbacks) for _, positions in cells]

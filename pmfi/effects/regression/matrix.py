@@ -46,7 +46,8 @@ class FormulaColumns:
     def missing(self, names: Sequence[str]) -> Array:
         """Which rows lack any of these columns."""
         values = with_derived(self.table.values, self.derived)
-        return np.isnan([np.zeros(len(self.table)), *(values[x] for x in names)]).any(axis=0)
+        lines = np.array([np.zeros(len(self.table)), *(values[x] for x in names)])
+        return np.isnan(lines).any(axis=0)
 
     def distinct(self, name: str, use: str) -> Array:
         """The values of a complete column that serve as its levels."""
@@ -90,7 +91,7 @@ class ModelMatrix:
         ) -> TensorVariable:
             program = translate(sources, names)
             read = [name for name in inputs if name in program.inputs]
-            rows = ~np.isnan([observed[name] for name in read]).any(axis=0)
+            rows = ~np.isnan(np.array([observed[name] for name in read])).any(axis=0)
             values = keep_usable(program({name: observed[name][rows] for name in read}), read)
             return pt.constant(np.asarray(summary(values), dtype=float).reshape(shape))
 

@@ -226,7 +226,7 @@ def _fill_single_gaps(item: Derived, columns: dict[str, Column]) -> None:
     """Fill each gap that is the only one of its row among a derived column and its sources."""
     own = item.column.name
     values = {name: columns[name].values for name in (own, *item.sources)}
-    alone = np.isnan([*values.values()]).sum(axis=0) == 1
+    alone = np.isnan(np.array([*values.values()])).sum(axis=0) == 1
     for name in values:
         rows = np.flatnonzero(alone & np.isnan(values[name]))
         if len(rows) and columns[name].bounds is None:

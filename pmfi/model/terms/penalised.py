@@ -121,11 +121,11 @@ def _rank(column: Column) -> Array:
     values = thin(column.plausible, _RANKING_ROWS)
     seen = ~np.isnan(values)
     if column.levels is None:
-        lines = np.interp(values, *normal_score_line(column.observed))[None]
+        lines: Array = np.interp(values, *normal_score_line(column.observed))[None]
     else:
         lines = values == np.arange(len(column.levels))[:, None]
     lines = np.where(seen, lines, 0.0)
-    lines = (lines - lines.sum(axis=1, keepdims=True) / max(seen.sum(), 1)) * seen
+    lines = (lines - lines.sum(axis=1, keepdims=True) / max(int(seen.sum()), 1)) * seen
     squares = np.square(lines).sum(axis=1, keepdims=True).clip(_NO_VARIATION)
     return lines / np.sqrt(squares * len(lines))
 

@@ -196,7 +196,8 @@ def make_evaluator(piece: Piece, symbols: Mapping[str, Symbol]) -> Callable[[Col
     def evaluate(columns: Columns) -> Array:
         read = {name: columns[name] for name in piece.columns}
         with np.errstate(all="ignore"):
-            return np.where(np.isnan([*read.values()]).any(axis=0), np.nan, program(read)[0])
+            lacking = np.isnan(np.array([*read.values()])).any(axis=0)
+            return np.where(lacking, np.nan, program(read)[0])
 
     return evaluate
 
