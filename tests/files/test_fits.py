@@ -60,7 +60,9 @@ def assert_same(left, right):
     if isinstance(left, np.generic):
         left = left.item()
     if isinstance(left, Mapping) and not isinstance(left, xr.Dataset):
-        return assert_same(list(left.items()), list(right.items()))
+        # A file keeps the requests that add TMLE after the others.
+        in_order = sorted(left.items(), key=lambda item: getattr(item[0], "targeted", False))
+        return assert_same(in_order, list(right.items()))
     assert type(left) is type(right)
     if dataclasses.is_dataclass(left):
         for field in dataclasses.fields(left):

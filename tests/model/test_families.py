@@ -13,6 +13,7 @@ from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.estimators import ESTIMATORS
 from pmfi.effects.nuisance import JointNuisance
 from pmfi.effects.outcome import Outcome
+from pmfi.effects.targeting import OutcomeRange
 from pmfi.effects.totals import FittedRows
 from pmfi.imputation.likelihood import Likelihood, Problem
 from pmfi.imputation.missing_values import MissingValues
@@ -110,8 +111,11 @@ def test_scores_and_jacobians_match_numerical_derivatives(family, role):
         [weighed] = likelihood.weigh_blocks(parameters, 0)
         return weighed.log_marginal[np.argsort(weighed.block.units)]
 
-    function = ArmMeans(Treatment("A"), Outcome("Y"), [*ESTIMATORS]).prepare(None).function
-    found = FittedRows(likelihood, JointNuisance(), point).linearise(function)
+    rows = FittedRows(likelihood, JointNuisance(), point)
+    outcome = Outcome("Y", span=OutcomeRange.of(prepared.columns["Y"]))
+    target = ArmMeans(Treatment("A"), outcome, [*ESTIMATORS])
+    function = target.prepare(lambda item: rows.total(item, weights)).function
+    found = rows.linearise(function)
     np.testing.assert_allclose(found.scores.held.T, differences(by_unit, point), **close)
     slope = differences(
         lambda p: FittedRows(likelihood, JointNuisance(), p).total(function, weights), point

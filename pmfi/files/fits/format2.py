@@ -35,6 +35,8 @@ _DESCRIPTION = (
 )
 _OPTIONAL = ("treated", "follow_up")
 _AXES = ("group", "estimator", "time", "arm")
+# The requests that add TMLE name these dimensions apart, so that the root need not gain a label.
+_TARGETED = {"estimator": "targeted_estimator", "other_estimator": "other_targeted_estimator"}
 _BOUNDS = ("lower", "upper", "guess")
 _LONGEST_NAME = 60  # Characters, which stay within netCDF's 256 bytes.
 
@@ -51,11 +53,11 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
     }
     counts: Counter[str] = Counter()
     for request, means in record.means.items():
-        name = request.estimand
-        if request != EffectRequest(name):
-            counts[name] += 1
-            name += f"_{counts[name]}"
-        groups[f"means/{name}"] = _means_group(request, means)
+        path = f"{'tmle' if request.targeted else 'means'}/{request.estimand}"
+        if request != EffectRequest(request.estimand, targeted=request.targeted):
+            counts[path] += 1
+            path += f"_{counts[path]}"
+        groups[path] = _means_group(request, means).rename(_TARGETED if request.targeted else {})
     if record.posterior is not None:
         # A reader of the whole tree takes a dimension's name to mean the same in every group.
         groups["posterior"] = record.posterior.rename(parameter="sampled").to_dataset(name="value")
@@ -104,7 +106,9 @@ def from_groups(groups: Groups) -> Record:
         parameters=groups["parameters"],
         trace=groups["trace"],
         means=dict(
-            _means(item, completed.arms.labels) for item in _under("means/", groups).values()
+            _means(item, completed.arms.labels)
+            for path, item in groups.items()
+            if path.startswith(("means/", "tmle/"))
         ),
         posterior=posterior,
         posterior_means={str(k): x.values for k, x in groups.get("posterior_means", {}).items()},
@@ -253,7 +257,6 @@ def _means_group(request: EffectRequest, means: LabelledMeans) -> xr.Dataset:
         "treated": request.treated,
         "measure": request.measure,
         "at": request.at,
-        "targeted": 1 if request.targeted else None,
     }
     attrs |= {name: value for name, value in optional.items() if value is not None}
     covariance = estimates.covariance.reshape(-1, *shape, *shape)
@@ -269,6 +272,8 @@ def _means_group(request: EffectRequest, means: LabelledMeans) -> xr.Dataset:
 
 def _means(group: xr.Dataset, arms: list[Hashable]) -> tuple[EffectRequest, LabelledMeans]:
     attrs, clip = group.attrs, group.attrs.get("clip")
+    if targeted := _TARGETED["estimator"] in group.dims:
+        group = group.rename({stored: name for name, stored in _TARGETED.items()})
     labels: dict[str, list[Hashable]] = {
         axis: group[axis].values.tolist() if axis in group.coords else [None] for axis in _AXES
     }
@@ -293,7 +298,7 @@ def _means(group: xr.Dataset, arms: list[Hashable]) -> tuple[EffectRequest, Labe
         attrs.get("treated"),
         attrs.get("measure"),
         attrs.get("at") and tuple(attrs["at"]),
-        bool(attrs.get("targeted")),
+        targeted,
     )
     group_df = group["group_df"].values if "group_df" in group else None
     return request, LabelledMeans(labels, estimates, group["clipped"].values, group_df)
