@@ -105,6 +105,7 @@ def test_copies_of_a_row_share_a_fold_unless_the_table_is_discrete():
     assert recalled(FULL.assign(x1=FULL.x1 > 0, x2=FULL.x2 > 0)).all()
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_answer_and_the_threads_do_not():
     forest = RandomForestRegressor(5, min_samples_leaf=10)
     with pytest.warns(pmfi.PmfiWarning, match="outcome's learner predicts worse than a linear"):
