@@ -220,8 +220,8 @@ class Diagnostics:
             >>> data = pmfi.datasets.simulate(300, seed=1, full=True)
             >>> fit = pmfi.fit(model, data, "robust", learners=pmfi.Learners(), seed=1)
             >>> found = fit.diagnostics.learners()
-            >>> found["explained"].sel(model="outcome", learner="learner").item() > 0.8
-            True
+            >>> print(f"{found.explained.sel(model='outcome', learner='learner'):.1f}")
+            0.9
         """
         found = self._record.checks.get("learners", xr.Dataset(attrs={"note": NOT_LEARNED}))
         return found.copy(deep=True)
