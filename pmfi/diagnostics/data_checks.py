@@ -21,6 +21,8 @@ from pmfi.imputation.completed import Completed
 POOR_OVERLAP, POOR_BALANCE = "Poor overlap:", "Poor balance:"
 _BOUNDED = "Where 'aipw' is wild, 'tmle' at least stays within the outcome's range."
 _NAMED_SHARE = 0.05  # Of a population. A smaller range without an arm is just a tail.
+# Rows on which a confounder is compared with the outcome. Fewer than the first can agree by chance.
+_FEWEST_COMPARED, _COMPARED_ROWS = 30, 50_000
 _MOSTLY_MISSING = 0.9  # Each seen value then stands for nine, and no check has much power.
 _EXTREME_SHARE = 0.02  # Of the sample. A long tail alone, as of a normal score, stays under it.
 # Weighting must keep a tenth of an arm's effective size, or a quarter if few rows then dominate.
@@ -68,6 +70,25 @@ def weighting_warnings(
     if problem or not remedies.terms:
         return overlap
     return overlap + _balance(completed, sums, estimand, treated)
+
+
+def copy_warnings(completed: Completed) -> list[str]:
+    """Warn of confounders that order the rows just as the outcome does, or in reverse."""
+    outcome, messages = completed.table[completed.outcome].values, []
+    rows = thin(np.flatnonzero(~np.isnan(outcome)), _COMPARED_ROWS)
+    rows = rows[np.argsort(outcome[rows])]
+    for name in completed.confounders:
+        values = completed.table[name].values
+        both = rows[~np.isnan(values[rows])]
+        rises, steps = np.diff(outcome[both]) > 0, np.sign(np.diff(values[both]))
+        if len(both) < _FEWEST_COMPARED or not rises.any():
+            continue
+        if (steps == rises).all() or (-steps == rises).all():
+            messages.append(
+                f"The confounder {name!r} seems to be the outcome {completed.outcome!r} in another "
+                "form. Adjusting for it hides any effect. Leave it out of the model."
+            )
+    return messages
 
 
 def _mostly_missing(completed: Completed) -> list[str]:

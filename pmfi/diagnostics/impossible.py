@@ -70,7 +70,7 @@ def impossible_warnings(
 def _cause(
     completed: Completed, estimator: str, arm: int, request: EffectRequest, others: list[str]
 ) -> str:
-    other = join_words(map(repr, others), "or")
+    other = join_words([*map(repr, others)] or ["another estimand"], "or")
     if estimator == "regression":
         return f"The outcome model extrapolates. Give it a family with this range, or use {other}."
     arms = len(completed.arms.arms)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pmfi.diagnostics.data_checks import data_warnings
+from pmfi.diagnostics.data_checks import copy_warnings, data_warnings
 from pmfi.diagnostics.findings import (
     Check,
     Doubt,
@@ -32,6 +32,10 @@ def _check_unasked_questions(evidence: Evidence) -> Iterator[Finding]:
     table, confounders = evidence.context.model_frame.shown, evidence.completed.confounders
     yield from map(Doubt, skipped_questions(table, confounders))
     yield from map(Note, blank_as_none(table, confounders))
+
+
+def _check_copies_of_the_outcome(evidence: Evidence) -> Iterator[Finding]:
+    yield from map(Doubt, copy_warnings(evidence.record.completed))
 
 
 def _check_method(evidence: Evidence) -> Iterator[Finding]:
@@ -76,6 +80,7 @@ def _check_possible_means(evidence: Evidence) -> Iterator[Finding]:
 
 # The outcome's own checks go between these two lists.
 _OF_THE_MODELS = [
+    Check(_check_copies_of_the_outcome),
     Check(_check_unasked_questions, has_imputation_model),
     Check(_check_method),
     Check(_check_overlap_and_balance),

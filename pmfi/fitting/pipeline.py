@@ -6,7 +6,7 @@ from dataclasses import replace
 from pmfi.data.design import Design
 from pmfi.diagnostics.findings import Evidence
 from pmfi.effects.nuisance import JointNuisance, Nuisance
-from pmfi.errors import require_optional, warn
+from pmfi.errors import OptionError, require_optional, warn
 from pmfi.files.tables.declared import Declared
 from pmfi.fitting.checks import run_checks
 from pmfi.fitting.inputs import Input, read_input
@@ -83,6 +83,8 @@ def fit(
     began = time.perf_counter()
     require_optional("missingness", missingness, Missingness)
     resolve_method(method)
+    if isinstance(method, Learners) and learners is not None:
+        raise OptionError("Learners are given twice. Use method='robust' with learners=.")
     given = read_input(model, data, design, na, limits, workers, learners)
     return fit_input(given, method, JointNuisance(), missingness, seed, progress, began)
 

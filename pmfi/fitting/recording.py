@@ -80,6 +80,10 @@ def make_record(
     )
     if counts := context.model_frame.filled.counts:
         about.details["filled"] = dict(counts)
+    if prepared.outcome_units != (0, 1):
+        about.details["outcome_units"] = [*map(float, prepared.outcome_units)]
+    if completed.outcome in context.nuisance.models:
+        about.details["outcome_family"] = prepared.submodels[completed.outcome][1]
     values, distances = np.array(result.solution.trace).T
     trace = xr.Dataset(
         {"log_likelihood": ("iteration", values), "distance": ("iteration", distances)},

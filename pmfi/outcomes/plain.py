@@ -14,7 +14,6 @@ from pmfi.diagnostics.imputations import compute_moments, select_observed
 from pmfi.diagnostics.omitted import check_omitted_terms, lacks_flexible_terms
 from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.options import EffectRequest
-from pmfi.effects.targeting import TMLE
 from pmfi.offered.analyses import is_unbounded, keep_true
 from pmfi.offered.features import Feature
 from pmfi.outcomes.kinds import OutcomeKind
@@ -61,21 +60,32 @@ class PlainOutcome(OutcomeKind):
             return None  # Its values beyond a limit may lie anywhere.
         low, high = self.column.limits
         if self.column.has_number_levels and self.column.has_two_values():
-            # Its means are chances, or else in the units of its two numbers, as Hájek's then show.
-            steadiest = "hajek" if "hajek" in found.labels["estimator"] else TMLE
-            steady = found.estimates.values.mean(axis=0)[found.places([steadiest])]
-            if not 0 <= np.median(steady) <= 1:
-                low, high = self.column.as_numbers().limits
+            low, high = self._two_values()
         elif low >= 0 and high <= 1:
             low, high = 0.0, 1.0
         elif estimator == "ipw":
             return None  # Its weights need not sum to one, which its standard error shows.
         return Range(low, high, "risk" if (low, high) == (0, 1) else "mean")
 
+    def _two_values(self) -> tuple[float, float]:
+        """What a two-valued outcome's means average: its own numbers, or 0 and 1 for an event."""
+        if not self.column.has_number_levels:
+            return self.column.limits
+        in_own_units = "outcome_units" in self.record.about.details
+        if not in_own_units and "hajek" in self.record.about.estimators:
+            # Files of 0.2.0 and before do not say, but Hájek's means then show it.
+            found = self.record.means[EffectRequest()]
+            steady = found.estimates.values.mean(axis=0)[found.places(["hajek"])]
+            in_own_units = not 0 <= np.median(steady) <= 1
+        return self.column.as_numbers().limits if in_own_units else self.column.limits
+
     def risk_ratio_scale(self, request: EffectRequest) -> str:
+        about = self.record.about
         is_binary = self.column.has_two_values() and self.column.limits == (0, 1)
-        family = self.record.about.submodels[self.column.name][1].partition("(")[0]
-        return "ratio" if is_binary or family.casefold() in _COUNTS else "difference"
+        family = about.details.get("outcome_family") or about.submodels[self.column.name][1]
+        is_count = family.partition("(")[0].casefold() in _COUNTS
+        # A ratio of means is that of the risks only if the lower value is zero.
+        return "ratio" if is_count or (is_binary and self._two_values()[0] == 0) else "difference"
 
     def risk_ratios(self, effect: xr.Dataset) -> tuple[xr.Dataset, str]:
         found = effect[["estimate", "lower", "upper"]]

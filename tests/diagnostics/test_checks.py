@@ -285,3 +285,19 @@ def test_a_column_that_is_almost_wholly_missing(query, group):
     total = 600 if group == "rows" else lost.sum()
     found = " ".join(warnings_of(MODEL, data.assign(x2=data["x2"].mask(lost))))
     assert f"'x2' is missing in {lost.sum()} of {total} {group}" in found
+
+
+@pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
+@pytest.mark.parametrize("form", [lambda y: y, lambda y: np.exp(-y / 3), lambda y: y.mask(y > 2)])
+def test_the_outcome_among_the_confounders_is_a_warning(form):
+    table = pmfi.datasets.simulate(200, seed=0, full=True)
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "later"])
+    fit = pmfi.fit(model, table.assign(later=form(table["Y"])), "mean")
+    assert "'later' seems to be the outcome 'Y'" in fit.warnings[0]
+
+
+def test_a_confounder_that_nearly_determines_the_outcome_is_no_copy():
+    table = pmfi.datasets.simulate(200, seed=0, full=True)
+    noise = np.random.default_rng(0).normal(0, 0.01, 200)
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+    assert not pmfi.fit(model, table.assign(Y=table["x1"] + noise)).warnings

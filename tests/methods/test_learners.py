@@ -314,3 +314,29 @@ def test_what_has_no_valid_error_is_refused(ask):
 def test_bad_input_gets_its_cause(options, reason):
     with pytest.raises(pmfi.PmfiError, match=reason):
         learn(**options)
+
+
+def test_learners_given_twice_are_refused():
+    with pytest.raises(pmfi.OptionError, match="given twice"):
+        learn(method=pmfi.Learners(folds=3))
+
+
+def test_a_copy_of_the_outcome_is_a_warning():
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "later"])
+    with pytest.warns(pmfi.PmfiWarning, match="'later' seems to be the outcome"):
+        learn(FULL.assign(later=FULL.Y), model, **LINEAR)
+
+
+def test_an_outcome_of_two_numbers_has_its_means_in_their_units():
+    high = 1.0 * FULL.Y.gt(FULL.Y.median())
+    risks = learn(FULL.assign(Y=high), **LINEAR).means()["estimate"]
+    fit = learn(FULL.assign(Y=2 * high - 1), **LINEAR)
+    assert_allclose(fit.means()["estimate"], 2 * risks - 1)
+    assert not fit.warnings
+
+
+def test_a_counts_e_value_is_that_of_its_ratio():
+    counts = np.random.default_rng(0).poisson(np.exp(0.5 * FULL.A + 0.3 * FULL.x1))
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2"], families={"Y": "poisson"})
+    fit = learn(FULL.assign(Y=counts), model, **LINEAR)
+    assert fit.e_value()["risk_ratio"].item() == fit.effect(scale="ratio")["estimate"].item()

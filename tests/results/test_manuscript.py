@@ -100,6 +100,17 @@ def test_e_values_are_those_of_vanderweele_and_ding():
     assert two_by_two(105, 100).e_value()["limit_e_value"].item() == 1
 
 
+@pytest.mark.parametrize(("low", "high"), [(-1, 1), (2, 5), (0.2, 0.7), (0, 10)])
+def test_the_numbers_of_a_two_valued_outcome_make_no_false_risk(low, high, tmp_path):
+    events = np.r_[np.arange(100) < 80, np.arange(100) < 40]
+    table = pd.DataFrame({"A": np.repeat([1, 0], 100), "Y": np.where(events, high, low)})
+    pmfi.fit(pmfi.Model.from_columns("A", "Y", []), table).save(tmp_path / "fit.nc")
+    fit = pmfi.load(tmp_path / "fit.nc")
+    ratio = 2 if low == 0 else np.exp(0.91 * 0.4 / events.std(ddof=1))
+    assert fit.e_value()["risk_ratio"].item() == pytest.approx(ratio, rel=0.002)
+    assert not fit.warnings
+
+
 def test_a_continuous_outcomes_e_value_has_no_units(fits, data):
     ratio = np.exp(0.91 * fits["fi"].effect()["estimate"].item() / data["Y"].std())
     expected = ratio + np.sqrt(ratio * (ratio - 1))
