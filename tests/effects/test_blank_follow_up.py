@@ -213,7 +213,8 @@ def test_an_infinite_limit_suits_the_models_of_missingness():
 
 
 def test_late_entry_without_censoring_warns():
-    table = cohort(200)[0].eval("entry = `T` / 2")
+    table = cohort(200)[0]
+    table["entry"] = table["T"] * np.random.default_rng(0).uniform(size=len(table))
     model = censored_graph(
         table, lambda wait: pm.Truncated("T", wait, lower=pm.Data("entry", table.entry))
     )
