@@ -1,11 +1,12 @@
 """Bias and coverage when a confounder is missing not at random.
 
-python benchmarks/mnar.py [--replicates 400] [--rows 1000]
+python benchmarks/mnar.py [--replicates 500] [--rows 1000] [WORLD ...]
 """
 
 import argparse
 import time
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,54 +14,97 @@ from scipy.special import expit
 
 import pmfi
 
-EFFECT, COEFFICIENT = 1.0, 1.5
-ANALYSES = {
-    "Missing at random": None,
-    "True coefficient": pmfi.Missingness("x", coefficient=COEFFICIENT),
-    "Independent of Y": pmfi.Missingness("x", independent_of=["Y"]),
+EFFECT = 1.0
+
+
+class World(NamedTuple):
+    """The shape of x, the coefficient of its missingness, and whether w has gaps too."""
+
+    shape: str
+    coefficient: float
+    second: bool = False
+
+
+WORLDS = {
+    "gaussian": World("gaussian", 1.5),
+    "binary": World("binary", 1.5),
+    "skewed_high": World("skewed", 1.0),
+    "skewed_low": World("skewed", -1.5),
+    "skewed_two": World("skewed", 1.0, second=True),
 }
 
 
-def simulate(rows: int, binary: bool, rng: np.random.Generator) -> pd.DataFrame:
-    """A sample in which high values of x go missing, and more so among the treated."""
+def simulate(rows: int, world: World, rng: np.random.Generator) -> pd.DataFrame:
+    """A sample in which x goes missing by its own value, and more among the treated."""
     z = rng.standard_normal(rows)
-    x = rng.binomial(1, expit(0.5 * z)) if binary else 0.5 * z + rng.standard_normal(rows)
-    centred = x - 0.5 * binary
-    treatment = rng.binomial(1, expit(0.3 * z + 0.5 * centred))
-    outcome = 0.5 * z + x + treatment * (EFFECT + 0.5 * centred) + rng.standard_normal(rows)
-    missing = rng.random(rows) < expit(-1.5 + 1.5 * treatment + COEFFICIENT * centred)
-    return pd.DataFrame({"z": z, "x": np.where(missing, np.nan, x), "A": treatment, "Y": outcome})
+    if world.shape == "binary":
+        centred = rng.binomial(1, expit(0.5 * z)) - 0.5
+    elif world.shape == "gaussian":
+        centred = 0.5 * z + rng.standard_normal(rows)
+    else:  # Lognormal, with a standard deviation of 0.84 and a skewness of 2.4.
+        centred = np.exp(0.3 * z + 0.55 * rng.standard_normal(rows)) - np.exp(0.19625)
+    w = 0.4 * centred + rng.standard_normal(rows) if world.second else np.zeros(rows)
+    treatment = rng.binomial(1, expit(0.3 * z + 0.5 * centred + 0.3 * w))
+    outcome = 0.5 * z + centred + 0.5 * w + treatment * (EFFECT + 0.5 * centred)
+    outcome += rng.standard_normal(rows)
+    missing = rng.random(rows) < expit(-1.5 + 1.5 * treatment + world.coefficient * centred)
+    x = np.where(missing, np.nan, centred + 0.5)
+    table = pd.DataFrame({"z": z, "x": x, "A": treatment, "Y": outcome})
+    if world.second:
+        table["w"] = np.where(rng.random(rows) < expit(-1.5 + 0.5 * z), np.nan, w)
+    return table
+
+
+def choose_analyses(world: World) -> dict[str, tuple[str, pmfi.Missingness | None]]:
+    """By label, a method and its model of missingness."""
+    true = pmfi.Missingness("x", coefficient=world.coefficient)
+    found = {
+        "Robust, missing at random": ("robust", None),
+        "Robust, true coefficient": ("robust", true),
+        "Plain, true coefficient": ("fi", true),
+    }
+    if world.shape != "skewed":
+        found["Plain, independent of Y"] = "fi", pmfi.Missingness("x", independent_of=["Y"])
+    return found
+
+
+def measure(name: str, rows: int, replicates: int) -> None:
+    """Print a world's lines of the table."""
+    world = WORLDS[name]
+    analyses = choose_analyses(world)
+    results: dict[str, list] = {label: [] for label in analyses}
+    for seed in range(replicates):
+        data = simulate(rows, world, np.random.default_rng([seed, list(WORLDS).index(name)]))
+        model = pmfi.Model.from_columns("A", "Y", list(data.columns.drop(["A", "Y"])))
+        for label, (method, missingness) in analyses.items():
+            fit = pmfi.fit(model, data, method, missingness=missingness, seed=seed, progress=False)
+            effect = fit.effect("aipw")
+            covered = effect["lower"].item() <= EFFECT <= effect["upper"].item()
+            row = effect["estimate"].item(), effect["se"].item(), covered, bool(fit.warnings)
+            results[label].append(row)
+    for label, found in results.items():
+        estimates, errors, covered, warned = np.array(found).T
+        spread = estimates.std(ddof=1)
+        print(
+            f"| `{name}` | {label} "
+            f"| {estimates.mean() - EFFECT:+.3f} ({spread / replicates**0.5:.3f}) "
+            f"| {spread:.3f} | {errors.mean():.3f} | {covered.mean():.1%} | {warned.sum():.0f} |",
+            flush=True,
+        )
 
 
 def main() -> None:
     """Print a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=400)
+    parser.add_argument("--replicates", type=int, default=500)
     parser.add_argument("--rows", type=int, default=1000)
+    parser.add_argument("worlds", nargs="*", default=list(WORLDS))
     options = parser.parse_args()
     warnings.simplefilter("ignore", pmfi.PmfiWarning)
-    model = pmfi.Model.from_columns("A", "Y", ["z", "x"])
-    print("| `x` | Analysis | Bias (Monte Carlo error) | SD | Mean SE | Coverage | Warned |")
+    print("| World | Analysis | Bias (Monte Carlo error) | SD | Mean SE | Coverage | Warned |")
     print("|---|---|---|---|---|---|---|")
-    for binary in (False, True):
-        results: dict[str, list] = {name: [] for name in ANALYSES}
-        for seed in range(options.replicates):
-            data = simulate(options.rows, binary, np.random.default_rng([seed, binary]))
-            for name, missingness in ANALYSES.items():
-                fit = pmfi.fit(model, data, missingness=missingness, seed=seed, progress=False)
-                effect = fit.effect("aipw")
-                covered = effect["lower"].item() <= EFFECT <= effect["upper"].item()
-                row = effect["estimate"].item(), effect["se"].item(), covered, bool(fit.warnings)
-                results[name].append(row)
-        for name, rows in results.items():
-            estimates, errors, covered, warned = np.array(rows).T
-            spread = estimates.std(ddof=1)
-            print(
-                f"| {'Binary' if binary else 'Gaussian'} | {name} "
-                f"| {estimates.mean() - EFFECT:+.3f} ({spread / len(rows) ** 0.5:.3f}) "
-                f"| {spread:.3f} | {errors.mean():.3f} "
-                f"| {covered.mean():.1%} | {warned.sum():.0f} |"
-            )
+    for name in options.worlds:
+        measure(name, options.rows, options.replicates)
     print(f"\n{time.process_time():.0f} seconds of processor time")
 
 

@@ -24,6 +24,7 @@ from pmfi.fitting.seeds import Seed, seed_attribute, seed_sequence
 from pmfi.limits import Limits
 from pmfi.methods.options import Method
 from pmfi.model.missingness import Missingness
+from pmfi.model.prepared import ModelFrame
 from pmfi.model.specification import Model
 from pmfi.offered.analyses import describe_fit, describe_question, describe_table
 from pmfi.offered.refusals import require_offered
@@ -72,7 +73,7 @@ def sensitivity(
             `Missingness`. By default, nine from about -1 to 1 per standard deviation. Zero is
             missing at random.
         estimator: As in `Fit.effect`, for one estimator and without `by`.
-        method: As in `pmfi.fit`, but only FI or MI.
+        method: As in `pmfi.fit`, but only robust FI, plain FI or plain MI.
         design: As in `pmfi.fit`.
         na: As in `pmfi.fit`.
         seed: As in `pmfi.fit`. Every refit has the same one.
@@ -121,11 +122,12 @@ def sensitivity(
         values = {str(name): item.item() for name, item in effect.items()}
         if not fitted.converged:
             return fitted, effect, _Point({}, np.nan, messages)
-        return fitted, effect, _Point(values, _moments(fitted, column, select_imputed)[0], messages)
+        mean = _moments(fitted, given.model_frame, column, select_imputed)[0]
+        return fitted, effect, _Point(values, mean, messages)
 
     with progress_bar(progress) as report:
         reference, effect, zero = refit(0.0)
-        spread = _moments(reference, column, select_observed)[1]
+        spread = _moments(reference, given.model_frame, column, select_observed)[1]
         grid = _default_grid(column, spread) if grid is None else grid
         points = {0.0: zero}
 
@@ -146,7 +148,7 @@ def sensitivity(
         "treatment": completed.treatment,
         "outcome": completed.outcome,
         "column": column,
-        "contrast": _contrast(reference, column),
+        "contrast": _contrast(given.model_frame, column),
         "sd": spread,
         "estimator": name_of_estimator,
         "method": effect.attrs["method"],
@@ -174,28 +176,18 @@ def _default_grid(column: str, spread: float) -> list[float]:
     return [float(f"{k * step:.4g}") for k in range(-_STEPS, _STEPS + 1)]
 
 
-def _numbers(fitted: Fit, name: str) -> Array | None:
-    """The numbers behind a column's two codes, if its coefficient is per unit of those."""
-    completed = fitted._record.completed
-    column, label = completed.table[name], fitted.parameters["parameter"].values[-1]
-    if column.levels is None or name in (completed.treatment, completed.outcome):
-        return None
-    by_level = label.endswith(f"[{column.levels[-1]}]") or not column.has_number_levels
-    return None if by_level else np.array(column.levels, dtype=float)
-
-
 def _moments(
-    fitted: Fit, name: str, source: Callable[..., tuple[Array, Array]]
+    fitted: Fit, frame: ModelFrame, name: str, source: Callable[..., tuple[Array, Array]]
 ) -> tuple[float, float]:
     """The mean and standard deviation of a column's values, in the units of its coefficient."""
     values, weights = source(fitted._record.completed, name)
-    numbers = _numbers(fitted, name)
+    numbers = frame.level_numbers(name)
     return compute_moments(values if numbers is None else numbers[values.astype(np.intp)], weights)
 
 
-def _contrast(fitted: Fit, name: str) -> str:
-    levels = fitted._record.completed.table[name].levels
-    if levels is None or _numbers(fitted, name) is not None:
+def _contrast(frame: ModelFrame, name: str) -> str:
+    levels = frame.table[name].levels
+    if levels is None or frame.level_numbers(name) is not None:
         return f"per unit of {name}"
     return f"for {name} = {levels[-1]} against {levels[0]}"
 

@@ -30,7 +30,7 @@ def sensitivity(
     file_flags: flags.FileFlags,
     question: flags.EffectFlags,
     design: flags.DesignFlags,
-    method: Annotated[str, flag("Method", "NAME", "fi (default) or mi.")] = "fi",
+    method: Annotated[str, flag("Method", "NAME", "fi (default), robust or mi.")] = "fi",
     options: flags.MethodFlags,
     style: flags.Format = Style.table,
     plot: Annotated[Path | None, output("FILE", "The effects, as .png, .pdf or .svg.")] = None,

@@ -75,6 +75,8 @@ class Correction:
     `root` is from `find_determined_root`. `hidden_weights` and `odds` are the probes'. The models
     of missingness were fitted to the `completions`. Any `spare` is another, of the `spare_units`.
 
+    The imputation model was `fitted` to the rows of `imputing`, before any tilt.
+
     Rows that the nuisance has `reweighed` no longer follow the imputation model's scores. So the
     variance leaves out the term for fitting that model, which is zero if the odds are right.
     """
@@ -94,6 +96,7 @@ class Correction:
     root: Array
     sampling: Sampling
     nuisance: Nuisance
+    fitted: Likelihood
     reweighed: bool
 
     @cached_property
@@ -119,7 +122,7 @@ class Correction:
     @cached_property
     def _refitted(self) -> Likelihood:
         """The imputation model's likelihood, fit for Newton's method however it is conditioned."""
-        return self.imputing.in_double_precision()
+        return self.fitted.in_double_precision()
 
     def replicate(self, multipliers: Array, target: Target) -> Array | None:
         """The estimates with every model refitted under multiples of the units' weights."""
@@ -171,7 +174,7 @@ class Correction:
             line += np.bincount(probes.units, own / weights[probes.units], len(line))
         if not self.reweighed:
             through = (slope + hidden_slope) @ self.imputed.root @ self.imputed.root.T
-            for units, scores, halves in self.imputing.map(partial(self._scores_along, through)):
+            for units, scores, halves in self.fitted.map(partial(self._scores_along, through)):
                 found[:, units] += scores
                 contrasts[:, units] += halves
         slopes = self._response_slopes(np.arange(len(probes.units)), terms)
@@ -211,9 +214,9 @@ class Correction:
 
     def _scores_along(self, directions: Array, block: Block) -> tuple[Array, Array, Array]:
         """Some units' scores in the imputation model, and half of what their halves differ by."""
-        item = self.imputing.weigh(block, self.imputed.parameters, 1)
+        item = self.fitted.weigh(block, self.imputed.parameters, 1)
         moves = block.rows.push_forward(item.density, directions) * item.fractional
-        differences = moves * self.imputing.leanings(block, item.fractional)
+        differences = moves * self.fitted.leanings(block, item.fractional)
         return block.units, block.runs.gather(moves), block.runs.gather(differences)
 
     def _response_slopes(self, places: Array, terms: Array) -> list[Array]:

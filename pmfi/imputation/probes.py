@@ -122,13 +122,14 @@ def probe(
     efforts: Array,
     rng: np.random.Generator,
     paired: bool = True,
-    fewest: int = FEWEST_DRAWS,
+    fewest: int | Sequence[int] = FEWEST_DRAWS,
 ) -> Probes:
     """Sample probes, and place their hidden points.
 
     `weights` are the support's fractional weights, and `efforts` are indexed (block, unit). An
     effort under one is the unit's chance. A greater one buys more of its rows, and then more draws
-    for each than the `fewest`. Unless `paired`, a unit may have one row, whose noise is unknown.
+    for each than the `fewest`, which may differ by block. Unless `paired`, a unit may have one
+    row, whose noise is unknown.
     """
     problem, support = likelihood.problem, likelihood.support
     samples = [_sample_rows(support, weights, line, paired, rng) for line in efforts]
@@ -149,8 +150,10 @@ def probe(
     resolution = hidden_resolution(resolution)
     space = resolution.space(hiding, parameters, problem.columns)
     if resolution.sparse and space.finite:
-        each = efforts[np.repeat(np.arange(len(blocks)), sizes), units] * sample.shares
-        draws = even((FEWEST_DRAWS * each).clip(fewest, MOST_HIDDEN_DRAWS))
+        owners = np.repeat(np.arange(len(blocks)), sizes)
+        each = efforts[owners, units] * sample.shares
+        least = np.broadcast_to(fewest, len(blocks))[owners]
+        draws = even((FEWEST_DRAWS * each).clip(least, MOST_HIDDEN_DRAWS))
         space = replace(space, draws=draws)
     return Probes(
         sample,

@@ -2,6 +2,12 @@
 
 Columns that go missing together form a block. A block's `odds` compare the rows that lack it with
 the rows that have all of it, by a logistic regression on the other columns.
+
+Under a `Tilt` t, the odds are t × exp(βᵀz). With p = expit(βᵀz), the equation
+
+    Σ lacking (1 − p) z  =  Σ donors t p z
+
+then has mean zero. It is the score of the same regression, with each donor weighted by its t.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,6 +25,7 @@ from pmfi.imputation.likelihood import BLOCK_ROWS, State, in_blocks
 from pmfi.imputation.predictors import CodedRows, Coding
 from pmfi.imputation.shrinkage import ROUGHLY, best_ridge
 from pmfi.imputation.solvers import Solution, newton
+from pmfi.imputation.tilt import Tilt
 from pmfi.threads import map_in_order
 
 # Two blocks merge if they are missing together in this many rows, and at least half way from what
@@ -74,6 +81,7 @@ class ResponseModel:
     leading: Sequence[str]
     ridge: Array
     solution: Solution
+    tilt: Tilt | None = None
 
     def design_parts(self, rows: CodedRows) -> list[Array]:
         """The design, in groups: the intercept, each predictor, the curves and the products."""
@@ -93,7 +101,15 @@ class ResponseModel:
     def odds(self, rows: CodedRows) -> Array:
         """How many rows that lack the block each of these rows stands for."""
         logs = self.solution.parameters @ self.design(rows)
+        if self.tilt is not None:
+            logs += self.tilt.logs(rows.columns)
         return np.exp(np.minimum(logs, _LARGEST_LOG_ODDS))
+
+    def weigh_cases(self, columns: Columns, lacking: Array) -> Array | float:
+        """The factor on these rows' weights in the regression."""
+        if self.tilt is None:
+            return 1.0
+        return np.exp(np.where(lacking, 0.0, self.tilt.logs(columns).clip(max=_LARGEST_LOG_ODDS)))
 
     def refit(
         self, completions: Sequence[Columns], weights: Array, tolerance: float = _TOLERANCE
@@ -107,7 +123,8 @@ class ResponseModel:
             completed, some = pairs[place]
             columns = {name: completed[name][some] for name in completed}
             design = self.design(CodedRows(self.coding, columns))
-            return _Cases(design, self.lacking[some], weights[some] / len(completions))
+            counted = weights[some] * self.weigh_cases(columns, self.lacking[some])
+            return _Cases(design, self.lacking[some], counted / len(completions))
 
         held = len(rows) * len(completions) <= _HELD_ROWS
         return self._fit(cache(block) if held else block, len(pairs), tolerance)
@@ -147,6 +164,7 @@ def response_influence(
     for item, slope in zip(responses, slopes, strict=True):
         design, root = item.design(rows), item.solution.root
         residuals = item.lacking[units] - expit(item.solution.parameters @ design)
+        residuals *= item.weigh_cases(columns, item.lacking[units])
         design *= residuals * (item.lacking[units] | item.donors[units])
         moves = (slope @ root @ root.T).astype(slope.dtype) @ design.astype(slope.dtype, copy=False)
         total = np.add(moves, total, out=moves)
@@ -185,10 +203,12 @@ def fit_responses(
     weights: Array,
     roles: Sequence[str],
     flexible: bool,
+    tilt: Tilt | None = None,
 ) -> list[ResponseModel]:
     """Each block's model. Each of the `completions` has one imputed value in each gap of the table.
 
     `roles` are the treatment and the outcome. Unless `flexible`, there are main effects only.
+    Any `tilt` is for the blocks that have its column.
     """
     # No seen value can stand for one beyond a limit, which therefore counts as it is imputed.
     missing = {name: x for name in table.incomplete if (x := table[name].unknown).any()}
@@ -223,13 +243,14 @@ def fit_responses(
             rows, events, counted = every, lacking, weights * (lacking | donors)
         copies = len(completions)
         events, counted = np.tile(events, copies), np.tile(counted / copies, copies)
-        leading = []
-        if flexible:
-            leading = first + _strongest(rows, predictors[len(first) :], events, counted)
         blank = Solution.from_guess(np.zeros(0))
-        response = ResponseModel(
-            block, lacking, donors, coding, predictors, leading, np.zeros(0), blank
-        )
+        response = ResponseModel(block, lacking, donors, coding, predictors, [], np.zeros(0), blank)
+        if tilt is not None and tilt.column in block:
+            response = replace(response, tilt=tilt)
+            counted = counted * response.weigh_cases(rows.columns, events)
+        if flexible:
+            strongest = _strongest(rows, predictors[len(first) :], events, counted)
+            response = replace(response, leading=first + strongest)
         return _first_fit(response, rows, events, counted, len(first), flexible)
 
     blocks = list(find_blocks(missing).items())

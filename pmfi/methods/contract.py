@@ -33,6 +33,7 @@ from pmfi.imputation.shrinkage import effective_parameters
 from pmfi.imputation.solvers import Solution
 from pmfi.imputation.starts import borrow_start, starting_values
 from pmfi.imputation.support import Support
+from pmfi.imputation.tilt import Tilt
 from pmfi.limits import Limits
 from pmfi.methods.learner_options import Learners
 from pmfi.methods.maximum import Faults
@@ -62,7 +63,10 @@ _STREAMS = (
 
 @dataclass(frozen=True)
 class FitContext:
-    """What a method is given. Any `learners` become its `nuisance` once they are trained."""
+    """What a method is given. Any `learners` become its `nuisance` once they are trained.
+
+    Robust FI turns any `missingness` into a `tilt`.
+    """
 
     model_frame: ModelFrame
     sampling: Sampling
@@ -71,6 +75,7 @@ class FitContext:
     limits: Limits
     nuisance: Nuisance
     learners: Learners | None = None
+    tilt: Tilt | None = None
 
     @property
     def roles(self) -> list[str]:
@@ -92,6 +97,11 @@ class FitContext:
             penalised = True
         problem = Problem(prepared.joint, columns, self.sampling.weights, prepared.free)
         return replace(problem, prior="penalty") if penalised else problem
+
+    def reweigh(self, rows: Likelihood, parameters: Array) -> Likelihood:
+        """An imputation model's rows, with their points as any learners or tilt weigh them."""
+        rows = self.nuisance.reweigh(rows, parameters)
+        return rows if self.tilt is None else self.tilt.reweigh(rows)
 
     def stream(self, purpose: str) -> np.random.SeedSequence:
         """A seed of its own for each purpose, so that no result depends on what ran before it."""

@@ -20,7 +20,8 @@ class Missingness:
     """A logistic model for whether `column` is missing, which may depend on its own value.
 
     The log odds of being missing are linear in that value and in the model's complete columns,
-    treatment and outcome included. Give one of `coefficient` and `independent_of`.
+    treatment and outcome included. Give one of `coefficient` and `independent_of`. Robust FI takes
+    the coefficient, and lets the log odds be curved in the other columns.
 
     Args:
         column: An incomplete column that is numeric or has two levels.
@@ -66,8 +67,8 @@ class Missingness:
         """The name of the column that is 1 where the value is missing."""
         return f"missing({self.column})"
 
-    def equation(self, table: Table, parents: Mapping[str, Collection[str]]) -> Equation:
-        """The regression of the indicator, with the column itself as its last term."""
+    def require_suitable(self, table: Table) -> None:
+        """Raise unless the column has missing values that one coefficient can describe."""
         incomplete = table.incomplete
         if self.column not in incomplete:
             raise ModelError(
@@ -84,6 +85,11 @@ class Missingness:
                 f"{self.column!r} has more than two levels, so one coefficient cannot describe how "
                 "its missingness depends on it. Merge levels, or model it as a number."
             )
+
+    def equation(self, table: Table, parents: Mapping[str, Collection[str]]) -> Equation:
+        """The regression of the indicator, with the column itself as its last term."""
+        self.require_suitable(table)
+        incomplete = table.incomplete
         complete = [name for name in table.columns if name not in incomplete]
         for name in self.independent_of:
             if name not in complete:

@@ -121,6 +121,9 @@ class ModelFrame(Protocol):
     def filled(self) -> "GroupProperties":
         """The properties of those groups that were filled from their other rows."""
 
+    def level_numbers(self, name: str) -> Array | None:
+        """The numbers behind a column's codes, if a regression's term for it is those numbers."""
+
     def prepare(self, missingness: Missingness | None) -> PreparedModel:
         """The whole model on the table."""
 

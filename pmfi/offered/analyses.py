@@ -52,6 +52,7 @@ def describe_settings(method: str, settings: Mapping[str, Any]) -> Feature:
             Feature.EM: options.get("algorithm") == "em",
             Feature.WITHOUT_OUTCOME: not options.get("outcome", True),
             Feature.MISSINGNESS: settings.get("missingness") is not None,
+            Feature.RESTRICTION: (settings.get("missingness") or {}).get("independent_of"),
             Feature.LEARNERS: settings.get("learners") is not None,
             Feature.SURVEY_DESIGN: any(map(design.get, ("weights", "cluster", "strata"))),
         }
@@ -69,7 +70,7 @@ def describe_fit(
     (name, options), statement = resolve_method(method), statement_of(model)
     settings: dict[str, object] = {
         "options": vars(options) if options else {},
-        "missingness": missingness,
+        "missingness": vars(missingness) if isinstance(missingness, Missingness) else None,
     }
     settings["learners"] = learners_of(method, learners)
     found = describe_settings(name, settings | {"design": getattr(design, "__dict__", {})})

@@ -32,6 +32,7 @@ class Feature(Flag):
     WITHOUT_OUTCOME = "`MI(outcome=False)`"
     WIDE_MODEL = "a robust method that has imputed from its wide model"
     MISSINGNESS = "`missingness=` or `sensitivity`"
+    RESTRICTION = "`Missingness(independent_of=)`"
 
     # The treatment
     TWO_ARMS = "two arms"

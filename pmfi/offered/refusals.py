@@ -39,12 +39,16 @@ REFUSALS = {
         (F.RANDOM_EFFECTS, F.OWN_DRAWS | F.EM): (
             "Random effects need FI's own points and Newton's method. Use pmfi.FI()."
         ),
-        (F.MISSINGNESS, _ROBUST): (
-            "The robust methods assume that values are missing at random, so they take no "
-            "missingness= and no sensitivity analysis. Use method='fi' or 'mi' for that."
+        (F.MISSINGNESS, F.ROBUST_MI): (
+            "Robust MI assumes that values are missing at random, so it takes no missingness= and "
+            "no sensitivity analysis. Use method='robust' (--method robust), 'fi' or 'mi'."
+        ),
+        (F.RESTRICTION, F.ROBUST_FI): (
+            "Robust FI takes the coefficient of missingness as given, and no independent_of=. "
+            "State coefficient= alone, or estimate it with method='fi' or 'mi'."
         ),
         (F.MISSINGNESS, _BASELINES): (
-            "A model of missingness needs method='fi' or 'mi'. Leave one of them out."
+            "A model of missingness needs method='robust', 'fi' or 'mi'. Leave one of them out."
         ),
         (F.WITHOUT_OUTCOME, F.MISSING_OUTCOME | F.MISSINGNESS): (
             "MI(outcome=False) can neither impute a missing outcome nor model missingness. Use "

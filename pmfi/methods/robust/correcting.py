@@ -37,6 +37,9 @@ _ONE_COMPLETION, _COMPLETIONS_SHARE, _COMPLETED_ROWS = 0.03, 0.35, 200_000
 # Points are drawn by the graph and then weighed by any learners. With fewer draws than these, by
 # which one column's 16 bins are listed, the weights would lean towards the graph's.
 _LEARNED_DRAWS = 12
+# A tilt weighs the drawn points too. Of a tilt of one for each standard deviation, so many draws
+# lose about 5% at worst.
+_TILTED_DRAWS = 32
 _SLACK = 1.3  # Points that miss their share by less still leave the probes theirs.
 _ATTEMPTS = 4  # A round cap. The second knows what the first measured, and nearly always holds.
 _ROUNDING = 1.01  # A plan meets its aim only to the precision of a bisection.
@@ -124,6 +127,9 @@ class Corrector:
         if self.context.learners is not None:
             corrector, imputed = self._learn(integrator, imputed)
             return corrector.finish(imputed, aim, final, report)
+        if (tilt := self.context.tilt) is not None:
+            fewest = np.where(tilt.find_lacking(problem.columns), _TILTED_DRAWS, 0)
+            return self.finish(self._draw_at_least(fewest, integrator, imputed), aim, final, report)
         # A long table's draws were placed at parameters that a sample had fitted.
         if integrator.samples_rows or not (integrator.is_rough(resolution) and solution.converged):
             return self.finish(imputed, aim, final, report)
@@ -145,16 +151,23 @@ class Corrector:
             imputed = integrator.refit(imputed, step, rng)
         return corrector.finish(imputed, aim, final, report)
 
+    def _draw_at_least(
+        self, fewest: Array | int, integrator: Integrator, imputed: SupportFit
+    ) -> SupportFit:
+        """The fit with at least so many draws for each unit, if its points are drawn."""
+        likelihood, _, resolution = imputed
+        assert resolution is not None
+        step = same_step(likelihood, resolution)
+        if step.draws is None or not likelihood.support.drawn.any():
+            return imputed
+        step = step._replace(draws=step.draws.clip(fewest))
+        return integrator.refit(imputed, step, self.context.rng("pilot"))
+
     def _learn(self, integrator: Integrator, imputed: SupportFit) -> tuple["Corrector", SupportFit]:
         """Train the learners, on a support with enough draws for them to weigh."""
         from pmfi.methods.learned.training import train_learners
 
-        likelihood, _, resolution = imputed
-        assert resolution is not None
-        step = same_step(likelihood, resolution)
-        if step.draws is not None and likelihood.support.drawn.any():
-            step = step._replace(draws=step.draws.clip(_LEARNED_DRAWS))
-            imputed = integrator.refit(imputed, step, self.context.rng("pilot"))
+        imputed = self._draw_at_least(_LEARNED_DRAWS, integrator, imputed)
         rows, parameters = imputed.likelihood, imputed.solution.parameters
         context = train_learners(self.context, rows, parameters, integrator.report)
         return replace(self, context=context), imputed
@@ -223,16 +236,19 @@ class Corrector:
         if len(problem.missing) > 1:
             spare = complete_once(likelihood, weights, rng, spare_units(len(problem.weights)))
         completed, table = completions[0], context.model_frame.table
-        responses = fit_responses(table, completions, problem.weights, context.roles, True)
+        responses = fit_responses(
+            table, completions, problem.weights, context.roles, True, context.tilt
+        )
         room = most_points(context, problem, self.options)
         candidates = find_candidates(imputed, plain, completed, responses, rng)
         efforts, foreseen = candidates.efforts(variance, room)
         parameters = solution.parameters
-        fewest = _LEARNED_DRAWS if context.learners else FEWEST_DRAWS
+        usual = _LEARNED_DRAWS if context.learners else FEWEST_DRAWS
+        fewest = [_TILTED_DRAWS if item.tilt else usual for item in responses]
         probes = probe(
             likelihood, parameters, weights, resolution, responses, efforts, rng, fewest=fewest
         )
-        probes = replace(probes, hidden=context.nuisance.reweigh(probes.hidden, parameters))
+        probes = replace(probes, hidden=context.reweigh(probes.hidden, parameters))
         seen = read_for_analysis(probes.seen, plain.rows.problem)
         hidden = read_for_analysis(probes.hidden, plain.rows.problem)
         own_odds = probes.odds(responses)
@@ -260,7 +276,8 @@ class Corrector:
             find_determined_root(plain.rows, plain.solution, self.neutral),
             context.sampling,
             context.nuisance,
-            reweighed=likelihood is not imputed.likelihood,
+            fitted=likelihood if context.tilt is None else imputed.likelihood,
+            reweighed=context.learners is not None,
         )
         return correction, foreseen
 

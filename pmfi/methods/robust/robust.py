@@ -17,6 +17,7 @@ from pmfi.effects.totals import Target
 from pmfi.errors import listing
 from pmfi.imputation.response import predict_odds
 from pmfi.imputation.solvers import Solution
+from pmfi.imputation.tilt import Tilt
 from pmfi.methods import contract
 from pmfi.methods.baselines import fit_complete_cases
 from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
@@ -92,6 +93,7 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
     # No seen value can correct one that is known by its bounds, and none need for a weight of zero.
     if not any(weights @ model_frame.table[name].unknown for name in model_frame.analysed):
         return fit_fractional(context, options, report)
+    context = replace(context, tilt=_choose_tilt(context))
     prepared = context.mark_weighted(model_frame.prepare_analysis(model_frame.table, is_learned))
     wide = model_frame.prepare_wide()
     if not options.priors:
@@ -165,6 +167,19 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
     from pmfi.methods.learned.summary import add_learning
 
     return add_learning(result, plain.imputing)
+
+
+def _choose_tilt(context: FitContext) -> Tilt | None:
+    """The tilt for a stated coefficient of missingness. Zero needs none."""
+    if (missingness := context.missingness) is None:
+        return None
+    model_frame = context.model_frame
+    missingness.require_suitable(model_frame.table)
+    if not (slope := missingness.coefficient):
+        return None
+    if (numbers := model_frame.level_numbers(missingness.column)) is not None:
+        slope *= numbers[-1] - numbers[0]
+    return Tilt.of(model_frame.table[missingness.column], slope)
 
 
 def _describe_models(

@@ -61,10 +61,11 @@ class UncorrectedFit:
     variances: Array
     parameters: Array
     values: Array
+    context: FitContext
 
     def moves(self, finer: Likelihood, units: Array) -> list[tuple[Array, Array]]:
         """How these units would move the estimates on a finer support, and their variances."""
-        finer = self.influence.nuisance.reweigh(finer, self.parameters)
+        finer = self.context.reweigh(finer, self.parameters)
         rows = read_for_analysis(finer, self.rows.problem)
         means = self.influence.by_unit(rows.hold_weights(finer.fractional_weights(self.parameters)))
         return [(means - self.moments.means[:, units], self.variances)]
@@ -94,7 +95,7 @@ def fit_uncorrected(
     if stage == "pilot":
         # Under separation, only an exact maximum gives the rows a finite influence.
         models = replace(models, prior="penalty")
-    imputing = context.nuisance.reweigh(imputed.likelihood, parameters)
+    imputing = context.reweigh(imputed.likelihood, parameters)
     weights = imputing.fractional_weights(parameters)
 
     def fit(single: bool) -> tuple[Likelihood, Solution]:
@@ -120,8 +121,9 @@ def fit_uncorrected(
     sensitivity = _SENSITIVITY if imputing is imputed.likelihood else 0.0
     moments = moments_of(by_row, imputing, imputed.solution, sensitivity)
     variances = np.diag(context.sampling.covariance(moments.means))
+    aimed = values[aim.quantities]
     return UncorrectedFit(
-        imputing, rows, solution, influence, moments, variances, parameters, values[aim.quantities]
+        imputing, rows, solution, influence, moments, variances, parameters, aimed, context
     )
 
 

@@ -7,7 +7,9 @@ from itertools import chain
 from math import prod
 from operator import itemgetter
 
-from pmfi.arrays import Columns
+import numpy as np
+
+from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column
 from pmfi.data.follow_up import EVENT, FollowUp
 from pmfi.data.table import Table
@@ -222,6 +224,12 @@ class FormulaFrame:
     @property
     def discrete(self) -> list[str]:
         return [name for name, column in self.table.columns.items() if column.levels is not None]
+
+    def level_numbers(self, name: str) -> Array | None:
+        column, symbol = self.table[name], dict(self.plan.symbols)[name]
+        if name in self.responses or symbol.nominal or not column.has_number_levels:
+            return None
+        return np.array(column.levels, dtype=float)
 
     def prepare(self, missingness: Missingness | None) -> PreparedModel:
         self.filled.require_imputable()

@@ -9,6 +9,7 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pmfi.arrays import Array
 from pmfi.data.coding import Column, as_binary, first_rows
 from pmfi.data.intervals import Intervals, limit_columns, read_columns, read_limits
 from pmfi.data.table import Table, require_few_levels
@@ -219,6 +220,9 @@ class _GraphFrame:
     @property
     def discrete(self) -> list[str]:
         return [name for name, item in self.roles.random.items() if compat.is_discrete(item)]
+
+    def level_numbers(self, name: str) -> Array | None:
+        return None
 
     def _with_response(self, equation: Equation) -> tuple[Builder, Roles]:
         """The graph with one more regression, for the indicator of missingness."""
