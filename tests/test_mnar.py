@@ -312,7 +312,7 @@ def test_a_fit_that_does_not_converge_gives_no_number():
         ({"coefficients": []}, "empty"),
         ({"coefficients": [0, np.inf]}, "must be a number"),
         ({"coefficients": "1"}, "must be a number"),
-        ({"method": "mean"}, "needs method='fi' or 'mi'"),
+        ({"method": "mean"}, "needs method='robust', 'fi' or 'mi'"),
         ({"method": pmfi.MI(outcome=False)}, "outcome=True"),
         ({"estimator": ["ipw", "aipw"]}, "one estimator"),
         ({"by": "z"}, "no by="),
@@ -322,3 +322,78 @@ def test_a_fit_that_does_not_converge_gives_no_number():
 def test_sensitivity_refuses(options, message):
     with pytest.raises(pmfi.OptionError, match=message):
         pmfi.sensitivity(MODEL, sample(), "x", **options)
+
+
+def skewed(rows, second=False):
+    """The table with gaps, and the full one. High values of the skewed x go missing."""
+    rng = np.random.default_rng(1)
+    z = rng.standard_normal(rows)
+    x = rng.gamma(2, 0.5, rows) * np.exp(0.2 * z)
+    u = 0.4 * x + rng.standard_normal(rows)
+    a = rng.binomial(1, expit(0.3 * z + 0.8 * x - 0.8))
+    y = 0.5 * z + x + 0.3 * u * second + a * x + (0.5 + a) * rng.standard_normal(rows)
+    full = pd.DataFrame({"z": z, "x": x, "u": u, "A": a, "Y": y})
+    gaps = full.assign(x=full["x"].mask(rng.random(rows) < expit(-2.5 + 1.5 * a + x)))
+    return gaps.assign(u=full["u"].mask(rng.random(rows) < 0.2)), full
+
+
+def test_robust_sensitivity_passes_through_the_robust_estimate():
+    table = skewed(500)[0]
+    found = pmfi.sensitivity(MODEL, table, "x", [0, 1e-6, 0.5], method="robust", seed=1)
+    wanted = pmfi.fit(MODEL, table, "robust", seed=1).effect()
+    assert found["estimate"][0] == wanted["estimate"] and found["se"][0] == wanted["se"]
+    assert abs(found["estimate"][1] - wanted["estimate"]) < 0.15 * wanted["se"]
+    assert found["shift"][2] > found["shift"][1] > -1e-3 and found.attrs["method"] == "robust"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("second", [False, True], ids=["alone", "beside another"])
+def test_the_true_coefficient_recovers_the_full_tables_answer_from_a_wrong_model(second):
+    (gaps, full), names = skewed(20_000, second), ["z", "x", "u"] if second else ["z", "x"]
+    # A named family is not widened, so here the odds alone are right.
+    for families in ({}, {"x": "gaussian", "Y": "gaussian"}):
+        model = pmfi.Model.from_columns("A", "Y", names, families=families)
+        wanted = pmfi.fit(model, full).effect()["estimate"]
+        true, none = (
+            pmfi.fit(model, gaps, "robust", missingness=pmfi.Missingness("x", c), seed=1).effect()
+            for c in (1, 0)
+        )
+        assert abs(true["estimate"] - wanted) < 2 * true["se"]
+        assert abs(none["estimate"] - wanted) > 4 * none["se"]
+
+
+def test_with_discrete_columns_robust_fi_is_the_tilt_by_hand():
+    rng = np.random.default_rng(0)
+    x = rng.binomial(1, 0.5, 4000)
+    a = rng.binomial(1, 0.3 + 0.4 * x)
+    table = pd.DataFrame({"x": 10.0 + 3 * x, "A": a, "Y": rng.binomial(1, 0.2 + 0.2 * a + 0.4 * x)})
+    table["x"] = table["x"].mask(rng.random(4000) < expit(-1.5 + a + x))
+    # In each cell of A and Y, the seen rows stand for the others in proportion to exp(0.4 x).
+    seen, cells = table.dropna(), [table["A"], table["Y"]]
+    tilt, lacking = np.exp(0.4 * table["x"]), table["x"].isna().groupby(cells).transform("sum")
+    weights = (1 + lacking * tilt / tilt.groupby(cells).transform("sum")).dropna()
+    by_cell = [seen["x"], seen["A"]]
+    risks = (
+        (weights * seen["Y"]).groupby(by_cell).sum() / weights.groupby(by_cell).sum()
+    ).unstack()
+    wanted = np.average(risks[1] - risks[0], weights=weights.groupby(seen["x"]).sum())
+    model, stated = pmfi.Model.from_columns("A", "Y", ["x"]), pmfi.Missingness("x", 0.4)
+    found = pmfi.fit(model, table, "robust", missingness=stated, seed=1).effect()
+    assert abs(found["estimate"] - wanted) < 0.05 * found["se"]
+
+
+@pytest.mark.slow
+def test_the_tilted_sandwich_agrees_with_the_jackknife():
+    fit = pmfi.fit(MODEL, skewed(600)[0], "robust", missingness=pmfi.Missingness("x", 0.7), seed=1)
+    jackknife = fit.effect(variance=pmfi.Jackknife(leave_out=1))
+    assert_allclose(fit.effect()["se"], jackknife["se"], rtol=0.1)
+
+
+def test_the_robust_coefficient_is_for_each_unit_of_the_column():
+    table, found = skewed(400)[0], []
+    for unit in (1, 1000):
+        stated, scaled = pmfi.Missingness("x", 0.5 / unit), table.assign(x=unit * (table["x"] + 7))
+        found.append(pmfi.fit(MODEL, scaled, "robust", missingness=stated, seed=1).effect())
+    assert abs(found[0]["estimate"] - found[1]["estimate"]) < 0.01 * found[0]["se"]
+    with pytest.raises(pmfi.ModelError, match="not an incomplete column"):
+        pmfi.fit(MODEL, table, "robust", missingness=pmfi.Missingness("z", 0))

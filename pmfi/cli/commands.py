@@ -10,7 +10,7 @@ from pmfi.cli import flags, messages
 from pmfi.cli.flags import Style, output, paths
 from pmfi.cli.lists import split
 from pmfi.cli.model import require_one_statement
-from pmfi.errors import OptionError, require_count, warn
+from pmfi.errors import require_count, warn
 from pmfi.offered.features import Feature
 
 if TYPE_CHECKING:
@@ -154,8 +154,6 @@ def compare(
           --confounders age,male,education,race,income --plot forest.png
     """
     require_one_statement(statement)
-    if plot is not None and question.by is not None:
-        raise OptionError("A forest plot has no subgroups. Leave out --plot or --by.")
     from pmfi.cli import destinations, table
 
     destinations.check({"plot": plot, "export_effects": export_effects}, [file, statement.model])

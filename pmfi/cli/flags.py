@@ -98,7 +98,8 @@ class ModelFlags:
         str | None, _model("LEVEL", "The arm to compare with. Needed for three arms or more.")
     ] = None
     time: Annotated[
-        str | None, _model("COLUMN", "The time of follow-up. The outcome is then its status.")
+        str | None,
+        _model("COLUMN", "The time, or 'exit - entry'. The outcome is its status."),
     ] = None
     censored: Annotated[
         list[str] | None, _model("LEVEL", "The status of a censored row. Repeatable.")
@@ -123,6 +124,9 @@ class FileFlags:
     encoding: Annotated[str | None, _file("NAME", "Such as cp1250, if it is not UTF-8.")] = None
     separator: Annotated[str | None, _file("CHAR", "One character, tab or whitespace.")] = None
     decimal: Annotated[str | None, _file("CHAR", "The decimal mark: '.' or ','.")] = None
+    date_order: Annotated[
+        str | None, _file("dmy|mdy", "Whether a date such as 01/02/2020 has the day first.")
+    ] = None
     sheet: Annotated[
         str | None, _file("NAME", "A workbook's sheet, or a table in an .RData or .zip file.")
     ] = None
@@ -214,7 +218,9 @@ class EffectFlags:
     scheduler: Annotated[
         str | None, _effect("ADDRESS", "A Dask scheduler, for the jackknife or the bootstrap.")
     ] = None
-    by: Annotated[str | None, _effect("COLUMN", "Subgroups of a discrete confounder.")] = None
+    by: Annotated[
+        str | None, _effect("COLUMN", "Subgroups: a discrete confounder, or such as 'bmi > 30'.")
+    ] = None
     clip: Annotated[
         str | None, _effect("LOW,HIGH", "Bounds on the propensity, or one number for both tails.")
     ] = None
@@ -231,7 +237,10 @@ class EffectFlags:
     ] = None
     ratio: Annotated[int | None, _effect("N", "Matching: matches for each row. Default: 1.")] = None
     caliper: Annotated[
-        float | None, _effect("SD", "Matching: the furthest match, in the propensity's SDs.")
+        float | None, _effect("SD", "Matching: the furthest match, in SDs of the distance.")
+    ] = None
+    distance: Annotated[
+        str | None, _effect("NAME", "Matching: on the propensity (default), or on its logit.")
     ] = None
     exact: Annotated[
         list[str] | None, _effect("COLUMNS", "Matching: confounders that must agree.")

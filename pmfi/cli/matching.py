@@ -18,6 +18,7 @@ def with_matching_options(names: list[str], flags: EffectFlags) -> list[AnyEstim
     """The estimators, with matching's own flags given to it."""
     exact = None if flags.exact is None else split("--exact", flags.exact)
     options: dict[str, Any] = {"ratio": flags.ratio, "caliper": flags.caliper, "exact": exact}
+    options["distance"] = flags.distance
     given = {name: value for name, value in options.items() if value is not None}
     if given and MATCHING not in names:
         raise OptionError(f"--{min(given)} is an option of matching. Add --estimator matching.")

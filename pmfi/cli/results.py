@@ -25,7 +25,7 @@ from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results.effects import dispatch_estimators, estimate_curves, same_population
 from pmfi.results.fit import Fit
-from pmfi.results.matching import estimators_of, read_kept_matching
+from pmfi.results.matching import estimators_of, find_leading_matching, read_kept_matching
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -178,13 +178,17 @@ def _means(fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any]) -> pd.Da
     return tidy(tables.as_frame(found))
 
 
+def _same_sample(fit: Fit, effects: pd.DataFrame) -> dict[str, Any]:
+    return same_population(effects) | {"matching": find_leading_matching(fit._record, effects)}
+
+
 def _table_one(fit: Fit, effects: pd.DataFrame, _: object) -> pd.DataFrame:
-    found = fit.table_one(**same_population(effects))
+    found = fit.table_one(**_same_sample(fit, effects))
     return found.set_axis([f"{part}_{arm}" for part, arm in found.columns], axis=1).reset_index()
 
 
 def _weights(fit: Fit, effects: pd.DataFrame, _: object) -> pd.DataFrame:
-    return fit.unit_weights(**same_population(effects)).reset_index(names="row")
+    return fit.unit_weights(**_same_sample(fit, effects)).reset_index(names="row")
 
 
 def _covariance(fit: Fit, effects: pd.DataFrame, request: Mapping[str, Any]) -> pd.DataFrame:

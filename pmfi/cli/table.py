@@ -10,10 +10,12 @@ import pmfi
 from pmfi.cli.flags import DesignFlags, FileFlags, ModelFlags
 from pmfi.cli.lists import assignment, by_column, split
 from pmfi.cli.model import build
+from pmfi.data.dates import DATE_ORDERS, as_timestamps, read_days
 from pmfi.data.spelling import find_names
-from pmfi.errors import DataError, OptionError, listing
+from pmfi.errors import DataError, OptionError, listing, require_choice
 from pmfi.files.tables.options import UNPACKED_GIGABYTES, Options
 from pmfi.files.tables.reading import open_table
+from pmfi.model.formula.computed import find_expression
 
 
 def read(
@@ -30,7 +32,7 @@ def read(
         unordered = _as_in_file(split("--categorical", flags.categorical, names), names)
         levels = by_column("--ordinal", (assignment(item, names) for item in flags.ordinal or ()))
         ordered = dict(zip(_as_in_file(levels, names), levels.values(), strict=True))
-        table.require([*unordered, *ordered, *_as_in_file([by] if by else [], names)])
+        table.require([*unordered, *ordered, *_as_in_file(_list_subgrouping(by, names), names)])
         if both := [name for name in unordered if name in ordered]:
             raise OptionError(f"{both[0]!r} is both --categorical and --ordinal. Choose one.")
         model = build(statement, names)
@@ -41,7 +43,18 @@ def read(
         frame[name] = _categories(frame[name]).cat.as_unordered()
     for name in frame.columns.intersection(list(ordered)):
         frame[name] = _apply_order(name, frame[name], ordered[name])
+    if flags.date_order is not None:
+        _read_dates(frame, flags.date_order)
     return model, frame
+
+
+def _read_dates(frame: pd.DataFrame, order: str) -> None:
+    """Convert the columns of dates that are text."""
+    require_choice("--date-order", order, DATE_ORDERS)
+    for name in (name for name in frame.columns if frame[name].dtype.kind in "OU"):
+        days = read_days(name, frame[name], order)
+        if days is not None and days.are_dates:
+            frame[name] = as_timestamps(days)
 
 
 def used_columns(
@@ -52,10 +65,18 @@ def used_columns(
     offered = split("--columns", flags.columns, names)
     if may_use_others and not offered:
         return None
-    others = [name for name in (*vars(design).values(), by) if name is not None]
+    others = [*filter(None, vars(design).values()), *_list_subgrouping(by, names)]
     used = dict.fromkeys(_as_in_file([*needed, *others, *offered], names))
     # In the file's order, which a formula's `.` follows. Reading reports any that the file lacks.
     return [name for name in names if name in used] + [name for name in used if name not in names]
+
+
+def _list_subgrouping(by: str | None, names: list[str]) -> list[str]:
+    """The columns that --by reads."""
+    if by is None:
+        return []
+    condition = find_expression(by, names)
+    return [by] if condition is None else [*condition.columns]
 
 
 def _as_in_file(wanted: Collection[str], names: list[str]) -> list[str]:

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
+from math import prod
 
 import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column, find_level, first_rows, natural_one, same_level
+from pmfi.data.table import Table
 from pmfi.errors import DataError, listing
 
 # A status column's codes. Competing events follow. To the graph, a blank row's is `UNKNOWN`.
@@ -161,14 +164,48 @@ def at_risk(leaving: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class Strata:
+    """The combinations of some complete columns' `levels`. Without columns there is one."""
+
+    columns: tuple[str, ...] = ()
+    levels: tuple[tuple[Hashable, ...], ...] = ()
+
+    @classmethod
+    def of(cls, table: Table, names: Sequence[str]) -> "Strata":
+        """Those of these columns."""
+        return cls((*names,), tuple(table[name].levels or () for name in names))
+
+    def __len__(self) -> int:
+        return prod(map(len, self.levels))
+
+    @property
+    def labels(self) -> list[str]:
+        """Each stratum in words."""
+        return [
+            ", ".join(f"{name} = {x}" for name, x in zip(self.columns, levels, strict=True))
+            for levels in product(*self.levels)
+        ]
+
+    def find(self, columns: Columns) -> Array:
+        """Each row's stratum. Without columns it has the length one, and broadcasts."""
+        codes = np.zeros(1, dtype=np.intp)
+        for name, levels in zip(self.columns, self.levels, strict=True):
+            codes = codes * len(levels) + columns[name].astype(np.intp)
+        return codes
+
+
+@dataclass(frozen=True)
 class FollowUp:
     """How estimators read a time to an event. `kinds` gives the codes of rows' statuses.
 
-    `times` are the distinct ones, in order. If `stratified`, each arm has baselines of its own.
+    `times` are the distinct ones, in order, and in any named `unit`. Each of the `strata` has
+    baselines of its own, and if `by_arm` so has each arm within it.
     """
 
     time: str
     kinds: Callable[[Columns], Array]
     labels: tuple[Hashable, ...]
     times: Array
-    stratified: bool
+    by_arm: bool
+    strata: Strata = Strata()
+    unit: str | None = None

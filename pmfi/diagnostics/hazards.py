@@ -33,7 +33,9 @@ def proportionality(
     assert follow_up is not None
     count, arms = len(follow_up.times), columns[joint.treatment].astype(np.intp)
     places = np.searchsorted(follow_up.times, columns[follow_up.time])
-    cells, shape = places + count * arms if follow_up.stratified else places, (joint.arms, count)
+    strata = follow_up.strata
+    baselines = strata.find(columns) + (arms * len(strata) if follow_up.by_arm else 0)
+    cells, shape = places + count * baselines, (joint.arms * len(strata), count)
     relative = weights * np.exp(joint.hazards[EVENT](joint.inputs(columns), parameters, len(arms)))
     relative[follow_up.kinds(columns) == UNKNOWN] = 0.0
     events = np.flatnonzero((follow_up.kinds(columns) == EVENT) & (weights > 0))
@@ -43,8 +45,8 @@ def proportionality(
         leaving = np.bincount(cells, relative * values, np.prod(shape)).reshape(shape)
         return at_risk(leaving).ravel()[cells[events]]
 
-    read = joint.factors[joint.outcome].parents - {follow_up.time}
-    read -= {joint.treatment} if follow_up.stratified else set()
+    read = joint.factors[joint.outcome].parents - {follow_up.time, *strata.columns}
+    read -= {joint.treatment} if follow_up.by_arm else set()
     names = sorted((x for x in table.columns if x in read), key=lambda x: x != joint.treatment)
     total, found, own = exposed(np.ones(len(arms))), [], weights[events]
     for label, name, values in _terms(table, names, columns):

@@ -81,7 +81,7 @@ def find_missing_terms(statement: Statement, matrix: ModelMatrix, plan: Plan) ->
 
     It goes by the formulas alone, and is for the fits in which dilution cannot be measured.
     """
-    coding, response = statement.coding, statement.equation.response
+    coding, response = statement.coding, statement.response_columns[0]
     own = {x.response: x for x, _ in plan.modelled if {*x.columns} <= {*coding.names}}
     imputing = own.get(response) or main_effects(response, [])
     if response != plan.outcome:

@@ -1,13 +1,22 @@
 """The confounders by arm, as the first table of a paper has them, and each unit's weight."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from pmfi.arrays import Array
 from pmfi.data.treatment import TREATED
-from pmfi.diagnostics.balance import measure_balance
-from pmfi.diagnostics.weighted_sums import WEIGHTINGS, row_weights, sum_weighted_rows
+from pmfi.diagnostics.balance import TermBalance, measure_balance
+from pmfi.diagnostics.quartiles import QUARTILES, find_quartiles
+from pmfi.diagnostics.weighted_sums import (
+    WEIGHTINGS,
+    codes_of,
+    levels_of,
+    row_weights,
+    sum_weighted_rows,
+)
 from pmfi.imputation.completed import Completed
 
 
@@ -39,6 +48,7 @@ def _describe(completed: Completed, estimand: str, treated: int | None) -> pd.Da
         for arm, line in zip(arms.labels, lines, strict=True)
     }
     columns |= {("smd", name): x for name, x in zip(WEIGHTINGS, found.smd, strict=True)}
+    columns |= _count_and_rank(completed, found, estimand, treated)
     frame = pd.DataFrame(columns, index=pd.Index(found.labels, name="term"))
     counts = [int(np.sum(rows & completed.used)) for rows in members]
     frame.attrs.update(
@@ -47,6 +57,33 @@ def _describe(completed: Completed, estimand: str, treated: int | None) -> pd.Da
         effective_size=dict(zip(arms.labels, sums.effective_size[1].tolist(), strict=True)),
     )
     return frame
+
+
+def _count_and_rank(
+    completed: Completed, balance: TermBalance, estimand: str, treated: int | None
+) -> dict[tuple[str, Hashable], Array]:
+    """By arm, the rows at each level, and each number's quartiles before and after weighting."""
+    arms, owners = completed.arms.labels, np.array(balance.columns)
+    counts = np.full((len(arms), len(owners)), np.nan)
+    quartiles = np.full((len(WEIGHTINGS) * len(arms), len(QUARTILES), len(owners)), np.nan)
+    weights = np.hstack([row_weights(block, estimand, treated) for block in completed.blocks()])
+    # Rows count once each, whatever their sampling weights.
+    rows = completed.weights * (weights[: len(arms)] > 0)
+    for name in dict.fromkeys(balance.columns):
+        values, places = completed.column(name), np.flatnonzero(owners == name)
+        if levels := levels_of(completed, name):
+            codes = codes_of(completed.table[name], levels, values)
+            found = np.array([np.bincount(codes, line, len(levels)) for line in rows])
+            counts[:, places] = found[:, -len(places) :]
+            continue
+        order = np.argsort(values)
+        for k, line in enumerate(weights):
+            units = completed.weights @ (line > 0)
+            quartiles[k, :, places[0]] = find_quartiles(values[order], line[order], units)
+    parts = {"count": counts}
+    for prefix, lines in zip(("", "weighted_"), np.split(quartiles, len(WEIGHTINGS)), strict=True):
+        parts |= {prefix + name: lines[:, k] for k, name in enumerate(QUARTILES)}
+    return {(name, arm): x[k] for name, x in parts.items() for k, arm in enumerate(arms)}
 
 
 def unit_weights(completed: Completed, estimand: str, treated: int | None) -> pd.DataFrame:

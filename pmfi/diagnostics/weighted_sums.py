@@ -93,6 +93,8 @@ def row_weights(block: LongRows, estimand: str, treated: int | None) -> Array:
     base = block.weights * np.repeat(completed.sampling_weights[block.units], block.counts)
     tilt = population(estimand, treated, arm, chances)[0]
     before = [base * rows for rows in completed.arms.rows(arm)]
+    if completed.matching_weights is not None:
+        return np.array([*before, *(before * completed.matching_weights[block.rows])])
     after = [line * tilt / chance for line, chance in zip(before, chances, strict=True)]
     return np.array([*before, *after])
 

@@ -51,7 +51,7 @@ class LabelledMeans:
 class ArmMeans:
     """The target of each arm's mean and each effect, by group, estimator and time.
 
-    `subgroups` maps the label of each subgroup to its coded value in the column `by`. Among several
+    `subgroups` maps the label of each subgroup to the code that `by` gives its rows. Among several
     arms, `treated` is the one that an effect is averaged over. `learned` predictions have no
     derivatives, through which the sandwich would count them.
     """
@@ -61,7 +61,7 @@ class ArmMeans:
     estimators: Sequence[str]
     estimand: str = "ate"
     clip: tuple[float, float] | None = None
-    by: str | None = None
+    by: Callable[[Columns], Array] | None = None
     subgroups: Mapping[Hashable, float] | None = None
     treated: int | None = None
     learned: bool = False
@@ -138,11 +138,12 @@ class ArmMeans:
         solved = np.array([[solve_update(self.outcome.span, x) for x in group] for group in sums])
         return Statistic(partial(self._rows, solved=solved), self._finish)
 
-    def _groups(self, columns: Columns) -> list[Array]:
+    def find_groups(self, columns: Columns) -> list[Array]:
         """Which rows are in each subgroup. Without subgroups there is one, of every row."""
         if self.by is None or not self.subgroups:
             return [np.array(True)]
-        return [columns[self.by] == code for code in self.subgroups.values()]
+        codes = self.by(columns)
+        return [codes == code for code in self.subgroups.values()]
 
     def _tabulate(self, columns: Columns, predictions: Predictions) -> DeferredSum:
         """The sums for TMLE's updates, indexed (group, arm, line, logit)."""
@@ -155,7 +156,7 @@ class ArmMeans:
             return tabulate(span, outcome, mean, [mass * weights for mass in masses])
 
         def under(weights: Array) -> Array:
-            groups = self._groups(columns)
+            groups = self.find_groups(columns)
             return np.array([[of_arm(arm, weights * rows) for arm in parts] for rows in groups])
 
         return DeferredSum(under)
@@ -193,7 +194,7 @@ class ArmMeans:
 
         TMLE's shifts and gains are `solved`, indexed (group, arm, which).
         """
-        (parts, clipped), groups = self._arms(columns, predictions), self._groups(columns)
+        (parts, clipped), groups = self._arms(columns, predictions), self.find_groups(columns)
         if solved is not None:
             assert self.outcome.span is not None
             for arm in self.treatment.arms:

@@ -80,7 +80,9 @@ class EffectOptions:
         if not isinstance(self.variance, Jackknife | Bootstrap):
             require_choice(f"{self.prefix}variance", self.variance, _VARIANCES)
         if not isinstance(self.by, str | None):
-            raise OptionError(f"by= takes a confounder of the model by name, not {self.by!r}.")
+            raise OptionError(
+                f"by= takes a confounder of the model or a condition, as text, not {self.by!r}."
+            )
         _bounds(self.clip)
         if self.measure is not None:
             require_choice(f"{self.prefix}measure", self.measure, MEASURES)

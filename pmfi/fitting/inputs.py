@@ -55,6 +55,8 @@ def read_input(
         model_frame = read(model, frame, limits)
     if model_frame.group is not None and stated.cluster is None:
         design = replace(stated, cluster=model_frame.group)
+        if model_frame.group not in frame.columns:
+            frame = frame.assign(**{model_frame.group: model_frame.table[model_frame.group].values})
     sampling = apply_design(design or stated, frame)
     warnings += code_or_blank_warnings(given, model_frame.shown.incomplete)
     warnings += code_warnings(model_frame.shown) + check_groups(model_frame, sampling)

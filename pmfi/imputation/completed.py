@@ -26,6 +26,7 @@ class Completed:
     points, in the table's order. Units outside `used` have none. With MI, point k of each unit
     belongs to imputation k. `propensity` has each long row's chance of treatment, or
     with several arms a line for each. If the outcome is a status, `time` is its column of times.
+    After a matching, the long rows' `matching_weights` take the place of the propensity's.
     """
 
     table: Table
@@ -39,6 +40,7 @@ class Completed:
     sampling_weights: Array
     propensity: Array
     time: str | None = None
+    matching_weights: Array | None = None
 
     @property
     def arms(self) -> Treatment:

@@ -1,11 +1,11 @@
 """Values missing not at random, for robust FI.
 
-Let the odds that x is missing be exp(h + γ x), with h any function of the row's other columns. Then
+Let the odds that x is missing be exp(h + c x), with h any function of the row's other columns. Then
 
-    density of x where it is missing  ∝  density of x where it is seen × exp(γ x).
+    density of x where it is missing  ∝  density of x where it is seen × exp(c x).
 
-The imputation model is fitted as if γ were zero, and stands for the density where x is seen. The
-same factor exp(γ x) then goes on the imputed points and on the seen rows' odds. The corrected total
+The imputation model is fitted as if c were zero, and stands for the density where x is seen. The
+same factor exp(c x) then goes on the imputed points and on the seen rows' odds. The corrected total
 is right if that model or the model of h is (Vansteelandt, Rotnitzky and Robins, 2007).
 """
 
@@ -30,7 +30,7 @@ class Tilt:
 
     @classmethod
     def of(cls, column: Column, slope: float) -> "Tilt":
-        """The tilt of a column with this γ for each unit of its coded value."""
+        """The tilt of a column with this c for each unit of its coded value."""
         logs = slope * column.observed
         return cls(column.name, slope, float(logsumexp(logs) - np.log(len(logs))))
 

@@ -18,11 +18,14 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns, take_rows
 from pmfi.data.treatment import TREATED
+from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.joint_rows import JointRows
 from pmfi.effects.matching.options import Matching
 from pmfi.effects.matching.table import MatchedTable
 from pmfi.effects.nuisance import Nuisance, predict_chances
-from pmfi.effects.outcome import Outcome
+from pmfi.effects.survival.estimand import SurvivalEstimand
+from pmfi.effects.survival.matched import estimate_curves
+from pmfi.effects.survival.rows import weigh_follow_up
 from pmfi.effects.totals import FittedRows
 from pmfi.graph.autodiff.jet import value_of
 from pmfi.imputation.likelihood import Likelihood, Problem
@@ -40,7 +43,7 @@ DRAWN_TABLES = 100  # As many as MI's default. Their noise is under a tenth of a
 
 
 class MatchedMeans(NamedTuple):
-    """The arms' means, indexed (table, arm), and the covariance of their averages."""
+    """The arms' means, indexed (table, each time and arm), and the covariance of their averages."""
 
     means: Array
     covariance: Array
@@ -109,18 +112,17 @@ class CompletedTables:
         self,
         matching: Matching,
         estimand: str,
-        outcome: Outcome,
+        target: ArmMeans,
         see: Callable[[MatchedImputation], None],
     ) -> MatchedMeans:
         """The arms' means after matching. `see` is shown each table."""
         problem, count = self.problem, len(self.imputations)
         means, imputed = [], []
-        parts = np.zeros((2, len(problem.weights)))
-        slope = np.zeros((2, len(self.imputing.solution.parameters)))
+        size = len(target.times) * len(target.treatment.arms)
+        parts = np.zeros((size, len(problem.weights)))
+        slope = np.zeros((size, len(self.imputing.solution.parameters)))
         for table in self.match_each(matching, estimand):
-            values = np.asarray(outcome.decode(table.columns[outcome.column]), dtype=float)
-            found, own, slopes = table.matches.estimate(values)
-            direct = self._through_propensity(table, slopes)
+            found, own, direct = self._estimate_table(table, target)
             if self.refitted:
                 columns = {name: table.columns[name] for name in problem.columns}
                 rows = Likelihood(replace(problem, columns=columns), Support())
@@ -141,12 +143,26 @@ class CompletedTables:
             covariance += (slope @ solution.root) @ (slope @ solution.root).T / count
         return MatchedMeans(np.array(means), covariance)
 
-    def _through_propensity(self, table: MatchedImputation, slopes: Array) -> Array:
-        """The slope in the parameters, from those in the log of each unit's propensity."""
-        rows = JointRows(self.problem.joint, table.solution.parameters, table.columns)
-        chance = self.nuisance.predict_propensities(rows.track_slopes())[TREATED]
+    def _estimate_table(
+        self, table: MatchedImputation, target: ArmMeans
+    ) -> tuple[Array, Array, Array]:
+        """One table's estimates, each unit's part in them, and their slope in the parameters."""
+        rows = JointRows(
+            self.problem.joint, table.solution.parameters, table.columns
+        ).track_slopes()
+        chance, ones = self.nuisance.predict_propensities(rows)[TREATED], np.ones(rows.size)
+        through_follow_up: Array | float = 0.0
+        if isinstance(target, SurvivalEstimand):
+            factor = weigh_follow_up(rows)
+            curves = estimate_curves(table.matches, target, table.columns, value_of(factor))
+            found, parts, slopes, by_factor = curves
+            through_follow_up = rows.pull_back([factor * line for line in by_factor], ones)
+        else:
+            outcome = target.outcome.decode(table.columns[target.outcome.column])
+            found, parts, slopes = table.matches.estimate(np.asarray(outcome, dtype=float))
         by_chance = slopes / value_of(chance).clip(np.finfo(float).tiny)
-        return rows.pull_back([chance * line for line in by_chance], np.ones(rows.size))
+        through_chance = rows.pull_back([chance * line for line in by_chance], ones)
+        return found, parts, through_chance + through_follow_up
 
     def _through_imputations(self, parts: Array) -> Array:
         """The covariance over tables of parts, indexed (arm, unit, table), with the scores."""

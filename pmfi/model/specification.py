@@ -15,6 +15,7 @@ from pmfi.data.table import TableLike, as_frame
 from pmfi.errors import ModelError, listing, require_flag, suggest
 from pmfi.graph import compat
 from pmfi.limits import Limits
+from pmfi.model.formula.computed import list_sources
 from pmfi.model.formula.families import choose
 from pmfi.model.formula.reading import read_formulas
 from pmfi.model.formula.skips import SkipRule
@@ -76,7 +77,8 @@ class Model:
             event: As in `from_formulas`.
             flexible: Add splines and pairwise interactions to the treatment and outcome models,
                 shrunk by amounts that the data choose.
-            time: For a time to an event, the column of times. The outcome is then the status.
+            time: For a time to an event, the column of times or durations, or an expression such
+                as `"exit - entry"`. The outcome is then the status, which may be one too.
             censored: As in `from_formulas`.
             reference: As in `from_formulas`.
             bounds: As in `from_formulas`.
@@ -99,6 +101,11 @@ class Model:
               Fit it with pmfi.fit(model, data).
         """
         require_flag("flexible", flexible)
+        if isinstance(time, tuple | list):
+            raise ModelError(
+                "time= takes one column or expression. For the time between two columns, write "
+                "time='exit - entry' with their names. Late entry is not offered."
+            )
         names = [confounders] if isinstance(confounders, str) else list(confounders)
         roles = {treatment, outcome, *([] if time is None else [time])}
         if wrong := [name for name in (*roles, *names) if not isinstance(name, str)]:
@@ -135,7 +142,7 @@ class Model:
             treatment: The model of the propensity, such as `"A ~ x1 + x2"`. In `"A ~ ."`, the dot
                 is every column but the treatment and the outcome.
             outcome: The model of the outcome, such as `"Y ~ A * (x1 + x2) + I(x2**2)"`, or for a
-                time to an event `"Surv(years, died) ~ A + x1 + x2"`.
+                time to an event `"Surv(exit - entry, died) ~ A + x1 + strata(site)"`.
             incomplete: One formula for each incomplete confounder, given other confounders and
                 auxiliary variables. A confounder without one is regressed as in `from_columns`.
             families: By column, such as `{"x2": "gamma"}`. By default a column with two values is
@@ -285,6 +292,10 @@ def match_spellings(
     """
     frame, statement = as_frame(data), statement_of(model)
     names = [*statement.columns, *limit_columns(statement.bounds)]
+    if isinstance(statement, Formulas):
+        known = list(frame.columns)
+        sources = {name: list_sources(name, known) for name in statement.computable}
+        names = [source for name in names for source in sources.get(name, [name])]
     of_design = [x for x in vars(design).values() if x] if isinstance(design, Design) else []
     frame, renamed = with_names(frame, [*names, *of_design])
     has_dot = isinstance(statement, Formulas) and statement.has_dot

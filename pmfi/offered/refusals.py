@@ -103,9 +103,6 @@ REFUSALS = {
         (F.MATCHING, F.SEVERAL_ARMS): (
             f"Matching is for two arms, not for three or more. {_INSTEAD}"
         ),
-        (F.MATCHING, F.TIME_TO_EVENT | F.CENSORED_GRAPH): (
-            f"Matching is not offered for a time to an event or a censored outcome. {_INSTEAD}"
-        ),
         (F.MATCHING, F.OVERLAP): (
             "Matching has no estimand 'ato'. Use 'ate', 'att' or 'atc', with a caliper to keep to "
             "those who have a match."
@@ -143,7 +140,7 @@ REFUSALS = {
             "Here {outcome} is not a time to an event, which is complete, never negative, and "
             "censored only from above. Use measure='uncensored'."
         ),
-        (F.UNCENSORED, F.AVERAGES_OUTCOMES): (
+        (F.UNCENSORED, F.AVERAGES_OUTCOMES | F.MATCHING): (
             "{estimator} averages observed values, and censored ones are not observed. Use "
             "'regression' for the uncensored mean, or ask for measure='rmst' with at=."
         ),

@@ -15,6 +15,7 @@ from pmfi.diagnostics.follow_up import thin_follow_up
 from pmfi.diagnostics.hazards import check_hazards, has_hazards
 from pmfi.diagnostics.impossible import Range
 from pmfi.effects.arm_means import ArmMeans, LabelledMeans
+from pmfi.effects.matching.options import MATCHING
 from pmfi.effects.options import MEASURES, EffectOptions, EffectRequest
 from pmfi.effects.survival.estimand import NAMES
 from pmfi.effects.survival.summary import FollowUpSummary
@@ -61,8 +62,8 @@ class CensoredOutcome(PlainOutcome):
         yield from map(Doubt, [*blank_warnings(completed), *thin_follow_up(target)])
         if isinstance(target, SurvivalMeans) and CENSORED in target.modelled:
             yield Note(
-                "ipw and hajek assume that censoring depends on the arm alone. For aipw and "
-                "regression it may depend on the confounders too."
+                "ipw, hajek and matching assume that censoring depends on the arm alone. For "
+                "aipw and regression it may depend on the confounders too."
             )
         if blank := np.sum(completed.used & ~self._followed):
             yield Note(
@@ -119,7 +120,7 @@ class CensoredOutcome(PlainOutcome):
             return options
         return replace(options, at=self.stated.grid)
 
-    def finish_means(self, means: xr.Dataset) -> xr.Dataset:
+    def finish_means(self, means: xr.Dataset, included: Array | None = None) -> xr.Dataset:
         """Add the rows that are still followed, and keep a risk's limits within 0 and 1."""
         if "time" not in means.coords:
             return means
@@ -135,7 +136,8 @@ class CensoredOutcome(PlainOutcome):
         counted = completed.used & (completed.sampling_weights > 0) & self._followed
         arms = completed.arms.rows(completed.table[completed.treatment].values)
         at = as_recorded(means["time"].values, np.unique(times[counted]))
-        counts = [np.sum(times[rows & counted] >= at[..., None], -1) for rows in arms]
+        shares = counted * (1 if included is None else included)
+        counts = [np.round((times >= at[..., None]) @ (shares * rows)).astype(int) for rows in arms]
         return means.assign(at_risk=((*means["time"].dims, "arm"), np.transpose(counts)))
 
     def possible_range(
@@ -190,14 +192,20 @@ class CensoredOutcome(PlainOutcome):
         measure, name = self._measure(request), self.stated.time
         is_one = len(times) == 1 and times[0] is not None
         when = f"{name} = {times[0]:g}" if is_one else f"each {name}"
+        unit = {"time_unit": self.stated.unit} if self.stated.unit else {}
+        if unit and is_one:
+            when = f"{times[0]:g} {self.stated.unit}"
         words = MEASURES[measure].format(
             **vars(self.stated), by=f" by {when}", up_to=f" up to {when}"
         )
-        return {"measure": measure, "endpoint": words, "time_column": name}
+        return {"measure": measure, "endpoint": words, "time_column": name, **unit}
 
     def printed_lines(self) -> list[tuple[str, str]]:
         counts = [f"{count:,} {kind}" for kind, count in self.stated.events]
-        return [("Events", ", ".join(counts))] if counts else []
+        lines = [("Events", ", ".join(counts))] if counts else []
+        if self.stated.unit:
+            lines.append(("Time", f"{self.stated.time}, in {self.stated.unit}"))
+        return lines
 
     def methods_sentences(self, effects: pd.DataFrame) -> Iterator[str]:
         stated, measure = self.stated, effects.attrs["measure"]
@@ -212,10 +220,15 @@ class CensoredOutcome(PlainOutcome):
             yield (
                 f"{kinds} and censoring had proportional cause-specific hazards in the same terms."
             )
+        curve = "Aalen–Johansen estimator" if has_competing else "Kaplan–Meier estimator"
+        curve = "Cox model" if measure == "hazard_ratio" else curve
         if names & {"ipw", "hajek"}:
-            curve = "Aalen–Johansen estimator" if has_competing else "Kaplan–Meier estimator"
-            curve = "Cox model" if measure == "hazard_ratio" else curve
             yield f"Weighting used the {curve}, assuming that censoring depended on the arm alone."
+        if MATCHING in names:
+            yield (
+                f"The matched sample was analysed by the {curve}, with each row weighted by its "
+                "use, assuming that censoring depended on the arm alone."
+            )
         if "aipw" in names:
             how = "each arm's Kaplan–Meier curve" if stated.recorded else "that model"
             yield (

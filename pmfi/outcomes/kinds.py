@@ -6,6 +6,7 @@ from typing import Protocol
 import pandas as pd
 import xarray as xr
 
+from pmfi.arrays import Array
 from pmfi.diagnostics.findings import Check
 from pmfi.diagnostics.impossible import Range
 from pmfi.effects.arm_means import ArmMeans, LabelledMeans
@@ -50,8 +51,11 @@ class OutcomeKind(Protocol):
         """The options of `Fit.means`, with any times over which it draws curves."""
         return options
 
-    def finish_means(self, means: xr.Dataset) -> xr.Dataset:
-        """The result of `Fit.means`, with whatever this kind adds."""
+    def finish_means(self, means: xr.Dataset, included: Array | None = None) -> xr.Dataset:
+        """The result of `Fit.means`, with whatever this kind adds.
+
+        After a matching, each row is `included` in some share of the matched samples.
+        """
         return means
 
     def possible_range(

@@ -1,5 +1,6 @@
 """Plots of effects: across methods, and across departures from missing at random."""
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -22,10 +23,10 @@ _LIMITS = ("estimate", "lower", "upper")
 
 
 def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
-    """Each method's estimates and intervals, from the result of `pmfi.compare`.
+    """Estimates and intervals, with a row for each method, subgroup and arm.
 
     Args:
-        comparison: The dataset that `pmfi.compare` returns. With subgroups, select one first.
+        comparison: The dataset that `pmfi.compare` returns, or that of `Fit.effect` with `by=`.
         ax: The Matplotlib axes to draw on. By default a new figure, which needs no display.
 
     Returns:
@@ -39,16 +40,15 @@ def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
         >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
         ['fi', 'complete_case']
     """
-    _require(comparison, "method", "pmfi.compare")
-    for name, one in (("group", "subgroup"), ("time", "time")):
-        if name in comparison.dims:
-            raise OptionError(f"A forest plot shows one {one}. Pass comparison.sel({name}=...).")
-    if "arm" in comparison.dims:
-        parts = [comparison.sel(arm=arm, drop=True) for arm in comparison["arm"].values]
-        names = [
-            f"{arm}: {x}" for arm in comparison["arm"].values for x in comparison["method"].values
-        ]
-        comparison = xr.concat(parts, "method").assign_coords(method=names)
+    is_of_subgroups = isinstance(comparison, xr.Dataset) and "group" in comparison.dims
+    if is_of_subgroups and "method" not in comparison.coords:
+        comparison = comparison.assign(warnings="")
+    _require(
+        comparison, "group" if is_of_subgroups else "method", "an effect with by= or pmfi.compare"
+    )
+    if "time" in comparison.dims:
+        raise OptionError("A forest plot shows one time. Pass comparison.sel(time=...).")
+    comparison = _list_rows(comparison)
     for name in ("method", "estimator"):
         if name not in comparison.dims:
             comparison = comparison.expand_dims(name)
@@ -74,12 +74,50 @@ def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
         axes.set_xscale("log")
     # A distant null would squeeze out the differences that the plot is there to show.
     low, high = np.log(axes.get_xlim()) if null else axes.get_xlim()
-    if 2 * low - high < 0 < 2 * high - low:
+    if is_of_subgroups or 2 * low - high < 0 < 2 * high - low:
         axes.axvline(null, linestyle="--", **GUIDE)
     if null:
         _plain_numbers(axes.xaxis)
+    if is_of_subgroups and len(estimators) == 1:
+        _write_intervals(axes, comparison.isel(estimator=0))
     canvas.legend(axes)
     return canvas.finish(axes, _effect_label(comparison))
+
+
+def _list_rows(comparison: xr.Dataset) -> xr.Dataset:
+    """The dataset with its subgroups, arms and methods along `method`, each under one label."""
+    dims = [name for name in ("group", "arm", "method") if name in comparison.dims]
+    if dims in ([], ["method"]):
+        return comparison
+    parts, labels = [], []
+    for place in np.ndindex(*(comparison.sizes[name] for name in dims)):
+        part = comparison.isel(dict(zip(dims, place, strict=True)))
+        words = {name: part[name].item() for name in dims}
+        if "group" in words:
+            words["group"] = _label_subgroup(comparison.attrs.get("by", "group"), words["group"])
+        parts.append(part.drop_vars([*dims, "method"], errors="ignore"))
+        labels.append(": ".join(map(str, words.values())))
+    return xr.concat(parts, "method", data_vars="all").assign_coords(method=labels)
+
+
+def _label_subgroup(by: str, label: object) -> str:
+    if isinstance(label, bool):
+        return by if label else f"not {by}"
+    if match := re.match(r"cut\(\s*([^,]+),", by):
+        return f"{match[1]} in {label}"
+    return f"{by} = {label}"
+
+
+def _write_intervals(axes: "Axes", rows: xr.Dataset) -> None:
+    """Each row's figures on the right, to two digits of the narrowest interval."""
+    width = float((rows["upper"] - rows["lower"]).min())
+    digits = int(np.clip(1 - np.floor(np.log10(width)), 0, 8)) if width > 0 else 2
+    numbers = zip(*(rows[name].values for name in _LIMITS), strict=True)
+    texts = ["{} ({} to {})".format(*(f"{x:z.{digits}f}" for x in row)) for row in numbers]
+    right = axes.secondary_yaxis("right")
+    right.set_yticks(range(len(texts)), [text.replace("-", "−") for text in texts])
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
 
 
 def intervals(effects: "pd.DataFrame", labels: Sequence[str], title: str) -> "Figure":
@@ -168,8 +206,9 @@ def _plain_numbers(axis: "Axis") -> None:
 def _effect_label(result: xr.Dataset) -> str:
     attrs = result.attrs
     versus = f", against {attrs['reference']}" if "reference" in attrs else ""
+    cause = f" of {attrs['treatment']}" if "treatment" in attrs else ""
+    outcome = attrs.get("endpoint", attrs.get("outcome"))
     return (
-        f"{attrs['estimand'].upper()} of {attrs['treatment']} on "
-        f"{attrs.get('endpoint', attrs['outcome'])}{versus}:\n"
+        f"{attrs['estimand'].upper()}{cause}{f' on {outcome}' if outcome else ''}{versus}:\n"
         f"{attrs['scale'].replace('_', ' ')}, {100 * attrs['level']:g}% interval"
     )

@@ -20,6 +20,8 @@ _LINE = 13.0  # Points between two lines of those.
 def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     """Each arm's curve with its pointwise interval, over the numbers of rows at risk.
 
+    A risk is drawn in steps at the times of `means`, and never outside 0 to 1.
+
     Args:
         means: What `Fit.means` returns for a time to an event, by one estimator.
         ax: The Matplotlib axes to draw on. By default a new figure, which needs no display.
@@ -48,16 +50,21 @@ def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     means, attrs = means.sortby("time"), means.attrs
     arms, times = means["arm"].values.tolist(), means["time"].values
     axes = canvas.axes(ax, 4.0 + 0.2 * len(arms))
+    # A risk moves in steps, between 0 and 1. A mean time grows without any.
+    is_risk = attrs["measure"] == "risk"
     for k, arm in enumerate(arms):
-        part, colour = means.isel(arm=k), canvas.arm_colour(k)
+        colour, style = canvas.arm_colour(k), canvas.arm_line(k)
+        lines = (means[name].isel(arm=k).values for name in ("estimate", "lower", "upper"))
+        estimate, lower, upper = (line.clip(0, 1) if is_risk else line for line in lines)
         axes.fill_between(
-            times, part["lower"], part["upper"], color=colour, alpha=0.15, linewidth=0
+            times, lower, upper, step="post" if is_risk else None, color=colour, alpha=0.15, lw=0
         )
-        style = canvas.arm_line(k)
-        axes.plot(times, part["estimate"], style, color=colour, label=canvas.arm_name(arm))
+        drawn = "steps-post" if is_risk else "default"
+        axes.plot(times, estimate, style, color=colour, drawstyle=drawn, label=canvas.arm_name(arm))
     axes.set_xlim(times[0], times[-1])
     axes.set_ylim(bottom=0)
-    if attrs["measure"] == "risk":
+    if is_risk:
+        axes.set_ylim(top=min(axes.get_ylim()[1], 1.0))
         axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
     if "at_risk" in means:
         _numbers_at_risk(axes, means)
@@ -65,7 +72,10 @@ def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     words = attrs["endpoint"].removeprefix("the ").partition(" by each")[0].partition(" up to")[0]
     label = f"{words[0].upper()}{words[1:]}\n"
     label += f"{means['estimator'].item()}, {100 * attrs['level']:g}% interval"
-    return canvas.finish(axes, attrs["time_column"], label)
+    if is_risk and ((means["estimate"] < 0) | (means["estimate"] > 1)).any():
+        label += ", cut to 0–100%"
+    unit = f" ({attrs['time_unit']})" if "time_unit" in attrs else ""
+    return canvas.finish(axes, attrs["time_column"] + unit, label)
 
 
 def _numbers_at_risk(axes: "Axes", means: xr.Dataset) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pmfi.effects.matching.options import MATCHING
-from pmfi.effects.options import EffectOptions, Estimators, estimator_list
+from pmfi.effects.options import AnyEstimator, EffectOptions, Estimators, estimator_list
 from pmfi.errors import OptionError
 from pmfi.offered.features import Feature
 from pmfi.results import matching, weighted
@@ -80,7 +80,10 @@ def estimate_curves(estimation: Estimation, effects: pd.DataFrame) -> xr.Dataset
     )
     estimation.require(options, Feature.CURVES)
     options = estimation.kind.curve_options(options)
-    return dispatch_estimators(estimation, main_estimator(effects), options, means=True)
+    estimator: AnyEstimator = main_estimator(effects)
+    if estimator == MATCHING:
+        estimator = matching.read_kept_matching(estimation.record, effects)
+    return dispatch_estimators(estimation, estimator, options, means=True)
 
 
 def same_population(effects: pd.DataFrame) -> dict[str, Any]:

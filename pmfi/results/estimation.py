@@ -25,12 +25,16 @@ from pmfi.effects.options import (
     estimator_list,
     estimator_names,
 )
+from pmfi.effects.regression.matrix import FormulaColumns
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.targeting import TMLE
 from pmfi.errors import OptionError, listing, warn
 from pmfi.imputation.completed import Completed
 from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.matching import CompletedTables
+from pmfi.model.formula.derived import computable
+from pmfi.model.formula.plans import FormulaFrame
+from pmfi.model.terms.regressors import Symbol
 from pmfi.offered.analyses import describe_question, describe_settings, keep_true
 from pmfi.offered.features import Feature
 from pmfi.offered.refusals import find_refusal, require_offered
@@ -39,7 +43,13 @@ from pmfi.outcomes.kinds import OutcomeKind
 from pmfi.progress import ProgressCallback, progress_bar
 from pmfi.record import Record
 from pmfi.results import tables
-from pmfi.results.subgroups import require_no_blanks, subgroup_df, subgroup_warnings, subgroups
+from pmfi.results.subgroups import (
+    find_subgroups,
+    read_condition,
+    require_no_blanks,
+    subgroup_df,
+    subgroup_warnings,
+)
 from pmfi.results.warning_scopes import holds_for
 from pmfi.threads import use_threads
 
@@ -58,6 +68,23 @@ class LiveModel(NamedTuple):
         """A block with the fit's threads and its display of progress."""
         with use_threads(self.workers), progress_bar(self.progress) as report:
             yield report
+
+    @property
+    def coding(self) -> FormulaColumns:
+        """The columns that a fit's rows have, and how each reads in a formula."""
+        context, table = self.context, self.result.prepared.table
+        frame, (treatment, outcome) = context.model_frame, context.model_frame.responses
+        symbols = {name: Symbol(x.levels, bool(x.levels)) for name, x in table.columns.items()}
+        if isinstance(frame, FormulaFrame):
+            symbols = dict(frame.plan.symbols)
+            if frame.outcome_units != (0, 1):
+                symbols[outcome] = Symbol(table[outcome].levels)
+        else:
+            for name in (x for x in (treatment, outcome) if len(table[x].levels or ()) == 2):
+                symbols[name] = Symbol((0, 1), written=table[name].levels)
+        return FormulaColumns(
+            table, symbols, computable(frame.derived, table.columns), context.limits
+        )
 
     @property
     def features(self) -> Feature:
@@ -177,21 +204,19 @@ class Estimation:
             if self._by_arm(stored) in usable:
                 return self.record.means[stored]
         if request not in self.record.means:
-            groups = None if by is None else subgroups(completed, by)
-            if by is not None and Feature.INDICATOR in self.features:
-                require_no_blanks(completed, by)
+            if by is not None:
+                read_condition(completed, by)  # A loaded fit too names what is wrong with it.
             model = self.live("this effect")
             prepared, sampling = model.result.prepared, model.context.sampling
-            if by is not None and by not in prepared.table.columns:
-                raise OptionError(
-                    f"{by!r} is computed from other columns, so by= cannot take it. Use those."
-                )
+            groups = None if by is None else find_subgroups(completed, by, model.coding)
+            if groups is not None and Feature.INDICATOR in self.features:
+                require_no_blanks(completed, groups)
             target = replace(
                 self.kind.target(model.result.target, prepared, request),
                 estimand=request.estimand,
                 clip=request.clip,
-                by=by,
-                subgroups=groups,
+                by=groups,
+                subgroups=groups.codes if groups else None,
                 treated=self.treated_arm(request),
             )
             if request.targeted:
@@ -199,10 +224,10 @@ class Estimation:
             with model.use_resources() as report:
                 found = model.result.analysis.estimate(target, options.resampling, report)
             group_df, doubts = None, thin_follow_up(target)
-            if by is not None:
-                group_df = subgroup_df(completed, by, sampling)
+            if groups is not None:
+                group_df = subgroup_df(completed, groups, sampling)
                 modifiers = None if target.learned else prepared.modifiers
-                doubts += subgroup_warnings(completed, by, modifiers, sampling)
+                doubts += subgroup_warnings(completed, groups, modifiers, sampling)
             found = replace(found, warnings=(*found.warnings, *doubts))
             self.record.means[request] = replace(target.label(found), group_df=group_df)
         return self.record.means[request]

@@ -27,7 +27,8 @@ from pmfi.record import Record
 from pmfi.results import display, tables
 from pmfi.results.effects import dispatch_estimators, estimate_e_values
 from pmfi.results.estimation import Estimation, LiveModel
-from pmfi.results.matching import list_pairs
+from pmfi.results.matched_sample import read_table_one, read_weights
+from pmfi.results.matching import find_matched, list_pairs
 from pmfi.results.overview import overview
 from pmfi.results.posterior_effect import estimate_posterior_effect
 from pmfi.results.solving import Start, solve_equations
@@ -75,7 +76,8 @@ class Fit:
                 `"ato"` weighted by overlap.
             scale: `"difference"`, `"ratio"` or `"odds_ratio"`. A ratio's interval comes from the
                 log scale, whose standard error is `log_se`.
-            by: A discrete confounder, complete or not, whose subgroups form the dimension `group`.
+            by: A discrete confounder, or a condition such as `"bmi > 30"`. Its subgroups form the
+                dimension `group`. The confounders may be incomplete.
             clip: Bounds (low, high) on the propensity, or one number for both tails. The attribute
                 `clipped` counts the rows touched, each by its weight.
             variance: `"sandwich"`, `"jackknife"`, `"bootstrap"`, a `Jackknife` or a `Bootstrap`.
@@ -291,8 +293,8 @@ class Fit:
         """A regression on the completed data, with robust errors that count the imputation.
 
         Args:
-            formula: Such as `"Y ~ A + ns(age, 3)"` or `"Surv(years, died) ~ A + strata(sex)"`, in
-                the model's columns.
+            formula: Such as `"log(Y) ~ A + ns(age, 3)"` or `"Surv(years, died) ~ A + strata(sex)"`,
+                in the model's columns.
             family: `"linear"`, `"logistic"`, `"poisson"` or `"cox"`. The default is `"cox"` for a
                 `Surv()`, and otherwise `"linear"`.
             weighting: An estimand, such as `"ate"`, by whose propensity weights to weight the rows.
@@ -368,7 +370,13 @@ class Fit:
         """
         return estimate_e_values(self._estimation, estimator, EffectOptions.of(options))
 
-    def table_one(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
+    def table_one(
+        self,
+        estimand: str = "ate",
+        *,
+        treated: Hashable = None,
+        matching: AnyEstimator | None = None,
+    ) -> pd.DataFrame:
         """Each confounder by arm, before and after weighting.
 
         Imputed values count. The indicator method has none, so it describes the observed ones.
@@ -376,11 +384,14 @@ class Fit:
         Args:
             estimand: The population to weight to, as in `effect`.
             treated: As in `effect`.
+            matching: `"matching"` or a `Matching`, whose weights then replace the propensity's.
 
         Returns:
             A data frame with a row for each number or level. By arm it has the rows `missing`, the
             `mean` (of a level, its share), `sd`, `weighted_mean` and `weighted_sd`, and then the
-            `smd` before and after. `attrs` has each arm's `rows` and `effective_size`.
+            `smd` before and after. A level's `count` follows, and a number's `median`,
+            `lower_quartile` and `upper_quartile`, each also as `weighted_…`. `attrs` has each arm's
+            `rows` and `effective_size`.
 
         Example:
             >>> import pmfi
@@ -389,10 +400,19 @@ class Fit:
             >>> fit.table_one()["missing"].loc["x2"].tolist()
             [248, 101]
         """
+        if matching is not None:
+            options = EffectOptions(estimand, treated=treated)
+            return read_table_one(self._record, find_matched(self._estimation, matching, options))
         population = self._estimation.population(estimand, treated)
         return table_one(self._record.completed, *population, self._record.about.method)
 
-    def unit_weights(self, estimand: str = "ate", *, treated: Hashable = None) -> pd.DataFrame:
+    def unit_weights(
+        self,
+        estimand: str = "ate",
+        *,
+        treated: Hashable = None,
+        matching: AnyEstimator | None = None,
+    ) -> pd.DataFrame:
         """Each row's propensity and weight, averaged over its imputed values.
 
         Standard errors that other software computes from these leave out the imputation.
@@ -400,6 +420,7 @@ class Fit:
         Args:
             estimand: The population to weight to, as in `effect`.
             treated: As in `effect`.
+            matching: `"matching"` or a `Matching`, whose weights then replace the propensity's.
 
         Returns:
             A data frame with the input's index, and NaN in any row that was not used. `weight`
@@ -413,6 +434,9 @@ class Fit:
             >>> list(fit.unit_weights("att"))
             ['propensity', 'weight']
         """
+        if matching is not None:
+            options = EffectOptions(estimand, treated=treated)
+            return read_weights(self._record, find_matched(self._estimation, matching, options))
         return unit_weights(self._record.completed, *self._estimation.population(estimand, treated))
 
     def imputed(self, format: str = "long") -> pd.DataFrame:

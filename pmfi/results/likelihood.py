@@ -85,7 +85,7 @@ def _criteria(fit: JointFit, prepared: PreparedModel) -> xr.Dataset:
     }
     if problem.joint.hazards and (follow_up := prepared.follow_up) is not None:
         # A status is modelled given its time, on a baseline whose steps are no parameters.
-        shape = follow_up.stratified, bool(problem.joint.cumulative)
+        shape = follow_up.by_arm, bool(problem.joint.cumulative), *follow_up.strata.columns
         modelled["baseline"] = f"{_digest(problem.columns[follow_up.time])} {shape}"
     attrs = {"modelled": json.dumps(modelled), "warnings": "\n".join(found.warnings)}
     return xr.Dataset(variables, attrs=attrs)

@@ -1,8 +1,8 @@
 """Matched effects, their balance and their pairs. A fit keeps the first two."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import xarray as xr
 
 from pmfi.arrays import Array
 from pmfi.data.treatment import CONTROL, TREATED
+from pmfi.diagnostics.follow_up import thin_follow_up
 from pmfi.diagnostics.matches import Tally, match_warnings
 from pmfi.diagnostics.weighted_sums import levels_of
 from pmfi.effects.contrasts import Quantities, contrasts
@@ -28,6 +29,7 @@ from pmfi.progress import ProgressCallback
 from pmfi.record import Record
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation, LiveModel
+from pmfi.results.matched_sample import KEPT, keep_sample
 
 _MOST_LEVELS = 50  # As for a categorical column. A number with more values is a measurement.
 
@@ -68,16 +70,22 @@ def _draw_tables(
     return estimation.drawn[0]
 
 
+def _list_kept(record: Record, matching: str, estimand: str) -> list[xr.Dataset]:
+    """What is kept of a matching, by its description, for each measure that was asked for."""
+    wanted = matching, estimand
+    return [x for x in record.matches if (x.attrs["matching"], x.attrs["estimand"]) == wanted]
+
+
 def _match(estimation: Estimation, matching: Matching, options: EffectOptions) -> xr.Dataset:
     """The balance after matching, with each table's means and their `covariance`. It is kept."""
     _require_possible(estimation, matching, options)
-    record, estimand = estimation.record, options.estimand
-    key = {"estimand": estimand, "ratio": matching.ratio, "caliper": matching.caliper}
-    key["exact"] = [*matching.exact]
-    for found in record.matches:
-        if all(found.attrs[name] == value for name, value in key.items()):
+    record, estimand, request = estimation.record, options.estimand, estimation.request(options)
+    question = {"measure": request.measure, "at": request.at and [*request.at]}
+    for found in _list_kept(record, str(matching), estimand):
+        if all(found.attrs.get(name) == value for name, value in question.items()):
             return found
     model, tally = estimation.live("this matched effect"), Tally(record.completed)
+    target = estimation.kind.target(model.result.target, model.result.prepared, request)
     with model.use_resources() as report:
         source = _draw_tables(estimation, model, report)
 
@@ -85,34 +93,48 @@ def _match(estimation: Estimation, matching: Matching, options: EffectOptions) -
             tally.add(table)
             report("Matching", tally.count, len(source.imputations))
 
-        means, covariance = source.estimate(matching, estimand, model.result.target.outcome, see)
-    found = tally.balance(estimand)
+        means, covariance = source.estimate(matching, estimand, target, see)
+    found = tally.balance(estimand).assign(keep_sample(tally, estimand, record.about.method))
+    axis = "time_and_arm" if len(target.times) > 1 else "arm"
     found = found.assign(
-        estimate=(("table", "arm"), means), covariance=(("arm", "other_arm"), covariance)
+        estimate=(("table", axis), means), covariance=((axis, f"other_{axis}"), covariance)
     )
-    found.attrs["matching"] = str(matching)
-    found.attrs |= key | {"warnings": [*match_warnings(found, record.completed.arms.members)]}
+    doubts = [*match_warnings(found, record.completed.arms.members), *thin_follow_up(target)]
+    found.attrs |= {"matching": str(matching), **vars(matching), "exact": [*matching.exact]}
+    found.attrs |= question | {"times": [*target.times], "warnings": doubts}
     record.matches.append(found)
     return found
+
+
+def find_matched(
+    estimation: Estimation, matching: AnyEstimator, options: EffectOptions
+) -> xr.Dataset:
+    """What is kept of a matching, for any measure. The fit matches if it has not yet."""
+    _require_possible(estimation, chosen := _one(matching), options)
+    kept = _list_kept(estimation.record, str(chosen), options.estimand)
+    return kept[0] if kept else _match(estimation, chosen, options)
 
 
 def balance_after_matching(
     estimation: Estimation, matching: AnyEstimator, options: EffectOptions
 ) -> xr.Dataset:
     """The result of `Diagnostics.balance` after matching."""
-    _match(estimation, chosen := _one(matching), options)
-    return read_kept_balance(estimation.record, str(chosen), options.estimand)
-
-
-def _find_kept(record: Record, matching: str, estimand: str) -> xr.Dataset:
-    wanted = matching, estimand
-    return next(x for x in record.matches if (x.attrs["matching"], x.attrs["estimand"]) == wanted)
+    found = find_matched(estimation, matching, options)
+    return read_kept_balance(estimation.record, found.attrs["matching"], options.estimand)
 
 
 def read_kept_matching(record: Record, effects: pd.DataFrame) -> Matching:
     """The matching that is among these effects."""
-    attrs = _find_kept(record, effects.attrs["matching"], effects.attrs["estimand"]).attrs
-    return Matching(ratio=attrs["ratio"], caliper=attrs["caliper"], exact=attrs["exact"])
+    attrs = _list_kept(record, effects.attrs["matching"], effects.attrs["estimand"])[0].attrs
+    return Matching(
+        **{item.name: attrs[item.name] for item in fields(Matching) if item.name in attrs}
+    )
+
+
+def find_leading_matching(record: Record, effects: pd.DataFrame) -> Matching | None:
+    """The matching that a Table 1 or exported weights follow: any that is the first estimator."""
+    names = effects.index.get_level_values("estimator")
+    return read_kept_matching(record, effects) if names[0] == MATCHING else None
 
 
 def estimators_of(record: Record, effects: pd.DataFrame) -> list[AnyEstimator]:
@@ -123,8 +145,8 @@ def estimators_of(record: Record, effects: pd.DataFrame) -> list[AnyEstimator]:
 
 def read_kept_balance(record: Record, matching: str, estimand: str) -> xr.Dataset:
     """The balance after a matching that was asked for, by its description."""
-    found = _find_kept(record, matching, estimand)
-    found = found.drop_vars(["estimate", "covariance"]).copy(deep=True)
+    found = _list_kept(record, matching, estimand)[0]
+    found = found.drop_vars(["estimate", "covariance", *KEPT], errors="ignore").copy(deep=True)
     found.attrs = {x: found.attrs[x] for x in ("estimand", "matching", "note") if x in found.attrs}
     return found
 
@@ -143,17 +165,26 @@ def estimate_matched(
     covariance: bool,
 ) -> xr.Dataset:
     """The effect, or else the arms' `means`, by one matching."""
+    kind = estimation.kind
+    if means:
+        estimation.require(options, Feature.MEANS)
+    else:
+        options = kind.effect_options(options)
     found = _match(estimation, matching, options)
+    times = found.attrs.get("times", [None])
+    places = np.arange(2 * len(times)).reshape(-1, 2)
     each, labels = found["estimate"].values, estimation.record.completed.arms.labels
     whole = each.mean(axis=0)[None], found["covariance"].values[None]
-    estimates = Estimates(*whole, np.inf, warnings=(*found.attrs["warnings"],))
-    spread = np.cov(each.T) / len(each) if len(each) > 1 else np.zeros((2, 2))
+    estimates = Estimates(
+        *whole, np.inf, warnings=(*found.attrs["warnings"], *kind.doubts(options))
+    )
+    spread = np.cov(each.T) / len(each) if len(each) > 1 else np.zeros(2 * [places.size])
     noise = replace(estimates, covariance=spread[None])
 
     def asked(source: Estimates) -> Quantities:
         if means:
-            return Quantities.at(source, np.arange(2))
-        return contrasts(source, np.array([TREATED]), np.array([CONTROL]), options.scale)
+            return Quantities.at(source, places)
+        return contrasts(source, places[:, TREATED], places[:, CONTROL], options.scale)
 
     logarithmic = SCALES[options.scale].logarithmic and not means
     pooled = asked(estimates).pool(np.inf)
@@ -164,12 +195,16 @@ def estimate_matched(
     attrs: dict[str, object] = {} if means else {"scale": options.scale}
     attrs |= {"estimand": options.estimand, **estimation.announce(estimates, options)}
     attrs.pop("integration_error", None)
+    attrs |= kind.attributes(estimation.request(options), times)
     attrs |= {"variance": VARIANCE, "matched_tables": len(each)}
     attrs |= {"matching": str(matching), "unmatched": round(found["unmatched"].sum().item(), 2)}
     if found.sizes["term"]:
         attrs["matched_smd"] = float(np.abs(found["smd"].values[1]).max())
-    axes = {"estimator": MATCHING, "arm": labels if means else None}
+    time = times if len(times) > 1 or np.ndim(cast(float, options.at)) else times[0]
+    axes = {"estimator": MATCHING, "time": time, "arm": labels if means else None}
     result = tables.dataset(columns, axes, attrs)
+    if means and "included" in found:
+        result = kind.finish_means(result, found["included"].values)
     whole_covariance = asked(estimates).total_covariance
     return tables.with_covariance(result, whole_covariance) if covariance else result
 

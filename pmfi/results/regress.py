@@ -11,7 +11,11 @@ from pmfi.diagnostics.regression import find_missing_terms, measure_dilution, th
 from pmfi.effects.contrasts import Quantities
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.options import Clip, EffectOptions
-from pmfi.effects.regression.follow_up import StatusStatement, require_whole_follow_up
+from pmfi.effects.regression.follow_up import (
+    StatusStatement,
+    require_whole_follow_up,
+    spell_as_model,
+)
 from pmfi.effects.regression.matrix import FormulaColumns, term_text
 from pmfi.effects.regression.statement import Statement, family_name
 from pmfi.effects.regression.target import RegressionTarget
@@ -20,11 +24,9 @@ from pmfi.effects.sandwich import Estimates
 from pmfi.errors import ModelError, OptionError, listing, require_choice, require_flag, suggest
 from pmfi.imputation.completed import Completed
 from pmfi.methods.robust.robust import RobustFit
-from pmfi.model.formula.derived import computable
 from pmfi.model.formula.plans import FormulaFrame
 from pmfi.model.syntax.equations import parse
 from pmfi.model.syntax.notation import Term
-from pmfi.model.terms.regressors import Symbol
 from pmfi.offered.features import Feature
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation, LiveModel
@@ -75,28 +77,17 @@ class RegressionOptions:
         )
 
 
-def coding_of(model: LiveModel) -> FormulaColumns:
-    """The columns that a fit's rows have, and how each reads in a formula."""
-    context, table = model.context, model.result.prepared.table
-    frame, (treatment, outcome) = context.model_frame, context.model_frame.responses
-    symbols = {name: Symbol(x.levels, bool(x.levels)) for name, x in table.columns.items()}
-    if isinstance(frame, FormulaFrame):
-        symbols = dict(frame.plan.symbols)
-        if frame.outcome_units != (0, 1):
-            symbols[outcome] = Symbol(table[outcome].levels)
-    else:
-        for name in (x for x in (treatment, outcome) if len(table[x].levels or ()) == 2):
-            symbols[name] = Symbol((0, 1), written=table[name].levels)
-    return FormulaColumns(table, symbols, computable(frame.derived, table.columns), context.limits)
-
-
 def _read_statement(
     formula: str, family: str | None, coding: FormulaColumns, completed: Completed
 ) -> Statement:
     """Read a formula. Its `.` is the treatment and the confounders."""
-    first, known = parse(formula), coding.names
-    others = [completed.treatment, *completed.confounders]
-    equation = parse(formula, [x for x in others if x != first.response and x in known], known)
+    first, known = parse(formula, may_transform=True), coding.names
+    left = first.transform.columns if first.transform else [first.response]
+    others = [x for x in (completed.treatment, *completed.confounders) if x in known]
+    equation = parse(formula, [x for x in others if x not in left], known, may_transform=True)
+    equation = spell_as_model(equation, completed.time, completed.outcome)
+    if equation.transform and equation.response in known:
+        equation = replace(equation, transform=None)
     if equation.random or equation.means:
         raise ModelError(
             "A regression takes no random effects and no group_mean(). State them in the "
@@ -120,7 +111,7 @@ def regress(estimation: Estimation, formula: str, options: RegressionOptions) ->
     model = estimation.live("a regression")
     completed, effect = estimation.record.completed, options.effect
     as_fitted = replace(completed, table=model.context.model_frame.table)
-    statement = _read_statement(formula, options.family, coding_of(model), as_fitted)
+    statement = _read_statement(formula, options.family, model.coding, as_fitted)
     if options.exponentiate and statement.family not in RATIOS:
         raise OptionError(
             "A linear regression's coefficients are differences, so leave out exponentiate=, or "

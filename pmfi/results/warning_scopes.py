@@ -11,8 +11,11 @@ from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.options import EffectOptions, EffectRequest
 from pmfi.errors import warn
 
-# The two warnings of `follow_up.thin_follow_up`. A saved fit holds only their text.
-_OF_THE_TIME = re.compile(r"Only \d+ of the .* are still followed|The .* have only \d+ events by")
+# The warnings of `follow_up.thin_follow_up`. A saved fit holds only their text.
+_OF_THE_TIME = re.compile(
+    r"Only \d+ of the .* are still followed|The .* have only \d+ events by"
+    r"|\d+% of the rows are in strata where"
+)
 
 
 def holds_for(message: str, request: EffectRequest) -> bool:

@@ -239,7 +239,6 @@ def test_options_without_a_meaning_are_refused(imputed, estimator, options, mess
         (MODEL, {"design": pmfi.Design(weights="g")}, "survey design"),
         (pmfi.Model.from_formulas("A ~ x", "Y ~ A + x + (1 | site)"), {}, "random effects"),
         (pmfi.Model.from_columns("g", "Y", ["x"], reference=1), {}, "two arms"),
-        (pmfi.Model.from_columns("A", "z", ["x"], time="g"), {}, "time to an event"),
     ],
 )
 def test_fits_that_cannot_be_matched_are_refused(model, options, message):

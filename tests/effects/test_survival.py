@@ -248,7 +248,6 @@ def test_what_has_no_meaning_is_refused_by_name(fit, gaussian):
         (lambda: fit.means(measure="hazard_ratio"), "no hazard ratio of its own"),
         (lambda: fit.posterior_effect(), "not offered for a time"),
         (lambda: pmfi.Model.from_formulas("A ~ x", "Surv(a, b, c) ~ A"), "Late entry"),
-        (lambda: pmfi.Model.from_formulas("A ~ x", "Surv(t, d) ~ A + strata(x)"), "treatment only"),
     ):
         with pytest.raises(pmfi.PmfiError, match=message):
             call()

@@ -242,7 +242,7 @@ def test_few_groups_are_warned_of():
     "outcome, change, options, message",
     [
         ("(1 | clinic) + (1 | ward)", {}, {}, "those of one column"),
-        ("(1 | clinic / ward)", {}, {}, "nested or crossed"),
+        ("(1 | clinic / ward)", {}, {}, "effects at two levels"),
         ("(1 | clinic)", {"clinic": lambda d: d.clinic.mask(d.index == 3)}, {}, "missing in row 3"),
         ("(1 | clinic)", {"clinic": lambda d: d.clinic % 3}, {}, r"write C\(clinic\)"),
         ("(1 | clinic)", {}, {"method": "robust"}, "tie rows together"),

@@ -311,9 +311,10 @@ def test_what_it_cannot_do_is_refused_by_name(small):
         pmfi.FI(draws=50, robust=True)
     with pytest.raises(pmfi.OptionError, match="True or False"):
         pmfi.MI(robust="yes")
-    for method in ("robust", pmfi.MI(robust=True)):
-        with pytest.raises(pmfi.OptionError, match="missing at random"):
-            pmfi.fit(MODEL, gaps, method, missingness=pmfi.Missingness("x", 1))
+    with pytest.raises(pmfi.OptionError, match="missing at random"):
+        pmfi.fit(MODEL, gaps, pmfi.MI(robust=True), missingness=pmfi.Missingness("x", 1))
+    with pytest.raises(pmfi.OptionError, match="no independent_of="):
+        pmfi.fit(MODEL, gaps, "robust", missingness=pmfi.Missingness("x", independent_of="Y"))
 
 
 def test_nhanes_imputes_no_impossible_income(shared):

@@ -155,7 +155,7 @@ def test_a_dot_needs_names(data):
         ("relevel(g, ref='z')", "'z' does not occur"),
         ("C(g, contr.sum)", "reference='level'"),
         ("C(g, Treatment('v'))", "reference='level'"),
-        ("as.numeric(g)", "holds labels"),
+        ("as.numeric(g)", "labels have no order"),
         ("is.na(x1)", "missingness="),
         ("strata(g)", "pmfi.Design"),
         ("data$x1", "without its table"),

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmfi.data.treatment import CONTROL, TREATED
-from pmfi.errors import OptionError, require_between, require_count
+from pmfi.errors import OptionError, require_between, require_choice, require_count
 
 MATCHING, VARIANCE = "matching", "Abadie-Imbens"
+_DISTANCES = {"propensity": "the propensity", "logit": "the logit of the propensity"}
 # By estimand, the arms whose units look for matches.
 SEEKING = {"ate": (CONTROL, TREATED), "att": (TREATED,), "atc": (CONTROL,)}
 
@@ -19,9 +20,11 @@ class Matching:
 
     Args:
         ratio: How many matches each unit takes. Any that tie with the last one are taken too.
-        caliper: The greatest distance to a match, in standard deviations of the propensity. A unit
+        caliper: The greatest distance to a match, in standard deviations of the `distance`. A unit
             with no match so near is left out, and counted.
         exact: Discrete confounders, complete or not, in which a match must be the same.
+        distance: `"propensity"`, or `"logit"` to match on its log odds. Most papers use that, with
+            a caliper of 0.2.
 
     Example:
         >>> import pmfi
@@ -35,8 +38,10 @@ class Matching:
     ratio: int = 1
     caliper: float | None = None
     exact: str | Sequence[str] = ()
+    distance: str = "propensity"
 
     def __post_init__(self) -> None:
+        require_choice("distance", self.distance, _DISTANCES)
         require_count("ratio", self.ratio)
         object.__setattr__(self, "ratio", int(self.ratio))
         if self.caliper is not None:
@@ -48,7 +53,7 @@ class Matching:
         object.__setattr__(self, "exact", (*sorted({*map(str, names)}),))
 
     def __str__(self) -> str:
-        parts = [f"{self.ratio} nearest on the propensity, with replacement"]
+        parts = [f"{self.ratio} nearest on {_DISTANCES[self.distance]}, with replacement"]
         parts += [f"within {self.caliper} standard deviations"] if self.caliper else []
         parts += [f"exactly on {' and '.join(self.exact)}"] if self.exact else []
         return ", ".join(parts)

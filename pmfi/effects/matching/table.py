@@ -12,6 +12,7 @@ from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from pmfi.arrays import Array
 from pmfi.data.treatment import CONTROL, TREATED
@@ -44,8 +45,12 @@ class MatchedTable:
         cls, matching: Matching, estimand: str, arms: Array, propensity: Array, cells: Array
     ) -> "MatchedTable":
         """Match each unit of an estimand's population, within its cell."""
-        places, sets = places_on_line(propensity, cells), {}
-        reach = matching.caliper * propensity.std(ddof=1) if matching.caliper else np.inf
+        scores = propensity
+        if matching.distance == "logit":
+            # Scaled to lie within one of each other, as propensities do.
+            scores = 0.5 + logit(propensity.clip(_TINY, 1 - _TINY)) / (2 * logit(1 - _TINY / 2))
+        places, sets = places_on_line(scores, cells), {}
+        reach = matching.caliper * scores.std(ddof=1) if matching.caliper else np.inf
         order = np.argsort(places, kind="stable")
         for arm in SEEKING[estimand]:
             seekers, donors = order[arms[order] == arm], order[arms[order] != arm]

@@ -16,14 +16,26 @@ from pmfi.effects.regression.statement import Statement
 from pmfi.effects.regression.target import RegressionTarget
 from pmfi.effects.survival.rows import weigh_follow_up
 from pmfi.errors import ModelError, suggest
-from pmfi.model.syntax.equations import parse
-from pmfi.model.syntax.notation import tokens
+from pmfi.model.formula.follow_up import require_complete_strata
+from pmfi.model.syntax.equations import Equation
 from pmfi.model.syntax.pieces import quote_name
 
 # Robust FI's negative weights can cancel a small risk set. Leaving out the last few events of a Cox
 # regression biases nothing under proportional hazards.
 _LEAST_AT_RISK_IF_SIGNED = 20
 _LOST_EVENTS = 0.1  # Leaving out this share of them widens an interval by 5%.
+
+
+def spell_as_model(equation: Equation, time: str | None, status: str) -> Equation:
+    """The equation with the model's own names for expressions that differ only in spacing."""
+
+    def choose(written: str, own: str) -> str:
+        return own if written.replace(" ", "") == own.replace(" ", "") else written
+
+    if equation.surv is None or time is None:
+        return equation
+    surv = equation.surv._replace(time=choose(equation.surv.time, time))
+    return replace(equation, response=choose(equation.response, status), surv=surv)
 
 
 def require_whole_follow_up(statement: Statement) -> None:
@@ -78,23 +90,14 @@ class StatusStatement(Statement):
         )
 
     def _read_strata(self) -> list[str]:
-        text = self.equation.text
-        right = text[next(token.end for token in tokens(text) if token.text == "~") :]
-        pieces = parse(f"{quote_name(self.equation.response)} ~ {right}").pieces
-        strata = [*dict.fromkeys(x.columns[0] for x in pieces if x.code == "strata(_0)")]
-        for name in strata:
-            if self.coding.missing([name]).any():
-                raise ModelError(
-                    f"strata() takes a complete column, and {name!r} has missing values. Write it "
-                    "as an ordinary term."
-                )
-            self.coding.distinct(name, "strata()")
-        return strata
+        for name in self.equation.strata:
+            require_complete_strata(name, self.coding.missing([name]))
+        return [*self.equation.strata]
 
     def target(self, weighting: ArmMeans | None, has_signed_rows: bool) -> RegressionTarget:
         if self.equation.surv is None:
             return replace(super().target(weighting, has_signed_rows), weigh=weigh_follow_up)
-        matrix, strata = ModelMatrix.of(self.equation, self.coding), self._read_strata()
+        strata, matrix = self._read_strata(), ModelMatrix.of(self.equation, self.coding)
         counted = self.unit_weights[self.completed.used] > 0
         rows = {name: values[counted] for name, values in self.coding.observed().items()}
         least = _LEAST_AT_RISK_IF_SIGNED if has_signed_rows else 1

@@ -45,7 +45,7 @@ class LinearModel:
     """A generalised linear model of one of the `LINKS`."""
 
     name: str
-    response: CodedResponse
+    response: Callable[[Columns], Array]
 
     def start(self, summed: Summer, size: int) -> Array:
         """The coefficients nearest to a constant mean, after the offsets."""

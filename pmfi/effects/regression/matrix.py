@@ -18,6 +18,7 @@ from pmfi.limits import Limits
 from pmfi.model.formula.derived import Derived, with_derived
 from pmfi.model.syntax.equations import Equation
 from pmfi.model.syntax.notation import Term
+from pmfi.model.syntax.pieces import Piece
 from pmfi.model.terms.knots import keep_usable
 from pmfi.model.terms.regressors import Symbol, build_offsets, build_regressors
 
@@ -75,9 +76,12 @@ class ModelMatrix:
         inputs = {name: pt.dvector() for name in equation.columns}
         names = {variable: name for name, variable in inputs.items()}
         codes, symbols, observed = dict(inputs), dict(coding.symbols), coding.observed()
-        for piece in (piece for piece in equation.pieces if piece.declares_levels):
-            if symbols[name := piece.columns[0]].levels is None:
-                values = coding.distinct(name, piece.text).tolist()
+        by_level = {
+            piece.columns[0]: piece.text for piece in equation.pieces if piece.declares_levels
+        }
+        for name, use in (by_level | dict.fromkeys(equation.strata, "strata()")).items():
+            if symbols[name].levels is None:
+                values = coding.distinct(name, use).tolist()
                 codes[name] = sum(
                     pt.eq(inputs[name], np.float64(x)) * np.float64(k) for k, x in enumerate(values)
                 )
@@ -111,6 +115,25 @@ class ModelMatrix:
         for line, value in zip(lines, values, strict=True):
             line[:] = value
         return lines[: len(self.labels)], lines[len(self.labels) :].sum(axis=0)
+
+
+@dataclass(frozen=True)
+class RowValue:
+    """The one number that a piece, such as `log(lead)`, gives each row."""
+
+    matrix: ModelMatrix
+
+    @classmethod
+    def of(cls, piece: Piece, coding: FormulaColumns) -> "RowValue":
+        """The piece's function of coded rows."""
+        matrix = ModelMatrix.of(Equation("", ((piece,),), True, piece.text), coding)
+        if len(matrix.labels) != 2 or piece.is_offset:
+            raise ModelError(f"{piece.text} must give one number or truth value for each row.")
+        return cls(matrix)
+
+    def __call__(self, columns: Columns) -> Array:
+        """Each row's value."""
+        return self.matrix(columns)[0][1]
 
 
 def term_text(term: Term) -> str:

@@ -12,7 +12,7 @@ from pmfi.data.follow_up import EVENT
 from pmfi.effects.arm_means import ArmMeans
 from pmfi.effects.regression.basis import OrthonormalBasis, triangle
 from pmfi.effects.regression.linear import LINKS, CodedResponse, LinearModel
-from pmfi.effects.regression.matrix import FormulaColumns, ModelMatrix
+from pmfi.effects.regression.matrix import FormulaColumns, ModelMatrix, RowValue
 from pmfi.effects.regression.target import RegressionFamily, RegressionTarget
 from pmfi.errors import ModelError, OptionError, listing, require_choice
 from pmfi.imputation.completed import Completed, LongRows
@@ -57,7 +57,13 @@ class Statement:
     @property
     def columns(self) -> list[str]:
         """Every column that the formula names."""
-        return [self.equation.response, *self.equation.columns]
+        return [*self.response_columns, *self.equation.columns]
+
+    @property
+    def response_columns(self) -> list[str]:
+        """The columns on its left side."""
+        transform = self.equation.transform
+        return [*transform.columns] if transform else [self.equation.response]
 
     @cached_property
     def unit_weights(self) -> Array:
@@ -74,6 +80,8 @@ class Statement:
     @property
     def event(self) -> int | None:
         """The code of the level that the response counts, unless it is a number."""
+        if self.equation.transform is not None:
+            return None
         counted = self.family == "logistic" or self._numbers is None
         return EVENT if len(self._levels) == 2 and counted else None
 
@@ -98,6 +106,8 @@ class Statement:
         return numbers.astype(float)
 
     def _linear(self) -> LinearModel:
+        if (transform := self.equation.transform) is not None:
+            return LinearModel(self.family, RowValue.of(transform, self.coding))
         name, levels = self.equation.response, self._levels
         if (event := self.event) is not None:
             indicator = 1.0 * (np.arange(len(levels)) == event)
@@ -143,6 +153,8 @@ class Statement:
         (lines, offset), counted = matrix(block.columns), block.weights > 0
         if isinstance(family, LinearModel):
             response = family.response(block.columns)
+            undefined = ~np.isfinite(response) & counted
+            self._require_finite(undefined, self.equation.response, self.response_columns, block)
             self._require_response(response[counted])
             # No time at risk and no event: such a row adds nothing to a rate.
             idle = (self.family == "poisson") & (offset == -np.inf) & (response == 0)
@@ -150,19 +162,23 @@ class Statement:
         wrong = ~np.isfinite(np.vstack([lines, offset])) & counted
         if wrong.any():
             label = (*matrix.labels, "the offset")[wrong.any(axis=1).argmax()]
-            has_gaps = self.coding.missing(self.equation.columns).any()
-            if wrong[:, ~block.rows.imputed].any() or not has_gaps:
-                raise ModelError(f"In some rows, {label} is not a finite number. Change the term.")
-            raise ModelError(
-                f"In some incomplete rows, {label} is not a finite number. Give its column a "
-                "family that keeps imputed values in range, such as 'lognormal', or change it."
-            )
+            self._require_finite(wrong.any(axis=0), label, self.equation.columns, block)
         return lines, block.weights
+
+    def _require_finite(self, wrong: Array, label: str, names: list[str], block: RowBlock) -> None:
+        if not wrong.any():
+            return
+        if wrong[~block.rows.imputed].any() or not self.coding.missing(names).any():
+            raise ModelError(f"In some rows, {label} is not a finite number. Change the term.")
+        raise ModelError(
+            f"In some incomplete rows, {label} is not a finite number. Give its column a "
+            "family that keeps imputed values in range, such as 'lognormal', or change it."
+        )
 
     def _require_response(self, values: Array) -> None:
         name = self.equation.response
         imputed = ""
-        if self.coding.missing([name]).any():
+        if self.coding.missing(self.response_columns).any():
             imputed = " Its imputed values count too, and come from its family in the model."
         if self.family == "logistic" and not np.isin(values, (0, 1)).all():
             raise ModelError(

@@ -18,8 +18,8 @@ class Endpoint(NamedTuple):
     reaching: float
 
     def at(self, times: Array) -> Array:
-        """Each kind's value in each cell, given its typical time there."""
-        return self.levels + self.slopes[:, None] * times
+        """The values by (kind, cell, row), given each kind's typical times in the cells."""
+        return self.levels[:, :, None] + self.slopes[:, None, None] * times
 
 
 def make_endpoint(measure: str, horizon: float, cells: int) -> Endpoint:

@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from pmfi.arrays import Array, Columns
 from pmfi.data.follow_up import CENSORED, EVENT, FollowUp, as_recorded
 from pmfi.effects.arm_means import ArmMeans
 
-Arms = TypeVar("Arms", int, Array)
 NAMES = ("ipw", "hajek", "aipw", "regression")
 # Cells with equal numbers of rows, and further ones so that none is long. Twice as many move an
 # estimate by under a hundredth of its standard error.
@@ -50,11 +48,11 @@ class SurvivalEstimand(ArmMeans):
 
     def by_arm(self, cause: int) -> bool:
         """Whether a cause has a baseline for each arm, as censoring does if it has no model."""
-        return self.follow_up.stratified or cause not in self.modelled
+        return self.follow_up.by_arm or cause not in self.modelled
 
-    def stratum(self, cause: int, arm: Arms) -> Arms:
-        """Which of a cause's baselines serves an arm, or each of some arms."""
-        return arm if self.by_arm(cause) else 0 * arm
+    def choose_baselines(self, cause: int, arms: Array | int, strata: Array) -> Array:
+        """Which of a cause's baselines serves rows in these arms and strata."""
+        return arms * len(self.follow_up.strata) + strata if self.by_arm(cause) else strata
 
     @cached_property
     def _ends(self) -> Array:
@@ -73,7 +71,7 @@ class SurvivalEstimand(ArmMeans):
         """A subgroup's number of events at each time. A row that may be in it counts."""
         rows = self.follow_up.kinds(self.counted) == EVENT
         if self.by is not None and self.subgroups:
-            values = self.counted[self.by]
+            values = self.by(self.counted)
             rows &= (values == [*self.subgroups.values()][group]) | np.isnan(values)
         places = np.searchsorted(self.follow_up.times, self.counted[self.follow_up.time][rows])
         return np.bincount(places, minlength=len(self.follow_up.times))

@@ -95,6 +95,28 @@ def _by_cells(
         yield from ((k, item, block) for k, item in modelled.items() if item.cells is cells)
 
 
+def solve_weighted(
+    target: SurvivalEstimand, leaving: Array, ties: Array, horizon: float, group: int = 0
+) -> list[WeightedEstimate]:
+    """Each arm's estimate from the weights that leave, indexed (arm, kind, time).
+
+    `ties` are the numbers of events at each time.
+    """
+    times, measure = target.follow_up.times, target.measure
+    count = int(np.searchsorted(times, horizon, "right"))
+    if measure != "hazard_ratio":
+        values = make_endpoint(measure, horizon, count)
+        means = (weighted.mean_endpoint(item, times, values) for item in leaving)
+        return [WeightedEstimate(mean, group, {arm: x}) for arm, (mean, x) in enumerate(means)]
+    within = np.arange(len(times)) < count
+    events, exposed = leaving[:, EVENT] * within, at_risk(leaving.sum(axis=1))
+    ratios = weighted.hazard_ratios(events, exposed, ties)
+    slopes = np.repeat(np.cumsum(ratios.by_exposed, axis=-1)[:, :, None], weighted.KINDS, 2)
+    slopes[:, :, EVENT] += ratios.by_events
+    pairs = zip(ratios.values, slopes, strict=True)
+    return [WeightedEstimate(value, group, dict(enumerate(tables))) for value, tables in pairs]
+
+
 @dataclass(frozen=True)
 class _Solver:
     target: SurvivalEstimand
@@ -107,7 +129,7 @@ class _Solver:
         return self.total(rows)
 
     def _first_sums(self, rows: SurvivalRows, weights: Array) -> Array:
-        """By arm and time: each group's leavers of each kind, and then each cause's sums."""
+        """By arm and time: each group's leavers of each kind, and each cause's sums by stratum."""
         arms, times = len(self.target.treatment.arms), len(self.target.follow_up.times)
         kinds, places = np.minimum(rows.kinds, weighted.KINDS - 1), rows.arms * times + rows.places
         own = weights * sum(map(value_of, rows.weighting[0]))
@@ -116,23 +138,28 @@ class _Solver:
             for inside in rows.insides
             for kind in range(weighted.KINDS)
         ]
+        strata = len(self.target.follow_up.strata)
+        places, size = (
+            (rows.arms * strata + rows.strata) * times + rows.places,
+            arms * strata * times,
+        )
         for cause in self.target.unshaped:
             relative = value_of(rows.relative(cause))
-            sums = baseline_hazards.sums(cause, rows.kinds, places, relative, weights, arms * times)
-            lines.extend(sums)
+            lines.extend(baseline_hazards.sums(cause, rows.kinds, places, relative, weights, size))
         sizes = [np.sum(weights * inside * value_of(rows.weighting[1])) for inside in rows.insides]
-        return np.r_[sizes, np.ravel(lines)]
+        return np.concatenate([sizes, *lines])
 
     def solve(self) -> list[WeightedEstimate | ModelledEstimate]:
         target, times = self.target, self.target.follow_up.times
         groups, arms = len(target.subgroups or [None]), len(target.treatment.arms)
-        sizes, sums = np.split(self.sum_rows(self._first_sums), [groups])
-        lines, sums = np.split(sums.reshape(-1, arms, len(times)), [groups * weighted.KINDS])
+        cuts = [groups, groups + groups * weighted.KINDS * arms * len(times)]
+        sizes, lines, sums = np.split(self.sum_rows(self._first_sums), cuts)
         leaving = lines.reshape(groups, weighted.KINDS, arms, -1).swapaxes(1, 2)
-        sums, fitted = sums.reshape(-1, baseline_hazards.SUMS, arms, len(times)), {}
-        for cause, by_arm in zip(target.unshaped, sums, strict=True):
-            totals = by_arm if target.by_arm(cause) else by_arm.sum(axis=1, keepdims=True)
-            fitted[cause] = BaselineHazard.of(cause, totals)
+        shape = -1, baseline_hazards.SUMS, arms, len(target.follow_up.strata), len(times)
+        fitted = {}
+        for cause, by_arm in zip(target.unshaped, sums.reshape(shape), strict=True):
+            totals = by_arm if target.by_arm(cause) else by_arm.sum(axis=1)
+            fitted[cause] = BaselineHazard.of(cause, totals.reshape(len(totals), -1, len(times)))
         cells = [Cells(target.ends(horizon), times, fitted) for horizon in target.horizons]
         found: list[WeightedEstimate | ModelledEstimate] = []
         for group, name, each in product(range(groups), target.estimators, cells):
@@ -140,24 +167,10 @@ class _Solver:
                 blank = ModelledEstimate(None, group, MODELLED[name], each, {}, sizes[group])
                 found += self._solve_modelled(blank, leaving[group])
             else:
-                found += self._solve_weighted(group, leaving[group], each.ends[-1])
+                ties = target.ties(group)
+                found += solve_weighted(target, leaving[group], ties, each.ends[-1], group)
         self._complete(found)
         return found
-
-    def _solve_weighted(self, group: int, leaving: Array, horizon: float) -> list[WeightedEstimate]:
-        times, measure = self.target.follow_up.times, self.target.measure
-        count = int(np.searchsorted(times, horizon, "right"))
-        if measure != "hazard_ratio":
-            values = make_endpoint(measure, horizon, count)
-            means = (weighted.mean_endpoint(item, times, values) for item in leaving)
-            return [WeightedEstimate(mean, group, {arm: x}) for arm, (mean, x) in enumerate(means)]
-        within = np.arange(len(times)) < count
-        events, exposed = leaving[:, EVENT] * within, at_risk(leaving.sum(axis=1))
-        ratios = weighted.hazard_ratios(events, exposed, self.target.ties(group))
-        slopes = np.repeat(np.cumsum(ratios.by_exposed, axis=-1)[:, :, None], weighted.KINDS, 2)
-        slopes[:, :, EVENT] += ratios.by_events
-        pairs = zip(ratios.values, slopes, strict=True)
-        return [WeightedEstimate(value, group, dict(enumerate(tables))) for value, tables in pairs]
 
     def _solve_modelled(self, blank: ModelledEstimate, leaving: Array) -> list[ModelledEstimate]:
         cells, arms = blank.cells, self.target.treatment.arms
@@ -175,7 +188,8 @@ class _Solver:
         pooled = leaving.sum(axis=0)
         lost = pooled[CENSORED] / at_risk(pooled.sum(axis=0)).clip(1e-300)
         kept = np.cumprod(np.r_[1.0, 1 - lost.clip(0, 1)])[cells.edges(CENSORED)]
-        kept, first = np.sqrt(kept[1:] * kept[:-1]), cells.shapes[1]
+        kept = np.sqrt(kept[1:] * kept[:-1])
+        first = cells.order_by_arm(len(self.target.follow_up.strata))
         exposed = at_risk(own + other) + totals[:, -1:] - first * other
         ratios = weighted.hazard_ratios(kept * own, kept * exposed, np.full(len(kept), _PIECES))
         reached = np.cumsum(kept * ratios.by_exposed, axis=-1)
@@ -192,31 +206,33 @@ class _Solver:
         modelled = [item for item in estimates if isinstance(item, ModelledEstimate)]
         if not modelled:
             return
-        causes, arms = self.target.unshaped, len(self.target.treatment.arms)
+        causes, strata = self.target.unshaped, np.arange(len(self.target.follow_up.strata))
+        baselines = len(self.target.treatment.arms) * len(strata)
         widest = max(len(item.cells.ends) for item in modelled)
 
         def sums(rows: SurvivalRows, weights: Array) -> Array:
             means = np.zeros(len(modelled))
-            slopes = np.zeros((len(modelled), len(causes), arms, widest))
+            slopes = np.zeros((len(modelled), len(causes), baselines, widest))
             for k, item, block in _by_cells(modelled, rows):
                 inside = weights * rows.insides[item.group]
+                by_stratum = (rows.strata == strata[:, None]) * inside
                 for arm, values in item.endpoints.items():
                     value, gradients = block.terms(arm, item.augmented, values, True)
                     means[k] += value_of(value) @ inside
                     for cause, lines in gradients.items():
-                        stratum = self.target.stratum(cause, arm)
-                        slopes[k, causes.index(cause), stratum, : len(lines)] += lines @ inside
+                        chosen = self.target.choose_baselines(cause, arm, strata)
+                        slopes[k, causes.index(cause), chosen, : len(lines)] += by_stratum @ lines.T
             return np.r_[means, slopes.ravel()]
 
         means, slopes = np.split(self.sum_rows(sums), [len(modelled)])
-        slopes = slopes.reshape(len(modelled), len(causes), arms, widest)
+        slopes = slopes.reshape(len(modelled), len(causes), baselines, widest)
         for item, mean, lines in zip(modelled, means, slopes, strict=True):
             item.mean = mean / item.size
             item.value = item.mean if item.value is None else item.value
             for cause, line in zip(causes, lines, strict=True):
                 if line.any():
-                    strata, cells = item.cells.hazards[cause].shape
-                    item.gradients[cause] = line[:strata, :cells]
+                    used, cells = item.cells.hazards[cause].shape
+                    item.gradients[cause] = line[:used, :cells]
 
 
 @np.errstate(all="ignore")

@@ -77,23 +77,27 @@ class SurvivalRows:
     @cached_property
     def insides(self) -> list[Array]:
         """For each subgroup, 1 in its rows."""
-        by, groups = self.target.by, self.target.subgroups
-        if by is None or not groups:
-            return [np.ones(len(self.times))]
-        return [1.0 * (self.columns[by] == code) for code in groups.values()]
+        ones = np.ones(len(self.times))
+        return [ones * inside for inside in self.target.find_groups(self.columns)]
 
-    def strata(self, cause: int) -> Array:
-        """Each row's stratum for a cause."""
-        return self.target.stratum(cause, self.arms)
+    @cached_property
+    def strata(self) -> Array:
+        """Each row's stratum, or just one number if there are none."""
+        return self.target.follow_up.strata.find(self.columns)
+
+    def baselines(self, cause: int) -> Array:
+        """Which of a cause's baselines serves each row."""
+        chosen = self.target.choose_baselines(cause, self.arms, self.strata)
+        return np.broadcast_to(chosen, self.arms.shape)
 
     def histories(self, cause: int) -> tuple[tuple[Array, Array, Array], Array]:
-        """The (stratum, place, kind) of each run of rows that share them, and each row's run."""
+        """The (baseline, place, kind) of each run of rows that share them, and each row's run."""
         firsts, which = self._histories
-        return (self.strata(cause)[firsts], self.places[firsts], self.kinds[firsts]), which
+        return (self.baselines(cause)[firsts], self.places[firsts], self.kinds[firsts]), which
 
     @cached_property
     def _histories(self) -> tuple[Array, Array]:
-        keys = self.arms, self.places, self.kinds
+        keys = self.arms * len(self.target.follow_up.strata) + self.strata, self.places, self.kinds
         changes = np.any([np.diff(key, prepend=-1) != 0 for key in keys], axis=0)
         return np.flatnonzero(changes), np.cumsum(changes) - 1
 

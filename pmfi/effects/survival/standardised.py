@@ -22,6 +22,7 @@ from pmfi.effects.survival.rows import SurvivalRows
 from pmfi.graph.autodiff.jet import Jet, value_of
 
 _LARGEST = 200.0  # A cumulative hazard of censoring whose exponential, squared, is still finite.
+_TINY = 1e-300  # Avoids 0 / 0 in a cell with no hazard.
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,14 @@ class Cells:
     def hazards(self) -> dict[int, Array]:
         """Each baseline's hazard, indexed (stratum, cell)."""
         return {cause: self._sum_by_cell(x.jumps, cause) for cause, x in self.baselines.items()}
+
+    def order_by_arm(self, strata: int) -> Array:
+        """By arm and cell, how often a competing event comes first, over so many strata."""
+        first = self.shapes[1]
+        if strata == 1 or EVENT not in self.baselines:
+            return first
+        weights = self.hazards[EVENT].reshape(-1, strata, len(self.ends)).clip(0) + _TINY
+        return np.average(first.reshape(weights.shape), axis=1, weights=weights)
 
     @cached_property
     def shapes(self) -> tuple[Array, Array]:
@@ -68,6 +77,7 @@ class _ArmHazards(NamedTuple):
     """One arm's hazards and chances, indexed (cell, row). Those of a cell are given reaching it.
 
     `tangents` are each cause's derivatives by key, and `relatives` its relative hazard if any.
+    `first` and `times` are the rows' `Cells.shapes`, with one row for all if there are no strata.
     """
 
     tangents: dict[int, Mapping[int, Array]]
@@ -109,22 +119,25 @@ class Standardisation:
             else:
                 relative = rows.relative(cause, arm)
                 relatives[cause] = value_of(relative)
-                baseline = self.cells.hazards[cause][rows.target.stratum(cause, arm)]
-                hazard = np.outer(baseline, relatives[cause])
+                chosen = rows.target.choose_baselines(cause, arm, rows.strata)
+                hazard = self.cells.hazards[cause].T[:, chosen] * relatives[cause]
                 tangents[cause] = dict.fromkeys(getattr(relative, "first", ()), hazard)
             totals[min(cause - EVENT, 1)] += hazard
-        times, first = (item[min(arm, len(item) - 1)] for item in self.cells.shapes)
+        chosen = np.zeros(1, dtype=np.intp)
+        if EVENT in self.cells.baselines:
+            chosen = rows.target.choose_baselines(EVENT, arm, rows.strata)
+        times, first = (np.moveaxis(item[chosen], 0, -1) for item in self.cells.shapes)
         spared = np.exp(-totals[0])
         ahead, passing = 1.0, spared
         if len(tangents) > 1:
-            ahead, passing = np.exp(-first[:, None] * totals[1]), spared * np.exp(-totals[1])
+            ahead, passing = np.exp(-first * totals[1]), spared * np.exp(-totals[1])
         found = tangents, relatives, (1 - spared) * ahead, passing, spared * ahead, first, times
         return self._models.setdefault(arm, _ArmHazards(*found))
 
     @cached_property
     def _censoring(self) -> "_Censoring":
         rows, ends, baseline = self.rows, self.cells.ends, self.cells.baselines[CENSORED]
-        relative, strata = rows.relative(CENSORED), rows.strata(CENSORED)
+        relative, strata = rows.relative(CENSORED), rows.baselines(CENSORED)
         censored = rows.kinds == CENSORED
         right, left = (np.searchsorted(ends, rows.times, x) for x in ("right", "left"))
         cell = np.where(censored, right, left)
@@ -134,7 +147,7 @@ class Standardisation:
         inverse = np.where(np.arange(len(ends))[:, None] < cell, np.exp(logs), 0.0)
         where = strata[ended], cell[ended]
         reached = baseline.cumulative[strata[ended], rows.places[ended]]
-        share = (reached - at_edges[where]) / self.cells.hazards[CENSORED][where].clip(1e-300)
+        share = (reached - at_edges[where]) / self.cells.hazards[CENSORED][where].clip(_TINY)
         last = np.minimum(reached * value_of(relative)[ended], _LARGEST)
         return _Censoring(relative, logs, inverse, (cell[ended], ended), last, share.clip(0, 1))
 
@@ -168,7 +181,7 @@ class Standardisation:
     def terms(self, arm: int, augmented: bool, endpoint: Endpoint, gradients: bool) -> Numerator:
         """Each row's numerator for an arm's mean endpoint, with `gradients` if they are wanted."""
         model, (weights, member, _) = self._model(arm), self.rows.weighting
-        own, other = endpoint.at(model.times)[:, :, None]
+        own, other = endpoint.at(model.times)
         ending = model.event * (own - other) + other * (1 - model.passing)
         expected = np.full((len(ending) + 1, ending.shape[1]), endpoint.reaching)
         for k in reversed(range(len(ending))):
@@ -182,7 +195,7 @@ class Standardisation:
             reach, slopes = self._reach(arm, augmented)[:-1], dict[int, Array]()
             either = model.passing * (other - expected[1:])
             for cause, tangents in model.tangents.items():
-                shift = model.marginal if cause == EVENT else -model.first[:, None] * model.event
+                shift = model.marginal if cause == EVENT else -model.first * model.event
                 slope = reach * (either + (own - other) * shift)
                 for key, tangent in tangents.items():
                     slopes[key] = slopes.get(key, 0.0) + np.einsum("ij,ij->j", slope, tangent)

@@ -1,5 +1,6 @@
 """What a fit records of a censored outcome."""
 
+import re
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
@@ -13,6 +14,9 @@ from pmfi.effects.survival.target import SurvivalMeans
 from pmfi.model.prepared import PreparedModel
 
 _STEPS, _MOST_STEPS = np.array([1, 2, 2.5, 5, 10]), 25  # Of a curve's grid: round, and quick.
+_NO_NAME = re.compile(
+    r"^(status|event)$|^1 ?-|[=<>!|&]|%in%", re.I
+)  # Such a status names no event.
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class FollowUpSummary:
     known too. It is a time to an event if it has a default time `at`. Curves are then drawn on a
     `grid`, and `events` counts each way of ending. `event` and `any` are words for the event, and
     for any kind of event. `event_share` is the weighted share of a graph's uncensored values.
+    A time that comes from dates or durations has a `unit`.
     """
 
     time: str
@@ -34,6 +39,7 @@ class FollowUpSummary:
     any: str | None = None
     grid: list[float] | None = None
     events: list[list] = field(default_factory=list)
+    unit: str | None = None
 
     def as_json(self) -> dict[str, object]:
         """The fields that apply, as `Fit.info` and saved fits have them."""
@@ -52,7 +58,7 @@ def summarise_follow_up(
     target, labels = SurvivalMeans.of(plain, prepared), follow_up.labels
     event, *others = (x if isinstance(x, str) else f"{joint.outcome} = {x}" for x in labels[EVENT:])
     if not others and natural_one(labels) == labels[EVENT]:
-        event = "the event" if joint.outcome.casefold() in ("status", "event") else joint.outcome
+        event = "the event" if _NO_NAME.search(joint.outcome) else joint.outcome
     kinds = follow_up.kinds(prepared.table.values).astype(np.intp)
     names = [f"with {event}", *(f"with {x} (competing)" for x in others), "censored"]
     if found.recorded:
@@ -63,6 +69,7 @@ def summarise_follow_up(
         found,
         time=follow_up.time,
         at=target.horizons[0],
+        unit=follow_up.unit,
         event=event,
         any="any event" if others else event,
         grid=_choose_grid(target),

@@ -36,7 +36,8 @@ def mean_endpoint(leaving: Array, times: Array, endpoint: Endpoint) -> tuple[flo
     A row raises its own h_kt by 1 / Y_t, and lowers by h_kt / Y_t each one at which it is at risk.
     """
     count = endpoint.levels.shape[1]
-    exposed, values = at_risk(leaving.sum(axis=0))[:count], endpoint.at(times[:count])
+    exposed = at_risk(leaving.sum(axis=0))[:count]
+    values = endpoint.at(times[:count, None])[:, :, 0]
     hazards = _divide(leaving[EVENT:, :count], exposed)
     survival = np.cumprod(np.r_[1.0, 1 - hazards.sum(axis=0)])
     terms = np.r_[survival[:-1] * (hazards * values).sum(axis=0), survival[-1] * endpoint.reaching]

@@ -1,6 +1,7 @@
 """Choose the family and the coding of a formula's outcome or confounder, from its values."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
@@ -78,10 +79,13 @@ def code_confounder(
         if by_level:
             raise ModelError(f"C({column.name}) needs a categorical family, not {choice}.")
         return column.as_numbers(), choice, Symbol()
-    column = column.as_levels()
+    declared, column = column.levels or (), column.as_levels()
     if choice == BERNOULLI and len(column.levels or ()) > 2:
         raise DataError(
             f"Column {column.name!r} has the values {listing(column.levels or ())}, and bernoulli "
             "takes two. Choose the family 'categorical'."
         )
-    return column, choice, Symbol(column.levels, nominal, sides=LOGICAL if logical else None)
+    symbol = Symbol(column.levels, nominal, sides=LOGICAL if logical else None)
+    if column.ordered:
+        symbol = replace(symbol, positions=(*(declared.index(x) + 1 for x in column.levels or ()),))
+    return column, choice, symbol

@@ -4,8 +4,9 @@ Such a row tells nothing about the hazards. It still counts in the population, a
 follow-up stand in for it, each with one over its chance of having one.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pmfi.arrays import Array
 from pmfi.data.coding import Column
 from pmfi.data.follow_up import UNKNOWN
 from pmfi.errors import ModelError, listing
+from pmfi.model.formula.computed import find_expression, list_endings
 from pmfi.model.formula.families import HAZARDS, FamilyChoice
 from pmfi.model.syntax.equations import Equation, Surv
 from pmfi.model.syntax.notation import Term
@@ -47,10 +49,6 @@ def require_sound_follow_up(
         return
     if surv.time == treatment.response:
         raise ModelError(f"{surv.time!r} is both the treatment and the time. Give it one role.")
-    if surv.strata not in (None, treatment.response):
-        raise ModelError(
-            f"strata() takes the treatment only. Write {surv.strata!r} as an ordinary term."
-        )
     if surv.only and (event, censored) != (None, None):
         raise ModelError("The Surv() names its event, so leave out event= and censored=.")
 
@@ -61,9 +59,41 @@ def choose_hazards(
     """The family of a status, and what the graph needs to know of it."""
     choice = stated or FamilyChoice("cox")
     weibull, by_arm = HAZARDS[choice.name]
-    if surv.strata and not by_arm:
+    if treatment in surv.strata and not by_arm:
         choice, by_arm = FamilyChoice(f"stratified_{choice.name}"), True
-    return choice, Hazards(surv.time, treatment if by_arm else None, weibull)
+    strata = tuple(name for name in surv.strata if name != treatment)
+    return choice, Hazards(surv.time, treatment if by_arm else None, strata, weibull)
+
+
+def require_no_endings(
+    equations: Sequence[Equation], names: Sequence[str], known: Collection[Hashable]
+) -> None:
+    """Raise if a term reads a column from which a time or a status gets how follow-up ended."""
+    predictors = {name for equation in equations for name in equation.columns}
+    for piece in filter(None, (find_expression(name, known) for name in names)):
+        if both := predictors.intersection(list_endings(piece)):
+            raise ModelError(
+                f"{listing(sorted(both))} is part of the outcome, through {piece.text}. Remove it "
+                "from the terms."
+            )
+
+
+def require_complete_strata(name: str, missing: Array) -> None:
+    """Raise if a column within `strata()` is `missing` in any row."""
+    if missing.any():
+        raise ModelError(
+            f"strata() takes a complete column, and {name!r} has missing values. Write it as an "
+            "ordinary term."
+        )
+
+
+def with_intercepts_by_stratum(equation: Equation, hazards: Hazards) -> Equation:
+    """The equation with a term for each combination of the columns that split the baselines."""
+    pieces = [Piece.of(name) for name in (hazards.arms, *hazards.strata) if name is not None]
+    crossed = [x for size in range(len(pieces)) for x in combinations(pieces, size + 1)]
+    there = {frozenset(term) for term in equation.terms}
+    terms = *equation.terms, *(term for term in crossed if frozenset(term) not in there)
+    return replace(equation, terms=(*sorted(terms, key=len),))
 
 
 def indicator_name(status: str) -> str:

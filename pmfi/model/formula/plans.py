@@ -11,7 +11,7 @@ import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column
-from pmfi.data.follow_up import EVENT, FollowUp
+from pmfi.data.follow_up import EVENT, FollowUp, Strata
 from pmfi.data.table import Table
 from pmfi.errors import DataError, ModelError, suggest
 from pmfi.graph.compat import pm, without_compiler
@@ -29,7 +29,7 @@ from pmfi.model.prepared import PreparedModel
 from pmfi.model.syntax.equations import Equation, main_effects
 from pmfi.model.syntax.random_terms import mean_name
 from pmfi.model.terms.bins import CONFOUNDER_BINS, OUTCOME_BINS
-from pmfi.model.terms.hazards import baselines
+from pmfi.model.terms.hazards import baselines, require_room_for_baselines
 from pmfi.model.terms.penalised import PenalisedTerms, choose_wide_terms
 from pmfi.model.terms.regressors import Symbol
 
@@ -154,7 +154,8 @@ def _with_causes(plan: Plan, table: Table) -> tuple[Plan, FollowUp | None]:
     causes = tuple(item.cause for item in found)
     symbols[plan.outcome] = replace(symbols[plan.outcome], hazards=hazards._replace(causes=causes))
     labels, kinds = table[plan.outcome].levels or (), itemgetter(plan.outcome)
-    follow_up = FollowUp(hazards.time, kinds, labels, times, hazards.strata is not None)
+    strata = Strata.of(table, hazards.strata)
+    follow_up = FollowUp(hazards.time, kinds, labels, times, hazards.arms is not None, strata)
     return replace(plan, symbols=(*symbols.items(),)), follow_up
 
 
@@ -183,6 +184,7 @@ class FormulaFrame:
     derived: Sequence[Derived] = ()
     written: Mapping[str, Column] = field(default_factory=dict)
     filled: GroupProperties = field(default_factory=GroupProperties)
+    time_unit: str | None = None
 
     @property
     def shown(self) -> Table:
@@ -307,6 +309,8 @@ class FormulaFrame:
 
     def _prepare(self, plan: Plan, table: Table, missingness: Missingness | None) -> PreparedModel:
         self.limits.require_parameters(plan.fewest_parameters())
+        if (hazards := dict(plan.symbols)[plan.outcome].hazards) and hazards.strata:
+            require_room_for_baselines(table, hazards, self.limits)
         plan, follow_up = _with_causes(plan, table)
         gaps = any(equation.response in self.indicators for equation, _ in plan.modelled)
         indicators = self.indicators if gaps else {}
@@ -327,5 +331,5 @@ class FormulaFrame:
             graph=graph,
             outcome_units=self.outcome_units,
             notes=[*self.notes, *prepared.notes],
-            follow_up=follow_up,
+            follow_up=follow_up and replace(follow_up, unit=self.time_unit),
         )

@@ -13,7 +13,7 @@ from pmfi.data.table import Table, refuse_identifier, require_few_levels, with_d
 from pmfi.data.treatment import Treatment, as_arms
 from pmfi.errors import ModelError, listing, suggest
 from pmfi.limits import Limits
-from pmfi.model.formula import follow_up, group_columns
+from pmfi.model.formula import computed, follow_up, group_columns
 from pmfi.model.formula.choices import code_confounder, code_outcome, rare_note
 from pmfi.model.formula.derived import Derived, separate_derived
 from pmfi.model.formula.families import BERNOULLI, BY_LEVEL, CATEGORICAL, FamilyChoice
@@ -34,11 +34,13 @@ def read_formulas(model: Formulas, frame: pd.DataFrame, limits: Limits) -> Formu
     notes = list[str]()
     if model.has_dot:
         model, notes = model.spell_out(frame)
+    frame, of_computing, time_unit = with_computed(model, frame)
     reader = _Coder(model, frame, limits)
     reader.code_treatment()
     reader.code_outcome()
     reader.code_groups()
     reader.code_confounders()
+    reader.add_strata()
     reader.add_group_means()
     plan = reader.make_plan()
     table = Table(reader.columns, frame.index)
@@ -49,7 +51,7 @@ def read_formulas(model: Formulas, frame: pd.DataFrame, limits: Limits) -> Formu
         table,
         reader.units,
         model.priors,
-        notes + reader.notes,
+        notes + of_computing + reader.notes,
         frozenset(model.families),
         limits,
         dropped,
@@ -57,7 +59,29 @@ def read_formulas(model: Formulas, frame: pd.DataFrame, limits: Limits) -> Formu
         reader.derived,
         reader.written,
         reader.filled,
+        time_unit,
     )
+
+
+def with_computed(
+    model: Formulas, frame: pd.DataFrame
+) -> tuple[pd.DataFrame, list[str], str | None]:
+    """The table with the columns that the model computes, notes, and any time's unit."""
+    found = {}
+    for name in (name for name in model.groups if name not in frame.columns):
+        found[name] = computed.Computed(computed.compute_groups(name, frame), [])
+    unit = None
+    for name in model.time:
+        status = model.outcome.response
+        follow_up.require_no_endings(model.equations, [name, status], frame.columns)
+        if (time := computed.compute_time(name, frame)) is not None:
+            found[name], unit = time, time.unit
+        if (ending := computed.compute_status(status, frame)) is not None:
+            found[status] = ending
+    frame = frame.copy(deep=False)
+    for name, item in found.items():
+        frame[name] = item.values.array
+    return frame, [*dict.fromkeys(note for item in found.values() for note in item.notes)], unit
 
 
 class _Coder:
@@ -68,6 +92,7 @@ class _Coder:
         self.treatment, self.outcome = model.treatment.response, model.outcome.response
         pieces = [piece for equation in model.equations for piece in equation.pieces]
         self.by_level = [piece.columns[0] for piece in pieces if piece.declares_levels]
+        self.by_level += model.outcome.strata
         nominal = [name for name, item in model.families.items() if item.name in BY_LEVEL]
         frame = with_distinct_codes(frame, [*model.groups, *self.by_level, *nominal])
         self.columns = read_columns(frame, model.columns, model.bounds)
@@ -142,6 +167,20 @@ class _Coder:
         # As a predictor of a skewed column, a mostly missing one would serve to model the skew.
         self.confounders.sort(key=lambda name: name in rare)
         self.notes[:0] = [*(rare_note(columns[name], rare[name]) for name in rare), *skips.notes]
+
+    def add_strata(self) -> None:
+        """Give each stratum an intercept, which scales its baseline."""
+        hazards = self.symbols[self.outcome].hazards
+        if hazards is None or not hazards.strata:
+            return
+        for name in hazards.strata:
+            follow_up.require_complete_strata(name, self.columns[name].missing)
+        outcome = follow_up.with_intercepts_by_stratum(self.model.outcome, hazards)
+        self.model = replace(self.model, outcome=outcome)
+        self.notes.append(
+            f"Each level of {listing(hazards.strata)} has its own baseline hazards, so its "
+            "coefficients are no log hazard ratios."
+        )
 
     def add_group_means(self) -> None:
         """Add the column of each `group_mean`, and let the model read those."""

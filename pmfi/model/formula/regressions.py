@@ -451,30 +451,32 @@ class Builder:
         levels_at_zero: Sequence[TensorVariable],
     ) -> tuple[Baselines, list[HazardStep]]:
         """The baselines' record, and each cause's step at a row's time."""
-        stratum = self._code(hazards.strata) if hazards.strata else 0.0 * self._ones()
+        stratum = self._code(hazards.arms) if hazards.arms else 0.0 * self._ones()
+        for name in hazards.strata:
+            stratum = stratum * np.float64(len(self.symbols[name].levels or ())) + self._code(name)
         times = self._setting("distinct_times", (1,))
         places = Place()(self._code(hazards.time), stratum, times)
         record, steps = Baselines(hazards, setting_key(times), []), []
         for cause, owner, relative, at_zero in zip(
             hazards.causes, owners, predictors, levels_at_zero, strict=True
         ):
-            count = FIXED_LINES + 2 * sum(cause.slopes)
-            table = self._setting(f"{owner}_baseline", (count, len(cause.slopes)))
+            count = FIXED_LINES + 2 * len(cause.slopes)
+            table = self._setting(f"{owner}_baseline", (count, 1))
             scale = self._setting(f"{owner}_time_scale", ())
             lines = [Lookup()(places, table[k]) for k in range(count)]
             step, coefficients = HazardStep(*lines[:FIXED_LINES]), None
             self.hazards[cause.code] = relative
             step = step._replace(level=step.level + relative)
-            if sum(cause.slopes):
-                labels = [f"{owner}: {name}" for name in cause.name_slopes()]
+            if cause.slopes:
+                labels = [f"{owner}: {name}" for name in cause.slopes]
                 excess, coefficients = self._parameter(f"{owner}_baseline_slopes", labels)
                 level = pt.dot(excess, pt.stack(lines[FIXED_LINES::2]))
                 rise = pt.dot(excess, pt.stack(lines[FIXED_LINES + 1 :: 2]))
                 step = step._replace(level=step.level + level, rise=step.rise + rise)
                 self._report(1 + excess, labels)
             if cause.weibull:
-                arms = pt.stack([pt.eq(stratum, k) * 1.0 for k in range(len(cause.slopes))])
-                shape = 1 + pt.dot(excess, arms)
+                inside = pt.stack([pt.eq(stratum, k) * 1.0 for k in range(len(cause.slopes))])
+                shape = 1 + pt.dot(excess, inside)
                 wait = pm.Weibull.dist(shape, scale * pt.exp(-relative / shape))
                 self.waits[cause.code] = wait, hazards.time
                 self._report(at_zero - (1 + excess[0]) * pt.log(scale), [f"{owner}: Intercept"])

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pmfi.data.intervals import Intervals, limit_columns
 from pmfi.errors import DataError, ModelError, listing, suggest
+from pmfi.model.formula.computed import list_sources
 from pmfi.model.formula.families import BERNOULLI, CATEGORICAL, NOT_FOR_OUTCOMES, FamilyChoice
 from pmfi.model.formula.follow_up import require_sound_follow_up
 from pmfi.model.formula.group_columns import require_sound_groups
@@ -89,6 +90,11 @@ class Formulas:
         return (self.outcome.surv.time,) if self.outcome.surv else ()
 
     @property
+    def computable(self) -> list[str]:
+        """The columns that may be computed from a table's own: a time, its status and groups."""
+        return [*self.time, self.outcome.response, *self.groups] if self.time else self.groups
+
+    @property
     def equations(self) -> tuple[Equation, ...]:
         """Every equation that the user stated."""
         return self.treatment, self.outcome, *self.incomplete
@@ -112,6 +118,11 @@ class Formulas:
     def columns_among(self, names: list[str]) -> tuple[list[str], bool]:
         """The columns needed from a table with these names, and whether any other may be used."""
         stated = [name for name in self.columns if name in names or name not in self.bounds]
+        stated = [
+            source
+            for name in stated
+            for source in (list_sources(name, names) if name in self.computable else [name])
+        ]
         return [*stated, *limit_columns(self.bounds)], self.has_dot
 
     def spell_out(self, frame: pd.DataFrame) -> tuple["Formulas", list[str]]:
@@ -129,6 +140,7 @@ class Formulas:
                 barred |= _descendants(equation.response, equations) | {self.treatment.response}
                 barred |= {item.response for item in equations[k:] if item.has_dot and k > 1}
             barred |= {*limit_columns(self.bounds), *self.time, *self.groups}
+            barred |= {source for name in self.computable for source in list_sources(name, known)}
             others = [name for name in known if name not in barred]
             equations[k] = parse(equation.text, others, known)
             used = equations[k].columns

@@ -8,19 +8,22 @@ from typing import NamedTuple
 
 from pmfi.errors import ModelError
 from pmfi.model.syntax.notation import Expansion, Term, column, tokens
-from pmfi.model.syntax.pieces import QUOTED, Piece, quote_name
+from pmfi.model.syntax.pieces import Piece, parse_call, quote_name
 from pmfi.model.syntax.random_terms import RandomTerms, separate_random_terms, with_named_means
 
 _SURV = re.compile(r"(?:survival::)?Surv\s*\((.*)\)", re.S)
-_ARGUMENT = re.compile(rf"(?:{QUOTED}|[^,])+")
+_STRATA = re.compile(r"strata\(_\d+(, _\d+)*\)")
 
 
 class Surv(NamedTuple):
-    """The time of a response that is a status. `only` holds the event's level in `status == 2`."""
+    """The time of a response that is a status. Either may be an expression, named by its text.
+
+    `only` holds the event's level in `status == 2`, and `strata` the columns within `strata()`.
+    """
 
     time: str
     only: tuple[Hashable, ...] = ()
-    strata: str | None = None
+    strata: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Equation:
 
     One that `has_dot` lacks the terms of its `.` until it meets a table. `dropped` explains
     whatever was written and adds no term. `means` are the columns whose `group_mean` it reads.
+    A response that is no column is the text of its `transform`.
     """
 
     response: str
@@ -41,6 +45,12 @@ class Equation:
     surv: Surv | None = None
     random: tuple[RandomTerms, ...] = ()
     means: tuple[str, ...] = ()
+    transform: Piece | None = None
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        """The columns whose levels have baseline hazards of their own."""
+        return self.surv.strata if self.surv else ()
 
     @property
     def pieces(self) -> list[Piece]:
@@ -70,7 +80,12 @@ def main_effects(response: str, columns: Iterable[str], crossed: str | None = No
     return Equation(response, tuple(terms), True, f"{quote_name(response)} ~ {right}")
 
 
-def parse(formula: str, others: Sequence[str] | None = None, known: Sequence[str] = ()) -> Equation:
+def parse(
+    formula: str,
+    others: Sequence[str] | None = None,
+    known: Sequence[str] = (),
+    may_transform: bool = False,
+) -> Equation:
     """The equation that a formula states. Its `.` is `others`, of a table's `known` columns."""
     found = list(tokens(formula)) if isinstance(formula, str) else []
     tildes = [token for token in found if token.text == "~"]
@@ -80,7 +95,8 @@ def parse(formula: str, others: Sequence[str] | None = None, known: Sequence[str
     response, surv = column(left[1:-1].strip() if left.startswith("(") else left), None
     if match := _SURV.fullmatch(left):
         response, surv = _survival(match[1])
-    if response is None:
+    transform = parse_call(left) if response is None and may_transform else None
+    if (response := transform.text if transform else response) is None:
         raise ModelError(
             f"The left side of {formula!r} must be one column. Transform it in the table, or "
             "choose a family such as 'lognormal'."
@@ -96,7 +112,7 @@ def parse(formula: str, others: Sequence[str] | None = None, known: Sequence[str
     equation = Equation(
         response, tuple(right.terms), right.intercept, text, tuple(right.offsets), has_dot, dropped
     )
-    equation = replace(equation, random=random, means=means)
+    equation = replace(equation, random=random, means=means, transform=transform)
     if surv is not None:
         equation = _with_time(equation, surv)
     if response in equation.columns:
@@ -106,19 +122,37 @@ def parse(formula: str, others: Sequence[str] | None = None, known: Sequence[str
 
 def _survival(arguments: str) -> tuple[str, Surv]:
     """The status and the time that the arguments of `Surv` name."""
-    parts = [part.strip() for part in _ARGUMENT.findall(arguments)]
+    parts = _split(arguments, ",")
     parts.sort(key=lambda part: bool(re.match(r"event\s*=[^=]", part)))
     parts = [re.sub(r"^(time|event)\s*=(?!=)\s*", "", part) for part in parts]
-    if len(parts) == 2:
-        status, test, level = (part.strip() for part in parts[1].partition("=="))
-        status = re.sub(r"^(?:as\.)?factor\((.*)\)$", r"\1", status)
-        if (time := column(parts[0])) and (response := column(status)):
-            return response, Surv(time, (_constant(level),) if test else ())
-    raise ModelError(
-        f"Cannot read Surv({arguments}). It takes a column of times and one of statuses, as in "
-        "Surv(years, died) or Surv(years, status == 2). Compute other columns in the table. Late "
-        "entry and interval censoring are not offered."
-    )
+    if len(parts) != 2 or not all(parts):
+        raise ModelError(
+            f"Cannot read Surv({arguments}). It takes a time and a status, as in Surv(years, died) "
+            "or Surv(exit - entry, status == 2). Late entry and interval censoring are not offered."
+        )
+    time, (status, *levels) = _name(parts[0]), _split(parts[1], "==")
+    status = re.sub(r"^(?:as\.)?factor\((.*)\)$", r"\1", status)
+    is_joined = any(len(_split(level, sign)) > 1 for level in levels for sign in "|&")
+    if (response := column(status)) and len(levels) <= 1 and not is_joined:
+        return response, Surv(time, (*map(_constant, levels),))
+    return _name(parts[1]), Surv(time)
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """The parts between the separators that are outside any brackets and quotes."""
+    parts, start = [], 0
+    for token in (token for token in tokens(text) if token.text == separator):
+        parts.append(text[start : token.start].strip())
+        start = token.end
+    return [*parts, text[start:].strip()]
+
+
+def _name(source: str) -> str:
+    """A column's name, or else the text of an expression that can be read."""
+    if (name := column(source)) is not None:
+        return name
+    parse_call(source)
+    return " ".join(source.split())
 
 
 def _constant(text: str) -> Hashable:
@@ -132,14 +166,18 @@ def _constant(text: str) -> Hashable:
 
 
 def _with_time(equation: Equation, surv: Surv) -> Equation:
-    """The equation of a status. Its baseline is an intercept, or with `strata(A)` one by arm."""
+    """The equation of a status. Its baseline is an intercept, or one for each stratum."""
     if surv.time in (equation.response, *equation.columns):
         raise ModelError(f"The time {surv.time!r} is twice in {equation.text}. Remove one.")
-    terms = []
+    terms, strata = [], list[str]()
     for term in equation.terms:
-        for piece in (piece for piece in term if piece.code == "strata(_0)"):
-            surv = surv._replace(strata=piece.columns[0])
-        terms.append(tuple(Piece.of(x.columns[0]) if x.code == "strata(_0)" else x for x in term))
+        pieces = list[Piece]()
+        for piece in term:
+            is_strata = _STRATA.fullmatch(piece.code or "")
+            pieces += map(Piece.of, piece.columns) if is_strata else [piece]
+            strata += piece.columns if is_strata else ()
+        terms.append(tuple(dict.fromkeys(pieces)))
+    surv = surv._replace(strata=(*dict.fromkeys(strata),))
     return replace(equation, terms=(*dict.fromkeys(terms),), intercept=True, surv=surv)
 
 

@@ -33,10 +33,11 @@ def separate_random_terms(right: str) -> tuple[str, tuple[RandomTerms, ...]]:
         if not bars or (k > 0 and beside[0] != "+") or not {*beside} <= {"+", "-"}:
             continue
         left, named = word.text[1 : bars[0].start + 1], word.text[bars[-1].end + 1 : -1].strip()
-        if (group := column(named)) is None:
+        if not (group := column(named) or ":".join(map(quote_name, split_nested(named)))):
             raise ModelError(
-                f"In {word.text}, the groups must be one column. For nested or crossed groups, "
-                "keep the outermost, or write the model in PyMC and use method='mi'."
+                f"In {word.text}, the groups must be one column, or a combination such as "
+                "site:ward. For effects at two levels, keep one, or write the model in PyMC and "
+                "use method='mi'."
             )
         stated = Expansion(left)
         if stated.offsets or stated.has_dot or not (stated.terms or stated.intercept):
@@ -49,6 +50,14 @@ def separate_random_terms(right: str) -> tuple[str, tuple[RandomTerms, ...]]:
             found += [RandomTerms(group, (term,), False) for term in stated.terms]
         kept, start = kept + right[start : words[k - 1].start if k else 0], word.end
     return kept + right[start:], tuple(dict.fromkeys(found))
+
+
+def split_nested(groups: str) -> list[str]:
+    """The columns of groups such as `site:ward`, or none if they are not written so."""
+    name = r"`[^`]+`|[\w.]+"
+    if not re.fullmatch(rf"(?:{name})(?:\s*:\s*(?:{name}))+", groups):
+        return []
+    return [word.strip("`") for word in re.findall(name, groups)]
 
 
 def mean_name(name: str) -> str:

@@ -3,45 +3,55 @@
 A flexible baseline's logarithm is a broken line in that of the cause's Kaplan-Meier cumulative
 hazard. That curve has the heaps and gaps of the times, so a few slopes are enough, and as in a Cox
 model only the order of the times matters.
+
+Each stratum has its own curve. The slopes turn a curve of all its rows into that of one row, which
+is much the same task in each stratum. So those with few events share their slopes, by arm.
 """
 
 from collections.abc import Hashable, Iterator
-from itertools import pairwise
+from itertools import pairwise, product
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array
-from pmfi.data.follow_up import CENSORED, at_risk, outlasts
+from pmfi.data.follow_up import CENSORED, Strata, at_risk, outlasts
 from pmfi.data.table import Table
+from pmfi.errors import OptionError
+from pmfi.limits import Limits
 
 # A slope from this many events is good to about a fifth. Beyond so many, the curve hardly changes.
 _EVENTS_EACH, _MOST_SLOPES = 25, 6
+# In each arm, so many strata with this many events have slopes of their own. More would add little.
+_OWN_EVENTS, _MOST_OWN = 100, 6
+# For a stratum at one time: the lines of three causes, with a copy. An estimator's sums are fewer.
+_BYTES_EACH = 2 * 3 * 8
 _INSTANT = 1e-6  # Of a time. A Weibull's chance of so short an interval is its density's multiple.
 FIXED_LINES = 5  # Of a table, before those of the slopes.
 
 
 class Cause(NamedTuple):
-    """A way for follow-up to end, with its baseline's number of slopes in each stratum."""
+    """A way for follow-up to end, with the labels of its baselines' `slopes`.
+
+    A Weibull has one for each baseline.
+    """
 
     code: int
     label: Hashable
-    slopes: tuple[int, ...]
+    slopes: tuple[str, ...]
     weibull: bool
-
-    def name_slopes(self) -> Iterator[str]:
-        """A label for each slope, in each stratum."""
-        for arm, count in enumerate(self.slopes):
-            for k in range(1, count + 1):
-                name = "shape" if self.weibull else f"baseline slope {k}"
-                yield f"{name} in arm {arm}" if len(self.slopes) > 1 else name
 
 
 class Hazards(NamedTuple):
-    """What a graph needs to know of a time to an event. `strata` is the treatment, or None."""
+    """What a graph needs to know of a time to an event.
+
+    `arms` is the treatment if each arm has its own baselines, and `strata` are other such columns.
+    """
 
     time: str
-    strata: str | None
+    arms: str | None
+    strata: tuple[str, ...]
     weibull: bool
     causes: tuple[Cause, ...] = ()
 
@@ -54,8 +64,8 @@ class Hazards(NamedTuple):
 class Baseline(NamedTuple):
     """A cause in one table, where it ends `events` rows. A Weibull's times are in units of `scale`.
 
-    `lines` have a column for each stratum and distinct time. They are the parts of a `Step` at
-    zero parameters, and then what each slope adds to its `level` and its `rise`.
+    `lines` have a column for each arm, stratum and distinct time. They are the parts of a `Step`
+    at zero parameters, and then what each slope adds to its `level` and its `rise`.
     """
 
     cause: Cause
@@ -64,46 +74,92 @@ class Baseline(NamedTuple):
     scale: float
 
 
+def require_room_for_baselines(table: Table, hazards: Hazards, limits: Limits) -> None:
+    """Raise unless the strata's tables are within the limit on memory."""
+    strata, times = (
+        len(Strata.of(table, hazards.strata)),
+        len(np.unique(table[hazards.time].values)),
+    )
+    arms = len(table[hazards.arms].levels or ()) if hazards.arms else 1
+    slopes = strata if hazards.weibull else _MOST_SLOPES * min(strata, _MOST_OWN + 1)
+    needed = _BYTES_EACH * (FIXED_LINES + 2 * arms * slopes) * arms * strata * times / 1e9
+    if needed > limits.gigabytes:
+        raise OptionError(
+            f"Baselines for {strata:,} strata at {times:,} distinct times need about {needed:.2g} "
+            f"GB, and the limit is {limits.gigabytes:g}. Round the times, merge strata, or pass "
+            f"limits=pmfi.Limits(gigabytes={ceil(needed)})."
+        )
+
+
+class _Curve(NamedTuple):
+    """One baseline's fixed lines, with the `marks` of its events: their log cumulative hazards."""
+
+    fixed: Array
+    marks: Array
+
+
 def baselines(table: Table, status: str, hazards: Hazards) -> tuple[Array, list[Baseline]]:
     """The distinct times, and each cause that tells something: the event first, censoring last."""
     times, places = np.unique(table[hazards.time].values, return_inverse=True)
     kinds, labels = table[status].values, table[status].levels or ()
-    strata = [np.ones(len(table), dtype=bool)]
-    if hazards.strata is not None:
-        arms = table[hazards.strata]
-        strata = [(arms.values == k) | arms.missing for k in range(len(arms.levels or ()))]
-    found = []
+    arms, strata = [np.ones(len(table), dtype=bool)], Strata.of(table, hazards.strata)
+    if hazards.arms is not None:
+        column = table[hazards.arms]
+        arms = [(column.values == k) | column.missing for k in range(len(column.levels or ()))]
+    stratum, found = strata.find(table.values), []
     for code in (*range(1, len(labels)), CENSORED):
         own, weibull = kinds == code, hazards.weibull and code != CENSORED
         scale = float(times[places].sum() / max(own.sum(), 1)) or 1.0
-        parts = []
-        for rows in strata:
+        curves = []
+        for in_arm, k in product(arms, range(len(strata))):
+            rows = in_arm & (stratum == k)
             events, later, leaving = (
                 np.bincount(places[rows & x], minlength=len(times))
                 for x in (own, outlasts(kinds, code), rows)
             )
-            exposed = at_risk(leaving) - leaving + later + events
             if weibull:
-                parts.append(_weibull_lines(times / scale, events))
+                curves.append(_weibull_curve(times / scale, events))
             else:
-                parts.append(_flexible_lines(events, exposed))
-        if not (ended := sum(part.events for part in parts)):
+                curves.append(_flexible_curve(events, at_risk(leaving) - leaving + later + events))
+        if not (ended := sum(len(curve.marks) for curve in curves)):
             continue
-        counts = [len(part.slopes) // 2 for part in parts]
-        slopes = np.zeros((2 * sum(counts), len(parts), len(times)))
-        for k, (part, end) in enumerate(zip(parts, 2 * np.cumsum(counts), strict=True)):
-            slopes[end - len(part.slopes) : end, k] = part.slopes
-        fixed = np.hstack([part.fixed for part in parts])
+        names, slopes = _make_slopes(curves, len(arms), strata, weibull)
+        fixed = np.hstack([curve.fixed for curve in curves])
         fixed[0] *= code
-        lines = np.vstack([fixed, slopes.reshape(len(slopes), fixed.shape[1])])
-        found.append(Baseline(Cause(code, labels[code], (*counts,), weibull), lines, ended, scale))
+        cause = Cause(code, labels[code], (*names,), weibull)
+        found.append(Baseline(cause, np.vstack([fixed, *slopes]), ended, scale))
     return times, found
 
 
-class _Stratum(NamedTuple):
-    fixed: Array
-    slopes: Array
-    events: int
+def _make_slopes(
+    curves: list[_Curve], arms: int, strata: Strata, weibull: bool
+) -> tuple[list[str], list[Array]]:
+    """The slopes' labels, and two lines for each. `curves` are by arm, and then by stratum."""
+    names, lines, size = [], [], curves[0].fixed.shape[1]
+    for arm in range(arms):
+        first = arm * len(strata)
+        counts = [len(curve.marks) for curve in curves[first : first + len(strata)]]
+        for where, members in _share_slopes(counts, strata.labels, weibull).items():
+            sharing = [first + k for k in members]
+            chosen = [curves[k] for k in sharing]
+            pairs = [chosen[0].fixed[3:, None]] if weibull else _break_line(chosen)
+            suffix = (f" in arm {arm}" if arms > 1 else "") + (f" where {where}" if where else "")
+            for k, pair in enumerate(pairs, 1):
+                names.append(("shape" if weibull else f"baseline slope {k}") + suffix)
+                whole = np.zeros((2, len(curves), size))
+                whole[:, sharing] = pair
+                lines.append(whole.reshape(2, -1))
+    return names, lines
+
+
+def _share_slopes(events: list[int], labels: list[str], weibull: bool) -> dict[str, list[int]]:
+    """The strata that have each set of slopes, by its label. Those that share have no label."""
+    own = list(range(len(events)))
+    if not weibull:
+        largest = sorted(own, key=lambda k: -events[k])[:_MOST_OWN]
+        own = [k for k in own if k in largest and events[k] >= _OWN_EVENTS]
+    rest = [k for k in range(len(events)) if k not in own]
+    return {labels[k]: [k] for k in own} | ({"": rest} if rest else {})
 
 
 def _lines(before: Array, after: Array, certain: Array) -> Array:
@@ -113,26 +169,31 @@ def _lines(before: Array, after: Array, certain: Array) -> Array:
     return np.array([np.where(certain, np.nan, 1.0), before > 0, after > 0, start, end - start])
 
 
-def _weibull_lines(times: Array, events: Array) -> _Stratum:
+def _weibull_curve(times: Array, events: Array) -> _Curve:
     # An event at time zero is one before half the first other time.
     first = times[times > 0].min(initial=2.0 if times[-1] == 0 else np.inf) / 2
     after = np.where(times > 0, times * (1 + _INSTANT), first * (events > 0))
     fixed = _lines(times, after, np.zeros(len(times), dtype=bool))
-    return _Stratum(fixed, fixed[3:], int(events.sum()))
+    return _Curve(fixed, np.repeat(fixed[3] + fixed[4], events))
 
 
-def _flexible_lines(events: Array, exposed: Array) -> _Stratum:
+def _flexible_curve(events: Array, exposed: Array) -> _Curve:
     certain = (events > 0) & (events == exposed)
     events = np.where(certain, 0, events)
     after = np.cumsum(-np.log1p(-events / np.maximum(exposed, 1)))
     fixed = _lines(np.r_[0.0, after[:-1]], after, certain)
-    start, end = fixed[3], fixed[3] + fixed[4]
-    marks = np.repeat(end, events)
-    slopes: list[Array] = []
-    if (count := min(len(marks) // _EVENTS_EACH, _MOST_SLOPES)) and marks[0] < marks[-1]:
-        knots = np.unique(marks[np.arange(1, count) * len(marks) // count])
-        knots = np.r_[-np.inf, knots[(marks[0] < knots) & (knots < marks[-1])], np.inf]
-        for low, high in pairwise(knots):
-            first, last = start.clip(low, high), end.clip(low, high)
-            slopes += [first - marks.clip(low, high).mean(), last - first]
-    return _Stratum(fixed, np.reshape(slopes, (-1, len(events))), len(marks))
+    return _Curve(fixed, np.repeat(fixed[3] + fixed[4], events))
+
+
+def _break_line(curves: list[_Curve]) -> Iterator[Array]:
+    """For each slope, what it adds to the level and to the rise, indexed (which, curve, time)."""
+    marks = np.sort(np.concatenate([curve.marks for curve in curves]))
+    if not (count := min(len(marks) // _EVENTS_EACH, _MOST_SLOPES)) or marks[0] == marks[-1]:
+        return
+    start = np.array([curve.fixed[3] for curve in curves])
+    end = start + [curve.fixed[4] for curve in curves]
+    knots = np.unique(marks[np.arange(1, count) * len(marks) // count])
+    knots = np.r_[-np.inf, knots[(marks[0] < knots) & (knots < marks[-1])], np.inf]
+    for low, high in pairwise(knots):
+        first, last = start.clip(low, high), end.clip(low, high)
+        yield np.array([first - marks.clip(low, high).mean(), last - first])

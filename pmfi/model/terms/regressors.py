@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise, product
 from numbers import Real
@@ -61,7 +61,8 @@ class Symbol:
     A `nominal` column enters by its levels, and any other as a number. `derived` makes the coded
     value a sum of `Summand`s. A column with `sides` is 0 or 1 in arithmetic, and alone it is a
     factor with these two levels. A treatment or an outcome that is coded 0 and 1 enters by that
-    code alone, and within a function by its two values as they are `written`.
+    code alone, and within a function by its two values as they are `written`. Ordered labels have
+    their `positions` from 1 among those that were declared, whether or not all of those occur.
     """
 
     levels: tuple[Hashable, ...] | None = None
@@ -71,6 +72,7 @@ class Symbol:
     skip: Skipped | None = None
     hazards: Hazards | None = None
     written: tuple[Hashable, ...] | None = None
+    positions: tuple[int, ...] | None = None
 
     @property
     def sources(self) -> list[str]:
@@ -94,6 +96,7 @@ class _Levels(NamedTuple):
     levels: tuple[Hashable, ...]
     reference: int = 0
     binary: bool = False
+    positions: tuple[int, ...] | None = None
 
     def place(self, level: Hashable) -> int:
         if level in self.levels:
@@ -131,6 +134,8 @@ def build_regressors(
     The equations of one graph share their plain columns through `known`.
     """
     known = {} if known is None else known
+    if numbered := [x for x in equation.strata if len(symbols[x].levels or ()) > 2]:
+        symbols, known = {**symbols, **{x: replace(symbols[x], nominal=True) for x in numbered}}, {}
     pieces = {piece: None for term in equation.terms for piece in term}
     values = {piece: _evaluate(piece, symbols, codes, learn) for piece in pieces}
     spanned = {frozenset(term) for term in equation.terms}
@@ -276,7 +281,8 @@ def _failure(piece: Piece, columns: list[_Operand]) -> str:
 def _operand(piece: Piece, name: str, symbol: Symbol, code: TensorVariable) -> _Operand:
     """A column as this piece reads it."""
     if symbol.written is None or piece.code is None:
-        return _read(symbol.levels, code)
+        found = _read(symbol.levels, code)
+        return found._replace(positions=symbol.positions) if isinstance(found, _Levels) else found
     if all(isinstance(level, Real) for level in symbol.written):
         return _read(symbol.written, code)
     if name in piece.equated or piece.declares_levels:
@@ -317,13 +323,19 @@ def _categorical(
         occurring = [*map(fold_spelling, value.levels)]
         first = next(x for x in levels if x in value.levels or fold_spelling(x) in occurring)
         value = value._replace(reference=value.place(first))
+        places = (
+            levels.index(x) if x in levels else listed.index(fold_spelling(x)) for x in value.levels
+        )
+        value = value._replace(positions=tuple(place + 1 for place in places))
     if type(ref) is int:  # To `relevel`, a number is a position.
         order = levels or value.levels
         if not 1 <= ref <= len(order):
             raise ModelError(f"ref={ref} is a position among the levels. Write ref='{ref}'.")
         ref = order[ref - 1]
     reference = ref if reference is None else reference
-    return value if reference is None else value._replace(reference=value.place(reference))
+    if reference is None:
+        return value
+    return value._replace(reference=value.place(reference), positions=None)
 
 
 def _cut(x: TensorVariable, breaks: Sequence[float], *, right: bool = True) -> _Levels:
@@ -334,10 +346,24 @@ def _cut(x: TensorVariable, breaks: Sequence[float], *, right: bool = True) -> _
     return _Levels(sum(beyond(x, np.float64(edge)).astype("float64") for edge in inner), (*levels,))
 
 
-def _integer(x: TensorVariable) -> TensorVariable:
+def _numeric(x: _Operand) -> TensorVariable:
+    """A number as it is, and as in R an ordered label as its position."""
+    if not isinstance(x, _Levels):
+        return x.astype("float64")
+    if x.positions is None:
+        raise ModelError(
+            "its labels have no order. Make the column an ordered categorical (--ordinal), or "
+            "list them: as.numeric(factor(x, levels=c('low', 'middle', 'high')))."
+        )
+    return sum(pt.eq(x.code, k) * np.float64(place) for k, place in enumerate(x.positions))
+
+
+def _integer(x: _Operand) -> TensorVariable:
     """`x` rounded towards zero."""
-    number = x.astype("float64")
-    return number if x.dtype == "bool" else pt.where(x < 0, -pt.floor(-number), pt.floor(number))
+    number = _numeric(x)
+    if isinstance(x, _Levels) or x.dtype == "bool":
+        return number
+    return pt.where(x < 0, -pt.floor(-number), pt.floor(number))
 
 
 def _log(x: TensorVariable, base: float | None = None) -> TensorVariable:
@@ -375,7 +401,7 @@ _FUNCTIONS: dict[str, Callable[..., _Value] | float] = {
     "pi": np.pi,
     "inf": np.inf,
     "_number": lambda x: x.astype("float64") if getattr(x, "dtype", None) == "bool" else x,
-    "_numeric": lambda value: value.astype("float64"),
+    "_numeric": _numeric,
     "_integer": _integer,
     "_truth": lambda value: pt.neq(value, 0),
     "_compare": _compare,

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from pmfi.diagnostics.balance import BALANCED
-from pmfi.diagnostics.table_one import table_one
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError
@@ -22,7 +21,7 @@ from pmfi.results.diagnostics import Diagnostics
 from pmfi.results.effects import same_population
 from pmfi.results.estimation import Estimation
 from pmfi.results.matching import read_kept_balance
-from pmfi.results.report import estimates, methods
+from pmfi.results.report import estimates, methods, table_one
 from pmfi.results.report.markup import (
     MOST_TERMS,
     definitions,
@@ -49,7 +48,7 @@ def write_report(
         "Warnings": _warnings(record, effects),
         "Estimates": estimates.section(estimation, effects, options),
         "Data and model": [definitions(display.description(record, effects))],
-        "Table 1": _table_one(estimation, effects),
+        "Table 1": table_one.section(estimation, effects),
         "Missing values": _missingness(record, diagnostics),
         "Balance": _balance(record, diagnostics, effects),
         "Overlap": _overlap(diagnostics, effects),
@@ -83,41 +82,6 @@ def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
         yield element("p", message, "warning")
     if not messages:
         yield element("p", "None. No check can detect a confounder that was not measured.")
-
-
-def _table_one(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
-    estimand, treated = estimation.population(**same_population(effects))
-    method = estimation.record.about.method
-    found = table_one(estimation.record.completed, estimand, treated, method)
-    if not len(found):
-        yield element("p", "The model has no confounders.")
-        return
-    arms, rows = found.attrs["rows"], []
-    for term, row in found.iterrows():
-        spread = row["sd"].max()
-        digits = int(np.clip(2 - np.floor(np.log10(spread)), 0, 8)) if spread > 0 else 2
-        cells = [
-            f"{mean:.1%}" if np.isnan(sd) else f"{mean:z,.{digits}f} ({sd:,.{digits}f})"
-            for part in ("", "weighted_")
-            for mean, sd in zip(row[f"{part}mean"], row[f"{part}sd"], strict=True)
-        ]
-        missing = " / ".join(f"{x:,.0f}" for x in row["missing"]) if row["missing"].any() else ""
-        before, after = (f"{x:z.2f}" for x in row["smd"])
-        rows.append([term, missing, *cells[: len(arms)], before, *cells[len(arms) :], after])
-    sizes = found.attrs["effective_size"]
-    plain = [f"{arm_name(arm)}, n\u00a0=\u00a0{count:,}" for arm, count in arms.items()]
-    weighted = [f"{arm_name(arm)}, weighted" for arm in sizes]
-    body = table(["Confounder", "Missing", *plain, "SMD", *weighted, "SMD"], rows)
-    yield body if len(rows) <= _MOST_ROWS else fold(f"{len(rows)} rows", body)
-    which = "observed" if method == "indicator" else "observed and the imputed"
-    yield element(
-        "p",
-        f"Means with standard deviations, or percentages, of the {which} values. "
-        "Missing counts the rows of each arm in turn. SMD is the standardised mean difference"
-        + (", the largest between two arms" if len(arms) > 2 else "")
-        + f". The weights are those of the {estimand.upper()}.",
-        "note",
-    )
 
 
 def _missingness(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
