@@ -8,6 +8,7 @@ import typer
 from pmfi import __version__
 from pmfi.cli import commands, messages, regress, study
 from pmfi.cli.flags import flatten_flags
+from pmfi.cli.rehearse import rehearse
 from pmfi.cli.repeats import Command
 from pmfi.cli.sensitivity import sensitivity
 from pmfi.errors import PmfiError
@@ -50,6 +51,7 @@ for _command in (
     commands.compare,
     regress.regress,
     sensitivity,
+    rehearse,
     commands.show,
 ):
     app.command(cls=Command)(flatten_flags(_command))

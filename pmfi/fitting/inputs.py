@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import pandas as pd
+
 from pmfi.data.design import Design, Sampling, apply_design, design_notes, expand_frequencies
 from pmfi.data.spelling import code_or_blank_warnings
 from pmfi.diagnostics.codes import code_warnings
@@ -18,7 +20,10 @@ from pmfi.threads import default_workers, use_threads
 
 
 class Input(NamedTuple):
-    """A model with its coded table and its design, and what reading them found."""
+    """A model with its coded table and its design, and what reading them found.
+
+    `frame` has the same rows as the user wrote them.
+    """
 
     model: Model
     model_frame: ModelFrame
@@ -28,6 +33,7 @@ class Input(NamedTuple):
     workers: int
     warnings: list[str]
     notes: list[str]
+    frame: pd.DataFrame
     learners: Learners | None = None
 
 
@@ -67,4 +73,6 @@ def read_input(
                 "nothing to compare. Check the outcome and the design."
             )
     notes = [*respelt, *declared, *design_notes(stated, given)]
-    return Input(model, model_frame, design, sampling, limits, workers, warnings, notes, learners)
+    return Input(
+        model, model_frame, design, sampling, limits, workers, warnings, notes, frame, learners
+    )

@@ -313,6 +313,13 @@ def _thin(lacking: Array, donors: Array, weights: Array) -> tuple[Array, Array]:
     return np.concatenate(kept), np.concatenate(scaled)
 
 
+def fit_logistic(design: Array, events: Array, ridge: Array, start: Array) -> Array:
+    """The coefficients of a logistic regression with a ridge. The design is indexed (line, row)."""
+    only = [_Cases(design, events, np.ones(len(events)))].__getitem__
+    objective, free = partial(_logistic, only, 1, ridge), np.ones(len(ridge), dtype=bool)
+    return newton(objective, start, free, _TOLERANCE, _STEPS).parameters
+
+
 def _logistic(
     block: Callable[[int], _Cases], count: int, ridge: Array, parameters: Array, order: int
 ) -> State:

@@ -84,4 +84,15 @@ class Feature(Flag):
     ARVIZ = "`to_arviz`"
     POSTERIOR = "`posterior`"
     POSTERIOR_EFFECT = "`posterior_effect`"
+    REHEARSAL = "`rehearse`"
     MICE = "the format of mice"
+
+
+# Ways of stating a feature, which go with whatever it does. The invariance grid crosses each.
+SPELLINGS = {
+    Feature.TIME_TO_EVENT: ("dates, durations or expressions in `Surv()` or `time=`", "`strata()`"),
+    Feature.RANDOM_EFFECTS: ("`(1 | site:ward)`",),
+    Feature.MATCHING: ('`Matching(distance="logit")`', "`matching=` in Table 1 or the weights"),
+    Feature.SUBGROUPS: ('a condition, such as `by="bmi > 30"`',),
+    Feature.OWN_EQUATIONS: ("a transformed response, such as `log(lead)`",),
+}

@@ -177,6 +177,15 @@ REFUSALS = {
             "the long format (--export-imputed)."
         ),
     },
+    "Rehearsals": {
+        (F.REHEARSAL, F.SUBGROUPS): (
+            "A rehearsal follows one effect, and takes no by=. Rehearse the whole table's effect, "
+            "or keep the subgroup's rows."
+        ),
+        (F.REHEARSAL, F.CLIPPING): (
+            "A rehearsal takes no clip=. Leave it out, or use estimand='ato' (--estimand ato)."
+        ),
+    },
     "Likelihoods": {
         (F.LIKELIHOOD, F.PLAIN_MI | F.ROBUST_MI): (
             "Multiple imputation has a posterior and no maximum. Use arviz.loo or arviz.compare "

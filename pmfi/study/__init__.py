@@ -3,7 +3,17 @@
 from pmfi.study.checkpoint import read_checkpoint
 from pmfi.study.designs import DESIGNS, design
 from pmfi.study.plots import plot
+from pmfi.study.rehearsal import rehearse
 from pmfi.study.specification import Study
-from pmfi.study.summary import summarise
+from pmfi.study.summary import summarise, tabulate
 
-__all__ = ["DESIGNS", "Study", "design", "plot", "read_checkpoint", "summarise"]
+__all__ = [
+    "DESIGNS",
+    "Study",
+    "design",
+    "plot",
+    "read_checkpoint",
+    "rehearse",
+    "summarise",
+    "tabulate",
+]

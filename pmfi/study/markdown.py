@@ -11,7 +11,8 @@ from itertools import product
 import xarray as xr
 
 from pmfi.environment import name_processor
-from pmfi.study.summary import STATISTICS, summarise
+from pmfi.study.replicate import FULL_DATA_SE
+from pmfi.study.summary import GAPS, LABELS, STATISTICS, choose_statistics, summarise
 
 MCSE_NOTE = "Monte Carlo standard errors are in parentheses."
 _MESSAGES_SHOWN = 3  # Of each kind. The saved results have them all.
@@ -29,6 +30,8 @@ def number(statistic: str, value: float, digits: int = 4) -> str:
         return "–"
     if statistic == "coverage":
         return f"{value:.1%}"
+    if statistic in GAPS:
+        return f"{value:z.2f}"
     return f"{value:.{3 if statistic == 'seconds' else digits}f}"
 
 
@@ -46,7 +49,7 @@ def summary_table(summary: xr.Dataset, statistics: Sequence[str] = tuple(STATIST
         cell = summary.sel(dict(zip(dims, labels, strict=True)))
         counts = int(cell["failed"]), int(cell["warned"])
         rows.append([*labels, *(with_mcse(cell, name) for name in statistics), *counts])
-    header = [*map(str.capitalize, dims), *map(STATISTICS.__getitem__, statistics)]
+    header = [*map(str.capitalize, dims), *map(LABELS.__getitem__, statistics)]
     return table([*header, "Failed", "Warned"], rows, len(dims))
 
 
@@ -62,11 +65,31 @@ def failures_and_warnings(results: xr.Dataset) -> str:
     return "\n".join(lines) or "No estimate failed or gave a warning."
 
 
+def rehearsal_page(results: xr.Dataset) -> str:
+    """The table of a study that is scored against each sample's full data, and how to read it."""
+    summary, attrs = summarise(results), results.attrs
+    effect = [attrs["estimand"].upper()]
+    effect += [attrs["measure"].replace("_", " ")] if attrs["measure"] != "None" else []
+    effect += [attrs["scale"].replace("_", " ")] if attrs["measure"] != "hazard_ratio" else []
+    effect += [f"at {float(attrs['at']):g}"] if attrs["at"] != "None" else []
+    blocks = [
+        f"{results.sizes['replicate']:,} samples from seed {attrs['seed']}: {', '.join(effect)}. "
+        + attrs.get("note", ""),
+        summary_table(summary, choose_statistics(summary)),
+        "A gap is an estimate less the same sample's before deletion, in standard errors of that. "
+        f"Coverage is of the mean full-data estimate. {MCSE_NOTE}",
+        failures_and_warnings(results),
+    ]
+    return "\n\n".join(block.strip() for block in blocks)
+
+
 def checkpoint_page(results: xr.Dataset, truth: str | None) -> str:
     """What a checkpoint holds, and its summary if the truth is known."""
     if not (finished := int((results["pmfi_version"] != "").sum())):
         return "The checkpoint holds no finished replicate."
     blocks = [f"Finished replicates: {finished:,}, made by pmfi {results.attrs['pmfi']}."]
+    if truth is None and FULL_DATA_SE in results:
+        return "\n\n".join([*blocks, rehearsal_page(results)])
     if truth is None and "truth" not in results.attrs:
         blocks.append(
             "pmfi 0.1.0 stored no labels and did not name the truth. For a summary, give --truth "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +10,9 @@ import xarray as xr
 
 from pmfi.arrays import Array
 from pmfi.errors import OptionError, require_choice
-from pmfi.plot.canvas import METHOD_COLOURS, new_figure
+from pmfi.plot.canvas import METHOD_COLOURS, PLAIN, new_figure
 from pmfi.plot.fonts import with_fonts
-from pmfi.study.summary import STATISTICS, summarise
+from pmfi.study.summary import GAPS, LABELS, STATISTICS, choose_statistics, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +26,7 @@ _MOST_TICKS = 10  # More labels than this overlap in one panel.
 
 def plot(
     summary: xr.Dataset,
-    statistics: str | Sequence[str] = ("bias", "mse", "coverage"),
+    statistics: str | Sequence[str] | None = None,
     *,
     x: str | None = None,
 ) -> "Figure":
@@ -33,7 +34,8 @@ def plot(
 
     Args:
         summary: From `summarise`, or any selection of it. A study's results are summarised first.
-        statistics: Any of the summary's statistics.
+        statistics: Any of the summary's statistics. By default `bias`, `mse` and `coverage`, with a
+            rehearsal's gaps in place of the first two.
         x: A dimension to draw curves along, such as a setting. The others then get a row of
             panels for each combination.
 
@@ -48,12 +50,16 @@ def plot(
         >>> [axis.get_xlabel() for axis in figure.axes]
         ['Bias', 'MSE']
     """
-    names = [statistics] if isinstance(statistics, str) else list(statistics)
-    for name in names or [""]:
-        require_choice("statistic", name, STATISTICS)
     if isinstance(summary, xr.Dataset) and "replicate" in summary.dims:
         summary = summarise(summary)
-    if not isinstance(summary, xr.Dataset) or any(f"{n}_mcse" not in summary for n in names):
+    if not isinstance(summary, xr.Dataset):
+        raise OptionError("plot takes the dataset from Study.run or from summarise.")
+    if statistics is None:
+        statistics = choose_statistics(summary)[:3]
+    names = [statistics] if isinstance(statistics, str) else list(statistics)
+    for name in names or [""]:
+        require_choice("statistic", name, LABELS if "mean_gap" in summary else STATISTICS)
+    if any(f"{name}_mcse" not in summary for name in names):
         raise OptionError("plot takes the dataset from Study.run or from summarise.")
     if "method" not in summary.dims:
         summary = summary.expand_dims("method")
@@ -80,8 +86,11 @@ def plot(
                 axis.set_title(_label(cell), fontsize="medium")
     handles, labels = axes[0, 0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
+    notes = [summary.attrs["note"]] if "note" in summary.attrs else []
     if failed := int(summary["failed"].sum()):
-        figure.supxlabel(f"Leaves out {failed:,} failed estimates.", fontsize="small")
+        notes.append(f"Leaves out {failed:,} failed estimates.")
+    if notes:
+        figure.supxlabel(fill(" ".join(notes), 50 * len(names)), fontsize="small", **PLAIN)
     return with_fonts(figure)
 
 
@@ -101,7 +110,7 @@ def _dots(
     for k in range(1, len(cells), 2):
         axis.axhspan(k - 0.5, k + 0.5, color="0.95", zorder=0)
     axis.set_yticks(range(len(cells)), [_label(cell) for cell in cells])
-    axis.set(xlabel=STATISTICS[name], ylim=(len(cells) - 0.5, -0.5))
+    axis.set(xlabel=_name_axis(name), ylim=(len(cells) - 0.5, -0.5))
     axis.locator_params(axis="x", nbins=5)
     _finish(axis, axis.axvline, summary, name)
     if name == "coverage":
@@ -122,10 +131,14 @@ def _curves(axis: "Axes", summary: xr.Dataset, name: str, x: str) -> None:
         axis.minorticks_off()
     if len(values) <= _MOST_TICKS or not numeric:
         axis.set_xticks(places, [f"{value:g}" if numeric else str(value) for value in values])
-    axis.set(xlabel=x, ylabel=STATISTICS[name])
+    axis.set(xlabel=x, ylabel=_name_axis(name))
     _finish(axis, axis.axhline, summary, name)
     if name == "coverage":
         axis.set_ylim(top=min(axis.get_ylim()[1], 1.005))
+
+
+def _name_axis(name: str) -> str:
+    return f"{LABELS[name]}, in full-data SEs" if name in GAPS else LABELS[name]
 
 
 def _margins(part: xr.Dataset, name: str) -> Array:
@@ -136,7 +149,7 @@ def _margins(part: xr.Dataset, name: str) -> Array:
 
 
 def _finish(axis: "Axes", line: Callable[..., object], summary: xr.Dataset, name: str) -> None:
-    ideal = {"bias": 0.0, "coverage": summary.attrs.get("level")}.get(name)
+    ideal = {"bias": 0.0, "mean_gap": 0.0, "coverage": summary.attrs.get("level")}.get(name)
     if ideal is not None:
         line(ideal, color="0.4", linewidth=0.8, linestyle="--", zorder=1)
     axis.spines[["top", "right"]].set_visible(False)

@@ -34,6 +34,8 @@ from pmfi.study.digests import digest_environment, digest_sample
 from pmfi.threads import keep_to_one_core
 
 FULL_DATA = "full_data"
+# The truth that is each sample's estimate by that method, and the variable with its error.
+FULL_DATA_ESTIMATE, FULL_DATA_SE = "full_data_estimate", "full_data_se"
 COLUMNS = ("estimate", "se", "lower", "upper")
 
 Setting = float | str
@@ -108,6 +110,7 @@ class CheckedStudy:
     fit_options: dict[str, Any]
     effect_options: dict[str, Any]
     chosen_options: dict[str, object]
+    note: str | None = None
     warmed: set[Hashable] = field(default_factory=set)
 
     def list_refusals(self, seen: Mapping[str, Feature]) -> dict[tuple[str, str, str], PmfiError]:
@@ -118,7 +121,8 @@ class CheckedStudy:
         options, found = EffectOptions.of(self.effect_options), {}
         for model, label, name in product(self.models, self.methods, self.estimators):
             method, fit_options = self.fit_arguments(self.methods[label])
-            analysis = describe_fit(self.models[model], method, **fit_options)
+            stated = (fit_options[name] for name in ("design", "missingness", "learners"))
+            analysis = describe_fit(self.models[model], method, *stated)
             if model in seen:
                 analysis |= seen[model]
             if not callable(estimator := self.estimators[name]):
@@ -163,7 +167,8 @@ class CheckedStudy:
 
     def attributes(self, frame: pd.DataFrame) -> Attributes:
         """The numbers in a table's `attrs`, each alone or in a list by estimator."""
-        if self.truth not in frame.attrs:
+        is_own_truth = self.truth == FULL_DATA_ESTIMATE and self.truth not in frame.attrs
+        if self.truth not in frame.attrs and not is_own_truth:
             known = suggest(self.truth, frame.attrs) if frame.attrs else ""
             raise DataError(
                 f"The table has no attrs[{self.truth!r}] to score against. Set it as the last step "
@@ -177,6 +182,8 @@ class CheckedStudy:
                 values = [value.get(label, "") for label in self.estimators]
                 if all(isinstance(item, Real) for item in values):
                     attributes[str(name)] = [float(item) for item in values]
+        if is_own_truth:
+            return {"incomplete_rows": float(frame.isna().any(axis=1).mean())} | attributes
         if not np.isfinite(attributes.get(self.truth, np.nan)).all():
             raise DataError(
                 f"attrs[{self.truth!r}] must be a finite number, or a dictionary with one for each "
@@ -204,7 +211,7 @@ def run_replicate(study: CheckedStudy, position: Position) -> Replicate:
         with _capture() as captured:
             frame = study.sample(position)
             attributes = study.attributes(frame)
-            sample = digest_sample(frame, attributes[study.truth])
+            sample = digest_sample(frame, attributes.get(study.truth, 0.0))
         if captured.failure:
             failed = _failed_fit(study, f"No sample. {captured.failure}", captured.warnings)
             return Replicate({}, [failed] * len(pairs), __version__)
@@ -260,7 +267,12 @@ def _analyse(
         began = time.process_time()
         with only_about(study.effect_options):
             fitted = _fit(study, position, frame, model, method)
-        if method == FULL_DATA and len(fitted.weights["point"]):
+        columns = fitted._record.completed.table.columns.values()
+        if (
+            method == FULL_DATA
+            and len(fitted.weights["point"])
+            and any(x.unknown.any() for x in columns)
+        ):
             raise DataError("generate(rng, full=True) left missing values. Skip the deletion.")
         if not fitted.converged:
             raise ModelError("The fit did not converge.")

@@ -9,7 +9,16 @@ import xarray as xr
 
 from pmfi.arrays import Array
 from pmfi.errors import warn
-from pmfi.study.replicate import COLUMNS, CheckedStudy, Position, Replicate, Setting
+from pmfi.study.replicate import (
+    COLUMNS,
+    FULL_DATA,
+    FULL_DATA_ESTIMATE,
+    FULL_DATA_SE,
+    CheckedStudy,
+    Position,
+    Replicate,
+    Setting,
+)
 from pmfi.study.summary import COUNTS, RESULT_VARIABLES, STATISTICS
 
 RESERVED = frozenset(
@@ -39,6 +48,10 @@ def study_labels(study: CheckedStudy) -> Labels:
         for name, value in study.effect_options.items()
     }
     attrs |= {"truth": study.truth, "seed": str(study.seed)}  # netCDF cannot hold a 128-bit seed.
+    if study.note is not None:
+        attrs["note"] = str(study.note)
+    if study.truth == FULL_DATA_ESTIMATE:
+        attrs[FULL_DATA] = next(label for label, x in study.methods.items() if x == FULL_DATA)
     models = list(study.models) if study.several_models else None
     return Labels(study.settings, models, list(study.methods), list(study.estimators), attrs)
 
@@ -123,4 +136,7 @@ def to_dataset(
             "pooling, or run the study with a new checkpoint."
         )
     results = xr.Dataset(variables, coords, labels.attrs | {"pmfi": ", ".join(versions)})
+    if FULL_DATA in labels.attrs and FULL_DATA_ESTIMATE not in results:
+        full = results.sel({"method": labels.attrs[FULL_DATA]}, drop=True)
+        results = results.assign({FULL_DATA_ESTIMATE: full["estimate"], FULL_DATA_SE: full["se"]})
     return results if labels.models else results.squeeze("model", drop=True)

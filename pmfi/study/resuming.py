@@ -100,7 +100,7 @@ def _repeats_samples(study: CheckedStudy, replicates: Mapping[Position, Replicat
                 drawn = study.attributes(frame := study.sample(position))
         except Exception:  # The generator that wrote the checkpoint drew this sample.
             return False
-        if stored.sample and stored.sample != digest_sample(frame, drawn[study.truth]):
+        if stored.sample and stored.sample != digest_sample(frame, drawn.get(study.truth, 0.0)):
             return False
         if drawn.keys() != stored.attributes.keys() or not all(
             np.shape(value) == np.shape(drawn[name])

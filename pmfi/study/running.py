@@ -89,7 +89,7 @@ def _first_sample(study: CheckedStudy, cell: int) -> str:
         raise DataError(f"attrs[{taken[0]!r}] has the name of one of the results. Rename it.")
     if study.truth in study.settings:
         raise OptionError(f"{study.truth!r} names both a setting and the truth. Rename one.")
-    return digest_sample(frame, attributes[study.truth])
+    return digest_sample(frame, attributes.get(study.truth, 0.0))
 
 
 def _describe_samples(study: CheckedStudy) -> Iterator[tuple[str, Feature]]:

@@ -16,21 +16,31 @@ from pmfi.data.design import Design
 from pmfi.effects.options import AnyEstimator, EffectOptions, estimator_names
 from pmfi.effects.resampling import Bootstrap, Jackknife
 from pmfi.errors import OptionError, require_choice, require_count, require_optional
+from pmfi.limits import Limits
 from pmfi.methods.learner_options import Learners
 from pmfi.methods.options import FI, MI, Method
 from pmfi.model.missingness import Missingness
 from pmfi.model.specification import Model
 from pmfi.results.fit import Fit
 from pmfi.study.arguments import chosen_options
-from pmfi.study.replicate import FULL_DATA, CheckedStudy, Setting
+from pmfi.study.replicate import FULL_DATA, FULL_DATA_ESTIMATE, CheckedStudy, Setting
 from pmfi.study.results import RESERVED
 from pmfi.study.running import run
 
 _METHODS = ("fi", "robust", "mi", "complete_case", "mean", "indicator", FULL_DATA)
 # Every other argument of `Study` is an option, which a checkpoint notes unless it is the default.
-_PARTS = ("generate", "models", "methods", "estimators", "settings", "seed", "truth")
-_OF_THE_FIT = ("design", "missingness", "learners")
-_OF_THE_EFFECT = ("estimand", "scale", "variance", "level", "at", "measure", "arm")
+_PARTS: tuple[str, ...] = (
+    "generate",
+    "models",
+    "methods",
+    "estimators",
+    "settings",
+    "seed",
+    "truth",
+)
+_PARTS += ("limits", "note")  # These change no estimate.
+_OF_THE_FIT = ("design", "missingness", "learners", "limits")
+OF_THE_EFFECT = ("estimand", "scale", "variance", "level", "at", "measure", "arm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +62,7 @@ class Study:
         truth: The entry of `attrs` to score against: a number, or a dictionary by estimator. For
             the average effect as a difference the default is `"population_effect"`. Anything else
             must name its truth, so that it is never scored against another estimand's.
+            `"full_data_estimate"` needs no entry: it is each sample's own answer before deletion.
         estimand: As in `Fit.effect`, for the estimators given by name.
         scale: As in `Fit.effect`, for the estimators given by name.
         variance: As in `Fit.effect`, for the estimators given by name.
@@ -62,6 +73,8 @@ class Study:
         design: As in `pmfi.fit`.
         missingness: As in `pmfi.fit`.
         learners: As in `pmfi.fit`, for every method.
+        limits: As in `pmfi.fit`.
+        note: Words that the results keep, and that their table and plot show.
 
     Example:
         >>> import pmfi
@@ -91,6 +104,8 @@ class Study:
     design: Design | None = None
     missingness: Missingness | None = None
     learners: Learners | None = None
+    limits: Limits | None = None
+    note: str | None = None
 
     def __post_init__(self) -> None:
         _check_study(self)
@@ -146,22 +161,25 @@ def _check_study(study: Study) -> CheckedStudy:
     if not callable(study.generate):
         raise OptionError("generate must be a function (rng, **settings) that returns a table.")
     require_count("seed", study.seed, 0)
-    effect_options = {name: getattr(study, name) for name in _OF_THE_EFFECT}
+    effect_options = {name: getattr(study, name) for name in OF_THE_EFFECT}
     EffectOptions(**effect_options)  # Raises if they are not valid.
     require_optional("design", study.design, Design)
     require_optional("missingness", study.missingness, Missingness)
     require_optional("learners", study.learners, Learners)
+    require_optional("limits", study.limits, Limits)
     several = isinstance(study.models, Mapping)
     models: dict[str, Any] = (
-        _label_entries("models", study.models) if several else {"model": study.models}
+        label_entries("models", study.models) if several else {"model": study.models}
     )
     if not all(isinstance(model, Model) for model in models.values()):
         raise OptionError("models must be a pmfi.Model, or a dictionary of them by label.")
-    methods = _label_entries("methods", study.methods)
+    methods = label_entries("methods", study.methods)
     for method in methods.values():
         if not isinstance(method, FI | MI | Learners):
             require_choice("method", method, _METHODS)
-    estimators = _label_entries("estimators", study.estimators)
+    if study.truth == FULL_DATA_ESTIMATE and FULL_DATA not in methods.values():
+        methods[FULL_DATA] = FULL_DATA
+    estimators = label_entries("estimators", study.estimators)
     for estimator in estimators.values():
         if not callable(estimator):
             estimator_names([estimator])
@@ -179,12 +197,14 @@ def _check_study(study: Study) -> CheckedStudy:
         fit_options={name: getattr(study, name) for name in _OF_THE_FIT},
         effect_options=effect_options,
         chosen_options={x: given for x, given in chosen_options(study).items() if x not in _PARTS},
+        note=study.note,
     )
     checked.list_refusals({})
     return checked
 
 
-def _label_entries(option: str, given: object) -> dict[str, Any]:
+def label_entries(option: str, given: object) -> dict[str, Any]:
+    """A list of names, or a dictionary by label, as the latter."""
     if not isinstance(given, Mapping):
         names = list(given) if isinstance(given, list | tuple) else [given]
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):

@@ -109,5 +109,5 @@ def test_a_stratum_whose_follow_up_ends_early_warns():
 def test_an_incomplete_column_and_too_large_a_table_are_refused():
     with pytest.raises(pmfi.ModelError, match="takes a complete column, and 'site'"):
         pmfi.fit(model(), DATA.assign(site=DATA["site"].mask(DATA.index == 3)))
-    with pytest.raises(pmfi.OptionError, match="4 strata.*Round the times"):
+    with pytest.raises(pmfi.OptionError, match=r"4 strata.*Round the times"):
         pmfi.fit(model(), DATA, limits=pmfi.Limits(gigabytes=0.001))

@@ -30,6 +30,11 @@ FEATURES = {
 }
 # These methods are crossed with the other features in cells of their own, and ask for TMLE too.
 FURTHER_METHODS = ["learners", "indicator"]
+# These inputs and requests meet each other, and every other choice, in cells of their own.
+FURTHER_INPUTS = {
+    "special": ["strata", "ordered", "not_at_random"],
+    "request": ["condition", "logit_matching", "transformed"],
+}
 # What each choice is to the table of what is offered, which decides the cells.
 DESCRIBED = {
     ("outcome", "number"): Feature.PLAIN_OUTCOME,
@@ -52,7 +57,14 @@ DESCRIBED = {
     ("request", "by"): Feature.SUBGROUPS,
     ("request", "regress"): Feature.OWN_EQUATIONS,
     ("request", "matching"): Feature.MATCHING,
+    ("special", "strata"): Feature.TIME_TO_EVENT,
+    ("special", "not_at_random"): Feature.MISSINGNESS,
+    ("request", "condition"): Feature.SUBGROUPS,
+    ("request", "logit_matching"): Feature.MATCHING,
+    ("request", "transformed"): Feature.OWN_EQUATIONS | Feature.PLAIN_OUTCOME,
 }
+# The column `extra` of these is that of another choice.
+LIKE = {"strata": "category", "ordered": "category", "not_at_random": "blank_outcome"}
 ROWS, GROUPS, DELETED = 600, 30, 0.03
 # Two answers may differ by so many times the Monte Carlo errors that they report, and by this many
 # standard errors besides: the aim of FI's quadrature, or with weak priors on levels, a little more.
@@ -70,7 +82,12 @@ class Cell(NamedTuple):
     @property
     def is_offered(self):
         described = reduce(or_, (DESCRIBED[x] for x in self._asdict().items() if x in DESCRIBED))
-        return find_refusal(described) is None
+        is_of_both_kinds = Feature.PLAIN_OUTCOME | Feature.TIME_TO_EVENT in described
+        return find_refusal(described) is None and not is_of_both_kinds
+
+    @property
+    def is_regression(self):
+        return self.request in ("regress", "transformed")
 
     @property
     def is_timed(self):
@@ -97,6 +114,11 @@ def further_cells():
     return [x for name in FURTHER_METHODS for x in cells(FEATURES | {"method": [name]}, strength=1)]
 
 
+def input_cells():
+    """Few cells in which each of the `FURTHER_INPUTS` meets every choice that it can."""
+    return cells(FEATURES | FURTHER_INPUTS)
+
+
 def simulate(cell, seed):
     """A table in plain numbers. No default model is right for it: `x` is skewed, and `z` curved."""
     rng = np.random.default_rng(seed)
@@ -110,7 +132,7 @@ def simulate(cell, seed):
         "limit": 0.3 * z + normal(),
         "skipped": sex * (3 + normal()),
         "blank_outcome": normal(),
-    }[cell.special]
+    }[LIKE.get(cell.special, cell.special)]
     extra = table["extra"] - table["extra"].mean()
     bend = 2 * expit(4 * extra) - 1 if cell.special == "derived" else 0.3 * extra
     score = 0.3 * x - 0.3 * z + 0.3 * sex + 0.8 * bend
@@ -130,7 +152,7 @@ def simulate(cell, seed):
         table["Y"] = np.where(waits.min(axis=0) > 8, 0, waits.argmin(axis=0))
     lacking = rng.random(ROWS) < expit(-1.8 + 0.4 * z)
     table.loc[lacking, ["x", "extra"] if cell.special == "derived" else ["x"]] = np.nan
-    if cell.special in ("category", "skipped"):
+    if cell.special in ("category", "ordered", "skipped"):
         table["extra"] = table["extra"].mask(rng.random(ROWS) < 0.1)
     if cell.special == "skipped":
         table["extra"] = table["extra"].mask(sex == 0)
@@ -156,9 +178,13 @@ class Analysis:
         status = {0: "well", 1: "ill", 2: "dead"}
         found = {"A": {0: "usual", 1: "new", 2: "half"}, "sex": {0: "man", 1: "female"}}
         found |= {"Y": status} if self.cell.outcome != "number" else {}
-        found |= {"extra": {0: "c", 1: "a", 2: "b"}} if self.cell.special == "category" else {}
+        found |= {"extra": {0: "c", 1: "a", 2: "b"}} if self.has_levels else {}
         found["site"] = {k: 10**17 + 7 * k % GROUPS for k in range(GROUPS)}
         return found if self.relabelled else {k: {n: n for n in x} for k, x in found.items()}
+
+    @property
+    def has_levels(self):
+        return LIKE.get(self.cell.special, self.cell.special) == "category"
 
     @property
     def outcome_units(self):
@@ -175,7 +201,7 @@ class Analysis:
     def table(self):
         table, special = self.plain.copy(), self.cell.special
         origin, unit = (0.0 if special == "skipped" else 40.0, 1e3) if self.rescaled else (0, 1)
-        if special != "category":
+        if not self.has_levels:
             table["extra"] = origin + unit * table["extra"]
         if special == "limit":
             limit = origin - unit
@@ -191,8 +217,28 @@ class Analysis:
             table["Y"] = self.outcome_units[0] + self.outcome_units[1] * table["Y"]
         if self.relabelled:
             table = table.assign(**{k: table[k].map(x) for k, x in self.labels.items()})
-            table = table.sample(frac=1, random_state=0)
+            table = self._as_recorded(table).sample(frac=1, random_state=0)
+        if special == "ordered":
+            order = pd.CategoricalDtype(list(self.labels["extra"].values()), ordered=True)
+            table["extra"] = table["extra"].astype(order)
         return table
+
+    def _as_recorded(self, table):
+        """The table with its groups in two columns, and dates in place of its times."""
+        table = table.assign(region=self.plain["site"] // 5, ward=self.plain["site"] % 5)
+        if not self.cell.is_timed:
+            return table
+        entry = pd.Timestamp("2001-01-01") + pd.to_timedelta(np.arange(len(table)), unit="D")
+        left = entry + pd.to_timedelta(4 * table.pop("T").to_numpy(), unit="D")
+        return table.assign(entry=entry, exit=left.strftime("%d/%m/%Y"))
+
+    @property
+    def time(self):
+        return "(exit - entry) / 4" if self.relabelled else "T"
+
+    def of_x(self, value):
+        """A value of x in the table's units."""
+        return 1e-4 * value - 3e-3 if self.rescaled else value
 
     @property
     def sexes(self):
@@ -213,18 +259,24 @@ class Analysis:
             options["families"] = {"extra": "categorical"}
         if cell.special == "skipped":
             options["skipped"] = {"extra": f"0 if sex == {self.sexes[0]!r}"}
-        if cell.design == "groups":
-            terms = "z + sex + x + extra"
-            effects = " + group_mean(A) + (1 | site)" if self.with_options else ""
-            formulas = f"A ~ {terms}", f"{self.response} ~ A * ({terms}){effects}"
+        if cell.design == "groups" or cell.special in ("strata", "ordered"):
+            extra = {"ordered": " + as.numeric(extra)", "strata": ""}.get(cell.special, " + extra")
+            terms, further = f"z + sex + x{extra}", ""
+            if cell.special == "strata":
+                further = " + strata(extra)"
+            if cell.design == "groups" and self.with_options:
+                further += (
+                    f" + group_mean(A) + (1 | {'region:ward' if self.relabelled else 'site'})"
+                )
+            formulas = f"A ~ {terms}", f"{self.response} ~ A * ({terms}){further}"
             return pmfi.Model.from_formulas(*formulas, **options)
-        options["time"] = "T" if cell.is_timed else None
+        options["time"] = self.time if cell.is_timed else None
         options["flexible"] = cell.special == "derived" and self.with_options
         return pmfi.Model.from_columns("A", "Y", ["z", "sex", "x", "extra"], **options)
 
     @property
     def response(self):
-        return "Surv(T, Y)" if self.cell.is_timed else "Y"
+        return f"Surv({self.time}, Y)" if self.cell.is_timed else "Y"
 
     @cached_property
     def fit(self):
@@ -232,7 +284,10 @@ class Analysis:
         design = designs.get(self.cell.design) if self.with_options else None
         methods = {"mi": pmfi.MI(12, sampler="laplace"), "learners": pmfi.Learners()}
         method = methods.get(self.cell.method, self.cell.method)
-        return pmfi.fit(self.model, self.table, method, design=design, seed=1, progress=False)
+        options = {"design": design, "seed": 1, "progress": False}
+        if self.cell.special == "not_at_random":
+            options["missingness"] = pmfi.Missingness("x", 0.8 / (self.of_x(1) - self.of_x(0)))
+        return pmfi.fit(self.model, self.table, method, **options)
 
     @property
     def options(self):
@@ -241,6 +296,7 @@ class Analysis:
             "att_ratio": {"estimand": "att", "scale": "ratio"},
             "ato_clip": {"estimand": "ato", "clip": 0.25},
             "by": {"by": "sex"},
+            "condition": {"by": f"x > {self.of_x(0.1)!r}"},
             "hazard_ratio": {"measure": "hazard_ratio"} if self.cell.is_timed else {},
         }.get(self.cell.request, {})
         return found | ({"at": 3 * self.day} if self.cell.is_timed else {})
@@ -248,24 +304,34 @@ class Analysis:
     def ask(self, fit):
         """The cell's result, in the order of the plain labels."""
         arms = [self.labels["A"][k] for k in range(1, self.cell.arms)]
-        if self.cell.request == "regress":
+        if self.cell.is_regression:
             family = "logistic" if self.cell.outcome == "binary" else None
             terms = [f"I(A == {arm!r})" for arm in arms]
-            found = fit.regress(f"{self.response} ~ {' + '.join(terms)} + x + z", family=family)
+            left = self.response
+            if self.cell.request == "transformed":
+                origin, unit = self.outcome_units
+                left = (
+                    f"I(Y == {self.labels['Y'][1]!r})"
+                    if family
+                    else f"tanh((Y - {origin}) / {9 * unit})"
+                )
+            found = fit.regress(f"{left} ~ {' + '.join(terms)} + x + z", family=family)
             return found.sel(term=terms)
         # ipw's weights do not sum to one, so it does depend on the outcome's origin.
         names = "matching" if self.cell.request == "matching" else ["hajek", "aipw", "regression"]
+        if self.cell.request == "logit_matching":
+            names = pmfi.Matching(distance="logit", caliper=0.2, ratio=3)
         if self.cell.method in FURTHER_METHODS and not self.cell.is_timed:
             names = ["aipw", "tmle"]
         found = fit.effect(names, **self.options)
-        order = {"arm": arms, "group": self.sexes}
+        order = {"arm": arms, "group": self.sexes if self.cell.request == "by" else [False, True]}
         return found.sel({name: x for name, x in order.items() if name in found.dims})
 
     @cached_property
     def answer(self):
         """The estimates, their standard errors and their Monte Carlo errors, in the plain units."""
         found = self.ask(self.fit)
-        unit = 1.0 if self.cell.request == "att_ratio" else self.outcome_units[1]
+        unit = 1.0 if self.cell.request in ("att_ratio", "transformed") else self.outcome_units[1]
         split = self.fit.info["details"].get("split_error", 0.0)
         noise = np.hypot(found.attrs.get("integration_error", 0.0), split) * found["se"]
         noise = found.get("monte_carlo_error", noise).fillna(0.0)
@@ -311,7 +377,7 @@ def idle_options(analysis):
             idle.append(option)
     if cell.design != "none" or (cell.special == "derived" and cell.method != "learners"):
         without = replace(analysis, with_options=False)
-        is_read = cell.request != "regress" or cell.design != "none"
+        is_read = not cell.is_regression or cell.design != "none"
         if is_read and np.allclose(without.answer[:2], analysis.answer[:2], rtol=1e-6, atol=0):
             idle.append("the design, or flexible=True")
     return idle
@@ -326,7 +392,7 @@ def saving_faults(analysis, path):
     loaded = pmfi.load(path)
     asks = {"means": lambda x: x.means(estimand="atc"), "imputed": lambda x: x.imputed()}
     asks["table one"] = lambda x: x.table_one("att")
-    if analysis.cell.request != "regress":
+    if not analysis.cell.is_regression:
         asks["effect"] = analysis.ask
     if analysis.cell.is_timed:
         asks["rmst"] = lambda x: x.effect(estimand="ato", measure="rmst")

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from pmfi.offered.features import SPELLINGS
 from pmfi.offered.refusals import REFUSALS, UNNAMED
 
 PAGE = Path(__file__).parents[2] / "docs" / "offered.md"
@@ -10,12 +11,17 @@ OPENING = """\
 # What goes with what
 
 The methods, kinds of outcome, designs and estimators go together, except for the pairs below. Each
-raises an error with its remedy. `fit`, `compare`, `sensitivity`, a `Study` and the command line
-check before they fit anything, as far as the arguments and the table tell. What a feature needs of
-the data or of a formula is on that feature's page.
+raises an error with its remedy. `fit`, `compare`, `sensitivity`, `rehearse`, a `Study` and the
+command line check before they fit anything, as far as the arguments and the table tell. What a
+feature needs of the data or of a formula is on that feature's page.
 
 A study in which only some methods and estimators go together still runs. It warns at the start, and
 marks the others as failed. The page is made from `pmfi/offered/refusals.py`.
+"""
+SPELLINGS_OPENING = """\
+## What counts as each
+
+A formula's terms, such as `as.numeric()` of an ordered category, go with everything.
 """
 
 
@@ -36,7 +42,11 @@ def markdown():
             reason = re.sub(r"[\w.]+\([^()]*[=,][^()]*\)", r"`\g<0>`", reason.format(**UNNAMED))
             lines.append(f"| {cell(these)} | {cell(those)} | {reason} |")
         lines.append("")
-    return "\n".join(lines)
+    lines += [SPELLINGS_OPENING, "| This | Includes |", "|---|---|"]
+    for feature, spellings in SPELLINGS.items():
+        text = "; ".join(spellings).replace("|", "\\|")
+        lines.append(f"| {cell(feature)} | {text[0].upper()}{text[1:]} |")
+    return "\n".join([*lines, ""])
 
 
 if __name__ == "__main__":
