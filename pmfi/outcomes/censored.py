@@ -136,6 +136,9 @@ class CensoredOutcome(PlainOutcome):
         counted = completed.used & (completed.sampling_weights > 0) & self._followed
         arms = completed.arms.rows(completed.table[completed.treatment].values)
         at = as_recorded(means["time"].values, np.unique(times[counted]))
+        events = times[counted & (self.column.values == EVENT)]
+        if at.ndim and np.isin(events[events <= at.max()], at).all():
+            means = means.assign_attrs(steps="at every event")
         shares = counted * (1 if included is None else included)
         counts = [np.round((times >= at[..., None]) @ (shares * rows)).astype(int) for rows in arms]
         return means.assign(at_risk=((*means["time"].dims, "arm"), np.transpose(counts)))

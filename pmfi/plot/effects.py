@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARKERS = {"aipw": "o", "ipw": "s", "hajek": "D", "regression": "^", "tmle": "P"}
+_OPPOSITES = {">": "≤", ">=": "<", "<": "≥", "<=": ">", "==": "≠", "!=": "="}
 _LIMITS = ("estimate", "lower", "upper")
 
 
@@ -102,7 +103,11 @@ def _list_rows(comparison: xr.Dataset) -> xr.Dataset:
 
 def _label_subgroup(by: str, label: object) -> str:
     if isinstance(label, bool):
-        return by if label else f"not {by}"
+        if label:
+            return by
+        if simple := re.fullmatch(r"([^<>=!&|]+?) *([<>=!]=|[<>]) *([^<>=!&|]+)", by):
+            return f"{simple[1]} {_OPPOSITES[simple[2]]} {simple[3]}"
+        return f"not ({by})"
     if match := re.match(r"cut\(\s*([^,]+),", by):
         return f"{match[1]} in {label}"
     return f"{by} = {label}"

@@ -20,7 +20,8 @@ _LINE = 13.0  # Points between two lines of those.
 def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     """Each arm's curve with its pointwise interval, over the numbers of rows at risk.
 
-    A risk is drawn in steps at the times of `means`, and never outside 0 to 1.
+    A risk is drawn in steps, and never outside 0 to 1. Unless `means` has the time of every event,
+    each step lies midway between two of its times.
 
     Args:
         means: What `Fit.means` returns for a time to an event, by one estimator.
@@ -52,14 +53,16 @@ def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     axes = canvas.axes(ax, 4.0 + 0.2 * len(arms))
     # A risk moves in steps, between 0 and 1. A mean time grows without any.
     is_risk = attrs["measure"] == "risk"
+    # On a grid the events lie anywhere between two times, so a step at the later one would lag.
+    step = "post" if "steps" in attrs else "mid"
     for k, arm in enumerate(arms):
         colour, style = canvas.arm_colour(k), canvas.arm_line(k)
         lines = (means[name].isel(arm=k).values for name in ("estimate", "lower", "upper"))
         estimate, lower, upper = (line.clip(0, 1) if is_risk else line for line in lines)
         axes.fill_between(
-            times, lower, upper, step="post" if is_risk else None, color=colour, alpha=0.15, lw=0
+            times, lower, upper, step=step if is_risk else None, color=colour, alpha=0.15, lw=0
         )
-        drawn = "steps-post" if is_risk else "default"
+        drawn = f"steps-{step}" if is_risk else "default"
         axes.plot(times, estimate, style, color=colour, drawstyle=drawn, label=canvas.arm_name(arm))
     axes.set_xlim(times[0], times[-1])
     axes.set_ylim(bottom=0)

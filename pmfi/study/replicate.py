@@ -129,7 +129,12 @@ class CheckedStudy:
                 analysis |= describe_question(options, estimator)
             if (error := find_refusal(analysis, estimator=name)) is not None:
                 found[model, label, name] = error
-        if len(found) == len(self.models) * len(self.methods) * len(self.estimators):
+        scored = [
+            label
+            for label, method in self.methods.items()
+            if method != FULL_DATA or self.truth != FULL_DATA_ESTIMATE
+        ]
+        if found and all(key in found for key in product(self.models, scored, self.estimators)):
             raise next(iter(found.values()))
         return found
 

@@ -144,3 +144,38 @@ def test_a_label_in_another_script_gets_a_font_that_has_it():
     figure.text(0, 0, "収入")
     with warnings.catch_warnings(action="error"):
         fonts.with_fonts(figure).savefig(BytesIO())
+
+
+def test_a_risk_is_drawn_in_steps_and_never_outside_0_to_1():
+    table = pmfi.datasets.simulate_survival(400, seed=1, full=True)
+    model = pmfi.Model.from_columns("A", "status", ["x1"], time="years", event=1)
+    means = pmfi.fit(model, table).means()
+    means["estimate"].values[[1, -1], 0] = -0.02, 1.1
+    means["upper"].values[-1, 0] = 1.3
+    axes = pmfi.plot.curves(means).axes[0]
+    assert axes.lines[0].get_drawstyle() == "steps-mid" and axes.get_ylim() == (0, 1)
+    assert_allclose(axes.lines[0].get_ydata(), means["estimate"][:, 0].clip(0, 1))
+    assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == 1
+    assert "cut to 0–100%" in " ".join(axes.get_ylabel().split())
+    yearly = pmfi.fit(model, table.assign(years=np.ceil(table["years"])))
+    assert pmfi.plot.curves(yearly.means()).axes[0].lines[0].get_drawstyle() == "steps-post"
+    times = yearly.means(measure="rmst")
+    assert pmfi.plot.curves(times).axes[0].lines[0].get_drawstyle() == "default"
+
+
+def test_a_forest_plot_has_a_row_for_each_subgroup():
+    table = pmfi.datasets.simulate(400, seed=0)
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+    found = pmfi.fit(model, table, seed=1).effect(by="x1 > 0")
+    axes = pmfi.plot.forest(found).axes[0]
+    assert [x.get_text() for x in axes.get_yticklabels()] == ["x1 ≤ 0", "x1 > 0"]
+    assert_allclose(axes.lines[0].get_xdata(), found["estimate"])
+    figures = [x.get_text() for x in axes.child_axes[0].get_yticklabels()]
+    assert figures[1] == "{:.2f} ({:.2f} to {:.2f})".format(
+        *(found[name][1].item() for name in ("estimate", "lower", "upper"))
+    )
+    compared = pmfi.compare(model, table, ["fi", "mean"], by="x3", seed=1)
+    axes = pmfi.plot.forest(compared.sel(estimator="aipw")).axes[0]
+    assert [x.get_text() for x in axes.get_yticklabels()][1:3] == ["x3 = 0: mean", "x3 = 1: fi"]
+    wanted = compared["estimate"].sel(estimator="aipw").transpose("group", "method")
+    assert_allclose(axes.lines[0].get_xdata(), wanted.values.ravel())

@@ -118,9 +118,9 @@ def compute_time(name: str, frame: pd.DataFrame) -> Computed | None:
             f"The time {name} is a date, since {join_words(map(repr, dates))} holds dates. "
             f"Subtract a column of dates at which follow-up began: {quote_name(dates[0])} - entry."
         )
-    unit = expression.find_unit()
-    note = f"The time {name} is in {unit}." if unit else f"In the time {name}, a day counts as 1."
-    return Computed(values, [*expression.notes, note], unit)
+    if (unit := expression.find_unit()) is None:
+        return Computed(values, [*expression.notes, f"In the time {name}, a day counts as 1."])
+    return Computed(values, expression.notes, unit)
 
 
 def _floats(values: pd.Series) -> Array:
