@@ -67,6 +67,7 @@ nav:
       - sensitivity.md
       - extending.md
       - arviz.md
+      - rehearsal.md
       - studies.md
       - files.md
       - saving.md
