@@ -10,7 +10,7 @@ from pmfi.cli.commands import read_fit_options
 from pmfi.cli.flags import Style, flag, output
 from pmfi.cli.lists import split
 from pmfi.cli.model import require_one_statement
-from pmfi.errors import require_count
+from pmfi.errors import DataError, require_count
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -72,7 +72,9 @@ def rehearse(
             results.write_figure(pmfi.study.plot(found), plot)
     for path in filter(None, (export_table, plot)):
         messages.say("Wrote", str(path))
-    messages.require_convergence(not found["failed"].all())
+    if (failed := found["failed"].drop_sel({"method": "full_data"})).all():
+        first = found["failure"].sel({"method": failed["method"]}).values.flat[0]
+        raise DataError(f"Every method failed in every sample. The first reason is {first}")
 
 
 def _make_study(

@@ -16,6 +16,7 @@ from pmfi.errors import DataError, OptionError, listing, require_choice
 from pmfi.files.tables.options import UNPACKED_GIGABYTES, Options
 from pmfi.files.tables.reading import open_table
 from pmfi.model.formula.computed import find_expression
+from pmfi.model.specification import list_computed_from
 
 
 def read(
@@ -44,14 +45,15 @@ def read(
     for name in frame.columns.intersection(list(ordered)):
         frame[name] = _apply_order(name, frame[name], ordered[name])
     if flags.date_order is not None:
-        _read_dates(frame, flags.date_order)
+        sources = list_computed_from(model, list(frame.columns))
+        _read_dates(frame, _as_in_file(sources, list(frame.columns)), flags.date_order)
     return model, frame
 
 
-def _read_dates(frame: pd.DataFrame, order: str) -> None:
-    """Convert the columns of dates that are text."""
+def _read_dates(frame: pd.DataFrame, names: list[str], order: str) -> None:
+    """Convert those of these columns that hold dates."""
     require_choice("--date-order", order, DATE_ORDERS)
-    for name in (name for name in frame.columns if frame[name].dtype.kind in "OU"):
+    for name in frame.columns.intersection(names):
         days = read_days(name, frame[name], order)
         if days is not None and days.are_dates:
             frame[name] = as_timestamps(days)

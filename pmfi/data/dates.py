@@ -27,6 +27,9 @@ _NAMED = [
 _DURATION = re.compile(r"-?\d+(\.\d+)? days?\b.*")
 _MONTHS = "january february march april may june july august september october november december"
 _YEARS = 1700, 2200  # A date outside these, such as 9999-12-31, is a code for having none.
+_MOSTLY = 0.5  # Other numbers look like dates in under a tenth of their rows.
+# Among so many dates, one is set apart by a gap of over five years and over the others' whole span.
+_FEW_DATES, _APART = 10, 5 * 365.25
 _DAY = pd.Timedelta(days=1)
 
 
@@ -42,12 +45,15 @@ class Days(NamedTuple):
 def read_days(name: str, series: pd.Series, order: str | None = None) -> Days | None:
     """A column of dates or durations, or None for any other. `order` is one of `DATE_ORDERS`."""
     if series.dtype.kind in "fiu":
-        return _from_digits(name, series)
+        return _from_digits(name, series, order)
     codes, distinct = pd.factorize(series)
     cells = [_tidy(item) for item in distinct]
     kinds = {_kind_of(item) for item in cells if item is not None}
     if not kinds - {"other"}:
-        return None
+        numbers = pd.to_numeric(pd.Series([*cells, None], dtype=object), errors="coerce")
+        is_numeric = numbers.count() == sum(item is not None for item in cells)
+        values = pd.Series(numbers.to_numpy(float, na_value=np.nan)[codes], series.index)
+        return _from_digits(name, values, order) if is_numeric else None
     if len(kinds) > 1:
         _refuse_mixture(name, series, codes, cells)
     notes = list[str]()
@@ -77,19 +83,53 @@ def as_timestamps(days: Days) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(stamps, tz="UTC" if days.has_zone else None)
 
 
-def _from_digits(name: str, series: pd.Series) -> Days | None:
-    """Dates such as 20200131, whose differences as numbers would be no days."""
+def _from_digits(name: str, series: pd.Series, order: str | None) -> Days | None:
+    """Dates such as 20200131 or 31012020, whose differences as numbers would be no days."""
     values = series.to_numpy(dtype=float, na_value=np.nan)
     seen = values[~np.isnan(values)]
-    month, day = seen // 100 % 100, seen % 100
-    is_like_date = (seen >= _YEARS[0] * 1e4) & (seen < _YEARS[1] * 1e4) & (seen % 1 == 0)
-    is_like_date &= (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
-    if not len(seen) or is_like_date.mean() <= 0.5:
+    if not len(seen) or not np.isfinite(seen).all() or (seen % 1).any():
         return None
-    digits = series.astype("Float64").round().astype("Int64").astype("string")
-    found = read_days(name, digits.str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True))
+
+    def are_mostly(year: Array, *others: tuple[Array, int]) -> bool:
+        is_like = (year >= _YEARS[0]) & (year < _YEARS[1])
+        for part, most in others:
+            is_like &= (part >= 1) & (part <= most)
+        return bool(is_like.mean() > _MOSTLY)
+
+    if are_mostly(seen // 10_000, (seen // 100 % 100, 12), (seen % 100, 31)):
+        pattern, written = r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"
+    elif are_mostly(seen % 10_000, (seen // 10**6, 31), (seen // 10_000 % 100, 31)):
+        pattern, written = r"^(\d\d?)(\d\d)(\d{4})$", r"\1/\2/\3"
+    elif are_mostly(seen // 100, (seen % 100, 12)):
+        raise DataError(
+            f"Column {name!r} seems to hold years with months, as in {seen[0]:.0f}, whose "
+            "differences are no times. Give each a day, as in 2020-01-15, or rescale the column."
+        )
+    else:
+        return None
+    digits = pd.Series(values, series.index).astype("Int64").astype("string")
+    found = read_days(name, digits.str.replace(pattern, written, regex=True), order)
     assert found is not None
-    return found._replace(notes=(f"The numbers in {name!r} are read as dates, as in 20200131.",))
+    note = f"The numbers in {name!r}, such as {seen[0]:.0f}, are read as dates."
+    return found._replace(notes=(note, *found.notes))
+
+
+def placeholder_warnings(name: str, days: Days) -> list[str]:
+    """A warning if a first or last date lies so far from the rest that it may stand for none."""
+    distinct = np.unique(days.values[~np.isnan(days.values)])
+    if not days.are_dates or len(distinct) < _FEW_DATES:
+        return []
+    usual, messages = max(distinct[-2] - distinct[1], _APART), []
+    for extreme, neighbour in (distinct[:2], distinct[:-3:-1]):
+        if (gap := abs(extreme - neighbour)) > usual:
+            text = str(EPOCH + np.timedelta64(int(np.floor(extreme)), "D"))[:10]
+            messages.append(
+                f"{name!r} is {text} in {np.sum(days.values == extreme):,} rows, which is "
+                f"{gap / 365.25:.0f} years from any other date. If that is a slip or stands for no "
+                f"date, the effect is wrong: correct it, or declare it with "
+                f"na={{{name!r}: [{text!r}]}} (--na {name}={text})."
+            )
+    return messages
 
 
 def _tidy(cell: object) -> object:

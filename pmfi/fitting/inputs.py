@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from pmfi.data.coding import code_column
+from pmfi.data.dates import placeholder_warnings, read_days
 from pmfi.data.design import Design, Sampling, apply_design, design_notes, expand_frequencies
 from pmfi.data.spelling import code_or_blank_warnings
+from pmfi.data.table import Table
 from pmfi.diagnostics.codes import code_warnings
 from pmfi.diagnostics.sparsity import informative
 from pmfi.errors import DataError, require_count, require_optional
@@ -15,7 +18,7 @@ from pmfi.limits import Limits
 from pmfi.methods.learner_options import Learners
 from pmfi.methods.random_effects import check_groups
 from pmfi.model.prepared import ModelFrame
-from pmfi.model.specification import Model, match_spellings, read
+from pmfi.model.specification import Model, list_computed_from, match_spellings, read
 from pmfi.threads import default_workers, use_threads
 
 
@@ -66,6 +69,8 @@ def read_input(
     sampling = apply_design(design or stated, frame)
     warnings += code_or_blank_warnings(given, model_frame.shown.incomplete)
     warnings += code_warnings(model_frame.shown) + check_groups(model_frame, sampling)
+    sources = list_computed_from(model, list(frame.columns))
+    warnings += _check_sources(frame, [x for x in sources if x not in model_frame.table.columns])
     for label, rows in informative(model_frame.shown, *model_frame.responses, sampling).items():
         if not rows.any():
             raise DataError(
@@ -76,3 +81,14 @@ def read_input(
     return Input(
         model, model_frame, design, sampling, limits, workers, warnings, notes, frame, learners
     )
+
+
+def _check_sources(frame: pd.DataFrame, names: list[str]) -> list[str]:
+    """Warnings of codes for missing values, in the columns behind a computed time or status."""
+    messages = []
+    for name in (name for name in dict.fromkeys(names) if frame[name].notna().any()):
+        if (days := read_days(name, frame[name])) is not None:
+            messages += placeholder_warnings(name, days)
+        else:
+            messages += code_warnings(Table({name: code_column(name, frame[name])}, frame.index))
+    return messages

@@ -304,6 +304,15 @@ def match_spellings(
     return frame, renamed + merged
 
 
+def list_computed_from(model: object, known: list[str]) -> list[str]:
+    """The columns that a model's time and status are computed from, in a table with these."""
+    statement = statement_of(model)
+    if not (isinstance(statement, Formulas) and statement.time):
+        return []
+    names = [*statement.time, statement.outcome.response]
+    return [x for name in names for x in list_sources(name, known) if x != name]
+
+
 def read(model: object, frame: pd.DataFrame, limits: Limits) -> ModelFrame:
     """The model with the coded columns that it uses."""
     statement = statement_of(model)

@@ -1,6 +1,6 @@
 """The plot of each arm's curve over time."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import xarray as xr
@@ -54,7 +54,7 @@ def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     # A risk moves in steps, between 0 and 1. A mean time grows without any.
     is_risk = attrs["measure"] == "risk"
     # On a grid the events lie anywhere between two times, so a step at the later one would lag.
-    step = "post" if "steps" in attrs else "mid"
+    step: Literal["post", "mid"] = "post" if "steps" in attrs else "mid"
     for k, arm in enumerate(arms):
         colour, style = canvas.arm_colour(k), canvas.arm_line(k)
         lines = (means[name].isel(arm=k).values for name in ("estimate", "lower", "upper"))

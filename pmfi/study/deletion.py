@@ -55,10 +55,8 @@ class Deletion:
         found = cls(Coding(Table(finite, table.index)), roles, turns := list[_Turn]())
         some = thinning(len(table), _FITTED_ROWS)
         columns = take_rows({name: x.plausible for name, x in finite.items()}, some)
-        seen, branches = (
-            [name for name in finite if name not in gaps],
-            np.zeros(len(table), np.intp),
-        )
+        seen = [name for name in finite if name not in gaps]
+        branches = np.zeros(len(table), np.intp)
         # The outcome comes early, so that the confounders' gaps may depend on it where it is seen.
         for name in sorted(gaps, key=lambda name: (name not in roles, gaps[name].sum())):
             shares = np.bincount(branches, gaps[name]) / np.bincount(branches)

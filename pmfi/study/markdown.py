@@ -77,7 +77,8 @@ def rehearsal_page(results: xr.Dataset) -> str:
         + attrs.get("note", ""),
         summary_table(summary, choose_statistics(summary)),
         "A gap is an estimate less the same sample's before deletion, in standard errors of that. "
-        f"Coverage is of the mean full-data estimate. {MCSE_NOTE}",
+        "A mean gap within twice the SD of the gaps may be your table's own chance. Coverage is of "
+        f"the mean full-data estimate. {MCSE_NOTE}",
         failures_and_warnings(results),
     ]
     return "\n\n".join(block.strip() for block in blocks)

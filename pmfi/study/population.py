@@ -1,7 +1,7 @@
 """The rows from which a rehearsal draws: a table's complete ones, or completed copies of it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from pmfi.arrays import Array, Columns, take_rows
 from pmfi.data.coding import Column
+from pmfi.data.design import Sampling
 from pmfi.data.intervals import limit_columns
 from pmfi.data.markers import LITERAL
 from pmfi.diagnostics.warning_lists import collect_warnings
@@ -26,6 +27,8 @@ from pmfi.model.specification import statement_of
 # Complete rows are enough if they are half of the table, or a quarter and a thousand. With fewer, a
 # sample would repeat each of them many times, and show their accidents as a method's bias.
 _ENOUGH_SHARE, _LEAST_SHARE, _MANY_ROWS = 0.5, 0.25, 1000
+# Drawing k clusters from a stratum's own k gives (k − 1) / k of its variance: half, for a pair.
+_FEWEST_CLUSTERS = 10
 _COPIES = 5  # Of a completed table, so that no one draw of a value stands for it.
 
 
@@ -88,8 +91,8 @@ def _complete(given: Input, frame: pd.DataFrame, seed: int) -> Population:
         for name, column in every.items():
             if column.unknown.any():
                 written = frame.get(name, pd.Series(np.nan, frame.index))
-                rows = column.unknown & ~np.isnan(values[name])
-                filled[name] = _fill(written, column, values[name], rows)
+                gaps = column.unknown & ~np.isnan(values[name])
+                filled[name] = _fill(written, column, values[name], gaps)
         frames.append(filled)
         coded.append(columns)
     columns = {name: np.concatenate([item[name] for item in coded]) for name in shown}
@@ -132,6 +135,20 @@ def _fill(written: pd.Series, column: Column, values: Array, rows: Array) -> pd.
         if len(donors := np.flatnonzero((column.values == code) & written.notna().to_numpy())):
             sources[rows & (values == code)] = donors[0]
     return written.take(sources).set_axis(written.index)
+
+
+def has_small_strata(sampling: Sampling) -> bool:
+    """Whether the strata have on average too few clusters to be resampled one by one."""
+    if sampling.stratum is None or (count := len(np.unique(sampling.stratum))) == 1:
+        return False
+    return len(sampling.stratum) / count < _FEWEST_CLUSTERS
+
+
+def without_strata(given: Input) -> Input:
+    """The same clusters, in one stratum."""
+    assert given.design is not None and given.sampling.stratum is not None
+    sampling = replace(given.sampling, stratum=0 * given.sampling.stratum)
+    return given._replace(design=replace(given.design, strata=None), sampling=sampling)
 
 
 @dataclass(frozen=True)

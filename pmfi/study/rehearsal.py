@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmfi.arrays import take_rows
 from pmfi.data.design import Design
@@ -24,11 +25,18 @@ from pmfi.offered.analyses import describe_fit, describe_question, describe_tabl
 from pmfi.offered.features import Feature
 from pmfi.offered.refusals import find_refusal, require_offered
 from pmfi.study.deletion import Deletion
-from pmfi.study.population import Population, Resampler, find_population
+from pmfi.study.population import (
+    Population,
+    Resampler,
+    find_population,
+    has_small_strata,
+    without_strata,
+)
 from pmfi.study.replicate import FULL_DATA_ESTIMATE
 from pmfi.study.specification import OF_THE_EFFECT, Study, label_entries
 
 _USUAL = ("fi", "robust", "mi", "complete_case")
+_POOLED = " The strata have too few clusters to draw from, so the samples are not stratified."
 
 
 class Rehearsal:
@@ -112,6 +120,12 @@ def rehearse(
     given = read_input(model, data, design, na, limits, 1, learners)
     for message in given.warnings:
         warn(message)
+    if np.ndim(cast(float, question.at)):
+        raise OptionError("A rehearsal follows one effect. Give at= (--at) one time.")
+    is_pooled = design is not None and has_small_strata(given.sampling)
+    if design is not None and is_pooled:
+        design = replace(design, strata=None)
+        given = without_strata(given)
     if methods is None:
         analysis = describe_table(model, given.model_frame)
         analysis |= describe_question(question, [*label_entries("estimators", estimators).values()])
@@ -135,22 +149,28 @@ def rehearse(
         design=design,
         learners=learners,
         limits=limits,
-        note=_describe(given, population),
+        note=_describe(given, population) + (_POOLED if is_pooled else ""),
         **options,
     )
     if population.is_imputed:
-        warn(str(study.note))
-    if given.model_frame.time and question.at is None and question.measure != "hazard_ratio":
-        return replace(study, at=_choose_time(study, model))
+        warn(_describe(given, population))
+    effect = _try_full_sample(study, model)
+    if effect["estimate"].size > 1:
+        raise OptionError("A rehearsal follows one effect. Choose one arm with arm= (--arm).")
+    if "time" in effect.coords and question.measure != "hazard_ratio":
+        # Each sample would else choose its own default time.
+        return replace(study, at=effect["time"].item())
     return study
 
 
-def _choose_time(study: Study, model: Model) -> float:
-    """One full sample's default time, since each would else choose its own."""
+def _try_full_sample(study: Study, model: Model) -> xr.Dataset:
+    """One sample's effect, so that a fault in the analysis shows before any long run."""
     sample = study.generate(np.random.default_rng(study.seed), full=True)
+    options = {name: getattr(study, name) for name in OF_THE_EFFECT if name != "variance"}
+    estimator = "regression" if study.measure == "uncensored" else "hajek"
     with collect_warnings():
-        found = fit(model, sample, design=study.design, limits=study.limits, progress=False)
-        return found.effect("hajek")["time"].item()
+        found = fit(model, sample, design=study.design, seed=0, limits=study.limits, progress=False)
+        return found.effect(estimator, **options)
 
 
 def _describe(given: Input, population: Population) -> str:

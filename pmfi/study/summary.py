@@ -18,7 +18,7 @@ STATISTICS = {
     "seconds": "CPU seconds",
 }
 # The distance from each sample's full-data answer, in that answer's typical standard error.
-GAPS = {"mean_gap": "Mean gap", "rms_gap": "RMS gap"}
+GAPS = {"mean_gap": "Mean gap", "sd_gap": "SD of gap", "rms_gap": "RMS gap"}
 LABELS = STATISTICS | GAPS
 COUNTS = ("replicates", "failed", "warned")
 _REQUIRED = (*COLUMNS, "seconds", "failed", "warned", "failure", "warning")
@@ -33,8 +33,8 @@ def summarise(results: xr.Dataset, truth: str | None = None) -> xr.Dataset:
     out the replicates that failed and include those that gave a warning; `replicates` counts all,
     and `failed` and `warned` those two kinds.
 
-    Against the truth `"full_data_estimate"`, as in a rehearsal, it adds the `mean_gap` and the
-    `rms_gap` to that estimate, in its standard errors. Coverage is then of that estimate's mean.
+    Against the truth `"full_data_estimate"`, as in a rehearsal, it adds the `mean_gap`, `sd_gap`
+    and `rms_gap` to that estimate, in its standard errors. Coverage is then of its mean.
 
     Args:
         results: From `Study.run` or `read_checkpoint`.
@@ -87,7 +87,7 @@ def summarise(results: xr.Dataset, truth: str | None = None) -> xr.Dataset:
     }
     if has_gaps:
         gap = error / results[FULL_DATA_SE].mean("replicate")
-        terms |= {"mean_gap": gap, "rms_gap": gap**2}
+        terms |= {"mean_gap": gap, "sd_gap": gap, "rms_gap": gap**2}
     count = (~failed).sum("replicate")
     several = count.where(count > 1)
 
@@ -99,7 +99,7 @@ def summarise(results: xr.Dataset, truth: str | None = None) -> xr.Dataset:
     summary: dict[str, xr.DataArray] = {}
     for statistic, term in terms.items():
         value, mcse = mean_and_error(term)
-        if statistic == "empirical_se":
+        if statistic in ("empirical_se", "sd_gap"):
             # By the delta method, which unlike the usual formula does not assume normal estimates.
             variance, mcse = mean_and_error((term - value) ** 2 * several / (several - 1))
             value = (variance**0.5).where(count > 1)
@@ -118,9 +118,10 @@ def summarise(results: xr.Dataset, truth: str | None = None) -> xr.Dataset:
 
 
 def choose_statistics(summary: xr.Dataset) -> list[str]:
-    """Those that a table shows. A plot shows the first three."""
-    leading = [*GAPS] if "mean_gap" in summary else ["bias", "mse"]
-    return [*leading, "coverage", "width", "seconds"]
+    """Those that a table shows. The first three have their errors there, and a plot shows those."""
+    if "mean_gap" in summary:
+        return ["mean_gap", "rms_gap", "coverage", "sd_gap", "width", "seconds"]
+    return ["bias", "mse", "coverage", "width", "seconds"]
 
 
 def tabulate(results: xr.Dataset) -> pd.DataFrame:
@@ -131,8 +132,8 @@ def tabulate(results: xr.Dataset) -> pd.DataFrame:
 
     Returns:
         A data frame of the `bias` and `mse`, or for a rehearsal the `mean_gap` and `rms_gap`, and
-        of `coverage`, each with its Monte Carlo error. Then come `width`, `seconds`, `failed` and
-        `warned`. Its index also has any other dimension with several labels.
+        of `coverage`, each with its Monte Carlo error. Then come any `sd_gap`, `width`, `seconds`,
+        `failed` and `warned`. Its index also has any other dimension with several labels.
 
     Example:
         >>> from dataclasses import replace
@@ -145,8 +146,9 @@ def tabulate(results: xr.Dataset) -> pd.DataFrame:
     summary = results if is_summary else summarise(results)
     if "method" not in summary.dims:
         summary = summary.expand_dims("method")
-    *leading, width, seconds = choose_statistics(summary)
-    names = [*(x for name in leading for x in (name, f"{name}_mcse")), width, seconds, *COUNTS[1:]]
+    chosen = choose_statistics(summary)
+    names = [x for name in chosen[:3] for x in (name, f"{name}_mcse")]
+    names += [*chosen[3:], "failed", "warned"]
     summary = summary.squeeze(
         [x for x, size in summary.sizes.items() if size == 1 and x != "method"]
     )

@@ -108,6 +108,9 @@ def written(pattern):
         lambda dates: dates.dt.strftime("%Y%m%d").astype(float),
         lambda dates: dates.dt.strftime("%Y-%m-%d").astype("category"),
         lambda dates: dates.dt.date,
+        lambda dates: dates.dt.strftime("%Y%m%d").fillna("."),
+        lambda dates: dates.dt.strftime("%Y%m%d").astype(float).astype("Int64").astype(object),
+        lambda dates: dates.dt.strftime("%d%m%Y").astype(float),
         lambda dates: dates.dt.to_period("D"),
         lambda dates: dates.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
         lambda dates: dates.astype("date32[pyarrow]"),
@@ -146,6 +149,7 @@ def spoilt(cell, pattern="%d/%m/%Y"):
         ("exit - entry", spoilt("31/02/2001"), "'31/02/2001', which is no real date"),
         ("exit - entry", spoilt("9999-12-31", "%Y-%m-%d"), "'9999-12-31', which is no real date"),
         ("exit - entry", {"exit": DATA["exit"].dt.tz_localize("UTC")}, "have a time zone"),
+        ("exit - entry", {"exit": DATA["exit"].dt.strftime("%Y%m")}, "years with months"),
         ("exit", {}, "is a date.*exit - entry"),
         ("exit - age", {}, "is a date"),
         ("entry - exit", {}, "negative"),
@@ -158,6 +162,32 @@ def spoilt(cell, pattern="%d/%m/%Y"):
 def test_a_time_that_cannot_be_read_is_an_error_that_names_the_cause(left, changes, message):
     with pytest.raises(pmfi.PmfiError, match=message):
         fit(f"Surv({left}, died)", DATA.assign(**changes))
+
+
+def test_the_unit_is_found_under_a_cap_and_not_claimed_of_a_rounding():
+    capped = fit("Surv(pmin(exit - entry, 200) / 365.25, died == 1 & exit - entry <= 200)")
+    assert capped.effect().attrs["time_unit"] == "years"
+    rounded = fit("Surv(as.integer((exit - entry) / 30), died)")
+    assert "time_unit" not in rounded.effect().attrs and "start as days" in repr(rounded)
+
+
+@pytest.mark.parametrize(
+    ("left", "name", "code"),
+    [
+        ("Surv(days / 365.25, died)", "days", 9999),
+        ("Surv(days, !cnsr)", "cnsr", 9),
+        ("Surv(exit - entry, died)", "exit", "2099-12-31"),
+        ("Surv(exit - entry, died)", "entry", "1900-01-01"),
+    ],
+)
+def test_a_code_behind_an_expression_warns_and_can_be_declared(left, name, code):
+    rows, model = DATA.index % 15 == 2, pmfi.Model.from_formulas("A ~ z", f"{left} ~ A + z")
+    stored = pd.Timestamp(code) if isinstance(code, str) else code
+    table = DATA.assign(**{name: DATA[name].mask(rows, stored)})
+    with pytest.warns(pmfi.PmfiWarning, match=f"'{name}' is {code} in 20 rows"):
+        pmfi.fit(model, table)
+    blank = pmfi.fit(model, DATA.assign(**{name: DATA[name].mask(rows)}))
+    assert pmfi.fit(model, table, na={name: [code]}).summary().equals(blank.summary())
 
 
 def test_a_term_may_read_the_start_of_follow_up_and_not_its_end():

@@ -131,6 +131,24 @@ def test_clusters_are_drawn_whole_within_their_strata():
     assert not study.run(1, **QUIET)["failed"].any()
 
 
+def test_pairs_of_clusters_keep_the_tables_variance():
+    # Clusters of one row change no variance, however they are paired.
+    table = FULL.assign(psu=FULL.index % 2, pair=FULL.index // 2)
+    table["x2"] = table["x2"].mask(table.index % 50 == 0)
+    designs = None, pmfi.Design(cluster="psu", strata="pair")
+    plain, paired = (rehearse(MODEL, table, ["mean"], design=x).run(8, **QUIET) for x in designs)
+    assert_allclose(paired["full_data_se"].mean(), plain["full_data_se"].mean(), rtol=0.1)
+    assert "not stratified" in paired.attrs["note"]
+
+
+def test_several_arms_need_one_to_be_named():
+    table = DATA.assign(A=DATA["A"].mask(DATA.index % 3 == 0, 2))
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2"], reference=0)
+    with pytest.raises(pmfi.OptionError, match="one arm with arm="):
+        rehearse(model, table)
+    assert not rehearse(model, table, ["fi"], arm=2).run(1, **QUIET)["failed"].any()
+
+
 def test_frequencies_are_rows():
     table = DATA.assign(count=1 + DATA.index % 2)
     study = rehearse(MODEL, table, ["fi"], design=pmfi.Design(frequency="count"))
@@ -177,6 +195,8 @@ def test_dates_and_blank_follow_up_get_one_time_for_every_sample():
     [
         (FULL, {}, "nothing to rehearse"),
         (DATA, {"by": "x3"}, "takes no by="),
+        (DATA, {"at": [1, 2]}, "one time"),
+        (DATA, {"scale": "odds_ratio"}, "between 0 and 1"),
         (DATA, {"clip": 0.1}, "takes no clip="),
         (DATA, {"estimnd": "att"}, "estimand"),
         (DATA, {"methods": ["robust"], "estimators": ["matching"]}, "robust FI"),

@@ -139,10 +139,8 @@ class _Solver:
             for kind in range(weighted.KINDS)
         ]
         strata = len(self.target.follow_up.strata)
-        places, size = (
-            (rows.arms * strata + rows.strata) * times + rows.places,
-            arms * strata * times,
-        )
+        places = (rows.arms * strata + rows.strata) * times + rows.places
+        size = arms * strata * times
         for cause in self.target.unshaped:
             relative = value_of(rows.relative(cause))
             lines.extend(baseline_hazards.sums(cause, rows.kinds, places, relative, weights, size))

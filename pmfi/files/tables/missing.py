@@ -52,6 +52,15 @@ class Missing:
                 column = column.mask(coded)
         return column
 
+    def without_dates(self, column: pd.Series) -> pd.Series:
+        """A column of dates with each declared day, written as 2099-12-31, made missing."""
+        if not self.declared:
+            return column
+        places, distinct = pd.factorize(column)
+        days = [str(item)[:10] for item in distinct]
+        is_declared = [day in self.declared and self.has_word(day) for day in days]
+        return column.mask(np.array([*is_declared, False])[places])
+
     def met(self, text: str) -> bool:
         """Whether a declared word or code occurred."""
         return text.casefold() in self.found or self.codes.get(text) in self.found

@@ -82,6 +82,8 @@ def clean_column(column: pd.Series, missing: Missing, kept: Iterable[object] = (
             x if x in spared or not missing.has_word(x) else np.nan for x in map(tidy, distinct)
         ]
         return pd.Series([*texts, np.nan]).take(places).reset_index(drop=True)
+    if content in ("datetime64", "datetime", "date"):
+        return missing.without_dates(column)
     if content in ("decimal", "empty") or (content == "integer" and column.dtype == object):
         column = column.astype(float)
     if column.dtype == np.float64:

@@ -6,6 +6,7 @@ that name is read as it is, so everything later sees an ordinary column.
 
 import ast
 from collections.abc import Callable, Collection, Hashable, Mapping
+from datetime import date
 from functools import partial, reduce
 from operator import and_, eq, ge, gt, le, lt, ne, or_
 from typing import Any, NamedTuple
@@ -119,7 +120,9 @@ def compute_time(name: str, frame: pd.DataFrame) -> Computed | None:
             f"Subtract a column of dates at which follow-up began: {quote_name(dates[0])} - entry."
         )
     if (unit := expression.find_unit()) is None:
-        return Computed(values, [*expression.notes, f"In the time {name}, a day counts as 1."])
+        return Computed(
+            values, [*expression.notes, f"In {name}, dates and durations start as days."]
+        )
     return Computed(values, expression.notes, unit)
 
 
@@ -146,11 +149,11 @@ class _Calculation:
                 "have none. Give both one, or neither."
             )
 
-    def evaluate(self, origin: float = 0.0, later: str | None = None) -> pd.Series:
-        """The values, with every date moved by `origin` days, and one column a day `later`."""
+    def evaluate(self, origin: float = 0.0, later: Mapping[str, int] | None = None) -> pd.Series:
+        """The values, with all dates moved by `origin` days, and some columns by `later` ones."""
         operands = dict(self.others)
         for name, item in self.days.items():
-            shift = (origin if item.are_dates else 0.0) + (1.0 if name == later else 0.0)
+            shift = (origin if item.are_dates else 0.0) + (later or {}).get(name, 0)
             operands[name] = pd.Series(item.values + shift, dtype="Float64")
         scope = {f"_{k}": operands[name] for k, name in enumerate(self.piece.columns)}
         scope |= _FUNCTIONS | {"as_Date": partial(_as_date, origin)}
@@ -163,12 +166,18 @@ class _Calculation:
             raise ModelError(_describe_failure(self.piece, self.others)) from error
 
     def find_unit(self) -> str | None:
-        """The unit's name, from how far one day moves the values."""
-        values = _floats(self.evaluate())
-        moves = np.abs([_floats(self.evaluate(later=name)) - values for name in self.days])
-        # Rounding, as to whole years, moves few rows and those by a whole unit.
-        step = max(np.median(np.nan_to_num(line[~np.isnan(values)], nan=0.0)) for line in moves)
-        return next((x for x, days in _UNITS.items() if abs(step * days - 1) < _SAME_UNIT), None)
+        """The unit's name, from how far a day moves the values that no cap holds."""
+        values, slopes = _floats(self.evaluate()), []
+        # A rounding moves a value as far for two days as for one, and so has no unit.
+        for days in (1, 2):
+            moved = np.array([_floats(self.evaluate(later={name: days})) for name in self.days])
+            if not (moves := np.nan_to_num(np.abs(moved - values))).any():
+                return None
+            slopes.append(np.median(moves[moves > 0]) / days)
+        for name, length in _UNITS.items():
+            if np.allclose(slopes, 1 / length, rtol=_SAME_UNIT, atol=0):
+                return name
+        return None
 
 
 def _read_operand(name: str, series: pd.Series) -> pd.Series | Column:
@@ -186,8 +195,9 @@ def _read_operand(name: str, series: pd.Series) -> pd.Series | Column:
 def _describe_failure(piece: Piece, operands: Mapping[str, object]) -> str:
     labelled = [name for name, item in operands.items() if isinstance(item, Column)]
     advice = (
-        "It may use arithmetic, comparisons, pmin, pmax, ifelse, is.na, difftime, as.Date and "
-        "as.numeric. Or compute the column in the table."
+        "It may use arithmetic, comparisons, pmin, pmax, is.na, difftime, as.numeric, ifelse with "
+        "numbers or dates for its values, and a date written as as.Date('2020-12-31'). Or compute "
+        "the column in the table."
     )
     if labelled:
         shown = listing(getattr(operands[labelled[0]], "levels", ()), 3)
@@ -198,9 +208,7 @@ def _describe_failure(piece: Piece, operands: Mapping[str, object]) -> str:
 def _as_date(origin: float, value: pd.Series | str) -> pd.Series | float:
     if not isinstance(value, str):
         return np.floor(value - origin) + origin
-    if (days := read_days(f"as.Date({value!r})", pd.Series([value]))) is None:
-        raise ValueError(value)
-    return float(days.values[0]) + origin
+    return (date.fromisoformat(value.replace("/", "-")) - date(1970, 1, 1)).days + origin
 
 
 def _number(value: Any, units: str = "days") -> Any:

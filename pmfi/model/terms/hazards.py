@@ -76,10 +76,8 @@ class Baseline(NamedTuple):
 
 def require_room_for_baselines(table: Table, hazards: Hazards, limits: Limits) -> None:
     """Raise unless the strata's tables are within the limit on memory."""
-    strata, times = (
-        len(Strata.of(table, hazards.strata)),
-        len(np.unique(table[hazards.time].values)),
-    )
+    strata = len(Strata.of(table, hazards.strata))
+    times = len(np.unique(table[hazards.time].values))
     arms = len(table[hazards.arms].levels or ()) if hazards.arms else 1
     slopes = strata if hazards.weibull else _MOST_SLOPES * min(strata, _MOST_OWN + 1)
     needed = _BYTES_EACH * (FIXED_LINES + 2 * arms * slopes) * arms * strata * times / 1e9

@@ -273,6 +273,8 @@ def _failure(piece: Piece, columns: list[_Operand]) -> str:
     advice = f"It must give one number for each row. Check its arguments, or: {IN_TABLE.lower()}"
     if text and not piece.declares_levels and not piece.equated:
         advice = f"{listing(text)} holds labels, which can only be compared with ==, != or in."
+        if any(isinstance(item, _Levels) and item.positions for item in columns):
+            advice += " For their order, use as.numeric()."
     elif usage:
         advice = f"Write {'; '.join(dict.fromkeys(usage))}."
     return f"Cannot evaluate the term {piece.text}. {advice}"

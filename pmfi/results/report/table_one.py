@@ -9,6 +9,7 @@ from pmfi.diagnostics.quartiles import QUARTILES
 from pmfi.diagnostics.table_one import table_one
 from pmfi.effects.options import EffectOptions
 from pmfi.plot.canvas import arm_name
+from pmfi.record import Record
 from pmfi.results.effects import same_population
 from pmfi.results.estimation import Estimation
 from pmfi.results.matched_sample import has_sample, read_table_one
@@ -30,33 +31,28 @@ def section(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
     after = [f"{arm_name(arm)}, {'matched' if is_matched else 'weighted'}" for arm in arms]
     body = table(["Confounder", "Missing", *plain, "SMD", *after, "SMD"], rows)
     yield body if len(found) <= _MOST_ROWS else fold(f"{len(found)} rows", body)
-    is_observed = estimation.record.about.method == "indicator"
-    yield element(
-        "p",
+    yield element("p", " ".join(_explain(estimation.record, found)), "note")
+
+
+def _explain(record: Record, found: pd.DataFrame) -> Iterator[str]:
+    """The sentences under the table."""
+    which = "observed" if record.about.method == "indicator" else "observed and the imputed"
+    yield (
         "Means (standard deviations), medians [quartiles] and counts (percentages) of the "
-        f"{'observed' if is_observed else 'observed and the imputed'} values. "
-        + (
-            "Counts are of rows, and all else has the sampling weights. "
-            if _is_weighted(estimation)
-            else ""
-        )
-        + "Missing counts the rows of each arm in turn. SMD is the standardised mean difference"
-        + (", the largest between two arms" if len(arms) > 2 else "")
-        + f". The {'matches' if is_matched else 'weights'} are those of the "
-        + f"{found.attrs['estimand'].upper()}.",
-        "note",
+        f"{which} values."
     )
-
-
-def _is_weighted(estimation: Estimation) -> bool:
-    return bool(np.ptp(estimation.record.completed.sampling_weights) > 0)
+    if np.ptp(record.completed.sampling_weights) > 0:
+        yield "Counts are of rows, and all else has the sampling weights."
+    yield "Missing counts the rows of each arm in turn."
+    largest = ", the largest between two arms" if record.completed.arms.several else ""
+    yield f"SMD is the standardised mean difference{largest}."
+    source = "matches" if "matching" in found.attrs else "weights"
+    yield f"The {source} are those of the {found.attrs['estimand'].upper()}."
 
 
 def _choose_table(estimation: Estimation, effects: pd.DataFrame) -> pd.DataFrame:
-    record, (estimand, treated) = (
-        estimation.record,
-        estimation.population(**same_population(effects)),
-    )
+    record = estimation.record
+    estimand, treated = estimation.population(**same_population(effects))
     if (matching := find_leading_matching(record, effects)) is not None:
         kept = find_matched(estimation, matching, EffectOptions(estimand))
         if has_sample(kept):
