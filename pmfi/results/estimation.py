@@ -47,6 +47,7 @@ from pmfi.results.subgroups import (
     find_subgroups,
     read_condition,
     require_no_blanks,
+    shape_warnings,
     subgroup_df,
     subgroup_warnings,
 )
@@ -228,6 +229,9 @@ class Estimation:
                 group_df = subgroup_df(completed, groups, sampling)
                 modifiers = None if target.learned else prepared.modifiers
                 doubts += subgroup_warnings(completed, groups, modifiers, sampling)
+                if self.record.about.method in ("fi", "mi"):
+                    families = {x: parts[1] for x, parts in self.record.about.submodels.items()}
+                    doubts += shape_warnings(completed, groups, families)
             found = replace(found, warnings=(*found.warnings, *doubts))
             self.record.means[request] = replace(target.label(found), group_df=group_df)
         return self.record.means[request]

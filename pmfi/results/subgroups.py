@@ -17,6 +17,9 @@ from pmfi.model.syntax.equations import Equation
 from pmfi.model.syntax.pieces import Piece
 
 _MOST_GROUPS = 20  # A number with more distinct values is a measurement, not a label.
+_NORMAL = ("gaussian", "normal")
+# Round bounds, beyond which a subgroup's effect can be off by half a standard error.
+_SKEWED, _MANY_IMPUTED = 1.0, 0.1
 _FEW_CODES = 10  # By convention, a column with no more values is a rating scale or a code.
 
 
@@ -150,3 +153,20 @@ def subgroup_warnings(
         inside = completed.used & (values == code)
         where = f"the subgroup {label!r} of {groups.text!r}"
         yield from thin_arms(completed, inside, sampling, where, "Merge it with another.")
+
+
+def shape_warnings(
+    completed: Completed, groups: Subgroups, families: Mapping[str, str]
+) -> Iterator[str]:
+    """A warning if an uncorrected normal model decides which rows of a skewed column are in."""
+    for name in groups.columns:
+        column, is_normal = completed.table[name], families.get(name, "").casefold() in _NORMAL
+        if not is_normal or (share := column.unknown.mean()) < _MANY_IMPUTED:
+            continue
+        scores = (column.observed - column.observed.mean()) / column.observed.std()
+        if abs(skewness := np.mean(scores**3)) > _SKEWED:
+            yield (
+                f"{name!r} is skewed ({skewness:.1f}) and is imputed as normal in {share:.0%} of "
+                f"the rows, so the wrong ones fall within {groups.text}. Use method='robust' "
+                "(--method robust), or a family such as 'lognormal'."
+            )

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_USUAL = ("bias", "mse", "coverage")
 _MARKERS = "osD^vP*X"
 _Z_95 = 1.96  # Standard errors on each side of a 95% normal interval.
 _LOG_AXIS_RATIO = 10  # Settings that span a factor of ten would crowd a linear axis.
@@ -26,7 +27,7 @@ _MOST_TICKS = 10  # More labels than this overlap in one panel.
 
 def plot(
     summary: xr.Dataset,
-    statistics: str | Sequence[str] | None = None,
+    statistics: str | Sequence[str] = _USUAL,
     *,
     x: str | None = None,
 ) -> "Figure":
@@ -54,7 +55,7 @@ def plot(
         summary = summarise(summary)
     if not isinstance(summary, xr.Dataset):
         raise OptionError("plot takes the dataset from Study.run or from summarise.")
-    if statistics is None:
+    if statistics is _USUAL:
         statistics = choose_statistics(summary)[:3]
     names = [statistics] if isinstance(statistics, str) else list(statistics)
     for name in names or [""]:

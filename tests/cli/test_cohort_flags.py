@@ -73,6 +73,7 @@ def test_an_ambiguous_date_needs_its_order(run, wanted, order, pattern):
     )
 
 
+@pytest.mark.slow
 def test_the_exports_follow_a_matched_effect_and_a_saved_fit_has_them(run):
     matching = "--estimator matching --estimand att --distance logit --caliper 0.05 --at 365"
     exports = "--export-weights w.csv --export-table-one t.csv"
@@ -100,6 +101,7 @@ def test_sensitivity_takes_the_robust_method(run):
     assert estimate(found) == estimate(run(f"estimate {line}"))
 
 
+@pytest.mark.slow
 def test_rehearse_prints_draws_and_resumes(run):
     line = f"rehearse {PAPER} --methods fi,mi --imputations 3 --workers 1 --checkpoint r.db"
     text = run(f"{line} --samples 2 --plot r.png --export-table r.csv")

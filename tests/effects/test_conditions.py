@@ -23,6 +23,7 @@ def test_a_condition_gives_the_answer_of_its_precomputed_column():
     assert_allclose(by_condition.to_array(), by_column.to_array())
 
 
+@pytest.mark.slow
 def test_each_imputed_value_is_in_the_subgroup_of_its_own(tmp_path):
     found = pmfi.fit(MODEL, GAPS, pmfi.MI(3, sampler="laplace"), seed=1)
     wanted = []
@@ -88,3 +89,11 @@ def test_a_rating_that_is_imputed_as_continuous_warns():
     found = pmfi.fit(MODEL, GAPS.assign(x2=GAPS["x2"].round()), seed=1)
     with pytest.warns(pmfi.PmfiWarning, match="has few values"):
         found.effect(by="x2 >= 1")
+
+
+@pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
+def test_a_skewed_column_that_is_imputed_as_normal_warns_unless_it_is_corrected():
+    table = GAPS.assign(x2=np.exp(0.6 * GAPS["x2"]))
+    for method in ("fi", "robust"):
+        found = pmfi.fit(MODEL, table, method, seed=1).effect(by="x2 > 2")
+        assert ("'x2' is skewed" in found.attrs.get("warnings", "")) == (method == "fi")

@@ -98,6 +98,7 @@ def test_imputed_tables_are_pooled_in_table_one(imputed):
     assert_allclose(weights, uses + DATA["A"])
 
 
+@pytest.mark.slow
 def test_a_saved_fit_keeps_each_measure_with_its_table_and_weights(imputed, tmp_path):
     matching = pmfi.Matching(distance="logit", caliper=0.2)
     asks = [

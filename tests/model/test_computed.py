@@ -62,6 +62,7 @@ def test_a_time_and_a_status_may_be_expressions(left, days, unit):
     assert (f", in {unit}" in repr(found)) == (unit is not None)
 
 
+@pytest.mark.slow
 def test_columns_take_expressions_and_regress_and_a_saved_fit_follow(tmp_path):
     model = pmfi.Model.from_columns("A", "1 - cnsr", ["x", "z"], time="exit-entry")
     before, found = DATA.copy(), pmfi.fit(model, DATA, seed=1)
