@@ -1,5 +1,6 @@
 """The plot of each arm's curve over time."""
 
+from math import ceil
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_COUNTS = 7  # Columns of numbers at risk that fit under a figure.
+_ROUND_STRIDES = (1, 2, 4, 5, 10, 20, 25, 50, 100)  # On a round grid, these give round times.
 _LINE = 13.0  # Points between two lines of those.
 
 
@@ -82,8 +84,9 @@ def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
 
 
 def _numbers_at_risk(axes: "Axes", means: xr.Dataset) -> None:
-    stride = -(-(means.sizes["time"] - 1) // _MOST_COUNTS) or 1
-    shown = means.isel(time=slice(None, None, stride + (stride == 3)))  # Threes are not round.
+    least = (means.sizes["time"] - 1) / _MOST_COUNTS
+    stride = next((x for x in _ROUND_STRIDES if x >= least), ceil(least))
+    shown = means.isel(time=slice(None, None, stride))
     times = shown["time"].values
     axes.set_xticks(times, [f"{time:g}" for time in times])
     axes.set_xlim(*means["time"].values[[0, -1]])
