@@ -34,7 +34,7 @@ def proportionality(
     count, arms = len(follow_up.times), columns[joint.treatment].astype(np.intp)
     places = np.searchsorted(follow_up.times, columns[follow_up.time])
     strata = follow_up.strata
-    baselines = strata.find(columns) + (arms * len(strata) if follow_up.by_arm else 0)
+    baselines: Array = strata.find(columns) + (arms * len(strata) if follow_up.by_arm else 0)
     cells, shape = places + count * baselines, (joint.arms * len(strata), count)
     relative = weights * np.exp(joint.hazards[EVENT](joint.inputs(columns), parameters, len(arms)))
     relative[follow_up.kinds(columns) == UNKNOWN] = 0.0
