@@ -19,6 +19,7 @@ import pmfi
 ROWS, POPULATION, AT, SITES = 1000, 1_000_000, 3.0, 12
 CALIPER = pmfi.Matching(distance="logit", caliper=0.2)
 QUICK_MI = pmfi.MI(10, sampler="laplace")
+TIMED = pmfi.Model.from_columns("A", "died", ["z", "x"], time="years")
 Results = Iterator[tuple[str, str, xr.Dataset]]
 
 
@@ -60,22 +61,16 @@ def match(label: str, fit: pmfi.Fit) -> Results:
 
 
 def run_matching(rng: np.random.Generator) -> Results:
-    table, model = (
-        simulate(ROWS, rng),
-        pmfi.Model.from_columns("A", "died", ["z", "x"], time="years"),
-    )
-    yield from match("Full data", pmfi.fit(model, table, seed=rng, progress=False))
-    yield from match("FI", pmfi.fit(model, with_gaps(table), seed=rng, progress=False))
-    yield from match("MI", pmfi.fit(model, with_gaps(table), QUICK_MI, seed=rng, progress=False))
+    table = simulate(ROWS, rng)
+    yield from match("Full data", pmfi.fit(TIMED, table, seed=rng, progress=False))
+    yield from match("FI", pmfi.fit(TIMED, with_gaps(table), seed=rng, progress=False))
+    yield from match("MI", pmfi.fit(TIMED, with_gaps(table), QUICK_MI, seed=rng, progress=False))
 
 
 def run_blanks(rng: np.random.Generator) -> Results:
-    table, model = (
-        simulate(ROWS, rng),
-        pmfi.Model.from_columns("A", "died", ["z", "x"], time="years"),
-    )
+    table = simulate(ROWS, rng)
     table.loc[rng.random(ROWS) < expit(-1.5 + 0.8 * table["x"]), ["years", "died"]] = np.nan
-    yield from match("Blank follow-up", pmfi.fit(model, table, seed=rng, progress=False))
+    yield from match("Blank follow-up", pmfi.fit(TIMED, table, seed=rng, progress=False))
 
 
 def run_strata(rng: np.random.Generator) -> Results:

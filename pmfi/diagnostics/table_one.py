@@ -69,6 +69,7 @@ def _count_and_rank(
     weights = np.hstack([row_weights(block, estimand, treated) for block in completed.blocks()])
     # Rows count once each, whatever their sampling weights.
     rows = completed.weights * (weights[: len(arms)] > 0)
+    units = [completed.weights @ (line > 0) for line in weights]
     for name in dict.fromkeys(balance.columns):
         values, places = completed.column(name), np.flatnonzero(owners == name)
         if levels := levels_of(completed, name):
@@ -77,9 +78,9 @@ def _count_and_rank(
             counts[:, places] = found[:, -len(places) :]
             continue
         order = np.argsort(values)
+        ordered = values[order]
         for k, line in enumerate(weights):
-            units = completed.weights @ (line > 0)
-            quartiles[k, :, places[0]] = find_quartiles(values[order], line[order], units)
+            quartiles[k, :, places[0]] = find_quartiles(ordered, line[order], units[k])
     parts = {"count": counts}
     for prefix, lines in zip(("", "weighted_"), np.split(quartiles, len(WEIGHTINGS)), strict=True):
         parts |= {prefix + name: lines[:, k] for k, name in enumerate(QUARTILES)}

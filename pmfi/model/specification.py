@@ -293,9 +293,7 @@ def match_spellings(
     frame, statement = as_frame(data), statement_of(model)
     names = [*statement.columns, *limit_columns(statement.bounds)]
     if isinstance(statement, Formulas):
-        known = list(frame.columns)
-        sources = {name: list_sources(name, known) for name in statement.computable}
-        names = [source for name in names for source in sources.get(name, [name])]
+        names = statement.trace_sources(names, list(frame.columns))
     of_design = [x for x in vars(design).values() if x] if isinstance(design, Design) else []
     frame, renamed = with_names(frame, [*names, *of_design])
     has_dot = isinstance(statement, Formulas) and statement.has_dot

@@ -205,11 +205,11 @@ class Estimation:
             if self._by_arm(stored) in usable:
                 return self.record.means[stored]
         if request not in self.record.means:
-            if by is not None:
-                read_condition(completed, by)  # A loaded fit too names what is wrong with it.
+            # Read first, so that a loaded fit too names what is wrong with it.
+            condition = None if by is None else read_condition(completed, by)
             model = self.live("this effect")
             prepared, sampling = model.result.prepared, model.context.sampling
-            groups = None if by is None else find_subgroups(completed, by, model.coding)
+            groups = None if by is None else find_subgroups(completed, by, condition, model.coding)
             if groups is not None and Feature.INDICATOR in self.features:
                 require_no_blanks(completed, groups)
             target = replace(

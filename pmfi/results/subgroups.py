@@ -89,9 +89,11 @@ def _has_fractions(completed: Completed, name: str) -> bool:
     return _leaves_its_values(completed, name) and bool((completed.support.values[name] % 1).any())
 
 
-def find_subgroups(completed: Completed, by: str, coding: FormulaColumns) -> Subgroups:
-    """The subgroups of a confounder or of a condition."""
-    if (piece := read_condition(completed, by)) is None:
+def find_subgroups(
+    completed: Completed, by: str, piece: Piece | None, coding: FormulaColumns
+) -> Subgroups:
+    """The subgroups of a confounder, or of the `piece` that `read_condition` gave."""
+    if piece is None:
         column = completed.table[by]
         codes = np.unique(column.observed)
         labels = np.asarray(column.decode(codes)).tolist()

@@ -18,7 +18,6 @@ from pmfi.errors import DataError, OptionError
 from pmfi.fitting.inputs import Input
 from pmfi.fitting.pipeline import fit_input
 from pmfi.imputation.support import choose, ranges
-from pmfi.model.formula.computed import list_sources
 from pmfi.model.formula.derived import with_derived
 from pmfi.model.formula.reading import with_computed
 from pmfi.model.formula.statement import Formulas
@@ -71,7 +70,7 @@ def _keep_used(given: Input) -> pd.DataFrame:
     if isinstance(statement, Formulas):
         if statement.has_dot:
             known = list(frame.columns)
-            sources = {x for name in statement.computable for x in list_sources(name, known)}
+            sources = statement.trace_sources(statement.computable, known)
             names += [name for name in known if name not in sources]
         frame = with_computed(statement, frame)[0]
     if (design := given.design) is not None:

@@ -139,6 +139,7 @@ def rehearse(
     population = find_population(given, seed)
     if design is not None:
         design = replace(design, frequency=None)
+    description = _describe(given, population)
     study = Study(
         Rehearsal(given, population),
         model,
@@ -149,11 +150,11 @@ def rehearse(
         design=design,
         learners=learners,
         limits=limits,
-        note=_describe(given, population) + (_POOLED if is_pooled else ""),
+        note=description + (_POOLED if is_pooled else ""),
         **options,
     )
     if population.is_imputed:
-        warn(_describe(given, population))
+        warn(description)
     effect = _try_full_sample(study, model)
     if effect["estimate"].size > 1:
         raise OptionError("A rehearsal follows one effect. Choose one arm with arm= (--arm).")

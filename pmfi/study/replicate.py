@@ -170,6 +170,10 @@ class CheckedStudy:
             )
         return full
 
+    def digest(self, frame: pd.DataFrame, attributes: Attributes) -> str:
+        """Hash a sample with its truth. One that is scored against its full data has none."""
+        return digest_sample(frame, attributes.get(self.truth, 0.0))
+
     def attributes(self, frame: pd.DataFrame) -> Attributes:
         """The numbers in a table's `attrs`, each alone or in a list by estimator."""
         is_own_truth = self.truth == FULL_DATA_ESTIMATE and self.truth not in frame.attrs
@@ -216,7 +220,7 @@ def run_replicate(study: CheckedStudy, position: Position) -> Replicate:
         with _capture() as captured:
             frame = study.sample(position)
             attributes = study.attributes(frame)
-            sample = digest_sample(frame, attributes.get(study.truth, 0.0))
+            sample = study.digest(frame, attributes)
         if captured.failure:
             failed = _failed_fit(study, f"No sample. {captured.failure}", captured.warnings)
             return Replicate({}, [failed] * len(pairs), __version__)

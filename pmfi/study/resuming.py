@@ -16,7 +16,7 @@ from pmfi.methods.options import MI, Method, resolve_method
 from pmfi.methods.refine.integration import FEW_COLUMNS
 from pmfi.study import format1, identity
 from pmfi.study.checkpoint import Checkpoint, Description
-from pmfi.study.digests import digest_environment, digest_sample
+from pmfi.study.digests import digest_environment
 from pmfi.study.replicate import (
     COLUMNS,
     FULL_DATA,
@@ -100,7 +100,7 @@ def _repeats_samples(study: CheckedStudy, replicates: Mapping[Position, Replicat
                 drawn = study.attributes(frame := study.sample(position))
         except Exception:  # The generator that wrote the checkpoint drew this sample.
             return False
-        if stored.sample and stored.sample != digest_sample(frame, drawn.get(study.truth, 0.0)):
+        if stored.sample and stored.sample != study.digest(frame, drawn):
             return False
         if drawn.keys() != stored.attributes.keys() or not all(
             np.shape(value) == np.shape(drawn[name])

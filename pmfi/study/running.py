@@ -14,7 +14,6 @@ from pmfi.offered.analyses import describe_table
 from pmfi.offered.features import Feature
 from pmfi.progress import progress_bar
 from pmfi.study.checkpoint import Checkpoint
-from pmfi.study.digests import digest_sample
 from pmfi.study.replicate import FULL_DATA, CheckedStudy, Position, Replicate, one_thread
 from pmfi.study.results import RESERVED, study_labels, to_dataset
 from pmfi.study.resuming import describe, resume
@@ -89,7 +88,7 @@ def _first_sample(study: CheckedStudy, cell: int) -> str:
         raise DataError(f"attrs[{taken[0]!r}] has the name of one of the results. Rename it.")
     if study.truth in study.settings:
         raise OptionError(f"{study.truth!r} names both a setting and the truth. Rename one.")
-    return digest_sample(frame, attributes.get(study.truth, 0.0))
+    return study.digest(frame, attributes)
 
 
 def _describe_samples(study: CheckedStudy) -> Iterator[tuple[str, Feature]]:

@@ -29,16 +29,8 @@ from pmfi.study.running import run
 
 _METHODS = ("fi", "robust", "mi", "complete_case", "mean", "indicator", FULL_DATA)
 # Every other argument of `Study` is an option, which a checkpoint notes unless it is the default.
-_PARTS: tuple[str, ...] = (
-    "generate",
-    "models",
-    "methods",
-    "estimators",
-    "settings",
-    "seed",
-    "truth",
-)
-_PARTS += ("limits", "note")  # These change no estimate.
+_PARTS = {"generate", "models", "methods", "estimators", "settings", "seed", "truth"}
+_PARTS |= {"limits", "note"}  # These change no estimate.
 _OF_THE_FIT = ("design", "missingness", "learners", "limits")
 OF_THE_EFFECT = ("estimand", "scale", "variance", "level", "at", "measure", "arm")
 

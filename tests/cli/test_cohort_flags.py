@@ -1,7 +1,6 @@
 """Dates in files, conditions, matched exports and `pmfi rehearse`, on the command line."""
 
 import json
-import shlex
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pmfi
-from pmfi.cli import main
 
 R = json.loads((Path(__file__).parents[1] / "r" / "cohort.json").read_text("utf-8"))
 DATA = pd.DataFrame(R["data"])
@@ -21,19 +19,10 @@ PAPER = "paper.csv --treatment A --outcome Y --confounders x1,x2,x3"
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     DATA.to_csv("cohort.csv", index=False)
     pmfi.datasets.simulate(300, seed=1).to_csv("paper.csv", index=False)
-
-    def run(line, status=0):
-        with pytest.raises(SystemExit) as ended:
-            main(shlex.split(line))
-        out, err = capsys.readouterr()
-        assert ended.value.code == status, err
-        return err if status else out
-
-    return run
+    return command
 
 
 def estimate(text):

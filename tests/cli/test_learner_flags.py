@@ -1,13 +1,11 @@
 """The flags of learners, TMLE and the indicator method."""
 
 import json
-import shlex
 
 import pytest
 from numpy.testing import assert_allclose
 
 import pmfi
-from pmfi.cli import main
 
 DATA = pmfi.datasets.simulate(300, seed=1).round(4)
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
@@ -15,16 +13,12 @@ FLAGS = "data.csv --treatment A --outcome Y --confounders x1,x2,x3 --seed 1"
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     DATA.to_csv("data.csv", index=False)
 
     def run(line, status=0):
-        with pytest.raises(SystemExit) as ended:
-            main(shlex.split(line))
-        out, err = capsys.readouterr()
-        assert ended.value.code == status, err
-        return err if status else [x["estimate"] for x in json.loads(out)["effects"]]
+        text = command(line, status)
+        return text if status else [x["estimate"] for x in json.loads(text)["effects"]]
 
     return run
 

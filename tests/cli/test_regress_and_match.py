@@ -1,14 +1,11 @@
 """`pmfi regress`, and the flags of matching, against R's answers."""
 
 import json
-import shlex
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-
-from pmfi.cli import main
 
 MATCHING, REGRESS = (
     json.loads((Path(__file__).parents[1] / "r" / f"{name}.json").read_text())
@@ -22,19 +19,10 @@ COX = (
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     for name, source in (("matching", MATCHING), ("regress", REGRESS)):
         pd.DataFrame(source["data"]).to_csv(f"{name}.csv", index=False)
-
-    def run(line, status=0):
-        with pytest.raises(SystemExit) as ended:
-            main(shlex.split(line))
-        out, err = capsys.readouterr()
-        assert ended.value.code == status, err
-        return err if status else out
-
-    return run
+    return command
 
 
 def test_a_regression_is_printed_and_exported(run):

@@ -14,9 +14,8 @@ from pmfi.effects.survival.target import SurvivalMeans
 from pmfi.model.prepared import PreparedModel
 
 _STEPS, _MOST_STEPS = np.array([1, 2, 2.5, 5, 10]), 25  # Of a curve's grid: round, and quick.
-_NO_NAME = re.compile(
-    r"^(status|event)$|^1 ?-|[=<>!|&]|%in%", re.I
-)  # Such a status names no event.
+# Such a status names no event.
+_NO_NAME = re.compile(r"^(status|event)$|^1 ?-|[=<>!|&]|%in%", re.I)
 
 
 @dataclass(frozen=True)

@@ -40,21 +40,26 @@ class Computed(NamedTuple):
     unit: str | None = None
 
 
+def _is_column(name: str, known: Collection[Hashable]) -> bool:
+    """Whether a table has the name, however it spells it."""
+    return name in known or bool(find_names([name], known))
+
+
 def find_expression(name: str, known: Collection[Hashable]) -> Piece | None:
     """The expression that a name stands for, unless a table has it or none of its columns."""
-    if name in known or find_names([name], known):
+    if _is_column(name, known):
         return None
     try:
         piece = parse_call(name)
     except ModelError:
         return None
-    is_read = any(x in known or find_names([x], known) for x in piece.columns)
+    is_read = any(_is_column(x, known) for x in piece.columns)
     return piece if is_read and piece.code != "_0" else None
 
 
 def list_sources(name: str, known: Collection[Hashable]) -> list[str]:
     """The columns that a time, a status or groups need, of a table with these."""
-    if name in known or find_names([name], known):
+    if _is_column(name, known):
         return [name]
     if piece := find_expression(name, known):
         return [*piece.columns]

@@ -115,15 +115,15 @@ class Formulas:
         """Whether a formula has a `.`, which stands for a table's other columns."""
         return any(equation.has_dot for equation in self.equations)
 
+    def trace_sources(self, names: list[str], known: list[str]) -> list[str]:
+        """These columns, with each computed one replaced by those that it needs of the `known`."""
+        sources = {name: list_sources(name, known) for name in self.computable}
+        return [source for name in names for source in sources.get(name, [name])]
+
     def columns_among(self, names: list[str]) -> tuple[list[str], bool]:
         """The columns needed from a table with these names, and whether any other may be used."""
         stated = [name for name in self.columns if name in names or name not in self.bounds]
-        stated = [
-            source
-            for name in stated
-            for source in (list_sources(name, names) if name in self.computable else [name])
-        ]
-        return [*stated, *limit_columns(self.bounds)], self.has_dot
+        return [*self.trace_sources(stated, names), *limit_columns(self.bounds)], self.has_dot
 
     def spell_out(self, frame: pd.DataFrame) -> tuple["Formulas", list[str]]:
         """The model with each `.` replaced by columns, and notes that say by which."""
@@ -140,7 +140,7 @@ class Formulas:
                 barred |= _descendants(equation.response, equations) | {self.treatment.response}
                 barred |= {item.response for item in equations[k:] if item.has_dot and k > 1}
             barred |= {*limit_columns(self.bounds), *self.time, *self.groups}
-            barred |= {source for name in self.computable for source in list_sources(name, known)}
+            barred |= {*self.trace_sources(self.computable, known)}
             others = [name for name in known if name not in barred]
             equations[k] = parse(equation.text, others, known)
             used = equations[k].columns

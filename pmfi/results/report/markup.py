@@ -9,6 +9,7 @@ from html import escape
 from matplotlib.figure import Figure
 
 MOST_TERMS = 20  # In one figure, which then still fits on a page.
+MOST_ROWS = 40  # In the open. A longer table is folded away.
 _WIDE = 7  # Columns, beyond which a table needs smaller type to fit a page.
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;

@@ -23,6 +23,7 @@ from pmfi.results.estimation import Estimation
 from pmfi.results.matching import read_kept_balance
 from pmfi.results.report import estimates, methods, table_one
 from pmfi.results.report.markup import (
+    MOST_ROWS,
     MOST_TERMS,
     definitions,
     document,
@@ -33,7 +34,6 @@ from pmfi.results.report.markup import (
 )
 
 _MOST_COLUMNS = 6  # In one figure, which then still fits on a page.
-_MOST_ROWS = 40  # In the open. A longer table is folded away.
 
 
 def write_report(
@@ -226,7 +226,7 @@ def _coefficients(record: Record) -> Iterator[str]:
         "The models' own parameters, on the scales of their linear predictors. A confounder's is "
         "not a causal effect. fit.parameters has every one.",
     )
-    yield body if len(found) <= _MOST_ROWS else fold(f"{len(found)} coefficients", body)
+    yield body if len(found) <= MOST_ROWS else fold(f"{len(found)} coefficients", body)
 
 
 def _learners(record: Record, diagnostics: Diagnostics) -> Iterator[str]:

@@ -14,9 +14,7 @@ from pmfi.results.effects import same_population
 from pmfi.results.estimation import Estimation
 from pmfi.results.matched_sample import has_sample, read_table_one
 from pmfi.results.matching import find_leading_matching, find_matched
-from pmfi.results.report.markup import element, fold, table
-
-_MOST_ROWS = 40  # A longer table is folded.
+from pmfi.results.report.markup import MOST_ROWS, element, fold, table
 
 
 def section(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
@@ -30,7 +28,7 @@ def section(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
     plain = [f"{arm_name(arm)}, n\u00a0=\u00a0{count:,}" for arm, count in arms.items()]
     after = [f"{arm_name(arm)}, {'matched' if is_matched else 'weighted'}" for arm in arms]
     body = table(["Confounder", "Missing", *plain, "SMD", *after, "SMD"], rows)
-    yield body if len(found) <= _MOST_ROWS else fold(f"{len(found)} rows", body)
+    yield body if len(found) <= MOST_ROWS else fold(f"{len(found)} rows", body)
     yield element("p", " ".join(_explain(estimation.record, found)), "note")
 
 
