@@ -71,6 +71,14 @@ def test_each_method_is_scored_against_its_own_samples_full_data(results):
     assert alone["mean_gap"].item() == found.loc["mean", "mean_gap"]
 
 
+def test_units_and_labels_change_no_score(results):
+    table = DATA.assign(x1=1e3 * DATA["x1"] + 40, x2=1e-4 * DATA["x2"] - 3e-3, Y=50 * DATA["Y"] + 7)
+    table["A"], table["x3"] = DATA["A"].map({0: "no", 1: "yes"}), DATA["x3"].map({0: "b", 1: "a"})
+    found = tabulate(rehearse(MODEL, table, ["fi", "mean"]).run(6, **QUIET))
+    names = ["mean_gap", "rms_gap", "coverage"]
+    assert_allclose(found[names], tabulate(results)[names], atol=1e-6)
+
+
 def test_the_plot_has_the_gaps_and_the_note(results):
     figure = pmfi.study.plot(results)
     assert [x.get_xlabel().partition(",")[0] for x in figure.axes] == [
