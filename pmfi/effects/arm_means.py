@@ -6,13 +6,15 @@ The sandwich works on flat vectors. No other module knows where a quantity lies 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.treatment import Treatment
 from pmfi.effects.estimators import ESTIMATORS, Arm, population
-from pmfi.effects.joint_rows import Quantity, stack_lines
+from pmfi.effects.joint_rows import JointRows, Quantity, stack_lines
+from pmfi.effects.matching.table import MatchedTable
 from pmfi.effects.nuisance import Predictions
 from pmfi.effects.outcome import Outcome
 from pmfi.effects.sandwich import Estimates
@@ -45,6 +47,18 @@ class LabelledMeans:
         """The places of these estimators' means among the quantities, indexed by `AXES`."""
         picks = [self.labels["estimator"].index(name) for name in estimators]
         return np.arange(np.prod(self.shape)).reshape(self.shape)[:, picks]
+
+
+class MatchedEstimates(NamedTuple):
+    """The three results of `MatchedTable.estimate`, and the values' slope in the parameters.
+
+    That leaves out what passes through the propensity, which `slopes` give.
+    """
+
+    values: Array
+    parts: Array
+    slopes: Array
+    through_others: Array | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -137,6 +151,11 @@ class ArmMeans:
         sums = total(self._tabulate)
         solved = np.array([[solve_update(self.outcome.span, x) for x in group] for group in sums])
         return Statistic(partial(self._rows, solved=solved), self._finish)
+
+    def estimate_matched(self, matches: MatchedTable, rows: JointRows) -> MatchedEstimates:
+        """The arms' means in one completed table, whose `rows` track their slopes."""
+        outcome = self.outcome.decode(rows.columns[self.outcome.column])
+        return MatchedEstimates(*matches.estimate(np.asarray(outcome, dtype=float)))
 
     def find_groups(self, columns: Columns) -> list[Array]:
         """Which rows are in each subgroup. Without subgroups there is one, of every row."""

@@ -23,9 +23,6 @@ from pmfi.effects.joint_rows import JointRows
 from pmfi.effects.matching.options import Matching
 from pmfi.effects.matching.table import MatchedTable
 from pmfi.effects.nuisance import Nuisance, predict_chances
-from pmfi.effects.survival.estimand import SurvivalEstimand
-from pmfi.effects.survival.matched import estimate_curves
-from pmfi.effects.survival.rows import weigh_follow_up
 from pmfi.effects.totals import FittedRows
 from pmfi.graph.autodiff.jet import value_of
 from pmfi.imputation.likelihood import Likelihood, Problem
@@ -151,18 +148,10 @@ class CompletedTables:
             self.problem.joint, table.solution.parameters, table.columns
         ).track_slopes()
         chance, ones = self.nuisance.predict_propensities(rows)[TREATED], np.ones(rows.size)
-        through_follow_up: Array | float = 0.0
-        if isinstance(target, SurvivalEstimand):
-            factor = weigh_follow_up(rows)
-            curves = estimate_curves(table.matches, target, table.columns, value_of(factor))
-            found, parts, slopes, by_factor = curves
-            through_follow_up = rows.pull_back([factor * line for line in by_factor], ones)
-        else:
-            outcome = target.outcome.decode(table.columns[target.outcome.column])
-            found, parts, slopes = table.matches.estimate(np.asarray(outcome, dtype=float))
+        found, parts, slopes, through_others = target.estimate_matched(table.matches, rows)
         by_chance = slopes / value_of(chance).clip(np.finfo(float).tiny)
         through_chance = rows.pull_back([chance * line for line in by_chance], ones)
-        return found, parts, through_chance + through_follow_up
+        return found, parts, through_chance + through_others
 
     def _through_imputations(self, parts: Array) -> Array:
         """The covariance over tables of parts, indexed (arm, unit, table), with the scores."""

@@ -8,13 +8,17 @@ from typing import cast
 import numpy as np
 
 from pmfi.arrays import Array, take_rows
-from pmfi.effects.arm_means import ArmMeans
-from pmfi.effects.joint_rows import Quantity
+from pmfi.effects.arm_means import ArmMeans, MatchedEstimates
+from pmfi.effects.joint_rows import JointRows, Quantity
+from pmfi.effects.matching.table import MatchedTable
 from pmfi.effects.nuisance import Predictions
 from pmfi.effects.outcome import Outcome
 from pmfi.effects.survival.estimand import NAMES, SurvivalEstimand, default_time
 from pmfi.effects.survival.estimates import Influences, solve_estimates
+from pmfi.effects.survival.matched import estimate_curves
+from pmfi.effects.survival.rows import weigh_follow_up
 from pmfi.effects.totals import RowFunction, Statistic
+from pmfi.graph.autodiff.jet import value_of
 from pmfi.model.prepared import PreparedModel
 
 
@@ -64,6 +68,14 @@ class SurvivalMeans(SurvivalEstimand):
         jacobian = self._with_effects(np.eye(len(values), len(totals)))
         found = np.r_[self._with_effects(values), totals[-1]]
         return found, np.vstack([jacobian, np.zeros(len(totals))])
+
+    def estimate_matched(self, matches: MatchedTable, rows: JointRows) -> MatchedEstimates:
+        """The curves in one completed table. They also move with the model of having follow-up."""
+        factor = weigh_follow_up(rows)
+        curves = estimate_curves(matches, self, rows.columns, value_of(factor))
+        values, parts, slopes, by_factor = curves
+        through_follow_up = rows.pull_back([factor * x for x in by_factor], np.ones(rows.size))
+        return MatchedEstimates(values, parts, slopes, through_follow_up)
 
     def leading_part(self, function: RowFunction) -> tuple[RowFunction, list[int]]:
         """The part of this target's row function that `leading` needs, and its totals' places."""
