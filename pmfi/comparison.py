@@ -186,7 +186,7 @@ def _run_at_one_time(
     estimators: list[AnyEstimator] | None,
     options: dict[str, Any],
 ) -> dict[str, _Run]:
-    """Each method's run. A default time is that of the method which uses the most rows."""
+    """Each method's run. Default times and doses are those of the one that uses the most rows."""
     runs = {}
     order = sorted(chosen, key=lambda x: (_is_baseline(chosen[x]), chosen[x] == "complete_case"))
     for label in order:
@@ -194,6 +194,8 @@ def _run_at_one_time(
         effects = runs[label].effects
         if options.get("at") is None and effects is not None and "time_column" in effects.attrs:
             options = options | {"at": effects["time"].item() if "time" in effects.coords else None}
+        if effects is not None:
+            options = options | tables.settle_doses(effects)
     return {label: runs[label] for label in chosen}
 
 

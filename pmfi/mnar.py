@@ -117,7 +117,8 @@ def sensitivity(
             effect = fitted.effect(estimator, **options)
         if effect["estimate"].size > 1:
             raise OptionError(
-                "sensitivity follows one effect. Choose one arm with arm=, and one time with at=."
+                "sensitivity follows one effect. Choose one arm with arm=, one time with at=, and "
+                "two doses with dose=."
             )
         values = {str(name): item.item() for name, item in effect.items()}
         if not fitted.converged:

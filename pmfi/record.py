@@ -7,6 +7,7 @@ import xarray as xr
 
 from pmfi.arrays import Array
 from pmfi.effects.arm_means import LabelledMeans
+from pmfi.effects.doses.summary import DoseSummary
 from pmfi.effects.options import EffectRequest
 from pmfi.effects.survival.summary import FollowUpSummary
 from pmfi.imputation.completed import Completed
@@ -19,7 +20,8 @@ class About:
     `submodels` maps each modelled column to its formula and family, and `details` holds what the
     method measured: the integration error and points, or the sampler and its checks. `endpoint`
     says what is averaged, unless that is the outcome's value. `treated` is the code of the one of
-    several arms that the model names as treated. `follow_up` describes a censored outcome.
+    several arms that the model names as treated. `follow_up` describes a censored outcome, and
+    `dose` a treatment that is a number.
     """
 
     method: str
@@ -37,6 +39,7 @@ class About:
     endpoint: str | None = None
     treated: int | None = None
     follow_up: FollowUpSummary | None = None
+    dose: DoseSummary | None = None
 
     def as_json(self) -> dict[str, Any]:
         """A copy of the fields as plain values."""

@@ -37,7 +37,8 @@ def format_output(result: xr.Dataset, style: Style, warnings: list[str]) -> str:
     estimand = ESTIMANDS[attrs["estimand"]].title
     lines = [
         f"{estimand} of {attrs['treatment']} on {attrs.get('endpoint', attrs['outcome'])}"
-        + (f", against {attrs['reference']}" if "reference" in attrs else ""),
+        + (f", against {attrs['reference']}" if "reference" in attrs else "")
+        + (f", {attrs['comparison']}" if "comparison" in attrs else ""),
         "",
         table.to_string(index_names=False),
         "",

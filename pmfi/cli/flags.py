@@ -88,6 +88,9 @@ class ModelFlags:
     flexible: Annotated[
         bool, _model(None, "With columns: add shrunken splines and interactions.", "--flexible")
     ] = False
+    dose: Annotated[
+        bool, _model(None, "The treatment is a number, such as packs a day.", "--dose")
+    ] = False
     treated: Annotated[
         str | None, _model("LEVEL", "The treated level, unless the column is 0/1 or yes/no.")
     ] = None
@@ -235,6 +238,15 @@ class EffectFlags:
     among: Annotated[
         str | None, _effect("LEVEL", "Among several arms, another one than --treated for an ATT.")
     ] = None
+    doses: Annotated[
+        str | None, _effect("LOW,HIGH", "With --dose: two to compare. Default: the quartiles.")
+    ] = None
+    shift: Annotated[
+        float | None, _effect("AMOUNT", "With --dose: add this to each, in place of --doses.")
+    ] = None
+    within: Annotated[
+        str | None, _effect("LOW,HIGH", "Limits of shifted doses. A blank is the observed one.")
+    ] = None
     ratio: Annotated[int | None, _effect("N", "Matching: matches for each row. Default: 1.")] = None
     caliper: Annotated[
         float | None, _effect("SD", "Matching: the furthest match, in SDs of the distance.")
@@ -254,7 +266,7 @@ class OutputFlags:
     report: Annotated[Path | None, output("FILE.html", "Write a self-contained report.")] = None
     save: Annotated[Path | None, output("FILE.nc", "Save the fit, for `pmfi show`.")] = None
     export_effects: EffectsFile = None
-    export_means: Annotated[Path | None, output("FILE", "Write each arm's mean.")] = None
+    export_means: Annotated[Path | None, output("FILE", "Write each arm's or dose's mean.")] = None
     export_table_one: Annotated[Path | None, output("FILE", "Write the confounders by arm.")] = None
     export_weights: Annotated[
         Path | None, output("FILE", "Write each input row's propensity and weight.")
@@ -267,10 +279,11 @@ class OutputFlags:
     ] = None
     e_value: Annotated[bool, output(None, "Also print E-values.", "--e-value")] = False
     test: Annotated[
-        bool, output(None, "Also test that no arm differs, or with --by no subgroup.", "--test")
+        bool,
+        output(None, "Also test that no arm or dose differs, or with --by no subgroup.", "--test"),
     ] = False
     export_curves: Annotated[
-        Path | None, output("FILE", "With a time to an event: write each arm's curve.")
+        Path | None, output("FILE", "With a dose or a time to an event: write the curves.")
     ] = None
     plot_curves: Annotated[Path | None, output("FILE", "Draw those, as .png, .pdf or .svg.")] = None
     export_matches: Annotated[

@@ -55,6 +55,7 @@ def build(flags: ModelFlags, columns: Collection[str]) -> "pmfi.Model":
             raise OptionError(f"--family gives {column!r} two families. Choose one.")
     options: dict[str, Any] = {"families": families, "treated": flags.treated, "event": flags.event}
     options |= {"reference": flags.reference, "censored": flags.censored or None}
+    options["dose"] = flags.dose
     options["bounds"] = by_column("--bounds", (_bounds(x, columns) for x in flags.bounds or ()))
     options["skipped"] = by_column(
         "--skipped", (assignment(x, columns) for x in flags.skipped or ())

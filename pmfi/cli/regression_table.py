@@ -31,12 +31,14 @@ def format_output(fit: Fit, result: xr.Dataset, style: Style, warnings: list[str
     if (several := rows["source"].duplicated(keep=False)).any():
         first = several & ~rows["source"].duplicated()
         table["overall p"] = rows["overall_p_value"].map("{:.2g}".format).where(first, "")
+    weights = f"by the propensity, for the {attrs['weighting'].upper()}"
+    if info["dose"]:
+        weights = "stabilised, by the density of the dose"
     said = {
         "Scale": f"{attrs['scale']}, {100 * attrs['level']:g}% intervals, "
         f"{attrs['variance']} variance",
         "Event": attrs.get("event"),
-        "Weights": attrs["weighting"] != "none"
-        and f"by the propensity, for the {attrs['weighting'].upper()}",
+        "Weights": attrs["weighting"] != "none" and weights,
         "Clipped": "clipped" in attrs and f"{attrs['clipped']:g} rows' propensities",
         "Test": "joint_terms" in attrs
         and f"p = {attrs['joint_p_value']:.2g} that all are zero: {attrs['joint_terms']}",

@@ -31,7 +31,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DPI = 200  # Twice Matplotlib's default, so that a plot stays sharp in a document.
-_LABELS = ("estimand", "scale", "level", "variance", "by", "measure", "reference", "treated")
+_LABELS = (
+    *("estimand", "scale", "level", "variance", "by"),
+    *("measure", "reference", "treated", "comparison"),
+)
 
 
 def require_outputs(
@@ -39,9 +42,10 @@ def require_outputs(
 ) -> None:
     """Raise unless an analysis with these features is offered, with all that is to be written."""
     require_matches(outputs, estimators)
+    has_curves = outputs.export_curves or outputs.plot_curves
     asked = {
         Feature.MICE: outputs.export_mice,
-        Feature.CURVES: outputs.export_curves or outputs.plot_curves,
+        Feature.CURVES: has_curves and Feature.DOSE not in analysis,
         Feature.JOINT_TEST: outputs.test,
         Feature.E_VALUE: outputs.e_value,
         Feature.PARAMETERS: outputs.export_parameters,
@@ -65,9 +69,8 @@ def tidy(effects: pd.DataFrame) -> pd.DataFrame:
         if name in effects.attrs and name not in rows:
             rows[name] = effects.attrs[name]
     label_matched(rows, effects)
-    first = [
-        name for name in ("method", "estimator", *_LABELS, "group", "time", "arm") if name in rows
-    ]
+    leading = "method", "estimator", *_LABELS, "group", "time", "arm", "dose"
+    first = [name for name in leading if name in rows]
     return rows[[*first, *rows.columns.drop(first)]]
 
 

@@ -88,8 +88,9 @@ def _format_output(result: "xr.Dataset", style: Style, warnings: list[str]) -> s
         converged = bool(effects["estimate"].notna().all())
         return results.as_json(results.tidy(effects), converged, warnings, **more)
     table = display.format_effects(effects).assign(shift=effects["shift"].map("{:+.3g}".format))
+    cause = attrs["treatment"] + (f" ({attrs['comparison']})" if "comparison" in attrs else "")
     lines = [
-        f"Effect of {attrs['treatment']} on {attrs.get('endpoint', attrs['outcome'])} by "
+        f"Effect of {cause} on {attrs.get('endpoint', attrs['outcome'])} by "
         f"{attrs['estimator']}, against the log odds ratio of being missing, {attrs['contrast']}",
         "",
         table.to_string(index_names=False),

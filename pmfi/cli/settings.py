@@ -88,6 +88,8 @@ def effect(flags: EffectFlags) -> dict[str, Any]:
     plain = {name: getattr(flags, name) for name in names}
     EffectOptions(**plain, variance=flags.variance, prefix="--")
     plain |= {"reference": flags.against, "treated": flags.among, "at": _times(flags.at)}
+    doses = None if flags.doses is None else tuple(numbers("--doses", flags.doses))
+    plain |= {"dose": doses, "shift": flags.shift, "within": _within(flags.within)}
     clip = None if flags.clip is None else _clip(flags.clip)
     return {**plain, "clip": clip, "variance": _variance(flags)}
 
@@ -103,6 +105,12 @@ def numbers(flag: str, text: str) -> list[float]:
 def _times(text: str | None) -> float | list[float] | None:
     times = [] if text is None else numbers("--at", text)
     return times if len(times) > 1 else next(iter(times), None)
+
+
+def _within(text: str | None) -> tuple[float | None, ...] | None:
+    if text is None:
+        return None
+    return tuple(numbers("--within", x)[0] if x.strip() else None for x in text.split(","))
 
 
 def _variance(flags: EffectFlags) -> "str | pmfi.Jackknife | pmfi.Bootstrap":

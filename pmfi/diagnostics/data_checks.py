@@ -44,11 +44,10 @@ class Remedies(NamedTuple):
     terms: bool = True
 
 
-def data_warnings(completed: Completed, df: float, remedies: Remedies) -> list[str]:
-    """One message for each diagnostic that is bad."""
-    with np.errstate(all="ignore"):
-        weighting = weighting_warnings(completed, "ate", None, df, remedies)
-        return [*_mostly_missing(completed), *weighting, *_draws(completed)]
+@np.errstate(all="ignore")
+def data_warnings(completed: Completed, of_weighting: list[str]) -> list[str]:
+    """One message for each diagnostic that is bad, with those of the weights in their place."""
+    return [*_mostly_missing(completed), *of_weighting, *_draws(completed)]
 
 
 @np.errstate(all="ignore")
@@ -108,6 +107,12 @@ def _mostly_missing(completed: Completed) -> list[str]:
                 )
                 break
     return messages
+
+
+def is_scarce(before: float, after: float, largest_share: float) -> bool:
+    """Whether weighting leaves too little of an effective size."""
+    few = after < _FEW_ROWS or largest_share > _DOMINANT_SHARE
+    return not after >= before * (_KEPT_SIZE_IF_FEW if few else _KEPT_SIZE)
 
 
 def _scarcity(completed: Completed, sums: WeightedSums, estimand: str) -> str | None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmfi.arrays import Array
+from pmfi.data.treatment import Dose
 from pmfi.diagnostics.weighted_sums import row_weights
 from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.options import EffectRequest
@@ -55,7 +56,7 @@ def impossible_warnings(
     _, name, (group, time, arm), least, most, what = max(worst, key=lambda item: item[0])
     mean = values[found.places([name])[group, 0, time, arm]]
     digits = next((k for k in range(3, 12) if not least <= float(f"{mean:.{k}g}") <= most), 12)
-    where = f"under {completed.treatment} = {completed.arms.levels[arm]}"
+    where = f"under {_name_arm(completed, found, int(arm))}"
     if (at := found.labels["time"][time]) is not None:
         where += f" at time {at:g}"
     if request.by is not None:
@@ -67,12 +68,23 @@ def impossible_warnings(
     )
 
 
+def _name_arm(completed: Completed, found: LabelledMeans, arm: int) -> str:
+    if not isinstance(completed.arms, Dose):
+        return f"{completed.treatment} = {completed.arms.levels[arm]}"
+    label = found.labels["arm"][arm]
+    return (
+        f"the {label} doses" if isinstance(label, str) else f"{completed.treatment} = {label:.4g}"
+    )
+
+
 def _cause(
     completed: Completed, estimator: str, arm: int, request: EffectRequest, others: list[str]
 ) -> str:
     other = join_words([*map(repr, others)] or ["another estimand"], "or")
     if estimator == "regression":
         return f"The outcome model extrapolates. Give it a family with this range, or use {other}."
+    if isinstance(completed.arms, Dose):
+        return f"The weighted rows there are too few to keep it within the range. Use {other}."
     arms = len(completed.arms.arms)
     if request.clip is not None:
         completed = replace(completed, propensity=completed.propensity.clip(*request.clip))

@@ -100,7 +100,7 @@ def _extremes(
     outside = {
         name: (x < ranges[name][0]) | (x > ranges[name][1]) for name, x in support.values.items()
     }
-    arms = completed.column(completed.treatment)[places].astype(np.intp)
+    arms = completed.arms.find_arms(completed.column(completed.treatment)[places])
     propensities = completed.propensities(places)
     heavy = propensities[arms, np.arange(len(arms))] < floors[arms]
     weights = completed.fractional_weights * completed.sampling_weights[completed.units[places]]

@@ -1,7 +1,8 @@
 """Would a curve or an interaction that the models lack move the effect?
 
 AIPW moves by a product: the term's coefficient in the outcome model, times the imbalance that
-weighting leaves in it. Both are read from residuals, so nothing is refitted.
+weighting leaves in it. Both are read from residuals, so nothing is refitted. For a dose, the effect
+is that between the default pair.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,8 @@ from pmfi.data.table import Table
 from pmfi.data.treatment import CONTROL, Treatment
 from pmfi.diagnostics.findings import Doubt, Evidence, is_sound_by_row
 from pmfi.diagnostics.misfit import MATERIAL
+from pmfi.effects.arm_means import ArmMeans
+from pmfi.effects.doses.curve import DoseCurve
 from pmfi.effects.joint_rows import JointRows
 from pmfi.effects.nuisance import JointNuisance
 from pmfi.graph.autodiff.jet import value_of
@@ -51,6 +54,7 @@ class _ArmModel(NamedTuple):
 
 def find_strongest_term(
     prepared: PreparedModel,
+    target: ArmMeans,
     parameters: Array,
     columns: Columns,
     weights: Array,
@@ -77,7 +81,11 @@ def find_strongest_term(
     enough = min(np.count_nonzero(weights[rows]) for rows in members) >= _FEWEST_IN_ARM
     if joint.outcome_mean is None or not names or not enough:
         return None
-    arms = list(_arms(prepared, parameters, columns, weights / weights.sum()))
+    if isinstance(target, DoseCurve):
+        columns, arm = _stack_doses(prepared, target, parameters, columns, weights / weights.sum())
+        arms = [arm]
+    else:
+        arms = list(_arms(prepared, parameters, columns, weights / weights.sum()))
     labels, terms, uses, count = _candidates(table, names, columns, arms)
     if not labels:
         return None
@@ -86,7 +94,7 @@ def find_strongest_term(
     for line, used in zip(seen, uses, strict=True):
         stored = {source for name in used for source in sources[name]}
         for name in stored:
-            line *= ~np.isnan(table[name].values[some])
+            line *= np.resize(~np.isnan(table[name].values[some]), len(line))
         line *= 1 + sum(each for block, each in odds.items() if not stored.isdisjoint(block))
     moves, evidence = np.zeros((len(arms), len(labels))), np.zeros(len(labels))
     for arm, move in zip(arms, moves, strict=True):
@@ -104,8 +112,9 @@ def find_strongest_term(
         evidence += np.where(new, scores**2 / (np.square(counted) @ arm.residuals**2), 0.0)
         move[:] = np.where(new, scores / information, 0.0) * (counted @ arm.imbalance)
     # The reference's imbalance has its sign already.
-    moved = 1 + np.abs(moves[1:] + moves[CONTROL]).argmax(axis=0)
-    shifts = moves[moved, np.arange(len(labels))] + moves[CONTROL]
+    effects = moves[1:] + moves[CONTROL] if len(arms) > 1 else moves
+    moved = np.abs(effects).argmax(axis=0)
+    shifts = effects[moved, np.arange(len(labels))]
     clear = chdtrc(len(arms), evidence) < _FALSE_ALARMS / count
     if not clear.any():
         return None
@@ -115,26 +124,47 @@ def find_strongest_term(
     name, formula = quote_name(uses[best][0]), prepared.submodels[joint.outcome][0]
     if term.startswith("ns(") and f"s({name}," in formula:
         term = f"ns({name}, df=10)"
-    return Omitted(term, float(shifts[best] * prepared.outcome_units[1]), int(moved[best]))
+    return Omitted(term, float(shifts[best] * prepared.outcome_units[1]), 1 + int(moved[best]))
 
 
 def _arms(
     prepared: PreparedModel, parameters: Array, columns: Columns, weights: Array
 ) -> Iterator[_ArmModel]:
-    joint, size = prepared.joint, len(weights)
-    assert joint.outcome_mean is not None
+    joint = prepared.joint
     model = JointRows(joint, parameters, columns)
     for code, chance in enumerate(map(value_of, JointNuisance().predict_propensities(model))):
-        rows, mean = model.differentiate(joint.outcome_mean, code)
-        inside, slope, design = columns[joint.treatment] == code, np.ones(size), rows.regressors()
-        if len(mean.first) == 1:
-            slope = np.abs(slope * next(iter(mean.first.values())))
-        else:
-            design = rows.row_scores(mean)
-        residuals = inside * weights * (columns[joint.outcome] - mean.value)
+        inside, (design, slope, mean) = columns[joint.treatment] == code, _linearise(model, code)
+        residuals = inside * weights * (columns[joint.outcome] - mean)
         sign = -1 if code == CONTROL else 1
         imbalance = sign * weights * slope * (1 - inside / chance.clip(1e-12))
         yield _ArmModel(design, slope, inside * weights, residuals, imbalance)
+
+
+def _stack_doses(
+    prepared: PreparedModel, target: DoseCurve, parameters: Array, columns: Columns, weights: Array
+) -> tuple[Columns, _ArmModel]:
+    """The rows at their own doses and then at each of the pair, with the model of them all."""
+    joint, doses = prepared.joint, columns[prepared.joint.treatment]
+    [propensity] = JointNuisance().predict_propensities(JointRows(joint, parameters, columns))
+    basis, (low, high) = target.curve.basis(doses), target.curve.basis(np.array(target.doses)).T
+    weighted = basis * (weights / value_of(propensity).clip(1e-12))
+    # What each row's residual adds to AIPW's contrast.
+    shares = np.linalg.lstsq(weighted @ basis.T, high - low)[0] @ weighted
+    stacked = {name: np.tile(values, 3) for name, values in columns.items()}
+    stacked[joint.treatment] = np.r_[doses, np.repeat(target.doses, len(doses))]
+    design, slope, mean = _linearise(JointRows(joint, parameters, stacked), None)
+    own = np.r_[weights, np.zeros(2 * len(doses))]
+    residuals, imbalance = own * (stacked[joint.outcome] - mean), np.r_[-shares, -weights, weights]
+    return stacked, _ArmModel(design, slope, own, residuals, slope * imbalance)
+
+
+def _linearise(model: JointRows, arm: int | None) -> tuple[Array, Array, Array]:
+    """The outcome model's design, the mean's slope in its linear predictor, and that mean."""
+    assert model.joint.outcome_mean is not None
+    (rows, mean), slope = model.differentiate(model.joint.outcome_mean, arm), np.ones(model.size)
+    if len(mean.first) == 1:
+        return rows.regressors(), np.abs(slope * next(iter(mean.first.values()))), mean.value
+    return rows.row_scores(mean), slope, mean.value
 
 
 def _candidates(
@@ -186,14 +216,18 @@ def check_omitted_terms(evidence: Evidence) -> Iterator[Doubt]:
     """Warn of the strongest term, if its move is material."""
     result, derived = evidence.result, evidence.context.model_frame.derived
     rows = evidence.columns, evidence.weights, evidence.responses
-    found = find_strongest_term(result.prepared, result.solution.parameters, *rows, derived)
+    fitted = result.prepared, result.target, result.solution.parameters
+    found = find_strongest_term(*fitted, *rows, derived)
     if found is None:
         return
     if abs(found.shift) > MATERIAL * (se := evidence.standard_errors[found.arm - 1]):
+        learners = (
+            ", or let method='robust' with learners=pmfi.Learners() (--learners) find such terms"
+        )
         yield Doubt(
             f"The models lack the term {found.term}, which predicts the outcome and is unbalanced "
             f"after weighting. It would move the effect by about {found.shift:+.3g}, or "
             f"{abs(found.shift) / se:.1f} standard errors. Add it to the treatment and outcome "
-            "models, or use Model.from_columns(..., flexible=True) (--flexible), or let "
-            "method='robust' with learners=pmfi.Learners() (--learners) find such terms."
+            "models, or use Model.from_columns(..., flexible=True) (--flexible)"
+            f"{'' if result.prepared.joint.has_dose else learners}."
         )

@@ -51,8 +51,8 @@ def overimputation(
         below = np.add.reduceat(shares * (values < own), support.starts)
         tied = np.add.reduceat(shares * (values == own), support.starts)
         rank = (below + rng.random(len(units)) * tied).clip(0, 1)
-        for arm in arms:
-            if (part := weights * (rows[completed.treatment] == arm)).any():
+        for arm, members in enumerate(completed.arms.rows(rows[completed.treatment])):
+            if (part := weights * members).any():
                 ranks[k, arm] = np.histogram(rank, _BINS, (0, 1), weights=part / part.sum())[0]
                 inside[k, arm] = np.average(np.abs(rank - 0.5) < _CENTRAL / 2, weights=part)
     found = side_by_side(completed, pairs, counts).assign(

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array
+from pmfi.data.quantiles import QUARTILES, find_quantiles
 from pmfi.data.treatment import TREATED
 from pmfi.diagnostics.balance import TermBalance, measure_balance
-from pmfi.diagnostics.quartiles import QUARTILES, find_quartiles
 from pmfi.diagnostics.weighted_sums import (
     WEIGHTINGS,
     codes_of,
@@ -80,7 +80,8 @@ def _count_and_rank(
         order = np.argsort(values)
         ordered = values[order]
         for k, line in enumerate(weights):
-            quartiles[k, :, places[0]] = find_quartiles(ordered, line[order], units[k])
+            found = find_quantiles(ordered, line[order], units[k], QUARTILES.values())
+            quartiles[k, :, places[0]] = found
     parts = {"count": counts}
     for prefix, lines in zip(("", "weighted_"), np.split(quartiles, len(WEIGHTINGS)), strict=True):
         parts |= {prefix + name: lines[:, k] for k, name in enumerate(QUARTILES)}

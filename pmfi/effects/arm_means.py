@@ -85,10 +85,14 @@ class ArmMeans:
         """The labels along the axis of time."""
         return (None,)
 
+    @property
+    def arm_labels(self) -> list[Hashable]:
+        """The labels along the axis of arms, of which the first is the reference."""
+        return self.treatment.labels
+
     @cached_property
     def _labels(self) -> dict[str, list[Hashable]]:
-        times, arms = self.times, self.treatment.labels
-        parts = self.subgroups or [None], self.estimators, times, arms
+        parts = self.subgroups or [None], self.estimators, self.times, self.arm_labels
         return {axis: [*labels] for axis, labels in zip(AXES, parts, strict=True)}
 
     def _places(self, each: int) -> Array:
@@ -99,8 +103,8 @@ class ArmMeans:
     @cached_property
     def _quantities(self) -> tuple[Array, Array]:
         """The places of the arms' means, and of their differences from the reference's."""
-        arms = len(self.treatment.arms)
-        places = self._places(arms + len(self.treatment.compared))
+        arms = len(self.arm_labels)
+        places = self._places(2 * arms - 1)
         return places[..., :arms], places[..., arms:]
 
     @property
@@ -128,7 +132,7 @@ class ArmMeans:
         """The target of just the leading estimator."""
         return replace(self, estimators=[self.leading_estimator])
 
-    def leading_part(self, function: RowFunction) -> tuple[RowFunction, list[int]]:
+    def leading_part(self, function: RowFunction) -> tuple[RowFunction, list[int] | slice]:
         """The part of this target's row function that `leading` needs, and its totals' places."""
         return self.leading._rows, self._leading_totals(2)
 
@@ -236,5 +240,5 @@ class ArmMeans:
         return np.r_[values, totals[-1]], np.vstack([rows, np.zeros(len(totals))])
 
     def _with_effects(self, means: Array) -> Array:
-        arms = means.reshape(-1, len(self.treatment.arms), *means.shape[1:])
+        arms = means.reshape(-1, len(self.arm_labels), *means.shape[1:])
         return np.hstack([arms, arms[:, 1:] - arms[:, :1]]).reshape(-1, *means.shape[1:])

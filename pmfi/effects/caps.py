@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.data.treatment import Treatment
+from pmfi.data.treatment import Dose, Treatment
 from pmfi.effects.joint_rows import Quantity
 from pmfi.effects.nuisance import Nuisance, Predictions, predict_chances
 from pmfi.effects.totals import RowFunction
@@ -28,7 +28,8 @@ def least_chances(chances: Array, arms: list[Array], weights: Array) -> Array:
 def find_floors(rows: Likelihood, nuisance: Nuisance, parameters: Array) -> Array:
     """The arms' floors, with each unit's chance averaged over its points."""
     problem, joint = rows.problem, rows.problem.joint
-    treatment = Treatment(joint.treatment, tuple(range(joint.arms)))
+    name = joint.treatment
+    treatment = Dose(name) if joint.has_dose else Treatment(name, tuple(range(joint.arms)))
     chances = np.empty(len(problem.weights))
 
     def average(block: Block, fractional: Array) -> tuple[Array, Array]:
@@ -44,6 +45,8 @@ def find_floors(rows: Likelihood, nuisance: Nuisance, parameters: Array) -> Arra
 
 def cap(treatment: Array, chances: Array, floors: Array) -> Array:
     """Chances indexed (arm, row), with each row's of its own arm at least that arm's floor."""
+    if len(chances) == 1:
+        return np.maximum(chances, floors[:, None])  # A dose has no other arm to take from.
     own = treatment == np.arange(len(chances))[:, None]
     low = np.flatnonzero((own & (chances < floors[:, None])).any(axis=0))
     if not len(low):

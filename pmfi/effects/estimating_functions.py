@@ -10,7 +10,7 @@ import pandas as pd
 
 from pmfi.arrays import Array, Columns
 from pmfi.data.coding import Column
-from pmfi.data.treatment import TREATED, Treatment
+from pmfi.data.treatment import TREATED, Dose, Treatment
 from pmfi.effects.joint_rows import Quantity
 from pmfi.effects.newton import Iterate, search
 from pmfi.effects.nuisance import Predictions
@@ -39,6 +39,13 @@ class FittedArms(NamedTuple):
     mean: dict[Hashable, Array] | None
 
 
+class FittedDose(NamedTuple):
+    """With a dose: each row's stabilised weight, and its outcome mean at its own dose."""
+
+    weight: Array
+    mean: Array | None
+
+
 EstimatingFunction = Callable[[Array, pd.DataFrame, Any], object]
 
 
@@ -63,7 +70,9 @@ class EstimatingEquation:
     outcome: Outcome
     treatment: Treatment
 
-    def _label_predictions(self, lines: list[Array]) -> Fitted | FittedArms:
+    def _label_predictions(self, lines: list[Array]) -> Fitted | FittedArms | FittedDose:
+        if isinstance(self.treatment, Dose):
+            return FittedDose(1 / lines[0], lines[1] if len(lines) > 1 else None)
         if not self.treatment.several:
             return Fitted(lines[0], *lines[1:] or (None, None))
         levels = self.treatment.levels
@@ -85,7 +94,7 @@ class EstimatingEquation:
     ) -> tuple[pd.DataFrame, list[Quantity]]:
         """The rows, and the propensities followed by the means."""
         rows = pd.DataFrame({name: x.decode(columns[name]) for name, x in self.coding.items()})
-        chances = predictions.propensities[0 if self.treatment.several else TREATED :]
+        chances = predictions.propensities[TREATED if len(self.treatment.arms) == 2 else 0 :]
         return rows, [*chances, *map(self.outcome.decode, predictions.means or ())]
 
     def _rows(self, theta: Array, columns: Columns, predictions: Predictions) -> list[Quantity]:
@@ -103,7 +112,10 @@ class EstimatingEquation:
             )
         slopes, chances = {}, len(fitted) - len(predictions.means or ())
         for k, (part, item) in enumerate(zip(fitted, inputs, strict=True)):
-            room = np.minimum(part, 1 - part) if k < chances else np.median(np.abs(part)) or 1.0
+            if k >= chances:
+                room = np.median(np.abs(part)) or 1.0
+            else:
+                room = part if isinstance(self.treatment, Dose) else np.minimum(part, 1 - part)
             step = _DIFFERENCE * np.maximum(room, 1e-10)
             up, down = (
                 self._evaluate(theta, rows, [*fitted[:k], part + shift, *fitted[k + 1 :]])

@@ -1,4 +1,4 @@
-"""What a fitted joint model says of some rows, in their own arms or in any other."""
+"""What a fitted joint model says of some rows, under their own treatments or under any other."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -18,6 +18,9 @@ from pmfi.imputation.likelihood import without
 
 # A value for each row, perhaps with its derivatives in the predictions, or one value for all rows.
 Quantity = Array | Jet | float
+
+# A ratio of densities is kept below the exponential of this, so that its derivatives stay finite.
+_LARGEST_LOG_RATIO = 200.0
 
 
 class Source(NamedTuple):
@@ -41,22 +44,27 @@ class JointRows:
         self.runs: Runs | None = None
         self.dead: Array | None = None
         self._stored, self._inputs = stored, joint.inputs(stored)
-        self._known: dict[tuple[int, int | None], Quantity] = {}
+        self._known: dict[tuple[int, float | None], Quantity] = {}
 
     def track_slopes(self, runs: Runs | None = None, dead: Array | None = None) -> "JointRows":
         """Make the predictions that follow jets."""
         self.sources, self.runs, self.dead = [], runs, dead
         return self
 
-    def _assign(self, arm: int | None) -> Columns:
+    def _assign(self, arm: float | Array | None) -> Columns:
         """Program inputs in an arm. What does not read the treatment is computed only once."""
         name = self.joint.treatment
-        values = self._stored[name] if arm is None else constant_column(self._stored, float(arm))
+        if arm is None:
+            values = self._stored[name]
+        elif isinstance(arm, np.ndarray):
+            values = arm
+        else:
+            values = constant_column(self._stored, float(arm))
         self._inputs = reassign(self._inputs, name, values)
         return self._inputs
 
-    def differentiate(self, expression: Expression, arm: int | None) -> Source:
-        """An expression in an arm, or with None in each row's own, with its derivatives."""
+    def differentiate(self, expression: Expression, arm: float | Array | None) -> Source:
+        """`evaluate_at`, with the derivatives."""
         rows = Rows([expression], self._assign(arm), self.size, self.runs, self.joint.single)
         return Source(rows, without(rows.evaluate(self.parameters, 1)[0], self.dead))
 
@@ -66,15 +74,34 @@ class JointRows:
         self.sources.append(source)
         return Jet(source.jet.value, {len(self.sources) - 1: 1.0})
 
-    def evaluate(self, expression: Expression, arm: int | None) -> Quantity:
-        """An expression in an arm, or with None in each row's own."""
+    def evaluate_at(self, expression: Expression, arm: float | Array | None) -> Quantity:
+        """An expression in an arm, at a dose, at each row's given one, or with None at its own."""
+        if self.sources is None:
+            return expression(self._assign(arm), self.parameters, self.size)
+        return self.track(self.differentiate(expression, arm))
+
+    def evaluate(self, expression: Expression, arm: float | None) -> Quantity:
+        """`evaluate_at`, which is computed only once."""
         key = id(expression), arm
         if key not in self._known:
-            if self.sources is None:
-                self._known[key] = expression(self._assign(arm), self.parameters, self.size)
-            else:
-                self._known[key] = self.track(self.differentiate(expression, arm))
+            self._known[key] = self.evaluate_at(expression, arm)
         return self._known[key]
+
+    def evaluate_ratio(self, doses: Array | None, log_denominator: Array) -> Quantity:
+        """The density of some doses, or with None of each row's own, over some other density.
+
+        It is zero where the model gives a dose no density.
+        """
+        density = self.joint.factors[self.joint.treatment].density
+        source = None if self.sources is None else self.differentiate(density, doses)
+        logs = value_of(self.evaluate_at(density, doses) if source is None else source.jet)
+        is_possible = np.isfinite(logs)
+        logs = np.minimum(logs - log_denominator, _LARGEST_LOG_RATIO)
+        ratio = np.where(is_possible, np.exp(logs), 0.0)
+        if source is None:
+            return ratio
+        jet = source.jet.map(lambda slope: np.where(is_possible, ratio * slope, 0.0), ratio)
+        return self.track(Source(source.rows, jet))
 
     def evaluate_chance(self, arm: int) -> tuple[Quantity, Quantity]:
         """The chance of not being in an arm, and that of being in it. Both keep their digits."""

@@ -1,6 +1,9 @@
 """The nuisance models: the chance of each arm and the outcome's mean in it, given a row.
 
 Estimators see only `Predictions`. A fit is given the `Nuisance` that makes them.
+
+A dose counts as one arm. Its propensity is π(A | X) / g(A), the density of each row's own dose over
+the marginal one, so that its inverse is the stabilised weight. Its mean is that at each row's dose.
 """
 
 from collections.abc import Mapping
@@ -56,6 +59,8 @@ class JointNuisance(Nuisance):
         return {}
 
     def predict_propensities(self, rows: JointRows) -> tuple[Quantity, ...]:
+        if (marginal := rows.joint.marginal) is not None:
+            return (rows.evaluate_ratio(None, marginal(rows.columns[rows.joint.treatment])),)
         if rows.joint.arms == 2:
             return rows.evaluate_chance(TREATED)
         return tuple(rows.evaluate_chance(arm)[1] for arm in range(rows.joint.arms))
@@ -63,6 +68,8 @@ class JointNuisance(Nuisance):
     def predict_means(self, rows: JointRows) -> tuple[Quantity, ...] | None:
         if (mean := rows.joint.outcome_mean) is None:
             return None
+        if rows.joint.has_dose:
+            return (rows.evaluate(mean, None),)
         return tuple(rows.evaluate(mean, arm) for arm in range(rows.joint.arms))
 
 

@@ -17,6 +17,10 @@ Clip = float | tuple[float, float] | None
 AnyEstimator = str | Matching
 Estimators = AnyEstimator | Sequence[AnyEstimator]
 Times = float | Sequence[float] | Array | None
+Doses = float | Sequence[float] | Array | None
+Within = tuple[float | None, float | None] | None
+
+_MOST_DOSES = 100  # Each has a design in memory, and a plot is smooth with a quarter as many.
 
 # What may be asked of a censored outcome, in words.
 MEASURES = {
@@ -40,6 +44,7 @@ class EffectRequest(NamedTuple):
 
     Among several arms, `treated` is the code of the one to average over. A `measure` and its times
     `at` are None for the fit's own. One that is `targeted` adds TMLE to the fit's estimators.
+    Without a `shift`, `doses` are None for the fit's own pair.
     """
 
     estimand: str = "ate"
@@ -50,6 +55,9 @@ class EffectRequest(NamedTuple):
     measure: str | None = None
     at: tuple[float, ...] | None = None
     targeted: bool = False
+    doses: tuple[float, ...] | None = None
+    shift: float | None = None
+    within: Within = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,9 @@ class EffectOptions:
     arm: Hashable = None
     reference: Hashable = None
     treated: Hashable = None
+    dose: Doses = None
+    shift: float | None = None
+    within: Within = None
 
     def __post_init__(self) -> None:
         require_choice(f"{self.prefix}estimand", self.estimand, ESTIMANDS)
@@ -89,6 +100,14 @@ class EffectOptions:
         _times(self.at)
         if self.treated is not None and self.estimand != "att":
             raise OptionError("treated= names the arm of an ATT. Add estimand='att'.")
+        _doses(self.dose)
+        _limits(self.within)
+        if self.shift is not None:
+            require_between(f"{self.prefix}shift", self.shift, -np.inf, np.inf)
+        if self.shift is not None and self.dose is not None:
+            raise OptionError("Give dose= (--doses) or shift= (--shift), and not both.")
+        if self.shift is None and self.within is not None:
+            raise OptionError("within= (--within) limits a shift. Add shift= (--shift).")
 
     @classmethod
     def of(cls, options: Mapping[str, object]) -> "EffectOptions":
@@ -115,7 +134,9 @@ class EffectOptions:
     def request(self) -> EffectRequest:
         """What must be computed, apart from what depends on the fit's arms."""
         parts = self.estimand, self.by, _bounds(self.clip), _describe(self.resampling)
-        return EffectRequest(*parts, None, self.measure, _times(self.at))
+        request = EffectRequest(*parts, None, self.measure, _times(self.at))
+        shift = None if self.shift is None else float(self.shift)
+        return request._replace(doses=_doses(self.dose), shift=shift, within=_limits(self.within))
 
 
 def estimator_list(wanted: Estimators) -> list[AnyEstimator]:
@@ -151,6 +172,34 @@ def _times(at: Times) -> tuple[float, ...] | None:
     if not (valid and times.size and np.isfinite(times).all() and (times >= 0).all()):
         raise OptionError(f"at takes a time from 0, or a list of distinct ones, not {at!r}.")
     return tuple(np.atleast_1d(times).astype(float).tolist())
+
+
+def _doses(dose: Doses) -> tuple[float, ...] | None:
+    if dose is None:
+        return None
+    doses = np.asarray(dose)
+    valid = doses.dtype.kind in "fiu" and doses.ndim < 2 and doses.size == np.unique(doses).size
+    if not (valid and doses.size and np.isfinite(doses).all()):
+        raise OptionError(f"dose (--doses) takes distinct numbers, such as (0, 2), not {dose!r}.")
+    if doses.size > _MOST_DOSES:
+        raise OptionError(f"Ask for at most {_MOST_DOSES} doses at a time, not {doses.size:,}.")
+    return tuple(np.atleast_1d(doses).astype(float).tolist())
+
+
+def _limits(within: Within) -> Within:
+    if within is None:
+        return None
+    try:
+        low, high = (None if limit is None else float(limit) for limit in within)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    is_in_order = (-np.inf if low is None else low) < (np.inf if high is None else high)
+    if isinstance(within, str) or not is_in_order:
+        raise OptionError(
+            "within (--within) takes the least and the greatest dose to shift to, such as (0, 40), "
+            f"not {within!r}. None stands for the observed one."
+        )
+    return low, high
 
 
 def _bounds(clip: Clip) -> tuple[float, float] | None:

@@ -26,6 +26,7 @@ from pmfi.methods.contract import joint_mode_warnings
 from pmfi.methods.outcome_mean import mean_notes, mean_warnings
 from pmfi.outcomes import outcome_kind
 from pmfi.results.estimation import Estimation
+from pmfi.treatments import treatment_kind
 
 
 def _check_unasked_questions(evidence: Evidence) -> Iterator[Finding]:
@@ -48,8 +49,9 @@ def _check_method(evidence: Evidence) -> Iterator[Finding]:
 
 def _check_overlap_and_balance(evidence: Evidence) -> Iterator[Finding]:
     df = evidence.context.sampling.degrees_of_freedom
-    remedies = Estimation(evidence.record, None).remedies
-    yield from map(Doubt, data_warnings(evidence.record.completed, df, remedies))
+    estimation = Estimation(evidence.record, None)
+    of_weighting = estimation.treatment.judge_weights("ate", None, df, estimation.remedies)
+    yield from map(Doubt, data_warnings(evidence.record.completed, of_weighting))
 
 
 def _check_sample(evidence: Evidence) -> Iterator[Finding]:
@@ -78,7 +80,7 @@ def _check_possible_means(evidence: Evidence) -> Iterator[Finding]:
     yield from map(Doubt, estimation.find_impossible(estimators, EffectOptions()))
 
 
-# The outcome's own checks go between these two lists.
+# The treatment's and the outcome's own checks go between these two lists.
 _OF_THE_MODELS = [
     Check(_check_copies_of_the_outcome),
     Check(_check_unasked_questions, has_imputation_model),
@@ -99,7 +101,8 @@ _OF_THE_RESULT = [
 def run_checks(given: Input, evidence: Evidence) -> list[Finding]:
     """Run each check that applies. A fault in the input comes first, since it explains others."""
     findings: list[Finding] = [*map(Doubt, given.warnings)]
-    for check in (*_OF_THE_MODELS, *outcome_kind(evidence.record).checks, *_OF_THE_RESULT):
+    own = *treatment_kind(evidence.record).checks, *outcome_kind(evidence.record).checks
+    for check in (*_OF_THE_MODELS, *own, *_OF_THE_RESULT):
         if check.applies(evidence):
             findings += check.find(evidence)
     return [*findings, *map(Note, given.notes)]

@@ -10,6 +10,7 @@ from pmfi.data.design import Design
 from pmfi.data.treatment import TREATED
 from pmfi.diagnostics.findings import Doubt, Finding, Measurement, Note
 from pmfi.effects.caps import cap
+from pmfi.effects.doses.target import DoseMeans
 from pmfi.effects.nuisance import predict_chances
 from pmfi.effects.options import EffectRequest
 from pmfi.effects.survival.summary import summarise_follow_up
@@ -41,7 +42,8 @@ def complete_rows(context: FitContext, result: MethodResult) -> Completed:
         model_frame.time,
     )
     rows, arms = completed.counts.sum(), completed.arms
-    propensity = np.empty((len(arms.arms), rows) if arms.several else rows)
+    has_two_arms = len(arms.arms) == 2
+    propensity = np.empty(rows if has_two_arms else (len(arms.arms), rows))
     for block in completed.blocks():
         columns = {name: block.column(name) for name in result.prepared.table.columns}
         if result.chances is not None:
@@ -50,7 +52,7 @@ def complete_rows(context: FitContext, result: MethodResult) -> Completed:
             chances = predict_chances(context.nuisance, joint, result.solution.parameters, columns)
         if result.floors is not None:
             chances = cap(columns[joint.treatment], chances, result.floors)
-        propensity[..., block.rows] = chances if arms.several else chances[TREATED]
+        propensity[..., block.rows] = chances[TREATED] if has_two_arms else chances
     return replace(completed, propensity=propensity)
 
 
@@ -75,6 +77,7 @@ def make_record(
         versions=list_versions(["sklearn"] if context.learners else []),
         treated=target.treatment.code(treated, "treated") if is_named else None,
         follow_up=summarise_follow_up(prepared, target, context.sampling.weights[completed.used]),
+        dose=target.summary if isinstance(target, DoseMeans) else None,
         notes=[],
         warnings=[],
     )

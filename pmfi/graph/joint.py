@@ -1,6 +1,6 @@
 """The joint model as plain numerical functions: what the rest of pmfi sees of a graph."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -143,6 +143,8 @@ class Joint:
     Unless every row has a time and a status, `followed` is the column that says which do.
     Random `effects` are standard normal columns, which the rows with one value of `group` share.
 
+    A dose counts as one of the `arms`, and `marginal` is its log-density without the confounders.
+
     A `single` model's sums need only six digits, so its designs are kept in single precision.
     """
 
@@ -168,6 +170,7 @@ class Joint:
     group: str | None = None
     effects: tuple[str, ...] = ()
     single: bool = False
+    marginal: Callable[[Array], Array] | None = None
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""
@@ -185,6 +188,11 @@ class Joint:
             if not found.isdisjoint(factor.parents):
                 found.add(name)
         return found
+
+    @property
+    def has_dose(self) -> bool:
+        """Whether the treatment is a number."""
+        return self.arms == 1
 
     @property
     def analysed(self) -> list[str]:

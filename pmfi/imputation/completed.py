@@ -25,7 +25,8 @@ class Completed:
     In long form, a complete unit has one row and an incomplete one has a row for each of its
     points, in the table's order. Units outside `used` have none. With MI, point k of each unit
     belongs to imputation k. `propensity` has each long row's chance of treatment, or
-    with several arms a line for each. If the outcome is a status, `time` is its column of times.
+    with several arms a line for each. A dose has one line, the inverse of its stabilised weight.
+    If the outcome is a status, `time` is its column of times.
     After a matching, the long rows' `matching_weights` take the place of the propensity's.
     """
 

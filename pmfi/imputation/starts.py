@@ -98,7 +98,7 @@ def starting_values(
             ]
         # Choosing the shrinkage has fitted a smooth factor well enough.
         if len(starts) > 1 or not (joint.shrunk and factor.smooth):
-            fits = [_fit_factor(part, guess, factor.smooth) for guess in starts]
+            fits = [fit_factor(part, guess, factor.smooth) for guess in starts]
             found = max(
                 fits, key=lambda fit: (fit.converged, fit.trace[-1][0] if fit.trace else -np.inf)
             )
@@ -167,7 +167,8 @@ def _steady(problem: Problem, start: Array) -> tuple[Problem, Array, dict[Hashab
     return replace(problem, joint=joint), start, chosen
 
 
-def _fit_factor(problem: Problem, start: Array, smooth: bool) -> Solution:
+def fit_factor(problem: Problem, start: Array, smooth: bool) -> Solution:
+    """Fit one column's model to complete rows."""
     if not smooth:
         blunt = Likelihood(replace(problem, kinked=True), Support())
         start = newton(blunt, start, problem.free, KINKED_START, ROUGH_STEPS).parameters

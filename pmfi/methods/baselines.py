@@ -7,6 +7,7 @@ import numpy as np
 from pmfi.arrays import Array, take_rows
 from pmfi.data.coding import Column
 from pmfi.data.table import Table
+from pmfi.data.treatment import Treatment
 from pmfi.errors import DataError, listing
 from pmfi.imputation.support import Support
 from pmfi.methods.contract import FitContext, MethodResult
@@ -100,7 +101,8 @@ def _on_rows(
     lacking = [name for name in needed if name in shown.incomplete]
     used: Array = shown.complete_in([context.roles[0], *lacking])
     treatment = context.model_frame.responses[0]
-    if len(np.unique(table[treatment].values[used])) < len(table[treatment].levels or ()):
+    arms = Treatment.of(table[treatment])
+    if not all(rows.any() for rows in arms.rows(table[treatment].values[used])):
         raise DataError(
             f"Only {used.sum()} rows are complete, and they do not cover every arm of "
             f"{treatment!r}. Use method='fi', which needs no complete rows."

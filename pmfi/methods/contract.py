@@ -11,6 +11,8 @@ from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.data.treatment import Treatment
 from pmfi.effects.arm_means import ArmMeans
+from pmfi.effects.doses.curve import DoseCurve
+from pmfi.effects.doses.summary import summarise_doses
 from pmfi.effects.estimators import ESTIMATORS
 from pmfi.effects.influence import Influence
 from pmfi.effects.nuisance import UNIT, UNSEEN, Nuisance
@@ -26,6 +28,7 @@ from pmfi.graph.random_effects import FEWEST_GROUPS, MOST_EFFECTS
 from pmfi.imputation.completed import SupportKind
 from pmfi.imputation.curvature import Curvature
 from pmfi.imputation.likelihood import Likelihood, Problem, State
+from pmfi.imputation.marginal import fit_marginal
 from pmfi.imputation.placement import Resolution
 from pmfi.imputation.response import ResponseModel
 from pmfi.imputation.scores import Scores
@@ -205,7 +208,11 @@ def main_target(context: FitContext, prepared: PreparedModel) -> ArmMeans:
     values = prepared.table[joint.outcome].plausible[prepared.weighted]
     span = OutcomeRange.of(shift + scale * values[~np.isnan(values)])
     outcome = Outcome(joint.outcome, prepared.outcome_units, span)
-    plain = ArmMeans(Treatment.of(prepared.table[joint.treatment]), outcome, names, learned=learned)
+    treatment = Treatment.of(prepared.table[joint.treatment])
+    if joint.has_dose:
+        summary = summarise_doses(prepared, context.sampling.weights)
+        return DoseCurve(treatment, outcome, names, summary=summary, doses=(*summary.pair,))
+    plain = ArmMeans(treatment, outcome, names, learned=learned)
     return SurvivalMeans.of(plain, prepared) if joint.hazards else plain
 
 
@@ -252,6 +259,11 @@ def first_guess(
     problem, start = starting_values(problem, filled, start, {*prepared.indicators}, steady, done)
     if prepared.unproven_mean:
         problem = with_checked_mean(problem, filled, start)
+    # The wide model only imputes, so it needs no weights.
+    if problem.joint.has_dose and not prepared.weak_priors:
+        doses = prepared.table[problem.joint.treatment].plausible
+        marginal = fit_marginal(problem, doses, filled, start)
+        problem = replace(problem, joint=replace(problem.joint, marginal=marginal))
     return problem, start
 
 

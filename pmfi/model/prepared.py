@@ -40,10 +40,11 @@ class PreparedModel:
     a prior determines. The outcome in the user's units is `outcome_units` (shift, scale) of its
     coded value. `indicators` are modelled columns that are not in the table. An
     `unproven_mean` of the outcome needs checking. `modifiers` are the columns that the outcome
-    model interacts with the treatment, where that is known. `graph(prepared)` makes the
-    `pm.Model` with its roles. A model with `weak_priors` is always fitted with them as a penalty. A
-    time to an event has its `follow_up`. `weighted` are the rows that have a weight. `unintegrated`
-    are arrays with a hierarchical prior that stay among the parameters.
+    model interacts with the treatment, and `treatment_terms` its number of coefficients for the
+    treatment alone, where those are known. `graph(prepared)` makes the `pm.Model` with its roles.
+    A model with `weak_priors` is always fitted with them as a penalty. A time to an event has its
+    `follow_up`. `weighted` are the rows that have a weight. `unintegrated` are arrays with a
+    hierarchical prior that stay among the parameters.
     """
 
     joint: Joint
@@ -60,6 +61,7 @@ class PreparedModel:
     explained: frozenset[str] = frozenset()
     unproven_mean: bool = False
     modifiers: frozenset[str] | None = None
+    treatment_terms: int = 0
     unidentified: list[str] = field(default_factory=list)
     unintegrated: list[str] = field(default_factory=list)
     weak_priors: bool = False

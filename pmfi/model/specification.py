@@ -16,6 +16,7 @@ from pmfi.errors import ModelError, listing, require_flag, suggest
 from pmfi.graph import compat
 from pmfi.limits import Limits
 from pmfi.model.formula.computed import list_sources
+from pmfi.model.formula.dose_response import state_dose_response
 from pmfi.model.formula.families import choose
 from pmfi.model.formula.reading import read_formulas
 from pmfi.model.formula.skips import SkipRule
@@ -60,6 +61,7 @@ class Model:
         reference: Hashable = None,
         bounds: Intervals | None = None,
         skipped: Mapping[str, str] | None = None,
+        dose: bool = False,
     ) -> "Model":
         """The default model for these columns.
 
@@ -83,6 +85,7 @@ class Model:
             reference: As in `from_formulas`.
             bounds: As in `from_formulas`.
             skipped: As in `from_formulas`.
+            dose: As in `from_formulas`. The outcome model then has a spline in the dose as well.
 
         Returns:
             A model to pass to `pmfi.fit`.
@@ -101,6 +104,7 @@ class Model:
               Fit it with pmfi.fit(model, data).
         """
         require_flag("flexible", flexible)
+        _check_dose(dose, treated, reference)
         if isinstance(time, tuple | list):
             raise ModelError(
                 "time= takes one column or expression. For the time between two columns, write "
@@ -116,7 +120,10 @@ class Model:
         equations = main_effects(treatment, names), main_effects(outcome, names, treatment)
         if time is not None:
             equations = equations[0], add_time(equations[1], time)
-        stated = _formulas((*equations, ()), families, priors, bounds, skipped)
+        stated = _formulas((*equations, ()), families, priors, bounds, skipped, dose)
+        if dose and time is None:
+            curved = state_dose_response(outcome, treatment, names, stated.dose_family)
+            stated = replace(stated, outcome=curved)
         stated = replace(stated, treated=treated, event=event, flexible=bool(flexible))
         return cls(replace(stated, reference=reference, censored=censored))
 
@@ -135,6 +142,7 @@ class Model:
         reference: Hashable = None,
         bounds: Intervals | None = None,
         skipped: Mapping[str, str] | None = None,
+        dose: bool = False,
     ) -> "Model":
         """A model from R-style formulas. Formulas are code: use only ones that you trust.
 
@@ -162,6 +170,8 @@ class Model:
                 the column itself needs no declaration.
             skipped: By confounder, its value where the question was not asked, such as
                 `{"glasses": "0 if drinks == 0"}`.
+            dose: The treatment is a number, such as packs a day. Its family is Gaussian, unless
+                `families` names another.
 
         Returns:
             A model to pass to `pmfi.fit`.
@@ -185,10 +195,11 @@ class Model:
               Priors, for MI: scaled to the data. See model.priors(data).
               Fit it with pmfi.fit(model, data).
         """
+        _check_dose(dose, treated, reference)
         formulas = [incomplete] if isinstance(incomplete, str) else incomplete or ()
         others = tuple(parse(formula) for formula in formulas)
         equations = parse(treatment), parse(outcome), others
-        stated = _formulas(equations, families, priors, bounds, skipped)
+        stated = _formulas(equations, families, priors, bounds, skipped, dose)
         stated = replace(stated, treated=treated, event=event)
         return cls(replace(stated, reference=reference, censored=censored))
 
@@ -204,6 +215,7 @@ class Model:
         event: Hashable = None,
         reference: Hashable = None,
         bounds: Intervals | None = None,
+        dose: bool = False,
     ) -> "Model":
         """A model from a generative PyMC graph, bound to a table by name.
 
@@ -221,6 +233,7 @@ class Model:
             event: As in `from_formulas`.
             reference: As in `from_formulas`. It is the arm that the graph codes as 0.
             bounds: As in `from_formulas`.
+            dose: The treatment is a number, with whatever distribution the graph gives it.
 
         Returns:
             A model to pass to `pmfi.fit`.
@@ -252,9 +265,10 @@ class Model:
             )
         if not (isinstance(outcome_mean, str | None) or hasattr(outcome_mean, "owner")):
             raise ModelError("outcome_mean must be a variable of the graph, or the name of one.")
+        _check_dose(dose, treated, reference)
         roles = treatment, outcome, outcome_mean, treated, event
         copy, intervals = compat.copy_model(graph), check_intervals(bounds)
-        return cls(Graph(graph, copy, *roles, reference=reference, bounds=intervals))
+        return cls(Graph(graph, copy, *roles, reference=reference, bounds=intervals, dose=dose))
 
     def priors(self, data: TableLike) -> pd.DataFrame:
         """The priors that MI, and FI with `priors=True`, would use on this table.
@@ -329,12 +343,22 @@ def statement_of(model: object) -> Formulas | Graph:
     return model._statement
 
 
+def _check_dose(dose: bool, treated: Hashable, reference: Hashable) -> None:
+    require_flag("dose", dose)
+    if dose and not (treated is None and reference is None):
+        raise ModelError(
+            "A dose has no arms for treated= or reference= to name. Leave them out, and compare "
+            "two doses with fit.effect(dose=(low, high))."
+        )
+
+
 def _formulas(
     equations: tuple[Equation, Equation, tuple[Equation, ...]],
     families: Mapping[str, str] | None,
     priors: Mapping[str, tuple[float, float]] | None,
     bounds: Intervals | None,
     skipped: Mapping[str, str] | None,
+    dose: bool,
 ) -> Formulas:
     for option, value in (("families", families), ("priors", priors), ("skipped", skipped)):
         if value is not None and not isinstance(value, Mapping):
@@ -353,4 +377,5 @@ def _formulas(
         normals[label] = mean, sd
     choices = {name: choose(family) for name, family in (families or {}).items()}
     rules = {name: SkipRule.of(name, text) for name, text in (skipped or {}).items()}
-    return Formulas(*equations, choices, normals, bounds=check_intervals(bounds), skipped=rules)
+    intervals = check_intervals(bounds)
+    return Formulas(*equations, choices, normals, bounds=intervals, skipped=rules, dose=bool(dose))

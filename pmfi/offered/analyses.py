@@ -5,7 +5,7 @@ from typing import Any
 
 from pmfi.data.coding import Column
 from pmfi.data.design import Design
-from pmfi.data.treatment import Treatment
+from pmfi.data.treatment import Dose, Treatment
 from pmfi.effects.estimators import ESTIMATORS
 from pmfi.effects.matching.options import MATCHING, name_estimator
 from pmfi.effects.options import EffectOptions, Estimators, estimator_list
@@ -74,7 +74,9 @@ def describe_fit(
     }
     settings["learners"] = learners_of(method, learners)
     found = describe_settings(name, settings | {"design": getattr(design, "__dict__", {})})
-    if statement.reference is None:
+    if statement.dose:
+        found |= Feature.DOSE
+    elif statement.reference is None:
         found |= Feature.TWO_ARMS
     if isinstance(statement, Formulas):
         found |= Feature.TIME_TO_EVENT if statement.time else Feature.PLAIN_OUTCOME
@@ -90,13 +92,20 @@ def describe_table(model: Model, model_frame: ModelFrame) -> Feature:
     is_plain = isinstance(statement_of(model), Formulas) and model_frame.time is None
     return keep_true(
         {
-            Feature.SEVERAL_ARMS if Treatment.of(treatment).several else Feature.TWO_ARMS: True,
+            describe_treatment(Treatment.of(treatment)): True,
             Feature.CENSORED_GRAPH: model_frame.is_censored_graph,
             Feature.MISSING_OUTCOME: outcome.missing.any(),
             Feature.UNBOUNDED_OUTCOME: is_plain and is_unbounded(outcome),
             Feature.RANDOM_EFFECTS: model_frame.group is not None,
         }
     )
+
+
+def describe_treatment(treatment: Treatment) -> Feature:
+    """The kind of a treatment."""
+    if isinstance(treatment, Dose):
+        return Feature.DOSE
+    return Feature.SEVERAL_ARMS if treatment.several else Feature.TWO_ARMS
 
 
 def is_unbounded(outcome: Column) -> bool:
@@ -117,10 +126,12 @@ def describe_question(options: EffectOptions, estimators: Estimators = ()) -> Fe
             Feature.ONE_MODEL: any(not ESTIMATORS[name].doubly_robust for name in known),
             Feature.TMLE: TMLE in names,
             Feature.OVERLAP: options.estimand == "ato",
+            Feature.ONE_ARM: options.estimand in ("att", "atc"),
             Feature.RESAMPLING: options.resampling is not None,
             Feature.SUBGROUPS: options.by is not None,
             Feature.CLIPPING: options.clip is not None,
             Feature.NAMED_ARM: options.named_arms,
+            Feature.NAMED_DOSE: options.dose is not None or options.shift is not None,
             Feature.ODDS_RATIO: options.scale == "odds_ratio",
             Feature.TIMES: options.at is not None,
             **{item: True for name, item in _MEASURES.items() if name == options.measure},

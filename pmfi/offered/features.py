@@ -37,6 +37,7 @@ class Feature(Flag):
     # The treatment
     TWO_ARMS = "two arms"
     SEVERAL_ARMS = "three arms or more"
+    DOSE = "a dose"
 
     # The outcome
     PLAIN_OUTCOME = "an outcome without censoring"
@@ -61,10 +62,12 @@ class Feature(Flag):
     ONE_MODEL = "`ipw`, `hajek` or `regression`"
     TMLE = "`tmle`"
     OVERLAP = '`estimand="ato"`'
+    ONE_ARM = '`estimand="att"` or `"atc"`'
     RESAMPLING = "the jackknife or the bootstrap"
     SUBGROUPS = "`by=`"
     CLIPPING = "`clip=`"
     NAMED_ARM = "`arm=`, `reference=` or `treated=`"
+    NAMED_DOSE = "`dose=` or `shift=`"
     ODDS_RATIO = "an odds ratio"
     TIMES = "`at=`"
     RISK = "a risk"
@@ -75,7 +78,7 @@ class Feature(Flag):
 
     # The result that is asked for
     MEANS = "`means`"
-    CURVES = "curves"
+    CURVES = "curves over time"
     JOINT_TEST = "`test`"
     E_VALUE = "`e_value`"
     OWN_EQUATIONS = "`regress` or `solve`"

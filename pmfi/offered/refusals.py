@@ -31,6 +31,35 @@ _GIVE_THE_MEAN = (
 # By the manual's headings. No feature on the left goes with any on the right, for a reason that
 # ends with a remedy. Of several refusals that apply, the first is given.
 REFUSALS = {
+    "Doses": {
+        (F.NAMED_DOSE, F.TWO_ARMS | F.SEVERAL_ARMS): (
+            "dose= and shift= are for a treatment that is a number. Say dose=True in the model "
+            "(--dose)."
+        ),
+        (F.DOSE, F.TIME_TO_EVENT | F.CENSORED_GRAPH): (
+            "A dose is not offered for a time to an event or a censored outcome. Group the doses "
+            "into arms, or if nobody is censored before some time, take the event by then as a "
+            "binary outcome."
+        ),
+        (F.DOSE, F.LEARNERS): f"Learners do not estimate the density of a dose. {_FLEXIBLE}",
+        (F.DOSE, F.RANDOM_EFFECTS): (
+            "A dose is not offered with random effects. State none, and pass "
+            "Design(cluster={group})."
+        ),
+        (F.DOSE, F.MATCHING | F.TMLE): f"{{estimator}} is for arms, and not for a dose. {_INSTEAD}",
+        (F.DOSE, F.ONE_ARM | F.OVERLAP): (
+            "A dose has no treated, controls or overlap weights, so its estimand is 'ate'. For a "
+            "part of the population use by=, and where overlap is poor use shift=."
+        ),
+        (F.DOSE, F.NAMED_ARM): "A dose has no arm to name. Compare two with dose=(low, high).",
+        (F.DOSE, F.CLIPPING): (
+            "clip= bounds a probability, and a dose has a density. For steadier weights, give it a "
+            "family that fits better, or ask for a shift=."
+        ),
+        (F.DOSE, F.POSTERIOR_EFFECT): (
+            "The Bayesian effect is not offered for a dose. Use fit.effect('regression')."
+        ),
+    },
     "Methods": {
         (F.RANDOM_EFFECTS, _ROBUST): (
             "The robust methods correct row by row, and random effects tie rows together. Use "
@@ -121,7 +150,7 @@ REFUSALS = {
             "model."
         ),
         (F.CURVES, F.PLAIN_OUTCOME | F.NOT_A_TIME): (
-            "Curves are for a time to an event. State one with --time."
+            "Curves are for a time to an event or a dose. State one with --time or --dose."
         ),
         (F.HAZARD_RATIO, F.ODDS_RATIO): "A hazard ratio has no other scale. Leave out scale=.",
         (F.HAZARD_RATIO, F.MEANS): "An arm has no hazard ratio of its own. Ask fit.effect for it.",

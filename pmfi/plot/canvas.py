@@ -1,5 +1,6 @@
 """Figures that need no display and that pyplot does not keep, and the style that plots share."""
 
+import re
 from collections.abc import Iterable
 from functools import partial
 from io import BytesIO
@@ -23,6 +24,7 @@ METHOD_COLOURS = ("#332288", "#999933", "#882255", "#8c6d4f", "#8f7fd4", "#22555
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
 WIDTH, HEIGHT = 6.8, 3.8
+_OPPOSITES = {">": "≤", ">=": "<", "<": "≥", "<=": ">", "==": "≠", "!=": "="}
 
 
 def arm_colour(code: int, label: object = None) -> str:
@@ -38,6 +40,19 @@ def arm_line(code: int) -> str:
 def arm_name(label: object) -> str:
     """An arm's label at the start of a line. A user's own level keeps its spelling."""
     return str(label).capitalize() if label in ("control", "treated", "unknown") else str(label)
+
+
+def label_subgroup(by: str, label: object) -> str:
+    """A subgroup's condition in words."""
+    if isinstance(label, bool):
+        if label:
+            return by
+        if simple := re.fullmatch(r"([^<>=!&|]+?) *([<>=!]=|[<>]) *([^<>=!&|]+)", by):
+            return f"{simple[1]} {_OPPOSITES[simple[2]]} {simple[3]}"
+        return f"not ({by})"
+    if match := re.match(r"cut\(\s*([^,]+),", by):
+        return f"{match[1]} in {label}"
+    return f"{by} = {label}"
 
 
 def new_figure(width: float, height: float) -> "Figure":

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from pmfi.diagnostics.balance import BALANCED
 from pmfi.diagnostics.weights import RELIABLE_K
 from pmfi.errors import OptionError, listing, require_choice
-from pmfi.plot import canvas
+from pmfi.plot import canvas, doses
 from pmfi.plot.canvas import ALARM, GREY, GUIDE, IMPUTED, INK, PLAIN
 
 _MOST_PATTERNS, _MOST_PANELS, _HISTOGRAM_BARS = 12, 4, 40  # About what one figure shows legibly.
@@ -58,8 +58,9 @@ def balance(data: xr.Dataset, ax: Axes | None) -> Figure:
     """A love plot."""
     if not data.sizes["term"]:
         return canvas.message(ax, data.attrs["note"])
-    data = data.isel(term=np.argsort(-np.abs(data["smd"].values[0]), kind="stable"))
-    before, after = data["smd"].values
+    measure = "correlation" if "correlation" in data else "smd"
+    data = data.isel(term=np.argsort(-np.abs(data[measure].values[0]), kind="stable"))
+    before, after = data[measure].values
     ax, places = canvas.axes(ax, 1.4 + 0.26 * len(before)), np.arange(len(before))
     ax.axvline(0, **GUIDE)
     for bound in (-BALANCED, BALANCED):
@@ -71,12 +72,16 @@ def balance(data: xr.Dataset, ax: Axes | None) -> Figure:
     marks = np.where(data["incomplete"].values, " (incomplete)", "")
     canvas.label_rows(ax, np.char.add(data["term"].values, marks))
     canvas.legend(ax)
+    if measure == "correlation":
+        return canvas.finish(ax, f"Correlation with {data.attrs['treatment']}")
     between = "the largest between two arms" if "pair" in data.dims else "treated minus control"
     return canvas.finish(ax, f"Standardised mean difference, {between}")
 
 
 def overlap(data: xr.Dataset, ax: Axes | None) -> Figure:
     """Mirrored histograms of the propensity, or with several arms a panel for each one's."""
+    if "dose" in data.dims:
+        return doses.overlap(data, ax)
     if "chance_of" in data.dims:
         return _overlap_of_several(data, ax)
     ax, centres = canvas.axes(ax), data["propensity"].values
@@ -223,6 +228,11 @@ def _imputed_column(data: xr.Dataset, name: str, ax: Axes, imputed: str = "Imput
         return canvas.finish(ax, "Share", name)
     ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
     return canvas.finish(ax, name, "Share at or below")
+
+
+def density(data: xr.Dataset, ax: Axes | None) -> Figure:
+    """The fit of a dose's model."""
+    return doses.density(data, ax)
 
 
 def hazards(data: xr.Dataset, ax: Axes | None) -> Figure:

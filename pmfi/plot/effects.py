@@ -1,6 +1,5 @@
 """Plots of effects: across methods, and across departures from missing at random."""
 
-import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARKERS = {"aipw": "o", "ipw": "s", "hajek": "D", "regression": "^", "tmle": "P"}
-_OPPOSITES = {">": "≤", ">=": "<", "<": "≥", "<=": ">", "==": "≠", "!=": "="}
 _LIMITS = ("estimate", "lower", "upper")
 
 
@@ -87,7 +85,7 @@ def forest(comparison: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
 
 def _list_rows(comparison: xr.Dataset) -> xr.Dataset:
     """The dataset with its subgroups, arms and methods along `method`, each under one label."""
-    dims = [name for name in ("group", "arm", "method") if name in comparison.dims]
+    dims = [name for name in ("group", "arm", "dose", "method") if name in comparison.dims]
     if dims in ([], ["method"]):
         return comparison
     parts, labels = [], []
@@ -95,22 +93,14 @@ def _list_rows(comparison: xr.Dataset) -> xr.Dataset:
         part = comparison.isel(dict(zip(dims, place, strict=True)))
         words = {name: part[name].item() for name in dims}
         if "group" in words:
-            words["group"] = _label_subgroup(comparison.attrs.get("by", "group"), words["group"])
+            words["group"] = canvas.label_subgroup(
+                comparison.attrs.get("by", "group"), words["group"]
+            )
+        if "dose" in words:
+            words["dose"] = f"{words['dose']:g}"
         parts.append(part.drop_vars([*dims, "method"], errors="ignore"))
         labels.append(": ".join(map(str, words.values())))
     return xr.concat(parts, "method", data_vars="all").assign_coords(method=labels)
-
-
-def _label_subgroup(by: str, label: object) -> str:
-    if isinstance(label, bool):
-        if label:
-            return by
-        if simple := re.fullmatch(r"([^<>=!&|]+?) *([<>=!]=|[<>]) *([^<>=!&|]+)", by):
-            return f"{simple[1]} {_OPPOSITES[simple[2]]} {simple[3]}"
-        return f"not ({by})"
-    if match := re.match(r"cut\(\s*([^,]+),", by):
-        return f"{match[1]} in {label}"
-    return f"{by} = {label}"
 
 
 def _write_intervals(axes: "Axes", rows: xr.Dataset) -> None:
@@ -211,6 +201,7 @@ def _plain_numbers(axis: "Axis") -> None:
 def _effect_label(result: xr.Dataset) -> str:
     attrs = result.attrs
     versus = f", against {attrs['reference']}" if "reference" in attrs else ""
+    versus = f", {attrs['comparison']}" if "comparison" in attrs else versus
     cause = f" of {attrs['treatment']}" if "treatment" in attrs else ""
     outcome = attrs.get("endpoint", attrs.get("outcome"))
     return (

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.errors import OptionError
-from pmfi.plot import canvas
+from pmfi.plot import canvas, doses
 from pmfi.plot.canvas import PLAIN
 
 if TYPE_CHECKING:
@@ -23,10 +23,11 @@ def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     """Each arm's curve with its pointwise interval, over the numbers of rows at risk.
 
     A risk is drawn in steps, and never outside 0 to 1. Unless `means` has the time of every event,
-    each step lies midway between two of its times.
+    each step lies midway between two of its times. A dose has one curve, or one for each subgroup,
+    over a histogram of the doses.
 
     Args:
-        means: What `Fit.means` returns for a time to an event, by one estimator.
+        means: What `Fit.means` returns for a time to an event or a dose, by one estimator.
         ax: The Matplotlib axes to draw on. By default a new figure, which needs no display.
 
     Returns:
@@ -42,11 +43,15 @@ def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     """
     from matplotlib.ticker import PercentFormatter
 
+    if isinstance(means, xr.Dataset) and "dose" in means.dims:
+        return doses.curve(means, ax)
     if (
         not (isinstance(means, xr.Dataset) and {"time", "arm"} <= {*means.dims})
         or "p_value" in means
     ):
-        raise OptionError("This plot takes fit.means() of a time to an event, at several times.")
+        raise OptionError(
+            "This plot takes fit.means() of a time to an event, at several times, or of a dose."
+        )
     if others := {*means["estimate"].dims} - {"time", "arm"}:
         name = others.pop()
         raise OptionError(f"This plot shows one {name}. Pass means.sel({name}=...).")

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from pmfi.data.treatment import CONTROL, TREATED
-from pmfi.diagnostics import balance, imputations, missingness, overlap, stability, weights
+from pmfi.diagnostics import imputations, missingness, stability, weights
 from pmfi.diagnostics.convergence import convergence
+from pmfi.diagnostics.doses.density import NOT_A_DOSE
 from pmfi.diagnostics.hazards import NOT_TIMED
 from pmfi.diagnostics.learners import NOT_LEARNED
 from pmfi.diagnostics.stability import Trial
@@ -32,6 +33,7 @@ KINDS = (
     "missingness",
     "balance",
     "overlap",
+    "density",
     "weights",
     "imputations",
     "overimputation",
@@ -57,7 +59,7 @@ class Diagnostics:
 
         Returns:
             By `pattern`, the commonest first: the columns `missing`, and its `rows` in each `arm`.
-            By `column` and `arm`: `missing_rows` and `missing_share`.
+            By `column` and `arm`: `missing_rows` and `missing_share`. A dose's arms are its thirds.
 
         Example:
             >>> import pmfi
@@ -68,7 +70,7 @@ class Diagnostics:
             >>> found.missing_rows.sel(column="x2").to_series().to_dict()
             {'control': 248, 'treated': 101}
         """
-        return missingness.missingness(self._record.completed)
+        return missingness.missingness(self._estimation.treatment.by_arm)
 
     def balance(
         self,
@@ -90,7 +92,8 @@ class Diagnostics:
         Returns:
             By `term` and `weighting`: the `smd` and `variance_ratio` of treated against controls,
             and each arm's `average`. With several arms they are those of the least alike two, and
-            `pair_smd` has every `pair`.
+            `pair_smd` has every `pair`. A dose has instead each term's `correlation` with it,
+            and the `se` that this would have if the two were unrelated.
 
         Example:
             >>> import pmfi
@@ -103,9 +106,7 @@ class Diagnostics:
         if matching is not None:
             options = EffectOptions(estimand, treated=treated)
             return balance_after_matching(self._estimation, matching, options)
-        return balance.compute_balance(
-            self._record.completed, *self._estimation.population(estimand, treated)
-        )
+        return self._estimation.treatment.balance(*self._estimation.population(estimand, treated))
 
     def overlap(self, estimand: str = "ate", *, treated: Hashable = None) -> xr.Dataset:
         """How far the arms' propensities overlap, and what weighting costs in sample size.
@@ -121,6 +122,8 @@ class Diagnostics:
             weight that one row has. `extreme_share` is the share of the sample with a propensity
             outside `attrs["extreme_bounds"]`. With several arms, `chance_of` says whose propensity
             it is, and the bounds are each one's least.
+            A dose has no arms. Its histogram is by `dose`, with the `unlikely_share` of the rows
+            that have under a hundredth of the usual chance of each. Its `mean_weight` should be 1.
 
         Example:
             >>> import pmfi
@@ -130,9 +133,27 @@ class Diagnostics:
             >>> fit.diagnostics.overlap().effective_size.dims
             ('weighting', 'arm')
         """
-        return overlap.overlap(
-            self._record.completed, *self._estimation.population(estimand, treated)
-        )
+        return self._estimation.treatment.overlap(*self._estimation.population(estimand, treated))
+
+    def density(self) -> xr.Dataset:
+        """For a dose, whether its model has the right shape and the right spread.
+
+        Each dose has a score, which is standard normal under a right model of any family.
+
+        Returns:
+            The scores' `skewness` and `excess_kurtosis`, which should be near 0, and the `score` at
+            each `probability`. By `kind` of unit, their `spread`, which should be near 1, in so
+            many effective `rows`. By `dose`, the `unlikely_share` of `overlap`.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("x1", "Y", ["x3"], dose=True)
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1), seed=1)
+            >>> print(f"{fit.diagnostics.density().spread.mean():.1f}")
+            1.0
+        """
+        found = self._record.checks.get("density", xr.Dataset(attrs={"note": NOT_A_DOSE}))
+        return found.copy(deep=True)
 
     def weights(self) -> xr.Dataset:
         """How evenly the fractional weights are spread in each incomplete row.

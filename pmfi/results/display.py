@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array
-from pmfi.data.treatment import CONTROL, TREATED
+from pmfi.diagnostics.doses.groups import format_doses
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.matching.options import VARIANCE
 from pmfi.imputation.completed import Completed
 from pmfi.outcomes import outcome_kind
 from pmfi.record import Record
 from pmfi.results.matching import describe_matching
+from pmfi.treatments import treatment_kind
 
 METHODS = {
     "fi": "fractional imputation",
@@ -70,11 +71,7 @@ def endpoint(record: Record, effects: pd.DataFrame) -> str:
 
 def comparison(record: Record, effects: pd.DataFrame, versus: str) -> str:
     """The levels that are compared, such as "1 vs 0"."""
-    levels = record.completed.arms.levels
-    if "reference" not in effects.attrs:
-        return f"{levels[TREATED]} {versus} {levels[CONTROL]}"
-    compared = ", ".join(map(str, effects.reset_index()["arm"].unique()))
-    return f"{compared} {versus} {effects.attrs['reference']}"
+    return treatment_kind(record).comparison(effects, versus)
 
 
 def format_effects(effects: pd.DataFrame, significant: int = 3) -> pd.DataFrame:
@@ -87,6 +84,9 @@ def format_effects(effects: pd.DataFrame, significant: int = 3) -> pd.DataFrame:
         text["MC error"] = effects["monte_carlo_error"].map(style.format)
         shares = effects["missing_information"].map("{:.0%}".format)
         text["missing info"] = shares.replace("nan%", "")
+    if "dose" in text.index.names:
+        doses = text.index.unique("dose").tolist()
+        text = text.rename(index=dict(zip(doses, format_doses(doses), strict=True)), level="dose")
     return text
 
 
@@ -98,12 +98,9 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
     effect.append(f"{attrs['variance']} variance")
     if about.method == "mi" and attrs["variance"] != VARIANCE:
         effect.append("Rubin's rules")
-    lines = [("Effect", ", ".join(effect))]
-    if "joint_p_value" in attrs:
-        test = f"p = {attrs['joint_p_value']:.2g} that no arm differs"
-        lines.append(("Test", f"{test}, by {attrs['joint_estimator']}"))
+    lines = [("Effect", ", ".join(effect)), *treatment_kind(record).printed_lines(effects)]
     sizes = ", ".join(f"{np.sum(rows & used):,} {who}" for who, rows in _arms(completed))
-    lines.append(("Rows", f"{used.sum():,} used of {len(table):,}: {sizes}"))
+    lines.append(("Rows", f"{used.sum():,} used of {len(table):,}{f': {sizes}' if sizes else ''}"))
     lines += outcome_kind(record).printed_lines() + describe_matching(attrs)
     if "clipped" in attrs:
         bounds = "{:g} and {:g}".format(*attrs["clip"])
@@ -145,7 +142,8 @@ def _describe_learners(record: Record) -> list[tuple[str, str]]:
 
 def _arms(completed: Completed) -> list[tuple[str, Array]]:
     """What each arm's units are called, and its rows. Of two, the treated come first."""
-    arms = completed.arms
+    if len((arms := completed.arms).arms) == 1:
+        return []
     names = [who.removeprefix("rows ") for who in arms.members]
     found = list(zip(names, arms.rows(completed.table[arms.column].values), strict=True))
     return found if arms.several else found[::-1]
@@ -160,7 +158,7 @@ def _describe_missing(completed: Completed) -> Iterator[str]:
     for name in (name for name in counts if name not in rest):
         missing = table[name].missing
         shares = f"{missing.mean():.1%}"
-        if name != completed.treatment:
+        if name != completed.treatment and _arms(completed):
             by_arm = (f"{missing[rows].mean():.1%} {of}{who}" for who, rows in _arms(completed))
             shares += f"; {', '.join(by_arm)}"
         yield f"{name} in {counts[name]:,} rows ({shares})"

@@ -74,12 +74,12 @@ def estimate_e_values(
 
 
 def estimate_curves(estimation: Estimation, effects: pd.DataFrame) -> xr.Dataset:
-    """The arms' risks over time that go with these effects."""
-    options = EffectOptions(
-        level=effects.attrs["level"], measure="risk", **same_population(effects)
-    )
-    estimation.require(options, Feature.CURVES)
-    options = estimation.kind.curve_options(options)
+    """The curve over the doses, or the arms' risks over time, that go with these effects."""
+    options = EffectOptions(level=effects.attrs["level"], **same_population(effects))
+    if Feature.DOSE not in estimation.features:
+        options = replace(options, measure="risk")
+        estimation.require(options, Feature.CURVES)
+    options = estimation.curve_options(options)
     estimator: AnyEstimator = main_estimator(effects)
     if estimator == MATCHING:
         estimator = matching.read_kept_matching(estimation.record, effects)

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pmfi.data.treatment import CONTROL, TREATED
-from pmfi.diagnostics.data_checks import Remedies, weighting_warnings
+from pmfi.data.treatment import CONTROL
+from pmfi.diagnostics.data_checks import Remedies
 from pmfi.diagnostics.follow_up import thin_follow_up
 from pmfi.diagnostics.impossible import impossible_warnings
 from pmfi.diagnostics.overimputation import overimputation
 from pmfi.effects.arm_means import LabelledMeans
-from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.matching.options import MATCHING, name_estimator
 from pmfi.effects.options import (
     EffectOptions,
@@ -28,14 +27,19 @@ from pmfi.effects.options import (
 from pmfi.effects.regression.matrix import FormulaColumns
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.targeting import TMLE
-from pmfi.errors import OptionError, listing, warn
+from pmfi.errors import OptionError, warn
 from pmfi.imputation.completed import Completed
 from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.matching import CompletedTables
 from pmfi.model.formula.derived import computable
 from pmfi.model.formula.plans import FormulaFrame
 from pmfi.model.terms.regressors import Symbol
-from pmfi.offered.analyses import describe_question, describe_settings, keep_true
+from pmfi.offered.analyses import (
+    describe_question,
+    describe_settings,
+    describe_treatment,
+    keep_true,
+)
 from pmfi.offered.features import Feature
 from pmfi.offered.refusals import find_refusal, require_offered
 from pmfi.outcomes import outcome_kind
@@ -53,6 +57,8 @@ from pmfi.results.subgroups import (
 )
 from pmfi.results.warning_scopes import holds_for
 from pmfi.threads import use_threads
+from pmfi.treatments import treatment_kind
+from pmfi.treatments.kinds import TreatmentKind
 
 
 class LiveModel(NamedTuple):
@@ -121,11 +127,15 @@ class Estimation:
         return outcome_kind(self.record)
 
     @cached_property
+    def treatment(self) -> TreatmentKind:
+        """The kind of treatment."""
+        return treatment_kind(self.record)
+
+    @cached_property
     def features(self) -> Feature:
         """Those of the fit, apart from its outcome's."""
         about, arms = self.record.about, self.record.completed.arms
-        found = describe_settings(about.method, about.settings)
-        found |= Feature.SEVERAL_ARMS if arms.several else Feature.TWO_ARMS
+        found = describe_settings(about.method, about.settings) | describe_treatment(arms)
         return found if self.model is None else found | self.model.features
 
     def require(
@@ -163,19 +173,11 @@ class Estimation:
     def request(self, options: EffectOptions) -> EffectRequest:
         """What these options ask this fit to compute."""
         self.require(options)
-        arms, request = self.record.completed.arms, options.request
-        named = {name: arms.code(level, name) for name, level in options.named_arms.items()}
-        if arms.several and request.estimand == "att":
-            if (treated := named.get("treated", self.record.about.treated)) is None:
-                raise OptionError(
-                    f"With {len(arms.arms)} arms, an ATT needs to know which is the treated one. "
-                    f"Name it with treated= (--treated): {listing(arms.levels[TREATED:])}."
-                )
-            own = treated == self.record.about.treated
-            request = request._replace(treated=None if own else treated)
-        if request.estimand == "atc" and named.get("reference"):
-            request = request._replace(treated=named["reference"])
-        return self.kind.settle(request)
+        return self.kind.settle(self.treatment.settle(options))
+
+    def curve_options(self, options: EffectOptions) -> EffectOptions:
+        """The options of `Fit.means`, with any times or doses over which it draws curves."""
+        return self.treatment.curve_options(self.kind.curve_options(options))
 
     def treated_arm(self, request: EffectRequest) -> int | None:
         """Among several arms, the code of one that a request averages over."""
@@ -212,8 +214,9 @@ class Estimation:
             groups = None if by is None else find_subgroups(completed, by, condition, model.coding)
             if groups is not None and Feature.INDICATOR in self.features:
                 require_no_blanks(completed, groups)
+            own = self.kind.target(model.result.target, prepared, request)
             target = replace(
-                self.kind.target(model.result.target, prepared, request),
+                self.treatment.target(own, model.result, request),
                 estimand=request.estimand,
                 clip=request.clip,
                 by=groups,
@@ -225,6 +228,7 @@ class Estimation:
             with model.use_resources() as report:
                 found = model.result.analysis.estimate(target, options.resampling, report)
             group_df, doubts = None, thin_follow_up(target)
+            doubts += self.treatment.judge_target(target, model.result, model.completed)
             if groups is not None:
                 group_df = subgroup_df(completed, groups, sampling)
                 modifiers = None if target.learned else prepared.modifiers
@@ -239,11 +243,7 @@ class Estimation:
     def compute_standard(self) -> None:
         """Compute the effects and checks that every saved fit holds."""
         if self.model is not None:
-            arms = self.record.completed.arms
-            populations = [EffectOptions(x) for x in ESTIMANDS if x != "att" or not arms.several]
-            if arms.several:
-                populations += [EffectOptions("att", treated=x) for x in arms.levels[TREATED:]]
-            for population in populations:
+            for population in self.treatment.standard_options():
                 for options in self.kind.standard_options(population):
                     self.arm_means(options)
                 if self.offers(population, TMLE):
@@ -260,14 +260,15 @@ class Estimation:
         return stored["overimputation"]
 
     def list_estimators(self, options: EffectOptions) -> list[str]:
-        """The estimators that this fit has for these options."""
-        return self.kind.estimators(self.request(options))
+        """The estimators that a summary shows for these options."""
+        request = self.request(options)
+        return self.treatment.estimators(request, self.kind.estimators(request))
 
     def estimators(self, wanted: Estimators, options: EffectOptions, *asked: Feature) -> list[str]:
         """The names of one estimator or several, each of which this fit must offer."""
         names = estimator_names(wanted, self.record.about.estimators)
         self.require(options, *asked, estimators=names)
-        for name in {*names} - {*self.list_estimators(options), MATCHING, TMLE}:
+        for name in {*names} - {*self.kind.estimators(self.request(options)), MATCHING, TMLE}:
             raise OptionError(f"This fit was made before the estimator {name!r} was. Fit again.")
         return names
 
@@ -298,7 +299,7 @@ class Estimation:
             return kept
         if (key := (request.estimand, self.treated_arm(request))) not in self.weighted:
             df = self.record.means[EffectRequest()].estimates.degrees_of_freedom
-            self.weighted[key] = weighting_warnings(self.record.completed, *key, df, self.remedies)
+            self.weighted[key] = self.treatment.judge_weights(*key, df, self.remedies)
         return kept + self.weighted[key]
 
     def announce(self, estimates: Estimates, options: EffectOptions) -> dict[str, object]:

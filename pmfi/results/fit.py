@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmfi.diagnostics.table_one import table_one, unit_weights
+from pmfi.diagnostics.table_one import table_one
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.estimating_functions import EstimatingFunction
 from pmfi.effects.options import (
     AnyEstimator,
     Clip,
+    Doses,
     EffectOptions,
     Estimators,
     Times,
+    Within,
     estimator_list,
 )
 from pmfi.effects.resampling import Resampling
@@ -65,6 +67,9 @@ class Fit:
         arm: Hashable = None,
         reference: Hashable = None,
         treated: Hashable = None,
+        dose: Doses = None,
+        shift: float | None = None,
+        within: Within = None,
         covariance: bool = False,
     ) -> xr.Dataset:
         """The effect of the treatment on the outcome.
@@ -90,6 +95,12 @@ class Fit:
             arm: Among several arms, just this one. Otherwise they form the dimension `arm`.
             reference: Among several arms, another one to compare with than the model's.
             treated: Among several arms, another one for `estimand="att"` than the model's.
+            dose: For a dose, two to compare: the second against the first. More are each compared
+                with the first, along the dimension `dose`. By default, the quartiles.
+            shift: For a dose, an amount to add to each, against the doses as they were.
+            within: The least and the greatest dose that a shift may give. A row that it would take
+                outside keeps its dose, and counts in `attrs["unmoved"]`. By default, and for None,
+                the observed ones.
             covariance: Add the estimates' `covariance`, which for a ratio is that of its logarithm.
 
         Returns:
@@ -118,11 +129,16 @@ class Fit:
             arm=arm,
             reference=reference,
             treated=treated,
+            dose=dose,
+            shift=shift,
+            within=within,
         )
         return dispatch_estimators(self._estimation, estimator, options, covariance=covariance)
 
     def test(self, estimator: str | Sequence[str] = "aipw", **options: Any) -> xr.Dataset:
         """A joint Wald test that no arm differs, or with `by=` that no subgroup's effects differ.
+
+        For a dose it tests that the curve is flat, by default from the 5th to the 95th percentile.
 
         Args:
             estimator: As in `effect`.
@@ -152,9 +168,12 @@ class Fit:
         at: Times = None,
         measure: str | None = None,
         treated: Hashable = None,
+        dose: Doses = None,
+        shift: float | None = None,
+        within: Within = None,
         covariance: bool = False,
     ) -> xr.Dataset:
-        """The mean outcome, had everyone been in each arm. For a time to an event, its curves.
+        """The mean outcome, had everyone been in each arm or had each dose, or its curves in time.
 
         Args:
             estimator: As in `effect`.
@@ -166,11 +185,14 @@ class Fit:
             at: As in `effect`. By default, an even grid over the follow-up.
             measure: As in `effect`.
             treated: As in `effect`.
+            dose: For a dose, the points of its curve. By default, every fifth percentile.
+            shift: As in `effect`. The arms are then `"observed"` and `"shifted"`.
+            within: As in `effect`.
             covariance: As in `effect`.
 
         Returns:
-            The variables of `effect`, less `p_value`, over a further dimension `arm`. Curves also
-            have the rows `at_risk`, and `pmfi.plot.curves` draws them.
+            The variables of `effect`, less `p_value`, over a further dimension `arm` or `dose`.
+            Curves in time also have the rows `at_risk`. `pmfi.plot.curves` draws either kind.
 
         Example:
             >>> import pmfi
@@ -189,8 +211,11 @@ class Fit:
             at=at,
             measure=measure,
             treated=treated,
+            dose=dose,
+            shift=shift,
+            within=within,
         )
-        options = self._estimation.kind.curve_options(options)
+        options = self._estimation.curve_options(options)
         return dispatch_estimators(
             self._estimation, estimator, options, means=True, covariance=covariance
         )
@@ -235,7 +260,7 @@ class Fit:
             >>> fit.summary()[["estimate", "se"]].round(2).to_dict("index")["aipw"]
             {'estimate': 2.0, 'se': 0.08}
         """
-        question = EffectOptions(at=options.get("at"), measure=options.get("measure"))
+        question = EffectOptions.of({x: options.get(x) for x in ("at", "measure", "shift")})
         offered = self._estimation.list_estimators(question)
         return tables.as_frame(self.effect(offered, **options))
 
@@ -255,6 +280,7 @@ class Fit:
                 with a value for each of `rows`, a data frame of completed rows. `fitted` has the
                 arrays `propensity`, `control` and `treated`, the last two being the outcome's
                 means. With several arms it has `propensity` and `mean`, as dictionaries by level.
+                With a dose it has the stabilised `weight`, and the `mean` at each row's own dose.
             start: A first guess of `theta`. A dictionary also names its entries.
             variance: As in `effect`.
             level: As in `effect`.
@@ -298,6 +324,7 @@ class Fit:
             family: `"linear"`, `"logistic"`, `"poisson"` or `"cox"`. The default is `"cox"` for a
                 `Surv()`, and otherwise `"linear"`.
             weighting: An estimand, such as `"ate"`, by whose propensity weights to weight the rows.
+                For a dose, `"ate"` gives its stabilised weights.
             exponentiate: Give odds, rate or hazard ratios. Their logarithms' errors are `log_se`.
             test: Terms or coefficients, to test that all of them are zero. The attributes
                 `joint_statistic`, `joint_df`, `joint_denominator_df` and `joint_p_value` answer.
@@ -377,7 +404,7 @@ class Fit:
         treated: Hashable = None,
         matching: AnyEstimator | None = None,
     ) -> pd.DataFrame:
-        """Each confounder by arm, before and after weighting.
+        """Each confounder by arm, or by thirds of a dose, before and after weighting.
 
         Imputed values count. The indicator method has none, so it describes the observed ones.
 
@@ -404,7 +431,7 @@ class Fit:
             options = EffectOptions(estimand, treated=treated)
             return read_table_one(self._record, find_matched(self._estimation, matching, options))
         population = self._estimation.population(estimand, treated)
-        return table_one(self._record.completed, *population, self._record.about.method)
+        return table_one(self._estimation.treatment.by_arm, *population, self._record.about.method)
 
     def unit_weights(
         self,
@@ -424,8 +451,9 @@ class Fit:
 
         Returns:
             A data frame with the input's index, and NaN in any row that was not used. `weight`
-            includes any sampling weight. With several arms, each has a `propensity_…`. Under
-            `Design(frequency=)`, a row is repeated as often as it counts.
+            includes any sampling weight. With several arms, each has a `propensity_…`, and a dose
+            has just its stabilised `weight`. Under `Design(frequency=)`, a row is repeated as often
+            as it counts.
 
         Example:
             >>> import pmfi
@@ -437,7 +465,8 @@ class Fit:
         if matching is not None:
             options = EffectOptions(estimand, treated=treated)
             return read_weights(self._record, find_matched(self._estimation, matching, options))
-        return unit_weights(self._record.completed, *self._estimation.population(estimand, treated))
+        population = self._estimation.population(estimand, treated)
+        return self._estimation.treatment.unit_weights(*population)
 
     def imputed(self, format: str = "long") -> pd.DataFrame:
         """The model's columns, completed.

@@ -1,7 +1,7 @@
 """Label estimates: from each imputation's arm means to xarray datasets."""
 
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -80,7 +80,14 @@ def as_frame(effects: xr.Dataset) -> pd.DataFrame:
     return frame
 
 
+def settle_doses(effect: xr.Dataset) -> dict[str, Any]:
+    """The options that ask another fit for this effect's doses, or for its shift's limits."""
+    names = {"dose": "doses", "within": "within"}
+    return {option: tuple(effect.attrs[x]) for option, x in names.items() if x in effect.attrs}
+
+
 def select_question(effect: xr.Dataset, *more: str) -> dict[str, object]:
     """The attributes of an effect that say what was asked, and any `more`."""
-    names = "estimand", "scale", "variance", "level", "by", "clip", "reference", "treated"
-    return {x: effect.attrs[x] for x in (*names, "measure", "endpoint", *more) if x in effect.attrs}
+    names = ["estimand", "scale", "variance", "level", "by", "clip", "reference", "treated"]
+    names += "measure", "endpoint", "comparison", "doses", "shift", "within"
+    return {name: effect.attrs[name] for name in (*names, *more) if name in effect.attrs}

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from pmfi.diagnostics.data_checks import POOR_BALANCE, POOR_OVERLAP
+from pmfi.diagnostics.doses.positivity import NO_OVERLAP
 from pmfi.diagnostics.impossible import IMPOSSIBLE
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.options import EffectOptions, EffectRequest
@@ -21,7 +22,9 @@ _OF_THE_TIME = re.compile(
 def holds_for(message: str, request: EffectRequest) -> bool:
     """Whether a warning that a fit gave is also true of this request, which has its own checks."""
     if message.startswith((POOR_OVERLAP, POOR_BALANCE)):
-        return request.estimand == "ate"
+        return request.estimand == "ate" and request.shift is None
+    if message.startswith(NO_OVERLAP):
+        return request.doses is None and request.shift is None
     if _OF_THE_TIME.match(message):
         return request.at is None and request.measure is None
     return not message.startswith(IMPOSSIBLE)

@@ -22,7 +22,7 @@ RELEASED_DEFAULTS = {"integration_tolerance": 0.02, "points": 50_000_000}
 def model_options(stated: Formulas | Graph) -> dict[str, object]:
     """A model's keywords that are not at their defaults, apart from families and priors."""
     options: dict[str, object] = {"treated": stated.treated, "event": stated.event}
-    options["reference"] = stated.reference
+    options |= {"reference": stated.reference, "dose": stated.dose or None}
     if isinstance(stated, Graph):
         options["outcome_mean"] = stated.outcome_mean
     else:

@@ -24,6 +24,7 @@ from pmfi.model.specification import Model, statement_of
 from pmfi.offered.analyses import describe_fit, describe_question, describe_table
 from pmfi.offered.features import Feature
 from pmfi.offered.refusals import find_refusal, require_offered
+from pmfi.results import tables
 from pmfi.study.deletion import Deletion
 from pmfi.study.population import (
     Population,
@@ -157,11 +158,13 @@ def rehearse(
         warn(description)
     effect = _try_full_sample(study, model)
     if effect["estimate"].size > 1:
-        raise OptionError("A rehearsal follows one effect. Choose one arm with arm= (--arm).")
+        raise OptionError(
+            "A rehearsal follows one effect. Choose one arm with arm= (--arm), or two doses."
+        )
     if "time" in effect.coords and question.measure != "hazard_ratio":
         # Each sample would else choose its own default time.
         return replace(study, at=effect["time"].item())
-    return study
+    return replace(study, **tables.settle_doses(effect))
 
 
 def _try_full_sample(study: Study, model: Model) -> xr.Dataset:

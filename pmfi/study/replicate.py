@@ -338,12 +338,17 @@ def _estimate(study: CheckedStudy, fitted: Fit, estimator: StudyEstimator) -> li
                 "Each sample and method chooses its own time, so the effects have no one truth. "
                 "Give the study an at=."
             )
+        if "doses" in result.attrs and study.effect_options["dose"] is None:
+            warn(
+                "Each sample and method compares its own quartiles, so the effects have no one "
+                "truth. Give the study a dose= or a shift=."
+            )
     try:
         values = [float(np.asarray(result[name]).item()) for name in COLUMNS]
     except (IndexError, KeyError, TypeError, ValueError):
         raise OptionError(
             "An estimator must return one estimate, se, lower and upper. Pick a single parameter "
-            "or group with .sel(), or give the study an arm=."
+            "or group with .sel(), or give the study an arm= or two doses."
         ) from None
     if not all(map(math.isfinite, values)):
         raise ModelError("The estimate, its standard error or its interval is not finite.")

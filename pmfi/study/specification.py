@@ -13,7 +13,7 @@ import xarray as xr
 
 from pmfi.cluster import Scheduler, require_one_place
 from pmfi.data.design import Design
-from pmfi.effects.options import AnyEstimator, EffectOptions, estimator_names
+from pmfi.effects.options import AnyEstimator, EffectOptions, Within, estimator_names
 from pmfi.effects.resampling import Bootstrap, Jackknife
 from pmfi.errors import OptionError, require_choice, require_count, require_optional
 from pmfi.limits import Limits
@@ -32,7 +32,10 @@ _METHODS = ("fi", "robust", "mi", "complete_case", "mean", "indicator", FULL_DAT
 _PARTS = {"generate", "models", "methods", "estimators", "settings", "seed", "truth"}
 _PARTS |= {"limits", "note"}  # These change no estimate.
 _OF_THE_FIT = ("design", "missingness", "learners", "limits")
-OF_THE_EFFECT = ("estimand", "scale", "variance", "level", "at", "measure", "arm")
+OF_THE_EFFECT = (
+    *("estimand", "scale", "variance", "level", "at", "measure", "arm"),
+    *("dose", "shift", "within"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,9 @@ class Study:
         at: As in `Fit.effect`, for the estimators given by name: one time.
         measure: As in `Fit.effect`, for the estimators given by name.
         arm: As in `Fit.effect`, for the estimators given by name.
+        dose: As in `Fit.effect`, for the estimators given by name: two doses.
+        shift: As in `Fit.effect`, for the estimators given by name.
+        within: As in `Fit.effect`, for the estimators given by name.
         design: As in `pmfi.fit`.
         missingness: As in `pmfi.fit`.
         learners: As in `pmfi.fit`, for every method.
@@ -93,6 +99,9 @@ class Study:
     at: float | None = None
     measure: str | None = None
     arm: Hashable = None
+    dose: tuple[float, float] | None = None
+    shift: float | None = None
+    within: Within = None
     design: Design | None = None
     missingness: Missingness | None = None
     learners: Learners | None = None

@@ -1,6 +1,7 @@
 """Format 2: a record as named xarray groups, which docs/saving.md lists.
 
-Every name in the file is written out here, so that no class of pmfi's shapes it.
+Every name in the file is written out here, so that no class of pmfi's shapes it. Format 3 is the
+same with a dose, which a reader of format 2 would take for two arms.
 """
 
 import json
@@ -18,6 +19,7 @@ from pmfi.data.bounds import Bounds
 from pmfi.data.coding import Column
 from pmfi.data.table import Table
 from pmfi.effects.arm_means import LabelledMeans
+from pmfi.effects.doses.summary import DoseSummary
 from pmfi.effects.options import EffectRequest
 from pmfi.effects.sandwich import Estimates
 from pmfi.effects.survival.summary import FollowUpSummary
@@ -33,7 +35,7 @@ _DESCRIPTION = (
     *("method", "estimators", "endpoint", "submodels", "priors", "settings", "details"),
     *("converged", "seconds", "aliased", "notes", "warnings", "versions"),
 )
-_OPTIONAL = ("treated", "follow_up")
+_OPTIONAL = ("treated", "follow_up", "dose")
 _AXES = ("group", "estimator", "time", "arm")
 # The requests that add TMLE name these dimensions apart, so that the root need not gain a label.
 _TARGETED = {"estimator": "targeted_estimator", "other_estimator": "other_targeted_estimator"}
@@ -96,6 +98,7 @@ def from_groups(groups: Groups) -> Record:
     about = groups["fit"].attrs
     about = {name: about[name] for name in _DESCRIPTION} | {x: about.get(x) for x in _OPTIONAL}
     about["follow_up"] = about["follow_up"] and FollowUpSummary(**about["follow_up"])
+    about["dose"] = about["dose"] and DoseSummary(**about["dose"])
     posterior, completed = None, _read_completed(groups)
     if "posterior" in groups:
         posterior = groups["posterior"]["value"].rename(sampled="parameter")
@@ -106,7 +109,7 @@ def from_groups(groups: Groups) -> Record:
         parameters=groups["parameters"],
         trace=groups["trace"],
         means=dict(
-            _means(item, completed.arms.labels)
+            _means(item, None if about["dose"] else completed.arms.labels)
             for path, item in groups.items()
             if path.startswith(("means/", "tmle/"))
         ),
@@ -257,6 +260,9 @@ def _means_group(request: EffectRequest, means: LabelledMeans) -> xr.Dataset:
         "treated": request.treated,
         "measure": request.measure,
         "at": request.at,
+        "doses": request.doses,
+        "shift": request.shift,
+        "within": request.within,
     }
     attrs |= {name: value for name, value in optional.items() if value is not None}
     covariance = estimates.covariance.reshape(-1, *shape, *shape)
@@ -270,14 +276,14 @@ def _means_group(request: EffectRequest, means: LabelledMeans) -> xr.Dataset:
     return xr.Dataset(variables, coords | dict(zip(others, coords.values(), strict=True)), attrs)
 
 
-def _means(group: xr.Dataset, arms: list[Hashable]) -> tuple[EffectRequest, LabelledMeans]:
+def _means(group: xr.Dataset, arms: list[Hashable] | None) -> tuple[EffectRequest, LabelledMeans]:
     attrs, clip = group.attrs, group.attrs.get("clip")
     if targeted := _TARGETED["estimator"] in group.dims:
         group = group.rename({stored: name for name, stored in _TARGETED.items()})
     labels: dict[str, list[Hashable]] = {
         axis: group[axis].values.tolist() if axis in group.coords else [None] for axis in _AXES
     }
-    labels["arm"] = arms
+    labels["arm"] = arms or labels["arm"]
     if "groups" in attrs:
         labels["group"] = decode(attrs["groups"], {})
     values = group["estimate"].values.reshape(group.sizes["imputation"], -1)
@@ -299,6 +305,9 @@ def _means(group: xr.Dataset, arms: list[Hashable]) -> tuple[EffectRequest, Labe
         attrs.get("measure"),
         attrs.get("at") and tuple(attrs["at"]),
         targeted,
+        attrs.get("doses") and tuple(attrs["doses"]),
+        attrs.get("shift"),
+        attrs.get("within") and tuple(attrs["within"]),
     )
     group_df = group["group_df"].values if "group_df" in group else None
     return request, LabelledMeans(labels, estimates, group["clipped"].values, group_df)

@@ -15,7 +15,8 @@ from pmfi.files.atomic import atomic_path
 from pmfi.files.fits import encoding, format1, format2, seal
 from pmfi.record import Record
 
-FORMAT = 2
+# A fit without a dose keeps the format that earlier versions read.
+FORMAT, _WITHOUT_DOSE = 3, 2
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _COMPRESSED_FROM = 500  # Numbers. For fewer, the index of chunks takes more room than is saved.
@@ -25,7 +26,8 @@ def write(record: Record, overview: xr.Dataset, path: str | os.PathLike[str]) ->
     """Save a record with an overview at the root. A file is replaced completely or not at all."""
     groups = format2.align_groups({"/": overview.drop_attrs(), **format2.to_groups(record)})
     root = encoding.encode_dataset(groups.pop("/"))
-    root.attrs = {"pmfi_format": np.int32(FORMAT), "pmfi_version": __version__}
+    version = FORMAT if record.about.dose else _WITHOUT_DOSE
+    root.attrs = {"pmfi_format": np.int32(version), "pmfi_version": __version__}
     for name, value in overview.attrs.items():
         root.attrs[name] = encoding.escape_text(value) if isinstance(value, str) else value
     with atomic_path(path) as temporary:
@@ -58,7 +60,11 @@ def _read_groups(file: BinaryIO) -> Record:
     return format2.from_groups(found)
 
 
-_READERS: dict[int, Callable[[BinaryIO], Record]] = {1: format1.read, 2: _read_groups}
+_READERS: dict[int, Callable[[BinaryIO], Record]] = {
+    1: format1.read,
+    2: _read_groups,
+    3: _read_groups,
+}
 
 
 def read(path: str | os.PathLike[str]) -> Record:

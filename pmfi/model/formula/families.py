@@ -78,6 +78,7 @@ class FamilyChoice:
 
 
 BERNOULLI, CATEGORICAL = FamilyChoice("bernoulli"), FamilyChoice("categorical")
+GAUSSIAN = FamilyChoice("gaussian")
 
 
 def choose(text: str) -> FamilyChoice:

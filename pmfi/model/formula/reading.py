@@ -10,7 +10,7 @@ from pmfi.data.coding import Column
 from pmfi.data.follow_up import code_follow_up
 from pmfi.data.intervals import read_columns
 from pmfi.data.table import Table, refuse_identifier, require_few_levels, with_distinct_codes
-from pmfi.data.treatment import Treatment, as_arms
+from pmfi.data.treatment import Treatment, as_arms, as_dose
 from pmfi.errors import ModelError, listing, suggest
 from pmfi.limits import Limits
 from pmfi.model.formula import computed, follow_up, group_columns
@@ -113,6 +113,10 @@ class _Coder:
 
     def code_treatment(self) -> None:
         name, given = self.treatment, self.columns[self.treatment]
+        if self.model.dose:
+            self.columns[name] = as_dose(given)
+            self.choices[name], self.symbols[name] = self.model.dose_family, Symbol()
+            return
         self.columns[name] = coded = as_arms(given, self.model.treated, self.model.reference)
         if Treatment.of(coded).several:
             self.choices[name], self.symbols[name] = CATEGORICAL, Symbol(coded.levels, nominal=True)

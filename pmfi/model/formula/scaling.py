@@ -11,6 +11,7 @@ from pmfi.aliasing import dependent_lines
 from pmfi.arrays import Array, Columns, take_rows, thin
 from pmfi.data.coding import first_rows
 from pmfi.data.table import Table
+from pmfi.data.treatment import Treatment
 from pmfi.errors import DataError, ModelError, listing
 from pmfi.graph.joint import Joint, Shrunk
 from pmfi.graph.prior import Coupling
@@ -312,15 +313,19 @@ class Scaling:
             self.priors.append(PriorText(label, f"Normal({means[k]:.4g}, {sds[k]:.4g}){where}"))
         self.settings[coefficients.mean], self.settings[coefficients.sd] = means, sds
 
+    def _set_treatments(self, filled: Columns) -> list[Columns]:
+        """The table with everyone in each arm, or at each of a few doses."""
+        column = self.table[self.joint.treatment]
+        trials = Treatment.of(column).list_trials(column.plausible)
+        return [filled | {column.name: np.full(len(self.table), value)} for value in trials]
+
     def _warn_of_extrapolation(
         self, regression: Regression, filled: Columns, dependent: Array, touched: Array
     ) -> None:
         """An aliased term is harmless unless it varies in rows that the model must predict."""
-        response, treatment = regression.equation.response, self.joint.treatment
-        tables = [filled]
+        response, tables = regression.equation.response, [filled]
         if response == self.joint.outcome:
-            arms = np.arange(self.joint.arms) * 1.0
-            tables = [filled | {treatment: np.full(len(self.table), arm)} for arm in arms]
+            tables = self._set_treatments(filled)
         asked = self._asked_rows(response, filled)
         needed = np.hstack([self._design(regression, table, asked) for table in tables])
         lost = dependent & ~dependent_lines(needed, regression.equation.intercept)
@@ -350,12 +355,10 @@ class Scaling:
         """A term such as I(A == 3) may name the treatment, and yet be the same in every arm."""
         equation, treatment = regression.equation, self.joint.treatment
         named = [piece for piece in equation.pieces if treatment in piece.columns]
-        if equation.offsets or equation.random or any(piece.code is None for piece in named):
+        is_plain = any(piece.code is None for piece in named)
+        if equation.offsets or equation.random or is_plain or self.joint.has_dose:
             return
-        first, *others = (
-            self._design(regression, filled | {treatment: np.full(len(self.table), float(arm))})
-            for arm in range(self.joint.arms)
-        )
+        first, *others = (self._design(regression, x) for x in self._set_treatments(filled))
         if all(np.array_equal(first, other, equal_nan=True) for other in others):
             values = listing(self.table[treatment].levels or ())
             raise ModelError(

@@ -45,7 +45,7 @@ def one_armed(table: Table, treatment: str, confounders: Collection[str]) -> dic
 def _absent_levels(column: Column, arms: Treatment, arm: Array) -> list[str]:
     column = column if column.levels else column.as_levels()
     levels, known = column.levels or (), ~(column.missing | np.isnan(arm))
-    cells = (len(arms.arms) * column.values[known] + arm[known]).astype(int)
+    cells = (len(arms.arms) * column.values[known] + arms.find_arms(arm[known])).astype(int)
     counts = np.bincount(cells, minlength=len(arms.arms) * len(levels)).reshape(len(levels), -1)
     names = [f"in {x!r}" for x in arms.levels] if arms.several else ["a control", "treated"]
     return [

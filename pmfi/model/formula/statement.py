@@ -6,9 +6,18 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 
 from pmfi.data.intervals import Intervals, limit_columns
+from pmfi.data.treatment import NAME_DOSE
 from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.model.formula.computed import list_sources
-from pmfi.model.formula.families import BERNOULLI, CATEGORICAL, NOT_FOR_OUTCOMES, FamilyChoice
+from pmfi.model.formula.families import (
+    BERNOULLI,
+    BY_LEVEL,
+    CATEGORICAL,
+    GAUSSIAN,
+    HAZARDS,
+    NOT_FOR_OUTCOMES,
+    FamilyChoice,
+)
 from pmfi.model.formula.follow_up import require_sound_follow_up
 from pmfi.model.formula.group_columns import require_sound_groups
 from pmfi.model.formula.skips import SkipRule
@@ -32,6 +41,7 @@ class Formulas:
     reference: Hashable = field(default=None, kw_only=True)
     bounds: Intervals = field(default_factory=dict, kw_only=True)
     skipped: Mapping[str, SkipRule] = field(default_factory=dict, kw_only=True)
+    dose: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         treatment, outcome = self.treatment.response, self.outcome.response
@@ -63,16 +73,29 @@ class Formulas:
                     f"skipped= is for a confounder without bounds, given other confounders. Fill "
                     f"in {name!r} in the table where {rule.text.partition(' if ')[2]}."
                 )
-        if self.families.get(treatment, BERNOULLI) not in (BERNOULLI, CATEGORICAL):
+        if self.dose and self.dose_family.name in (*BY_LEVEL, *HAZARDS):
+            raise ModelError(
+                f"A dose is a number, so the family of {treatment!r} cannot be {self.dose_family}. "
+                "Choose one such as 'gaussian', 'lognormal' or 'poisson'."
+            )
+        if not self.dose and self.families.get(treatment, BERNOULLI) not in (
+            BERNOULLI,
+            CATEGORICAL,
+        ):
             raise ModelError(
                 f"The treatment {treatment!r} is binary, so its family is bernoulli, or with "
-                "reference= it may be categorical."
+                f"reference= it may be categorical. {NAME_DOSE}"
             )
         if (choice := self.families.get(outcome)) and choice.name in NOT_FOR_OUTCOMES:
             raise ModelError(
                 f"The family {choice.name} is for confounders only. For such an outcome, use "
                 "Model.from_pymc."
             )
+
+    @property
+    def dose_family(self) -> FamilyChoice:
+        """The family of a treatment that is a dose."""
+        return self.families.get(self.treatment.response, GAUSSIAN)
 
     @property
     def groups(self) -> list[str]:
@@ -153,7 +176,9 @@ class Formulas:
         lines = []
         for equation in self.equations:
             family: object = self.families.get(equation.response)
-            if equation is self.treatment:
+            if equation is self.treatment and self.dose:
+                family = f"a dose, {self.dose_family}"
+            elif equation is self.treatment:
                 family = BERNOULLI if self.reference is None else f"against {self.reference}"
             family = family or (equation.surv and "cox")
             lines.append(f"{equation.text}  [{family or 'family chosen from the data'}]")

@@ -7,6 +7,7 @@ import numpy as np
 
 from pmfi.arrays import Columns
 from pmfi.data.table import Table
+from pmfi.data.treatment import Treatment
 from pmfi.graph.joint import Joint
 from pmfi.model.formula.regressions import Recipe, Regression
 from pmfi.model.formula.scaling import Scaling
@@ -42,7 +43,7 @@ class Structure:
         if missingness is not None:
             indicators[missingness.indicator] = table[missingness.column].unknown.astype(float)
         columns = {name: column.plausible for name, column in table.columns.items()}
-        joint = replace(self.joint, arms=len(table[self.joint.treatment].levels or ()))
+        joint = replace(self.joint, arms=len(Treatment.of(table[self.joint.treatment]).arms))
         scaling = Scaling(joint, table, columns | indicators, priors or {})
         scaling.explained |= explained
         joint = scaling.run(self.recipes, self.regressions)
@@ -61,10 +62,11 @@ class Structure:
         submodels = {
             x.equation.response: (x.equation.text, str(x.choice)) for x in self.regressions
         }
-        modifiers = None
+        modifiers, treatment_terms = None, 0
         for item in self.regressions:
             if item.equation.response == joint.outcome:
                 modifiers = frozenset().union(*(x for x in item.columns if joint.treatment in x))
+                treatment_terms = item.columns.count(frozenset([joint.treatment]))
         return PreparedModel(
             joint,
             table,
@@ -76,6 +78,7 @@ class Structure:
             graph=lambda _: NotImplemented,
             indicators=indicators,
             modifiers=modifiers,
+            treatment_terms=treatment_terms,
             aliased=scaling.aliased,
             explained=frozenset(scaling.explained),
             notes=scaling.notes,

@@ -162,6 +162,8 @@ def require_causal_order(joint: Joint) -> None:
 def require_whole_treatment(prepared: PreparedModel) -> None:
     """Raise unless the probabilities of the arms add up to one."""
     joint, name = prepared.joint, prepared.joint.treatment
+    if joint.has_dose:
+        return
     rows = take_rows(hot_deck(prepared.columns), slice(_ARM_ROWS))
     arms = [rows | {name: np.full(len(rows[name]), arm)} for arm in np.arange(joint.arms) * 1.0]
     total = sum(np.exp(joint.only([name]).log_density(arm, prepared.start)) for arm in arms)

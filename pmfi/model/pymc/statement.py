@@ -13,7 +13,7 @@ from pmfi.arrays import Array
 from pmfi.data.coding import Column, as_binary, first_rows
 from pmfi.data.intervals import Intervals, limit_columns, read_columns, read_limits
 from pmfi.data.table import Table, require_few_levels
-from pmfi.data.treatment import Treatment, as_arms
+from pmfi.data.treatment import Treatment, as_arms, as_dose
 from pmfi.errors import DataError, ModelError, listing, suggest
 from pmfi.graph import compat
 from pmfi.graph.compat import pm
@@ -62,6 +62,7 @@ class Graph:
     token: str = field(default_factory=lambda: uuid4().hex)
     reference: Hashable = field(default=None, kw_only=True)
     bounds: Intervals = field(default_factory=dict, kw_only=True)
+    dose: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         names = [column_name(self.graph, item) for item in self.graph.basic_RVs]
@@ -143,6 +144,8 @@ class Graph:
         return _GraphFrame(self, roles, Table(columns, frame.index), unbound, filled)
 
     def _code_column(self, column: Column, variable: Variable | None) -> Column:
+        if column.name == self.treatment and self.dose:
+            return as_dose(column)
         if column.name == self.treatment:
             coded = as_arms(column, self.treated, self.reference)
             if Treatment.of(coded).several and coded.levels != column.as_levels().levels:

@@ -32,7 +32,8 @@ class Equation:
 
     One that `has_dot` lacks the terms of its `.` until it meets a table. `dropped` explains
     whatever was written and adds no term. `means` are the columns whose `group_mean` it reads.
-    A response that is no column is the text of its `transform`.
+    A response that is no column is the text of its `transform`. `implied` are terms that it spans
+    without having them, as a spline spans its column.
     """
 
     response: str
@@ -46,6 +47,7 @@ class Equation:
     random: tuple[RandomTerms, ...] = ()
     means: tuple[str, ...] = ()
     transform: Piece | None = None
+    implied: tuple[Term, ...] = ()
 
     @property
     def strata(self) -> tuple[str, ...]:

@@ -138,7 +138,7 @@ def build_regressors(
         symbols, known = {**symbols, **{x: replace(symbols[x], nominal=True) for x in numbered}}, {}
     pieces = {piece: None for term in equation.terms for piece in term}
     values = {piece: _evaluate(piece, symbols, codes, learn) for piece in pieces}
-    spanned = {frozenset(term) for term in equation.terms}
+    spanned = {frozenset(term) for term in (*equation.terms, *equation.implied)}
     if equation.intercept:
         spanned.add(frozenset())
     # A factor that keeps every level spans its margin, wherever in the formula it stands.

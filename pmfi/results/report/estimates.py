@@ -11,6 +11,7 @@ from pmfi import plot
 from pmfi.effects.estimators import describe
 from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError
+from pmfi.offered.features import Feature
 from pmfi.plot.canvas import arm_name
 from pmfi.plot.effects import intervals
 from pmfi.record import Record
@@ -47,11 +48,13 @@ def _labels(effects: pd.DataFrame, but: str = "") -> list[str]:
     words = {
         "group": f"{effects.attrs.get('by')} = ",
         "time": f"{effects.attrs.get('time_column')} = ",
+        "dose": "the dose ",
     }
     rows = effects.index.to_frame(index=False).drop(columns=but, errors="ignore")
     return [
         ", ".join(
-            f"{words.get(name, '')}{f'{x:g}' if name == 'time' else x}" for name, x in row.items()
+            f"{words.get(name, '')}{f'{x:g}' if name in ('time', 'dose') else x}"
+            for name, x in row.items()
         )
         for row in rows.to_dict("records") or [{}] * len(effects)
     ]
@@ -101,7 +104,7 @@ def _table(found: pd.DataFrame, heading: str) -> str:
     level = f"{100 * attrs['level']:g}%"
     limits = {"lower": f"Lower {level}", "upper": f"Upper {level}"}
     headings = _HEADINGS | {"estimate": heading} | limits
-    labels = found.index.to_frame(index=False)
+    labels = text.index.to_frame(index=False)
     labels = labels.assign(arm=labels["arm"].map(arm_name)) if "arm" in labels else labels
     header = [attrs["by"] if name == "group" else name.capitalize() for name in labels]
     rows = np.hstack([labels.to_numpy(object), text.to_numpy(object)]).tolist()
@@ -117,10 +120,12 @@ def section(estimation: Estimation, effects: pd.DataFrame, options: EffectOption
     # A hazard ratio has no means, and a loaded fit may lack another population's curves.
     with suppress(OptionError):
         means = dispatch_estimators(estimation, main, options, means=True)
-        yield element("h3", "The outcome under each arm")
+        each = "at each dose" if "dose" in means.dims else "under each arm"
+        yield element("h3", f"The outcome {each}")
         heading = {"risk": "Risk"}.get(effects.attrs.get("measure"), "Mean")
         yield _table(tables.as_frame(means), heading)
     with suppress(OptionError):
+        estimation.require(options, Feature.CURVES)
         yield image(
             plot.curves(estimate_curves(estimation, effects)),
             "Each arm's risk over time, with pointwise intervals and the rows still followed.",

@@ -14,6 +14,7 @@ from pmfi.outcomes import outcome_kind
 from pmfi.record import Record
 from pmfi.results import display
 from pmfi.results.report import matching
+from pmfi.treatments import treatment_kind
 
 REFERENCE = (
     "Corder N, Yang S (2020). Estimating average treatment effects utilizing fractional imputation "
@@ -114,7 +115,8 @@ def _missing_values(record: Record) -> Iterator[str]:
             "and their imputations, weighted by the odds of being missing from a penalised "
             "logistic model, so that the estimate is consistent if either that model or the "
             "imputation model is correct. Imputed rows' inverse propensity weights were capped at "
-            f"the largest of any unit in their arm, and {about.details['damped_probes']:,} of "
+            f"the largest of any unit{'' if about.dose else ' in their arm'}, and "
+            f"{about.details['damped_probes']:,} of "
             f"{about.details['probes']:,} augmentation terms were bounded."
         )
 
@@ -188,6 +190,7 @@ def _estimation(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     names = effects.index.get_level_values("estimator").unique()
     each = "In each completed data set, the" if about.method == "mi" else "The"
     yield f"{each} effect was estimated by {join_words(describe(name) for name in names)}."
+    yield from treatment_kind(record).methods_sentences(effects)
     yield from outcome_kind(record).methods_sentences(effects)
     if "clip" in attrs:
         low, high = attrs["clip"]

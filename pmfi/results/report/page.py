@@ -21,7 +21,7 @@ from pmfi.results.diagnostics import Diagnostics
 from pmfi.results.effects import same_population
 from pmfi.results.estimation import Estimation
 from pmfi.results.matching import read_kept_balance
-from pmfi.results.report import estimates, methods, table_one
+from pmfi.results.report import doses, estimates, methods, table_one
 from pmfi.results.report.markup import (
     MOST_ROWS,
     MOST_TERMS,
@@ -47,6 +47,7 @@ def write_report(
     sections = {
         "Warnings": _warnings(record, effects),
         "Estimates": estimates.section(estimation, effects, options),
+        **({"The curve": doses.curve(estimation, effects)} if record.about.dose else {}),
         "Data and model": [definitions(display.description(record, effects))],
         "Table 1": table_one.section(estimation, effects),
         "Missing values": _missingness(record, diagnostics),
@@ -60,6 +61,8 @@ def write_report(
         ),
         "Methods, to adapt for a paper": _methods(record, effects),
     }
+    if record.about.dose:
+        sections |= {"Balance": doses.balance(diagnostics), "Overlap": doses.overlap(diagnostics)}
     # The page lists every warning, and making its parts must not give them again.
     with atomic_path(path) as temporary, collect_warnings():
         parts = [*estimates.opening(record, effects)]
@@ -94,7 +97,10 @@ def _missingness(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
         own = data.sel(column=name)
         pairs = zip(own["missing_rows"].values, own["missing_share"].values, strict=True)
         rows.append([name, *(f"{count:,} ({share:.1%})" for count, share in pairs)])
-    yield table(["Rows missing", *map(arm_name, data["arm"].values.tolist())], rows)
+    heading = (
+        f"Rows missing, by {record.completed.treatment}" if record.about.dose else "Rows missing"
+    )
+    yield table([heading, *map(arm_name, data["arm"].values.tolist())], rows)
     yield image(
         diagnostics.plot("missingness"),
         "Which values are missing together, in each arm. The numbers are rows.",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pmfi.diagnostics.quartiles import QUARTILES
+from pmfi.data.quantiles import QUARTILES
 from pmfi.diagnostics.table_one import table_one
 from pmfi.effects.options import EffectOptions
 from pmfi.plot.canvas import arm_name
@@ -41,11 +41,14 @@ def _explain(record: Record, found: pd.DataFrame) -> Iterator[str]:
     )
     if np.ptp(record.completed.sampling_weights) > 0:
         yield "Counts are of rows, and all else has the sampling weights."
+    if record.about.dose:
+        yield f"The arms are ranges of {record.completed.treatment}."
     yield "Missing counts the rows of each arm in turn."
-    largest = ", the largest between two arms" if record.completed.arms.several else ""
+    largest = ", the largest between two arms" if len(found.attrs["rows"]) > 2 else ""
     yield f"SMD is the standardised mean difference{largest}."
     source = "matches" if "matching" in found.attrs else "weights"
-    yield f"The {source} are those of the {found.attrs['estimand'].upper()}."
+    of = "curve" if record.about.dose else found.attrs["estimand"].upper()
+    yield f"The {source} are those of the {of}."
 
 
 def _choose_table(estimation: Estimation, effects: pd.DataFrame) -> pd.DataFrame:
@@ -55,7 +58,7 @@ def _choose_table(estimation: Estimation, effects: pd.DataFrame) -> pd.DataFrame
         kept = find_matched(estimation, matching, EffectOptions(estimand))
         if has_sample(kept):
             return read_table_one(record, kept)
-    return table_one(record.completed, estimand, treated, record.about.method)
+    return table_one(estimation.treatment.by_arm, estimand, treated, record.about.method)
 
 
 def _format_term(term: str, row: pd.Series) -> Iterator[list[str]]:

@@ -1,0 +1,1 @@
+"""Checks of a treatment that is a number."""

@@ -1,0 +1,69 @@
+"""The mean outcome, had everyone had each of some doses.
+
+With w = g(A) / π(A | X) the stabilised weight and μ the outcome's mean, the curve at the dose d is
+
+    regression:  the mean of μ(d, X),
+    hajek:       the working curve of Y on A, fitted with the weights w,
+    aipw:        the mean of μ(d, X), plus the working curve of Y − μ(A, X).
+
+The last solves Σ w h(A) (Y − μ(A, X)) + ∫ g(a) h(a) (μ(a, X) − m(a; β)) da = 0, the doubly robust
+projection of Neugebauer and van der Laan (2007). Its working curve m has the regression's curve as
+an offset, so a right outcome model leaves no error of approximation. The integral is then
+∫ g h hᵀ β, for which the weighted rows stand in. That keeps one vast weight from carrying it away.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.effects.doses.target import DoseMeans
+from pmfi.effects.doses.working_curve import TrackedTotals
+from pmfi.effects.joint_rows import Quantity
+from pmfi.effects.nuisance import Predictions
+from pmfi.graph.autodiff.jet import Jet
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoseCurve(DoseMeans):
+    """The curve at some `doses`."""
+
+    doses: tuple[float, ...]
+
+    @property
+    def arm_labels(self) -> list[Hashable]:
+        return [*self.doses]
+
+    def list_lines(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
+        rows, weight = predictions.rows, 1.0 / predictions.propensities[0]
+        outcome = self.outcome.decode(columns[self.outcome.column])
+        responses = outcome, outcome - self.expect(rows, None)
+        lines = self.curve.list_lines(columns[self.treatment.column], weight, responses)
+        return [*lines, *(self.expect(rows, dose) for dose in self.doses), 1.0]
+
+    def find_means(self, totals: TrackedTotals) -> Mapping[str, list[Jet]]:
+        weighted, correction = self.curve.predict(totals, np.array(self.doses), 2)
+        standardised = totals.take(len(self.doses)) / totals.take()
+        # Least squares normalises its weights, so the two kinds of weighting are one.
+        return {
+            "ipw": [weighted],
+            "hajek": [weighted],
+            "aipw": [standardised + correction],
+            "regression": [standardised],
+        }
+
+    # A long curve's differences would double the work, and its means' covariance gives them all.
+    @property
+    def _is_long(self) -> bool:
+        return len(self.doses) != 2
+
+    @cached_property
+    def _quantities(self) -> tuple[Array, Array]:
+        if self._is_long:
+            return self._places(len(self.doses)), self._places(len(self.doses))
+        return super()._quantities
+
+    def _with_effects(self, means: Array) -> Array:
+        return means if self._is_long else super()._with_effects(means)

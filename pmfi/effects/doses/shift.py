@@ -1,0 +1,112 @@
+"""The mean outcome, had every dose been shifted (Díaz and van der Laan, 2012).
+
+A dose A becomes d(A) = A + δ if that lies within the limits, and otherwise stays. The density of
+the shifted doses over that of the observed ones is
+
+    r(A, X) = [A stays] + [A − δ moves] π(A − δ | X) / π(A | X).
+
+The estimators average r Y, μ(d(A), X), and r (Y − μ(A, X)) + μ(d(A), X).
+
+A heap at c has no such ratio, since no mass lies at c + δ. Its rows' mean response there is the
+working curve at c + δ, fitted with the weights g(A) π(c | X) / π(A | X).
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pmfi.arrays import Array, Columns
+from pmfi.effects.doses.target import DoseMeans
+from pmfi.effects.doses.working_curve import TrackedTotals
+from pmfi.effects.joint_rows import Quantity
+from pmfi.effects.nuisance import Predictions
+from pmfi.graph.autodiff.jet import Jet
+from pmfi.graph.joint import Domain
+
+_ROUNDING = 1e-9  # Of the doses' range. A dose that lands on a limit is within it, in any units.
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoseShift(DoseMeans):
+    """A `shift` of the doses that then lie `within` two limits, and in their model's `domain`."""
+
+    shift: float
+    within: tuple[float, float]
+    domain: Domain
+
+    @property
+    def arm_labels(self) -> list[Hashable]:
+        return ["observed", "shifted"]
+
+    @property
+    def _slack(self) -> float:
+        return _ROUNDING * (self.summary.high - self.summary.low)
+
+    def _lie_between(self, doses: Array, low: float, high: float) -> Array:
+        """Which doses are within these limits and the domain, and in no heap at its ends."""
+        slack, domain = self._slack, self.domain
+        margin = 0.0 if domain.discrete else slack
+        low, high = (
+            max(low - slack, domain.lower + margin),
+            min(high + slack, domain.upper - margin),
+        )
+        return (low <= doses) & (doses <= high)
+
+    def find_moved(self, doses: Array) -> Array:
+        """Which of these doses are shifted."""
+        return self._lie_between(doses + self.shift, *self.within) & (self.shift != 0)
+
+    @cached_property
+    def _moved_heaps(self) -> Array:
+        heaps = np.array(self.summary.heaps)
+        return heaps[self.find_moved(heaps)]
+
+    def find_ratio(self, predictions: Predictions) -> Quantity:
+        """r, from the propensity as it is given, which robust FI may have capped."""
+        rows, summary = predictions.rows, self.summary
+        doses = rows.columns[self.treatment.column]
+        sources = doses - self.shift
+        arrives = self._lie_between(sources, summary.low, summary.high) & self.find_moved(sources)
+        assert rows.joint.marginal is not None
+        ratio = rows.evaluate_ratio(np.where(arrives, sources, doses), rows.joint.marginal(doses))
+        return ratio * arrives / predictions.propensities[0] + ~self.find_moved(doses)
+
+    def find_unmoved(self, predictions: Predictions) -> Quantity:
+        return 1.0 * ~self.find_moved(predictions.rows.columns[self.treatment.column])
+
+    def list_lines(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
+        rows, doses = predictions.rows, columns[self.treatment.column]
+        outcome, ratio = (
+            self.outcome.decode(columns[self.outcome.column]),
+            self.find_ratio(predictions),
+        )
+        mean = self.expect(rows, None)
+        shifted = self.expect(rows, np.where(self.find_moved(doses), doses + self.shift, doses))
+        residual = outcome - mean
+        lines = [1.0, outcome, mean, shifted, ratio, ratio * outcome, ratio * residual]
+        for heap in self._moved_heaps:
+            chance = rows.evaluate_ratio(np.full(rows.size, heap), np.zeros(rows.size))
+            weight = chance / predictions.propensities[0]
+            lines += [
+                1.0 * (doses == heap),
+                *self.curve.list_lines(doses, weight, [outcome, residual]),
+            ]
+        return lines
+
+    def find_means(self, totals: TrackedTotals) -> Mapping[str, list[Jet]]:
+        size, outcome, mean, shifted, weights, weighted, residual = (
+            totals.take() for _ in range(7)
+        )
+        for heap in self._moved_heaps:
+            heaped = totals.take()
+            there = self.curve.predict(totals, np.array([heap + self.shift]), 2)
+            weights = weights + heaped
+            weighted, residual = weighted + heaped * there[0], residual + heaped * there[1]
+        return {
+            "ipw": [outcome / size, weighted / size],
+            "hajek": [outcome / size, weighted / weights],
+            "aipw": [outcome / size, (shifted + residual) / size],
+            "regression": [mean / size, shifted / size],
+        }
