@@ -65,8 +65,13 @@ class JointRows:
 
     def differentiate(self, expression: Expression, arm: float | Array | None) -> Source:
         """`evaluate_at`, with the derivatives."""
+        return self._differentiate(expression, arm, self.parameters)
+
+    def _differentiate(
+        self, expression: Expression, arm: float | Array | None, parameters: Array
+    ) -> Source:
         rows = Rows([expression], self._assign(arm), self.size, self.runs, self.joint.single)
-        return Source(rows, without(rows.evaluate(self.parameters, 1)[0], self.dead))
+        return Source(rows, without(rows.evaluate(parameters, 1)[0], self.dead))
 
     def track(self, source: Source) -> Jet:
         """Add a source, and give its value as a jet of itself."""
@@ -92,9 +97,11 @@ class JointRows:
 
         It is zero where the model gives a dose no density.
         """
+        assert self.joint.marginal is not None
         density = self.joint.factors[self.joint.treatment].density
-        source = None if self.sources is None else self.differentiate(density, doses)
-        logs = value_of(self.evaluate_at(density, doses) if source is None else source.jet)
+        parameters = self.parameters + self.joint.marginal.widening
+        source = None if self.sources is None else self._differentiate(density, doses, parameters)
+        logs = source.jet.value if source else density(self._assign(doses), parameters, self.size)
         is_possible = np.isfinite(logs)
         logs = np.minimum(logs - log_denominator, _LARGEST_LOG_RATIO)
         ratio = np.where(is_possible, np.exp(logs), 0.0)

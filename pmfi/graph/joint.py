@@ -1,6 +1,6 @@
 """The joint model as plain numerical functions: what the rest of pmfi sees of a graph."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -170,7 +170,7 @@ class Joint:
     group: str | None = None
     effects: tuple[str, ...] = ()
     single: bool = False
-    marginal: Callable[[Array], Array] | None = None
+    marginal: "Marginal | None" = None
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""
@@ -303,3 +303,24 @@ class Joint:
                 jacobian[start:stop, position] = np.broadcast_to(tangent, shape).ravel()
             start = stop
         return values, jacobian
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """A dose's log-density without the confounders: a `joint` model's one factor, at `held` ones.
+
+    `widening` is added to the parameters of the model with confounders, in the weights alone.
+    """
+
+    joint: Joint
+    held: Mapping[str, float]
+    parameters: Array
+    widening: Array
+
+    def make_rows(self, doses: Array) -> Columns:
+        """The rows in which the factor gives this density."""
+        parents = {name: np.full(len(doses), value) for name, value in self.held.items()}
+        return parents | {self.joint.treatment: doses}
+
+    def __call__(self, doses: Array) -> Array:
+        return self.joint.log_density(self.make_rows(doses), self.parameters)

@@ -3,37 +3,25 @@
 It is the dose's own model with every confounder held at one value, fitted to the doses alone. So a
 Gaussian model gives the normal density with the doses' mean and variance, and any other gives its
 own shape, whose errors then partly cancel in the weights. Any fixed density would be valid.
+
+In the weights, a normal or lognormal model's variance has the divisor n − p of least squares, as in
+Robins, Hernán and Brumback (2000). Its maximum likelihood estimate is too small, which would
+inflate the largest weights.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pmfi.aliasing import dependent_lines
 from pmfi.arrays import Array, Columns, thin
 from pmfi.graph.autodiff.rows import Rows
-from pmfi.graph.joint import Joint
+from pmfi.graph.joint import Joint, Marginal
 from pmfi.imputation.likelihood import Problem
 from pmfi.imputation.starts import fit_factor
 
 _FITTED_ROWS = 30_000  # Evenly spaced ranks, which keep the moments of any longer table.
-
-
-@dataclass(frozen=True)
-class Marginal:
-    """The log-density of a `joint` model's one factor, with its parents at `held` values."""
-
-    joint: Joint
-    held: dict[str, float]
-    parameters: Array
-
-    def make_rows(self, doses: Array) -> Columns:
-        """The rows in which the factor gives this density."""
-        parents = {name: np.full(len(doses), value) for name, value in self.held.items()}
-        return parents | {self.joint.treatment: doses}
-
-    def __call__(self, doses: Array) -> Array:
-        return self.joint.log_density(self.make_rows(doses), self.parameters)
+_SAME = 1e-8  # Room for rounding in a log-density.
 
 
 def fit_marginal(problem: Problem, doses: Array, filled: Columns, start: Array) -> Marginal:
@@ -42,7 +30,7 @@ def fit_marginal(problem: Problem, doses: Array, filled: Columns, start: Array) 
     joint = replace(problem.joint.only([name]), shrunk=(), steadied=())
     factor = joint.factors[name]
     held = {x: float(np.quantile(filled[x][counted], 0.5, method="lower")) for x in factor.parents}
-    marginal = Marginal(joint, held, start)
+    marginal = Marginal(joint, held, start, np.zeros(len(start)))
     rows = np.flatnonzero(counted & ~np.isnan(doses))
     rows = thin(rows[np.argsort(doses[rows])], _FITTED_ROWS)
     columns = marginal.make_rows(doses[rows])
@@ -56,4 +44,24 @@ def fit_marginal(problem: Problem, doses: Array, filled: Columns, start: Array) 
     if not free.any():
         return marginal
     found = fit_factor(Problem(joint, columns, problem.weights[rows], free), start, factor.smooth)
-    return replace(marginal, parameters=found.parameters)
+    parameters, widening = found.parameters.copy(), np.zeros(len(start))
+    size, slopes = (
+        len(doses[counted & ~np.isnan(doses)]),
+        np.sum(problem.joint.ridge[places] == 0) - 1,
+    )
+    for place in np.flatnonzero(free).tolist():
+        score = scores[places == place][0]
+        if size > slopes and _is_log_scale(joint, columns, start, place, score):
+            parameters[place] += np.log(size / (size - 1)) / 2
+            widening[place] = np.log(size / (size - slopes)) / 2
+    return Marginal(joint, held, parameters, widening)
+
+
+def _is_log_scale(joint: Joint, columns: Columns, start: Array, place: int, score: Array) -> bool:
+    """Whether a parameter, with these rows' scores, is the log of a normal standard deviation.
+
+    Its score is then z² − 1, and doubling that deviation adds 3 z² / 8 − log 2 to a log-density.
+    """
+    doubled = start + np.log(2) * (np.arange(len(start)) == place)
+    change = joint.log_density(columns, doubled) - joint.log_density(columns, start)
+    return np.allclose(change, 3 * (score + 1) / 8 - np.log(2), rtol=_SAME, atol=_SAME)
