@@ -49,7 +49,7 @@ def measure_dilution(
     parameters = imputed.influence.parameters
     rows = read_for_analysis(imputed.likelihood, imputed.models).hold_weights(imputed.weights)
     totals = FittedRows(rows, context.nuisance, parameters).total
-    function, finish = target.prepare(totals)
+    function, finish, _ = target.prepare(totals)
     jacobian = finish(totals(function))[1][:-1]
     through = np.zeros((len(errors), len(parameters)))
     influence = Influence(context.nuisance, function, parameters, jacobian, through)

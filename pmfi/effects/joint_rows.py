@@ -59,7 +59,7 @@ class JointRows:
         elif isinstance(arm, np.ndarray):
             values = arm
         else:
-            values = constant_column(self._stored, float(arm))
+            values = constant_column(self.size, float(arm))
         self._inputs = reassign(self._inputs, name, values)
         return self._inputs
 

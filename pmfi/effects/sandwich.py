@@ -9,7 +9,7 @@ import numpy as np
 from pmfi.arrays import Array
 from pmfi.data.design import Sampling
 from pmfi.effects.nuisance import Nuisance
-from pmfi.effects.totals import FittedRows, Linearisation, RowFunction, Target
+from pmfi.effects.totals import FittedRows, Linearisation, RowFunction, Sketch, Target
 from pmfi.imputation.allotment import Noise
 from pmfi.imputation.likelihood import Likelihood
 from pmfi.imputation.solvers import Solution
@@ -45,6 +45,7 @@ class Sandwich:
     root: Array
     sampling: Sampling
     parameters: Array
+    sketch: Sketch | None = None
 
     @classmethod
     def of(
@@ -59,13 +60,14 @@ class Sandwich:
         parameters = solution.parameters
         rows = FittedRows(likelihood, nuisance, parameters)
         if target is None:
-            function, found = None, rows.linearise(None)
+            function, sketch, found = None, None, rows.linearise(None)
             values, jacobian = np.zeros(0), np.zeros((0, 0))
         else:
-            function, finish = target.prepare(rows.total)
+            function, finish, sketch = target.prepare(rows.total)
             found = rows.linearise(function)
             values, jacobian = finish(found.totals)
-        return cls(nuisance, function, found, values, jacobian, solution.root, sampling, parameters)
+        root = solution.root
+        return cls(nuisance, function, found, values, jacobian, root, sampling, parameters, sketch)
 
     @cached_property
     def _through(self) -> Array:
@@ -84,15 +86,18 @@ class Sandwich:
 
         Each comes with its variances.
         """
-        fine = FittedRows(finer, self.nuisance, self.parameters).linearise(self.function)
+        function, places = self.sketch or (self.function, np.arange(self.jacobian.shape[1]))
+        fine = FittedRows(finer, self.nuisance, self.parameters).linearise(function)
         coarse = self.linearisation
         scores = fine.scores.of_units(np.arange(len(units))) - coarse.scores.of_units(units)
         root = self.root
         found = [(root @ root.T @ scores, np.square(root).sum(axis=1))]
         if self.function is None:
             return found
-        moves = self.jacobian @ (fine.means - coarse.means[:, units]) + self._through @ scores
-        return [(moves, np.diag(self.covariance)), *found]
+        known = ~np.delete(self.jacobian, places, axis=1).any(axis=1)
+        moves = self.jacobian[np.ix_(known, places)] @ (fine.means - coarse.means[:, units][places])
+        moves += self._through[known] @ scores
+        return [(moves, np.diag(self.covariance)[known]), *found]
 
     def noise(self, likelihood: Likelihood) -> Noise:
         """That of the drawn points, from how the first halves alone would move the estimates."""

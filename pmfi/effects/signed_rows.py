@@ -86,7 +86,7 @@ class SignedFit(NamedTuple):
 
     def estimate(self, target: Target) -> tuple[Array, Influence]:
         """A target's values, and each row's influence on them."""
-        function, finish = target.prepare(self.total)
+        function, finish, _ = target.prepare(self.total)
         function = apply_caps(function, self.parts[0].problem.joint.treatment, self.floors)
         found = [part.direct_slope(function) for part in self.fitted_parts]
         totals, slopes, kept = zip(*found, strict=True)

@@ -30,11 +30,22 @@ class DeferredSum(NamedTuple):
 RowFunction = Callable[[Columns, Predictions], Any]
 
 
+class Sketch(NamedTuple):
+    """A cheaper row function, whose totals are those at some `places` among a whole one's."""
+
+    function: RowFunction
+    places: Array
+
+
 class Statistic(NamedTuple):
-    """A row function, and the step from its totals to estimates and their Jacobian."""
+    """A row function, and the step from its totals to estimates and their Jacobian.
+
+    The estimates that any `sketch` determines show the integration error of them all.
+    """
 
     function: RowFunction
     finish: Callable[[Array], tuple[Array, Array]]
+    sketch: Sketch | None = None
 
 
 class Target(Protocol):
@@ -46,7 +57,7 @@ class Target(Protocol):
 
 def estimate_values(target: Target, total: Callable[[RowFunction], Array]) -> Array:
     """Estimate a target from any way of summing rows, with no covariance."""
-    function, finish = target.prepare(total)
+    function, finish, _ = target.prepare(total)
     return finish(total(function))[0]
 
 

@@ -12,18 +12,20 @@ an offset, so a right outcome model leaves no error of approximation. The integr
 ∫ g h hᵀ β, for which the weighted rows stand in. That keeps one vast weight from carrying it away.
 """
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.doses.target import DoseMeans
-from pmfi.effects.doses.working_curve import TrackedTotals
+from pmfi.effects.doses.target import DoseMeans, TrackedTotals
 from pmfi.effects.joint_rows import Quantity
 from pmfi.effects.nuisance import Predictions
+from pmfi.effects.totals import RowFunction, Sketch, Statistic
 from pmfi.graph.autodiff.jet import Jet
+
+_SKETCHED = 3  # Doses. An integration error changes smoothly along a curve.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,15 +38,31 @@ class DoseCurve(DoseMeans):
     def arm_labels(self) -> list[Hashable]:
         return [*self.doses]
 
-    def list_lines(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
-        rows, weight = predictions.rows, 1.0 / predictions.propensities[0]
-        outcome = self.outcome.decode(columns[self.outcome.column])
-        responses = outcome, outcome - self.expect(rows, None)
-        lines = self.curve.list_lines(columns[self.treatment.column], weight, responses)
-        return [*lines, *(self.expect(rows, dose) for dose in self.doses), 1.0]
+    @property
+    def curve_doses(self) -> list[Array]:
+        return [np.array(self.doses)]
 
-    def find_means(self, totals: TrackedTotals) -> Mapping[str, list[Jet]]:
-        weighted, correction = self.curve.predict(totals, np.array(self.doses), 2)
+    def prepare(self, total: Callable[[RowFunction], Array]) -> Statistic:
+        """A long curve's integration error is measured at its ends and its middle."""
+        curves, count = self._fit_curves(total), len(self.doses)
+        if count <= _SKETCHED:
+            return self._state(curves)
+        kept = np.sort(np.argsort(self.doses)[np.linspace(0, count - 1, _SKETCHED).astype(int)])
+        few = replace(self, doses=tuple(self.doses[k] for k in kept))
+        # Each subgroup has two curves' scores, a mean for each dose, and its size.
+        scores = np.ones(2 * self.curve.size, dtype=bool)
+        is_kept = np.r_[scores, np.isin(np.arange(count), kept), True]
+        places = np.flatnonzero(np.r_[np.tile(is_kept, len(curves)), True])
+        return self._state(curves)._replace(sketch=Sketch(few._state(curves).function, places))
+
+    def list_weightings(self, predictions: Predictions) -> list[Quantity]:
+        return [1.0 / predictions.propensities[0]]
+
+    def list_lines(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
+        return [*(self.expect(predictions.rows, dose) for dose in self.doses), 1.0]
+
+    def find_means(self, totals: TrackedTotals, curves: list[list[Jet]]) -> Mapping[str, list[Jet]]:
+        [(weighted, correction)] = curves
         standardised = totals.take(len(self.doses)) / totals.take()
         # Least squares normalises its weights, so the two kinds of weighting are one.
         return {

@@ -18,8 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from pmfi.arrays import Array, Columns
-from pmfi.effects.doses.target import DoseMeans
-from pmfi.effects.doses.working_curve import TrackedTotals
+from pmfi.effects.doses.target import DoseMeans, TrackedTotals
 from pmfi.effects.joint_rows import Quantity
 from pmfi.effects.nuisance import Predictions
 from pmfi.graph.autodiff.jet import Jet
@@ -76,34 +75,31 @@ class DoseShift(DoseMeans):
     def find_unmoved(self, predictions: Predictions) -> Quantity:
         return 1.0 * ~self.find_moved(predictions.rows.columns[self.treatment.column])
 
+    @property
+    def curve_doses(self) -> list[Array]:
+        return [np.array([heap + self.shift]) for heap in self._moved_heaps]
+
+    def list_weightings(self, predictions: Predictions) -> list[Quantity]:
+        rows, [propensity] = predictions.rows, predictions.propensities
+        heaps = (np.full(rows.size, heap) for heap in self._moved_heaps)
+        return [rows.evaluate_ratio(heap, np.zeros(rows.size)) / propensity for heap in heaps]
+
     def list_lines(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
         rows, doses = predictions.rows, columns[self.treatment.column]
-        outcome, ratio = (
-            self.outcome.decode(columns[self.outcome.column]),
-            self.find_ratio(predictions),
-        )
-        mean = self.expect(rows, None)
+        (outcome, residual), ratio = self.list_responses(rows), self.find_ratio(predictions)
         shifted = self.expect(rows, np.where(self.find_moved(doses), doses + self.shift, doses))
-        residual = outcome - mean
-        lines = [1.0, outcome, mean, shifted, ratio, ratio * outcome, ratio * residual]
-        for heap in self._moved_heaps:
-            chance = rows.evaluate_ratio(np.full(rows.size, heap), np.zeros(rows.size))
-            weight = chance / predictions.propensities[0]
-            lines += [
-                1.0 * (doses == heap),
-                *self.curve.list_lines(doses, weight, [outcome, residual]),
-            ]
-        return lines
+        lines = [1.0, outcome, self.expect(rows, None), shifted]
+        lines += [ratio, ratio * outcome, ratio * residual]
+        return [*lines, *(1.0 * (doses == heap) for heap in self._moved_heaps)]
 
-    def find_means(self, totals: TrackedTotals) -> Mapping[str, list[Jet]]:
-        size, outcome, mean, shifted, weights, weighted, residual = (
-            totals.take() for _ in range(7)
-        )
-        for heap in self._moved_heaps:
+    def find_means(self, totals: TrackedTotals, curves: list[list[Jet]]) -> Mapping[str, list[Jet]]:
+        size, outcome, mean, shifted = (totals.take() for _ in range(4))
+        weights, weighted, residual = (totals.take() for _ in range(3))
+        for outcome_there, residual_there in curves:
             heaped = totals.take()
-            there = self.curve.predict(totals, np.array([heap + self.shift]), 2)
-            weights = weights + heaped
-            weighted, residual = weighted + heaped * there[0], residual + heaped * there[1]
+            weights += heaped
+            weighted += heaped * outcome_there
+            residual += heaped * residual_there
         return {
             "ipw": [outcome / size, weighted / size],
             "hajek": [outcome / size, weighted / weights],

@@ -1,12 +1,13 @@
 """Weighted least squares on a natural spline in the dose, from totals of rows.
 
-With h(a) the basis, the totals are M = Σ w h(A) h(A)ᵀ and b = Σ w h(A) R for a response R. The
-curve at the dose d is h(d)ᵀ β with β = M⁻¹ b, and it moves by h(d)ᵀ M⁻¹ (∂b − ∂M β).
+With h(a) the basis and R a response, M = Σ w h(A) h(A)ᵀ and β = M⁻¹ Σ w h(A) R. The curve at the
+dose d is h(d)ᵀ β, and each row moves it by h(d)ᵀ M⁻¹ w h(A) (R − h(A)ᵀ β).
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -17,18 +18,6 @@ from pmfi.graph.autodiff.jet import Jet
 
 _SINGULAR = 1e-10  # Of the largest eigenvalue of M, once that has a diagonal of ones.
 _ESTIMABLE = 1e-5  # What may be left of a dose's basis outside the span of the rows' own.
-
-
-class TrackedTotals:
-    """Totals that are read in order, as jets whose one tangent is indexed (total, dose)."""
-
-    def __init__(self, totals: Array) -> None:
-        self._totals, self._identity, self._read = totals, np.eye(len(totals)), 0
-
-    def take(self, count: int = 1) -> Jet:
-        """The next few."""
-        part, self._read = slice(self._read, self._read + count), self._read + count
-        return Jet(self._totals[part], {0: self._identity[:, part]})
 
 
 @dataclass(frozen=True)
@@ -59,42 +48,40 @@ class WorkingCurve:
         heaped = doses == np.reshape(self.heaps, (-1, 1))
         return np.vstack([lines * ~heaped.any(axis=0), heaped]) if self.heaps else lines
 
-    def list_lines(
-        self, doses: Array, weight: Quantity, responses: Sequence[Quantity]
-    ) -> list[Quantity]:
-        """Some rows' parts of the upper triangle of M, and then of each response's b."""
-        basis = self.basis(doses)
-        products = (basis[j] * basis[k] for j, k in zip(*np.triu_indices(self.size), strict=True))
-        weighted = [weight * response for response in responses]
-        return [*(weight * x for x in products), *(x * line for x in weighted for line in basis)]
 
-    def predict(self, totals: TrackedTotals, doses: Array, responses: int) -> list[Jet]:
-        """Each response's curve at some doses, from the totals of `list_lines`.
+class FittedCurve(NamedTuple):
+    """M, its inverse in the directions that the rows span, and a line of β for each response."""
+
+    matrix: Array
+    inverse: Array
+    coefficients: Array
+
+    @classmethod
+    def of(cls, sums: Array) -> "FittedCurve":
+        """From the totals of w h(A) times h(A) and then times each response."""
+        matrix, products = np.hsplit(sums, [len(sums)])
+        inverse = np.full_like(matrix, np.nan)
+        if np.isfinite(matrix).all():
+            sizes = np.sqrt(np.abs(np.diag(matrix)))
+            scales = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+            scaling = np.outer(scales, scales)
+            inverse = np.linalg.pinv(matrix * scaling, _SINGULAR, hermitian=True) * scaling
+        return cls(matrix, inverse, (inverse @ products).T)
+
+    def list_scores(
+        self, basis: Array, weight: Quantity, responses: Sequence[Quantity]
+    ) -> list[Quantity]:
+        """Some rows' w h(A) (R − h(A)ᵀ β), for each response in turn."""
+        pairs = zip(responses, self.coefficients @ basis, strict=True)
+        residuals = [weight * (response - fitted) for response, fitted in pairs]
+        return [residual * line for residual in residuals for line in basis]
+
+    def predict(self, basis: Array, scores: Sequence[Jet]) -> list[Jet]:
+        """Each response's curve at some doses, with its derivatives in the totals of its `scores`.
 
         It is NaN at a dose which the rows do not determine.
         """
-        first, second = np.triu_indices(self.size)
-        products, matrix = totals.take(len(first)), np.zeros((self.size, self.size))
-        matrix[first, second] = matrix[second, first] = products.value
-        inverse, basis = _invert(matrix), self.basis(doses)
-        along = inverse @ basis
-        is_determined = np.abs(matrix @ along - basis).max(axis=0) < _ESTIMABLE
-        found = []
-        for _ in range(responses):
-            sums = totals.take(self.size)
-            coefficients = inverse @ sums.value
-            by_product = along[first] * coefficients[second, None]
-            by_product += along[second] * (coefficients[first] * (first != second))[:, None]
-            tangent = sums.first[0] @ along - products.first[0] @ by_product
-            found.append(Jet(np.where(is_determined, coefficients @ basis, np.nan), {0: tangent}))
-        return found
-
-
-def _invert(matrix: Array) -> Array:
-    """The inverse of M in the directions that the rows span."""
-    if not np.isfinite(matrix).all():
-        return np.full_like(matrix, np.nan)
-    sizes = np.sqrt(np.abs(np.diag(matrix)))
-    scales = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-    scaling = np.outer(scales, scales)
-    return np.linalg.pinv(matrix * scaling, _SINGULAR, hermitian=True) * scaling
+        along = self.inverse @ basis
+        is_determined = np.abs(self.matrix @ along - basis).max(axis=0) < _ESTIMABLE
+        values = np.where(is_determined, self.coefficients @ basis, np.nan)
+        return [Jet(x, {0: own.first[0] @ along}) for x, own in zip(values, scores, strict=True)]

@@ -166,6 +166,8 @@ class DesignMatrix:
 
     def _enter(self, entries: dict[int, list[tuple[int, float]]], position: int, line: Any) -> None:
         values, centre = (line.values, line.centre) if type(line) is Centred else (line, 0.0)
+        if type(values) is Repeated and values.is_constant:
+            values = values.by_unit
         if type(values) is not Repeated and np.size(values) == 1:
             entries.setdefault(0, []).append((position, np.asarray(values).item() - centre))
             return

@@ -30,6 +30,11 @@ class Repeated:
         """Whether it has just one number for each unit."""
         return np.shape(self.by_unit) == (self.runs.units,)
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether it has one number for all the rows."""
+        return self.runs.units == 1 and self.is_vector
+
     def __len__(self) -> int:
         return self.runs.rows
 
@@ -50,13 +55,32 @@ def by_row(item: Any) -> Any:
 
 def apply_by_unit(function: Callable, arguments: Sequence[Any]) -> Any:
     """A function that takes rows one at a time. It stays repeated if no argument has every row."""
-    runs = next((item.runs for item in arguments if type(item) is Repeated), None)
-    if runs is None:
+    repeated = [item for item in arguments if type(item) is Repeated]
+    if not repeated:
         return function(*arguments)
+    runs = repeated[0].runs
+    if len(repeated) > 1 and len({item.runs.units for item in repeated}) > 1:
+        return _apply_with_constants(function, arguments, repeated)
     if any(runs.rows in getattr(item, "shape", ()) for item in arguments):
         return function(*map(by_row, arguments))
     short = [item.by_unit if type(item) is Repeated else item for item in arguments]
     return Repeated(function(*short), runs, (function, arguments))
+
+
+def _apply_with_constants(
+    function: Callable, arguments: Sequence[Any], repeated: Sequence[Repeated]
+) -> Any:
+    """The same where some arguments come from a `constant_column`, which has runs of its own."""
+    runs = next(item.runs for item in repeated if item.runs.units > 1)
+    if not all(item.runs.units > 1 or item.is_vector for item in repeated):
+        return function(*map(by_row, arguments))
+
+    def by_unit(item: Any) -> Any:
+        if type(item) is Repeated and item.is_constant:
+            return Repeated(np.broadcast_to(item.by_unit, runs.units), runs)
+        return item
+
+    return apply_by_unit(function, [*map(by_unit, arguments)])
 
 
 def repeat_columns(by_unit: Mapping[str, Array], runs: Runs) -> dict[str, Any]:
@@ -66,12 +90,11 @@ def repeat_columns(by_unit: Mapping[str, Array], runs: Runs) -> dict[str, Any]:
     return {name: Repeated(values, runs) for name, values in by_unit.items()}
 
 
-def constant_column(columns: Mapping[str, Any], value: float) -> Any:
-    """A column of one value beside these, which is repeated if any of them is."""
-    for item in columns.values():
-        if type(item) is Repeated:
-            return Repeated(np.full(item.runs.units, value), item.runs)
-    return np.full(len(item), value)
+def constant_column(size: int, value: float) -> Any:
+    """A column of one value, as if its rows were one unit's. Its splines are then found once."""
+    if size <= 1:
+        return np.full(size, value)
+    return Repeated(np.array([value]), Runs(0, np.array([size])))
 
 
 class LongColumns(Mapping[str, Array]):

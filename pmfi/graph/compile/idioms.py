@@ -1,6 +1,7 @@
 """Chains of operations that PyTensor writes for one NumPy call, which is far quicker as one."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +93,10 @@ def _weighted_sum(weights: Array, lines: Sequence[Any]) -> Array:
     repeated = np.array([type(line) is Repeated for line in lines])
     if not repeated.any():
         return _stacked_sum(weights, lines)
+    constant = np.array([type(line) is Repeated and line.is_constant for line in lines])
+    if constant.any() and not constant.all():
+        level = weights[constant] @ [line.by_unit[0] for line in compress(lines, constant)]
+        return _weighted_sum(weights[~constant], [*compress(lines, ~constant)]) + level
     short = [line for line in lines if type(line) is Repeated]
     total = short[0].runs.spread(_stacked_sum(weights[repeated], [x.by_unit for x in short]))
     if not repeated.all():
