@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit, ndtri
+from scipy import special
 from scipy.stats import rankdata
 
 import pmfi
@@ -45,12 +45,12 @@ class World:
         mean = self.mean(dose, z, x)
         outcome = rng.binomial(1, mean) if self.is_binary else mean + rng.standard_normal(rows)
         full = pd.DataFrame({"z": z, "x": x, "A": dose, "Y": outcome})
-        scores = ndtri((rankdata(outcome) - 0.5) / rows)
+        scores = special.ndtri((rankdata(outcome) - 0.5) / rows)
         by_dose = 0.0 if self.doses_lost else 0.3 * (dose - 2)
         table = full.assign(
-            x=full["x"].mask(rng.random(rows) < expit(0.6 * scores - 0.7 - by_dose))
+            x=full["x"].mask(rng.random(rows) < special.expit(0.6 * scores - 0.7 - by_dose))
         )
-        lacks_dose = rng.random(rows) < self.doses_lost * 2 * expit(scores)
+        lacks_dose = rng.random(rows) < self.doses_lost * 2 * special.expit(scores)
         return table.assign(A=table["A"].mask(lacks_dose)), full
 
     def find_truths(self) -> list[float]:
@@ -109,7 +109,10 @@ CASES = {
         "poisson",
     ),
     "binary": Case(
-        World(mean=lambda a, z, x: expit(-1.5 + np.tanh(a - 2) + 0.4 * z + 0.6 * x), is_binary=True)
+        World(
+            mean=lambda a, z, x: special.expit(-1.5 + np.tanh(a - 2) + 0.4 * z + 0.6 * x),
+            is_binary=True,
+        )
     ),
     "missing_dose": Case(World(doses_lost=0.2)),
     "flat": Case(World(mean=lambda a, z, x: 0.5 * z + x)),

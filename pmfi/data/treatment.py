@@ -12,7 +12,7 @@ from pmfi.errors import DataError, OptionError, listing, suggest
 CONTROL, TREATED = 0, 1
 NAME_TREATED = "Name the treated level with treated= (--treated on the command line)."
 NAME_DOSE = "If it is a dose, say dose=True in the model (--dose)."
-_MOST_ARMS = 12  # A round number. A column with more values is a dose or a mistake.
+MOST_ARMS = 12  # A round number. A column with more values is a dose or a mistake.
 
 
 @dataclass(frozen=True)
@@ -130,10 +130,10 @@ def as_arms(column: Column, treated: Hashable, reference: Hashable) -> Column:
         )
     coded = column.as_levels()
     levels, as_a_dose = list(coded.levels or ()), f" {NAME_DOSE}" if is_number else ""
-    if len(levels) > _MOST_ARMS:
+    if len(levels) > MOST_ARMS:
         raise DataError(
             f"Column {name!r} has {len(levels):,} values, and a treatment has at most "
-            f"{_MOST_ARMS} arms.{as_a_dose} To compare arms, group its values."
+            f"{MOST_ARMS} arms.{as_a_dose} To compare arms, group its values."
         )
     if reference is None or len(levels) < 2:
         if len(levels) > 2:

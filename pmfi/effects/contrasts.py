@@ -12,10 +12,6 @@ from pmfi.effects.pooling import SCALES, Pooled, pool
 from pmfi.effects.sandwich import Estimates
 from pmfi.errors import OptionError
 
-# Of the largest eigenvalue of a correlation matrix. A curve that its model holds to fewer shapes
-# varies in the other directions only through its link, and a test of those is not valid.
-_NEGLIGIBLE = 0.01
-
 
 class Test(NamedTuple):
     """A Wald test as an F statistic, which is a chi-square over `df` if `denominator_df` is inf."""
@@ -62,15 +58,6 @@ class Quantities(NamedTuple):
         covariance = self.covariance[:, used][:, :, used]
         return Quantities(flat @ weights.T, weights @ covariance @ weights.T)
 
-    def keep_principal(self) -> "Quantities":
-        """The combinations of the values that vary on their own."""
-        within = self.covariance.mean(axis=0)
-        scale = np.sqrt(np.diag(within))
-        if not (np.isfinite(within).all() and scale.all()):
-            return self
-        sizes, turns = np.linalg.eigh(within / np.outer(scale, scale))
-        return self.combine(turns[:, sizes > _NEGLIGIBLE * sizes[-1]].T / scale)
-
     def test(self, df: float) -> Test:
         """That every value is zero. Over imputations, the D1 of Li, Raghunathan and Rubin."""
         count, within = len(self.values), self.covariance.mean(axis=0)
@@ -106,21 +93,17 @@ def _denominator_df(added: float, size: int, count: int, complete: float) -> flo
     return min(t * (1 + 1 / size) * (1 + 1 / added) ** 2 / 2, complete)
 
 
-def tests_along(
-    found: Quantities, axes: Sequence[int], differ: bool, df: float, is_curve: bool = False
-) -> list[Test]:
+def tests_along(found: Quantities, axes: Sequence[int], differ: bool, df: float) -> list[Test]:
     """A test for each place on the other axes: that the values along these `axes` are all zero.
 
-    If `differ`, the test is instead that they are all equal along the first of those axes. The
-    points of a curve may follow from fewer coefficients, which are then its degrees of freedom.
+    If `differ`, the test is instead that they are all equal along the first of those axes.
     """
     shape = found.values.shape[1:]
     size, others = prod(shape), prod(shape[k] for k in axes[1:])
     picks = np.moveaxis(np.eye(size).reshape(*shape, size), axes, range(-1 - len(axes), -1))
     picks = picks.reshape(-1, shape[axes[0]], others, size)
     picks = picks[:, 1:] - picks[:, :1] if differ else picks
-    parts = [found.combine(item.reshape(-1, size)) for item in picks]
-    return [(part.keep_principal() if is_curve else part).test(df) for part in parts]
+    return [found.combine(item.reshape(-1, size)).test(df) for item in picks]
 
 
 def require_scale(means: Array, scale: str) -> None:

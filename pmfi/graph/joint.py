@@ -170,7 +170,7 @@ class Joint:
     group: str | None = None
     effects: tuple[str, ...] = ()
     single: bool = False
-    marginal: "Marginal | None" = None
+    marginal: "DoseMarginal | None" = None
 
     def only(self, columns: Iterable[str]) -> "Joint":
         """The same model with just the factors of `columns`."""
@@ -306,7 +306,7 @@ class Joint:
 
 
 @dataclass(frozen=True)
-class Marginal:
+class DoseMarginal:
     """A dose's log-density without the confounders: a `joint` model's one factor, at `held` ones.
 
     `widening` is added to the parameters of the model with confounders, in the weights alone.

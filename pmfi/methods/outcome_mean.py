@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmfi.arrays import Array, Columns, take_rows, thin
+from pmfi.data.treatment import MOST_ARMS
 from pmfi.errors import ModelError
 from pmfi.graph.joint import Joint
 from pmfi.graph.mean.integral import Integral
@@ -13,7 +14,6 @@ from pmfi.imputation.placement import Resolution
 
 _TOLERANCE = 0.03  # Of the outcome's mean absolute deviation, beyond the integral's own error.
 _TRIED_ROWS = 60  # A round number, in each arm. A fault of the density shows in nearly any row.
-_TRIED_DOSES = 12  # As many as there can be arms.
 # A true density has one total, and scores of mean zero, to within the quadrature's error at a kink.
 _SAME_TOTAL, _NO_DRIFT = 1e-4, 1e-2
 _HEAP = 0.05  # A share of rows at one value that could be a point mass which the integral missed.
@@ -60,7 +60,7 @@ def _fault(joint: Joint, filled: Columns, parameters: Array) -> str:
     limits = mean.head.breaks(mean.head_inputs(joint.inputs(filled), parameters))[0]
     if (limits != limits[0])[:, np.array(mean.head.equalities, bool)].any():
         return "is censored at limits that vary by row, which may depend on the outcome"
-    tried, levels = thin(np.arange(len(arms)), _TRIED_ROWS), thin(np.unique(arms), _TRIED_DOSES)
+    tried, levels = thin(np.arange(len(arms)), _TRIED_ROWS), thin(np.unique(arms), MOST_ARMS)
     rows = {name: np.tile(values[tried], len(levels)) for name, values in filled.items()}
     rows[joint.treatment] = levels.repeat(len(tried))
     found = mean.head.moments(mean.head_inputs(joint.inputs(rows), parameters))

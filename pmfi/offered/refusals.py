@@ -46,7 +46,7 @@ REFUSALS = {
             "A dose is not offered with random effects. State none, and pass "
             "Design(cluster={group})."
         ),
-        (F.DOSE, F.MATCHING | F.TMLE): f"{{estimator}} is for arms, and not for a dose. {_INSTEAD}",
+        (F.DOSE, F.MATCHING | F.TMLE): f"Matching and TMLE are for arms, not doses. {_INSTEAD}",
         (F.DOSE, F.ONE_ARM | F.OVERLAP): (
             "A dose has no treated, controls or overlap weights, so its estimand is 'ate'. For a "
             "part of the population use by=, and where overlap is poor use shift=."

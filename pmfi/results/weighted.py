@@ -9,7 +9,7 @@ import xarray as xr
 
 from pmfi.arrays import Array
 from pmfi.effects.arm_means import AXES, LabelledMeans
-from pmfi.effects.contrasts import Quantities, Test, contrasts, tests_along
+from pmfi.effects.contrasts import Quantities, Test, contrasts
 from pmfi.effects.options import EffectOptions
 from pmfi.effects.pooling import SCALES
 from pmfi.offered.features import Feature
@@ -54,8 +54,7 @@ def estimate_effects(
     if isinstance(contrast.labels, list) and options.by is None and effects.values.shape[3] == 1:
         names = np.atleast_1d(cast(str, estimator)).tolist()
         name = "aipw" if "aipw" in names else names[0]
-        df = estimation.df(found.estimates)
-        joint = tests_along(effects, [AXES.index("arm")], False, df, "dose" in axes)
+        joint = estimation.treatment.test(effects, names, False, estimation.df(found.estimates))
         attrs |= {"joint_p_value": joint[names.index(name)].p_value, "joint_estimator": name}
     result = tables.dataset(columns, axes, attrs)
     return tables.with_covariance(result, effects.total_covariance) if covariance else result
@@ -72,8 +71,8 @@ def compute_joint_test(
     if options.by is not None:
         over = ["group", "arm"]
         attrs["hypothesis"] = f"every effect is the same in each subgroup of {options.by}"
-    places, df = [AXES.index(name) for name in over], estimation.df(found.estimates)
-    tests = tests_along(effects, places, "group" in over, df, "dose" in axes)
+    names, df = np.atleast_1d(cast(str, estimator)).tolist(), estimation.df(found.estimates)
+    tests = estimation.treatment.test(effects, names, "group" in over, df)
     columns = dict(zip(Test._fields, map(np.array, zip(*tests, strict=True)), strict=True))
     others = {name: axes[name] for name in AXES if name not in over}
     return tables.dataset(columns, others, attrs)

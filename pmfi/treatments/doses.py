@@ -16,7 +16,9 @@ from pmfi.diagnostics.doses.groups import format_doses, group_by_dose
 from pmfi.diagnostics.doses.positivity import judge_curve, judge_shift
 from pmfi.diagnostics.findings import Check, Doubt, Evidence, Finding, Measurement, is_sound
 from pmfi.effects.arm_means import ArmMeans, LabelledMeans
+from pmfi.effects.contrasts import Quantities, Test
 from pmfi.effects.doses.curve import DoseCurve
+from pmfi.effects.doses.flatness import compare_shapes
 from pmfi.effects.doses.shift import DoseShift
 from pmfi.effects.doses.summary import DoseSummary
 from pmfi.effects.doses.target import DoseMeans
@@ -62,12 +64,9 @@ class DoseTreatment(TreatmentKind):
                 f"The family of {self.record.completed.treatment!r} takes whole numbers, so no row "
                 f"could have its dose shifted by {request.shift:g}. Shift it by a whole number."
             )
-        low, high = request.within or (None, None)
-        within = (
-            self.summary.low if low is None else low,
-            self.summary.high if high is None else high,
-        )
-        return request._replace(within=within)
+        pairs = zip(request.within or (None, None), self.summary.limits, strict=True)
+        low, high = (observed if stated is None else stated for stated, observed in pairs)
+        return request._replace(within=(low, high))
 
     def estimators(self, request: EffectRequest, offered: list[str]) -> list[str]:
         """Along a curve, `ipw` is the same as `hajek`."""
@@ -120,6 +119,12 @@ class DoseTreatment(TreatmentKind):
             {"doses": doses, "comparison": f"{', '.join(others)} vs {first}"},
             f"the curve is flat across the doses {', '.join([first, *others])}",
         )
+
+    def test(
+        self, effects: Quantities, estimators: Sequence[str], by_group: bool, df: float
+    ) -> list[Test]:
+        most = len(self.summary.knots) + len(self.summary.heaps) - 1
+        return compare_shapes(effects, estimators, by_group, most, df)
 
     def attributes(self, found: LabelledMeans, options: EffectOptions) -> dict[str, object]:
         request, name = self.settle(options), self.record.completed.treatment
@@ -185,7 +190,7 @@ class DoseTreatment(TreatmentKind):
 
     def printed_lines(self, effects: pd.DataFrame) -> list[tuple[str, str]]:
         attrs, (low, high) = effects.attrs, format_doses([self.summary.low, self.summary.high])
-        text = f"{self.record.completed.treatment} runs from {low} to {high}."
+        text = f"Observed values of {self.record.completed.treatment} run from {low} to {high}."
         lines = [("Dose", f"{text} {attrs['note']}" if "note" in attrs else text)]
         if "shift" in attrs:
             lines.append(("Shift", f"{self._describe_limits(effects)}."))

@@ -8,7 +8,8 @@ import xarray as xr
 
 from pmfi.diagnostics.data_checks import Remedies
 from pmfi.diagnostics.findings import Check
-from pmfi.effects.arm_means import ArmMeans, LabelledMeans
+from pmfi.effects.arm_means import AXES, ArmMeans, LabelledMeans
+from pmfi.effects.contrasts import Quantities, Test, tests_along
 from pmfi.effects.options import EffectOptions, EffectRequest
 from pmfi.imputation.completed import Completed
 from pmfi.methods.contract import MethodResult
@@ -71,6 +72,13 @@ class TreatmentKind(Protocol):
 
     def contrast(self, found: LabelledMeans, options: EffectOptions) -> Contrast:
         """The effects that these options ask for."""
+
+    def test(
+        self, effects: Quantities, estimators: Sequence[str], by_group: bool, df: float
+    ) -> list[Test]:
+        """By estimator and time, a joint test that the effects are zero, or equal in each group."""
+        axes = [AXES.index(name) for name in (("group", "arm") if by_group else ("arm",))]
+        return tests_along(effects, axes, by_group, df)
 
     def attributes(self, found: LabelledMeans, options: EffectOptions) -> dict[str, object]:
         """A result's attributes that say how the treatment is set."""

@@ -15,7 +15,7 @@ from scipy.special import expit
 from statsmodels.genmod.families import Binomial
 
 import pmfi
-from pmfi.diagnostics.data_checks import Remedies, data_warnings
+from pmfi.diagnostics.data_checks import data_warnings
 from pmfi.results.diagnostics import KINDS
 
 MODEL = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
@@ -143,7 +143,7 @@ def test_pareto_k_of_weights_with_a_known_tail(shape):
     found = pmfi.Fit(replace(fit._record, completed=completed)).diagnostics.weights()
     # Each k comes from 95 weights, and ArviZ draws it a tenth of the way to 0.5.
     assert found["pareto_k"].mean().item() == pytest.approx(0.9 * shape + 0.05, abs=0.1)
-    warned = data_warnings(completed, np.inf, Remedies())
+    warned = data_warnings(completed, [])
     assert any("Poor fractional weights" in text for text in warned) == (shape > 0.7)
 
 

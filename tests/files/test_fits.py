@@ -250,8 +250,8 @@ def test_foreign_absent_and_newer_files_are_told_apart(saved, tmp_path):
         pmfi.load(tmp_path / "absent.nc")
     (newer := tmp_path / "newer.nc").write_bytes(saved["fi"].read_bytes())
     with h5py.File(newer, "r+") as file:
-        file.attrs["pmfi_format"] = 3
-    with pytest.raises(pmfi.DataError, match="format 3, from a newer pmfi"):
+        file.attrs["pmfi_format"] = 4
+    with pytest.raises(pmfi.DataError, match="format 4, from a newer pmfi"):
         pmfi.load(newer)
 
 

@@ -13,6 +13,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from pmfi.arrays import Array, Columns, count_rows, take_rows, thinning
+from pmfi.data.treatment import MOST_ARMS
 from pmfi.diagnostics.doses.groups import list_kinds
 from pmfi.diagnostics.findings import Doubt, Evidence, Finding, Measurement
 from pmfi.diagnostics.weighted_sums import EXTREME_ODDS
@@ -34,7 +35,7 @@ _FEWEST = 30  # Rows of a kind. Fewer give no standard deviation to speak of.
 _HEAP = 0.1  # A share of the rows at the least or greatest dose that no rounding explains.
 
 
-class _Cells(NamedTuple):
+class _DoseCells(NamedTuple):
     """The `edges` of cells on the dose's line, with each one's central dose and its log width."""
 
     edges: Array
@@ -42,7 +43,7 @@ class _Cells(NamedTuple):
     log_widths: Array
 
 
-def _lay_cells(doses: Array, domain: Domain) -> _Cells:
+def _lay_cells(doses: Array, domain: Domain) -> _DoseCells:
     """Cells that cover these doses, none of which is a heap, and half their range to each side."""
     line = doses if domain.discrete else domain.to_line(doses)
     reach = np.ptp(line) / 2 or 1.0
@@ -50,9 +51,9 @@ def _lay_cells(doses: Array, domain: Domain) -> _Cells:
     edges = np.unique(np.r_[even, np.quantile(line, np.linspace(0, 1, _CELLS))])
     if domain.discrete:
         edges = np.unique(np.r_[np.floor(edges) - 0.5, np.floor(edges) + 0.5])
-        return _Cells(edges, np.round((edges[:-1] + edges[1:]) / 2), np.log(np.diff(edges)))
+        return _DoseCells(edges, np.round((edges[:-1] + edges[1:]) / 2), np.log(np.diff(edges)))
     centres, stretch = domain.from_line((edges[:-1] + edges[1:]) / 2)
-    return _Cells(edges, centres, np.log(np.diff(edges)) + stretch)
+    return _DoseCells(edges, centres, np.log(np.diff(edges)) + stretch)
 
 
 def _evaluate(joint: Joint, parameters: Array, columns: Columns, doses: Array) -> Array:
@@ -66,7 +67,7 @@ def _evaluate(joint: Joint, parameters: Array, columns: Columns, doses: Array) -
 
 
 def _find_scores(
-    doses: Array, domain: Domain, cells: _Cells, masses: Array, rng: np.random.Generator
+    doses: Array, domain: Domain, cells: _DoseCells, masses: Array, rng: np.random.Generator
 ) -> Array:
     """The doses' normal scores. `masses` are the lower heap's, each cell's and the upper heap's.
 
@@ -182,12 +183,15 @@ def _judge_spread(found: xr.Dataset, clustering: float) -> str | None:
 
 def _advise(found: xr.Dataset, doses: Array, domain: Domain, law: str, has_shape: bool) -> str:
     """A family that may fit these observed doses better than the present `law`."""
-    low, high, is_whole = doses.min(), doses.max(), not (doses % 1).any()
-    families = []
-    if not domain.discrete and not domain.atoms:
-        for side, limit in (("lower", low), ("upper", high)):
-            if np.mean(doses == limit) >= _HEAP:
-                families.append(f"censored_gaussian({side}={limit:g})")
+    distinct, counts = np.unique(doses, return_counts=True)
+    low, is_whole = distinct[0], not (distinct % 1).any()
+    heaps = [
+        f"{side}={distinct[end]:.12g}"
+        for side, end, neighbour in (("lower", 0, 1), ("upper", -1, -2))
+        if counts[end] >= max(_HEAP * len(doses), 2 * counts[neighbour])
+    ]
+    lacks_heaps = heaps and not domain.discrete and not domain.atoms
+    families = [f"censored_gaussian({', '.join(heaps)})"] if lacks_heaps else []
     is_skewed = found["skewness"].item() > _SKEWED / 2
     if law in ("Normal", "StudentT") and is_skewed and low > 0:
         families += ["lognormal", "gamma"]
@@ -198,6 +202,8 @@ def _advise(found: xr.Dataset, doses: Array, domain: Domain, law: str, has_shape
         families += [] if families else ["student_t"]
     name = found.attrs["treatment"]
     graph = f"write a density with its own {'shape' if has_shape else 'spread'} in Model.from_pymc"
+    if len(distinct) <= MOST_ARMS:
+        graph = f"compare its {len(distinct)} values as arms with reference="
     if not families:
         return f"Transform the dose, or {graph}."
     others = "".join(f" or {family!r}" for family in families[1:])

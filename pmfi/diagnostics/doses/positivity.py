@@ -56,7 +56,7 @@ class DoseGap(NamedTuple):
 def _read_doses(completed: Completed) -> Array:
     """Each unit's dose, or NaN if it has none or does not count."""
     counted = completed.used & (completed.sampling_weights > 0)
-    return np.where(counted, completed.table[completed.treatment].plausible, np.nan)
+    return np.where(counted, completed.table[completed.treatment].values, np.nan)
 
 
 def find_gaps(completed: Completed, df: float) -> Iterator[DoseGap]:
@@ -123,7 +123,7 @@ def judge_shift(
     completed: Completed, target: DoseShift, joint: Joint, parameters: Array, df: float
 ) -> list[str]:
     """A warning if a shift moves nothing, or takes rows to doses that their like do not have."""
-    doses, summary = _read_doses(completed), target.summary
+    doses, (least, most) = _read_doses(completed), target.summary.limits
     moved, count = target.find_moved(doses), np.sum(~np.isnan(doses))
     if not moved.any():
         low, high = format_doses([*target.within])
@@ -138,7 +138,7 @@ def judge_shift(
         "shift, or limit it with within= (--within)."
     )
     shifted = doses + target.shift
-    outside = np.sum(moved & ((shifted < summary.low) | (shifted > summary.high))) / count
+    outside = np.sum(moved & ((shifted < least) | (shifted > most))) / count
     if outside > _SHARE:
         return [f"{opening} {outside:.0%} of the rows move beyond any observed dose. {remedy}"]
     for gap in find_gaps(completed, df):

@@ -64,10 +64,9 @@ class DoseShift(DoseMeans):
 
     def find_ratio(self, predictions: Predictions) -> Quantity:
         """r, from the propensity as it is given, which robust FI may have capped."""
-        rows, summary = predictions.rows, self.summary
-        doses = rows.columns[self.treatment.column]
+        rows, doses = predictions.rows, predictions.rows.columns[self.treatment.column]
         sources = doses - self.shift
-        arrives = self._lie_between(sources, summary.low, summary.high) & self.find_moved(sources)
+        arrives = self._lie_between(sources, *self.summary.limits) & self.find_moved(sources)
         assert rows.joint.marginal is not None
         ratio = rows.evaluate_ratio(np.where(arrives, sources, doses), rows.joint.marginal(doses))
         return ratio * arrives / predictions.propensities[0] + ~self.find_moved(doses)
@@ -87,22 +86,24 @@ class DoseShift(DoseMeans):
     def list_lines(self, columns: Columns, predictions: Predictions) -> list[Quantity]:
         rows, doses = predictions.rows, columns[self.treatment.column]
         (outcome, residual), ratio = self.list_responses(rows), self.find_ratio(predictions)
-        shifted = self.expect(rows, np.where(self.find_moved(doses), doses + self.shift, doses))
-        lines = [1.0, outcome, self.expect(rows, None), shifted]
-        lines += [ratio, ratio * outcome, ratio * residual]
+        moved, mean = self.find_moved(doses), self.expect(rows, None)
+        # The lines are changes from the observed doses, so that a row that stays adds exactly none.
+        change = (self.expect(rows, np.where(moved, doses + self.shift, doses)) - mean) * moved
+        excess = ratio - 1.0
+        lines = [1.0, outcome, mean, change, excess, excess * outcome, excess * residual]
         return [*lines, *(1.0 * (doses == heap) for heap in self._moved_heaps)]
 
     def find_means(self, totals: TrackedTotals, curves: list[list[Jet]]) -> Mapping[str, list[Jet]]:
-        size, outcome, mean, shifted = (totals.take() for _ in range(4))
-        weights, weighted, residual = (totals.take() for _ in range(3))
+        size, outcome, mean, change = (totals.take() for _ in range(4))
+        excess, weighted, residual = (totals.take() for _ in range(3))
         for outcome_there, residual_there in curves:
             heaped = totals.take()
-            weights += heaped
+            excess += heaped
             weighted += heaped * outcome_there
             residual += heaped * residual_there
         return {
-            "ipw": [outcome / size, weighted / size],
-            "hajek": [outcome / size, weighted / weights],
-            "aipw": [outcome / size, (shifted + residual) / size],
-            "regression": [mean / size, shifted / size],
+            "ipw": [outcome / size, (outcome + weighted) / size],
+            "hajek": [outcome / size, (outcome + weighted) / (size + excess)],
+            "aipw": [outcome / size, (outcome + change + residual) / size],
+            "regression": [mean / size, (mean + change) / size],
         }

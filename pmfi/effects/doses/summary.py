@@ -20,6 +20,7 @@ _TESTED = np.linspace(0.05, 0.95, CURVE_DF + 1)  # As many as determine the work
 class DoseSummary:
     """The observed doses, which run from `low` to `high`. Saved fits hold this.
 
+    Their `limits` also take in any doses that are known only by their bounds.
     `heaps` are those at which the model has a point mass, and the others give the working curve its
     `knots`. By default an effect compares the `pair`, which `words` describe, a curve is drawn on
     the `grid`, and a test compares the doses `tested`. The model of a `whole` dose is discrete.
@@ -27,6 +28,7 @@ class DoseSummary:
 
     low: float
     high: float
+    limits: list[float]
     heaps: list[float]
     knots: list[float]
     pair: list[float]
@@ -39,11 +41,16 @@ class DoseSummary:
 def summarise_doses(prepared: PreparedModel, weights: Array) -> DoseSummary:
     """Describe the doses of the rows that have one, under their sampling `weights`."""
     name = prepared.joint.treatment
-    doses, domain = prepared.table[name].plausible, prepared.joint.factors[name].domain or Domain()
+    column, domain = prepared.table[name], prepared.joint.factors[name].domain or Domain()
+    doses = column.plausible
     rows = np.flatnonzero(~np.isnan(doses) & (weights > 0))
     rows = rows[np.argsort(doses[rows])]
     doses, weights = doses[rows], weights[rows]
-    require_doses(name, doses)
+    exact = lower = upper = doses[~column.missing[rows]]
+    require_doses(name, exact)
+    if column.bounds is not None:
+        bounds = column.bounds.take(rows[column.missing[rows]])
+        lower, upper = np.r_[exact, bounds.lower], np.r_[exact, bounds.upper]
     heaps = sorted(float(atom) for atom in domain.atoms if atom in doses)
     others = ~np.isin(doses, heaps)
 
@@ -64,8 +71,9 @@ def summarise_doses(prepared: PreparedModel, weights: Array) -> DoseSummary:
     elif len(tested) <= CURVE_DF:
         tested = sorted({*tested, *pair})
     return DoseSummary(
-        low=float(doses[0]),
-        high=float(doses[-1]),
+        low=float(exact.min()),
+        high=float(exact.max()),
+        limits=[float(max(lower.min(), domain.lower)), float(min(upper.max(), domain.upper))],
         heaps=heaps,
         knots=knots,
         pair=pair,

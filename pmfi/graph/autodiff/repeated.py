@@ -60,27 +60,25 @@ def apply_by_unit(function: Callable, arguments: Sequence[Any]) -> Any:
         return function(*arguments)
     runs = repeated[0].runs
     if len(repeated) > 1 and len({item.runs.units for item in repeated}) > 1:
-        return _apply_with_constants(function, arguments, repeated)
+        return apply_by_unit(function, spread_constants(arguments))
     if any(runs.rows in getattr(item, "shape", ()) for item in arguments):
         return function(*map(by_row, arguments))
     short = [item.by_unit if type(item) is Repeated else item for item in arguments]
     return Repeated(function(*short), runs, (function, arguments))
 
 
-def _apply_with_constants(
-    function: Callable, arguments: Sequence[Any], repeated: Sequence[Repeated]
-) -> Any:
-    """The same where some arguments come from a `constant_column`, which has runs of its own."""
-    runs = next(item.runs for item in repeated if item.runs.units > 1)
-    if not all(item.runs.units > 1 or item.is_vector for item in repeated):
-        return function(*map(by_row, arguments))
+def spread_constants(items: Sequence[Any]) -> list[Any]:
+    """The items with whatever comes from a `constant_column` laid out as the others are."""
+    runs = next((x.runs for x in items if type(x) is Repeated and x.runs.units > 1), None)
 
-    def by_unit(item: Any) -> Any:
-        if type(item) is Repeated and item.is_constant:
-            return Repeated(np.broadcast_to(item.by_unit, runs.units), runs)
-        return item
+    def spread(item: Any) -> Any:
+        if type(item) is not Repeated or item.runs.units > 1:
+            return item
+        if runs is None or not item.is_vector:
+            return by_row(item)
+        return Repeated(np.broadcast_to(item.by_unit, runs.units), runs)
 
-    return apply_by_unit(function, [*map(by_unit, arguments)])
+    return [*map(spread, items)]
 
 
 def repeat_columns(by_unit: Mapping[str, Array], runs: Runs) -> dict[str, Any]:

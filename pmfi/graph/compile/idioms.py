@@ -1,7 +1,6 @@
 """Chains of operations that PyTensor writes for one NumPy call, which is far quicker as one."""
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from pytensor.tensor.math import Dot
 from pmfi.arrays import Array
 from pmfi.graph.autodiff import jet
 from pmfi.graph.autodiff.elementwise import LOG_SIGMOID
-from pmfi.graph.autodiff.repeated import Centred, Repeated, by_row
+from pmfi.graph.autodiff.repeated import Centred, Repeated, by_row, spread_constants
 
 # So many numbers fill a core's own cache. With fewer lines, adding up the parts costs the gain.
 _STACKED_NUMBERS, _FEWEST_STACKED = 100_000, 6
@@ -90,13 +89,10 @@ def _combination(slopes: Any, centres: Any, *lines: Any) -> Any:
 
 
 def _weighted_sum(weights: Array, lines: Sequence[Any]) -> Array:
+    lines = spread_constants(lines)
     repeated = np.array([type(line) is Repeated for line in lines])
     if not repeated.any():
         return _stacked_sum(weights, lines)
-    constant = np.array([type(line) is Repeated and line.is_constant for line in lines])
-    if constant.any() and not constant.all():
-        level = weights[constant] @ [line.by_unit[0] for line in compress(lines, constant)]
-        return _weighted_sum(weights[~constant], [*compress(lines, ~constant)]) + level
     short = [line for line in lines if type(line) is Repeated]
     total = short[0].runs.spread(_stacked_sum(weights[repeated], [x.by_unit for x in short]))
     if not repeated.all():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -240,10 +241,9 @@ def require_independent_rows(prepared: PreparedModel) -> None:
             raise _DependentRows(repr(name))
 
 
-def find_unidentified(prepared: PreparedModel) -> list[str]:
-    """The parameters that can move together without changing any row's complete-data density."""
-    joint, parameters, free = prepared.joint, _jitter(prepared), prepared.free
-    filled = hot_deck(prepared.columns)
+def _sum_information(prepared: PreparedModel, parameters: Array) -> Array:
+    """The outer products of the scores of a roughly filled table."""
+    joint, filled = prepared.joint, hot_deck(prepared.columns)
     information = np.zeros((len(parameters),) * 2)
     for name, factor in joint.factors.items():
         keep = np.flatnonzero(~np.isnan(prepared.columns[name]))[:_INFORMATION_ROWS]
@@ -252,6 +252,27 @@ def find_unidentified(prepared: PreparedModel) -> list[str]:
             scores = rows.row_scores(rows.evaluate(parameters, 1)[0])
         scores = scores[:, np.isfinite(scores).all(axis=0)]
         information += scores @ scores.T
+    return information
+
+
+def drop_unread(prepared: PreparedModel, whole: Joint) -> Joint:
+    """Some factors of a `whole` model, less the entries of shared vectors that only others read."""
+    joint = prepared.joint
+    is_shared = whole.only(whole.factors.keys() - joint.factors.keys()).in_use & joint.in_use
+    if not is_shared.any():
+        return joint
+    unread = is_shared & (np.diag(_sum_information(prepared, _jitter(prepared))) == 0)
+    factors = {
+        name: replace(factor, parameters=factor.parameters[~unread[factor.parameters]])
+        for name, factor in joint.factors.items()
+    }
+    return replace(joint, factors=factors)
+
+
+def find_unidentified(prepared: PreparedModel) -> list[str]:
+    """The parameters that can move together without changing any row's complete-data density."""
+    joint, parameters, free = prepared.joint, _jitter(prepared), prepared.free
+    information = _sum_information(prepared, parameters)
     scale = np.sqrt(np.maximum(np.diag(information)[free], 1e-300))
     values, vectors = np.linalg.eigh(information[np.ix_(free, free)] / np.outer(scale, scale))
     flat = vectors[:, values < _FLAT]

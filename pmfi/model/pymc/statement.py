@@ -298,7 +298,9 @@ class _GraphFrame:
         structure = self._structure()
         joint = structure.joint.only([self.roles.treatment, self.roles.outcome])
         prepared = replace(structure, joint=joint).prepare(table, None)
-        return self._check(replace(prepared, free=joint.in_use))
+        with graph_checks.rowwise(self.roles, self.unbound):
+            joint = graph_checks.drop_unread(prepared, structure.joint)
+        return self._check(replace(prepared, joint=joint, free=joint.in_use))
 
     def prepare_wide(self) -> PreparedModel:
         return self.prepare(None)
