@@ -49,8 +49,9 @@ def summarise_doses(prepared: PreparedModel, weights: Array) -> DoseSummary:
     exact = lower = upper = doses[~column.missing[rows]]
     require_doses(name, exact)
     if column.bounds is not None:
-        bounds = column.bounds.take(rows[column.missing[rows]])
-        lower, upper = np.r_[exact, bounds.lower], np.r_[exact, bounds.upper]
+        bounded = rows[column.missing[rows]]
+        lower = np.r_[exact, column.bounds.lower[bounded]]
+        upper = np.r_[exact, column.bounds.upper[bounded]]
     heaps = sorted(float(atom) for atom in domain.atoms if atom in doses)
     others = ~np.isin(doses, heaps)
 

@@ -105,12 +105,9 @@ class DoseMeans(ArmMeans):
             size, dead = len(weights), weights == 0
             lines = stack_lines([*basis, *self.list_responses(predictions.rows)], size, dead)
             weightings = stack_lines(self.list_weightings(predictions), size, dead) * weights
-            return np.array(
-                [
-                    [lines[: len(basis)] * (own * inside) @ lines.T for own in weightings]
-                    for inside in self.find_groups(columns)
-                ]
-            )
+            groups = np.array([inside * weightings for inside in self.find_groups(columns)])
+            both = np.stack([groups, np.abs(groups)], axis=2)
+            return (lines[: len(basis)] * both[..., None, :]) @ lines.T
 
         return DeferredSum(under)
 

@@ -14,10 +14,14 @@ from scipy.interpolate import CubicSpline
 
 from pmfi.arrays import Array
 from pmfi.effects.joint_rows import Quantity
-from pmfi.graph.autodiff.jet import Jet
+from pmfi.graph.autodiff.jet import Jet, value_of
 
 _SINGULAR = 1e-10  # Of the largest eigenvalue of M, once that has a diagonal of ones.
 _ESTIMABLE = 1e-5  # What may be left of a dose's basis outside the span of the rows' own.
+_LEAST_KEPT = 0.5  # Of the share of the absolute weights that the signed ones keep on the whole.
+_MOST_LEVERAGE = (
+    0.75  # Beyond this a row alone sets the curve near it, and has no residual to show.
+)
 
 
 @dataclass(frozen=True)
@@ -50,31 +54,53 @@ class WorkingCurve:
 
 
 class FittedCurve(NamedTuple):
-    """M, its inverse in the directions that the rows span, and a line of β for each response."""
+    """M⁻¹ in the directions that the rows `span`, and a line of β for each response.
 
-    matrix: Array
+    `span` is the projection on those directions.
+    """
+
+    span: Array
     inverse: Array
     coefficients: Array
 
     @classmethod
     def of(cls, sums: Array) -> "FittedCurve":
-        """From the totals of w h(A) times h(A) and then times each response."""
-        matrix, products = np.hsplit(sums, [len(sums)])
-        inverse = np.full_like(matrix, np.nan)
-        if np.isfinite(matrix).all():
-            sizes = np.sqrt(np.abs(np.diag(matrix)))
-            scales = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-            scaling = np.outer(scales, scales)
-            inverse = np.linalg.pinv(matrix * scaling, _SINGULAR, hermitian=True) * scaling
-        return cls(matrix, inverse, (inverse @ products).T)
+        """From the totals of w h(A) times h(A) and then each response, and the same with |w|.
+
+        Robust FI's negative weights can cancel nearly all of M in a tail of the doses. So β is one
+        step from the fit with |w|, in which M keeps some of every direction. The step is exact if
+        that changes nothing.
+        """
+        size = sums.shape[1]
+        (matrix, absolute), (products, absolute_products) = sums[..., :size], sums[..., size:]
+        if not (np.isfinite(sums).all() and absolute.any()):
+            return cls(np.nan * matrix, np.nan * matrix, np.nan * products.T)
+        scales = np.sqrt(np.where(np.diag(absolute) > 0, np.diag(absolute), np.inf))
+        sizes, turns = np.linalg.eigh(absolute / np.outer(scales, scales))
+        spanned = sizes > _SINGULAR * sizes[-1]
+        root = turns[:, spanned] / np.sqrt(sizes[spanned]) / scales[:, None]
+        start = root @ root.T @ absolute_products
+        shares, turns = np.linalg.eigh(root.T @ matrix @ root)
+        least = _LEAST_KEPT * np.abs(matrix.sum() / absolute.sum())
+        inverse = (root @ turns / np.maximum(shares, least)) @ (root @ turns).T
+        coefficients = start + inverse @ (products - matrix @ start)
+        return cls(absolute @ root @ root.T, inverse, coefficients.T)
 
     def list_scores(
         self, basis: Array, weight: Quantity, responses: Sequence[Quantity]
     ) -> list[Quantity]:
-        """Some rows' w h(A) (R − h(A)ᵀ β), for each response in turn."""
-        pairs = zip(responses, self.coefficients @ basis, strict=True)
-        residuals = [weight * (response - fitted) for response, fitted in pairs]
-        return [residual * line for residual in residuals for line in basis]
+        """Some rows' w h(A) (R − h(A)ᵀ β), for each response in turn.
+
+        A heavy row pulls the curve towards itself, which hides its residual. So each is taken from
+        the curve that the other rows give, as in the HC3 of MacKinnon and White (1985).
+        """
+        leverage = value_of(weight) * np.sum(basis * (self.inverse @ basis), axis=0)
+        inflation, scores = 1 / (1 - leverage.clip(0, _MOST_LEVERAGE)), []
+        for response, fitted in zip(responses, self.coefficients @ basis, strict=True):
+            residual = weight * (response - fitted)
+            residual += value_of(residual) * (inflation - 1)
+            scores += [residual * line for line in basis]
+        return scores
 
     def predict(self, basis: Array, scores: Sequence[Jet]) -> list[Jet]:
         """Each response's curve at some doses, with its derivatives in the totals of its `scores`.
@@ -82,6 +108,6 @@ class FittedCurve(NamedTuple):
         It is NaN at a dose which the rows do not determine.
         """
         along = self.inverse @ basis
-        is_determined = np.abs(self.matrix @ along - basis).max(axis=0) < _ESTIMABLE
+        is_determined = np.abs(self.span @ basis - basis).max(axis=0) < _ESTIMABLE
         values = np.where(is_determined, self.coefficients @ basis, np.nan)
         return [Jet(x, {0: own.first[0] @ along}) for x, own in zip(values, scores, strict=True)]

@@ -97,10 +97,7 @@ def _missingness(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
         own = data.sel(column=name)
         pairs = zip(own["missing_rows"].values, own["missing_share"].values, strict=True)
         rows.append([name, *(f"{count:,} ({share:.1%})" for count, share in pairs)])
-    heading = (
-        f"Rows missing, by {record.completed.treatment}" if record.about.dose else "Rows missing"
-    )
-    yield table([heading, *map(arm_name, data["arm"].values.tolist())], rows)
+    yield table(["Rows missing", *map(arm_name, data["arm"].values.tolist())], rows)
     yield image(
         diagnostics.plot("missingness"),
         "Which values are missing together, in each arm. The numbers are rows.",

@@ -41,8 +41,6 @@ def _explain(record: Record, found: pd.DataFrame) -> Iterator[str]:
     )
     if np.ptp(record.completed.sampling_weights) > 0:
         yield "Counts are of rows, and all else has the sampling weights."
-    if record.about.dose:
-        yield f"The arms are ranges of {record.completed.treatment}."
     yield "Missing counts the rows of each arm in turn."
     largest = ", the largest between two arms" if len(found.attrs["rows"]) > 2 else ""
     yield f"SMD is the standardised mean difference{largest}."
