@@ -138,7 +138,7 @@ class Fit:
     def test(self, estimator: str | Sequence[str] = "aipw", **options: Any) -> xr.Dataset:
         """A joint Wald test that no arm differs, or with `by=` that no subgroup's effects differ.
 
-        For a dose it tests that the curve is flat, by default from the 5th to the 95th percentile.
+        For a dose it tests that the curve is flat, by default from the 10th to the 90th percentile.
 
         Args:
             estimator: As in `effect`.

@@ -7,7 +7,7 @@ So the test is of the principal components of its differences, as their covarian
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, helmert
 
 from pmfi.effects.contrasts import Quantities, Test
 
@@ -25,11 +25,12 @@ def compare_shapes(
     `effects` are each dose's difference from the first, indexed (group, estimator, 1, dose).
     """
     groups, _, _, doses = effects.values.shape[1:]
-    between = np.eye(groups)[1:] - np.eye(groups)[:1] if by_group else np.eye(groups)
+    # Orthonormal contrasts, so that the components favour no subgroup.
+    between = helmert(groups) if by_group else np.eye(groups)
     tests = []
     for own, name in zip(np.eye(len(estimators)), estimators, strict=True):
-        curves = effects.combine(np.kron(np.eye(groups), np.kron(own, np.eye(doses))))
-        within = curves.covariance.mean(axis=0).reshape(groups, doses, groups, doses)
+        curves = effects.combine(np.kron(between, np.kron(own, np.eye(doses))))
+        within = curves.covariance.mean(axis=0).reshape((len(between), doses) * 2)
         if not np.isfinite(within).all():
             tests.append(Test(np.nan, min(doses, most), df, np.nan))
             continue
@@ -37,5 +38,5 @@ def compare_shapes(
         sizes, components = eigh(np.einsum("gigj->ij", within), np.eye(doses) + 1)
         least = _THROUGH_THE_LINK if name == "regression" else _ROUNDING
         kept = components[:, sizes >= least * sizes[-1]][:, -most:]
-        tests.append(curves.combine(np.kron(between, kept.T)).test(df))
+        tests.append(curves.combine(np.kron(np.eye(len(between)), kept.T)).test(df))
     return tests

@@ -66,7 +66,12 @@ class DoseShift(DoseMeans):
         """r, from the propensity as it is given, which robust FI may have capped."""
         rows, doses = predictions.rows, predictions.rows.columns[self.treatment.column]
         sources = doses - self.shift
-        arrives = self._lie_between(sources, *self.summary.limits) & self.find_moved(sources)
+        # A lone end is no edge of the population. As a limit it was chosen for that row's being
+        # there, so counting arrivals at it would be a bias of several rows' worth.
+        lone, (low, high) = self.summary.lone, self.summary.limits
+        edges = -np.inf if low in lone else low, np.inf if high in lone else high
+        arrives = self._lie_between(sources, *edges) & self.find_moved(sources)
+        arrives &= ~np.isin(doses, [limit for limit in self.within if limit in lone])
         assert rows.joint.marginal is not None
         ratio = rows.evaluate_ratio(np.where(arrives, sources, doses), rows.joint.marginal(doses))
         return ratio * arrives / predictions.propensities[0] + ~self.find_moved(doses)

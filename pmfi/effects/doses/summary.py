@@ -13,24 +13,28 @@ from pmfi.model.formula.dose_response import CURVE_DF
 from pmfi.model.prepared import PreparedModel
 
 _GRID = np.arange(1, 20) / 20  # Every fifth percentile, so the quartiles are among them.
-_TESTED = np.linspace(0.05, 0.95, CURVE_DF + 1)  # As many as determine the working curve.
+# One fewer than the working curve has knots. All of those would test its tails, where weights fail.
+_TESTED = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 @dataclass(frozen=True)
 class DoseSummary:
     """The observed doses, which run from `low` to `high`. Saved fits hold this.
 
-    Their `limits` also take in any doses that are known only by their bounds.
-    `heaps` are those at which the model has a point mass, and the others give the working curve its
-    `knots`. By default an effect compares the `pair`, which `words` describe, a curve is drawn on
-    the `grid`, and a test compares the doses `tested`. The model of a `whole` dose is discrete.
+    Their `limits` also take in any doses that are known only by their bounds. An end that just one
+    row has is `lone`. `heaps` are the doses at which the model has a point mass, and the others
+    give the working curve its `knots` and its `bulk`. By default an effect compares the `pair`,
+    which `words` describe, a curve is drawn on the `grid`, and a test compares the doses `tested`.
+    The model of a `whole` dose is discrete.
     """
 
     low: float
     high: float
     limits: list[float]
+    lone: list[float]
     heaps: list[float]
     knots: list[float]
+    bulk: list[float]
     pair: list[float]
     words: str
     grid: list[float]
@@ -69,14 +73,16 @@ def summarise_doses(prepared: PreparedModel, weights: Array) -> DoseSummary:
     grid, tested = quantiles(_GRID, others), quantiles(_TESTED, others)
     if len(distinct) <= df + 1:
         knots = grid = tested = distinct
-    elif len(tested) <= CURVE_DF:
+    elif len(tested) < len(_TESTED):
         tested = sorted({*tested, *pair})
     return DoseSummary(
         low=float(exact.min()),
         high=float(exact.max()),
         limits=[float(max(lower.min(), domain.lower)), float(min(upper.max(), domain.upper))],
+        lone=[float(end) for end in (exact[0], exact[-1]) if np.sum(exact == end) == 1],
         heaps=heaps,
         knots=knots,
+        bulk=[grid[0], grid[-1]],
         pair=pair,
         words=words,
         grid=sorted({*heaps, *grid, *pair}),

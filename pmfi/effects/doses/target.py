@@ -46,7 +46,7 @@ class DoseMeans(ArmMeans):
     @cached_property
     def curve(self) -> WorkingCurve:
         """The curve by which weighted rows speak for the doses near their own."""
-        return WorkingCurve(self.summary.knots, self.summary.heaps)
+        return WorkingCurve(self.summary.knots, self.summary.heaps, self.summary.bulk)
 
     @property
     def curve_doses(self) -> list[Array]:
@@ -94,6 +94,10 @@ class DoseMeans(ArmMeans):
             return [[] for _ in self.subgroups or [None]]
         return [[*map(FittedCurve.of, group)] for group in total(self._sum_products)]
 
+    def _taper_weightings(self, predictions: Predictions) -> list[Quantity]:
+        taper = self.curve.taper(predictions.rows.columns[self.treatment.column])
+        return [weights * taper for weights in self.list_weightings(predictions)]
+
     def _state(self, curves: Curves) -> Statistic:
         return Statistic(partial(self._list_by_group, curves), partial(self._from_totals, curves))
 
@@ -104,7 +108,7 @@ class DoseMeans(ArmMeans):
         def under(weights: Array) -> Array:
             size, dead = len(weights), weights == 0
             lines = stack_lines([*basis, *self.list_responses(predictions.rows)], size, dead)
-            weightings = stack_lines(self.list_weightings(predictions), size, dead) * weights
+            weightings = stack_lines(self._taper_weightings(predictions), size, dead) * weights
             groups = np.array([inside * weightings for inside in self.find_groups(columns)])
             both = np.stack([groups, np.abs(groups)], axis=2)
             return (lines[: len(basis)] * both[..., None, :]) @ lines.T
@@ -117,7 +121,7 @@ class DoseMeans(ArmMeans):
         """For each subgroup, its curves' scores and then the other lines."""
         others, weightings = (
             self.list_lines(columns, predictions),
-            self.list_weightings(predictions),
+            self._taper_weightings(predictions),
         )
         basis = self.curve.basis(columns[self.treatment.column])
         responses, found = self.list_responses(predictions.rows), list[Quantity]()

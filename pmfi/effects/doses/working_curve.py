@@ -18,6 +18,7 @@ from pmfi.graph.autodiff.jet import Jet, value_of
 
 _SINGULAR = 1e-10  # Of the largest eigenvalue of M, once that has a diagonal of ones.
 _ESTIMABLE = 1e-5  # What may be left of a dose's basis outside the span of the rows' own.
+_TAPER = 1 / 8  # Of the bulk's width. For normal doses, a row's leverage doubles over this much.
 _LEAST_KEPT = 0.5  # Of the share of the absolute weights that the signed ones keep on the whole.
 _MOST_LEVERAGE = (
     0.75  # Beyond this a row alone sets the curve near it, and has no residual to show.
@@ -26,10 +27,14 @@ _MOST_LEVERAGE = (
 
 @dataclass(frozen=True)
 class WorkingCurve:
-    """A natural cubic spline with these `knots`, and a value of its own for each of the `heaps`."""
+    """A natural cubic spline with these `knots`, and a value of its own for each of the `heaps`.
+
+    Rows count fully between the two doses of the `bulk`.
+    """
 
     knots: Sequence[float]
     heaps: Sequence[float]
+    bulk: Sequence[float] = (-np.inf, np.inf)
 
     @property
     def size(self) -> int:
@@ -51,6 +56,16 @@ class WorkingCurve:
                 lines[:, beyond] += self._spline(inside[beyond], 1) * (doses - inside)[beyond]
         heaped = doses == np.reshape(self.heaps, (-1, 1))
         return np.vstack([lines * ~heaped.any(axis=0), heaped]) if self.heaps else lines
+
+    def taper(self, doses: Array) -> Array:
+        """A factor on the weights, which falls beyond the bulk as a row's leverage rises.
+
+        Any function of the dose leaves the confounders balanced. This one keeps the far doses,
+        whose weights are the wildest, from bending the curve elsewhere.
+        """
+        low, high = self.bulk
+        beyond = np.where(np.isin(doses, self.heaps), 0.0, doses - doses.clip(low, high))
+        return 1 / (1 + np.square(beyond / (_TAPER * (high - low) or np.inf)))
 
 
 class FittedCurve(NamedTuple):
