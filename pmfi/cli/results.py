@@ -105,7 +105,10 @@ def extras(
     found = {
         name: x(estimators_of(fit._record, effects), **request) for name, x in asked.items() if x
     }
-    return {name: x.to_dataframe(next(iter(x.values())).dims)[[*x]] for name, x in found.items()}
+    frames = {name: x.to_dataframe(next(iter(x.values())).dims)[[*x]] for name, x in found.items()}
+    if "tests" in found:
+        frames["tests"].attrs["heading"] = f"Test that {found['tests'].attrs['hypothesis']}\n"
+    return frames
 
 
 def format_output(
@@ -122,7 +125,9 @@ def format_output(
         return as_json(tidy(effects), fit.converged, warnings, **found)
     text = display.as_text(_warning_of(fit, pointer(warnings)), effects)
     parts = [f"{text}\n{'Seed':<9}{fit.info['settings']['seed']}"]
-    parts += [x.to_string(index_names=False, float_format="{:.3g}".format) for x in more.values()]
+    for table in more.values():
+        rows = table.to_string(index_names=False, float_format="{:.3g}".format)
+        parts.append(table.attrs.get("heading", "") + rows)
     return messages.printable("\n\n".join(parts))
 
 

@@ -45,7 +45,7 @@ def missingness(data: xr.Dataset, ax: Axes | None) -> Figure:
     canvas.label_rows(ax, labels)
     ax.margins(x=0.1)
     ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
-    canvas.legend(ax)
+    canvas.legend(ax, 2)
     return canvas.finish(ax, "Share of the arm")
 
 

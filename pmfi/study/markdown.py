@@ -5,11 +5,13 @@ import os
 import platform
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import product
+from typing import Any
 
 import xarray as xr
 
+from pmfi.diagnostics.doses.groups import format_doses
 from pmfi.environment import name_processor
 from pmfi.study.replicate import FULL_DATA_SE
 from pmfi.study.summary import GAPS, LABELS, STATISTICS, choose_statistics, summarise
@@ -65,6 +67,16 @@ def failures_and_warnings(results: xr.Dataset) -> str:
     return "\n".join(lines) or "No estimate failed or gave a warning."
 
 
+def _describe_doses(attrs: Mapping[Hashable, Any]) -> list[str]:
+    """What a study of a dose compares. Its options are stored as text."""
+    if attrs.get("shift", "None") != "None":
+        return [f"of a shift by {float(attrs['shift']):+g}"]
+    if attrs.get("dose", "None") == "None":
+        return []
+    low, high = format_doses([float(x) for x in attrs["dose"].strip("()[]").split(",")])
+    return [f"of the dose {high} against {low}"]
+
+
 def rehearsal_page(results: xr.Dataset) -> str:
     """The table of a study that is scored against each sample's full data, and how to read it."""
     summary, attrs = summarise(results), results.attrs
@@ -72,6 +84,7 @@ def rehearsal_page(results: xr.Dataset) -> str:
     effect += [attrs["measure"].replace("_", " ")] if attrs["measure"] != "None" else []
     effect += [attrs["scale"].replace("_", " ")] if attrs["measure"] != "hazard_ratio" else []
     effect += [f"at {float(attrs['at']):g}"] if attrs["at"] != "None" else []
+    effect += _describe_doses(attrs)
     blocks = [
         f"{results.sizes['replicate']:,} samples from seed {attrs['seed']}: {', '.join(effect)}. "
         + attrs.get("note", ""),

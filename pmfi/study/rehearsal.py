@@ -12,6 +12,7 @@ from pmfi.arrays import take_rows
 from pmfi.data.design import Design
 from pmfi.data.intervals import limit_columns
 from pmfi.diagnostics.warning_lists import collect_warnings
+from pmfi.effects.doses.summary import summarise_doses
 from pmfi.effects.options import AnyEstimator, EffectOptions
 from pmfi.errors import OptionError, require_count, warn
 from pmfi.files.tables.declared import Declared
@@ -127,6 +128,10 @@ def rehearse(
     if design is not None and is_pooled:
         design = replace(design, strata=None)
         given = without_strata(given)
+    if statement_of(model).dose and question.dose is None and question.shift is None:
+        # The table's own default, since each sample would else choose another.
+        summary = summarise_doses(given.model_frame.prepare(None), given.sampling.weights)
+        options["dose"] = tuple(summary.pair)
     if methods is None:
         analysis = describe_table(model, given.model_frame)
         analysis |= describe_question(question, [*label_entries("estimators", estimators).values()])

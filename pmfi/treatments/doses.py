@@ -228,6 +228,10 @@ class DoseTreatment(TreatmentKind):
                 "(Robins, Hernán and Brumback, 2000), and the weighted curve was a natural cubic "
                 f"spline with {len(self.summary.knots) - 1} degrees of freedom{heap}."
             )
+            yield (
+                "In fitting it, the weights were tapered beyond the 5th and 95th percentiles of "
+                "the dose."
+            )
         if "aipw" in names:
             yield (
                 "The augmented estimator added that curve, fitted to the outcome model's "

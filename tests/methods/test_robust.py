@@ -117,6 +117,14 @@ def test_a_users_graph_stays_the_imputation_model_and_is_corrected(large):
     assert gap(found, full.summary())[2] < 1.5 < gap(quietly(model, gaps)[1], full.summary())[2]
 
 
+def test_a_confounder_that_the_outcomes_formula_lacks_is_still_imputed_from_the_outcome():
+    data, full = tables(1500)
+    model = pmfi.Model.from_formulas("A ~ z + x", "Y ~ A + z")
+    rows = quietly(model, data, "robust")[0].imputed()
+    imputed = np.cov(rows["x"], rows["Y"], aweights=rows["weight"])[0, 1]
+    assert imputed == pytest.approx(full["x"].cov(full["Y"]), rel=0.05)
+
+
 def test_with_a_saturated_model_it_is_the_closed_form():
     """With discrete columns, the share of x in each cell is that among the cell's seen rows."""
     rng, n = np.random.default_rng(3), 20_000

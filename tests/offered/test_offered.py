@@ -18,6 +18,10 @@ ARMS = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"], reference=0)
 GROUPED = pmfi.Model.from_formulas("A ~ x2", "Y ~ A + x2 + (1 | site)")
 LEARNERS = pmfi.Learners()
 TIMED = pmfi.Model.from_columns("A", "x3", ["x2"], time="site")
+DOSED = DATA.assign(A=DATA.index / 100)
+DOSE = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"], dose=True)
+TIMED_DOSE = pmfi.Model.from_columns("A", "x3", ["x2"], time="site", dose=True)
+GROUPED_DOSE = pmfi.Model.from_formulas("A ~ x2", "Y ~ A + x2 + (1 | site)", dose=True)
 
 
 def generate(rng):
@@ -88,6 +92,13 @@ def test_each_feature_has_a_part_in_the_table():
         (lambda: pmfi.compare(MODEL, DATA, ["fi", LEARNERS], estimators="ipw"), "one model"),
         (lambda: pmfi.compare(TIMED, DATA, estimators="tmle"), "TMLE is not offered"),
         (lambda: pmfi.study.Study(generate, MODEL, learners=LEARNERS), "Use method='robust'"),
+        (lambda: pmfi.fit(TIMED_DOSE, DOSED), "A dose is not offered for a time"),
+        (lambda: pmfi.fit(GROUPED_DOSE, DOSED), "A dose is not offered with random effects"),
+        (lambda: pmfi.fit(DOSE, DOSED, "robust", learners=LEARNERS), "density of a dose"),
+        (lambda: pmfi.compare(DOSE, DOSED, estimators="matching"), "for arms, not doses"),
+        (lambda: pmfi.sensitivity(DOSE, DOSED, "x2", estimand="att"), "its estimand is 'ate'"),
+        (lambda: pmfi.compare(MODEL, DATA, shift=1), "Say dose=True"),
+        (lambda: pmfi.study.Study(generate, MODEL, dose=(0, 1)).run(2), "Say dose=True"),
     ],
 )
 def test_a_refusal_comes_before_any_fit(call, reason, fitted):

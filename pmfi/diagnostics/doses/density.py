@@ -181,8 +181,8 @@ def _judge_spread(found: xr.Dataset, clustering: float) -> str | None:
     return f"spread {ratio:.1f} times as widely with {kinds[wide]} as with {kinds[narrow]}"
 
 
-def _advise(found: xr.Dataset, doses: Array, domain: Domain, law: str, has_shape: bool) -> str:
-    """A family that may fit these observed doses better than the present `law`."""
+def _advise(found: xr.Dataset, doses: Array, domain: Domain, law: str, faults: list[str]) -> str:
+    """A family that may fit these doses better than the present `law`, whose `faults` are known."""
     distinct, counts = np.unique(doses, return_counts=True)
     low, is_whole = distinct[0], not (distinct % 1).any()
     heaps = [
@@ -198,10 +198,10 @@ def _advise(found: xr.Dataset, doses: Array, domain: Domain, law: str, has_shape
     if law in ("Normal", "StudentT", "Poisson") and is_whole and low >= 0:
         families += ["negative_binomial"] if is_skewed or law == "Poisson" else []
     families += {"LogNormal": ["gamma"], "Gamma": ["lognormal"]}.get(law, [])
-    if law == "Normal" and has_shape and found["excess_kurtosis"].item() > _HEAVY:
+    if law == "Normal" and "shape" in faults and found["excess_kurtosis"].item() > _HEAVY:
         families += [] if families else ["student_t"]
     name = found.attrs["treatment"]
-    graph = f"write a density with its own {'shape' if has_shape else 'spread'} in Model.from_pymc"
+    graph = f"write a density with its own {' and '.join(faults)} in Model.from_pymc"
     if len(distinct) <= MOST_ARMS:
         graph = f"compare its {len(distinct)} values as arms with reference="
     if not families:
@@ -223,7 +223,8 @@ def check_density(evidence: Evidence) -> Iterator[Finding]:
     if evidence.result.solution.converged and (shape or spread):
         name = prepared.joint.treatment
         factor, doses = prepared.joint.factors[name], prepared.table[name].observed
-        advice = _advise(found, doses, factor.domain or Domain(), factor.distribution, bool(shape))
+        faults = [fault for fault, text in (("shape", shape), ("spread", spread)) if text]
+        advice = _advise(found, doses, factor.domain or Domain(), factor.distribution, faults)
         yield Doubt(
             f"{MISFIT} the residuals of {name!r} {', and '.join(filter(None, (shape, spread)))}. "
             "So the weights are wrong, and 'aipw' rests on the outcome's model alone. "

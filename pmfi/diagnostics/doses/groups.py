@@ -71,7 +71,7 @@ def _find_cuts(doses: Array, weights: Array) -> list[float]:
 
 def _label_groups(cuts: list[float]) -> tuple[str, ...]:
     low, high = format_doses(cuts)
-    return f"Dose up to {low}", f"Dose {low} to {high}", f"Dose over {high}"
+    return f"Dose up to {low}", f"Dose over {low} to {high}", f"Dose over {high}"
 
 
 def format_doses(doses: list[float]) -> list[str]:

@@ -10,6 +10,7 @@ The last solves Σ w h(A) (Y − μ(A, X)) + ∫ g(a) h(a) (μ(a, X) − m(a; β
 projection of Neugebauer and van der Laan (2007). Its working curve m has the regression's curve as
 an offset, so a right outcome model leaves no error of approximation. The integral is then
 ∫ g h hᵀ β, for which the weighted rows stand in. That keeps one vast weight from carrying it away.
+Throughout, g is the dose's marginal density times the working curve's taper.
 """
 
 from collections.abc import Callable, Hashable, Mapping

@@ -1,7 +1,8 @@
 """Weighted least squares on a natural spline in the dose, from totals of rows.
 
 With h(a) the basis and R a response, M = Σ w h(A) h(A)ᵀ and β = M⁻¹ Σ w h(A) R. The curve at the
-dose d is h(d)ᵀ β, and each row moves it by h(d)ᵀ M⁻¹ w h(A) (R − h(A)ᵀ β).
+dose d is h(d)ᵀ β, and each row moves it by h(d)ᵀ M⁻¹ w h(A) (R − h(A)ᵀ β). Here w includes
+the curve's `taper`.
 """
 
 from collections.abc import Sequence
@@ -20,9 +21,7 @@ _SINGULAR = 1e-10  # Of the largest eigenvalue of M, once that has a diagonal of
 _ESTIMABLE = 1e-5  # What may be left of a dose's basis outside the span of the rows' own.
 _TAPER = 1 / 8  # Of the bulk's width. For normal doses, a row's leverage doubles over this much.
 _LEAST_KEPT = 0.5  # Of the share of the absolute weights that the signed ones keep on the whole.
-_MOST_LEVERAGE = (
-    0.75  # Beyond this a row alone sets the curve near it, and has no residual to show.
-)
+_MOST_LEVERAGE = 0.75  # Beyond this a row alone sets the curve near it, and shows no residual.
 
 
 @dataclass(frozen=True)

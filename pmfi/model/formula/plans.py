@@ -85,6 +85,16 @@ class Plan:
         names += (equation.surv.time,) if equation.surv else ()
         return [item for name in names for item in self.stored(name)]
 
+    def list_wide_columns(self, equation: Equation) -> list[str]:
+        """The columns from which an equation's imputation model takes further terms.
+
+        A confounder that only the treatment's formula has must still be imputed from the outcome.
+        """
+        if equation.response != self.outcome:
+            return [*equation.columns]
+        treatment, _ = self.analysis[0]
+        return list(dict.fromkeys([*equation.columns, *treatment.columns]))
+
     def fewest_parameters(self) -> int:
         """A count that needs no graph. It takes a spline for one column."""
         symbols, count = dict(self.symbols), 0
@@ -293,7 +303,7 @@ class FormulaFrame:
                     # An offset of the mean has no fixed coefficient in a tilt.
                     equation = replace(equation.with_free_offsets(), intercept=True)
                     binned.append(name)
-                parents = [every[item] for item in equation.columns]
+                parents = [every[item] for item in plan.list_wide_columns(equation)]
                 arm = plan.treatment if name == plan.outcome else None
                 is_binned = choice.name == EMPIRICAL
                 added = choose_wide_terms(table[name], parents, arm, is_binned, ranked)

@@ -356,7 +356,10 @@ class Builder:
         group: PenalisedTerms,
         codes: Mapping[str, TensorVariable],
     ) -> _Addend:
-        design = self._parts.regressors(group, codes)
+        further = {
+            part.column: 0 for term in group.terms for part in term if part.column not in codes
+        }
+        design = self._parts.regressors(group, {**codes, **{x: self._code(x) for x in further}})
         values, name = [regressor.value for regressor in design], f"{owner} {group.name}"
         centre = self._setting(f"{name}_centre", (len(design),))
         slope, slopes = self._parameter(name, [f"{owner}: {item.label}" for item in design])
