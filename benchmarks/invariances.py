@@ -31,7 +31,7 @@ def describe(job):
 
 if __name__ == "__main__":
     strength, seed = (int(x) for x in [*sys.argv[1:], *["3", "1"][len(sys.argv) - 1 :]])
-    cells = GRID["cells"](FEATURES, strength, seed)
+    cells = GRID["cells"](FEATURES, strength, seed) + GRID["cells"](GRID["DOSES"], strength, seed)
     jobs = [(tuple(cell), 1000 * seed + k) for k, cell in enumerate(cells)]
     with ProcessPoolExecutor() as pool:
         failed = 0

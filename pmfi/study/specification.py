@@ -163,7 +163,8 @@ def _check_study(study: Study) -> CheckedStudy:
         raise OptionError("generate must be a function (rng, **settings) that returns a table.")
     require_count("seed", study.seed, 0)
     effect_options = {name: getattr(study, name) for name in OF_THE_EFFECT}
-    EffectOptions(**effect_options)  # Raises if they are not valid.
+    request = EffectOptions(**effect_options).request  # Raises if they are not valid.
+    effect_options |= {"dose": request.doses, "within": request.within}
     require_optional("design", study.design, Design)
     require_optional("missingness", study.missingness, Missingness)
     require_optional("learners", study.learners, Learners)

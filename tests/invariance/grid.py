@@ -35,6 +35,18 @@ FURTHER_INPUTS = {
     "special": ["strata", "ordered", "not_at_random"],
     "request": ["condition", "logit_matching", "transformed"],
 }
+# A dose meets these in cells of its own. The last three specials are the dose's own.
+DOSES = {
+    "outcome": ["number", "binary"],
+    "arms": ["dose"],
+    "method": ["fi", "robust", "mi", "complete_case", "indicator"],
+    "design": ["none", "weights", "clusters"],
+    "special": [
+        *("category", "derived", "limit", "blank_outcome", "not_at_random"),
+        *("blank_dose", "heap", "lognormal"),
+    ],
+    "request": ["curve", "dose_ratio", "shift", "by", "regress"],
+}
 # What each choice is to the table of what is offered, which decides the cells.
 DESCRIBED = {
     ("outcome", "number"): Feature.PLAIN_OUTCOME,
@@ -43,6 +55,7 @@ DESCRIBED = {
     ("outcome", "competing"): Feature.TIME_TO_EVENT,
     ("arms", 2): Feature.TWO_ARMS,
     ("arms", 3): Feature.SEVERAL_ARMS,
+    ("arms", "dose"): Feature.DOSE,
     ("method", "fi"): Feature.PLAIN_FI,
     ("method", "robust"): Feature.ROBUST_FI,
     ("method", "mi"): Feature.PLAIN_MI,
@@ -65,6 +78,7 @@ DESCRIBED = {
 }
 # The column `extra` of these is that of another choice.
 LIKE = {"strata": "category", "ordered": "category", "not_at_random": "blank_outcome"}
+LIKE |= dict.fromkeys(["blank_dose", "heap", "lognormal"], "blank_outcome")
 ROWS, GROUPS, DELETED = 600, 30, 0.03
 # Two answers may differ by so many times the Monte Carlo errors that they report, and by this many
 # standard errors besides: the aim of FI's quadrature, or with weak priors on levels, a little more.
@@ -73,7 +87,7 @@ NOISE, QUADRATURE, WEAK_PRIORS = 4, 0.02, 0.05
 
 class Cell(NamedTuple):
     outcome: str
-    arms: int
+    arms: int | str
     method: str
     design: str
     special: str
@@ -119,6 +133,16 @@ def input_cells():
     return cells(FEATURES | FURTHER_INPUTS)
 
 
+def dose_cells():
+    """Few cells in which a dose meets each pair of `DOSES` that it can."""
+    return cells(DOSES)
+
+
+def draw_doses(cell, score, rng):
+    doses = 1 + 0.6 * score + rng.normal(size=ROWS)
+    return {"heap": doses.clip(0.2), "lognormal": np.exp(doses / 2)}.get(cell.special, doses)
+
+
 def simulate(cell, seed):
     """A table in plain numbers. No default model is right for it: `x` is skewed, and `z` curved."""
     rng = np.random.default_rng(seed)
@@ -136,9 +160,14 @@ def simulate(cell, seed):
     extra = table["extra"] - table["extra"].mean()
     bend = 2 * expit(4 * extra) - 1 if cell.special == "derived" else 0.3 * extra
     score = 0.3 * x - 0.3 * z + 0.3 * sex + 0.8 * bend
-    utilities = np.array([0 * score, score, 0.5 * score])[: cell.arms]
-    table["A"] = arm = (utilities + rng.gumbel(size=utilities.shape)).argmax(axis=0)
-    risk = 0.4 * x + 0.3 * z + 0.1 * z**2 + bend + (arm > 0) * (0.3 * z - 0.4)
+    if cell.arms == "dose":
+        table["A"] = arm = draw_doses(cell, score, rng)
+        exposure = np.tanh(arm)
+    else:
+        utilities = np.array([0 * score, score, 0.5 * score])[: cell.arms]
+        table["A"] = arm = (utilities + rng.gumbel(size=utilities.shape)).argmax(axis=0)
+        exposure = arm > 0
+    risk = 0.4 * x + 0.3 * z + 0.1 * z**2 + bend + exposure * (0.3 * z - 0.4)
     risk += 0.3 * rng.normal(size=GROUPS)[site]
     if cell.outcome == "number":
         table["Y"] = 5 + risk + normal()
@@ -159,6 +188,8 @@ def simulate(cell, seed):
     if cell.special == "blank_outcome":
         blank = rng.random(ROWS) < expit(-1.8 + 0.5 * z)
         table.loc[blank, ["Y", "T"] if cell.is_timed else ["Y"]] = np.nan
+    if cell.special == "blank_dose":
+        table["A"] = table["A"].mask(rng.random(ROWS) < expit(-2 + 0.5 * z))
     return table
 
 
@@ -187,11 +218,15 @@ class Analysis:
         return LIKE.get(self.cell.special, self.cell.special) == "category"
 
     @property
+    def is_ratio(self):
+        return self.cell.request in ("att_ratio", "dose_ratio")
+
+    @property
     def outcome_units(self):
         """The origin and the unit of a numeric outcome. A ratio has an origin of its own."""
         if not (self.rescaled and self.cell.outcome == "number"):
             return 0.0, 1.0
-        return 0.0 if self.cell.request == "att_ratio" else 140.0, 1000.0
+        return 0.0 if self.is_ratio else 140.0, 1000.0
 
     @property
     def day(self):
@@ -331,11 +366,96 @@ class Analysis:
     def answer(self):
         """The estimates, their standard errors and their Monte Carlo errors, in the plain units."""
         found = self.ask(self.fit)
-        unit = 1.0 if self.cell.request in ("att_ratio", "transformed") else self.outcome_units[1]
+        is_unitless = self.is_ratio or self.cell.request == "transformed"
+        unit = 1.0 if is_unitless else self.outcome_units[1]
         split = self.fit.info["details"].get("split_error", 0.0)
         noise = np.hypot(found.attrs.get("integration_error", 0.0), split) * found["se"]
         noise = found.get("monte_carlo_error", noise).fillna(0.0)
         return tuple(np.ravel(x) / unit for x in (found["estimate"], found["se"], noise))
+
+    @property
+    def other_options(self):
+        """Options that should each change an effect, or be refused."""
+        arm = self.labels["A"][1]
+        return [{"reference": arm}, {"arm": arm}]
+
+    @property
+    def standard_results(self):
+        """What any saved fit gives, by name."""
+        asks = {
+            "means": lambda x: x.means(estimand="atc"),
+            "table one": lambda x: x.table_one("att"),
+        }
+        if self.cell.is_timed:
+            asks["rmst"] = lambda x: x.effect(estimand="ato", measure="rmst")
+        return asks
+
+
+class DoseAnalysis(Analysis):
+    """The analysis of a dose, whose own origin and unit change along with the others'."""
+
+    @property
+    def labels(self):
+        return {name: labels for name, labels in super().labels.items() if name != "A"}
+
+    def of_dose(self, value):
+        """A dose in the table's units. A lognormal one has an origin of its own."""
+        origin = 0.0 if self.cell.special == "lognormal" else 0.5
+        return origin + 0.004 * value if self.rescaled else value
+
+    def of_shift(self, value):
+        return self.of_dose(value) - self.of_dose(0.0)
+
+    @cached_property
+    def table(self):
+        table = super().table
+        return table.assign(A=self.of_dose(table["A"]))
+
+    @property
+    def model(self):
+        special = self.cell.special
+        families = {
+            "category": {"extra": "categorical"},
+            "heap": {"A": f"censored_gaussian(lower={self.of_dose(0.2)!r})"},
+            "lognormal": {"A": "lognormal"},
+        }
+        return pmfi.Model.from_columns(
+            "A",
+            "Y",
+            ["z", "sex", "x", "extra"],
+            dose=True,
+            families=families.get(special),
+            event=self.labels["Y"][1] if self.cell.outcome == "binary" else None,
+            flexible=special == "derived" and self.with_options,
+        )
+
+    def ask(self, fit):
+        request, names = self.cell.request, ["hajek", "aipw", "regression"]
+        if request == "regress":
+            dose = f"I((A - {self.of_dose(0.0)}) / {self.of_shift(1.0)})"
+            family = "logistic" if self.cell.outcome == "binary" else None
+            return fit.regress(f"Y ~ {dose}", family=family, weighting="ate").isel(term=1)
+        if request == "by":
+            return fit.effect(names, by="sex").sel(group=self.sexes)
+        options = {
+            "curve": {"dose": self.of_dose(np.array([1.0, 0.6, 1.5, 2.0]))},
+            "dose_ratio": {"scale": "ratio"},
+            "shift": {"shift": self.of_shift(0.3), "within": (None, self.of_dose(3.0))},
+        }
+        return fit.effect(names, **options[request])
+
+    @property
+    def other_options(self):
+        doses = self.of_dose(np.array([1.0, 2.0]))
+        return [{"dose": doses}, {"shift": self.of_shift(0.3)}, {"reference": 1}]
+
+    @property
+    def standard_results(self):
+        return {
+            "means": lambda x: x.means(),
+            "test": lambda x: x.test(),
+            "table one": lambda x: x.table_one(),
+        }
 
 
 def gap(first, second, allowed=0.0):
@@ -363,9 +483,9 @@ def with_deletions(analysis, seed):
 
 def idle_options(analysis):
     """The options that are accepted and change nothing."""
-    cell, fit, arms = analysis.cell, analysis.fit, analysis.labels["A"]
+    cell, fit = analysis.cell, analysis.fit
     options = [{"estimand": "atc"}, {"scale": "odds_ratio"}, {"clip": 0.3}, {"level": 0.8}]
-    options += [{"at": 2.0}, {"measure": "rmst"}, {"reference": arms[1]}, {"arm": arms[1]}]
+    options += [{"at": 2.0}, {"measure": "rmst"}, *analysis.other_options]
     name = "aipw" if cell.method == "learners" else "hajek"
     usual, idle = fit.effect(name)["upper"].values, []
     for option in options:
@@ -390,12 +510,9 @@ def saving_faults(analysis, path):
     with xr.open_datatree(path) as groups:
         assert "/means/ate" in groups.groups
     loaded = pmfi.load(path)
-    asks = {"means": lambda x: x.means(estimand="atc"), "imputed": lambda x: x.imputed()}
-    asks["table one"] = lambda x: x.table_one("att")
+    asks = analysis.standard_results | {"imputed": lambda x: x.imputed()}
     if not analysis.cell.is_regression:
         asks["effect"] = analysis.ask
-    if analysis.cell.is_timed:
-        asks["rmst"] = lambda x: x.effect(estimand="ato", measure="rmst")
     for name, ask in asks.items():
         before, after = ask(fit), ask(loaded)
         if not before.equals(after) or before.attrs.get("warnings") != after.attrs.get("warnings"):
@@ -406,7 +523,7 @@ def saving_faults(analysis, path):
 def faults(cell, seed, path):
     """What is wrong in a cell, by the invariance that it breaks."""
     with warnings.catch_warnings(action="ignore", category=pmfi.PmfiWarning):
-        analysis = Analysis(cell, simulate(cell, seed))
+        analysis = (DoseAnalysis if cell.arms == "dose" else Analysis)(cell, simulate(cell, seed))
         # Dropping this share of the rows moves an estimate by its root, in standard errors.
         moved = NOISE * np.sqrt(DELETED / (1 - DELETED))
         gaps = {

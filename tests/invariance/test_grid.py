@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 GRID = runpy.run_path(str(Path(__file__).with_name("grid.py")))
-CELLS = GRID["cells"]() + GRID["further_cells"]() + GRID["input_cells"]()
+CELLS = GRID["cells"]() + GRID["further_cells"]() + GRID["input_cells"]() + GRID["dose_cells"]()
 
 
 def test_each_pair_of_features_meets_unless_it_is_refused():

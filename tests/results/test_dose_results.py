@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pmfi
+from pmfi.study.markdown import rehearsal_page
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
 WORLD = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "doses.py"))["USUAL"]
@@ -107,3 +108,5 @@ def test_a_rehearsal_keeps_to_the_tables_quartiles():
     study = pmfi.study.rehearse(MODEL, DATA, ["fi"])
     assert_allclose(study.dose, DATA["A"].quantile([0.25, 0.75]))
     assert not study.run(2, workers=1)["failed"].any()
+    stated = pmfi.study.rehearse(MODEL, DATA, ["fi"], dose=np.array([1, 3]))
+    assert "of the dose 3 against 1." in rehearsal_page(stated.run(2, workers=1))
