@@ -62,7 +62,7 @@ def test_the_correlations_before_weighting_are_pearsons(sound):
     ("dose", "fault", "family"),
     [
         (lambda x, z, e: np.exp(0.2 * x + 0.6 * e), "skewed to the right", "lognormal"),
-        (lambda x, z, e: (0.3 * x + e).clip(0), "does not fit", "censored_gaussian(lower=0)"),
+        (lambda x, z, e: (1 + 0.3 * x + e).clip(0), "are exactly 0", "censored_gaussian(lower=0)"),
         (
             lambda x, z, e: 0.3 * x + stats.t.ppf(stats.norm.cdf(e), 5),
             "heavy tails",

@@ -181,17 +181,24 @@ def _judge_spread(found: xr.Dataset, clustering: float) -> str | None:
     return f"spread {ratio:.1f} times as widely with {kinds[wide]} as with {kinds[narrow]}"
 
 
-def _advise(found: xr.Dataset, doses: Array, domain: Domain, law: str, faults: list[str]) -> str:
-    """A family that may fit these doses better than the present `law`, whose `faults` are known."""
+def _find_heaps(doses: Array, domain: Domain) -> dict[str, float]:
+    """Any `lower` and `upper` dose that many rows have, though the family has no point masses."""
     distinct, counts = np.unique(doses, return_counts=True)
-    low, is_whole = distinct[0], not (distinct % 1).any()
-    heaps = [
-        f"{side}={distinct[end]:.12g}"
+    if domain.discrete or domain.atoms:
+        return {}
+    return {
+        side: distinct[end]
         for side, end, neighbour in (("lower", 0, 1), ("upper", -1, -2))
         if counts[end] >= max(_HEAP * len(doses), 2 * counts[neighbour])
-    ]
-    lacks_heaps = heaps and not domain.discrete and not domain.atoms
-    families = [f"censored_gaussian({', '.join(heaps)})"] if lacks_heaps else []
+    }
+
+
+def _advise(found: xr.Dataset, doses: Array, domain: Domain, law: str, faults: list[str]) -> str:
+    """A family that may fit these doses better than the present `law`, whose `faults` are known."""
+    distinct = np.unique(doses)
+    low, is_whole = distinct[0], not (distinct % 1).any()
+    heaps = [f"{side}={dose:.12g}" for side, dose in _find_heaps(doses, domain).items()]
+    families = [f"censored_gaussian({', '.join(heaps)})"] if heaps else []
     is_skewed = found["skewness"].item() > _SKEWED / 2
     if law in ("Normal", "StudentT") and is_skewed and low > 0:
         families += ["lognormal", "gamma"]
@@ -220,13 +227,18 @@ def check_density(evidence: Evidence) -> Iterator[Finding]:
     clusters = evidence.context.sampling.degrees_of_freedom + 1
     clustering = max(found["effective_size"].item() / clusters, 1.0)
     shape, spread = _judge_shape(found, clustering), _judge_spread(found, clustering)
-    if evidence.result.solution.converged and (shape or spread):
-        name = prepared.joint.treatment
-        factor, doses = prepared.joint.factors[name], prepared.table[name].observed
-        faults = [fault for fault, text in (("shape", shape), ("spread", spread)) if text]
-        advice = _advise(found, doses, factor.domain or Domain(), factor.distribution, faults)
-        yield Doubt(
-            f"{MISFIT} the residuals of {name!r} {', and '.join(filter(None, (shape, spread)))}. "
-            "So the weights are wrong, and 'aipw' rests on the outcome's model alone. "
-            f"{advice} See fit.diagnostics.density()."
-        )
+    name = prepared.joint.treatment
+    factor, doses = prepared.joint.factors[name], prepared.table[name].observed
+    domain = factor.domain or Domain()
+    heaps = _find_heaps(doses, domain).values()
+    if not (evidence.result.solution.converged and (shape or spread or heaps)):
+        return
+    facts = [f"{np.mean(doses == x):.0%} of the doses are exactly {x:g}" for x in heaps]
+    if shape or spread:
+        facts.append(f"the residuals of {name!r} {', and '.join(filter(None, (shape, spread)))}")
+    faults = [fault for fault, seen in (("shape", shape or heaps), ("spread", spread)) if seen]
+    yield Doubt(
+        f"{MISFIT} {', and '.join(facts)}. So the weights are wrong, and 'aipw' rests on the "
+        f"outcome's model alone. {_advise(found, doses, domain, factor.distribution, faults)} "
+        "See fit.diagnostics.density()."
+    )
