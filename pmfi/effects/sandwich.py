@@ -1,7 +1,7 @@
 """Estimates with their sandwich covariance, from one fitted set of weighted rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -116,8 +116,13 @@ class Sandwich:
     @cached_property
     def covariance(self) -> Array:
         """The estimates' covariance."""
+        estimates, totals = self.jacobian.shape
         with np.errstate(all="ignore"):
-            return self.sampling.covariance(self.influence)
+            if estimates <= 2 * totals:
+                return self.sampling.covariance(self.influence)
+            # A long curve has many estimates from few totals, whose covariance is the quicker.
+            of_totals = replace(self, jacobian=np.eye(totals)).covariance
+            return self.jacobian @ of_totals @ self.jacobian.T
 
     @cached_property
     def parameter_covariance(self) -> Array:

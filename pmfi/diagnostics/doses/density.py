@@ -24,7 +24,7 @@ from pmfi.graph.joint import Domain, Joint
 NOT_A_DOSE = "This check is for a treatment that is a dose."
 MISFIT = "The dose's model does not fit:"
 _ROWS = 3000  # They give a skewness to 0.05, which is a tenth of what matters.
-_CELLS = 60  # Evenly spaced ones, and as many again with equal numbers of rows.
+_CELLS = 40  # Evenly spaced ones, and as many again with equal numbers of rows.
 _FURTHEST = 5.0  # A score is held within this, so that no one row decides the moments.
 _PROBABILITIES = (0.002, 0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99, 0.998)
 # Round bounds on the scores' skewness and excess kurtosis, and on a ratio of standard deviations.
