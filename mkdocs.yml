@@ -61,6 +61,7 @@ nav:
       - learners.md
       - blanks.md
       - effects.md
+      - doses.md
       - survival.md
       - groups.md
       - diagnostics.md
