@@ -221,13 +221,16 @@ def check_omitted_terms(evidence: Evidence) -> Iterator[Doubt]:
     if found is None:
         return
     if abs(found.shift) > MATERIAL * (se := evidence.standard_errors[found.arm - 1]):
+        effect = "the effect"
         learners = (
             ", or let method='robust' with learners=pmfi.Learners() (--learners) find such terms"
         )
+        if result.prepared.joint.has_dose:
+            effect, learners = "the effect between the default doses", ""
         yield Doubt(
             f"The models lack the term {found.term}, which predicts the outcome and is unbalanced "
-            f"after weighting. It would move the effect by about {found.shift:+.3g}, or "
+            f"after weighting. It would move {effect} by about {found.shift:+.3g}, or "
             f"{abs(found.shift) / se:.1f} standard errors. Add it to the treatment and outcome "
             "models, or use Model.from_columns(..., flexible=True) (--flexible)"
-            f"{'' if result.prepared.joint.has_dose else learners}."
+            f"{learners}."
         )

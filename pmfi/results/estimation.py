@@ -225,10 +225,10 @@ class Estimation:
             )
             if request.targeted:
                 target = replace(target, estimators=[*target.estimators, TMLE])
+            of_treatment = self.treatment.judge_target(target, model.result, model.completed)
             with model.use_resources() as report:
                 found = model.result.analysis.estimate(target, options.resampling, report)
-            group_df, doubts = None, thin_follow_up(target)
-            doubts += self.treatment.judge_target(target, model.result, model.completed)
+            group_df, doubts = None, thin_follow_up(target) + of_treatment
             if groups is not None:
                 group_df = subgroup_df(completed, groups, sampling)
                 modifiers = None if target.learned else prepared.modifiers

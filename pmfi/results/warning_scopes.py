@@ -21,8 +21,10 @@ _OF_THE_TIME = re.compile(
 
 def holds_for(message: str, request: EffectRequest) -> bool:
     """Whether a warning that a fit gave is also true of this request, which has its own checks."""
-    if message.startswith((POOR_OVERLAP, POOR_BALANCE)):
+    if message.startswith(POOR_OVERLAP):
         return request.estimand == "ate" and request.shift is None
+    if message.startswith(POOR_BALANCE):
+        return request.estimand == "ate"
     if message.startswith(NO_OVERLAP):
         return request.doses is None and request.shift is None
     if _OF_THE_TIME.match(message):

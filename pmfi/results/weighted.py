@@ -107,6 +107,7 @@ def _describe_request(
 ) -> dict[str, object]:
     request, kind = estimation.request(options), estimation.kind
     doubts = *kind.doubts(options), *estimation.find_impossible(estimators, options)
+    doubts += (*estimation.treatment.judge_means(found, estimators, options),)
     estimates = replace(found.estimates, warnings=(*found.estimates.warnings, *doubts))
     attrs = {"estimand": options.estimand, **estimation.announce(estimates, options)}
     attrs |= kind.attributes(request, found.labels["time"])

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmfi.diagnostics.data_checks import Remedies
+from pmfi.diagnostics.data_checks import POOR_BALANCE, Remedies
 from pmfi.diagnostics.doses import weighting
+from pmfi.diagnostics.doses.agreement import judge_agreement
 from pmfi.diagnostics.doses.bends import check_bends
-from pmfi.diagnostics.doses.density import check_density
+from pmfi.diagnostics.doses.density import MISFIT, check_density
 from pmfi.diagnostics.doses.groups import format_doses, group_by_dose
-from pmfi.diagnostics.doses.positivity import judge_curve, judge_shift
+from pmfi.diagnostics.doses.positivity import judge_curve, judge_shift, require_defined
 from pmfi.diagnostics.findings import Check, Doubt, Evidence, Finding, Measurement, is_sound
 from pmfi.effects.arm_means import ArmMeans, LabelledMeans
 from pmfi.effects.contrasts import Quantities, Test
@@ -66,20 +67,23 @@ class DoseTreatment(TreatmentKind):
             )
         pairs = zip(request.within or (None, None), self.summary.limits, strict=True)
         low, high = (observed if stated is None else stated for stated, observed in pairs)
+        if low >= high:
+            raise OptionError(
+                f"within (--within) leaves no dose to shift to, since it runs from {low:g} to "
+                f"{high:g}. A blank limit is the least or the greatest dose in the table."
+            )
         return request._replace(within=(low, high))
 
     def estimators(self, request: EffectRequest, offered: list[str]) -> list[str]:
-        """Along a curve, `ipw` is the same as `hajek`."""
-        return [name for name in offered if name != "ipw" or request.shift is not None]
+        """Not `ipw`: on a curve it is `hajek`, and for a shift it turns on the outcome's origin."""
+        return [name for name in offered if name != "ipw"]
 
     def target(self, own: ArmMeans, result: MethodResult, request: EffectRequest) -> ArmMeans:
         assert isinstance(own, DoseCurve)
         if request.shift is None:
             return replace(own, doses=request.doses or own.doses)
-        joint, shared = (
-            result.prepared.joint,
-            {x.name: getattr(own, x.name) for x in fields(DoseMeans)},
-        )
+        joint = result.prepared.joint
+        shared = {x.name: getattr(own, x.name) for x in fields(DoseMeans)}
         domain = joint.factors[joint.treatment].domain or Domain()
         low, high = np.array(request.within, dtype=float).tolist()
         return DoseShift(**shared, shift=request.shift, within=(low, high), domain=domain)
@@ -109,7 +113,7 @@ class DoseTreatment(TreatmentKind):
         if len(doses) < 2:
             raise OptionError(
                 "An effect compares two doses, as in dose=(0, 2) (--doses 0,2). For the outcome at "
-                "one, use fit.means."
+                "each dose, use fit.means (--export-curves)."
             )
         first, *others = format_doses(doses)
         return Contrast(
@@ -160,11 +164,19 @@ class DoseTreatment(TreatmentKind):
         self, target: ArmMeans, result: MethodResult, completed: Completed
     ) -> list[str]:
         df = result.effects.degrees_of_freedom
+        joint, parameters = result.prepared.joint, result.solution.parameters
         if isinstance(target, DoseShift):
-            parameters = result.solution.parameters
-            return judge_shift(completed, target, result.prepared.joint, parameters, df)
+            return judge_shift(completed, target, joint, parameters, df)
         assert isinstance(target, DoseCurve)
+        require_defined(completed, joint, parameters, np.array(target.doses))
         return judge_curve(self.record.completed, target, self.record.checks.get("density"), df)
+
+    def judge_means(
+        self, found: LabelledMeans, estimators: Sequence[str], options: EffectOptions
+    ) -> list[str]:
+        if any(text.startswith((MISFIT, POOR_BALANCE)) for text in self.record.about.warnings):
+            return []  # Those name the cause.
+        return judge_agreement(found, estimators, options.shift is not None)
 
     def judge_weights(
         self, estimand: str, treated: int | None, df: float, remedies: Remedies

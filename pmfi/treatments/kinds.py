@@ -91,7 +91,16 @@ class TreatmentKind(Protocol):
     def judge_target(
         self, target: ArmMeans, result: MethodResult, completed: Completed
     ) -> list[str]:
-        """Warnings that the rows, as the graph codes them, do not support what is asked."""
+        """Warnings that the rows, as the graph codes them, do not support what is asked.
+
+        It raises if that cannot be estimated at all.
+        """
+        return []
+
+    def judge_means(
+        self, found: LabelledMeans, estimators: Sequence[str], options: EffectOptions
+    ) -> list[str]:
+        """Warnings that these estimators' means cast doubt on the treatment's model."""
         return []
 
     def judge_weights(

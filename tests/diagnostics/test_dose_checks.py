@@ -86,7 +86,34 @@ def test_a_wrong_spread_names_the_kinds_of_unit():
 
 def test_a_confounder_that_the_doses_model_lacks_is_left_correlated():
     model = pmfi.Model.from_formulas("A ~ z", "Y ~ A + x + z", dose=True)
-    assert "still correlated with 'x'" in said(lambda: pmfi.fit(model, simulate()))
+    with pytest.warns(pmfi.PmfiWarning, match="still correlated with 'x'"):
+        fit = pmfi.fit(model, simulate())
+    assert "still correlated with 'x'" in fit.effect(shift=0.5).attrs["warnings"]
+
+
+def test_weights_that_fail_a_shift_are_named_though_the_density_seems_to_fit():
+    fit = pmfi.fit(MODEL, simulate(lambda x, z, e: np.round(3 + 0.4 * x + 1.1 * e).clip(1, 5)))
+    assert "'hajek' and 'aipw' differ" in said(lambda: fit.effect(shift=-1))
+    assert said(lambda: fit.effect("regression", shift=-1)) == ""
+
+
+def test_ipw_is_named_where_the_outcomes_origin_moves_it():
+    table = simulate(lambda x, z, e: 0.3 * x + e + 0.05 * e**2, lambda a, x: 100.0, 20_000)
+    fit = pmfi.fit(MODEL, table)
+    assert "'ipw' is off" in said(lambda: fit.effect("ipw", shift=1))
+    assert said(lambda: fit.summary(shift=1)) == ""
+
+
+def test_a_shift_into_a_thin_tail_is_named_though_no_weight_shows_it():
+    fit = pmfi.fit(with_family("lognormal"), simulate(lambda x, z, e: np.exp(0.3 * x + 0.7 * e)))
+    assert "No overlap in the dose after the shift" in said(lambda: fit.effect(shift=-0.5))
+    assert said(lambda: fit.effect(shift=-0.5, within=(0.3, None))) == ""
+
+
+def test_the_default_curve_keeps_above_a_detection_limit():
+    table = simulate()
+    fit = pmfi.fit(MODEL, table.assign(A=table["A"].astype(object).mask(table["A"] < -1, "<-1")))
+    assert -1 < fit.means()["dose"].min() < -0.95
 
 
 def test_doses_that_a_kind_of_unit_never_has_are_named():

@@ -278,6 +278,7 @@ def test_with_a_heap_either_model_is_enough(formulas):
         ({"dose": (1, 2), "shift": 1}, "not both"),
         ({"within": (0, 1)}, "shift"),
         ({"shift": 1, "within": (3, 1)}, "within"),
+        ({"shift": 1, "within": (100, None)}, "leaves no dose"),
         ({"estimand": "att"}, "its estimand is 'ate'"),
         ({"clip": 0.1}, "a dose has a density"),
         ({"estimator": "tmle"}, "for arms, not doses"),
@@ -289,6 +290,33 @@ def test_with_a_heap_either_model_is_enough(formulas):
 def test_a_bad_request_names_its_cause(complete, asked, reason):
     with pytest.raises(pmfi.OptionError, match=reason):
         complete.effect(**asked)
+
+
+@pytest.mark.parametrize(
+    ("formulas", "reason"),
+    [
+        (("A ~ x", "number ~ C(A) + x"), "no levels"),
+        (("A ~ x", "number ~ factor(A) * x"), "no levels"),
+        (("A ~ x", "number ~ I(A > 100) + x"), "the same at every dose"),
+        (("A ~ x", "number ~ x"), "'A'"),
+    ],
+    ids=str,
+)
+def test_an_outcome_model_that_cannot_see_the_dose_is_refused(formulas, reason):
+    with pytest.raises(pmfi.ModelError, match=reason):
+        pmfi.fit(pmfi.Model.from_formulas(*formulas, dose=True), TABLE.assign(A=TABLE["A"].round()))
+
+
+def test_a_step_at_one_dose_is_a_term_and_a_logarithm_has_no_zero():
+    table = TABLE.assign(A=TABLE["positive"].round(0) + 1)
+    model = pmfi.Model.from_formulas("A ~ x", "number ~ I(A == 6) + x", dose=True)
+    step = smf.ols("number ~ I(A == 6) + x", table).fit().params.iloc[1]
+    found = pmfi.fit(model, table).effect("regression", dose=(5, 6))
+    assert found["estimate"] == pytest.approx(step, abs=1e-5)
+    fit = pmfi.fit(pmfi.Model.from_formulas("A ~ x", "number ~ log(A) + x", dose=True), table)
+    for asked in ({"dose": (0, 3)}, {"shift": -3, "within": (-9, 9)}):
+        with pytest.raises(pmfi.OptionError, match="infinite or undefined at A ="):
+            fit.effect(**asked)
 
 
 def test_a_count_is_shifted_by_whole_numbers():

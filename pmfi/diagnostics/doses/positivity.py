@@ -12,9 +12,10 @@ from pmfi.diagnostics.doses.groups import format_doses, list_kinds
 from pmfi.diagnostics.doses.weighting import measure_sizes, sum_by_unit
 from pmfi.effects.doses.curve import DoseCurve
 from pmfi.effects.doses.shift import DoseShift
+from pmfi.effects.doses.summary import FEW_BEYOND
 from pmfi.effects.joint_rows import JointRows
 from pmfi.effects.nuisance import Predictions
-from pmfi.errors import join_words
+from pmfi.errors import OptionError, join_words
 from pmfi.graph.autodiff.jet import value_of
 from pmfi.graph.joint import Joint
 from pmfi.imputation.completed import Completed
@@ -23,7 +24,8 @@ NO_OVERLAP = "No overlap in the dose"
 # A kind of unit avoids a range if it would have had so many rows there, had the dose been
 # randomised. Ordinary confounding leaves a tenth of those.
 _EXPECTED = 40
-_FEW_BEYOND = 5  # With fewer rows at or beyond a dose, the curve there is extrapolated.
+# Times the root of the sample's size. One row that stands for so many adds half to a variance.
+_CARRIED = 0.7
 _SHARE = 0.02  # Of the sample, as for arms. Fewer rows hardly move its average.
 _NAMED = 4  # Doses in one message.
 _REMEDY = (
@@ -79,6 +81,21 @@ def find_gaps(completed: Completed, df: float) -> Iterator[DoseGap]:
                 yield DoseGap(condition, members, edges[k], edges[k + 1])
 
 
+def require_defined(completed: Completed, joint: Joint, parameters: Array, doses: Array) -> None:
+    """Raise if the outcome's model has no mean at one of these doses, as log(0) has none."""
+    if joint.outcome_mean is None:
+        return
+    block = next(iter(completed.blocks()))
+    first = {name: np.full(len(doses), block.column(name)[0]) for name in completed.table.columns}
+    rows = JointRows(joint, parameters, first)
+    own, there = (value_of(rows.evaluate_at(joint.outcome_mean, x)) for x in (None, doses))
+    if len(undefined := doses[np.isfinite(own) & ~np.isfinite(there)]):
+        raise OptionError(
+            f"The outcome's model is infinite or undefined at {joint.treatment} = "
+            f"{undefined[0]:g}. Ask for other doses, or limit a shift with within= (--within)."
+        )
+
+
 def _name_doses(target: DoseCurve, which: Array) -> str:
     doses = np.array(format_doses([*target.doses]))[which].tolist()
     if len(doses) > _NAMED:
@@ -97,12 +114,12 @@ def judge_curve(
         beyond = np.minimum(
             np.searchsorted(own, asked, "right"), len(own) - np.searchsorted(own, asked)
         )
-        if len(own) and (beyond < _FEW_BEYOND).any():
+        if len(own) and (beyond < FEW_BEYOND).any():
             low, high = format_doses([own[0], own[-1]])
             where = "" if target.subgroups is None else f"in the subgroup {label!r} "
             return [
-                f"{_name_doses(target, beyond < _FEW_BEYOND)} {where}the doses run from {low} to "
-                f"{high}, and under {_FEW_BEYOND} rows reach that far. {_REMEDY}"
+                f"{_name_doses(target, beyond < FEW_BEYOND)} {where}the doses run from {low} to "
+                f"{high}, and under {FEW_BEYOND} rows reach that far. {_REMEDY}"
             ]
     gaps = [gap for gap in find_gaps(completed, df) if gap.holds(asked).any()]
     if gaps:
@@ -119,6 +136,7 @@ def judge_curve(
     ]
 
 
+@np.errstate(all="ignore")
 def judge_shift(
     completed: Completed, target: DoseShift, joint: Joint, parameters: Array, df: float
 ) -> list[str]:
@@ -138,6 +156,7 @@ def judge_shift(
         "shift, or limit it with within= (--within)."
     )
     shifted = doses + target.shift
+    require_defined(completed, joint, parameters, np.quantile(shifted[moved], [0, 1]))
     outside = np.sum(moved & ((shifted < least) | (shifted > most))) / count
     if outside > _SHARE:
         return [f"{opening} {outside:.0%} of the rows move beyond any observed dose. {remedy}"]
@@ -145,18 +164,41 @@ def judge_shift(
         if (share := np.sum(moved & gap.members & gap.holds(shifted)) / count) > _SHARE:
             return [f"{opening} {gap}, and {share:.0%} of all rows move there. {remedy}"]
     weights = completed.weights * completed.sampling_weights[completed.units]
-    ratios = np.empty(len(weights))
-    for block in completed.blocks():
-        columns = {name: block.column(name) for name in completed.table.columns}
-        rows, propensity = (
-            JointRows(joint, parameters, columns),
-            completed.propensity[0, block.rows],
-        )
-        ratios[block.rows] = value_of(target.find_ratio(Predictions(rows, (propensity,), None)))
+    ratios, landings = _find_ratios(completed, target, joint, parameters)
     by_unit = sum_by_unit(completed, np.nan_to_num([weights, weights * ratios]))
     (before, after), (_, largest) = measure_sizes(by_unit)
-    message = (
-        f"{opening} its weights cut the effective number of rows from {before:,.0f} to "
-        f"{after:,.0f}, and one row has {largest:.0%} of the weight. {remedy}"
-    )
-    return [message] if is_scarce(before, after, largest) else []
+    if is_scarce(before, after, largest):
+        return [
+            f"{opening} its weights cut the effective number of rows from {before:,.0f} to "
+            f"{after:,.0f}, and one row has {largest:.0%} of the weight. {remedy}"
+        ]
+    # Most samples lack the heavy row that would show this in their weights.
+    order = np.argsort(landings)
+    sizes = weights[order] * before / weights.sum()
+    is_thin = np.cumsum(sizes * landings[order]) <= 1
+    if (carried := sizes[is_thin].sum()) > _CARRIED * np.sqrt(before):
+        return [
+            f"{opening} {carried / before:.1%} of the rows move to doses so rare for their kind "
+            f"that the model expects only one row there. {remedy}"
+        ]
+    return []
+
+
+def _find_ratios(
+    completed: Completed, target: DoseShift, joint: Joint, parameters: Array
+) -> tuple[Array, Array]:
+    """Each long row's weight under a shift, and its shifted dose's density over its own one's.
+
+    The second is infinite in a row that stays or that leaves a heap.
+    """
+    assert joint.marginal is not None
+    ratios, landings = np.empty((2, len(completed.units)))
+    for block in completed.blocks():
+        columns = {name: block.column(name) for name in completed.table.columns}
+        rows, doses = JointRows(joint, parameters, columns), columns[joint.treatment]
+        propensity = completed.propensity[0, block.rows]
+        ratios[block.rows] = value_of(target.find_ratio(Predictions(rows, (propensity,), None)))
+        moves = target.find_moved(doses) & ~np.isin(doses, target.summary.heaps)
+        there = rows.evaluate_ratio(doses + target.shift * moves, joint.marginal(doses))
+        landings[block.rows] = np.where(moves, value_of(there) / propensity, np.inf)
+    return ratios, landings

@@ -15,6 +15,7 @@ from pmfi.model.prepared import PreparedModel
 _GRID = np.arange(1, 20) / 20  # Every fifth percentile, so the quartiles are among them.
 # One fewer than the working curve has knots. All of those would test its tails, where weights fail.
 _TESTED = (0.1, 0.3, 0.5, 0.7, 0.9)
+FEW_BEYOND = 5  # With fewer rows at or beyond a dose, the curve there is extrapolated.
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,10 @@ def summarise_doses(prepared: PreparedModel, weights: Array) -> DoseSummary:
     distinct = np.unique(doses[others]).tolist()
     knots = sorted({distinct[0], *quantiles(np.arange(1, df) / df, others), distinct[-1]})
     grid, tested = quantiles(_GRID, others), quantiles(_TESTED, others)
+    if column.bounds is not None and len(exact) > 2 * FEW_BEYOND:
+        # A default curve keeps to the doses that were measured.
+        reach = exact[FEW_BEYOND - 1], exact[-FEW_BEYOND]
+        grid, tested = (np.unique(np.clip(x, *reach)).tolist() for x in (grid, tested))
     if len(distinct) <= df + 1:
         knots = grid = tested = distinct
     elif len(tested) < len(_TESTED):

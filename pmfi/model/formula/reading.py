@@ -23,6 +23,7 @@ from pmfi.model.formula.skips import Skips
 from pmfi.model.formula.sparse_cells import rare_levels
 from pmfi.model.formula.statement import Formulas
 from pmfi.model.prepared import require_reachable, require_within
+from pmfi.model.syntax.pieces import quote_name
 from pmfi.model.syntax.random_terms import mean_name
 from pmfi.model.terms import penalised
 from pmfi.model.terms.penalised import PenalisedTerms
@@ -114,6 +115,12 @@ class _Coder:
     def code_treatment(self) -> None:
         name, given = self.treatment, self.columns[self.treatment]
         if self.model.dose:
+            if name in self.by_level:
+                raise ModelError(
+                    f"A dose has no levels, so a formula cannot take {name!r} as a factor. Write "
+                    f"steps such as I({quote_name(name)} >= 2), or compare its values as arms with "
+                    "reference= in place of dose=True."
+                )
             self.columns[name] = as_dose(given)
             self.choices[name], self.symbols[name] = self.model.dose_family, Symbol()
             return

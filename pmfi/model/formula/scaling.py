@@ -356,13 +356,18 @@ class Scaling:
         equation, treatment = regression.equation, self.joint.treatment
         named = [piece for piece in equation.pieces if treatment in piece.columns]
         is_plain = any(piece.code is None for piece in named)
-        if equation.offsets or equation.random or is_plain or self.joint.has_dose:
+        if equation.offsets or equation.random or is_plain:
             return
-        first, *others = (self._design(regression, x) for x in self._set_treatments(filled))
+        tables = [filled, *self._set_treatments(filled)]
+        first, *others = (self._design(regression, x) for x in tables)
         if all(np.array_equal(first, other, equal_nan=True) for other in others):
-            values = listing(self.table[treatment].levels or ())
+            column = self.table[treatment]
+            where, values = "in every arm", listing(column.levels or ())
+            if self.joint.has_dose:
+                where = "at every dose"
+                values = f"{column.observed.min():g} to {column.observed.max():g}"
             raise ModelError(
-                f"The term {named[0].text} is the same in every arm, so the outcome's model has no "
+                f"The term {named[0].text} is the same {where}, so the outcome's model has no "
                 f"effect. Write it for the values of {treatment!r}: {values}."
             )
 

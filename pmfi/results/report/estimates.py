@@ -121,6 +121,7 @@ def section(estimation: Estimation, effects: pd.DataFrame, options: EffectOption
     with suppress(OptionError):
         means = dispatch_estimators(estimation, main, options, means=True)
         each = "at each dose" if "dose" in means.dims else "under each arm"
+        each = "with and without the shift" if "shift" in means.attrs else each
         yield element("h3", f"The outcome {each}")
         heading = {"risk": "Risk"}.get(effects.attrs.get("measure"), "Mean")
         yield _table(tables.as_frame(means), heading)
