@@ -38,11 +38,8 @@ def curve(means: xr.Dataset, ax: "Axes | None") -> "Figure":
     # The bars stand on the axis, in room of their own below the intervals.
     low, high = axes.get_ylim()
     ticks = [x for x in axes.get_yticks() if low <= x <= high]
-    floor, edges, shares = (
-        low - (high - low) * _HISTOGRAM / (1 - _HISTOGRAM),
-        attrs["dose_edges"],
-        attrs["dose_shares"],
-    )
+    floor = low - (high - low) * _HISTOGRAM / (1 - _HISTOGRAM)
+    edges, shares = attrs["dose_edges"], attrs["dose_shares"]
     heights = 0.95 * (low - floor) * shares / shares.max()
     label = "Where the doses lie"
     axes.bar(
@@ -93,10 +90,8 @@ def overlap(data: xr.Dataset, ax: "Axes | None") -> "Figure":
     axes.bar(
         centres, data["share"], 0.92 * width, color=_BARS, label=f"{data['rows'].item():,} rows"
     )
-    edges, label = (
-        np.r_[centres - width / 2, centres[-1] + width / 2],
-        f"Weighted, worth {size:,.0f}",
-    )
+    edges = np.r_[centres - width / 2, centres[-1] + width / 2]
+    label = f"Weighted, worth {size:,.0f}"
     axes.stairs(data["weighted_share"], edges, color=INK, linewidth=1.4, label=label)
     top = 1.1 * max(data["share"].max().item(), data["weighted_share"].max().item())
     label = "Rows that could hardly have the dose"

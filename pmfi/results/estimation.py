@@ -261,8 +261,7 @@ class Estimation:
 
     def list_estimators(self, options: EffectOptions) -> list[str]:
         """The estimators that a summary shows for these options."""
-        request = self.request(options)
-        return self.treatment.estimators(request, self.kind.estimators(request))
+        return self.treatment.estimators(self.kind.estimators(self.request(options)))
 
     def estimators(self, wanted: Estimators, options: EffectOptions, *asked: Feature) -> list[str]:
         """The names of one estimator or several, each of which this fit must offer."""

@@ -260,7 +260,7 @@ class Fit:
             >>> fit.summary()[["estimate", "se"]].round(2).to_dict("index")["aipw"]
             {'estimate': 2.0, 'se': 0.08}
         """
-        question = EffectOptions.of({x: options.get(x) for x in ("at", "measure", "shift")})
+        question = EffectOptions(at=options.get("at"), measure=options.get("measure"))
         offered = self._estimation.list_estimators(question)
         return tables.as_frame(self.effect(offered, **options))
 

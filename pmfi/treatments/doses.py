@@ -74,7 +74,7 @@ class DoseTreatment(TreatmentKind):
             )
         return request._replace(within=(low, high))
 
-    def estimators(self, request: EffectRequest, offered: list[str]) -> list[str]:
+    def estimators(self, offered: list[str]) -> list[str]:
         """Not `ipw`: on a curve it is `hajek`, and for a shift it turns on the outcome's origin."""
         return [name for name in offered if name != "ipw"]
 
@@ -187,10 +187,8 @@ class DoseTreatment(TreatmentKind):
         return weighting.correlate(self.record.completed)
 
     def overlap(self, estimand: str, treated: int | None) -> xr.Dataset:
-        found, density = (
-            weighting.describe_weights(self.record.completed),
-            self.record.checks["density"],
-        )
+        found = weighting.describe_weights(self.record.completed)
+        density = self.record.checks["density"]
         shares = np.interp(found["dose"], density["dose"], density["unlikely_share"])
         return found.assign(unlikely_share=("dose", shares))
 

@@ -47,7 +47,7 @@ class TreatmentKind(Protocol):
     def settle(self, options: EffectOptions) -> EffectRequest:
         """What these options ask for, with None for whatever is the default."""
 
-    def estimators(self, request: EffectRequest, offered: list[str]) -> list[str]:
+    def estimators(self, offered: list[str]) -> list[str]:
         """Those of the outcome's estimators that a summary shows."""
         return offered
 

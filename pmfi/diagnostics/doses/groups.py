@@ -21,10 +21,8 @@ def list_kinds(column: Column, values: Array) -> Iterator[tuple[str, Array]]:
         for code, level in enumerate(column.levels):
             yield f"{column.name} = {level}", values == code
     elif len(seen):
-        low, high = (
-            np.quantile(seen, _TAIL, method="lower"),
-            np.quantile(seen, 1 - _TAIL, method="higher"),
-        )
+        low = np.quantile(seen, _TAIL, method="lower")
+        high = np.quantile(seen, 1 - _TAIL, method="higher")
         if low < high:
             yield f"{column.name} {'=' if low == seen.min() else 'up to'} {low:.4g}", values <= low
             yield (

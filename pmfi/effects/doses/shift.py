@@ -47,10 +47,8 @@ class DoseShift(DoseMeans):
         """Which doses are within these limits and the domain, and in no heap at its ends."""
         slack, domain = self._slack, self.domain
         margin = 0.0 if domain.discrete else slack
-        low, high = (
-            max(low - slack, domain.lower + margin),
-            min(high + slack, domain.upper - margin),
-        )
+        low = max(low - slack, domain.lower + margin)
+        high = min(high + slack, domain.upper - margin)
         return (low <= doses) & (doses <= high)
 
     def find_moved(self, doses: Array) -> Array:

@@ -119,10 +119,8 @@ class DoseMeans(ArmMeans):
         self, curves: Curves, columns: Columns, predictions: Predictions
     ) -> list[Quantity]:
         """For each subgroup, its curves' scores and then the other lines."""
-        others, weightings = (
-            self.list_lines(columns, predictions),
-            self._taper_weightings(predictions),
-        )
+        others = self.list_lines(columns, predictions)
+        weightings = self._taper_weightings(predictions)
         basis = self.curve.basis(columns[self.treatment.column])
         responses, found = self.list_responses(predictions.rows), list[Quantity]()
         for fitted, inside in zip(curves, self.find_groups(columns), strict=True):
