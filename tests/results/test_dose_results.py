@@ -1,6 +1,7 @@
 """A dose in saved fits, plots, the report, comparisons and studies."""
 
 import runpy
+from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
 
@@ -101,6 +102,9 @@ def test_a_study_follows_two_doses_or_a_shift(asked, tmp_path):
     assert abs(found["estimate"].mean() - truth) < 4 * found["se"].mean() / np.sqrt(6)
     again = study.run(6, workers=1, checkpoint=tmp_path / "runs")
     xr.testing.assert_equal(found["estimate"], again["estimate"])
+    for other in [{"dose": (1, 2)}] if name == "dose" else [{"shift": 1}, {"within": (0, 3)}]:
+        with pytest.raises(pmfi.DataError, match="differs in"):
+            replace(study, **other).run(6, workers=1, checkpoint=tmp_path / "runs")
 
 
 @pytest.mark.slow

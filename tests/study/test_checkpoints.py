@@ -107,6 +107,7 @@ OTHER_ARGUMENTS = {
     "reference": 1,
     "bounds": {"x2": ("low", "high")},
     "skipped": {"x2": "0 if x1 == 0"},
+    "dose": True,
 }
 
 
