@@ -1,5 +1,6 @@
 """Confounder balance between the arms, with the definitions of R's cobalt."""
 
+from collections.abc import Hashable
 from itertools import combinations
 from typing import NamedTuple
 
@@ -37,6 +38,22 @@ class TermBalance(NamedTuple):
     sd: Array
 
 
+def list_level_terms(name: str, levels: tuple[Hashable, ...]) -> dict[int, str]:
+    """By its code, the label of each level that is a term. Of two levels, only the second is."""
+    codes = range(1 if len(levels) == 2 else 0, len(levels))
+    return {code: name if levels == (0, 1) else f"{name} = {levels[code]}" for code in codes}
+
+
+def label_terms(data: xr.Dataset, completed: Completed, columns: list[str]) -> xr.Dataset:
+    """Balance with each term's column, and a note if there are no terms."""
+    incomplete = completed.table.incomplete
+    data = data.assign_coords(
+        column=("term", np.array(columns, dtype=str)),
+        incomplete=("term", np.array([name in incomplete for name in columns], dtype=bool)),
+    )
+    return data if columns else data.assign_attrs(note="The model has no confounders to balance.")
+
+
 def measure_balance(
     completed: Completed, sums: WeightedSums, estimand: str, treated: int | None = None
 ) -> TermBalance:
@@ -49,8 +66,8 @@ def measure_balance(
                 names, start = [name], origin(completed.table[name])
                 parts.append(np.moveaxis(found / sums.totals[..., None], -1, 0)[..., None])
             else:
-                first, start = 1 if len(levels) == 2 else 0, 0.0
-                names = [name] if levels == (0, 1) else [f"{name} = {x}" for x in levels[first:]]
+                terms, start = list_level_terms(name, levels), 0.0
+                names, first = [*terms.values()], min(terms)
                 # Every power of an indicator is the indicator.
                 parts.append(np.array([(found / found.sum(-1, keepdims=True))[..., first:]] * 4))
             labels += names
@@ -125,8 +142,6 @@ def label_balance(
 ) -> xr.Dataset:
     """The balance under whichever weights gave these sums."""
     found = measure_balance(completed, sums, estimand, treated)
-    incomplete = completed.table.incomplete
-    note = {} if found.labels else {"note": "The model has no confounders to balance."}
     data = xr.Dataset(
         {
             "smd": (("weighting", "term"), found.smd),
@@ -137,11 +152,10 @@ def label_balance(
             "weighting": WEIGHTINGS,
             "arm": completed.arms.labels,
             "term": np.array(found.labels, dtype=str),
-            "column": ("term", np.array(found.columns, dtype=str)),
-            "incomplete": ("term", np.array([x in incomplete for x in found.columns], dtype=bool)),
         },
-        {"estimand": estimand, **note},
+        {"estimand": estimand},
     )
+    data = label_terms(data, completed, found.columns)
     if not completed.arms.several:
         return data
     pairs = [f"{later} vs {first}" for first, later in combinations(completed.arms.levels, 2)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pmfi.arrays import thin
+from pmfi.arrays import Array, thin
 from pmfi.diagnostics import weights
 from pmfi.diagnostics.balance import BALANCED, measure_balance
 from pmfi.diagnostics.overlap import predictors
@@ -24,7 +24,7 @@ _NAMED_SHARE = 0.05  # Of a population. A smaller range without an arm is just a
 # Rows on which a confounder is compared with the outcome. Fewer than the first can agree by chance.
 _FEWEST_COMPARED, _COMPARED_ROWS = 30, 50_000
 _MOSTLY_MISSING = 0.9  # Each seen value then stands for nine, and no check has much power.
-_EXTREME_SHARE = 0.02  # Of the sample. A long tail alone, as of a normal score, stays under it.
+EXTREME_SHARE = 0.02  # Of the sample. A long tail alone, as of a normal score, stays under it.
 # Weighting must keep a tenth of an arm's effective size, or a quarter if few rows then dominate.
 _KEPT_SIZE, _KEPT_SIZE_IF_FEW = 0.1, 0.25
 _FEW_ROWS, _DOMINANT_SHARE = 50, 0.1
@@ -109,26 +109,41 @@ def _mostly_missing(completed: Completed) -> list[str]:
     return messages
 
 
-def is_scarce(before: float, after: float, largest_share: float) -> bool:
-    """Whether weighting leaves too little of an effective size."""
-    few = after < _FEW_ROWS or largest_share > _DOMINANT_SHARE
-    return not after >= before * (_KEPT_SIZE_IF_FEW if few else _KEPT_SIZE)
+def _find_needed_size(before: Array, after: Array, largest_share: Array) -> tuple[Array, Array]:
+    """The effective size that weighting must leave, and whether few rows dominate."""
+    few = (after < _FEW_ROWS) | (largest_share > _DOMINANT_SHARE)
+    return before * np.where(few, _KEPT_SIZE_IF_FEW, _KEPT_SIZE), few
+
+
+def is_scarce(before: Array, after: Array, largest_share: Array) -> bool:
+    """Whether weighting leaves too little of one effective size."""
+    return not after >= _find_needed_size(before, after, largest_share)[0]
+
+
+def count_chance_errors(comparisons: int) -> float:
+    """The standard errors that noise alone only rarely gives any of so many measures of balance."""
+    return -ndtri(_FALSE_ALARMS / 2 / comparisons)
+
+
+def name_worst(parts: list[str]) -> str:
+    """The first three of some unbalanced terms, and the number of the others."""
+    more = f" and {len(parts) - 3} more" if len(parts) > 3 else ""
+    return f"{', '.join(parts[:3])}{more}"
 
 
 def _scarcity(completed: Completed, sums: WeightedSums, estimand: str) -> str | None:
     """What the propensities and their weights show of poor overlap, if anything."""
     before, after = sums.effective_size
     shares = sums.largest[1] / sums.totals[1]
-    few = (after < _FEW_ROWS) | (shares > _DOMINANT_SHARE)
-    needed = before * np.where(few, _KEPT_SIZE_IF_FEW, _KEPT_SIZE)
+    needed, few = _find_needed_size(before, after, shares)
     worst = int(np.argmin(after / needed))
     lone = f"{sums.lone:.0%} of the {'sample' if estimand == 'ate' else 'population'}"
-    if sums.lone > _EXTREME_SHARE and completed.arms.several:
+    if sums.lone > EXTREME_SHARE and completed.arms.several:
         return (
             f"{lone} has under a hundredth of the usual odds of being in some arm, and so almost "
             "no counterparts there"
         )
-    if sums.lone > _EXTREME_SHARE:
+    if sums.lone > EXTREME_SHARE:
         low, high = extreme_bounds(completed)
         digits = int(max(2, 1 - np.log10(max(min(low, 1 - high), 1e-12))))
         below, above = f"below {low:.{digits}f}", f"above {high:.{digits}f}"
@@ -178,7 +193,7 @@ def _balance(
     if not found.labels:
         return []
     # Randomised arms of these sizes would differ by so many standard errors only rarely.
-    errors = -ndtri(_FALSE_ALARMS / 2 / len(found.labels) / len(found.pair_smd))
+    errors = count_chance_errors(len(found.labels) * len(found.pair_smd))
     sizes = np.sort(sizes)[:2]  # The two smallest arms differ most by chance.
     smd, ratio = found.smd[1], found.variance_ratio[1]
     shifted = np.abs(smd) > max(BALANCED, errors * np.sqrt(np.sum(1 / sizes)))
@@ -194,10 +209,9 @@ def _balance(
     ]
     if not parts:
         return []
-    more = f" and {len(parts) - 3} more" if len(parts) > 3 else ""
     weighting = "weighting" if estimand == "ate" else f"weighting for the {estimand.upper()}"
     return [
-        f"{POOR_BALANCE} after {weighting}, the arms still differ in {', '.join(parts[:3])}{more}, "
+        f"{POOR_BALANCE} after {weighting}, the arms still differ in {name_worst(parts)}, "
         "so the weighted estimates may be confounded. Add what the treatment model lacks: the "
         "column itself, a square, a spline or an interaction; see "
         f"fit.diagnostics.balance({_argument(estimand)})."

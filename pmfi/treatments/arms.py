@@ -17,7 +17,7 @@ from pmfi.effects.options import EffectOptions, EffectRequest
 from pmfi.errors import OptionError, listing
 from pmfi.imputation.completed import Completed
 from pmfi.record import Record
-from pmfi.treatments.kinds import Contrast, TreatmentKind
+from pmfi.treatments.kinds import Contrast, TreatmentKind, describe_joint_test
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,4 @@ class ArmsTreatment(TreatmentKind):
         return f"{compared} {versus} {effects.attrs['reference']}"
 
     def printed_lines(self, effects: pd.DataFrame) -> list[tuple[str, str]]:
-        if "joint_p_value" not in (attrs := effects.attrs):
-            return []
-        test = f"p = {attrs['joint_p_value']:.2g} that no arm differs"
-        return [("Test", f"{test}, by {attrs['joint_estimator']}")]
+        return describe_joint_test(effects, "arm")

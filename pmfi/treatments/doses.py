@@ -12,7 +12,7 @@ from pmfi.diagnostics.data_checks import POOR_BALANCE, Remedies
 from pmfi.diagnostics.doses import weighting
 from pmfi.diagnostics.doses.agreement import judge_agreement
 from pmfi.diagnostics.doses.bends import check_bends
-from pmfi.diagnostics.doses.density import MISFIT, check_density
+from pmfi.diagnostics.doses.density import MISFIT, judge_density, measure_density
 from pmfi.diagnostics.doses.groups import format_doses, group_by_dose
 from pmfi.diagnostics.doses.positivity import judge_curve, judge_shift, require_defined
 from pmfi.diagnostics.findings import Check, Doubt, Evidence, Finding, Measurement, is_sound
@@ -29,7 +29,7 @@ from pmfi.graph.joint import Domain
 from pmfi.imputation.completed import Completed
 from pmfi.methods.contract import MethodResult
 from pmfi.record import Record
-from pmfi.treatments.kinds import Contrast, TreatmentKind
+from pmfi.treatments.kinds import Contrast, TreatmentKind, describe_joint_test
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,10 @@ class DoseTreatment(TreatmentKind):
     def _check_density_and_reach(self, evidence: Evidence) -> Iterator[Finding]:
         target, df = evidence.result.target, evidence.context.sampling.degrees_of_freedom
         assert isinstance(target, DoseCurve)
-        for finding in check_density(evidence):
-            yield finding
-            if isinstance(finding, Measurement) and isinstance(finding.value, xr.Dataset):
-                yield from map(Doubt, judge_curve(self.record.completed, target, finding.value, df))
+        density = measure_density(evidence, self.summary)
+        yield Measurement("density", density)
+        yield from map(Doubt, judge_curve(self.record.completed, target, density, df))
+        yield from judge_density(evidence, density)
 
     @cached_property
     def by_arm(self) -> Completed:
@@ -204,10 +204,7 @@ class DoseTreatment(TreatmentKind):
         lines = [("Dose", f"{text} {attrs['note']}" if "note" in attrs else text)]
         if "shift" in attrs:
             lines.append(("Shift", f"{self._describe_limits(effects)}."))
-        if "joint_p_value" in attrs:
-            test = f"p = {attrs['joint_p_value']:.2g} that no dose differs"
-            lines.append(("Test", f"{test}, by {attrs['joint_estimator']}"))
-        return lines
+        return lines + describe_joint_test(effects, "dose")
 
     def _describe_limits(self, effects: pd.DataFrame) -> str:
         low, high = format_doses(effects.attrs["within"])

@@ -29,6 +29,14 @@ class Contrast(NamedTuple):
     hypothesis: str
 
 
+def describe_joint_test(effects: pd.DataFrame, compared: str) -> list[tuple[str, str]]:
+    """The printed line of any joint test. `compared` names one of the things that it compares."""
+    if "joint_p_value" not in (attrs := effects.attrs):
+        return []
+    test = f"p = {attrs['joint_p_value']:.2g} that no {compared} differs"
+    return [("Test", f"{test}, by {attrs['joint_estimator']}")]
+
+
 class TreatmentKind(Protocol):
     """A fit's treatment, as its results need it. Options have been checked to be offered.
 
@@ -122,7 +130,6 @@ class TreatmentKind(Protocol):
 
     def printed_lines(self, effects: pd.DataFrame) -> list[tuple[str, str]]:
         """Labelled lines for the printed fit."""
-        return []
 
     def methods_sentences(self, effects: pd.DataFrame) -> Iterator[str]:
         """How these effects dealt with the treatment, in the words of a paper."""

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from pmfi.arrays import Array, Columns, count_rows, take_rows, thinning
 from pmfi.data.treatment import MOST_ARMS
 from pmfi.diagnostics.doses.groups import list_kinds
-from pmfi.diagnostics.findings import Doubt, Evidence, Finding, Measurement
+from pmfi.diagnostics.findings import Doubt, Evidence
 from pmfi.diagnostics.weighted_sums import EXTREME_ODDS
 from pmfi.effects.doses.summary import DoseSummary
 from pmfi.graph.autodiff.program import reassign
@@ -217,12 +217,9 @@ def _advise(found: xr.Dataset, doses: Array, domain: Domain, law: str, faults: l
     return f"Try families={{{name!r}: {families[0]!r}}} (--family){others}, or {graph}."
 
 
-def check_density(evidence: Evidence) -> Iterator[Finding]:
-    """Measure the scores, and warn if their shape or their spread is clearly wrong."""
-    summary, prepared = evidence.record.about.dose, evidence.result.prepared
-    assert summary is not None
-    found = measure_density(evidence, summary)
-    yield Measurement("density", found)
+def judge_density(evidence: Evidence, found: xr.Dataset) -> Iterator[Doubt]:
+    """Warn if the shape or the spread that `measure_density` has found is clearly wrong."""
+    prepared = evidence.result.prepared
     # Rows of one cluster may share their dose, and then count as one.
     clusters = evidence.context.sampling.degrees_of_freedom + 1
     clustering = max(found["effective_size"].item() / clusters, 1.0)

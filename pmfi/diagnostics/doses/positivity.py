@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
-from pmfi.diagnostics.data_checks import is_scarce
+from pmfi.diagnostics.data_checks import EXTREME_SHARE, is_scarce
 from pmfi.diagnostics.doses.groups import format_doses, list_kinds
-from pmfi.diagnostics.doses.weighting import measure_sizes, sum_by_unit
+from pmfi.diagnostics.doses.weighting import measure_sizes, sum_by_unit, weigh_rows
 from pmfi.effects.doses.curve import DoseCurve
 from pmfi.effects.doses.shift import DoseShift
 from pmfi.effects.doses.summary import FEW_BEYOND
@@ -26,7 +26,6 @@ NO_OVERLAP = "No overlap in the dose"
 _EXPECTED = 40
 # Times the root of the sample's size. One row that stands for so many adds half to a variance.
 _CARRIED = 0.7
-_SHARE = 0.02  # Of the sample, as for arms. Fewer rows hardly move its average.
 _NAMED = 4  # Doses in one message.
 _REMEDY = (
     "The curve there is extrapolated, and its interval may be too narrow. Ask for doses that every "
@@ -69,14 +68,14 @@ def find_gaps(completed: Completed, df: float) -> Iterator[DoseGap]:
     for name in completed.confounders:
         column = completed.table[name]
         for condition, members in list_kinds(column, np.where(counted, column.values, np.nan)):
-            if (share := members.sum() / counted.sum()) < _SHARE:
+            if (share := members.sum() / counted.sum()) < EXTREME_SHARE:
                 continue
             edges = np.r_[-np.inf, np.unique(doses[members]), np.inf]
             inside = np.searchsorted(ordered, edges[1:]) - np.searchsorted(
                 ordered, edges[:-1], "right"
             )
             # A kind with most of the rows cannot be expected to outnumber the others.
-            expected = inside * min(share / max(1 - share, _SHARE), 1.0) / cluster_size
+            expected = inside * min(share / max(1 - share, EXTREME_SHARE), 1.0) / cluster_size
             for k in np.flatnonzero(expected >= _EXPECTED):
                 yield DoseGap(condition, members, edges[k], edges[k + 1])
 
@@ -128,10 +127,10 @@ def judge_curve(
     if density is None or not density.sizes["dose"]:
         return []
     shares = np.interp(asked, density["dose"], density["unlikely_share"])
-    if not (shares > _SHARE).any():
+    if not (is_rare := shares > EXTREME_SHARE).any():
         return []
     return [
-        f"{_name_doses(target, shares > _SHARE)} up to {shares.max():.0%} of the rows are of kinds "
+        f"{_name_doses(target, is_rare)} up to {shares.max():.0%} of the rows are of kinds "
         f"that have under a hundredth of the usual chance of such a dose. {_REMEDY}"
     ]
 
@@ -158,12 +157,12 @@ def judge_shift(
     shifted = doses + target.shift
     require_defined(completed, joint, parameters, np.quantile(shifted[moved], [0, 1]))
     outside = np.sum(moved & ((shifted < least) | (shifted > most))) / count
-    if outside > _SHARE:
+    if outside > EXTREME_SHARE:
         return [f"{opening} {outside:.0%} of the rows move beyond any observed dose. {remedy}"]
     for gap in find_gaps(completed, df):
-        if (share := np.sum(moved & gap.members & gap.holds(shifted)) / count) > _SHARE:
+        if (share := np.sum(moved & gap.members & gap.holds(shifted)) / count) > EXTREME_SHARE:
             return [f"{opening} {gap}, and {share:.0%} of all rows move there. {remedy}"]
-    weights = completed.weights * completed.sampling_weights[completed.units]
+    weights, _ = weigh_rows(completed)
     ratios, landings = _find_ratios(completed, target, joint, parameters)
     by_unit = sum_by_unit(completed, np.nan_to_num([weights, weights * ratios]))
     (before, after), (_, largest) = measure_sizes(by_unit)

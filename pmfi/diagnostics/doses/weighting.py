@@ -10,17 +10,21 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
 
 from pmfi.arrays import Array
-from pmfi.diagnostics.balance import BALANCED
-from pmfi.diagnostics.data_checks import POOR_BALANCE, POOR_OVERLAP, is_scarce
+from pmfi.diagnostics.balance import BALANCED, label_terms, list_level_terms
+from pmfi.diagnostics.data_checks import (
+    POOR_BALANCE,
+    POOR_OVERLAP,
+    count_chance_errors,
+    is_scarce,
+    name_worst,
+)
 from pmfi.diagnostics.weighted_sums import WEIGHTINGS, codes_of, levels_of
 from pmfi.imputation.completed import Completed
 
 _BINS = 30  # Of the doses' histogram.
 _TINY = 1e-100  # Keeps a density that has rounded to zero from giving an infinite weight.
-_FALSE_ALARMS = 0.005  # The chance that noise alone unbalances any term.
 
 
 def weigh_rows(completed: Completed) -> Array:
@@ -55,8 +59,8 @@ def _list_terms(completed: Completed, name: str) -> Iterator[tuple[str, Array, b
         yield name, values, True
         return
     codes = codes_of(completed.table[name], levels, values)
-    for code in range(1 if len(levels) == 2 else 0, len(levels)):
-        yield name if levels == (0, 1) else f"{name} = {levels[code]}", 1.0 * (codes == code), False
+    for code, label in list_level_terms(name, levels).items():
+        yield label, 1.0 * (codes == code), False
 
 
 @np.errstate(all="ignore")
@@ -83,21 +87,16 @@ def correlate(completed: Completed) -> xr.Dataset:
             columns.append(name)
             correlations.append(products.sum(axis=1) * scale)
             errors.append(np.linalg.norm(products, axis=1) * scale)
-    dims, incomplete = ("weighting", "term"), completed.table.incomplete
-    note = {} if labels else {"note": "The model has no confounders to balance."}
-    return xr.Dataset(
+    dims = "weighting", "term"
+    data = xr.Dataset(
         {
             "correlation": (dims, np.reshape(correlations, (-1, 2)).T),
             "se": (dims, np.reshape(errors, (-1, 2)).T),
         },
-        {
-            "weighting": WEIGHTINGS,
-            "term": np.array(labels, dtype=str),
-            "column": ("term", np.array(columns, dtype=str)),
-            "incomplete": ("term", np.array([x in incomplete for x in columns], dtype=bool)),
-        },
-        {"estimand": "ate", "treatment": completed.treatment, **note},
+        {"weighting": WEIGHTINGS, "term": np.array(labels, dtype=str)},
+        {"estimand": "ate", "treatment": completed.treatment},
     )
+    return label_terms(data, completed, columns)
 
 
 def count_doses(completed: Completed) -> tuple[Array, Array]:
@@ -146,16 +145,15 @@ def judge_weights(completed: Completed) -> list[str]:
     if not found.sizes["term"]:
         return []
     sizes, errors = np.abs(found["correlation"].values), found["se"].values
-    limits = np.maximum(BALANCED, -ndtri(_FALSE_ALARMS / 2 / len(sizes)) * errors)
+    limits = np.maximum(BALANCED, count_chance_errors(len(sizes)) * errors)
     parts = [
         f"{found['term'][k].item()!r} ({found['correlation'][k].item():.2f})"
         for k in np.argsort(-sizes)
         if sizes[k] > limits[k]
     ]
-    more = f" and {len(parts) - 3} more" if len(parts) > 3 else ""
     message = (
-        f"{POOR_BALANCE} after weighting, the dose is still correlated with {', '.join(parts[:3])}"
-        f"{more}, so the weighted estimates may be confounded. Add what the dose's model lacks: "
+        f"{POOR_BALANCE} after weighting, the dose is still correlated with {name_worst(parts)}, "
+        "so the weighted estimates may be confounded. Add what the dose's model lacks: "
         "the column itself, a spline or a family that fits; see fit.diagnostics.balance()."
     )
     return [message] if parts else []
