@@ -72,6 +72,7 @@ nav:
       - studies.md
       - files.md
       - saving.md
+      - report.md
       - Model files: models/index.md
   - Reference:
       - offered.md

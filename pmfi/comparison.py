@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pmfi.data.design import Design
+from pmfi.data.labels import ByColumn
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.nuisance import JointNuisance
 from pmfi.effects.options import (
@@ -63,6 +64,8 @@ def compare(
     learners: Learners | None = None,
     design: Design | None = None,
     na: Declared = (),
+    labels: ByColumn = None,
+    units: ByColumn = None,
     seed: Seed = None,
     limits: Limits | None = None,
     workers: int | None = None,
@@ -80,6 +83,8 @@ def compare(
         learners: As in `pmfi.fit`, for every method.
         design: As in `pmfi.fit`.
         na: As in `pmfi.fit`.
+        labels: As in `pmfi.fit`.
+        units: As in `pmfi.fit`.
         seed: As in `pmfi.fit`.
         limits: As in `pmfi.fit`.
         workers: As in `pmfi.fit`.
@@ -106,7 +111,7 @@ def compare(
     if names == []:
         raise OptionError("estimators is empty. Name at least one, or leave it out for all.")
     question = describe_question(EffectOptions.of(options), names or ())
-    given = read_input(model, data, design, na, limits, workers, learners)
+    given = read_input(model, data, design, na, limits, workers, learners, labels, units)
     model_frame, sequence = given.model_frame, seed_sequence(seed)
     are_learned = {learners_of(method, learners) is not None for method in chosen.values()}
     if names is None and len(are_learned) > 1:
@@ -127,8 +132,8 @@ def compare(
     result.attrs |= dict(zip(("treatment", "outcome"), model_frame.responses, strict=True))
     result.attrs |= {"rows": len(model_frame.table), **seed_attribute(sequence)}
     for message in dict.fromkeys(message for run in runs.values() for message in run.warnings):
-        labels = ", ".join(label for label, run in runs.items() if message in run.warnings)
-        warn(f"[{labels}] {message}")
+        warned = ", ".join(label for label, run in runs.items() if message in run.warnings)
+        warn(f"[{warned}] {message}")
     return result
 
 

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 from pmfi.arrays import Array
 from pmfi.data.design import Design
+from pmfi.data.labels import ByColumn, with_unit
 from pmfi.diagnostics.imputations import compute_moments, select_imputed, select_observed
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.nuisance import JointNuisance
@@ -18,7 +19,7 @@ from pmfi.effects.options import AnyEstimator, EffectOptions, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError, PmfiError, require_between, warn
 from pmfi.files.tables.declared import Declared
-from pmfi.fitting.inputs import read_input
+from pmfi.fitting.inputs import Input, read_input
 from pmfi.fitting.pipeline import fit_input
 from pmfi.fitting.seeds import Seed, seed_attribute, seed_sequence
 from pmfi.limits import Limits
@@ -57,6 +58,8 @@ def sensitivity(
     method: Method = "fi",
     design: Design | None = None,
     na: Declared = (),
+    labels: ByColumn = None,
+    units: ByColumn = None,
     seed: Seed = None,
     limits: Limits | None = None,
     workers: int | None = None,
@@ -76,6 +79,8 @@ def sensitivity(
         method: As in `pmfi.fit`, but only robust FI, plain FI or plain MI.
         design: As in `pmfi.fit`.
         na: As in `pmfi.fit`.
+        labels: As in `pmfi.fit`.
+        units: As in `pmfi.fit`.
         seed: As in `pmfi.fit`. Every refit has the same one.
         limits: As in `pmfi.fit`.
         workers: As in `pmfi.fit`.
@@ -106,7 +111,8 @@ def sensitivity(
     analysis = describe_fit(model, method, design, Missingness(column, 0.0))
     analysis |= describe_question(EffectOptions.of(options), estimator)
     grid = None if coefficients is None else _check_grid(coefficients)
-    given, sequence = read_input(model, data, design, na, limits, workers), seed_sequence(seed)
+    given = read_input(model, data, design, na, limits, workers, labels=labels, units=units)
+    sequence = seed_sequence(seed)
     require_offered(analysis | describe_table(model, given.model_frame))
 
     def refit(coefficient: float) -> tuple[Fit, xr.Dataset, _Point]:
@@ -149,7 +155,7 @@ def sensitivity(
         "treatment": completed.treatment,
         "outcome": completed.outcome,
         "column": column,
-        "contrast": _contrast(given.model_frame, column),
+        "contrast": _contrast(given, column),
         "sd": spread,
         "estimator": name_of_estimator,
         "method": effect.attrs["method"],
@@ -186,11 +192,11 @@ def _moments(
     return compute_moments(values if numbers is None else numbers[values.astype(np.intp)], weights)
 
 
-def _contrast(frame: ModelFrame, name: str) -> str:
-    levels = frame.table[name].levels
-    if levels is None or frame.level_numbers(name) is not None:
-        return f"per unit of {name}"
-    return f"for {name} = {levels[-1]} against {levels[0]}"
+def _contrast(given: Input, name: str) -> str:
+    levels, label = given.model_frame.table[name].levels, given.labels.mention(name)
+    if levels is None or given.model_frame.level_numbers(name) is not None:
+        return f"per unit of {with_unit(label, given.labels.units.get(name))}"
+    return f"for {label} = {levels[-1]} against {levels[0]}"
 
 
 def _along(grid: list[float], at: Callable[[float], _Point], names: list[str]) -> dict[str, tuple]:

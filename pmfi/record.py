@@ -1,11 +1,12 @@
 """Everything that a fit knows as plain data, which is what a saved fit holds."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import xarray as xr
 
 from pmfi.arrays import Array
+from pmfi.data.labels import ByColumn, ColumnLabels
 from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.doses.summary import DoseSummary
 from pmfi.effects.options import EffectRequest
@@ -21,7 +22,7 @@ class About:
     method measured: the integration error and points, or the sampler and its checks. `endpoint`
     says what is averaged, unless that is the outcome's value. `treated` is the code of the one of
     several arms that the model names as treated. `follow_up` describes a censored outcome, and
-    `dose` a treatment that is a number.
+    `dose` a treatment that is a number. `labels` are what the columns are called.
     """
 
     method: str
@@ -40,10 +41,13 @@ class About:
     treated: int | None = None
     follow_up: FollowUpSummary | None = None
     dose: DoseSummary | None = None
+    labels: ColumnLabels = field(default_factory=ColumnLabels)
 
     def as_json(self) -> dict[str, Any]:
         """A copy of the fields as plain values."""
-        return asdict(self) | {"follow_up": self.follow_up and self.follow_up.as_json()}
+        follow_up = self.follow_up and self.follow_up.as_json()
+        labels = asdict(self.labels) if self.labels else None
+        return asdict(self) | {"follow_up": follow_up, "labels": labels}
 
 
 @dataclass(frozen=True)
@@ -64,3 +68,8 @@ class Record:
     posterior_means: dict[str, Array] = field(default_factory=dict)
     checks: dict[str, xr.Dataset] = field(default_factory=dict)
     matches: list[xr.Dataset] = field(default_factory=list)
+
+    def relabel(self, labels: ByColumn, units: ByColumn) -> "Record":
+        """The same results, with more labels and units."""
+        found = self.about.labels.add(labels, units, self.completed.table.columns)
+        return replace(self, about=replace(self.about, labels=found))

@@ -1,6 +1,7 @@
 """Each release's interface, answers and saved fits, as `releases/record.py` recorded them."""
 
 import json
+import re
 import runpy
 from pathlib import Path
 
@@ -95,7 +96,13 @@ def test_a_robust_fit_opens_with_its_checks_and_survives_saving_again(path, tmp_
     answers, loaded = runpy.run_path(str(HOME / "robust.py"))["answers"], pmfi.load(path)
     loaded.save(tmp_path / "again.nc")
     for fit in (loaded, pmfi.load(tmp_path / "again.nc")):
-        assert_agree(recorded(path.with_suffix(".json")), answers(fit), rtol=1e-9, atol=1e-12)
+        then, now = recorded(path.with_suffix(".json")), answers(fit)
+        # The printed fit's wording may improve, but it keeps every number.
+        printed = [
+            re.findall(r"-?\d[\d.,]*", " ".join(x.pop("printed")["lines"])) for x in (then, now)
+        ]
+        assert printed[0] == printed[1]
+        assert_agree(then, now, rtol=1e-9, atol=1e-12)
 
 
 FEATURES = runpy.run_path(str(HOME / "features.py"))

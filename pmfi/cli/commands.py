@@ -20,6 +20,19 @@ _NHEFS_TERMS = (
     "sex + race + age + I(age**2) + education + smokeintensity + I(smokeintensity**2) + smokeyrs "
     "+ I(smokeyrs**2) + exercise + active + wt71 + I(wt71**2) + income + cholesterol"
 )
+_NHEFS_LABELS = {
+    "qsmk": "quitting smoking",
+    "wt82_71": "weight gain",
+    "sex": "female sex",
+    "race": "Black or other race",
+    "smokeintensity": "cigarettes a day",
+    "smokeyrs": "years of smoking",
+    "exercise": "recreational exercise",
+    "active": "daily activity",
+    "wt71": "weight in 1971",
+    "income": "income bracket",
+}
+_NHEFS_UNITS = {"wt82_71": "kg", "wt71": "kg", "age": "years"}
 _NHEFS_BEFORE = """\
 Does quitting smoking (qsmk) change weight (wt82_71, in kg)? The data are NHEFS and the confounders
 those of Hernán and Robins's Causal Inference: What If, plus income and cholesterol, which have
@@ -45,7 +58,8 @@ def example(*, style: flags.Format = Style.table, outputs: flags.OutputFlags) ->
         model = pmfi.Model.from_formulas(
             f"qsmk ~ {_NHEFS_TERMS}", f"wt82_71 ~ qsmk + qsmk:smokeintensity + {_NHEFS_TERMS}"
         )
-        fit = pmfi.fit(model, pmfi.datasets.nhefs().dropna(subset="wt82_71"), "robust", seed=1)
+        data = pmfi.datasets.nhefs().dropna(subset="wt82_71")
+        fit = pmfi.fit(model, data, "robust", labels=_NHEFS_LABELS, units=_NHEFS_UNITS, seed=1)
         effects = fit.summary()
     if style is Style.table:
         messages.deliver(_NHEFS_BEFORE)
@@ -63,6 +77,7 @@ def estimate(
     design: flags.DesignFlags,
     method: flags.OneMethod = "fi",
     options: flags.MethodFlags,
+    naming: flags.LabelFlags,
     style: flags.Format = Style.table,
     outputs: flags.OutputFlags,
 ) -> None:
@@ -94,7 +109,7 @@ def estimate(
 
         (chosen,) = settings.methods([method], options)
         estimators, request = settings.estimators(question), settings.effect(question)
-        fit_options = read_fit_options(design, options)
+        fit_options = read_fit_options(design, options) | settings.labels(naming, data.columns)
         analysis = settings.describe(model, chosen, fit_options, question)
         results.require_outputs(analysis, outputs, estimators)
         with only_about(request):
@@ -108,6 +123,7 @@ def show(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved fit.", readable=False)],
     *,
     question: flags.EffectFlags,
+    naming: flags.LabelFlags,
     style: flags.Format = Style.table,
     outputs: flags.OutputFlags,
 ) -> None:
@@ -126,6 +142,7 @@ def show(
     estimators, request = settings.estimators(question), settings.effect(question)
     with messages.collect_messages() as warnings:
         fit = pmfi.load(file)
+        fit = fit.relabel(**settings.labels(naming, fit._record.completed.table.columns))
         results.require_outputs(fit._estimation.features, outputs, estimators)
         with only_about(request):
             for message in fit.warnings:
@@ -143,6 +160,7 @@ def compare(
     design: flags.DesignFlags,
     methods: flags.Methods = None,
     options: flags.MethodFlags,
+    naming: flags.LabelFlags,
     style: flags.Format = Style.table,
     plot: Annotated[Path | None, output("FILE", "A forest plot, as .png, .pdf or .svg.")] = None,
     export_effects: flags.EffectsFile = None,
@@ -165,6 +183,7 @@ def compare(
         chosen = settings.methods(names, options)
         estimators, request = settings.estimators(question), settings.effect(question)
         request |= {"estimators": estimators or None, **read_fit_options(design, options)}
+        request |= settings.labels(naming, data.columns)
         result = pmfi.compare(model, data, chosen, **request)
     messages.deliver(comparison.format_output(result, style, warnings))
     with messages.collect_messages(warnings):

@@ -36,13 +36,14 @@ def format_output(result: xr.Dataset, style: Style, warnings: list[str]) -> str:
     table = display.format_effects(effects[["estimate", "se", "lower", "upper"]])
     estimand = ESTIMANDS[attrs["estimand"]].title
     lines = [
-        f"{estimand} of {attrs['treatment']} on {attrs.get('endpoint', attrs['outcome'])}"
+        f"{estimand} of {attrs['treatment_label']} on {attrs['outcome_label']}"
+        + display.name_population(attrs)
         + (f", against {attrs['reference']}" if "reference" in attrs else "")
         + (f", {attrs['comparison']}" if "comparison" in attrs else ""),
         "",
         table.to_string(index_names=False),
         "",
-        f"{'Effect':<15}{attrs['scale'].replace('_', ' ')}, {100 * attrs['level']:g}% intervals, "
+        f"{'Effect':<15}{attrs['effect_label']}, {100 * attrs['level']:g}% intervals, "
         f"{attrs['variance']} variance",
         *(f"{name:<15}{_account(row)}" for name, row in methods.iterrows()),
         *(f"{'WARNING':<15}{text}" for text in results.pointer(warnings)),

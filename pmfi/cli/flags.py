@@ -145,6 +145,18 @@ class FileFlags:
 
 
 @dataclass(frozen=True)
+class LabelFlags:
+    """What to call the columns."""
+
+    label: Annotated[
+        list[str] | None, output("COLUMN=TEXT", "What a sentence calls the column. Repeatable.")
+    ] = None
+    unit: Annotated[list[str] | None, output("COLUMN=UNIT", "Such as weight=kg. Repeatable.")] = (
+        None
+    )
+
+
+@dataclass(frozen=True)
 class DesignFlags:
     """How the rows were sampled."""
 

@@ -32,6 +32,7 @@ def sensitivity(
     design: flags.DesignFlags,
     method: Annotated[str, flag("Method", "NAME", "fi (default), robust or mi.")] = "fi",
     options: flags.MethodFlags,
+    naming: flags.LabelFlags,
     style: flags.Format = Style.table,
     plot: Annotated[Path | None, output("FILE", "The effects, as .png, .pdf or .svg.")] = None,
     export_effects: flags.EffectsFile = None,
@@ -54,7 +55,7 @@ def sensitivity(
         if len(estimators := settings.estimators(question)) > 1:
             raise OptionError("sensitivity follows one estimator. Give --estimator just one.")
         grid = None if coefficients is None else settings.numbers("--coefficients", coefficients)
-        request |= read_fit_options(design, options)
+        request |= read_fit_options(design, options) | settings.labels(naming, data.columns)
         if request.pop("learners") is not None:
             require_offered(Feature.LEARNERS | Feature.MISSINGNESS)
         request |= {"estimator": [*estimators, "aipw"][0], "method": chosen}
@@ -88,9 +89,11 @@ def _format_output(result: "xr.Dataset", style: Style, warnings: list[str]) -> s
         converged = bool(effects["estimate"].notna().all())
         return results.as_json(results.tidy(effects), converged, warnings, **more)
     table = display.format_effects(effects).assign(shift=effects["shift"].map("{:+.3g}".format))
-    cause = attrs["treatment"] + (f" ({attrs['comparison']})" if "comparison" in attrs else "")
+    cause = attrs["treatment_label"] + (
+        f" ({attrs['comparison']})" if "comparison" in attrs else ""
+    )
     lines = [
-        f"Effect of {cause} on {attrs.get('endpoint', attrs['outcome'])} by "
+        f"Effect of {cause} on {attrs['outcome_label']} by "
         f"{attrs['estimator']}, against the log odds ratio of being missing, {attrs['contrast']}",
         "",
         table.to_string(index_names=False),

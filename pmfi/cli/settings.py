@@ -1,12 +1,12 @@
 """The flags as the library's arguments, checked before any fit begins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
 import pmfi
-from pmfi.cli.flags import EffectFlags, MethodFlags
-from pmfi.cli.lists import split
+from pmfi.cli.flags import EffectFlags, LabelFlags, MethodFlags
+from pmfi.cli.lists import assignment, by_column, split
 from pmfi.cli.matching import with_matching_options
 from pmfi.effects.options import AnyEstimator, EffectOptions, estimator_names
 from pmfi.errors import OptionError, require_choice, require_count
@@ -65,6 +65,17 @@ def learners(flags: MethodFlags) -> "pmfi.Learners | None":
     for name, count in given.items():
         require_count(f"--{name}", count, 2 if name == "folds" else 1)
     return pmfi.Learners(**given) if flags.learners else None
+
+
+def labels(flags: LabelFlags, columns: Collection[str]) -> dict[str, Any]:
+    """The arguments `labels` and `units`, for a table with these columns."""
+    found = {}
+    for flag, texts in (("label", flags.label), ("unit", flags.unit)):
+        pairs = by_column(f"--{flag}", (assignment(text, columns) for text in texts or ()))
+        if blank := [column for column, text in pairs.items() if not text]:
+            raise OptionError(f"Write --{flag} as COLUMN=TEXT. It has no text for {blank[0]!r}.")
+        found[f"{flag}s"] = {column: str(text) for column, text in pairs.items()}
+    return found
 
 
 def limits(flags: MethodFlags) -> "pmfi.Limits":

@@ -173,7 +173,7 @@ def _overlap(
     cause = ""
     if not unforeseen and (names := predictors(completed)):
         cause = f" The treatment is predicted mainly by {listing(names)}."
-    effect = ESTIMANDS[estimand].description.capitalize()
+    effect = f"The average effect{ESTIMANDS[estimand].among}"
     other = "" if estimand == "ato" or unforeseen else ", or use estimand='ato'"
     return [
         f"{POOR_OVERLAP} {'; '.join(parts)}.{cause} {effect} rests on extrapolation or on a few "

@@ -79,15 +79,21 @@ def describe(estimator: str) -> str:
     return known.get(estimator, estimator)
 
 
+def abbreviate(estimator: str) -> str:
+    """An estimator in a table or a plot."""
+    known = {"ipw": "IPW", "hajek": "Hájek IPW", "aipw": "AIPW", TMLE: "TMLE"}
+    return known.get(estimator, estimator.capitalize())
+
+
 class Estimand(NamedTuple):
-    """A target population, with its name in a title and in a sentence.
+    """A target population, with its effect's name, and the words that say `among` whom that is.
 
     From the rows' arms and each arm's propensity, `population` gives its tilt from the whole
     sample, and how far each row belongs to it.
     """
 
     title: str
-    description: str
+    among: str
     population: Callable[[Array, Sequence[Quantity]], tuple[Quantity, Quantity]]
 
 
@@ -103,16 +109,10 @@ def _overlap(arms: Array, propensities: Sequence[Quantity]) -> tuple[Quantity, Q
 
 
 ESTIMANDS = {
-    "ate": Estimand("Average treatment effect", "the average effect", lambda *_: (1.0, 1.0)),
-    "att": Estimand(
-        "Average effect among the treated", "the average effect among the treated", _in_arm(TREATED)
-    ),
-    "atc": Estimand(
-        "Average effect among the controls",
-        "the average effect among the controls",
-        _in_arm(CONTROL),
-    ),
-    "ato": Estimand("Overlap-weighted effect", "the overlap-weighted average effect", _overlap),
+    "ate": Estimand("Average treatment effect", "", lambda *_: (1.0, 1.0)),
+    "att": Estimand("Average effect", " among the treated", _in_arm(TREATED)),
+    "atc": Estimand("Average effect", " among the controls", _in_arm(CONTROL)),
+    "ato": Estimand("Average effect", " in the overlap population", _overlap),
 }
 
 

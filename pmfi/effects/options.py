@@ -24,10 +24,10 @@ _MOST_DOSES = 100  # Each has a design in memory, and a plot is smooth with a qu
 
 # What may be asked of a censored outcome, in words.
 MEASURES = {
-    "risk": "the risk of {event}{by}",
-    "rmst": "the restricted mean time free of {any}{up_to}",
-    "time_lost": "the mean time lost to {event}{up_to}",
-    "hazard_ratio": "the marginal hazard of {event}{up_to}",
+    "risk": "the risk of {event} by {when}",
+    "rmst": "the restricted mean time free of {any} up to {when}",
+    "time_lost": "the mean time lost to {event} up to {when}",
+    "hazard_ratio": "the marginal hazard of {event} up to {when}",
     "recorded": "{time} as recorded, with its censoring",
     "uncensored": "{time}, had it not been censored",
 }

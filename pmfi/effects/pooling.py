@@ -16,19 +16,12 @@ class Scale(NamedTuple):
     slope: Callable[[Array], Array]
     logarithmic: bool
     requirement: str
-    description: str
 
 
 SCALES = {
-    "difference": Scale(np.asarray, np.ones_like, False, "finite", "a difference of means"),
-    "ratio": Scale(np.log, np.reciprocal, True, "positive", "a ratio of means"),
-    "odds_ratio": Scale(
-        logit,
-        lambda mean: 1 / (mean * (1 - mean)),
-        True,
-        "between 0 and 1",
-        "a marginal odds ratio",
-    ),
+    "difference": Scale(np.asarray, np.ones_like, False, "finite"),
+    "ratio": Scale(np.log, np.reciprocal, True, "positive"),
+    "odds_ratio": Scale(logit, lambda mean: 1 / (mean * (1 - mean)), True, "between 0 and 1"),
 }
 
 

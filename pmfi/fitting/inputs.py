@@ -8,6 +8,7 @@ import pandas as pd
 from pmfi.data.coding import code_column
 from pmfi.data.dates import placeholder_warnings, read_days
 from pmfi.data.design import Design, Sampling, apply_design, design_notes, expand_frequencies
+from pmfi.data.labels import ByColumn, ColumnLabels
 from pmfi.data.spelling import code_or_blank_warnings
 from pmfi.data.table import Table
 from pmfi.diagnostics.codes import code_warnings
@@ -38,6 +39,7 @@ class Input(NamedTuple):
     notes: list[str]
     frame: pd.DataFrame
     learners: Learners | None = None
+    labels: ColumnLabels = ColumnLabels()
 
 
 def read_input(
@@ -48,6 +50,8 @@ def read_input(
     limits: Limits | None = None,
     workers: int | None = None,
     learners: Learners | None = None,
+    labels: ByColumn = None,
+    units: ByColumn = None,
 ) -> Input:
     """Check and code the arguments of `fit` that do not depend on the method."""
     require_optional("design", design, Design)
@@ -78,8 +82,23 @@ def read_input(
                 "nothing to compare. Check the outcome and the design."
             )
     notes = [*respelt, *declared, *design_notes(stated, given)]
+    used = [*model_frame.shown.columns, *(item.column.name for item in model_frame.derived)]
+    used += filter(None, vars(design or stated).values())
+    named = ColumnLabels.from_file(spelt.attrs, used).add(
+        labels, units, dict.fromkeys([*used, *map(str, spelt)])
+    )
     return Input(
-        model, model_frame, design, sampling, limits, workers, warnings, notes, frame, learners
+        model,
+        model_frame,
+        design,
+        sampling,
+        limits,
+        workers,
+        warnings,
+        notes,
+        frame,
+        learners,
+        named.keep(used),
     )
 
 

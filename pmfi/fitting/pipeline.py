@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 
 from pmfi.data.design import Design
+from pmfi.data.labels import ByColumn
 from pmfi.diagnostics.findings import Evidence
 from pmfi.effects.nuisance import JointNuisance, Nuisance
 from pmfi.errors import OptionError, require_optional, warn
@@ -45,6 +46,8 @@ def fit(
     design: Design | None = None,
     missingness: Missingness | None = None,
     na: Declared = (),
+    labels: ByColumn = None,
+    units: ByColumn = None,
     seed: Seed = None,
     limits: Limits | None = None,
     workers: int | None = None,
@@ -63,6 +66,10 @@ def fit(
         design: Survey weights, clusters and strata.
         missingness: A model of why a value is missing. Without it, values are missing at random.
         na: Codes or words that mean missing, such as `{"income": [77, 99]}`, as in `read_table`.
+        labels: What to call the columns in the printed fit, the report and the plots, such as
+            `{"wt82_71": "weight gain"}`. Write each as it would stand within a sentence. Those of
+            a file from `read_table` are the default.
+        units: The columns' units, such as `{"wt82_71": "kg"}`. They convert nothing.
         seed: For every random choice of this fit and its effects. `Fit.info` records the one used.
         limits: The largest problem to attempt.
         workers: Threads that share the work, here and in the fit's later effects. The answer is
@@ -85,7 +92,7 @@ def fit(
     resolve_method(method)
     if isinstance(method, Learners) and learners is not None:
         raise OptionError("Learners are given twice. Use method='robust' with learners=.")
-    given = read_input(model, data, design, na, limits, workers, learners)
+    given = read_input(model, data, design, na, limits, workers, learners, labels, units)
     return fit_input(given, method, JointNuisance(), missingness, seed, progress, began)
 
 

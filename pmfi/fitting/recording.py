@@ -21,6 +21,7 @@ from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.learner_options import state_learners
 from pmfi.methods.options import FI, MI, Method, resolve_method, states_tolerance
 from pmfi.model.formula.derived import Derived
+from pmfi.model.formula.statement import Formulas
 from pmfi.model.specification import statement_of
 from pmfi.outcomes import outcome_kind
 from pmfi.record import About, Record
@@ -62,7 +63,8 @@ def make_record(
     """A fit's results, before its checks."""
     (name, options), prepared, target = resolve_method(method), result.prepared, result.target
     submodels = {**result.imputer.submodels, **prepared.submodels, **context.nuisance.models}
-    treated = statement_of(given.model).treated
+    statement = statement_of(given.model)
+    treated = statement.treated
     is_named = target.treatment.several and treated is not None
     about = About(
         method=name,
@@ -78,11 +80,18 @@ def make_record(
         treated=target.treatment.code(treated, "treated") if is_named else None,
         follow_up=summarise_follow_up(prepared, target, context.sampling.weights[completed.used]),
         dose=target.summary if isinstance(target, DoseMeans) else None,
+        labels=given.labels,
         notes=[],
         warnings=[],
     )
     if counts := context.model_frame.filled.counts:
         about.details["filled"] = dict(counts)
+    if result.remarks:
+        about.details["remarks"] = list(result.remarks)
+    if prepared.joint.effects:
+        about.details["group"] = prepared.joint.group
+    if isinstance(statement, Formulas) and statement.skipped:
+        about.details["skipped"] = {name: rule.text for name, rule in statement.skipped.items()}
     if prepared.outcome_units != (0, 1):
         about.details["outcome_units"] = [*map(float, prepared.outcome_units)]
     if completed.outcome in context.nuisance.models:

@@ -155,6 +155,7 @@ class MethodResult:
     `imputation` is the model that imputed, where that is not `prepared`. `floors` are the least
     chances of its own arm that a row is given, where those are capped. `chances` are the long rows'
     propensities, where the parameters alone do not give them. `learning` describes any learners.
+    `remarks` are notes on the computation, on which a user cannot act.
     """
 
     prepared: PreparedModel
@@ -176,6 +177,7 @@ class MethodResult:
     floors: Array | None = None
     chances: Array | None = None
     learning: xr.Dataset | None = None
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def imputer(self) -> PreparedModel:
@@ -232,7 +234,7 @@ def leading_influence(
     return Influence(sandwich.nuisance, function, solution.parameters, jacobian[:, totals], through)
 
 
-def shrinkage_notes(problem: Problem, solution: Solution) -> list[str]:
+def describe_shrinkage(problem: Problem, solution: Solution) -> list[str]:
     """What a result must say about the terms that `flexible=True` adds."""
     if not problem.joint.shrunk or solution.curvature is None:
         return []

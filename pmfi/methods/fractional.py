@@ -14,7 +14,7 @@ from pmfi.effects.totals import Target
 from pmfi.imputation.completed import SupportKind
 from pmfi.methods import contract, random_effects
 from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
-from pmfi.methods.maximum import DependentEstimates, inspect_maximum, steadying_notes
+from pmfi.methods.maximum import DependentEstimates, describe_steadying, inspect_maximum
 from pmfi.methods.options import FI
 from pmfi.methods.random_effects import choose_integrator
 from pmfi.methods.refine.draws import draw_support
@@ -95,7 +95,7 @@ def fit_prepared(
     dependent = DependentEstimates(likelihood, context.nuisance, target, effects)
     faults = inspect_maximum(prepared, solution, jacobian, dependent)
     parameters = contract.describe_maximum(prepared, values, jacobian, covariance, faults, df)
-    notes = [*faults.notes, *steadying_notes(prepared), *contract.kink_notes(problem)]
+    notes = [*faults.notes, *contract.kink_notes(problem)]
     support, weights = likelihood.support, sandwich.linearisation.fractional_weights
     imputed, models = None, keep_nuisance_models(likelihood.problem)
     if contract.is_checkable(problem):
@@ -113,9 +113,11 @@ def fit_prepared(
         solution,
         parameters,
         faults.warnings + inaccuracy(error, options, more_room(context, problem, options)),
-        notes + contract.shrinkage_notes(likelihood.problem, solution),
+        notes,
         details={"integration_error": error, "points": len(support.log_base)},
         imputed=imputed,
+        remarks=describe_steadying(prepared)
+        + contract.describe_shrinkage(likelihood.problem, solution),
         chances=random_effects.average_chances(likelihood, context.nuisance, solution.parameters),
     )
 

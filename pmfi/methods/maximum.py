@@ -144,8 +144,8 @@ def _only_collinear(joint: Joint, solution: Solution, jacobian: Array) -> Array:
     return jacobian[:, coupled].any(axis=1) & ~jacobian[:, unknown].any(axis=1)
 
 
-def steadying_notes(prepared: PreparedModel) -> list[str]:
-    """A note of the imputation models that keep their priors because they separate."""
+def describe_steadying(prepared: PreparedModel) -> list[str]:
+    """A remark on the imputation models that keep their priors because they separate."""
     joint = prepared.joint
     imputing = [item for name, item in joint.factors.items() if name not in joint.analysed]
     names = [item.column for item in imputing if np.isin(item.parameters, joint.steadied).any()]

@@ -1,7 +1,8 @@
 """A censored outcome: a time to an event, or a graph's `pm.Censored`."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,12 +25,18 @@ from pmfi.errors import join_words
 from pmfi.model.prepared import PreparedModel
 from pmfi.offered.analyses import keep_true
 from pmfi.offered.features import Feature
+from pmfi.outcomes.follow_up_words import FollowUpWords
+from pmfi.outcomes.kinds import Wording, name_contrast
 from pmfi.outcomes.plain import PlainOutcome
 
 # The measures that are plain means, and have no time.
 _TIMELESS = ("recorded", "uncensored")
 # VanderWeele and Ding's (2017) share of events, below which a hazard ratio is a risk ratio.
 _RARE = 0.15
+_MEANS = {
+    "risk": "risk",
+    "rmst": "restricted mean",
+}  # What each arm has, unless it is a plain mean.
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,10 @@ class CensoredOutcome(PlainOutcome):
     def _measure(self, request: EffectRequest) -> str:
         default = "recorded" if self.stated.recorded and request.at is None else "risk"
         return request.measure or default
+
+    @property
+    def _words(self) -> FollowUpWords:
+        return FollowUpWords(self.record, self.stated)
 
     @property
     def _followed(self) -> Array:
@@ -192,22 +203,25 @@ class CensoredOutcome(PlainOutcome):
         return float(np.average(events, weights=completed.sampling_weights[rows]))
 
     def attributes(self, request: EffectRequest, times: Sequence[Hashable]) -> dict[str, str]:
-        measure, name = self._measure(request), self.stated.time
-        is_one = len(times) == 1 and times[0] is not None
-        when = f"{name} = {times[0]:g}" if is_one else f"each {name}"
-        unit = {"time_unit": self.stated.unit} if self.stated.unit else {}
-        if unit and is_one:
-            when = f"{times[0]:g} {self.stated.unit}"
-        words = MEASURES[measure].format(
-            **vars(self.stated), by=f" by {when}", up_to=f" up to {when}"
-        )
-        return {"measure": measure, "endpoint": words, "time_column": name, **unit}
+        measure, words = self._measure(request), self._words
+        found = {"measure": measure, "endpoint": words.name_endpoint(measure, times)}
+        found |= {"time_column": self.stated.time, "time_label": words.axis}
+        return found | ({"time_unit": words.unit} if words.unit else {})
+
+    def choose_words(self, attrs: Mapping[Any, Any]) -> Wording:
+        measure = attrs["measure"]
+        mean = _MEANS.get(measure, "mean")
+        contrast = name_contrast(attrs.get("scale", "difference"), mean)
+        contrast = "hazard ratio" if measure == "hazard_ratio" else contrast
+        unit = None if measure in ("risk", "hazard_ratio") else self._words.unit
+        return Wording(attrs["endpoint"], contrast, mean, unit)
 
     def printed_lines(self) -> list[tuple[str, str]]:
-        counts = [f"{count:,} {kind}" for kind, count in self.stated.events]
+        counts, unit = self._words.count_endings(), self._words.unit
         lines = [("Events", ", ".join(counts))] if counts else []
-        if self.stated.unit:
-            lines.append(("Time", f"{self.stated.time}, in {self.stated.unit}"))
+        time = self.record.about.labels.label(self.stated.time)
+        if self.stated.at is not None and time != unit:
+            lines.append(("Time", f"{time}, in {unit}" if unit else time))
         return lines
 
     def methods_sentences(self, effects: pd.DataFrame) -> Iterator[str]:
@@ -216,30 +230,50 @@ class CensoredOutcome(PlainOutcome):
             return
         names = {*effects.index.get_level_values("estimator")}
         has_competing = len(stated.events) > 2
-        counts = join_words(f"{count:,} {kind}" for kind, count in stated.events)
-        yield f"Follow-up ended as follows: {counts}."
-        if not stated.recorded:
-            kinds = "Each kind of event" if has_competing else "The event"
+        *events, censored = self._words.count_endings()
+        yield f"There were {join_words([*events, f'{censored} times'])}."
+        if not stated.recorded and (others := self._list_modelled()):
             yield (
-                f"{kinds} and censoring had proportional cause-specific hazards in the same terms."
+                f"The outcome model also gave {join_words(others)} a cause-specific hazard in the "
+                "same terms, with weak priors as a penalty."
             )
         curve = "Aalen–Johansen estimator" if has_competing else "Kaplan–Meier estimator"
         curve = "Cox model" if measure == "hazard_ratio" else curve
         if names & {"ipw", "hajek"}:
-            yield f"Weighting used the {curve}, assuming that censoring depended on the arm alone."
+            yield (
+                f"Weighting used the {curve}, assuming that censoring depended on the treatment "
+                "alone."
+            )
         if MATCHING in names:
             yield (
-                f"The matched sample was analysed by the {curve}, with each row weighted by its "
-                "use, assuming that censoring depended on the arm alone."
+                f"The matched sample was analysed by the {curve}, with each observation weighted "
+                "by its use, assuming that censoring depended on the treatment alone."
             )
         if "aipw" in names:
-            how = "each arm's Kaplan–Meier curve" if stated.recorded else "that model"
+            is_modelled = "censoring" in self._list_modelled()
+            how = "its model" if is_modelled else "each arm's Kaplan–Meier curve"
             yield (
-                f"The augmented estimator also weighted by the chance of no censoring, from {how}."
+                f"The augmented estimator also weighted by the chance of no censoring, from {how} "
+                "(Ozenne et al., 2020)."
             )
+        if names & {"aipw", "regression"}:
+            yield (
+                "The estimates that used the outcome model assumed that censoring was independent "
+                "of the event, given the treatment and the confounders."
+            )
+            if measure == "hazard_ratio":
+                yield "Their hazard ratios came from a Cox model of the estimated curves."
         if (self.record.completed.used & ~self._followed).any():
             yield (
                 "Observations without a time or a status were kept in the population and left out "
                 "of the hazards' estimation. The weighting estimators weighted the others by the "
                 "inverse of their chance of having both, from a logistic model."
             )
+
+    def _list_modelled(self) -> list[str]:
+        """The ways of ending, apart from the event, that have a hazard in the confounders."""
+        found = ["each competing event"] if len(self.stated.events) > 2 else []
+        prefix = f"{self.record.completed.outcome}[censoring]"
+        if any(name.startswith(prefix) for name in self.record.parameters["parameter"].values):
+            found.append("censoring")
+        return found

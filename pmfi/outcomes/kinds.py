@@ -1,7 +1,7 @@
 """The protocol that each kind of outcome meets."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Protocol
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 import xarray as xr
@@ -13,6 +13,33 @@ from pmfi.effects.arm_means import ArmMeans, LabelledMeans
 from pmfi.effects.options import EffectOptions, EffectRequest
 from pmfi.model.prepared import PreparedModel
 from pmfi.offered.features import Feature
+
+
+class Wording(NamedTuple):
+    """What a sentence calls a result's parts.
+
+    An effect is on the `endpoint`, such as "the risk of death by 5 years". It is a `contrast`, such
+    as "risk difference", of each arm's `mean`, such as "risk". `unit` is that of the means.
+    """
+
+    endpoint: str
+    contrast: str
+    mean: str
+    unit: str | None = None
+
+    @property
+    def contrast_unit(self) -> str | None:
+        """The effect's unit, which a ratio lacks."""
+        return None if "ratio" in self.contrast else self.unit
+
+
+def name_contrast(scale: str, mean: str) -> str:
+    """An effect's name, given what each arm's mean is called."""
+    if scale == "odds_ratio":
+        return "odds ratio"
+    if mean == "risk":
+        return f"risk {scale}"
+    return "mean difference" if (scale, mean) == ("difference", "mean") else f"{scale} of {mean}s"
 
 
 class OutcomeKind(Protocol):
@@ -76,6 +103,9 @@ class OutcomeKind(Protocol):
     def attributes(self, request: EffectRequest, times: Sequence[Hashable]) -> dict[str, str]:
         """A result's attributes that say what is averaged."""
         return {}
+
+    def choose_words(self, attrs: Mapping[Any, Any]) -> Wording:
+        """The words for a result with these attributes."""
 
     def printed_lines(self) -> list[tuple[str, str]]:
         """Labelled lines for the printed fit."""

@@ -1,13 +1,14 @@
 """An outcome whose value is averaged: a number, a count, or one of two levels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pmfi.data.coding import Column
+from pmfi.data.coding import Column, natural_one
 from pmfi.diagnostics.findings import Check
 from pmfi.diagnostics.impossible import Range
 from pmfi.diagnostics.imputations import compute_moments, select_observed
@@ -16,7 +17,7 @@ from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.options import EffectRequest
 from pmfi.offered.analyses import is_unbounded, keep_true
 from pmfi.offered.features import Feature
-from pmfi.outcomes.kinds import OutcomeKind
+from pmfi.outcomes.kinds import OutcomeKind, Wording, name_contrast
 from pmfi.record import Record
 
 # VanderWeele and Ding's (2017) log risk ratio for each standard deviation of a continuous outcome.
@@ -79,6 +80,19 @@ class PlainOutcome(OutcomeKind):
             in_own_units = not 0 <= np.median(steady) <= 1
         return self.column.as_numbers().limits if in_own_units else self.column.limits
 
+    def choose_words(self, attrs: Mapping[Any, Any]) -> Wording:
+        labels, name = self.record.about.labels, self.column.name
+        endpoint, levels = labels.mention(name), self.column.levels or (0, 1)
+        is_risk = self.column.has_two_values() and self._two_values() == (0, 1)
+        # A number's own label may name its event, and "yes" is worth adding to any other.
+        is_named = natural_one(levels) == levels[-1]
+        is_named &= name in labels.stated or not isinstance(levels[0], str)
+        if is_risk and not is_named:
+            endpoint += f" = {levels[-1]}"
+        mean = "risk" if is_risk else "mean"
+        contrast = name_contrast(attrs.get("scale", "difference"), mean)
+        return Wording(endpoint, contrast, mean, None if is_risk else labels.units.get(name))
+
     def risk_ratio_scale(self, request: EffectRequest) -> str:
         about = self.record.about
         is_binary = self.column.has_two_values() and self.column.limits == (0, 1)
@@ -95,4 +109,5 @@ class PlainOutcome(OutcomeKind):
         if self.column.has_number_levels:
             spread *= float(np.ptp(self.column.as_numbers().observed))
         ratios = found.map(lambda difference: np.exp(_PER_DEVIATION * difference / spread))
-        return ratios, f"from a difference in standard deviations of {spread:.3g}"
+        size = self.record.about.labels.quantity(f"{float(f'{spread:.3g}'):g}", self.column.name)
+        return ratios, f"from the difference divided by the outcome's standard deviation ({size})"

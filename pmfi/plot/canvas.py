@@ -7,10 +7,14 @@ from io import BytesIO
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from pmfi.data.labels import ColumnLabels
 from pmfi.errors import OptionError
 from pmfi.plot.fonts import with_fonts
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -53,6 +57,17 @@ def label_subgroup(by: str, label: object) -> str:
     if match := re.match(r"cut\(\s*([^,]+),", by):
         return f"{match[1]} in {label}"
     return f"{by} = {label}"
+
+
+def apply_labels(data: "xr.Dataset", labels: ColumnLabels) -> "xr.Dataset":
+    """A diagnostic's dataset with the columns' labels in place of their names."""
+    for name in ("term", "kind", "column", "term_column"):
+        if name in data.coords:
+            texts = np.array([labels.term(text) for text in data[name].values.tolist()], dtype=str)
+            data = data.assign_coords({name: (data[name].dims, texts)})
+    if "treatment" in data.attrs:
+        return data.assign_attrs(treatment=labels.heading(data.attrs["treatment"]))
+    return data
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -111,7 +126,7 @@ def legend(ax: "Axes", columns: int = 4) -> None:
 
 def finish(ax: "Axes", x: str, y: str = "") -> "Figure":
     """Label the axes, and return the whole figure that they are in."""
-    ax.set_xlabel(fill(x, 70), **PLAIN)
+    ax.set_xlabel("\n".join(fill(line, 70) for line in x.split("\n")), **PLAIN)
     ax.set_ylabel("\n".join(fill(line, 40) for line in y.split("\n")), **PLAIN)
     return with_fonts(ax.figure.figure)
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pmfi.diagnostics.balance import BALANCED
 from pmfi.diagnostics.weights import RELIABLE_K
-from pmfi.errors import OptionError, listing, require_choice
+from pmfi.errors import OptionError, listing
 from pmfi.plot import canvas, doses
 from pmfi.plot.canvas import ALARM, GREY, GUIDE, IMPUTED, INK, PLAIN
 
@@ -46,12 +46,12 @@ def missingness(data: xr.Dataset, ax: Axes | None) -> Figure:
     ax.margins(x=0.1)
     ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
     canvas.legend(ax, 2)
-    return canvas.finish(ax, "Share of the arm")
+    return canvas.finish(ax, "Share of the group")
 
 
 def _pattern(names: list[str]) -> str:
     more = f" and {len(names) - 4} more" if len(names) > 4 else ""
-    return f"Lacks {', '.join(names[:4])}{more}" if names else "Complete"
+    return f"Missing: {', '.join(names[:4])}{more}" if names else "Complete"
 
 
 def balance(data: xr.Dataset, ax: Axes | None) -> Figure:
@@ -159,7 +159,6 @@ def _chosen_columns(data: xr.Dataset, ax: Axes | None, column: str | None) -> li
     """The imputed columns to draw, of which a user's own axes hold just one."""
     names = data["column"].values.tolist()
     if names and column is not None:
-        require_choice("imputed column", column, names)
         names = [column]
     if ax is not None and len(names) > 1:
         raise OptionError(f"One ax holds one column. Choose column= from {listing(names, 20)}.")
@@ -208,7 +207,7 @@ def _ranks(data: xr.Dataset, name: str, ax: Axes) -> Figure:
     ax.set(xlim=(0, 1), ylim=(0, max(0.2, 1.05 * shares.max().item())))
     ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
     canvas.legend(ax)
-    return canvas.finish(ax, "Rank among its own imputations", "Share of the arm")
+    return canvas.finish(ax, "Rank among its own imputations", "Share of the group")
 
 
 def _imputed_column(data: xr.Dataset, name: str, ax: Axes, imputed: str = "Imputed") -> Figure:

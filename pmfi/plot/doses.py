@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from pmfi.effects.estimators import abbreviate
 from pmfi.errors import OptionError
 from pmfi.plot import canvas
 from pmfi.plot.canvas import GREY, GUIDE, INK
@@ -31,7 +32,7 @@ def curve(means: xr.Dataset, ax: "Axes | None") -> "Figure":
     means, attrs, axes = means.sortby("dose"), means.attrs, canvas.axes(ax, 4.2)
     if "group" in means.dims:
         for k, label in enumerate(means["group"].values.tolist()):
-            colour, name = canvas.arm_colour(k), canvas.label_subgroup(attrs["by"], label)
+            colour, name = canvas.arm_colour(k), canvas.label_subgroup(attrs["by_label"], label)
             _draw_curve(axes, means.isel(group=k), colour, canvas.arm_line(k), name)
     else:
         _draw_curve(axes, means, INK, "-", f"Estimate, with its {100 * attrs['level']:g}% interval")
@@ -62,13 +63,15 @@ def curve(means: xr.Dataset, ax: "Axes | None") -> "Figure":
         max(min(edges[0], first), first - reach) - reach / 20,
         min(max(edges[-1], last), last + reach) + reach / 20,
     )
-    if attrs["outcome"].startswith("risk"):
+    if attrs["mean_label"] == "risk":
         axes.yaxis.set_major_formatter(PercentFormatter(1, None))
     canvas.legend(axes, 3)
-    words = f"{attrs['outcome'][0].upper()}{attrs['outcome'][1:]}\n{means['estimator'].item()}"
+    mean, _, unit = attrs["mean_label"].partition(" ")
+    words = f"{mean.capitalize()} of {attrs['outcome_label']} {unit}".strip()
+    words += f"\n{abbreviate(means['estimator'].item())}"
     if "group" in means.dims:
         words += f", {100 * attrs['level']:g}% intervals"
-    return canvas.finish(axes, attrs["treatment"], words)
+    return canvas.finish(axes, attrs["dose_label"], words)
 
 
 def _draw_curve(axes: "Axes", means: xr.Dataset, colour: str, style: str, label: str) -> None:

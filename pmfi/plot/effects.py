@@ -93,9 +93,8 @@ def _list_rows(comparison: xr.Dataset) -> xr.Dataset:
         part = comparison.isel(dict(zip(dims, place, strict=True)))
         words = {name: part[name].item() for name in dims}
         if "group" in words:
-            words["group"] = canvas.label_subgroup(
-                comparison.attrs.get("by", "group"), words["group"]
-            )
+            by = comparison.attrs.get("by_label", comparison.attrs.get("by", "group"))
+            words["group"] = canvas.label_subgroup(by, words["group"])
         if "dose" in words:
             words["dose"] = f"{words['dose']:g}"
         parts.append(part.drop_vars([*dims, "method"], errors="ignore"))
@@ -202,9 +201,11 @@ def _effect_label(result: xr.Dataset) -> str:
     attrs = result.attrs
     versus = f", against {attrs['reference']}" if "reference" in attrs else ""
     versus = f", {attrs['comparison']}" if "comparison" in attrs else versus
-    cause = f" of {attrs['treatment']}" if "treatment" in attrs else ""
-    outcome = attrs.get("endpoint", attrs.get("outcome"))
+    # A result that an earlier version made has no labels.
+    treatment = attrs.get("treatment_label", attrs.get("treatment"))
+    outcome = attrs.get("outcome_label", attrs.get("endpoint", attrs.get("outcome")))
+    cause, kind = f" of {treatment}" if treatment else "", attrs["scale"].replace("_", " ")
     return (
         f"{attrs['estimand'].upper()}{cause}{f' on {outcome}' if outcome else ''}{versus}:\n"
-        f"{attrs['scale'].replace('_', ' ')}, {100 * attrs['level']:g}% interval"
+        f"{attrs.get('effect_label', kind)}, {100 * attrs['level']:g}% interval"
     )

@@ -1,11 +1,13 @@
 """The plot of each arm's curve over time."""
 
+import re
 from math import ceil
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import xarray as xr
 
+from pmfi.effects.estimators import abbreviate
 from pmfi.errors import OptionError
 from pmfi.plot import canvas, doses
 from pmfi.plot.canvas import PLAIN
@@ -39,7 +41,7 @@ def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
         >>> model = pmfi.Model.from_columns("A", "status", ["x1", "x2"], time="years", event=1)
         >>> figure = pmfi.plot.curves(pmfi.fit(model, data, seed=1).means("hajek"))
         >>> figure.axes[0].get_xlabel()
-        'years'
+        'Time (years)'
     """
     from matplotlib.ticker import PercentFormatter
 
@@ -79,13 +81,12 @@ def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
     if "at_risk" in means:
         _numbers_at_risk(axes, means)
     canvas.legend(axes)
-    words = attrs["endpoint"].removeprefix("the ").partition(" by each")[0].partition(" up to")[0]
+    words = re.sub(r"^the | (by|up to) each \S+$", "", attrs["endpoint"])
     label = f"{words[0].upper()}{words[1:]}\n"
-    label += f"{means['estimator'].item()}, {100 * attrs['level']:g}% interval"
+    label += f"{abbreviate(means['estimator'].item())}, {100 * attrs['level']:g}% interval"
     if is_risk and ((means["estimate"] < 0) | (means["estimate"] > 1)).any():
         label += ", cut to 0–100%"
-    unit = f" ({attrs['time_unit']})" if "time_unit" in attrs else ""
-    return canvas.finish(axes, attrs["time_column"] + unit, label)
+    return canvas.finish(axes, attrs.get("time_label", attrs["time_column"]), label)
 
 
 def _numbers_at_risk(axes: "Axes", means: xr.Dataset) -> None:

@@ -355,6 +355,7 @@ class Diagnostics:
             'Figure'
         """
         from pmfi.plot import diagnostic_plots
+        from pmfi.plot.canvas import apply_labels
 
         require_choice("kind", kind, KINDS)
         compute = getattr(self, kind)
@@ -364,7 +365,11 @@ class Diagnostics:
             if name not in known:
                 advice = suggest(name, known) if known else "It takes none."
                 raise OptionError(f"The plot {kind!r} has no option {name!r}. {advice}")
-        return getattr(diagnostic_plots, kind)(compute(**options), ax, **drawing)
+        data, labels = compute(**options), self._record.about.labels
+        if (column := drawing.get("column")) is not None and data.sizes["column"]:
+            require_choice("imputed column", column, data["column"].values.tolist())
+            drawing["column"] = labels.term(str(column))
+        return getattr(diagnostic_plots, kind)(apply_labels(data, labels), ax, **drawing)
 
     def __repr__(self) -> str:
         methods = ", ".join(f"{kind}()" for kind in KINDS)

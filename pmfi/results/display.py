@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from html import escape
 from textwrap import fill
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array
+from pmfi.data.labels import ColumnLabels
 from pmfi.diagnostics.doses.groups import format_doses
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.matching.options import VARIANCE
@@ -48,30 +49,30 @@ def facts(record: Record) -> dict[str, Any]:
 
 def title(record: Record, effects: pd.DataFrame) -> str:
     """What was estimated, and by which method."""
-    about, arms = record.about, record.completed.arms
+    about = record.about
     is_robust_mi = about.method == "mi" and about.settings["options"].get("robust")
     wide = "robust " if is_robust_mi else ""
     learned = " with learners" if "learners" in record.checks else ""
-    heading = ESTIMANDS[effects.attrs["estimand"]].title
-    if "treated" in effects.attrs:
-        heading = f"Average effect, among those in {effects.attrs['treated']},"
     return (
-        f"{heading} of {arms.column} ({comparison(record, effects, 'vs')}) on "
-        f"{endpoint(record, effects)}, by {wide}{METHODS[about.method]}{learned}"
+        f"{ESTIMANDS[effects.attrs['estimand']].title} {name_effect(record, effects, 'vs')}, by "
+        f"{wide}{METHODS[about.method]}{learned}"
     )
 
 
-def endpoint(record: Record, effects: pd.DataFrame) -> str:
-    """What the effects are on."""
-    outcome = record.completed.table[record.completed.outcome]
-    levels = outcome.levels or (0, 1)
-    event = f" = {levels[1]}" if isinstance(levels[0], str) else ""
-    return effects.attrs.get("endpoint") or record.about.endpoint or outcome.name + event
+def name_effect(record: Record, effects: pd.DataFrame, versus: str) -> str:
+    """What follows the word "effect": of what, on what, and among whom."""
+    attrs, compared = effects.attrs, treatment_kind(record).comparison(effects, versus)
+    return (
+        f"of {attrs['treatment_label']} ({compared}) on {attrs['outcome_label']}"
+        f"{name_population(attrs)}"
+    )
 
 
-def comparison(record: Record, effects: pd.DataFrame, versus: str) -> str:
-    """The levels that are compared, such as "1 vs 0"."""
-    return treatment_kind(record).comparison(effects, versus)
+def name_population(attrs: Mapping[Any, Any]) -> str:
+    """Words such as " among the treated", for a result with these attributes."""
+    if "treated" in attrs:
+        return f" among those in the arm {attrs['treated']}"
+    return ESTIMANDS[attrs["estimand"]].among
 
 
 def format_effects(effects: pd.DataFrame, significant: int = 3) -> pd.DataFrame:
@@ -91,10 +92,10 @@ def format_effects(effects: pd.DataFrame, significant: int = 3) -> pd.DataFrame:
 
 
 def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
-    """Labelled lines about the data, the models and the computation."""
+    """Labelled lines about the effect, the data and the models."""
     about, completed, attrs = record.about, record.completed, effects.attrs
     table, used = completed.table, completed.used
-    effect = [attrs["scale"].replace("_", " "), f"{100 * attrs['level']:g}% intervals"]
+    effect = [attrs["effect_label"], f"{100 * attrs['level']:g}% intervals"]
     effect.append(f"{attrs['variance']} variance")
     if about.method == "mi" and attrs["variance"] != VARIANCE:
         effect.append("Rubin's rules")
@@ -105,7 +106,7 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
     if "clipped" in attrs:
         bounds = "{:g} and {:g}".format(*attrs["clip"])
         lines.append(("Clipped", f"{attrs['clipped']:g} rows' propensities, to {bounds}"))
-    lines += [("Missing", text) for text in _describe_missing(completed)]
+    lines += [("Missing", text) for text in _describe_missing(completed, about.labels)]
     lines += [("Model", f"{formula}  [{family}]") for formula, family in models(record)]
     lines += _describe_learners(record)
     if levels := [
@@ -116,11 +117,20 @@ def description(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
         lines.append(("Factors", shorten(levels, ", ")))
     if design := about.settings.get("design"):
         lines.append(("Design", ", ".join(f"{role} {x}" for role, x in design.items() if x)))
-    if computation := _computation(record):
-        lines.append(("Fit", computation))
     if about.aliased:
         lines.append(("Aliased", shorten(about.aliased, ", ")))
-    return lines + [("Note", note) for note in about.notes]
+    return lines
+
+
+def _list_lines(record: Record, effects: pd.DataFrame) -> list[tuple[str, str]]:
+    """The description, with the computation and the notes."""
+    lines = description(record, effects)
+    if computation := describe_computation(record):
+        lines.append(("Fit", computation))
+    lines += [("Note", note) for note in record.about.notes]
+    if record.about.details.get("remarks"):
+        lines.append(("Details", 'The report and info["details"] say more about the computation.'))
+    return lines
 
 
 def _describe_learners(record: Record) -> list[tuple[str, str]]:
@@ -149,7 +159,7 @@ def _arms(completed: Completed) -> list[tuple[str, Array]]:
     return found if arms.several else found[::-1]
 
 
-def _describe_missing(completed: Completed) -> Iterator[str]:
+def _describe_missing(completed: Completed, labels: ColumnLabels) -> Iterator[str]:
     table, of = completed.table, "" if completed.arms.several else "of "
     counts = {name: int(table[name].missing.sum()) for name in table.incomplete}
     rest = []
@@ -161,7 +171,7 @@ def _describe_missing(completed: Completed) -> Iterator[str]:
         if name != completed.treatment and _arms(completed):
             by_arm = (f"{missing[rows].mean():.1%} {of}{who}" for who, rows in _arms(completed))
             shares += f"; {', '.join(by_arm)}"
-        yield f"{name} in {counts[name]:,} rows ({shares})"
+        yield f"{labels.label(name)} in {counts[name]:,} rows ({shares})"
     if rest:
         yield f"{len(rest)} more columns, in {counts[rest[-1]]:,} to {counts[rest[0]]:,} rows each"
 
@@ -189,7 +199,8 @@ def models(record: Record) -> list[tuple[str, str]]:
     return lines
 
 
-def _computation(record: Record) -> str:
+def describe_computation(record: Record) -> str:
+    """Whether the fit converged, and how finely it imputed."""
     about, details = record.about, record.about.details
     parts = [] if about.converged else ["DID NOT CONVERGE"]
     has_steps = details.get("points") or "learners" not in record.checks
@@ -221,7 +232,7 @@ def as_text(record: Record, effects: pd.DataFrame) -> str:
             subsequent_indent=" " * 9,
             break_on_hyphens=False,
         )
-        for label, text in [*description(record, effects), *lines]
+        for label, text in [*_list_lines(record, effects), *lines]
     ]
     table = format_effects(effects).to_string(index_names=False)
     return "\n".join([fill(title(record, effects), _WIDTH), "", table, "", *rest])
@@ -232,7 +243,7 @@ def as_html(record: Record, effects: pd.DataFrame) -> str:
     cell = 'style="text-align:left;vertical-align:top"'
     rows = "".join(
         f"<tr><th {cell}>{label}</th><td {cell}>{escape(text)}</td></tr>"
-        for label, text in description(record, effects)
+        for label, text in _list_lines(record, effects)
     )
     warnings = "".join(
         f'<p style="border-left:4px solid #b2182b;padding-left:.6em">'

@@ -1,15 +1,16 @@
 """What a fit can compute, from what is stored or else from the model, and its warnings."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import or_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from pmfi.data.labels import with_unit
 from pmfi.data.treatment import CONTROL
 from pmfi.diagnostics.data_checks import Remedies
 from pmfi.diagnostics.follow_up import thin_follow_up
@@ -300,6 +301,17 @@ class Estimation:
             df = self.record.means[EffectRequest()].estimates.degrees_of_freedom
             self.weighted[key] = self.treatment.judge_weights(*key, df, self.remedies)
         return kept + self.weighted[key]
+
+    def label_result(self, attrs: Mapping[str, Any]) -> dict[str, str]:
+        """The attributes that tell a plot what to call the parts of a result that has these."""
+        labels, words = self.record.about.labels, self.kind.choose_words(attrs)
+        treatment = labels.mention(self.record.completed.treatment)
+        found = {"treatment_label": treatment, "outcome_label": words.endpoint}
+        if "scale" in attrs:
+            found["effect_label"] = with_unit(words.contrast, words.contrast_unit)
+        else:
+            found["mean_label"] = with_unit(words.mean, words.unit)
+        return found | ({"by_label": labels.term(attrs["by"])} if "by" in attrs else {})
 
     def announce(self, estimates: Estimates, options: EffectOptions) -> dict[str, object]:
         """Give the warnings that are new to these estimates, and return any result's attributes."""

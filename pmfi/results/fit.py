@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmfi.data.labels import ByColumn
 from pmfi.diagnostics.table_one import table_one
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.estimating_functions import EstimatingFunction
@@ -547,6 +548,26 @@ class Fit:
 
         fits.write(self._record, overview(self._record), path)
 
+    def relabel(self, labels: ByColumn = None, *, units: ByColumn = None) -> "Fit":
+        """The same fit with more labels and units, as `pmfi.fit` takes them. Nothing is refitted.
+
+        Args:
+            labels: What the printed fit, the report and the plots call the model's columns.
+            units: Their units.
+
+        Returns:
+            A fit with the same results. This one keeps its own labels.
+
+        Example:
+            >>> import pmfi
+            >>> model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
+            >>> fit = pmfi.fit(model, pmfi.datasets.simulate(seed=1), seed=1)
+            >>> print(fit.relabel({"A": "smoking", "Y": "blood lead"}))
+            Average treatment effect of smoking (1 vs 0) on blood lead, by fractional imputation
+            ...
+        """
+        return Fit(self._record.relabel(labels, units), self._estimation.model)
+
     def report(
         self, path: str | PathLike[str], *, estimator: Estimators = (), **options: Any
     ) -> None:
@@ -565,7 +586,7 @@ class Fit:
             >>> import pathlib, tempfile
             >>> folder = tempfile.TemporaryDirectory()
             >>> fit.report(path := pathlib.Path(folder.name, "report.html"), estimand="att")
-            >>> "Average effect among the treated" in path.read_text("utf-8")
+            >>> "on Y among the treated" in path.read_text("utf-8")
             True
             >>> folder.cleanup()
         """

@@ -202,7 +202,7 @@ def estimate_matched(
         attrs["matched_smd"] = float(np.abs(found["smd"].values[1]).max())
     time = times if len(times) > 1 or np.ndim(cast(float, options.at)) else times[0]
     axes = {"estimator": MATCHING, "time": time, "arm": labels if means else None}
-    result = tables.dataset(columns, axes, attrs)
+    result = tables.dataset(columns, axes, attrs | estimation.label_result(attrs))
     if means and "included" in found:
         result = kind.finish_means(result, found["included"].values)
     whole_covariance = asked(estimates).total_covariance

@@ -90,4 +90,5 @@ def select_question(effect: xr.Dataset, *more: str) -> dict[str, object]:
     """The attributes of an effect that say what was asked, and any `more`."""
     names = ["estimand", "scale", "variance", "level", "by", "clip", "reference", "treated"]
     names += "measure", "endpoint", "comparison", "doses", "shift", "within"
+    names += "treatment_label", "outcome_label", "effect_label", "by_label"
     return {name: effect.attrs[name] for name in (*names, *more) if name in effect.attrs}

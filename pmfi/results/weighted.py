@@ -38,6 +38,7 @@ def _contrast_arms(
     compared, reference = places[..., contrast.compared], places[..., [contrast.reference]]
     effects = contrasts(found.estimates, compared, reference, options.scale)
     attrs = {"scale": options.scale, **_describe_request(estimation, found, names, options)}
+    attrs |= estimation.label_result(attrs)
     axes = tables.axes(found, estimator, options.at)
     axes[treatment.name_axis(options)] = contrast.labels
     return _Contrasted(effects, found, axes, attrs | contrast.attrs, contrast)
@@ -89,7 +90,8 @@ def estimate_means(
     columns = tables.make_columns(pooled, found.estimates, options.level, test=False)
     treatment, axes = estimation.treatment, tables.axes(found, estimator, options.at)
     axes[treatment.name_axis(options)] = [*found.labels["arm"]]
-    result = tables.dataset(columns, axes, _describe_request(estimation, found, names, options))
+    attrs = _describe_request(estimation, found, names, options)
+    result = tables.dataset(columns, axes, attrs | estimation.label_result(attrs))
     result = treatment.finish_means(estimation.kind.finish_means(result), options)
     return tables.with_covariance(result, means.total_covariance) if covariance else result
 

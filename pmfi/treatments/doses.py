@@ -131,7 +131,7 @@ class DoseTreatment(TreatmentKind):
         return compare_shapes(effects, estimators, by_group, most, df)
 
     def attributes(self, found: LabelledMeans, options: EffectOptions) -> dict[str, object]:
-        request, name = self.settle(options), self.record.completed.treatment
+        request, name = self.settle(options), self._name
         if request.within is not None:
             unmoved = round(float(found.clipped.mean()), 2)
             return {"shift": request.shift, "within": [*request.within], "unmoved": unmoved}
@@ -142,19 +142,15 @@ class DoseTreatment(TreatmentKind):
         return {}
 
     def finish_means(self, means: xr.Dataset, options: EffectOptions) -> xr.Dataset:
-        """Add to a curve what its plot needs: the columns' names, and a histogram of the doses."""
+        """Add to a curve what its plot needs: the dose's label, and a histogram of the doses."""
         if options.shift is not None:
             return means
         if np.isscalar(options.dose):
             return means.isel(dose=0)
         completed = self.record.completed
         edges, (shares, _) = weighting.count_doses(completed)
-        levels = completed.table[completed.outcome].levels
-        is_risk = levels is not None and "outcome_units" not in self.record.about.details
-        event = f" = {levels[-1]}" if levels and is_risk else ""
         return means.assign_attrs(
-            treatment=completed.treatment,
-            outcome=f"{'risk' if is_risk else 'mean'} of {completed.outcome}{event}",
+            dose_label=self.record.about.labels.heading(completed.treatment),
             heaps=np.array(self.summary.heaps),
             dose_edges=edges,
             dose_shares=shares,
@@ -196,11 +192,21 @@ class DoseTreatment(TreatmentKind):
         return weighting.list_unit_weights(self.record.completed)
 
     def comparison(self, effects: pd.DataFrame, versus: str) -> str:
-        return effects.attrs["comparison"].replace(" vs ", f" {versus} ")
+        if "shift" in effects.attrs:
+            shift = self._in_units(f"{effects.attrs['shift']:+g}")
+            return f"shifted by {shift} {versus} as observed"
+        return self._in_units(effects.attrs["comparison"].replace(" vs ", f" {versus} "))
+
+    @property
+    def _name(self) -> str:
+        return self.record.about.labels.mention(self.record.completed.treatment)
+
+    def _in_units(self, number: str) -> str:
+        return self.record.about.labels.quantity(number, self.record.completed.treatment)
 
     def printed_lines(self, effects: pd.DataFrame) -> list[tuple[str, str]]:
         attrs, (low, high) = effects.attrs, format_doses([self.summary.low, self.summary.high])
-        text = f"Observed values of {self.record.completed.treatment} run from {low} to {high}."
+        text = f"Observed values of {self._name} run from {low} to {self._in_units(high)}."
         lines = [("Dose", f"{text} {attrs['note']}" if "note" in attrs else text)]
         if "shift" in attrs:
             lines.append(("Shift", f"{self._describe_limits(effects)}."))
@@ -218,12 +224,14 @@ class DoseTreatment(TreatmentKind):
         attrs, names = effects.attrs, {*effects.index.get_level_values("estimator")}
         is_weighted = bool(names - {"regression"})
         if "shift" in attrs:
-            yield f"The shift added {attrs['shift']:g} to each dose."
+            change = "raised" if attrs["shift"] > 0 else "lowered"
+            size = self._in_units(f"{abs(attrs['shift']):g}")
+            yield f"The shift {change} each dose by {size}."
             yield f"{self._describe_limits(effects)}."
             if is_weighted:
                 yield (
                     "Weights were the ratio of the shifted doses' density to the observed doses', "
-                    "given the confounders (Díaz and van der Laan, 2012)."
+                    "given the confounders (Díaz Muñoz and van der Laan, 2012)."
                 )
             return
         if "note" in attrs:
@@ -232,7 +240,7 @@ class DoseTreatment(TreatmentKind):
             heap = ", with a separate value for each heap" if self.summary.heaps else ""
             yield (
                 "Weights were the dose's marginal density over its density given the confounders "
-                "(Robins, Hernán and Brumback, 2000), and the weighted curve was a natural cubic "
+                "(Robins et al., 2000), and the weighted curve was a natural cubic "
                 f"spline with {len(self.summary.knots) - 1} degrees of freedom{heap}."
             )
             yield (

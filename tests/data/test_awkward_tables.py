@@ -136,7 +136,7 @@ def test_redundant_confounders_are_aliased(data, extra):
 def test_a_full_set_of_incomplete_dummies(data):
     dummies = pd.get_dummies(data.g, dtype=float).mask(data.g.isna(), axis=0)
     result = fit(data.join(dummies), ["x1", "x2", "x3", *dummies])
-    assert any("levels of 'north'" in note for note in result.info["notes"])
+    assert any("levels of 'north'" in text for text in result.info["details"]["remarks"])
     assert "A: west" in result.info["aliased"]
     # Two logistic models stand in for one multinomial, so the answer is close and not equal.
     assert abs(result.effect().estimate - fit(data).effect().estimate) < 0.02 * result.effect().se

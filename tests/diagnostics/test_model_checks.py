@@ -135,7 +135,7 @@ def test_a_flexible_outcome_model_is_close_to_the_true_polynomial():
     assert fit.summary().estimate["regression"] == pytest.approx(peer.params["A"], abs=0.02)
     sigma = fit.parameters.estimate.sel(parameter="Y: sigma")
     assert float(sigma) == pytest.approx(np.sqrt(peer.scale), rel=0.01)
-    assert "effective degrees of freedom" in repr(fit)
+    assert "effective degrees of freedom" in fit.info["details"]["remarks"][0]
 
 
 def test_flexible_fits_ignore_units_and_labels():

@@ -142,7 +142,7 @@ def test_it_is_saved_reported_and_compared(fit, tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(**options), expected)
     assert loaded.diagnostics.overlap().identical(fit.diagnostics.overlap())
     loaded.report(tmp_path / "report.html", **options)
-    assert "among those in surgery" in (tmp_path / "report.html").read_text("utf-8")
+    assert "among those in the arm surgery" in (tmp_path / "report.html").read_text("utf-8")
     compared = pmfi.compare(model(), trial(), ["fi", "complete_case"], seed=1)
     assert len(pmfi.plot.forest(compared).axes[0].get_yticks()) == 4
 

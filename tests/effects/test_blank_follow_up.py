@@ -95,7 +95,7 @@ def test_the_blanks_are_counted_everywhere(method, tmp_path):
         assert long["weight"][long["Y"].isna()].sum() == pytest.approx(blank)
     fit.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert f"T ({blank}; " in page and "inverse of their chance of having both" in page
+    assert f"T in {blank} (" in page and "inverse of their chance of having both" in page
 
 
 @pytest.mark.parametrize("method", ["complete_case", "mean"])

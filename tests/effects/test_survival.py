@@ -88,7 +88,7 @@ def test_row_order_time_units_and_labels_change_nothing(fit):
             fit.summary(at=4, measure=measure),
         )
         assert (abs(found.estimate / factor - expected.estimate) < 0.01 * expected.se).all()
-    assert "on the risk of relapse by years = " in " ".join(repr(other).split())
+    assert "on the risk of the event “relapse” by 2,500 " in " ".join(repr(other).split())
 
 
 def test_a_time_has_one_answer_whatever_others_are_asked_for(fit):
@@ -186,7 +186,7 @@ def test_it_is_saved_reported_compared_and_studied(fit, tmp_path):
     assert compared.estimate.sel({"method": "fi", "estimator": "aipw"}) == expected
     (axes,) = pmfi.plot.forest(compared).axes
     (points,) = (line for line in axes.lines if line.get_label() == "aipw")
-    assert points.get_xdata()[0] == expected and "by years = 4" in axes.get_xlabel()
+    assert points.get_xdata()[0] == expected and "by 4 years" in axes.get_xlabel()
     moved = pmfi.sensitivity(model(), cohort(), "x2", coefficients=[0], at=4, seed=1)
     assert moved.estimate.item() == pytest.approx(expected, abs=1e-3)
 
@@ -211,7 +211,7 @@ def test_one_command_goes_from_a_file_to_curves(fit, tmp_path):
     result = CliRunner().invoke(
         app, ["estimate", str(tmp_path / "cohort.csv"), *flags.split(), *files]
     )
-    assert result.exit_code == 0 and "by years = 4" in result.stdout
+    assert result.exit_code == 0 and "by 4 years" in result.stdout
     assert_allclose(
         pd.read_csv(tmp_path / "c.csv").estimate, fit.means().estimate.values.ravel(), atol=1e-9
     )

@@ -181,3 +181,9 @@ def test_a_truncated_r_file(read):
     for length in range(5, len(content), 97):
         with pytest.raises(DataError, match="incomplete"):
             read(content[:length], "t.rds")
+
+
+def test_an_r_file_gives_its_columns_labels():
+    labels = read_table(R / "labelled.rds").attrs["pmfi_labels"]
+    assert labels == {"bmi": "Body mass index", "sex": "Kön"}
+    assert read_table(R / "labelled.rds", columns="n").attrs == {}

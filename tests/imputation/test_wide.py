@@ -158,7 +158,7 @@ def test_sparse_cells_of_real_studies_are_notes(shared):
     fit = pmfi.fit(model, table, seed=1)
     assert fit.summary().estimate["aipw"] == pytest.approx(0.032, abs=0.024)
     assert any("all 10 control rows with 'ascites'" in note for note in fit.info["notes"])
-    assert any("levels of 'stage'" in note for note in fit.info["notes"])
+    assert any("levels of 'stage'" in text for text in fit.info["details"]["remarks"])
 
 
 def latent_class_table(seed):

@@ -241,7 +241,8 @@ def test_an_extreme_donor_gets_no_weight_that_no_real_row_has():
     fit, found = quietly(model, gaps, "robust")
     assert (gap(found, quietly(model, full)[1]) < 2).all()
     assert fit.info["details"]["capped_rows"] > 0
-    assert "capped" in repr(fit)
+    assert "capped" in fit.info["details"]["remarks"][-1]
+    assert "capped" not in repr(fit) and 'info["details"]' in repr(fit)
 
 
 def test_it_says_where_the_correction_has_no_donors():

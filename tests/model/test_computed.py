@@ -49,7 +49,7 @@ def wanted():
         ("Surv(event = cnsr != 1, time = difftime(exit, entry, units = 'weeks'))", 7, "weeks"),
         ("Surv((as.Date(exit) - as.Date(entry)) / 30.44, how != 'alive')", 30.44, "months"),
         ("Surv(`age out` - age, how %in% c('cancer', 'other'))", 365.25, None),
-        ("Surv(days, how == 'cancer' | how == 'other')", 1, None),
+        ("Surv(days, how == 'cancer' | how == 'other')", 1, "days"),
         ("Surv(pmin(death, seen, na.rm = TRUE) - entry, !is.na(death))", 1, "days"),
         ("Surv(ifelse(died == 1, death, seen) - entry, died)", 1, "days"),
         ("Surv(pmin(exit, as.Date('2050-12-31')) - entry, died)", 1, "days"),
@@ -59,7 +59,7 @@ def test_a_time_and_a_status_may_be_expressions(left, days, unit):
     found = fit(left)
     assert_allclose(numbers(found, 500 / days), wanted(), atol=2e-4)
     assert found.effect().attrs.get("time_unit") == unit
-    assert (f", in {unit}" in repr(found)) == (unit is not None)
+    assert (f" {unit}, by fractional" in " ".join(repr(found).split())) == (unit is not None)
 
 
 @pytest.mark.slow

@@ -29,3 +29,10 @@ saveRDS(1:3, "vector.rds", compress = FALSE)
 saveRDS(data.frame(down = 100:1, up = 1:100, text = as.character(100:1)), "sequences.rds")
 saveRDS(structure(list(n = 1:2e8), class = "data.frame", row.names = c(NA, -2e8L)), "vast.rds")
 saveRDS(structure(list(n = 1:98), class = "data.frame", row.names = c(NA, -100L)), "short.rds")
+
+# haven and Hmisc keep a column's label in this attribute.
+labelled <- data.frame(bmi = c(21, 30), sex = factor(c("f", "m")), n = 1:2)
+attr(labelled$bmi, "label") <- "Body mass index"
+attr(labelled$sex, "label") <- "K\u00f6n"
+attr(labelled$n, "label") <- 5
+saveRDS(labelled, "labelled.rds")

@@ -117,7 +117,7 @@ def test_a_continuous_outcomes_e_value_has_no_units(fits, data):
     assert fits["fi"].e_value()["e_value"].item() == pytest.approx(expected, rel=0.002)
     other = pmfi.fit(MODEL, data.assign(Y=5 - 1000 * data["Y"]), seed=1).e_value()
     assert other["e_value"].item() == pytest.approx(expected, rel=0.002)
-    assert "standard deviations" in other.attrs["conversion"]
+    assert other.attrs["conversion"].endswith("the outcome's standard deviation (3110)")
     assert fits["fi"].e_value("matching")["e_value"].item() == pytest.approx(expected, rel=0.1)
 
 

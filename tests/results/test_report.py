@@ -1,5 +1,8 @@
+import ast
 import base64
 import json
+import re
+import warnings
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -8,7 +11,9 @@ import pandas as pd
 import pytest
 
 import pmfi
-from pmfi.results.report.methods import paragraph
+from pmfi.effects.estimators import abbreviate
+from pmfi.results.report.methods import write_paragraphs
+from pmfi.results.report.references import list_cited
 
 DATA = Path(__file__).parents[1] / "data"
 EXPECTED = json.loads((DATA / "expected.json").read_text())
@@ -41,8 +46,8 @@ def test_the_page_is_complete_and_self_contained(data, tmp_path):
     page = Page(tmp_path / "out.html")
     assert {"Warnings", "Estimates", "Missing values", "Balance", "Overlap"} <= set(page.texts)
     for estimator, expected in EXPECTED["binary_800.csv"]["fi"].items():
-        estimate, se = map(float, page.texts[page.texts.index(estimator) + 1 :][:2])
-        assert (estimate, se) == pytest.approx((expected["estimate"], expected["se"]), abs=2e-4)
+        estimate, _, se = page.texts[page.texts.index(abbreviate(estimator)) + 1 :][:3]
+        assert (estimate, se) == (f"{expected['estimate']:.3f}", f"{expected['se']:.3f}")
     missing = data["x2"].isna()[data["A"] == 1]
     assert f"{missing.sum()} ({missing.mean():.1%})" in page.texts
     assert "doi:10.1515/jci-2019-0024" in page.text
@@ -62,7 +67,7 @@ def test_users_text_stays_text_and_warnings_show(data, tmp_path):
     with pytest.warns(pmfi.PmfiWarning) as caught:
         pmfi.fit(model, frame, seed=1).report(tmp_path / "out.html", by=name)
     page = Page(tmp_path / "out.html")
-    assert name in page.texts and label in page.texts
+    assert f"{name} = {label}" in page.texts
     assert not {tag for tag, _ in page.tags} & {"script", "b", "i"}
     assert not any("onerror" in attrs for _, attrs in page.tags)
     given = {str(x.message) for x in caught if x.category is pmfi.PmfiWarning}
@@ -99,13 +104,13 @@ def test_non_convergence_comes_before_the_estimates(data, tmp_path):
             {"method": pmfi.MI(imputations=10, sampler="laplace", outcome=False)},
             {"estimand": "att", "scale": "ratio", "level": 0.9},
             ["10 completed", "without the outcome", "Laplace", "Rubin", "treated", "90%", "log s"],
-            ["Corder", "maximum likelihood", "NUTS"],
+            ["Corder", "fitted together", "No-U-Turn", "analysis models below"],
         ),
         (
             {"method": "complete_case", "design": pmfi.Design("weight", "psu")},
             {"variance": pmfi.Jackknife(5)},
             ["complete-case", "weights (weight)", "clusters (psu)", "jackknife", "4 degrees"],
-            ["imputation", "sandwich", "at random", "strata", "from 800"],
+            ["imputation", "sandwich", "at random", "strata", "analysed 800"],
         ),
         ({"method": "mean"}, {"clip": 0.3}, ["as observed", "0.3 and 0.7"], ["Corder", "left out"]),
         (
@@ -119,6 +124,87 @@ def test_non_convergence_comes_before_the_estimates(data, tmp_path):
 @pytest.mark.filterwarnings("ignore:The imputation model does not reproduce.*outcome=True")
 def test_the_methods_paragraph_is_true_of_the_fit(data, fitting, request_, true, false):
     fit = pmfi.fit(MODEL, data, seed=1, **fitting)
-    text = paragraph(fit._record, fit.summary(**request_))
+    text = " ".join(write_paragraphs(fit._record, fit.summary(**request_)))
     assert [phrase for phrase in [*true, f"pmfi {pmfi.__version__}"] if phrase not in text] == []
     assert [phrase for phrase in false if phrase in text] == []
+
+
+def write_methods(model, table, method="fi", **options):
+    with warnings.catch_warnings(action="ignore", category=pmfi.PmfiWarning):
+        fit = pmfi.fit(model, table, method, seed=1, **options)
+        return " ".join(write_paragraphs(fit._record, fit.summary()))
+
+
+def test_the_methods_count_complete_rows_and_name_auxiliary_and_computed_columns():
+    table = pmfi.datasets.simulate(300, seed=1).assign(total=lambda x: x["x2"] + x["x3"])
+    terms = "x2 + x3 + total"
+    model = pmfi.Model.from_formulas(f"A ~ {terms}", f"Y ~ A + {terms}", ["x2 ~ x1"])
+    text, complete = write_methods(model, table), table["x2"].notna()
+    assert f"Of 300 observations, {complete.sum()} ({complete.mean():.1%}) were complete" in text
+    assert "As auxiliary information, it used x1." in text
+    assert "We computed total from" in text
+    assert "normal linear regression for x2." in text
+
+
+def test_the_methods_tell_bounded_values_from_missing_ones():
+    table = pmfi.datasets.simulate(300, seed=1, full=True)
+    low = table["x1"] < -1
+    table["x1"] = table["x1"].astype(str).mask(low, "<-1")
+    imputed, filled = (write_methods(MODEL, table, method) for method in ("fi", "mean"))
+    assert f"known only by their bounds for x1 in {low.sum()} " in imputed
+    assert "missing at random" not in imputed
+    assert "its one limit" in filled and "by the mean" not in filled
+
+
+def test_the_methods_have_random_effects_and_penalties():
+    table = pmfi.datasets.simulate(300, seed=1, full=True).assign(site=np.arange(300) % 20)
+    mixed = pmfi.Model.from_formulas("A ~ x1", "Y ~ A + x1 + (1 | site)")
+    assert "random effects for site were integrated out" in write_methods(mixed, table)
+    text = write_methods(pmfi.Model.from_columns("A", "Y", ["x1", "x3"], flexible=True), table)
+    assert "penalised maximum likelihood" in text and "random effects" not in text
+
+
+def test_the_methods_claim_no_pooling_where_nothing_was_imputed():
+    table = pmfi.datasets.simulate(200, seed=1, full=True)
+    assert "Rubin" not in write_methods(MODEL, table, pmfi.MI(3, sampler="laplace"))
+
+
+def test_the_methods_claim_no_model_of_censoring_where_nobody_is_censored():
+    table = pmfi.datasets.simulate_survival(300, seed=1, full=True)
+    model = pmfi.Model.from_columns("A", "died", ["x1"], time="years")
+    assert "gave censoring" in write_methods(model, table.assign(died=table["status"] == 1))
+    table["died"] = table["years"] < table["years"].max()
+    assert "gave censoring" not in write_methods(model, table)
+
+
+def test_every_citation_in_the_source_has_its_reference():
+    source = Path(pmfi.__file__).parent
+    folders = [source / "results" / "report", source / "outcomes", source / "treatments"]
+    paths = [
+        path for folder in folders for path in folder.glob("*.py") if path.stem != "references"
+    ]
+    strings = [
+        node.value
+        for path in paths
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    citations = {x for text in strings for x in re.findall(r"[^(;]+?, (?:19|20)\d\d\b", text)}
+    assert len(citations) > 20
+    assert [citation for citation in citations if not list_cited(citation)] == []
+
+
+@pytest.mark.slow
+def test_table_one_and_the_complete_rows_agree_with_pandas_and_nothing_is_folded(tmp_path):
+    table = pmfi.datasets.simulate(400, seed=1)
+    table = table.assign(year=1980 + np.arange(400) % 15, site=(np.arange(400) % 45).astype(str))
+    model = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "year", "site"])
+    table["site"] = "s" + table["site"]
+    with warnings.catch_warnings(action="ignore", category=pmfi.PmfiWarning):
+        pmfi.fit(model, table, seed=1).report(tmp_path / "out.html")
+    page, controls = Page(tmp_path / "out.html"), table.query("A == 0")["year"]
+    assert f"{controls.mean():.1f} ({controls.std():.1f})" in page.texts
+    assert "1,98" not in page.text
+    for _, rows in table.groupby(table["x2"].isna()):
+        assert f"{rows['x1'].mean():.1f} ({rows['x1'].std():.1f})".replace("-", "−") in page.texts
+    assert not {tag for tag, _ in page.tags} & {"details", "dl"}

@@ -17,6 +17,7 @@ import xarray as xr
 from pmfi.arrays import Array
 from pmfi.data.bounds import Bounds
 from pmfi.data.coding import Column
+from pmfi.data.labels import ColumnLabels
 from pmfi.data.table import Table
 from pmfi.effects.arm_means import LabelledMeans
 from pmfi.effects.doses.summary import DoseSummary
@@ -35,7 +36,7 @@ _DESCRIPTION = (
     *("method", "estimators", "endpoint", "submodels", "priors", "settings", "details"),
     *("converged", "seconds", "aliased", "notes", "warnings", "versions"),
 )
-_OPTIONAL = ("treated", "follow_up", "dose")
+_OPTIONAL = ("treated", "follow_up", "dose", "labels")
 _AXES = ("group", "estimator", "time", "arm")
 # The requests that add TMLE name these dimensions apart, so that the root need not gain a label.
 _TARGETED = {"estimator": "targeted_estimator", "other_estimator": "other_targeted_estimator"}
@@ -99,6 +100,7 @@ def from_groups(groups: Groups) -> Record:
     about = {name: about[name] for name in _DESCRIPTION} | {x: about.get(x) for x in _OPTIONAL}
     about["follow_up"] = about["follow_up"] and FollowUpSummary(**about["follow_up"])
     about["dose"] = about["dose"] and DoseSummary(**about["dose"])
+    about["labels"] = ColumnLabels(**about["labels"] or {})
     posterior, completed = None, _read_completed(groups)
     if "posterior" in groups:
         posterior = groups["posterior"]["value"].rename(sampled="parameter")
@@ -217,7 +219,7 @@ def _read_completed(groups: Groups) -> Completed:
 
 
 def _plain_labels(labels: pd.Index) -> Array:
-    """Labels as numbers if they are numbers, and else as text."""
+    """ColumnLabels as numbers if they are numbers, and else as text."""
     if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "biuf":
         return labels.to_numpy()
     return np.array([escape_text(str(label)) for label in labels], dtype=object)

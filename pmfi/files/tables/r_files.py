@@ -66,7 +66,20 @@ def open_r(file: IO[bytes], options: Options, notes: list[str]) -> Stored:
             )
         return finish_columns(found, options, notes)
 
-    return Stored([tidy(str(name)) for name in names], read)
+    with explain_failures("R"):
+        labels = [_read_label(vector, encoding) for vector in vectors]
+    return Stored([tidy(str(name)) for name in names], read, labels)
+
+
+def _read_label(vector: "RObject", encoding: str) -> str | None:
+    """The label that haven or Hmisc gave a column. One that cannot be read is no error."""
+    label = dict(_pairs(vector.attributes)).get("label")
+    if label is None or label.info.type.name != "STR":
+        return None
+    try:
+        return next(iter(_values(label, encoding).dropna()), None)
+    except DataError:
+        return None
 
 
 def _expanders(parser: ModuleType, size: int, gigabytes: float) -> dict[bytes, Callable]:

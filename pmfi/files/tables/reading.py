@@ -12,12 +12,13 @@ from typing import IO
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from pmfi.data.labels import FILE_LABELS
 from pmfi.data.markers import LITERAL, MISSING_MARKERS
 from pmfi.data.spelling import normalise_spaces
 from pmfi.errors import DataError, OptionError, listing, suggest, warn
 from pmfi.files.tables.delimited import open_delimited
 from pmfi.files.tables.excel import open_xls, open_xlsx
-from pmfi.files.tables.fields import is_quantity
+from pmfi.files.tables.fields import is_quantity, tidy
 from pmfi.files.tables.missing import find_unmatched
 from pmfi.files.tables.options import UNPACKED_GIGABYTES, Markers, Options, column_names
 from pmfi.files.tables.parquet import open_parquet
@@ -86,7 +87,8 @@ def read_table(
         unpacked_gigabytes: The most that a compressed file may unpack to.
 
     Returns:
-        A pandas data frame, with NaN for each missing value.
+        A pandas data frame, with NaN for each missing value. The labels that a Stata, SPSS, SAS or
+        R file gives its columns are in `attrs["pmfi_labels"]`, where `fit` finds them.
 
     Raises:
         DataError: The file is damaged, ambiguous or too large. A reading that is likely but not
@@ -151,6 +153,10 @@ class OpenTable:
             frame = pd.DataFrame(kept, copy=len(kept) > _MOST_SEPARATE)
             _settle_markers(frame, [name for name in as_text if name in kept])
             notes = [*self.notes, *find_unmatched(options.na, missing), *_lookalike_levels(frame)]
+        pairs = zip(self.names, self.stored.labels, strict=False)
+        labels = {name: tidy(text) for name, text in pairs if text and name in kept}
+        if labels := {name: text for name, text in labels.items() if text not in ("", name)}:
+            frame.attrs[FILE_LABELS] = labels
         for note in notes:
             warn(f"{Path(self.path).name}: {note}")
         return frame

@@ -49,7 +49,7 @@ class _File:
                 raise
             if encoding or self.function.__name__ == "read_por":
                 raise _undecodable(error) from error
-        # The text at fault may be only a variable's description, which is not used.
+        # The text at fault may be only a variable's label, which changes no result.
         self.as_bytes = True
         return self.read(places, **options)
 
@@ -104,7 +104,8 @@ def open_statistical(
             notes.append(f"Some text is not valid in the file's own encoding, and {GUESSED}")
         return finish_columns(columns, options, notes)
 
-    return Stored([tidy(source.text(name, used=False)) for name in described.column_names], read)
+    names = [tidy(source.text(name, used=False)) for name in described.column_names]
+    return Stored(names, read, [source.text(x, used=False) for x in described.column_labels])
 
 
 def _with_dates(source: _File, places: list[int]) -> tuple[pd.DataFrame, Any]:

@@ -1,7 +1,7 @@
 """What the reader of each format provides: the names first, and then the columns asked for."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -21,10 +21,14 @@ class Request(NamedTuple):
 
 
 class Stored(NamedTuple):
-    """A table in an open file. `read` may be called once, and may leave out what is not `named`."""
+    """A table in an open file. `read` may be called once, and may leave out what is not `named`.
+
+    Some formats also have `labels`, one for each name.
+    """
 
     names: list[str]
     read: Callable[[list[Request]], dict[str, pd.Series]]
+    labels: Sequence[str | None] = ()
 
 
 def require_distinct(names: list[str]) -> None:

@@ -176,6 +176,7 @@ def fit_multiple(context: FitContext, options: MI, report: ProgressCallback) -> 
         imputation=drawn.model if drawn.model.weak_priors else None,
         imputed=_describe_imputer(drawn, analysed, options),
         chances=random_effects.pool_chances(analysed.chances, drawn.problem),
+        remarks=contract.describe_shrinkage(analysed.problem, analysed.solutions[0]),
     )
 
 
@@ -269,7 +270,7 @@ def _find_faults(
             f"The analysis did not converge in {failed} of {len(drawn.tables)} imputed tables, so "
             "do not use the estimates. Simplify the treatment or outcome model."
         )
-    notes += contract.kink_notes(problem) + contract.shrinkage_notes(problem, first)
+    notes += contract.kink_notes(problem)
     return warnings, notes
 
 

@@ -22,7 +22,7 @@ from pmfi.methods import contract
 from pmfi.methods.baselines import fit_complete_cases
 from pmfi.methods.contract import FitContext, FittedImputer, MethodResult
 from pmfi.methods.fractional import fit_fractional
-from pmfi.methods.maximum import DependentEstimates, inspect_maximum, steadying_notes
+from pmfi.methods.maximum import DependentEstimates, describe_steadying, inspect_maximum
 from pmfi.methods.options import FI, Unstated, states_tolerance
 from pmfi.methods.refine.integration_error import NOISY, inaccuracy
 from pmfi.methods.refine.resolutions import more_room, require_room
@@ -124,8 +124,10 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
         found.values[None], found.covariance[None], context.sampling.degrees_of_freedom, error
     )
     parameters, warnings, notes = contract.no_parameters(), list[str](), list[str]()
+    remarks = describe_steadying(wide)
     if not is_learned:
         parameters, warnings, notes = _describe_models(prepared, finished, target, effects)
+        remarks += contract.describe_shrinkage(plain.rows.problem, plain.solution)
     wide = replace(wide, joint=imputed.likelihood.problem.joint)
     if not imputed.solution.converged or not wide.weak_priors:
         slopes = wide.joint.reported(imputed.solution.parameters)[1]
@@ -156,11 +158,12 @@ def fit_robust(context: FitContext, options: FI, report: ProgressCallback) -> Me
         replace(imputed.solution, parameters=solved.parameters, converged=converged),
         parameters,
         [*wide.warnings, *warnings, *_doubts(correction)],
-        [*notes, *steadying_notes(wide), _correction_note(details, target.leading_estimator)],
+        notes,
         details,
         imputation=wide,
         imputed=FittedImputer(*imputed, correction.weights, models, responses=correction.responses),
         floors=solved.floors,
+        remarks=[*remarks, *_describe_correction(details, target.leading_estimator)],
     )
     if not is_learned:
         return result
@@ -193,22 +196,25 @@ def _describe_models(
     faults = inspect_maximum(prepared, plain.solution, jacobian, dependent)
     covariance, df = correction.parameter_covariance(jacobian), effects.degrees_of_freedom
     parameters = contract.describe_maximum(prepared, reported, jacobian, covariance, faults, df)
-    notes = [*contract.kink_notes(problem), *contract.shrinkage_notes(problem, plain.solution)]
-    return parameters, faults.warnings, [*faults.notes, *notes]
+    return parameters, faults.warnings, [*faults.notes, *contract.kink_notes(problem)]
 
 
-def _correction_note(details: dict, name: str) -> str:
-    parts = [f"The correction from observed values moves {name} by {details['correction']:+.3g}"]
+def _describe_correction(details: dict, name: str) -> list[str]:
+    first = f"The correction from observed values moves {name} by {details['correction']:+.3g}"
     if details["monte_carlo_error"] >= _PRINTS:
-        parts.append(f"with a Monte Carlo error of {details['monte_carlo_error']:.0%} of its SE")
+        first += f", with a Monte Carlo error of {details['monte_carlo_error']:.0%} of its SE"
+    remarks = [f"{first}."]
     if details["damped_probes"]:
-        parts.append(
-            f"and {details['damped_probes']:,} of its {details['probes']:,} terms are damped"
+        remarks.append(
+            f"Of the correction's {details['probes']:,} terms, {details['damped_probes']:,} were "
+            "scaled down, so that no one observed value decides the answer."
         )
-    note = ", ".join(parts) + "."
     if (capped := details["capped_rows"]) >= _PRINTS:
-        note += f" Imputed rows worth {capped:.2f} units have their inverse weights capped."
-    return note
+        remarks.append(
+            "Some imputed values had their inverse propensity weights capped. Their fractional "
+            f"weights add up to {capped:.2f} rows."
+        )
+    return remarks
 
 
 def _count_capped_units(treatment: str, solved: SignedFit) -> float:

@@ -9,6 +9,8 @@ from pmfi import plot
 from pmfi.diagnostics.balance import BALANCED
 from pmfi.effects.options import EffectOptions
 from pmfi.plot import diagnostic_plots
+from pmfi.plot.canvas import apply_labels
+from pmfi.record import Record
 from pmfi.results.diagnostics import Diagnostics
 from pmfi.results.effects import estimate_curves, main_estimator
 from pmfi.results.estimation import Estimation
@@ -34,9 +36,9 @@ def curve(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
         yield element("p", doubts.strip(), "warning")
 
 
-def balance(diagnostics: Diagnostics) -> Iterator[str]:
+def balance(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
     """Each confounder's correlation with the dose."""
-    data = diagnostics.balance()
+    data = apply_labels(diagnostics.balance(), record.about.labels)
     if "note" in data.attrs:
         yield element("p", data.attrs["note"])
         return

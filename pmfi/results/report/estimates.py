@@ -1,18 +1,20 @@
 """The report's opening, and its section of estimates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmfi import plot
-from pmfi.effects.estimators import describe
+from pmfi.data.labels import capitalise
+from pmfi.diagnostics.doses.groups import format_doses
+from pmfi.effects.estimators import abbreviate, describe
 from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError
 from pmfi.offered.features import Feature
-from pmfi.plot.canvas import arm_name
+from pmfi.outcomes import outcome_kind
+from pmfi.plot.canvas import label_subgroup
 from pmfi.plot.effects import intervals
 from pmfi.record import Record
 from pmfi.results import display, tables
@@ -24,18 +26,9 @@ from pmfi.results.effects import (
 )
 from pmfi.results.estimation import Estimation
 from pmfi.results.matching import estimators_of
-from pmfi.results.report.markup import element, image, table
+from pmfi.results.report.cells import format_p_value, name_arm
+from pmfi.results.report.markup import element, image, table, with_minus_signs
 
-_HEADINGS = {
-    "se": "Standard error",
-    "MC error": "Monte Carlo error",
-    "missing info": "Missing information",
-}
-_POPULATIONS = {
-    "att": " among the treated",
-    "atc": " among the controls",
-    "ato": " where the arms overlap",
-}
 _IN_A_SENTENCE, _IN_A_PLOT = 3, 24  # Effects that a reader can take in.
 
 
@@ -43,88 +36,113 @@ def _main(effects: pd.DataFrame) -> pd.DataFrame:
     return effects[effects.index.get_level_values("estimator") == main_estimator(effects)]
 
 
-def _labels(effects: pd.DataFrame, but: str = "") -> list[str]:
-    """What tells each row from the others."""
-    words = {
-        "group": f"{effects.attrs.get('by')} = ",
-        "time": f"{effects.attrs.get('time_column')} = ",
-        "dose": "the dose ",
-    }
-    rows = effects.index.to_frame(index=False).drop(columns=but, errors="ignore")
-    return [
-        ", ".join(
-            f"{words.get(name, '')}{f'{x:g}' if name in ('time', 'dose') else x}"
-            for name, x in row.items()
-        )
-        for row in rows.to_dict("records") or [{}] * len(effects)
-    ]
+def _label_rows(record: Record, found: pd.DataFrame) -> pd.DataFrame:
+    """What tells each row from the others, with a heading for each column."""
+    attrs, labels = found.attrs, record.about.labels
+    columns: dict[str, Iterable[str]] = {}
+    for name, values in found.index.to_frame(index=False).items():
+        match name:
+            case "estimator":
+                columns["Estimator"] = map(abbreviate, values)
+            case "group":
+                columns["Subgroup"] = (label_subgroup(attrs["by_label"], x) for x in values)
+            case "time":
+                columns[attrs["time_label"]] = (f"{x:,g}" for x in values)
+            case "dose":
+                doses = values.unique().tolist()
+                texts = dict(zip(doses, format_doses(doses), strict=True))
+                columns[labels.heading(record.completed.treatment)] = (texts[x] for x in values)
+            case _:
+                columns["Doses" if record.about.dose else "Arm"] = (
+                    name_arm(record, x) for x in values
+                )
+    return pd.DataFrame({name: list(texts) for name, texts in columns.items()}, range(len(found)))
 
 
-def _kind(attrs: dict[str, Any]) -> str:
-    scale = attrs["scale"].replace("_", " ")
-    return "hazard ratio" if attrs.get("measure") == "hazard_ratio" else scale
+def _name_rows(record: Record, found: pd.DataFrame, with_estimator: bool = True) -> list[str]:
+    """The same, as one phrase for each row."""
+    labels, phrases = _label_rows(record, found), []
+    for level, (_, texts) in zip(found.index.names, labels.items(), strict=True):
+        if level == "time":
+            unit = found.attrs.get("time_unit")
+            phrases.append([f"{x} {unit}" if unit else f"time {x}" for x in texts])
+        elif level == "dose":
+            treatment = record.completed.treatment
+            phrases.append(
+                [f"the dose {record.about.labels.quantity(x, treatment)}" for x in texts]
+            )
+        elif level != "estimator" or with_estimator:
+            phrases.append(texts.tolist())
+    return [", ".join(phrase[k] for phrase in phrases) for k in range(len(found))]
 
 
 def opening(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     """One plain sentence that gives the effect, and a plot of it."""
     attrs, main = effects.attrs, _main(effects)
-    text, level = display.format_effects(main, 2), f"{100 * attrs['level']:g}%"
+    words = outcome_kind(record).choose_words(attrs)
+    text, level = (
+        display.format_effects(main, 2).map(with_minus_signs),
+        f"{100 * attrs['level']:g}%",
+    )
+    unit = f" {words.contrast_unit}" if words.contrast_unit else ""
     parts = [
-        f"{row.estimate} ({level} interval {row.lower} to {row.upper})"
+        f"{row.estimate}{unit} ({level} confidence interval {row.lower} to {row.upper})"
         + (f" for {label}" if label else "")
-        for label, row in zip(_labels(main, "estimator"), text.itertuples(), strict=True)
+        for label, row in zip(_name_rows(record, main, False), text.itertuples(), strict=True)
     ]
     found = f"of {', and '.join(parts)}"
     if len(parts) > _IN_A_SENTENCE:
         low, high = text["estimate"].iloc[np.argsort(main["estimate"].to_numpy())[[0, -1]]]
-        found = f"from {low} to {high} across the {len(parts)} comparisons below"
-    among = _POPULATIONS.get(attrs["estimand"], "")
-    if "treated" in attrs:
-        among = f" among those in {attrs['treated']}"
-    kind = _kind(attrs)
+        found = f"from {low} to {high}{unit} across the {len(parts)} comparisons below"
     yield element(
         "p",
-        f"The estimated effect of {record.completed.treatment} "
-        f"({display.comparison(record, effects, 'versus')}) on {display.endpoint(record, effects)}"
-        f"{among} is {'an' if kind[0] == 'o' else 'a'} {kind} {found}.",
+        f"The estimated effect {display.name_effect(record, effects, 'versus')} is "
+        f"{'an' if words.contrast[0] == 'o' else 'a'} {words.contrast} {found}.",
         "lead",
     )
     shown = effects if len(effects) <= _IN_A_PLOT else main
     if len(shown) <= _IN_A_PLOT:
-        figure = intervals(shown, _labels(shown), f"{kind.capitalize()}, with its {level} interval")
+        axis = f"{capitalise(attrs['effect_label'])}, with its {level} confidence interval"
         yield image(
-            figure,
-            f"The effect by each estimator. The sentence above gives {main_estimator(effects)}, "
-            "and the dashed line is no effect.",
+            intervals(shown, _name_rows(record, shown), axis),
+            f"The sentence above gives the estimate by {describe(main_estimator(effects))}. The "
+            "dashed line is no effect.",
         )
 
 
-def _table(found: pd.DataFrame, heading: str) -> str:
-    attrs, text = found.attrs, display.format_effects(found)
-    level = f"{100 * attrs['level']:g}%"
-    limits = {"lower": f"Lower {level}", "upper": f"Upper {level}"}
-    headings = _HEADINGS | {"estimate": heading} | limits
-    labels = text.index.to_frame(index=False)
-    labels = labels.assign(arm=labels["arm"].map(arm_name)) if "arm" in labels else labels
-    header = [attrs["by"] if name == "group" else name.capitalize() for name in labels]
-    rows = np.hstack([labels.to_numpy(object), text.to_numpy(object)]).tolist()
-    return table([*header, *(headings.get(name, name) for name in text)], rows, len(header))
+def _table(record: Record, found: pd.DataFrame, heading: str) -> str:
+    text, labels = display.format_effects(found, 2), _label_rows(record, found)
+    columns = {
+        capitalise(heading): text["estimate"],
+        f"{100 * found.attrs['level']:g}% CI": text["lower"] + " to " + text["upper"],
+        "Standard error": text["se"],
+    }
+    if "p_value" in found:
+        columns["p"] = found["p_value"].map(format_p_value)
+    if "missing_information" in found:
+        columns |= {
+            "Monte Carlo error": text["MC error"],
+            "Missing information": text["missing info"],
+        }
+    rows = np.column_stack([labels.to_numpy(object), *columns.values()]).tolist()
+    return table([*labels, *columns], rows, labels.shape[1])
 
 
 def section(estimation: Estimation, effects: pd.DataFrame, options: EffectOptions) -> Iterator[str]:
     """The effects, the arms' means, any curves and the E-values."""
-    yield _table(effects, _kind(effects.attrs).capitalize())
+    record = estimation.record
+    yield _table(record, effects, effects.attrs["effect_label"])
     names = effects.index.get_level_values("estimator").unique()
-    yield element("p", "; ".join(f"{name}: {describe(name)}" for name in names) + ".", "note")
-    main = estimators_of(estimation.record, _main(effects))
+    key = "; ".join(f"{abbreviate(name)}: {describe(name)}" for name in names)
+    yield element("p", f"{key}. CI: confidence interval.", "note")
+    main = estimators_of(record, _main(effects))
     # A hazard ratio has no means, and a loaded fit may lack another population's curves.
     with suppress(OptionError):
         means = dispatch_estimators(estimation, main, options, means=True)
         each = "at each dose" if "dose" in means.dims else "under each arm"
         each = "with and without the shift" if "shift" in means.attrs else each
         yield element("h3", f"The outcome {each}")
-        heading = {"risk": "Risk"}.get(effects.attrs.get("measure"), "Mean")
-        yield _table(tables.as_frame(means), heading)
+        yield _table(record, tables.as_frame(means), means.attrs["mean_label"])
     with suppress(OptionError):
         estimation.require(options, Feature.CURVES)
         yield image(
@@ -139,10 +157,12 @@ def section(estimation: Estimation, effects: pd.DataFrame, options: EffectOption
         how = values.attrs["conversion"]
         yield element(
             "p",
-            "An unmeasured confounder would need risk ratios of at least the E-value, with both "
-            "the treatment and the outcome, to explain away the estimate or its limit nearer to no "
-            "effect." + (f" The risk ratio is approximate, {how}." if how != "none" else ""),
+            "To explain away the estimate, an unmeasured confounder would need risk ratios of at "
+            "least the E-value with both the treatment and the outcome (VanderWeele and Ding, "
+            "2017). The last column is the same for the confidence limit nearer to no effect."
+            + (f" The risk ratio is approximate: it comes {how}." if how != "none" else ""),
         )
         numbers = rows[["risk_ratio", "e_value", "limit_e_value"]].map("{:.2f}".format).to_numpy()
-        lines = [[label, *line] for label, line in zip(_labels(rows), numbers, strict=True)]
-        yield table(["Estimate", "Risk ratio", "E-value", "E-value of the limit"], lines)
+        pairs = zip(_name_rows(record, rows), numbers, strict=True)
+        header = ["Estimate", "Risk ratio", "E-value", "E-value of the limit"]
+        yield table(header, [[label, *line] for label, line in pairs])

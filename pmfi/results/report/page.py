@@ -1,7 +1,7 @@
 """The sections of the report."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -14,26 +14,19 @@ from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError
 from pmfi.files.atomic import atomic_path
 from pmfi.plot import diagnostic_plots
-from pmfi.plot.canvas import arm_name
+from pmfi.plot.canvas import apply_labels
 from pmfi.record import Record
 from pmfi.results import display
 from pmfi.results.diagnostics import Diagnostics
 from pmfi.results.effects import same_population
 from pmfi.results.estimation import Estimation
 from pmfi.results.matching import read_kept_balance
-from pmfi.results.report import doses, estimates, methods, table_one
-from pmfi.results.report.markup import (
-    MOST_ROWS,
-    MOST_TERMS,
-    definitions,
-    document,
-    element,
-    fold,
-    image,
-    table,
-)
+from pmfi.results.report import details, doses, estimates, methods, missing, table_one
+from pmfi.results.report.cells import name_arm
+from pmfi.results.report.markup import MOST_TERMS, definitions, document, element, image, table
+from pmfi.results.report.references import list_cited
 
-_MOST_COLUMNS = 6  # In one figure, which then still fits on a page.
+_ELSEWHERE = ("Missing", "Model")  # Lines of the printed fit that other sections give in full.
 
 
 def write_report(
@@ -44,31 +37,44 @@ def write_report(
 ) -> None:
     """Write the page for these `effects`, which are as `Fit.summary` gives them for the options."""
     record, diagnostics = estimation.record, Diagnostics(estimation)
-    sections = {
-        "Warnings": _warnings(record, effects),
-        "Estimates": estimates.section(estimation, effects, options),
-        **({"The curve": doses.curve(estimation, effects)} if record.about.dose else {}),
-        "Data and model": [definitions(display.description(record, effects))],
-        "Table 1": table_one.section(estimation, effects),
-        "Missing values": _missingness(record, diagnostics),
-        "Balance": _balance(record, diagnostics, effects),
-        "Overlap": _overlap(diagnostics, effects),
-        "Checks of the models": _checks(record, diagnostics),
-        **(
-            {"Learners": _learners(record, diagnostics)}
-            if "learners" in record.checks
-            else {"Coefficients": _coefficients(record)}
-        ),
-        "Methods, to adapt for a paper": _methods(record, effects),
-    }
-    if record.about.dose:
-        sections |= {"Balance": doses.balance(diagnostics), "Overlap": doses.overlap(diagnostics)}
+    has_dose, has_learners = record.about.dose is not None, "learners" in record.checks
     # The page lists every warning, and making its parts must not give them again.
     with atomic_path(path) as temporary, collect_warnings():
+        sections = {
+            "Warnings": _warnings(record, effects),
+            "Estimates": estimates.section(estimation, effects, options),
+            "The curve": doses.curve(estimation, effects) if has_dose else (),
+            "Data and notes": _describe(record, effects),
+            "Table 1": table_one.section(estimation, effects),
+            "Missing values": missing.section(record, diagnostics),
+            "Balance": doses.balance(record, diagnostics)
+            if has_dose
+            else _balance(record, diagnostics, effects),
+            "Overlap": doses.overlap(diagnostics)
+            if has_dose
+            else _overlap(record, diagnostics, effects),
+            "Checks of the models": _checks(record, diagnostics),
+            "Learners": _learners(record, diagnostics) if has_learners else (),
+            "Methods, to adapt for a paper": _methods(record, effects),
+        }
         parts = [*estimates.opening(record, effects)]
-        parts += [part for name, body in sections.items() for part in (element("h2", name), *body)]
+        for name, body in sections.items():
+            parts += _add_heading(name, body)
+        cited = list_cited("".join(parts))
+        parts += _add_heading("References", (element("p", x, "reference") for x in cited))
+        parts += _add_heading("Technical details", details.section(record))
         page = document(display.title(record, effects), parts)
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _add_heading(name: str, body: Iterable[str]) -> list[str]:
+    parts = list(body)
+    return [element("h2", name), *parts] if parts else []
+
+
+def _describe(record: Record, effects: pd.DataFrame) -> Iterator[str]:
+    lines = [x for x in display.description(record, effects) if x[0] not in _ELSEWHERE]
+    yield definitions([*lines, *(("Note", note) for note in record.about.notes)])
 
 
 def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
@@ -87,42 +93,18 @@ def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
         yield element("p", "None. No check can detect a confounder that was not measured.")
 
 
-def _missingness(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
-    data = diagnostics.missingness()
-    if "note" in data.attrs:
-        yield element("p", data.attrs["note"])
-        return
-    rows = []
-    for name in data["column"].values:
-        own = data.sel(column=name)
-        pairs = zip(own["missing_rows"].values, own["missing_share"].values, strict=True)
-        rows.append([name, *(f"{count:,} ({share:.1%})" for count, share in pairs)])
-    yield table(["Rows missing", *map(arm_name, data["arm"].values.tolist())], rows)
-    yield image(
-        diagnostics.plot("missingness"),
-        "Which values are missing together, in each arm. The numbers are rows.",
-    )
-    if len(record.completed.support.units):
-        found, caption = diagnostics.imputations(), "The observed and the imputed values"
-        if found.sizes["column"] > _MOST_COLUMNS:
-            most = np.argsort(-found["rows"].values[:, 1], kind="stable")[:_MOST_COLUMNS]
-            found, caption = found.isel(column=most), f"{caption} of the most incomplete columns"
-        caption += ". They may rightly differ, if the rows with gaps differ in other ways."
-        yield image(diagnostic_plots.imputations(found, None), caption)
-
-
 def _checks(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
-    details, said = record.about.details, []
-    if "misfit" in details:
+    measured, said = record.about.details, []
+    if "misfit" in measured:
         said.append(
             "Hiding observed values and imputing them again suggests that misfit of the imputation "
-            f"model moves the effect by {details['misfit']:+.2g}, with a standard error of "
-            f"{details['misfit_se']:.2g}."
+            f"model moves the average effect by {measured['misfit']:+.2g}, with a standard error "
+            f"of {measured['misfit_se']:.2g}."
         )
-    if "correction" in details:
+    if "correction" in measured:
         said.append(
-            "The correction for misfit of the imputation model moved the effect by "
-            f"{details['correction']:+.2g}."
+            "The correction for misfit of the imputation model moved the average effect by "
+            f"{measured['correction']:+.2g}."
         )
     said.append("Faults that change the answer are warnings, and lesser ones are notes.")
     yield element("p", " ".join(said))
@@ -130,7 +112,7 @@ def _checks(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
         found = diagnostics.hazards()
         found = found.isel(term=np.sort(np.argsort(found["p_value"].values)[:MOST_TERMS]))
         yield image(
-            diagnostic_plots.hazards(found, None),
+            diagnostic_plots.hazards(apply_labels(found, record.about.labels), None),
             "Whether each hazard ratio changes with time. Under proportional hazards, about one "
             "term in twenty lies outside the dashed lines.",
         )
@@ -159,11 +141,11 @@ def _balance(record: Record, diagnostics: Diagnostics, effects: pd.DataFrame) ->
     if {"by", "clip"} & effects.attrs.keys():
         text += " Balance and overlap are for the whole sample, with no clipping."
     yield element("p", text)
-    yield from _show_balance(data, "weighting")
+    yield from _show_balance(apply_labels(data, record.about.labels), "weighting")
     if "matching" in effects.attrs:
         data = read_kept_balance(record, effects.attrs["matching"], effects.attrs["estimand"])
-        yield element("p", f"Before and after matching: {data.attrs['matching']}.")
-        yield from _show_balance(data, "matching")
+        yield element("p", "The same, before and after matching.")
+        yield from _show_balance(apply_labels(data, record.about.labels), "matching")
 
 
 def _show_balance(data: xr.Dataset, how: str) -> Iterator[str]:
@@ -193,7 +175,7 @@ def _show_balance(data: xr.Dataset, how: str) -> Iterator[str]:
     yield table(header, rows)
 
 
-def _overlap(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
+def _overlap(record: Record, diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
     data = diagnostics.overlap(**same_population(effects))
     yield image(
         diagnostic_plots.overlap(data, None),
@@ -207,29 +189,9 @@ def _overlap(diagnostics: Diagnostics, effects: pd.DataFrame) -> Iterator[str]:
         low, high = own.sel(probability=[0.01, 0.99]).values
         sizes = (f"{arm[x].item():,.0f}" for x in ("rows", "effective_size"))
         heaviest = f"{arm['largest_share'].item():.1%}"
-        rows.append([arm_name(name), *sizes, heaviest, f"{low:.3g} to {high:.3g}"])
+        rows.append([name_arm(record, name), *sizes, heaviest, f"{low:.3g} to {high:.3g}"])
     header = ["Arm", "Rows", "Effective size", "Heaviest row's share", "Propensity, 1% to 99%"]
     yield table(header, rows)
-
-
-def _coefficients(record: Record) -> Iterator[str]:
-    completed, found = record.completed, record.parameters.to_dataframe()
-    owners = tuple(
-        name + mark for name in (completed.treatment, completed.outcome) for mark in ":["
-    )
-    own = found.index.str.startswith(owners) & ~found.index.str.contains(r"spline\(|baseline slope")
-    found = found[own if own.any() else slice(None)].dropna(subset="estimate")
-    text = found[["estimate", "se", "lower", "upper"]].map(
-        lambda x: "" if np.isnan(x) else f"{x:z.3g}"
-    )
-    header = ["Parameter", "Estimate", "Standard error", "Lower 95%", "Upper 95%"]
-    body = table(header, text.reset_index().to_numpy().tolist())
-    yield element(
-        "p",
-        "The models' own parameters, on the scales of their linear predictors. A confounder's is "
-        "not a causal effect. fit.parameters has every one.",
-    )
-    yield body if len(found) <= MOST_ROWS else fold(f"{len(found)} coefficients", body)
 
 
 def _learners(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
@@ -243,7 +205,7 @@ def _learners(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
     rows = [
         [name, *(f"{loss:.4g} ({share:z.1%})" for loss, share in zip(*pair, strict=True))]
         for name, *pair in zip(
-            (completed.treatment, completed.outcome),
+            map(record.about.labels.heading, (completed.treatment, completed.outcome)),
             data["loss"].values,
             data["explained"].values,
             strict=True,
@@ -253,6 +215,6 @@ def _learners(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
 
 
 def _methods(record: Record, effects: pd.DataFrame) -> Iterator[str]:
-    yield element("p", methods.paragraph(record, effects))
-    if methods.is_fractional(record):
-        yield element("p", methods.REFERENCE, "note")
+    yield from (element("p", text) for text in methods.write_paragraphs(record, effects))
+    if reminders := methods.list_reminders(record):
+        yield element("p", reminders, "note")

@@ -7,14 +7,15 @@ import pandas as pd
 
 from pmfi.data.quantiles import QUARTILES
 from pmfi.diagnostics.table_one import table_one
+from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.options import EffectOptions
-from pmfi.plot.canvas import arm_name
 from pmfi.record import Record
 from pmfi.results.effects import same_population
 from pmfi.results.estimation import Estimation
 from pmfi.results.matched_sample import has_sample, read_table_one
 from pmfi.results.matching import find_leading_matching, find_matched
-from pmfi.results.report.markup import MOST_ROWS, element, fold, table
+from pmfi.results.report.cells import count_decimals, format_number, name_arm
+from pmfi.results.report.markup import element, table
 
 
 def section(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
@@ -23,13 +24,21 @@ def section(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
     if not len(found):
         yield element("p", "The model has no confounders.")
         return
-    arms, is_matched = found.attrs["rows"], "matching" in found.attrs
-    rows = [line for term, row in found.iterrows() for line in _format_term(str(term), row)]
-    plain = [f"{arm_name(arm)}, n\u00a0=\u00a0{count:,}" for arm, count in arms.items()]
-    after = [f"{arm_name(arm)}, {'matched' if is_matched else 'weighted'}" for arm in arms]
-    body = table(["Confounder", "Missing", *plain, "SMD", *after, "SMD"], rows)
-    yield body if len(found) <= MOST_ROWS else fold(f"{len(found)} rows", body)
-    yield element("p", " ".join(_explain(estimation.record, found)), "note")
+    record, arms = estimation.record, found.attrs["rows"]
+    terms = ((record.about.labels.term(str(term)), row) for term, row in found.iterrows())
+    rows = [line for term, row in terms for line in _format_term(term, row)]
+    plain = [f"{name_arm(record, arm)}, n\u00a0=\u00a0{count:,}" for arm, count in arms.items()]
+    how = "matched" if "matching" in found.attrs else "weighted"
+    after = [f"{name_arm(record, arm)}, {how}" for arm in arms]
+    header = ["Confounder", "Missing", *plain, "SMD", *after, "SMD"]
+    if len(arms) == 2:
+        yield table(header, rows)
+    else:  # One table would not fit across a page.
+        cut = header.index("SMD") + 1
+        yield table(header[:cut], [row[:cut] for row in rows])
+        yield element("h3", f"The {how} sample")
+        yield table([header[0], *header[cut:]], [[row[0], *row[cut:]] for row in rows])
+    yield element("p", " ".join(_explain(record, found)), "note")
 
 
 def _explain(record: Record, found: pd.DataFrame) -> Iterator[str]:
@@ -41,12 +50,14 @@ def _explain(record: Record, found: pd.DataFrame) -> Iterator[str]:
     )
     if np.ptp(record.completed.sampling_weights) > 0:
         yield "Counts are of rows, and all else has the sampling weights."
-    yield "Missing counts the rows of each arm in turn."
-    largest = ", the largest between two arms" if len(found.attrs["rows"]) > 2 else ""
+    if any(term in record.completed.confounders for term in found["count"].dropna().index):
+        yield "For a variable that is 0 or 1, the count is of the ones."
+    yield "Missing counts the rows of each group in turn."
+    largest = ", the largest between two groups" if len(found.attrs["rows"]) > 2 else ""
     yield f"SMD is the standardised mean difference{largest}."
     source = "matches" if "matching" in found.attrs else "weights"
-    of = "curve" if record.about.dose else found.attrs["estimand"].upper()
-    yield f"The {source} are those of the {of}."
+    effect = f"average effect{ESTIMANDS[found.attrs['estimand']].among}"
+    yield f"The {source} are those of the {'curve' if record.about.dose else effect}."
 
 
 def _choose_table(estimation: Estimation, effects: pd.DataFrame) -> pd.DataFrame:
@@ -68,14 +79,15 @@ def _format_term(term: str, row: pd.Series) -> Iterator[list[str]]:
         counts = [f"{count:,.0f} ({share:.1%})" for count, share in pairs]
         yield [term, missing, *counts, before, *(f"{x:.1%}" for x in row["weighted_mean"]), after]
         return
-    spread = row["sd"].max()
-    digits = int(np.clip(2 - np.floor(np.log10(spread)), 0, 8)) if spread > 0 else 2
+    digits = count_decimals(row["sd"].max())
 
-    def cells(pattern: str, names: list[str]) -> list[str]:
+    def cells(pattern: str, names: list[str], digits: int) -> list[str]:
         by_arm = zip(*(row[name] for name in names), strict=True)
-        return [pattern.format(*(f"{x:z,.{digits}f}" for x in numbers)) for numbers in by_arm]
+        return [pattern.format(*(format_number(x, digits) for x in line)) for line in by_arm]
 
-    means = [cells("{} ({})", [f"{x}mean", f"{x}sd"]) for x in ("", "weighted_")]
+    means = [cells("{} ({})", [f"{x}mean", f"{x}sd"], digits) for x in ("", "weighted_")]
     yield [term, missing, *means[0], before, *means[1], after]
-    medians = [cells("{} [{}, {}]", [x + name for name in QUARTILES]) for x in ("", "weighted_")]
+    quartiles = [[prefix + name for name in QUARTILES] for prefix in ("", "weighted_")]
+    is_whole = all((row[name] % 1 == 0).all() for names in quartiles for name in names)
+    medians = [cells("{} [{}, {}]", names, 0 if is_whole else digits) for names in quartiles]
     yield ["\u2003median", "", *medians[0], "", *medians[1], ""]
