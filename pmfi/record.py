@@ -71,5 +71,9 @@ class Record:
 
     def relabel(self, labels: ByColumn, units: ByColumn) -> "Record":
         """The same results, with more labels and units."""
-        found = self.about.labels.add(labels, units, self.completed.table.columns)
+        design, follow_up = self.about.settings.get("design", {}), self.about.follow_up
+        columns = [*self.completed.table.columns, *filter(None, design.values())]
+        found = self.about.labels.add(labels, units, dict.fromkeys(columns)).keep(columns)
+        if follow_up is not None:
+            found.require_unit(follow_up.time, follow_up.unit)
         return replace(self, about=replace(self.about, labels=found))

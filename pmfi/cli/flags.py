@@ -184,7 +184,7 @@ class MethodFlags:
         bool, _method(None, "FI: keep the priors as a penalty, against separation.", "--priors")
     ] = False
     robust: Annotated[
-        bool, _method(None, "MI: draw observed values from a wide model.", "--robust")
+        bool, _method(None, "MI: fill gaps with values seen in other rows.", "--robust")
     ] = False
     learners: Annotated[
         bool, _method(None, "Robust or a baseline: cross-fit gradient boosting.", "--learners")

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pmfi.data.spelling import find_names
@@ -11,6 +11,9 @@ from pmfi.errors import OptionError, suggest
 
 # The entry of a frame's `attrs` that holds the labels which its file gave the columns.
 FILE_LABELS = "pmfi_labels"
+
+_AFTER_COLUMN = re.compile(r" = |\[| (up to|from|other than) ")  # In a term, before its level.
+_NAME = re.compile(r"""'[^']*'|"[^"]*"|`[^`]+`|[^\W\d][\w.]*(?![\w.(])""")  # Or quoted text.
 
 ByColumn = Mapping[str, str] | None
 
@@ -20,12 +23,13 @@ class ColumnLabels:
     """By column: the labels that the user `stated`, the `units`, and the labels `of_file`.
 
     A stated label is written to stand in a sentence. A file's may be anything, such as a question,
-    so a sentence quotes it.
+    so a sentence quotes it. `columns` are all of the fit's, with a label or not.
     """
 
     stated: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     of_file: dict[str, str] = field(default_factory=dict)
+    columns: list[str] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return bool(self.stated or self.units or self.of_file)
@@ -40,20 +44,30 @@ class ColumnLabels:
     def add(self, labels: ByColumn, units: ByColumn, columns: Collection[str]) -> "ColumnLabels":
         """These labels with more, each of which must be of one of the `columns`."""
         stated = self.stated | _check("labels= (--label)", labels, columns)
-        return ColumnLabels(
-            stated, self.units | _check("units= (--unit)", units, columns), self.of_file
-        )
+        units = self.units | _check("units= (--unit)", units, columns)
+        return replace(self, stated=stated, units=units)
 
     def keep(self, columns: Collection[str]) -> "ColumnLabels":
-        """Those of some columns."""
-        parts = self.stated, self.units, self.of_file
-        return ColumnLabels(*({name: x[name] for name in columns if name in x} for x in parts))
+        """Those of a fit that has these columns."""
+        stated, units, of_file = (
+            {name: part[name] for name in columns if name in part}
+            for part in (self.stated, self.units, self.of_file)
+        )
+        return ColumnLabels(stated, units, of_file, list(dict.fromkeys(columns)))
+
+    def require_unit(self, column: str | None, unit: str | None) -> None:
+        """Raise if a column whose unit pmfi knows was given another."""
+        if column and unit and self.units.get(column, unit).casefold() != unit:
+            raise OptionError(
+                f"{column!r} is counted in {unit}, and units= (--unit) converts nothing. For "
+                "another unit, divide it, as in (exit - entry) / 365.25."
+            )
 
     @cached_property
     def texts(self) -> dict[str, str]:
-        """Each labelled column's label. One that two columns share gains the column's name."""
+        """Each labelled column's label. One that another column has too gains the column's name."""
         found = self.of_file | self.stated
-        counts = Counter(text.casefold() for text in found.values())
+        counts = Counter(found.get(name, name).casefold() for name in {*self.columns, *found})
         return {
             name: text if counts[text.casefold()] == 1 else f"{text} [{name}]"
             for name, text in found.items()
@@ -74,13 +88,22 @@ class ColumnLabels:
         return with_unit(text, self.units.get(column))
 
     def term(self, text: str) -> str:
-        """The heading of a term that starts with a column, such as "race = white" or "age > 50"."""
-        for column in sorted({*self.texts, *self.units}, key=len, reverse=True):
-            if re.match(
-                rf"{re.escape(column)}($| ?[=<>≤≥≠!]|\[| (in|up to|from|other than) )", text
-            ):
+        """The heading of a term that starts with a column, such as "race = white"."""
+        if text in self.columns:
+            return self.heading(text)
+        for column in sorted(self.columns, key=len, reverse=True):
+            if text.startswith(column) and _AFTER_COLUMN.match(text, len(column)):
                 return self.heading(column) + text[len(column) :]
         return text
+
+    def condition(self, text: str) -> str:
+        """A column, or an expression such as "age > 50", as it stands within a sentence."""
+        if text in self.columns:
+            return self.mention(text)
+        return _NAME.sub(lambda found: self._mention_if_labelled(found[0]), text)
+
+    def _mention_if_labelled(self, word: str) -> str:
+        return self.mention(word.strip("`")) if word.strip("`") in self.texts else word
 
     def quantity(self, number: str, column: str) -> str:
         """A number of a column's units."""
@@ -113,7 +136,8 @@ def _check(option: str, given: ByColumn, columns: Collection[str]) -> dict[str, 
     for name, text in given.items():
         if (column := spelt.get(name, name)) not in columns:
             raise OptionError(
-                f"{option} names {name!r}, which is no column here. {suggest(name, columns)}"
+                f"{option} names {name!r}, which is not among the columns that were read. "
+                f"{suggest(name, columns)}"
             )
         if not isinstance(text, str) or not text.strip():
             raise OptionError(f"{option} needs some text for {name!r}, not {text!r}.")

@@ -18,6 +18,7 @@ from pmfi.files.tables.declared import Declared, with_declared_missing
 from pmfi.limits import Limits
 from pmfi.methods.learner_options import Learners
 from pmfi.methods.random_effects import check_groups
+from pmfi.model.formula.plans import FormulaFrame
 from pmfi.model.prepared import ModelFrame
 from pmfi.model.specification import Model, list_computed_from, match_spellings, read
 from pmfi.threads import default_workers, use_threads
@@ -87,6 +88,8 @@ def read_input(
     named = ColumnLabels.from_file(spelt.attrs, used).add(
         labels, units, dict.fromkeys([*used, *map(str, spelt)])
     )
+    if isinstance(model_frame, FormulaFrame):
+        named.require_unit(model_frame.time, model_frame.time_unit)
     return Input(
         model,
         model_frame,

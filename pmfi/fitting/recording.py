@@ -19,6 +19,7 @@ from pmfi.fitting.inputs import Input
 from pmfi.imputation.completed import Completed
 from pmfi.methods.contract import FitContext, MethodResult
 from pmfi.methods.learner_options import state_learners
+from pmfi.methods.maximum import list_steadied
 from pmfi.methods.options import FI, MI, Method, resolve_method, states_tolerance
 from pmfi.model.formula.derived import Derived
 from pmfi.model.formula.statement import Formulas
@@ -86,12 +87,7 @@ def make_record(
     )
     if counts := context.model_frame.filled.counts:
         about.details["filled"] = dict(counts)
-    if result.remarks:
-        about.details["remarks"] = list(result.remarks)
-    if prepared.joint.effects:
-        about.details["group"] = prepared.joint.group
-    if isinstance(statement, Formulas) and statement.skipped:
-        about.details["skipped"] = {name: rule.text for name, rule in statement.skipped.items()}
+    about.details.update(_describe_for_methods(statement, result))
     if prepared.outcome_units != (0, 1):
         about.details["outcome_units"] = [*map(float, prepared.outcome_units)]
     if completed.outcome in context.nuisance.models:
@@ -117,6 +113,22 @@ def make_record(
     words = outcome_kind(record).attributes(EffectRequest(), target.times)
     endpoint = None if words.get("measure") == "recorded" else words.get("endpoint")
     return replace(record, about=replace(about, endpoint=endpoint))
+
+
+def _describe_for_methods(statement: object, result: MethodResult) -> dict[str, object]:
+    """The details that a report's methods need, and that no formula shows."""
+    joint, wide = result.prepared.joint, result.imputation
+    skipped = statement.skipped if isinstance(statement, Formulas) else {}
+    roles = [name for name in (joint.treatment, joint.outcome) if name in result.support.values]
+    found = {
+        "remarks": list(result.remarks),
+        "group": joint.group if joint.effects else None,
+        "skipped": {name: rule.text for name, rule in skipped.items()},
+        "steadied": list_steadied(result.imputer),
+        # The analysis models stand in the place of these among the submodels.
+        "imputers": {name: list(wide.submodels[name]) for name in roles} if wide else None,
+    }
+    return {name: value for name, value in found.items() if value}
 
 
 def add_findings(record: Record, findings: Iterable[Finding], seconds: float) -> Record:

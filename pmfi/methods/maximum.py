@@ -144,11 +144,16 @@ def _only_collinear(joint: Joint, solution: Solution, jacobian: Array) -> Array:
     return jacobian[:, coupled].any(axis=1) & ~jacobian[:, unknown].any(axis=1)
 
 
-def describe_steadying(prepared: PreparedModel) -> list[str]:
-    """A remark on the imputation models that keep their priors because they separate."""
+def list_steadied(prepared: PreparedModel) -> list[str]:
+    """The columns whose imputation models keep their priors because they separate."""
     joint = prepared.joint
     imputing = [item for name, item in joint.factors.items() if name not in joint.analysed]
-    names = [item.column for item in imputing if np.isin(item.parameters, joint.steadied).any()]
+    return [item.column for item in imputing if np.isin(item.parameters, joint.steadied).any()]
+
+
+def describe_steadying(prepared: PreparedModel) -> list[str]:
+    """A remark on any such columns."""
+    names = list_steadied(prepared)
     note = (
         f"Some levels of {listing(names)} never occur with some values of other columns, so the "
         "coefficients that impute them are shrunk, by an amount that the data choose."

@@ -60,7 +60,7 @@ class FI:
             and any probes together. Unless it is stated, integration that is cheap goes further,
             and robust FI's later questions may reach 0.25. None, as in `Fit.info`, states none.
         max_points: The budget of refinement, as the mean number of points for each incomplete unit.
-        robust: Impute observed values from a wide model, and correct the estimate from the rows
+        robust: Fill gaps with values seen in other rows, and correct the estimate from the rows
             where a value was seen. It is right if either that model or its model of missingness is.
 
     Example:
@@ -121,7 +121,7 @@ class MI:
         chains: For NUTS, the number of chains.
         tune: For NUTS, the tuning steps of each chain.
         draws: For NUTS, the draws that each chain keeps.
-        robust: Draw observed values from the wide model of robust FI. There is no correction.
+        robust: Fill gaps with values seen in other rows, as robust FI does, with no correction.
 
     Example:
         >>> import pmfi

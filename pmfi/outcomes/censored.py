@@ -25,12 +25,16 @@ from pmfi.errors import join_words
 from pmfi.model.prepared import PreparedModel
 from pmfi.offered.analyses import keep_true
 from pmfi.offered.features import Feature
-from pmfi.outcomes.follow_up_words import FollowUpWords
+from pmfi.outcomes.follow_up_words import FollowUpWords, name_time
 from pmfi.outcomes.kinds import Wording, name_contrast
 from pmfi.outcomes.plain import PlainOutcome
 
 # The measures that are plain means, and have no time.
 _TIMELESS = ("recorded", "uncensored")
+_WITH_COMPETING = {
+    "risk": "each risk is a cumulative incidence",
+    "hazard_ratio": "the hazard ratio is cause-specific",
+}
 # VanderWeele and Ding's (2017) share of events, below which a hazard ratio is a risk ratio.
 _RARE = 0.15
 _MEANS = {
@@ -230,8 +234,14 @@ class CensoredOutcome(PlainOutcome):
             return
         names = {*effects.index.get_level_values("estimator")}
         has_competing = len(stated.events) > 2
+        is_censored = stated.events[-1][1] > 0
         *events, censored = self._words.count_endings()
-        yield f"There were {join_words([*events, f'{censored} times'])}."
+        yield f"There were {join_words([*events, f'{censored} times'] if is_censored else events)}."
+        if "time" in effects.index.names:
+            times = (name_time(x, self._words.unit) for x in effects.index.unique("time"))
+            yield f"The effects were those up to {join_words(times)}."
+        if has_competing and measure in _WITH_COMPETING:
+            yield f"Because of the competing events, {_WITH_COMPETING[measure]}."
         if not stated.recorded and (others := self._list_modelled()):
             yield (
                 f"The outcome model also gave {join_words(others)} a cause-specific hazard in the "
@@ -239,35 +249,42 @@ class CensoredOutcome(PlainOutcome):
             )
         curve = "Aalen–Johansen estimator" if has_competing else "Kaplan–Meier estimator"
         curve = "Cox model" if measure == "hazard_ratio" else curve
+        assumed = ", assuming that censoring depended on the treatment alone" if is_censored else ""
         if names & {"ipw", "hajek"}:
-            yield (
-                f"Weighting used the {curve}, assuming that censoring depended on the treatment "
-                "alone."
+            same = (
+                ", which is the same with and without normalising"
+                if names >= {"ipw", "hajek"}
+                else ""
             )
+            yield f"Weighting used the {curve}{same}{assumed}."
         if MATCHING in names:
             yield (
                 f"The matched sample was analysed by the {curve}, with each observation weighted "
-                "by its use, assuming that censoring depended on the treatment alone."
+                f"by its use{assumed}."
             )
-        if "aipw" in names:
+        if names & {"aipw", "regression"} and measure == "hazard_ratio":
+            yield "With the outcome model, a Cox model of the curves gave the hazard ratio."
+        if is_censored:
+            yield from self._describe_censoring(names)
+        if (self.record.completed.used & ~self._followed).any():
+            yield (
+                "Observations without a time or a status were kept in the population and left out "
+                "of the hazards' estimation. The weighting estimators weighted the others by the "
+                "inverse of their chance of having both, from a logistic model."
+            )
+
+    def _describe_censoring(self, estimators: set[str]) -> Iterator[str]:
+        if "aipw" in estimators:
             is_modelled = "censoring" in self._list_modelled()
             how = "its model" if is_modelled else "each arm's Kaplan–Meier curve"
             yield (
                 f"The augmented estimator also weighted by the chance of no censoring, from {how} "
                 "(Ozenne et al., 2020)."
             )
-        if names & {"aipw", "regression"}:
+        if estimators & {"aipw", "regression"}:
             yield (
                 "The estimates that used the outcome model assumed that censoring was independent "
                 "of the event, given the treatment and the confounders."
-            )
-            if measure == "hazard_ratio":
-                yield "Their hazard ratios came from a Cox model of the estimated curves."
-        if (self.record.completed.used & ~self._followed).any():
-            yield (
-                "Observations without a time or a status were kept in the population and left out "
-                "of the hazards' estimation. The weighting estimators weighted the others by the "
-                "inverse of their chance of having both, from a logistic model."
             )
 
     def _list_modelled(self) -> list[str]:

@@ -16,6 +16,14 @@ from pmfi.record import Record
 _UNIT_IN_NAME = re.compile(r"(?:[a-z]+[_. ])*((?:minute|hour|day|week|month|year)s)", re.I)
 
 
+def name_time(time: float, unit: str | None) -> str:
+    """Such as "1,000 days", or with no unit "time 1,000"."""
+    if unit is None:
+        return f"time {time:,g}"
+    is_singular = time == 1 and _UNIT_IN_NAME.fullmatch(unit)
+    return f"{time:,g} {unit[:-1] if is_singular else unit}"
+
+
 @dataclass(frozen=True)
 class FollowUpWords:
     """The words for a fit's follow-up. A name or a level may be a verb, so it is quoted."""
@@ -38,13 +46,6 @@ class FollowUpWords:
             return with_unit(capitalise(labels.label(name)), self.unit)
         return f"Time ({self.unit or name})"
 
-    def name_time(self, time: float) -> str:
-        """Such as "1,000 days", or with no unit "time 1,000"."""
-        if self.unit is None:
-            return f"time {time:,g}"
-        is_singular = time == 1 and _UNIT_IN_NAME.fullmatch(self.unit)
-        return f"{time:,g} {self.unit[:-1] if is_singular else self.unit}"
-
     @property
     def _kinds(self) -> list[str]:
         """The event and each competing one, as the table has them. One may have no name."""
@@ -52,7 +53,8 @@ class FollowUpWords:
         if self.stated.recorded:
             return [""]
         levels = self.record.completed.table[name].levels or ()
-        if len(levels) == 2 and natural_one(levels) == levels[EVENT]:
+        # As in R, the event of a status of 1 and 2 is 2.
+        if levels == (1, 2) or (len(levels) == 2 and natural_one(levels) == levels[EVENT]):
             is_nameless = self.stated.event == "the event" and name not in labels.texts
             return ["" if is_nameless else labels.label(name)]
         return [x if isinstance(x, str) else f"{labels.label(name)} = {x}" for x in levels[EVENT:]]
@@ -68,7 +70,7 @@ class FollowUpWords:
     def name_endpoint(self, measure: str, times: Sequence[Hashable]) -> str:
         """What a measure averages, at one time or at each of several."""
         is_one = len(times) == 1 and times[0] is not None
-        when = self.name_time(cast(float, times[0])) if is_one else "each time"
+        when = name_time(cast(float, times[0]), self.unit) if is_one else "each time"
         return MEASURES[measure].format(
             event=self.event,
             any="any event" if len(self.stated.events) > 2 else self.event,

@@ -28,6 +28,7 @@ METHOD_COLOURS = ("#332288", "#999933", "#882255", "#8c6d4f", "#8f7fd4", "#22555
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1}
 WIDTH, HEIGHT = 6.8, 3.8
+_LINE = 34  # Characters in a line of a row's label.
 _OPPOSITES = {">": "≤", ">=": "<", "<": "≥", "<=": ">", "==": "≠", "!=": "="}
 
 
@@ -54,7 +55,7 @@ def label_subgroup(by: str, label: object) -> str:
         if simple := re.fullmatch(r"([^<>=!&|]+?) *([<>=!]=|[<>]) *([^<>=!&|]+)", by):
             return f"{simple[1]} {_OPPOSITES[simple[2]]} {simple[3]}"
         return f"not ({by})"
-    if match := re.match(r"cut\(\s*([^,]+),", by):
+    if match := re.match(r"cut\(\s*(.+?),\s*(\[|\(|c\(|\w+ *=)", by):
         return f"{match[1]} in {label}"
     return f"{by} = {label}"
 
@@ -102,9 +103,22 @@ def tidy(ax: "Axes") -> "Axes":
     return ax
 
 
+def shorten(text: str, most: int) -> str:
+    """Text without its middle, if it is too long. A term's level stands at its end."""
+    head = 2 * most // 3
+    return (
+        text if len(text) <= most else f"{text[:head].rstrip()}…{text[head + 1 - most :].lstrip()}"
+    )
+
+
+def measure_row(labels: Iterable[object]) -> float:
+    """The height of each row, in inches, that lets these labels stand apart."""
+    return 0.38 if any(len(str(label)) > _LINE for label in labels) else 0.26
+
+
 def label_rows(ax: "Axes", labels: Iterable[object]) -> None:
     """Label the rows 0, 1, ... from the top."""
-    texts = [fill(str(label), 34) for label in labels]
+    texts = [fill(shorten(str(label), 2 * _LINE - 6), _LINE) for label in labels]
     ax.set_yticks(range(len(texts)), texts, **PLAIN)
     ax.set_ylim(len(texts) - 0.5, -0.5)
 

@@ -16,6 +16,7 @@ from pmfi.plot import canvas, doses
 from pmfi.plot.canvas import ALARM, GREY, GUIDE, IMPUTED, INK, PLAIN
 
 _MOST_PATTERNS, _MOST_PANELS, _HISTOGRAM_BARS = 12, 4, 40  # About what one figure shows legibly.
+_NAME = 21  # Characters. Two such names fit in a pattern's label.
 _COUNTED = {
     "imputations": "Imputations pooled",
     "draws": "Draws for each incomplete row",
@@ -50,8 +51,11 @@ def missingness(data: xr.Dataset, ax: Axes | None) -> Figure:
 
 
 def _pattern(names: list[str]) -> str:
-    more = f" and {len(names) - 4} more" if len(names) > 4 else ""
-    return f"Missing: {', '.join(names[:4])}{more}" if names else "Complete"
+    shown = [canvas.shorten(name, _NAME) for name in names[:4]]
+    while len(", ".join(shown)) > 2 * _NAME:
+        shown.pop()
+    more = f" and {len(names) - len(shown)} more" if len(names) > len(shown) else ""
+    return f"Missing: {', '.join(shown)}{more}" if names else "Complete"
 
 
 def balance(data: xr.Dataset, ax: Axes | None) -> Figure:
@@ -61,7 +65,11 @@ def balance(data: xr.Dataset, ax: Axes | None) -> Figure:
     measure = "correlation" if "correlation" in data else "smd"
     data = data.isel(term=np.argsort(-np.abs(data[measure].values[0]), kind="stable"))
     before, after = data[measure].values
-    ax, places = canvas.axes(ax, 1.4 + 0.26 * len(before)), np.arange(len(before))
+    terms = np.char.add(data["term"].values, np.where(data["incomplete"], " (incomplete)", ""))
+    ax, places = (
+        canvas.axes(ax, 1.4 + canvas.measure_row(terms) * len(terms)),
+        np.arange(len(terms)),
+    )
     ax.axvline(0, **GUIDE)
     for bound in (-BALANCED, BALANCED):
         ax.axvline(bound, linestyle="--", **GUIDE)
@@ -69,8 +77,7 @@ def balance(data: xr.Dataset, ax: Axes | None) -> Figure:
     how, done = ("matching", "Matched") if "matching" in data.attrs else ("weighting", "Weighted")
     ax.plot(before, places, "o", color=GREY, fillstyle="none", label=f"Before {how}")
     ax.plot(after, places, "o", color=INK, label=f"{done} for {data.attrs['estimand'].upper()}")
-    marks = np.where(data["incomplete"].values, " (incomplete)", "")
-    canvas.label_rows(ax, np.char.add(data["term"].values, marks))
+    canvas.label_rows(ax, terms)
     canvas.legend(ax)
     if measure == "correlation":
         return canvas.finish(ax, f"Correlation with {data.attrs['treatment']}")
@@ -238,7 +245,7 @@ def hazards(data: xr.Dataset, ax: Axes | None) -> Figure:
     """Each term's trend over time."""
     if not data.sizes.get("term"):
         return canvas.message(ax, data.attrs.get("note", "The model has no terms to check."))
-    ax = canvas.axes(ax, 1.4 + 0.26 * data.sizes["term"])
+    ax = canvas.axes(ax, 1.4 + canvas.measure_row(data["term"].values) * data.sizes["term"])
     ax.axvline(0, **GUIDE)
     for bound in (-2, 2):
         ax.axvline(bound, linestyle="--", **GUIDE)

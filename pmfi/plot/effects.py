@@ -116,7 +116,7 @@ def _write_intervals(axes: "Axes", rows: xr.Dataset) -> None:
 
 def intervals(effects: "pd.DataFrame", labels: Sequence[str], title: str) -> "Figure":
     """The rows of `Fit.summary`, each with its interval."""
-    axes, null = canvas.axes(None, 0.9 + 0.28 * len(effects)), _null(effects)
+    axes, null = canvas.axes(None, 0.9 + canvas.measure_row(labels) * len(effects)), _null(effects)
     names, places = effects.index.get_level_values("estimator"), np.arange(len(effects))
     axes.hlines(places, effects["lower"], effects["upper"], color=INK, linewidth=1.2)
     for place, name, estimate in zip(places, names, effects["estimate"], strict=True):

@@ -311,7 +311,7 @@ class Estimation:
             found["effect_label"] = with_unit(words.contrast, words.contrast_unit)
         else:
             found["mean_label"] = with_unit(words.mean, words.unit)
-        return found | ({"by_label": labels.term(attrs["by"])} if "by" in attrs else {})
+        return found | ({"by_label": labels.condition(attrs["by"])} if "by" in attrs else {})
 
     def announce(self, estimates: Estimates, options: EffectOptions) -> dict[str, object]:
         """Give the warnings that are new to these estimates, and return any result's attributes."""

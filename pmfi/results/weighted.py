@@ -12,6 +12,7 @@ from pmfi.effects.arm_means import AXES, LabelledMeans
 from pmfi.effects.contrasts import Quantities, Test, contrasts
 from pmfi.effects.options import EffectOptions
 from pmfi.effects.pooling import SCALES
+from pmfi.errors import OptionError
 from pmfi.offered.features import Feature
 from pmfi.results import tables
 from pmfi.results.estimation import Estimation
@@ -52,8 +53,9 @@ def estimate_effects(
     pooled = effects.pool(_df_by_group(estimation, found))
     logarithmic = SCALES[str(attrs["scale"])].logarithmic
     columns = tables.make_columns(pooled, found.estimates, options.level, logarithmic)
-    if isinstance(contrast.labels, list) and options.by is None and effects.values.shape[3] == 1:
-        names = np.atleast_1d(cast(str, estimator)).tolist()
+    names = np.atleast_1d(cast(str, estimator)).tolist()
+    has_one_test = options.by is None and effects.values.shape[3] == 1
+    if names and isinstance(contrast.labels, list) and has_one_test:
         name = "aipw" if "aipw" in names else names[0]
         joint = estimation.treatment.test(effects, names, False, estimation.df(found.estimates))
         attrs |= {"joint_p_value": joint[names.index(name)].p_value, "joint_estimator": name}
@@ -65,6 +67,8 @@ def compute_joint_test(
     estimation: Estimation, estimator: str | Sequence[str], options: EffectOptions
 ) -> xr.Dataset:
     """The result of `Fit.test`."""
+    if not len(estimator):
+        raise OptionError("The list of estimators is empty. Name at least one, such as 'aipw'.")
     options = estimation.treatment.test_options(options)
     contrasted = _contrast_arms(estimation, estimator, options, Feature.JOINT_TEST)
     effects, found, axes, attrs, contrast = contrasted

@@ -163,3 +163,11 @@ def test_bad_arms_are_explained(fit, gaussian):
     ):
         with pytest.raises(pmfi.PmfiError, match=message):
             call()
+
+
+def test_an_empty_list_of_estimators_gives_no_effect_and_no_test():
+    table = pmfi.datasets.simulate_survival(300, seed=1, arms=3)
+    found = pmfi.fit(pmfi.Model.from_columns("A", "x1", [], reference=0), table, seed=1)
+    assert found.effect([]).sizes == {"estimator": 0, "arm": 2}
+    with pytest.raises(pmfi.OptionError, match="empty"):
+        found.test([])

@@ -1,9 +1,7 @@
 """A dose in saved fits, plots, the report, comparisons and studies."""
 
-import runpy
 from dataclasses import replace
 from io import BytesIO
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,10 +9,10 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pmfi
+from benchmarks.runs.doses import USUAL as WORLD
 from pmfi.study.markdown import rehearsal_page
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
-WORLD = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "doses.py"))["USUAL"]
 DATA = WORLD.draw(400, 1)[0]
 MODEL = pmfi.Model.from_columns("A", "Y", ["z", "x"], dose=True)
 

@@ -90,7 +90,7 @@ def test_a_saved_fit_keeps_its_labels_and_they_stay_text_in_the_report(fit, tmp_
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"labels": {"x22": "income"}}, "'x22', which is no column here. Did you mean 'x2'"),
+        ({"labels": {"x22": "income"}}, "'x22', which is not among .* Did you mean 'x2'"),
         ({"units": {"Y": " "}}, "units=.*needs some text for 'Y'"),
         ({"labels": {"Y": 3}}, "needs some text"),
         ({"labels": ["lead"]}, "takes a dictionary"),
@@ -109,6 +109,29 @@ def test_a_label_may_be_of_an_unused_column_or_in_another_case(data):
 def test_columns_that_share_a_label_stay_apart(fit):
     texts = drawn(fit.relabel({"x1": "age", "x3": "Age"}).diagnostics.plot("balance"))
     assert {"Age [x1]", "Age [x3]"} <= {*texts}
+    assert "X3 [x1]" in drawn(fit.relabel({"x1": "x3"}).diagnostics.plot("balance"))
+
+
+def test_a_label_stays_off_a_column_whose_name_starts_alike(data):
+    names = {"x1": "smoking", "x3": "smoking from birth"}
+    model = pmfi.Model.from_columns("A", "Y", list(names.values()))
+    found = pmfi.fit(model, data.rename(columns=names), labels={"smoking": "father's smoking"})
+    assert {"Father's smoking", "smoking from birth"} <= {*drawn(found.diagnostics.plot("balance"))}
+
+
+def test_every_column_of_a_condition_has_its_label(fit):
+    assert fit.effect(by="x1 > 0 & x2 < 1").attrs["by_label"] == "eGFR > 0 & income < 1"
+    assert "eGFR in (0, inf]" in " ".join(drawn(pmfi.plot.forest(fit.effect(by="cut(x1, [0])"))))
+
+
+def test_a_time_from_dates_takes_no_other_unit(cohort):
+    entry = pd.Timestamp("2020-01-01")
+    table = cohort.assign(entry=entry, exit=entry + pd.to_timedelta(cohort["days"], "D"))
+    model = pmfi.Model.from_columns("A", "died", ["x1"], time="exit - entry")
+    with pytest.raises(pmfi.OptionError, match="counted in days"):
+        pmfi.fit(model, table, units={"exit - entry": "years"})
+    with pytest.raises(pmfi.OptionError, match="counted in days"):
+        pmfi.fit(model, table).relabel(units={"exit - entry": "years"})
 
 
 @pytest.mark.parametrize(
@@ -157,6 +180,12 @@ def test_a_time_to_an_event_reads_well(cohort, time, options, endpoint):
     assert found.effect(at=1000).attrs["endpoint"] == f"the risk of {endpoint}"
     event = options.get("labels", {}).get("died", "died")
     assert f"Events {cohort['died'].sum()} events ({event}), " in words(found)
+
+
+def test_a_status_of_one_and_two_takes_its_label(cohort):
+    model = pmfi.Model.from_columns("A", "died", ["x1"], time="years")
+    found = pmfi.fit(model, cohort.assign(died=cohort["died"] + 1), labels={"died": "death"})
+    assert found.effect(at=2).attrs["endpoint"] == "the risk of death by 2 years"
 
 
 def test_a_label_does_not_name_an_event_that_is_its_opposite(cohort):

@@ -146,6 +146,35 @@ def test_the_methods_count_complete_rows_and_name_auxiliary_and_computed_columns
     assert "normal linear regression for x2." in text
 
 
+def test_the_methods_give_a_formulas_own_terms_and_only_its_confounders():
+    table = pmfi.datasets.simulate(300, seed=1).assign(t=np.arange(300) % 5 + 1.0)
+    model = pmfi.Model.from_formulas("A ~ x1", "Y ~ A * x1 + x2 + x3 + offset(log(t))")
+    for method in ("fi", "indicator"):
+        text = write_methods(model, table, method)
+        assert re.search(r"The confounders were x\d, x\d and x\d\.", text)
+        assert "on the terms x1" in text and "on the terms A * x1 + x2 + x3 + offset" in text
+
+
+def test_the_methods_promise_robustness_only_as_far_as_it_goes():
+    table = pmfi.datasets.simulate(300, seed=1)
+    table["x1"] = table["x1"].astype(str).mask(table["x1"] < -1, "<-1")
+    assert "does not cover the values with bounds" in write_methods(MODEL, table, "robust")
+    bounded_only = write_methods(MODEL, table.dropna(), "robust")
+    assert "fitted together" in bounded_only and "fitted apart" not in bounded_only
+    stated = pmfi.Missingness("x2", 0.5)
+    text = write_methods(MODEL, pmfi.datasets.simulate(300, seed=1), "robust", missingness=stated)
+    assert "if the stated log odds ratio is correct, and either" in text
+
+
+def test_the_methods_name_what_imputed_an_outcome_and_any_penalty():
+    table = pmfi.datasets.simulate(300, seed=1, full=True)
+    lost = table.index % 4 == 0
+    text = write_methods(MODEL, table.assign(Y=table["Y"].mask(lost)), "robust")
+    assert "bins of the observed values for Y." in text
+    text = write_methods(MODEL, table.assign(x2=(1.0 * (table["x1"] > -0.7)).mask(lost)))
+    assert "that imputed x2 were penalised" in text and "by penalised maximum likelihood" in text
+
+
 def test_the_methods_tell_bounded_values_from_missing_ones():
     table = pmfi.datasets.simulate(300, seed=1, full=True)
     low = table["x1"] < -1
@@ -153,13 +182,13 @@ def test_the_methods_tell_bounded_values_from_missing_ones():
     imputed, filled = (write_methods(MODEL, table, method) for method in ("fi", "mean"))
     assert f"known only by their bounds for x1 in {low.sum()} " in imputed
     assert "missing at random" not in imputed
-    assert "its one limit" in filled and "by the mean" not in filled
+    assert "by its limit" in filled and "by the mean" not in filled
 
 
 def test_the_methods_have_random_effects_and_penalties():
     table = pmfi.datasets.simulate(300, seed=1, full=True).assign(site=np.arange(300) % 20)
     mixed = pmfi.Model.from_formulas("A ~ x1", "Y ~ A + x1 + (1 | site)")
-    assert "random effects for site were integrated out" in write_methods(mixed, table)
+    assert "random effects for site, they were normal" in write_methods(mixed, table)
     text = write_methods(pmfi.Model.from_columns("A", "Y", ["x1", "x3"], flexible=True), table)
     assert "penalised maximum likelihood" in text and "random effects" not in text
 

@@ -219,7 +219,7 @@ def _read_completed(groups: Groups) -> Completed:
 
 
 def _plain_labels(labels: pd.Index) -> Array:
-    """ColumnLabels as numbers if they are numbers, and else as text."""
+    """Labels as numbers if they are numbers, and else as text."""
     if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "biuf":
         return labels.to_numpy()
     return np.array([escape_text(str(label)) for label in labels], dtype=object)

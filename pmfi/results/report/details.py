@@ -17,9 +17,9 @@ def section(record: Record) -> Iterator[str]:
     if remarks := about.details.get("remarks"):
         yield element("p", " ".join(remarks))
     yield element("h3", "Formulas")
-    yield definitions(
-        (name, f"{text}  [{family}]") for name, (text, family) in about.submodels.items()
-    )
+    imputers = {f"{name}, to impute": x for name, x in about.details.get("imputers", {}).items()}
+    models = about.submodels | imputers
+    yield definitions((name, f"{text}  [{family}]") for name, (text, family) in models.items())
     if about.labels.texts:
         yield element("h3", "Columns")
         yield definitions((name, about.labels.heading(name)) for name in about.labels.texts)

@@ -14,6 +14,7 @@ from pmfi.effects.options import EffectOptions
 from pmfi.errors import OptionError
 from pmfi.offered.features import Feature
 from pmfi.outcomes import outcome_kind
+from pmfi.outcomes.follow_up_words import name_time
 from pmfi.plot.canvas import label_subgroup
 from pmfi.plot.effects import intervals
 from pmfi.record import Record
@@ -64,8 +65,8 @@ def _name_rows(record: Record, found: pd.DataFrame, with_estimator: bool = True)
     labels, phrases = _label_rows(record, found), []
     for level, (_, texts) in zip(found.index.names, labels.items(), strict=True):
         if level == "time":
-            unit = found.attrs.get("time_unit")
-            phrases.append([f"{x} {unit}" if unit else f"time {x}" for x in texts])
+            times, unit = found.index.get_level_values(level), found.attrs.get("time_unit")
+            phrases.append([name_time(time, unit) for time in times])
         elif level == "dose":
             treatment = record.completed.treatment
             phrases.append(
@@ -119,7 +120,7 @@ def _table(record: Record, found: pd.DataFrame, heading: str) -> str:
     }
     if "p_value" in found:
         columns["p"] = found["p_value"].map(format_p_value)
-    if "missing_information" in found:
+    if "missing_information" in found and len(record.completed.support.units):
         columns |= {
             "Monte Carlo error": text["MC error"],
             "Missing information": text["missing info"],

@@ -15,7 +15,7 @@ from pmfi.results import display
 from pmfi.results.effects import main_estimator
 from pmfi.results.report.matching import describe_matches
 from pmfi.results.report.missing_words import describe_missing_values
-from pmfi.results.report.model_words import describe_models, find_group, name_columns
+from pmfi.results.report.model_words import describe_models, list_confounders, name_columns
 from pmfi.treatments import treatment_kind
 
 _DESIGN = {
@@ -65,7 +65,7 @@ def _state_question(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     completed, attrs = record.completed, effects.attrs
     contrast = outcome_kind(record).choose_words(attrs).contrast
     marginal = "marginal " if contrast == "odds ratio" else ""
-    within = f", separately by {record.about.labels.mention(attrs['by'])}" if "by" in attrs else ""
+    within = f", within subgroups defined by {attrs['by_label']}" if "by" in attrs else ""
     yield (
         f"We estimated the average effect {display.name_effect(record, effects, 'versus')}, as a "
         f"{marginal}{contrast}{within}."
@@ -75,9 +75,14 @@ def _state_question(record: Record, effects: pd.DataFrame) -> Iterator[str]:
             "That population gives most weight to those who could have had any of the treatments "
             "(Li et al., 2018)."
         )
-    adjusted = name_columns(record, completed.confounders) if completed.confounders else None
-    size = completed.used.sum()
-    yield f"We analysed {size:,} observations, and adjusted for {adjusted or 'no confounders'}."
+    unweighted = np.sum(completed.sampling_weights[completed.used] == 0)
+    zeros = f", of which {unweighted:,} had a sampling weight of zero" if unweighted else ""
+    yield f"We analysed {completed.used.sum():,} observations{zeros}."
+    if confounders := list_confounders(record):
+        verb = "confounders were" if len(confounders) > 1 else "confounder was"
+        yield f"The {verb} {name_columns(record, confounders)}."
+    else:
+        yield "We adjusted for no confounders."
     yield (
         "A causal reading assumes no unmeasured confounding, positivity, consistency and no "
         "interference."
@@ -112,8 +117,7 @@ def _describe_uncertainty(record: Record, effects: pd.DataFrame) -> Iterator[str
     # Matching states its own variance.
     if attrs["variance"] == VARIANCE:
         return
-    is_imputed = bool(len(record.completed.support.units))
-    is_pooled = about.method == "mi" and bool(is_imputed or find_group(record))
+    is_pooled = about.method == "mi" and len(record.completed.support.units) > 0
     subject = "Variances within each data set" if is_pooled else "Standard errors"
     yield f"{subject} came from {_name_variance(record, attrs['variance'])}."
     if failed := attrs.get("failed_replicates"):

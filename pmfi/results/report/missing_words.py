@@ -1,11 +1,10 @@
 """What a methods section says of the missing values."""
 
-import re
 from collections.abc import Iterator
 
 from pmfi.errors import join_words
 from pmfi.record import Record
-from pmfi.results.report.model_words import SHRUNKEN, name_columns, name_family
+from pmfi.results.report.model_words import SHRUNKEN, is_named, name_columns, name_family
 
 _IMPUTING = ("fi", "robust", "mi")
 
@@ -61,8 +60,8 @@ def _describe_baseline(record: Record) -> Iterator[str]:
     if left_out := len(completed.table) - completed.used.sum():
         how = " (a complete-case analysis)" if about.method == "complete_case" else ""
         yield (
-            f"We left out {left_out:,} incomplete observations{how}, which assumes that the "
-            "others represent them."
+            f"We left out the {left_out:,} observations that lacked a value which the analysis "
+            f"needed{how}. This assumes that the others represent them."
         )
     if completed.kind != "mean":
         return
@@ -82,8 +81,8 @@ def _describe_baseline(record: Record) -> Iterator[str]:
         )
     if any(column.bounds for column in filled.values()):
         yield (
-            "A value with bounds was replaced by their middle, by half an upper limit if the "
-            "variable is never negative, or else by its one limit."
+            "A value known to lie between two bounds was replaced by their midpoint, one below a "
+            "limit by half of it if the variable is never negative, and any other by its limit."
         )
 
 
@@ -95,14 +94,16 @@ def _describe_mechanism(record: Record) -> Iterator[str]:
         yield "Values with known bounds were imputed within them."
     if stated is not None:
         coefficient, column = stated["coefficient"], stated["column"]
-        how = "estimated" if coefficient is None else f"fixed at {coefficient:g}"
+        how = "estimated from the data" if coefficient is None else f"fixed at {coefficient:g}"
+        levels = None if table[column].has_number_levels else table[column].levels
+        contrast = f"for {levels[-1]} against {levels[0]}" if levels else "per unit"
         if stated["independent_of"]:
             others = name_columns(record, stated["independent_of"])
             how += f", assuming no further dependence on {others}"
         yield (
             f"In a logistic selection model, we let the missingness of "
             f"{name_columns(record, [column])} depend on its own value, with the log odds ratio "
-            f"{how}."
+            f"{contrast} {how}."
         )
         unknown, is_rest = [name for name in unknown if name != column], True
     if unknown:
@@ -119,7 +120,7 @@ def _describe_fi(record: Record) -> Iterator[str]:
         "We used fractional imputation (Kim, 2011; Corder and Yang, 2020). Each incomplete "
         f"observation was represented by {completed.support.counts.mean():,.0f} {points} on "
         "average, weighted by their probability given its observed values, under a joint model of "
-        "the incomplete variables, the treatment and the outcome."
+        "the incomplete variables, the treatment and the outcome, given the complete confounders."
     )
 
 
@@ -136,7 +137,7 @@ def _describe_multiple(record: Record) -> Iterator[str]:
     yield (
         f"We used multiple imputation (Rubin, 1987), drawing {about.details['imputations']} "
         f"completed data sets, by {sampler}, from the posterior predictive distribution of a "
-        f"joint model of {modelled}."
+        f"joint model of {modelled}, given the complete confounders."
     )
 
 
@@ -145,26 +146,33 @@ def _describe_imputation_models(record: Record) -> Iterator[str]:
     roles = (completed.treatment, completed.outcome, completed.time)
     imputed = [name for name in completed.support.values if name not in roles]
     models = {name: about.submodels[name] for name in imputed if name in about.submodels}
+    models |= about.details.get("imputers", {})
     by_kind: dict[str, list[str]] = {}
     for name, (_, family) in models.items():
         by_kind.setdefault(name_family(family), []).append(name)
     if models:
         parts = (f"{kind} for {name_columns(record, names)}" for kind, names in by_kind.items())
-        yield f"That model used {'; '.join(parts)}."
+        yield f"That model used {join_words(parts)}."
     formulas = " ".join(formula for formula, _ in models.values())
     auxiliary = [
         name
         for name in completed.table.columns
         if name not in (*roles, *completed.confounders, about.details.get("group"))
-        and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", formulas)
+        and is_named(name, formulas)
     ]
     if auxiliary:
         yield f"As auxiliary information, it used {name_columns(record, auxiliary)}."
-    if "correction" in about.details or about.settings["options"].get("robust"):
+    is_robust_mi = about.method == "mi" and about.settings["options"].get("robust")
+    if "correction" in about.details or is_robust_mi:
         added = ", with penalised curves and interactions" if SHRUNKEN in formulas else ""
         yield f"It was fitted apart from the analysis models below{added}."
     elif about.settings["options"].get("outcome", True):
         yield "It included the analysis models below, with all of their terms."
+    if (steadied := about.details.get("steadied")) and about.method != "mi":
+        yield (
+            f"The coefficients that imputed {name_columns(record, steadied)} were penalised, since "
+            "some levels never occurred with some values of other variables."
+        )
     if computed := [name for name in imputed if name not in models]:
         yield f"We computed {name_columns(record, computed)} from other variables' imputed values."
 
@@ -176,16 +184,16 @@ def _describe_correction(record: Record) -> Iterator[str]:
         "(Robins et al., 1994) with the differences between observed values and their imputations, "
         "weighted by the odds of being missing from a penalised logistic model."
     )
-    if len(record.completed.support.values) > 1:
-        yield (
-            "This removes each variable's own bias, and most of their joint bias, if either the "
-            "imputation model or the model of missingness is correct."
-        )
+    columns = [record.completed.table[name] for name in record.completed.support.values]
+    condition = "either the imputation model or the model of missingness is correct"
+    if "missingness" in about.settings:
+        condition = f"the stated log odds ratio is correct, and {condition}"
+    if sum(column.unknown.any() for column in columns) > 1:
+        yield f"This removes each variable's bias, and most of their joint bias, if {condition}."
     else:
-        yield (
-            "The imputation then adds no bias in large samples if either the imputation model or "
-            "the model of missingness is correct."
-        )
+        yield f"This removes the imputation's bias in large samples if {condition}."
+    if any(column.bounds for column in columns):
+        yield "It does not cover the values with bounds, which rest on their stated distribution."
     yield (
         "Imputed values' inverse propensity weights were capped at the largest of any observation"
         f"{'' if about.dose else ' in their arm'}, and extreme augmentation terms were bounded."

@@ -22,8 +22,8 @@ _FAMILIES = {
     "censored_gaussian": "censored normal regression",
     "cox": "proportional hazards regression",
     "weibull": "Weibull regression",
-    "stratified_cox": "proportional hazards regression, stratified by treatment,",
-    "stratified_weibull": "Weibull regression, stratified by treatment,",
+    "stratified_cox": "treatment-stratified proportional hazards regression",
+    "stratified_weibull": "treatment-stratified Weibull regression",
 }
 
 
@@ -35,8 +35,27 @@ def name_columns(record: Record, names: Iterable[str]) -> str:
 def name_family(family: str) -> str:
     """A kind of model in words. A graph's has only its distribution's name."""
     if family.startswith("observed values"):
-        return "a regression on bins of the observed values, with no assumed shape,"
+        return "a shape-free regression on bins of the observed values"
     return _FAMILIES.get(family.partition("(")[0], f"the distribution {family}")
+
+
+def is_named(column: str, formulas: str) -> bool:
+    """Whether some formulas name a column, other than in an offset."""
+    terms = re.sub(r"offset\((?:[^()]|\([^()]*\))*\)", "", formulas)
+    return bool(re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.])", terms))
+
+
+def list_confounders(record: Record) -> list[str]:
+    """The user's confounders, without the parts of a derived one, offsets or indicators."""
+    about, completed = record.about, record.completed
+    formulas = " ".join(about.submodels[x][0] for x in (completed.treatment, completed.outcome))
+    indicators = [f"{x}_missing" for x in completed.support.values if about.method == "indicator"]
+    reads_all = "learners" in record.checks or is_named(".", formulas)
+    return [
+        name
+        for name in completed.confounders
+        if name not in indicators and (reads_all or is_named(name, formulas))
+    ]
 
 
 def find_group(record: Record) -> str | None:
@@ -56,15 +75,18 @@ def describe_models(record: Record) -> Iterator[str]:
     yield f"The outcome was modelled by {_describe_one(record, completed.outcome)}."
     if is_flexible := SHRUNKEN in about.submodels[completed.outcome][0]:
         yield (
-            "Both models also had splines of the numeric confounders and pairwise interactions, "
-            "with penalties chosen by marginal likelihood (Wood and Fasiolo, 2017)."
+            "Both models also had splines of any numeric confounders, and any pairwise "
+            "interactions among up to 16 of the confounders' terms, with penalties chosen by "
+            "marginal likelihood (Wood and Fasiolo, 2017)."
         )
     if group := find_group(record):
         yield (
-            f"Normal random effects for {about.labels.mention(group)} were integrated out by "
-            "adaptive quadrature, and each group's predictions were averaged over them."
+            f"Wherever a model had random effects for {about.labels.mention(group)}, they were "
+            "normal and were integrated out by adaptive quadrature."
         )
-    is_penalised = is_flexible or about.settings["options"].get("priors")
+    is_joint = about.method != "mi" and "correction" not in about.details
+    is_steadied = is_joint and "steadied" in about.details
+    is_penalised = is_flexible or is_steadied or about.settings["options"].get("priors")
     weighted = "weighted " if about.settings.get("design", {}).get("weights") else ""
     how = f"{'penalised ' if is_penalised else ''}{weighted}maximum likelihood"
     if about.settings["options"].get("priors"):
@@ -85,7 +107,7 @@ def _describe_one(record: Record, column: str) -> str:
     _, tilde, terms = (part.strip() for part in formula.removesuffix(SHRUNKEN).partition("~"))
     if not tilde:
         return f"{name_family(family)} ({formula})"
-    treatment, every = record.completed.treatment, " + ".join(record.completed.confounders)
+    treatment, every = record.completed.treatment, " + ".join(list_confounders(record))
     crossed = "the treatment, the confounders and the interaction of the treatment with each"
     defaults = {
         every: "the confounders",
@@ -94,10 +116,8 @@ def _describe_one(record: Record, column: str) -> str:
         f"ns({treatment}, df=5) + {every} + {treatment}:({every})": "a natural spline of the dose "
         "with 5 degrees of freedom, the confounders and the product of the dose with each",
     }
-    terms = terms.replace("`", "")
-    if len(record.completed.confounders) > 1 and terms not in defaults:
-        terms = re.sub(rf"(?<![\w.:]){re.escape(every)}(?![\w.:])", "[the confounders]", terms)
-    return f"{name_family(family)} on {defaults.get(terms, f'the terms {terms}')}"
+    defaults["1"] = "a constant alone"
+    return f"{name_family(family)} on {defaults.get(terms.replace('`', ''), f'the terms {terms}')}"
 
 
 def _describe_learners(record: Record) -> Iterator[str]:
@@ -106,8 +126,9 @@ def _describe_learners(record: Record) -> Iterator[str]:
         family = about.submodels[column][1]
         how = family.removeprefix("learned by ")
         if family.startswith("learned: "):
-            how = f"an average of two models ({family.removeprefix('learned: ')})"
-        yield f"The {role} was predicted from the confounders by {how}."
+            how = f"a weighted average of two models ({family.removeprefix('learned: ')})"
+        inputs = "the confounders" if role == "treatment" else "the treatment and the confounders"
+        yield f"The {role} was predicted from {inputs} by {how}."
     repeats = learning.sizes["repeat"]
     whole = " of whole clusters" if about.settings.get("design", {}).get("cluster") else ""
     averaged = f", and their predictions were averaged over {repeats} splits" if repeats > 1 else ""

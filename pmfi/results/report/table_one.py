@@ -43,11 +43,17 @@ def section(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
 
 def _explain(record: Record, found: pd.DataFrame) -> Iterator[str]:
     """The sentences under the table."""
-    which = "observed" if record.about.method == "indicator" else "observed and the imputed"
+    is_imputed = len(record.completed.support.units) and record.about.method != "indicator"
+    which = "observed and the imputed" if is_imputed else "observed"
     yield (
         "Means (standard deviations), medians [quartiles] and counts (percentages) of the "
         f"{which} values."
     )
+    if record.completed.treatment in record.completed.support.values:
+        yield (
+            "n counts the rows whose treatment is known. All else shares the other rows among the "
+            "groups, by their imputed treatments."
+        )
     if np.ptp(record.completed.sampling_weights) > 0:
         yield "Counts are of rows, and all else has the sampling weights."
     if any(term in record.completed.confounders for term in found["count"].dropna().index):
