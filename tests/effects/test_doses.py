@@ -1,7 +1,6 @@
 """A dose's weights, curve and shift, against R, a published analysis and closed forms."""
 
 import json
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +12,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pmfi
+from benchmarks.runs.doses import CASES
+from benchmarks.runs.doses import USUAL as WORLD
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
 ROOT = Path(__file__).parents[2]
 IN_R = json.loads((ROOT / "tests" / "r" / "doses.json").read_text())
 TABLE = pd.DataFrame(IN_R["table"])
-BENCHMARK = runpy.run_path(str(ROOT / "benchmarks" / "doses.py"))
-WORLD, CASES = BENCHMARK["USUAL"], BENCHMARK["CASES"]
 MODEL = pmfi.Model.from_columns("A", "Y", ["z", "x"], dose=True)
 CURVES = ["hajek", "aipw", "regression"]
 

@@ -1,7 +1,6 @@
 """TMLE agrees with R's tmle, has the sandwich of its stacked equations, and keeps to its range."""
 
 import json
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 import pmfi
+from benchmarks.runs.worlds import steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmfi.PmfiWarning")
 ROOT = Path(__file__).parents[2]
@@ -94,7 +94,6 @@ def test_it_is_near_aipw_under_right_models_and_is_saved(method, tmp_path):
 
 
 def test_one_vast_weight_leaves_it_in_range_and_unsure():
-    steps = runpy.run_path(str(ROOT / "benchmarks" / "worlds.py"))["steps"]
     table = steps(seed=51)[1]
     found = pmfi.fit(pmfi.Model.from_columns("A", "Y", [*"abcdx"]), table)
     assert found.effect("aipw")["estimate"] > 50

@@ -152,7 +152,7 @@ def test_too_much_memory_is_refused(gaussian):
 
 
 def test_sparse_cells_of_real_studies_are_notes(shared):
-    """R's mice gives 0.032 with a standard error of 0.048: see benchmarks/mice_pmm.R."""
+    """R's mice gives 0.032 with a standard error of 0.048: see benchmarks/runs/mice_pmm.R."""
     table = pd.read_csv(shared / "pbc.csv.gz")
     model = pmfi.Model.from_columns("A", "Y", list(table.columns.drop(["A", "Y"])))
     fit = pmfi.fit(model, table, seed=1)
@@ -196,7 +196,7 @@ def test_rare_levels_of_a_mostly_missing_column_are_not_imputed_and_the_fit_says
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Poor balance")
 def test_the_catheterisation_study_agrees_with_mice_whatever_the_seed(shared):
-    """R's mice gives 0.0788 with a standard error of 0.017: see benchmarks/mice_pmm.R."""
+    """R's mice gives 0.0788 with a standard error of 0.017: see benchmarks/runs/mice_pmm.R."""
     table = pd.read_csv(shared / "rhc.csv.gz")
     model = pmfi.Model.from_columns("A", "Y", list(table.columns.drop(["A", "Y"])))
     first, second = (pmfi.fit(model, table, seed=k).effect().estimate.item() for k in (1, 2))

@@ -27,10 +27,10 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 import pmfi
+from benchmarks.runs.worlds import steps
 
 ROOT = Path(__file__).parents[2]
 PEER = runpy.run_path(str(ROOT / "tests" / "data" / "make_doubleml.py"))
-steps = runpy.run_path(str(ROOT / "benchmarks" / "worlds.py"))["steps"]
 STEPS = pmfi.Model.from_columns("A", "Y", [*"abcdx"])
 PAPER = pmfi.Model.from_columns("A", "Y", ["x1", "x2", "x3"])
 GAPS, FULL = (pmfi.datasets.simulate(400, seed=1, full=flag) for flag in (False, True))

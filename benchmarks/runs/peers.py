@@ -1,4 +1,4 @@
-"""The other ways to get an AIPW estimate, which the speed benchmark runs beside pmfi."""
+"""The other ways to get an AIPW estimate, which run beside pmfi."""
 
 import json
 import os
@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 
@@ -50,6 +51,15 @@ def mice(frame, imputations, iterations=1, treatment="A", outcome="Y"):
         script = Path(__file__).with_name("mice.R")
         command = ["Rscript", script, path, treatment, outcome, str(imputations), str(iterations)]
         return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def match_predictive_means(frame: pd.DataFrame) -> list[list[float]]:
+    """mice with ten tables: AIPW, its standard error and the CPU time, for each of its `seed`s."""
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder) / "table.csv", index=False)
+        command = ["Rscript", Path(__file__).with_name("mice_pmm.R"), path]
+        lines = subprocess.check_output(command, text=True).splitlines()
+    return [[*map(float, line.split())] for line in lines]
 
 
 def statsmodels_mice(frame, imputations):

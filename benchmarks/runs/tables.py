@@ -1,4 +1,8 @@
-"""Simulated tables that several benchmarks use."""
+"""Tables that several benchmarks use."""
+
+import os
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -69,6 +73,7 @@ def _panel_logit(x, treated):
     return [0.4, -0.3, 0.5, 0] @ x + 0.4 * (x[2] * x[3] + treated) - 2
 
 
+@cache
 def blood_panel_effect():
     """The average treatment effect in `blood_panel`, from four million people."""
     x = _panel_confounders(np.random.default_rng(0), 4 * 10**6)
@@ -84,3 +89,11 @@ def blood_panel(n, seed=0):
     x[2:, rng.logistic(size=n) < 0.6 * (treated + outcome) - 0.4 * x[0] - 0.5] = np.nan
     frame = pd.DataFrame(x.T, columns=["age", "score", "sodium", "potassium"])
     return frame.assign(A=treated, Y=outcome)
+
+
+def read_study(name: str) -> pd.DataFrame:
+    """A study with the columns A and Y and confounders. Real ones lie in the folder PMFI_DATA."""
+    simulated = {"panel": blood_panel, "records": health_records}
+    if name in simulated:
+        return simulated[name](10_000)
+    return pd.read_csv(Path(os.environ["PMFI_DATA"], f"{name}.csv.gz"))

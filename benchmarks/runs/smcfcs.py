@@ -1,4 +1,4 @@
-"""FI against R's smcfcs on one cohort of 2,000 rows: python benchmarks/smcfcs.py
+"""FI against R's smcfcs on one cohort of 2,000 rows.
 
 smcfcs is timed for its 20 imputations alone. pmfi is timed from the table to all the estimates,
 with building its graph and its checks. pmfi then analyses smcfcs's tables, and pools them.
@@ -25,11 +25,12 @@ def estimates(table):
     return [(np.log(x.estimate), x.log_se) if "log_se" in x else (x.estimate, x.se) for x in found]
 
 
-if __name__ == "__main__":
+def compare() -> tuple[np.ndarray, float, float]:
+    """For each measure: both estimates and errors, and smcfcs's noise. Then both CPU times."""
     data = pmfi.datasets.simulate_survival(2000, seed=1)
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(given := Path(folder, "cohort.csv"), index=False)
-        script, filled = Path(__file__).with_suffix(".R"), Path(folder, "imputed.csv")
+        script, filled = Path(__file__).with_name("smcfcs.R"), Path(folder, "imputed.csv")
         command = ["Rscript", script, given, filled, str(IMPUTATIONS)]
         theirs = float(subprocess.run(command, capture_output=True, check=True).stdout)
         imputed = pd.read_csv(filled)
@@ -40,8 +41,5 @@ if __name__ == "__main__":
     values, errors = np.array([estimates(data.assign(x2=imputed[name])) for name in imputed]).T
     between = values.var(axis=1, ddof=1)
     pooled = np.sqrt(np.mean(errors**2, axis=1) + (1 + 1 / IMPUTATIONS) * between)
-    print("| Measure | FI | SE | smcfcs | SE | Its Monte Carlo error |\n|---|---|---|---|---|---|")
     columns = *own.T, values.mean(axis=1), pooled, np.sqrt(between / IMPUTATIONS)
-    for name, *row in zip(MEASURES, *columns, strict=True):
-        print(f"| {name} | {' | '.join(f'{x:.4f}' for x in row)} |")
-    print(f"\nFI {ours:.1f} s, smcfcs {theirs:.0f} s: {theirs / ours:.0f} times as fast")
+    return np.column_stack(columns), ours, theirs

@@ -170,6 +170,18 @@ def levis(seed, n=5000):
     return seen, full, _levis_truth()
 
 
+def draw_squares(
+    rng: np.random.Generator, bent: str, n: int = 1000
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """With gaps in x2, and in full. Both models have the square of `bent`. The effect is 1."""
+    x1 = rng.normal(size=n)
+    full = pd.DataFrame({"x1": x1, "x2": rng.normal(0.4 * x1, 0.9)})
+    square = full[bent] ** 2 - 1
+    a = rng.binomial(1, expit(0.3 * full.x1 + 0.3 * full.x2 - 0.15 * square))
+    full = full.assign(A=a, Y=full.x1 + full.x2 + 0.5 * square + a + rng.normal(size=n))
+    return full.assign(x2=full.x2.mask(rng.random(n) < expit(-0.9 - 0.5 * a + 0.3 * full.Y))), full
+
+
 def steps(n=4000, seed=0, incomplete=("x",)):
     """With gaps, and in full. A threshold in x interacts with one in b. The effect is 1."""
     r = np.random.default_rng(seed)

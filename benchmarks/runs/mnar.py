@@ -1,11 +1,5 @@
-"""Bias and coverage when a confounder is missing not at random.
+"""Bias and coverage when a confounder is missing not at random."""
 
-python benchmarks/mnar.py [--replicates 500] [--rows 1000] [WORLD ...]
-"""
-
-import argparse
-import time
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 import pmfi
+from benchmarks.runs.scoring import Sample, fit_quietly, score
 
 EFFECT = 1.0
 
@@ -68,45 +63,12 @@ def choose_analyses(world: World) -> dict[str, tuple[str, pmfi.Missingness | Non
     return found
 
 
-def measure(name: str, rows: int, replicates: int) -> None:
-    """Print a world's lines of the table."""
-    world = WORLDS[name]
-    analyses = choose_analyses(world)
-    results: dict[str, list] = {label: [] for label in analyses}
-    for seed in range(replicates):
-        data = simulate(rows, world, np.random.default_rng([seed, list(WORLDS).index(name)]))
-        model = pmfi.Model.from_columns("A", "Y", list(data.columns.drop(["A", "Y"])))
-        for label, (method, missingness) in analyses.items():
-            fit = pmfi.fit(model, data, method, missingness=missingness, seed=seed, progress=False)
-            effect = fit.effect("aipw")
-            covered = effect["lower"].item() <= EFFECT <= effect["upper"].item()
-            row = effect["estimate"].item(), effect["se"].item(), covered, bool(fit.warnings)
-            results[label].append(row)
-    for label, found in results.items():
-        estimates, errors, covered, warned = np.array(found).T
-        spread = estimates.std(ddof=1)
-        print(
-            f"| `{name}` | {label} "
-            f"| {estimates.mean() - EFFECT:+.3f} ({spread / replicates**0.5:.3f}) "
-            f"| {spread:.3f} | {errors.mean():.3f} | {covered.mean():.1%} | {warned.sum():.0f} |",
-            flush=True,
-        )
-
-
-def main() -> None:
-    """Print a Markdown table."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--rows", type=int, default=1000)
-    parser.add_argument("worlds", nargs="*", default=list(WORLDS))
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", pmfi.PmfiWarning)
-    print("| World | Analysis | Bias (Monte Carlo error) | SD | Mean SE | Coverage | Warned |")
-    print("|---|---|---|---|---|---|---|")
-    for name in options.worlds:
-        measure(name, options.rows, options.replicates)
-    print(f"\n{time.process_time():.0f} seconds of processor time")
-
-
-if __name__ == "__main__":
-    main()
+def analyse(name: str, seed: int) -> Sample:
+    """AIPW in a sample of 1,000 rows, by each analysis."""
+    rng, found = np.random.default_rng([seed, list(WORLDS).index(name)]), Sample()
+    data = simulate(1000, WORLDS[name], rng)
+    model = pmfi.Model.from_columns("A", "Y", list(data.columns.drop(["A", "Y"])))
+    for label, (method, missingness) in choose_analyses(WORLDS[name]).items():
+        fit = fit_quietly(model, data, method, missingness=missingness, seed=seed)
+        found[label] = score(fit.effect(), EFFECT, fit)
+    return found

@@ -1,7 +1,5 @@
 """The time and memory that `read_table` takes for large text files, as ratios to pandas.
 
-python benchmarks/reading.py [rows] [names of tables]
-
 Each reading runs in a new process, on Linux. Time is CPU seconds, the least of three runs. Memory
 is the rise of the process's peak during the reading, so neither counts Python or the imports.
 """
@@ -12,8 +10,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import pandas as pd
-from tables import gaussian, mixed
+
+from benchmarks.runs.tables import gaussian, mixed
 
 MEASURE = """
 import re, time, pandas
@@ -55,10 +53,11 @@ TABLES = {
     "detection limits": (limits, ".csv", {}),
     "gzip": (lambda n: gaussian(n, 3, 1, 0.3), ".csv.gz", {}),
     "line breaks in cells": (free_text, ".csv", {}),
+    "2,000 columns": (lambda n: gaussian(n // 400, 1998, 1, 0.3).round(4), ".csv", {}),
 }
 
 
-def measure(call, rows):
+def measure(call: str, rows: int) -> tuple[float, float]:
     command = [sys.executable, "-c", MEASURE.format(call=call)]
     runs = [subprocess.check_output(command, text=True).split() for _ in range(RUNS)]
     seconds, megabytes, length = np.array(runs, float).min(axis=0)
@@ -66,20 +65,11 @@ def measure(call, rows):
     return seconds, megabytes
 
 
-def main(rows="1000000", *names):
-    print(f"{int(rows):,} rows, pandas {pd.__version__}\n")
-    print("| Table | pandas | pmfi | Time | Memory |\n|---|---|---|---|---|")
-    for name in names or TABLES:
-        make, extension, options = TABLES[name]
-        with TemporaryDirectory() as folder:
-            path = str(Path(folder, "table" + extension))
-            make(int(rows)).to_csv(path, index=False, **options)
-            theirs = measure(f"pandas.read_csv({path!r}, **{options})", int(rows))
-            ours = measure(f"read_table({path!r})", int(rows))
-        shown = " | ".join(f"{seconds:.2f} s, {size:.0f} MB" for seconds, size in (theirs, ours))
-        ratios = " | ".join(f"{a / b:.1f}" for a, b in zip(ours, theirs, strict=True))
-        print(f"| {name.capitalize()} | {shown} | {ratios} |", flush=True)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+def time_reading(name: str, rows: int) -> list[tuple[float, float]]:
+    """The seconds and the megabytes of pandas, and of pmfi."""
+    make, extension, options = TABLES[name]
+    with TemporaryDirectory() as folder:
+        path, table = str(Path(folder, "table" + extension)), make(rows)
+        table.to_csv(path, index=False, **options)
+        calls = f"pandas.read_csv({path!r}, **{options})", f"read_table({path!r})"
+        return [measure(call, len(table)) for call in calls]

@@ -1,21 +1,17 @@
-"""The bias and coverage of a dose's curve and shift, and the time that a curve takes.
+"""The bias and coverage of a dose's curve and shift, and the time that a curve takes."""
 
-Run: python benchmarks/doses.py [--samples 500] [--workers 2] [speed] [names of the CASES]
-"""
-
-import argparse
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy import special
 from scipy.stats import rankdata
 
 import pmfi
+from benchmarks.runs.scoring import Sample, Scored, fit_quietly, score
 
 ROWS, POPULATION, TIMED_ROWS, TIMINGS = 2000, 2_000_000, 10_000, 9
 QUICK_MI = pmfi.MI(20, sampler="laplace")
@@ -122,77 +118,38 @@ CASES = {
 ESTIMATORS = ["hajek", "aipw", "regression"]
 
 
-def analyse(name: str, seed: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Estimates indexed (statistic, estimator, quantity), the flatness p-values, and warnings."""
-    case = CASES[name]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", pmfi.PmfiWarning)
-        table = case.world.draw(ROWS, seed)[0]
-        fit = pmfi.fit(case.model, table, case.method, seed=seed, progress=False)
-        curve = fit.means(ESTIMATORS, dose=case.world.points)
-        shift = fit.effect(ESTIMATORS, shift=case.world.shift)
-        messages = [str(item.message) for item in caught]
-        p_values = fit.test(ESTIMATORS)["p_value"].values
-    names = "estimate", "se", "lower", "upper"
-    return np.array([np.c_[curve[x], shift[x]] for x in names]), p_values, messages
+@cache
+def _find_truths(name: str) -> list[float]:
+    return CASES[name].world.find_truths()
 
 
-def measure_coverage(name: str, samples: int, workers: int) -> None:
-    """Print a case's lines of the table. Each cell is the bias in SDs, and the coverage."""
-    runs = Parallel(workers)(delayed(analyse)(name, seed) for seed in range(samples))
-    found, p_values, messages = zip(*runs, strict=True)
-    estimate, se, lower, upper = np.moveaxis(found, 1, 0)
-    truth, spread = np.array(CASES[name].world.find_truths()), estimate.std(axis=0, ddof=1)
-    biases, covered = (estimate.mean(axis=0) - truth) / spread, (lower <= truth) & (truth <= upper)
-    for k, estimator in enumerate(ESTIMATORS):
-        cells = [
-            f"{x:+.2f}, {y:.1%}" for x, y in zip(biases[k], covered[:, k].mean(0), strict=True)
-        ]
-        ratios = " ".join(f"{x:.2f}" for x in se[:, k].mean(axis=0) / spread[k])
-        rejected = np.mean(np.array(p_values)[:, k] < 0.05)
-        print(f"| {name} | {estimator} | {' | '.join(cells)} | {ratios} | {rejected:.1%} |")
-    kinds = pd.Series([x for own in messages for x in {text[:26] for text in own}], dtype=str)
-    shares = (f"{kind}… {count / samples:.1%}" for kind, count in kinds.value_counts().items())
-    print(f"Warnings in {name}: {'; '.join(shares) or 'none'}", flush=True)
+def analyse(name: str, seed: int) -> Sample:
+    """By estimator: the three doses, the shift, and the test, which covers unless it rejects."""
+    case, found = CASES[name], Sample()
+    fit = fit_quietly(case.model, case.world.draw(ROWS, seed)[0], case.method, seed=seed)
+    curve = fit.means(ESTIMATORS, dose=case.world.points)
+    shift, test = fit.effect(ESTIMATORS, shift=case.world.shift), fit.test(ESTIMATORS)
+    warnings = "".join([*fit.warnings, *(x.attrs.get("warnings", "") for x in (curve, shift))])
+    for estimator in ESTIMATORS:
+        results = [*(curve.isel(dose=k) for k in range(3)), shift]
+        for place, (result, truth) in enumerate(zip(results, _find_truths(name), strict=True)):
+            found[estimator, place] = score(result.sel(estimator=estimator), truth)
+        p_value = test["p_value"].sel(estimator=estimator).item()
+        found[estimator, "test"] = Scored(0.0, 0.0, p_value >= 0.05, warnings)
+    return found
 
 
-def measure_speed() -> None:
-    """Print the time of a fit with a curve of 20 doses, over that of one with two arms."""
-    table = USUAL.draw(TIMED_ROWS, 0)[0]
+def time_curve(method: str) -> list[float]:
+    """The seconds of a fit and an effect for two arms, and of a fit and a curve of 20 doses."""
+    table, times = USUAL.draw(TIMED_ROWS, 0)[0], []
     arms, of_arms = (
         table.assign(A=1 * (table["A"] > 2)),
         pmfi.Model.from_columns("A", "Y", ["z", "x"]),
     )
-    warnings.simplefilter("ignore", pmfi.PmfiWarning)
-    print("| Method | Two arms, seconds | A curve, seconds | Ratio |\n|---|---|---|---|")
-    for method in ("robust", "fi", "mi", "complete_case"):
-        times = []
-        for seed in range(TIMINGS):
-            began = time.perf_counter()
-            pmfi.fit(of_arms, arms, method, seed=seed, progress=False).effect()
-            middle = time.perf_counter()
-            fit = pmfi.fit(Case().model, table, method, seed=seed, progress=False)
-            fit.means(dose=np.linspace(0, 4, 20))
-            times.append([middle - began, time.perf_counter() - middle])
-        two, curve = np.median(times, axis=0)
-        print(f"| {method} | {two:.2f} | {curve:.2f} | {curve / two:.1f} |", flush=True)
-
-
-def main() -> None:
-    """Print Markdown tables."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=500)
-    parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("runs", nargs="*", default=[*CASES, "speed"])
-    options = parser.parse_args()
-    if names := [name for name in options.runs if name != "speed"]:
-        print("| Case | Estimator | Low | Middle | High | Shift | SE / SD | Not flat |")
-        print("|---|---|---|---|---|---|---|---|")
-    for name in names:
-        measure_coverage(name, options.samples, options.workers)
-    if "speed" in options.runs:
-        measure_speed()
-
-
-if __name__ == "__main__":
-    main()
+    for seed in range(TIMINGS):
+        began = time.perf_counter()
+        fit_quietly(of_arms, arms, method, seed=seed).effect()
+        middle = time.perf_counter()
+        fit_quietly(Case().model, table, method, seed=seed).means(dose=np.linspace(0, 4, 20))
+        times.append([middle - began, time.perf_counter() - middle])
+    return np.median(times, axis=0).tolist()

@@ -1,0 +1,1 @@
+"""What is computed and stored: one sample of a simulation, or one timing, in each call."""

@@ -1,0 +1,1 @@
+"""Which runs the docs need, and the text of each figure and table."""
