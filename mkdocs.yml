@@ -2,14 +2,14 @@ site_name: pmfi
 site_description: Treatment effects with missing confounders, by fractional imputation
 site_dir: build/site
 use_directory_urls: false # The built site then opens from disk, with no server.
-watch: [pmfi, models, README.md]
+watch: [pmfi, models, notebooks, README.md]
 
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.tabs]
 
-# The home page, the API reference and the model files' pages are made from their sources.
+# The home page, the API reference, the notebooks and the model files' pages are made from their sources.
 hooks: [mkdocs_hooks.py]
 
 plugins:
@@ -35,6 +35,7 @@ plugins:
 
 markdown_extensions:
   - admonition
+  - attr_list
   - pymdownx.details
   - pymdownx.highlight
   - pymdownx.superfences
@@ -46,45 +47,64 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
 
+extra_css: [site.css]
+
 not_in_nav: /models/*.md
 
 nav:
   - Home: index.md
-  - Start here:
+  - Tutorial:
       - tutorial.md
-      - assumptions.md
-      - robust.md
-      - from-r.md
-      - Notebooks: notebooks/index.md
-  - Analysis:
+      - Which method?: choosing.md
+      - Notebooks:
+          - All five: notebooks/index.md
+          - notebooks/1-first-analysis.md
+          - notebooks/2-custom-likelihood.md
+          - notebooks/3-nhanes.md
+          - notebooks/4-fi-versus-mi.md
+          - notebooks/5-survival.md
+  - How-to:
+      - files.md
       - models.md
-      - learners.md
       - blanks.md
       - effects.md
-      - doses.md
+      - matching.md
+      - regression.md
       - survival.md
+      - doses.md
+      - surveys.md
       - groups.md
+      - learners.md
+      - multiple-imputation.md
       - diagnostics.md
       - sensitivity.md
-      - extending.md
-      - arviz.md
+      - report.md
+      - saving.md
       - rehearsal.md
       - studies.md
-      - files.md
-      - saving.md
-      - report.md
-      - Model files: models/index.md
-  - Reference:
-      - offered.md
-      - command-line.md
-      - api.md
-      - API reference: reference.md
-  - Background:
+      - extending.md
+      - arviz.md
+      - from-r.md
+  - Explanation:
+      - assumptions.md
+      - robust.md
       - method.md
       - validation.md
       - paper.md
       - performance.md
+  - Reference:
+      - contents.md
+      - glossary.md
+      - api.md
+      - API reference: reference.md
+      - command-line.md
+      - offered.md
+      - Agreement: agreement.md
+      - File format: formats.md
+      - upgrading.md
+      - Model files: models/index.md
   - Project:
       - architecture.md
+      - measuring.md
       - Contributing: CONTRIBUTING.md
       - Licence: LICENSE.md

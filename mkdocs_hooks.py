@@ -1,5 +1,6 @@
 """The pages of the documentation site that are made from files outside `docs/`."""
 
+import ast
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import griffe
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
+from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parent
 
@@ -18,7 +20,8 @@ _TARGETS = {
     r"docs/(.+)": r"\1",
     r"(?:\.\./)?(models/.+)\.py": r"\1.md",
     r"(?:\.\./)?(models|notebooks)/?": r"\1/index.md",
-    r"\.\./(notebooks/.+\.ipynb)": r"\1",
+    r"\.\./(notebooks/.+)\.ipynb": r"\1.md",
+    r"\.\./docs/(.+)": r"../\1",
     r"(?:\.\./)?LICENSE": "LICENSE.md",
     r"(?:\.\./)?README\.md(#.*)?": r"index.md\1",
     r"\.\./(CONTRIBUTING\.md.*)": r"\1",
@@ -36,26 +39,43 @@ class DoctestSections(griffe.Extension):
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the generated pages."""
     models, notebooks = sorted(ROOT.glob("models/*.py")), sorted(ROOT.glob("notebooks/[0-9c]*"))
-    pages = {
+    pages: dict[str, str | bytes] = {
         "index.md": _text(ROOT / "README.md"),
         "CONTRIBUTING.md": _text(ROOT / "CONTRIBUTING.md"),
         "LICENSE.md": f"# Licence\n\n{_text(ROOT / 'LICENSE')}",
         "reference.md": "\n\n".join(_reference()),
-        "models/index.md": "# Model files\n\nCopy one, and adapt it.\n\n"
-        + "".join(f"- [`{path.name}`]({path.stem}.md)\n" for path in models),
-        "notebooks/index.md": "# Notebooks\n\nDownload one, and open it in Jupyter.\n\n"
-        + "".join(f"- [`{path.name}`]({path.name})\n" for path in notebooks),
+        "models/index.md": "# Model files\n\nCopy one, and adapt it.\n\n",
+        "notebooks/index.md": "# Notebooks\n\nRead one here, or download it for Jupyter.\n\n",
     }
     for path in models:
         pages[f"models/{path.stem}.md"] = f"# {path.name}\n\n```python\n{_text(path)}```\n"
-    pages |= {f"notebooks/{path.name}": _text(path) for path in notebooks}
+        summary = ast.get_docstring(ast.parse(_text(path))).splitlines()[0]
+        pages["models/index.md"] += f"- [`{path.name}`]({path.stem}.md): {summary}\n"
+    for path in notebooks:
+        pages[f"notebooks/{path.name}"] = _text(path)
+        if path.suffix == ".ipynb":
+            page, pictures = _render_notebook(path)
+            pages[f"notebooks/{path.stem}.md"] = page
+            pages |= {f"notebooks/{name}": picture for name, picture in pictures.items()}
+            title = page.splitlines()[0].removeprefix("# ")
+            pages["notebooks/index.md"] += f"1. [{title}]({path.stem}.md)\n"
     for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
     return files
 
 
+def _render_notebook(path: Path) -> tuple[str, dict[str, bytes]]:
+    """A notebook with its stored outputs as a page, and its pictures by name."""
+    page, resources = MarkdownExporter().from_filename(str(path), {"unique_key": path.stem})
+    title, rest = re.sub(r"\]\((\d[\w-]+)\.ipynb\)", r"](\1.md)", page).split("\n", 1)
+    rest = rest.replace("![png]", "![The plot that the code above draws]")
+    # The theme styles only tables that have no class.
+    rest = re.sub(r"<table[^>]*>", "<table>", re.sub(r"(?s)<style.*?</style>", "", rest))
+    return f"{title}\n\n[Download this notebook]({path.name})\n{rest}", resources["outputs"]
+
+
 def on_page_markdown(markdown: str, **_: object) -> str:
-    """Point links to the repository's files at their pages."""
+    """Point links to the repository's files at their pages, and mark the examples' output."""
 
     def moved(link: re.Match[str]) -> str:
         for pattern, target in _TARGETS.items():
@@ -63,6 +83,7 @@ def on_page_markdown(markdown: str, **_: object) -> str:
                 return f"]({found.expand(target)})"
         return link[0]
 
+    markdown = re.sub(r"(?m)^```output(-varies)?$", "```{ .text .output .no-copy }", markdown)
     return re.sub(r"\]\(([^)]+)\)", moved, markdown)
 
 

@@ -38,12 +38,13 @@ Does quitting smoking (qsmk) change weight (wt82_71, in kg)? The data are NHEFS 
 those of Hernán and Robins's Causal Inference: What If, plus income and cholesterol, which have
 missing values. As in the book, people with no weight in 1982 are left out.
 
-Use --method robust, as here, on real tables: it needs no column to have a particular shape. Use
-plain FI, the paper's method and the default, when you trust the whole joint model.
+The method is robust fractional imputation (--method robust), which suits most real tables. Each row
+below estimates the same effect. Report aipw, augmented inverse probability weighting, which needs
+only one of the treatment's and the outcome's models to be right. docs/choosing.md has the choices.
 """
 _NHEFS_AFTER = """
 Next:
-  pmfi example --report nhefs.html     this analysis with balance, overlap and a methods paragraph
+  pmfi example --report nhefs.html     this analysis with balance, overlap and a methods section
   pmfi estimate FILE --treatment COLUMN --outcome COLUMN --confounders COLUMN,COLUMN --method robust
   pmfi estimate --help                 formulas, survey designs, multiple imputation and exports"""
 

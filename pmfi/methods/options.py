@@ -61,7 +61,7 @@ class FI:
             and robust FI's later questions may reach 0.25. None, as in `Fit.info`, states none.
         max_points: The budget of refinement, as the mean number of points for each incomplete unit.
         robust: Fill gaps with values seen in other rows, and correct the estimate from the rows
-            where a value was seen. It is right if either that model or its model of missingness is.
+            where a value was seen. It needs a right model of the values, or of who lacks them.
 
     Example:
         >>> import pmfi

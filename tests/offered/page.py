@@ -17,6 +17,9 @@ feature needs of the data or of a formula is on that feature's page.
 
 A study in which only some methods and estimators go together still runs. It warns at the start, and
 marks the others as failed. The page is made from `pmfi/offered/refusals.py`.
+
+The rows name fractional imputation (FI), multiple imputation (MI) and targeted maximum likelihood
+estimation (TMLE). The [glossary](glossary.md) has the other terms.
 """
 SPELLINGS_OPENING = """\
 ## What counts as each

@@ -1,4 +1,4 @@
-"""Format 2: a record as named xarray groups, which docs/saving.md lists.
+"""Format 2: a record as named xarray groups, which docs/formats.md lists.
 
 Every name in the file is written out here, so that no class of pmfi's shapes it. Format 3 is the
 same with a dose, which a reader of format 2 would take for two arms.
