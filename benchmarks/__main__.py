@@ -63,7 +63,7 @@ def main() -> None:
     parser.add_argument(
         "--samples",
         type=int,
-        help="a trial with at most so many samples, which prints and keeps nothing",
+        help="a trial with at most so many samples: it prints the tables, and keeps nothing",
     )
     options = parser.parse_args()
     if unknown := [name for name in options.topics if name not in TOPICS]:

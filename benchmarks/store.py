@@ -24,6 +24,7 @@ from pmfi.environment import name_processor
 
 ROOT = Path(__file__).parents[1]
 _RUNS = ROOT / "benchmarks" / "runs"
+_CODE, _STARTED = [*_RUNS.glob("*.*"), *ROOT.glob("pmfi/**/*.py")], time.time()
 
 
 class Stored(NamedTuple):
@@ -86,6 +87,8 @@ class Store:
         return pickle.loads(rows[0][0]) if rows else None
 
     def _write(self, call: str, result: Stored) -> Stored:
+        if edited := [path for path in _CODE if path.stat().st_mtime > _STARTED]:
+            sys.exit(f"{edited[0]} changed during the run. Run the command again, to resume.")
         self._execute("INSERT INTO results VALUES (?, ?)", call, pickle.dumps(result))
         return result
 

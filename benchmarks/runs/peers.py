@@ -74,7 +74,7 @@ def statsmodels_mice(frame, imputations):
 
 
 def pymc_imputation(frame, imputations):
-    """PyMC's own imputation of x2 in the paper's design, with its default NUTS and compiler."""
+    """PyMC's own imputation of x2 in the paper's design, by nutpie, which compiles it."""
     import pymc as pm
 
     began = cpu_seconds()
@@ -95,6 +95,7 @@ def pymc_imputation(frame, imputations):
             chains=2,
             random_seed=1,
             cores=1,
+            nuts_sampler="nutpie",
             progressbar=False,
             compute_convergence_checks=False,
         )

@@ -72,7 +72,7 @@ def race_imputers(peer: str, imputations: int, sampler: str) -> Race:
     data = pmfi.datasets.simulate(1000, seed=0)
     own = time_estimate(data, pmfi.MI(imputations, sampler=sampler), 1 if sampler == "nuts" else 3)
     if peer == "pymc":
-        pymc_imputation(data, imputations)  # This fills its cache of compiled code.
+        pymc_imputation(data, imputations)  # As for pmfi, a first run does not count.
     peers = {"mice": mice, "statsmodels": statsmodels_mice, "pymc": pymc_imputation}
     return Race(own, peers[peer](data, imputations))
 

@@ -56,6 +56,15 @@ def _tabulate_nhanes(store: Store) -> str:
     return table(header, lines, 2)
 
 
+def _select_estimator(cells: pd.DataFrame) -> pd.DataFrame:
+    """A design's rows of the subgroup's regression if it has one, or else of AIPW."""
+    if "Estimator" not in cells:
+        return cells
+    return cells[
+        cells["Estimator"] == ("subgroup" if "subgroup" in {*cells["Estimator"]} else "aipw")
+    ]
+
+
 def _tabulate_designs(tables: list[pd.DataFrame]) -> str:
     parts = []
     for name, cells in zip(_DESIGNS, tables, strict=True):
@@ -66,15 +75,16 @@ def _tabulate_designs(tables: list[pd.DataFrame]) -> str:
 
 def measure_paper(store: Store) -> dict[str, str]:
     folder, is_trial = store.folder / "paper", store.most is not None
-    flags = ["--workers", str(store.workers), *(["--quick"] if is_trial else [])]
+    flags = ["--quick"] if is_trial else []
     page = store.once(paper.run_command, folder, *flags, "--replicates", str(store.count(2000)))
     shares, ipw, _, aipw, population, jackknife, _, appendix = _read_tables(page)
     flags += ["--design", "all", "--replicates", str(store.count(400))]
-    designs = _read_tables(store.once(paper.run_command, folder, *flags))
+    designs = [*map(_select_estimator, _read_tables(store.once(paper.run_command, folder, *flags)))]
     if not is_trial:
         shutil.copy(folder / "appendix.png", ROOT / "docs" / "images" / "appendix.png")
-    failed = sum(x["Failed"].astype(int).sum() for x in (population, appendix, *designs))
-    coverages = aipw.set_index("Method")["Coverage"].str.partition(" ")[0]
+    resampled = jackknife.query("Estimator == 'AIPW' and Variance == 'Jackknife'")
+    failed = sum(x["Failed"].astype(int).sum() for x in (population, resampled, appendix, *designs))
+    coverages = population.set_index("Method")["Coverage"].str.partition(" ")[0]
     return {
         "shares": _write(shares),
         "ipw": _write(ipw),

@@ -41,7 +41,7 @@ def format_output(fit: Fit, result: xr.Dataset, style: Style, warnings: list[str
         "Weights": attrs["weighting"] != "none" and weights,
         "Clipped": "clipped" in attrs and f"{attrs['clipped']:g} rows' propensities",
         "Test": "joint_terms" in attrs
-        and f"p = {attrs['joint_p_value']:.2g} that all are zero: {attrs['joint_terms']}",
+        and f"that all of {attrs['joint_terms']} are zero: p = {attrs['joint_p_value']:.2g}",
         "Rows": f"{info['rows_used']:,} used of {info['rows']:,}",
         "Fit": not fit.converged and "DID NOT CONVERGE",
         "WARNING": " ".join(results.pointer(warnings)),

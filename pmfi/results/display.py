@@ -142,7 +142,7 @@ def _describe_learners(record: Record) -> list[tuple[str, str]]:
         error = record.about.details["split_error"]
         split += f" in each of {repeats} splits, whose noise is {error:.0%} of a standard error"
     parts = [
-        f"{own:z.1%} for {name} (linear: {linear:z.1%})"
+        f"{own:z.1%} for {record.about.labels.label(name)} (linear: {linear:z.1%})"
         for name, (own, linear, _) in zip(
             (completed.treatment, completed.outcome), learning["explained"].values, strict=True
         )

@@ -193,13 +193,16 @@ class DoseTreatment(TreatmentKind):
 
     def comparison(self, effects: pd.DataFrame, versus: str) -> str:
         if "shift" in effects.attrs:
-            shift = self._in_units(f"{effects.attrs['shift']:+g}")
-            return f"shifted by {shift} {versus} as observed"
+            return self._describe_shift(effects)
         return self._in_units(effects.attrs["comparison"].replace(" vs ", f" {versus} "))
 
     @property
     def _name(self) -> str:
         return self.record.about.labels.mention(self.record.completed.treatment)
+
+    def _describe_shift(self, effects: pd.DataFrame) -> str:
+        shift = effects.attrs["shift"]
+        return f"{'raised' if shift > 0 else 'lowered'} by {self._in_units(f'{abs(shift):g}')}"
 
     def _in_units(self, number: str) -> str:
         return self.record.about.labels.quantity(number, self.record.completed.treatment)
@@ -224,9 +227,7 @@ class DoseTreatment(TreatmentKind):
         attrs, names = effects.attrs, {*effects.index.get_level_values("estimator")}
         is_weighted = bool(names - {"regression"})
         if "shift" in attrs:
-            change = "raised" if attrs["shift"] > 0 else "lowered"
-            size = self._in_units(f"{abs(attrs['shift']):g}")
-            yield f"The shift {change} each dose by {size}."
+            yield f"Each dose was {self._describe_shift(effects)}, against the doses as observed."
             yield f"{self._describe_limits(effects)}."
             if is_weighted:
                 yield (

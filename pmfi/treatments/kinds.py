@@ -33,7 +33,7 @@ def describe_joint_test(effects: pd.DataFrame, compared: str) -> list[tuple[str,
     """The printed line of any joint test. `compared` names one of the things that it compares."""
     if "joint_p_value" not in (attrs := effects.attrs):
         return []
-    test = f"p = {attrs['joint_p_value']:.2g} that no {compared} differs"
+    test = f"of no difference between {compared}s: p = {attrs['joint_p_value']:.2g}"
     return [("Test", f"{test}, by {attrs['joint_estimator']}")]
 
 

@@ -138,7 +138,7 @@ def test_it_is_saved_reported_and_compared(fit, tmp_path):
     expected = fit.summary(**options)
     fit.save(tmp_path / "fit.nc")
     loaded = pmfi.load(tmp_path / "fit.nc")
-    assert repr(loaded) == repr(fit) and "that no arm differs" in repr(fit)
+    assert repr(loaded) == repr(fit) and "no difference between arms" in repr(fit)
     pd.testing.assert_frame_equal(loaded.summary(**options), expected)
     assert loaded.diagnostics.overlap().identical(fit.diagnostics.overlap())
     loaded.report(tmp_path / "report.html", **options)

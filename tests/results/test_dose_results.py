@@ -69,7 +69,7 @@ def test_table_one_is_by_thirds_of_the_dose(fit):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("asked", "sentence"),
-    [({}, "The doses were the quartiles of A"), ({"shift": 0.5}, "raised each dose by 0.5")],
+    [({}, "The doses were the quartiles of A"), ({"shift": 0.5}, "dose was raised by 0.5")],
 )
 def test_the_report_says_what_was_compared(fit, tmp_path, asked, sentence):
     fit.report(tmp_path / "report.html", **asked)

@@ -14,6 +14,7 @@ import pmfi
 from pmfi.effects.estimators import abbreviate
 from pmfi.results.report.methods import write_paragraphs
 from pmfi.results.report.references import list_cited
+from pmfi.results.tables import as_frame
 
 DATA = Path(__file__).parents[1] / "data"
 EXPECTED = json.loads((DATA / "expected.json").read_text())
@@ -183,6 +184,13 @@ def test_the_methods_tell_bounded_values_from_missing_ones():
     assert f"known only by their bounds for x1 in {low.sum()} " in imputed
     assert "missing at random" not in imputed
     assert "by its limit" in filled and "by the mean" not in filled
+
+
+def test_the_methods_say_when_the_outcome_model_did_not_adjust(data):
+    fit = pmfi.fit(MODEL, data, "complete_case")
+    for names, is_unused in ((["matching", "hajek"], True), (["hajek", "aipw"], False)):
+        text = " ".join(write_paragraphs(fit._record, as_frame(fit.effect(names))))
+        assert ("The outcome model was not used." in text) == is_unused
 
 
 def test_the_methods_have_random_effects_and_penalties():

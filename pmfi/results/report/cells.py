@@ -7,6 +7,7 @@ import numpy as np
 from pmfi.data.coding import natural_one
 from pmfi.plot.canvas import arm_name
 from pmfi.record import Record
+from pmfi.results.report.markup import with_minus_signs
 
 _GROUPED = 10_000  # Smaller numbers have no separator of thousands, since they may be years.
 
@@ -21,6 +22,11 @@ def count_decimals(spread: float) -> int:
 def format_number(value: float, decimals: int) -> str:
     """A mean or a quantile of a column."""
     return f"{value:z{',' if abs(value) >= _GROUPED else ''}.{decimals}f}"
+
+
+def format_briefly(value: float) -> str:
+    """Two significant digits, with no exponent."""
+    return with_minus_signs(np.format_float_positional(value, 2, fractional=False, trim="-"))
 
 
 def format_p_value(value: float) -> str:

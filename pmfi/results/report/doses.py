@@ -23,7 +23,8 @@ def curve(estimation: Estimation, effects: pd.DataFrame) -> Iterator[str]:
     means = estimate_curves(estimation, effects)
     yield image(
         plot.curves(means),
-        "The outcome had everyone had each dose, with pointwise intervals, in the whole sample.",
+        "The mean outcome if everyone had each dose, in the whole sample, with pointwise "
+        "intervals.",
     )
     test = compute_joint_test(estimation, main_estimator(effects), EffectOptions())
     p_value = "under 0.001" if test["p_value"] < 0.001 else f"of {test['p_value']:.2g}"

@@ -27,7 +27,7 @@ from pmfi.results.effects import (
 )
 from pmfi.results.estimation import Estimation
 from pmfi.results.matching import estimators_of
-from pmfi.results.report.cells import format_p_value, name_arm
+from pmfi.results.report.cells import format_briefly, format_p_value, name_arm
 from pmfi.results.report.markup import element, image, table, with_minus_signs
 
 _IN_A_SENTENCE, _IN_A_PLOT = 3, 24  # Effects that a reader can take in.
@@ -116,8 +116,11 @@ def _table(record: Record, found: pd.DataFrame, heading: str) -> str:
     columns = {
         capitalise(heading): text["estimate"],
         f"{100 * found.attrs['level']:g}% CI": text["lower"] + " to " + text["upper"],
-        "Standard error": text["se"],
     }
+    if "log_se" in found:
+        columns["Standard error of its log"] = found["log_se"].map(format_briefly)
+    else:
+        columns["Standard error"] = text["se"]
     if "p_value" in found:
         columns["p"] = found["p_value"].map(format_p_value)
     if "missing_information" in found and len(record.completed.support.units):

@@ -94,6 +94,10 @@ def _describe_estimators(record: Record, effects: pd.DataFrame) -> Iterator[str]
     if not record.about.converged:
         yield "THE FIT DID NOT CONVERGE."
     names = effects.index.get_level_values("estimator").unique()
+    if not {*names} & {"aipw", "regression", TMLE}:
+        is_joint = record.about.method in ("fi", "mi") and len(record.completed.support.units)
+        use = "entered the estimate at most through the imputation" if is_joint else "was not used"
+        yield f"The outcome model {use}."
     cited = {x: describe(x) + (f" ({_SOURCES[x]})" if x in _SOURCES else "") for x in names}
     yield f"The effect was estimated by {cited.pop(main)}."
     if cited:

@@ -136,9 +136,10 @@ def _describe_multiple(record: Record) -> Iterator[str]:
         sampler = "the No-U-Turn sampler (Hoffman and Gelman, 2014)"
     yield (
         f"We used multiple imputation (Rubin, 1987), drawing {about.details['imputations']} "
-        f"completed data sets, by {sampler}, from the posterior predictive distribution of a "
-        f"joint model of {modelled}, given the complete confounders."
+        "completed data sets from the posterior predictive distribution of a joint model of "
+        f"{modelled}, given the complete confounders."
     )
+    yield f"Its parameters were drawn by {sampler}."
 
 
 def _describe_imputation_models(record: Record) -> Iterator[str]:
@@ -152,7 +153,7 @@ def _describe_imputation_models(record: Record) -> Iterator[str]:
         by_kind.setdefault(name_family(family), []).append(name)
     if models:
         parts = (f"{kind} for {name_columns(record, names)}" for kind, names in by_kind.items())
-        yield f"That model used {join_words(parts)}."
+        yield f"The joint model used {join_words(parts)}."
     formulas = " ".join(formula for formula, _ in models.values())
     auxiliary = [
         name

@@ -35,7 +35,7 @@ def name_columns(record: Record, names: Iterable[str]) -> str:
 def name_family(family: str) -> str:
     """A kind of model in words. A graph's has only its distribution's name."""
     if family.startswith("observed values"):
-        return "a shape-free regression on bins of the observed values"
+        return "a semiparametric regression over bins of the observed values"
     return _FAMILIES.get(family.partition("(")[0], f"the distribution {family}")
 
 

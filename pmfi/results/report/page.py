@@ -22,7 +22,7 @@ from pmfi.results.effects import same_population
 from pmfi.results.estimation import Estimation
 from pmfi.results.matching import read_kept_balance
 from pmfi.results.report import details, doses, estimates, methods, missing, table_one
-from pmfi.results.report.cells import name_arm
+from pmfi.results.report.cells import format_briefly, name_arm
 from pmfi.results.report.markup import MOST_TERMS, definitions, document, element, image, table
 from pmfi.results.report.references import list_cited
 
@@ -93,21 +93,30 @@ def _warnings(record: Record, effects: pd.DataFrame) -> Iterator[str]:
         yield element("p", "None. No check can detect a confounder that was not measured.")
 
 
-def _checks(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
-    measured, said = record.about.details, []
+def _describe_misfit(record: Record) -> Iterator[str]:
+    about, measured = record.about, record.about.details
+    effect = "the fit's default effect (a difference in the whole sample"
+    if about.dose:
+        effect += ", between the default doses"
+    elif about.follow_up and not about.follow_up.recorded:
+        effect += ", of risks at the default time"
+    effect += ", for one of the arms)" if record.completed.arms.several else ")"
     if "misfit" in measured:
-        said.append(
+        yield (
             "Hiding observed values and imputing them again suggests that misfit of the imputation "
-            f"model moves the average effect by {measured['misfit']:+.2g}, with a standard error "
-            f"of {measured['misfit_se']:.2g}."
+            f"model moves {effect} by {format_briefly(measured['misfit'])}, with a standard error "
+            f"of {format_briefly(measured['misfit_se'])}."
         )
     if "correction" in measured:
-        said.append(
-            "The correction for misfit of the imputation model moved the average effect by "
-            f"{measured['correction']:+.2g}."
+        yield (
+            f"The correction for misfit of the imputation model moved {effect} by "
+            f"{format_briefly(measured['correction'])}."
         )
-    said.append("Faults that change the answer are warnings, and lesser ones are notes.")
-    yield element("p", " ".join(said))
+    yield "Faults that change the answer are warnings, and lesser ones are notes."
+
+
+def _checks(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
+    yield element("p", " ".join(_describe_misfit(record)))
     if "hazards" in record.checks and record.checks["hazards"].sizes["term"]:
         found = diagnostics.hazards()
         found = found.isel(term=np.sort(np.argsort(found["p_value"].values)[:MOST_TERMS]))

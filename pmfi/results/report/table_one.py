@@ -58,7 +58,7 @@ def _explain(record: Record, found: pd.DataFrame) -> Iterator[str]:
         yield "Counts are of rows, and all else has the sampling weights."
     if any(term in record.completed.confounders for term in found["count"].dropna().index):
         yield "For a variable that is 0 or 1, the count is of the ones."
-    yield "Missing counts the rows of each group in turn."
+    yield "Missing gives the number of missing values in each group."
     largest = ", the largest between two groups" if len(found.attrs["rows"]) > 2 else ""
     yield f"SMD is the standardised mean difference{largest}."
     source = "matches" if "matching" in found.attrs else "weights"
