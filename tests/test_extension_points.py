@@ -77,7 +77,7 @@ def test_an_added_estimator_gives_its_own_formula(squared_weights):
 def test_an_added_estimator_is_published(squared_weights, method, tmp_path, monkeypatch):
     fit = pmfi.fit(model("poisson"), counts(0.2), method, seed=1)
     assert fit.summary().se["squared"] > 0
-    assert "squared: squared inverse weights" in published(fit, tmp_path, monkeypatch)
+    assert "Squared: squared inverse weights" in published(fit, tmp_path, monkeypatch)
 
 
 def test_an_added_estimator_is_compared_and_drawn(squared_weights):
@@ -168,8 +168,8 @@ def test_a_nuisance_from_outside_gives_aipw_balance_and_a_report(tmp_path, monke
 
     page = published(fit, tmp_path, monkeypatch)
     assert (
-        "A as it was assigned (known)" in page
-        and f"effect of A (1 versus 0) on Y is a difference of {terms.mean():.3f}" in page
+        "A as it was assigned  [known]" in page
+        and f"effect of A (1 versus 0) on Y is a mean difference of {terms.mean():.3f}" in page
     )
 
 

@@ -53,7 +53,8 @@ class ColumnLabels:
             {name: part[name] for name in columns if name in part}
             for part in (self.stated, self.units, self.of_file)
         )
-        return ColumnLabels(stated, units, of_file, list(dict.fromkeys(columns)))
+        kept = ColumnLabels(stated, units, of_file, list(dict.fromkeys(columns)))
+        return kept if kept else ColumnLabels()  # As a file without labels gives.
 
     def require_unit(self, column: str | None, unit: str | None) -> None:
         """Raise if a column whose unit pmfi knows was given another."""

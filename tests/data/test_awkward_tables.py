@@ -1,5 +1,7 @@
 """Ordinary tables that break other packages, and changes that must not change the answer."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -130,7 +132,7 @@ def test_redundant_confounders_are_aliased(data, extra):
     [name] = columns = extra(data)
     result = fit(data.assign(**columns), [*NAMES, name])
     assert_same(result, fit(data))
-    assert name in repr(result).partition("\nFit ")[2]
+    assert name in re.split(r"\n(?:Aliased|Fit) ", repr(result), maxsplit=1)[1]
 
 
 def test_a_full_set_of_incomplete_dummies(data):

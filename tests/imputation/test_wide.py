@@ -130,7 +130,8 @@ def test_fifty_confounders_print_and_report_briefly(tmp_path):
     assert "x47" in fit.info["submodels"]["Y"][0]
     fit.report(tmp_path / "wide.html")
     page = (tmp_path / "wide.html").read_text()
-    assert re.sub("<details>.*?</details>", "", page, flags=re.S).count("<tr") < 60
+    opening = page.partition("<h2>Technical details")[0]
+    assert re.sub('<div class="[a-z ]*long">.*?</div>', "", opening, flags=re.S).count("<tr") < 60
 
 
 def test_too_many_parameters_are_refused_before_a_graph_is_built(monkeypatch):

@@ -245,7 +245,7 @@ def test_a_saved_fit_holds_predictions_and_needs_no_scikit_learn(tmp_path, monke
         assert groups["checks/learners"]["mean"].shape == (len(GAPS), 2)
     loaded.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert "cross-fitted with scikit-learn" in page and "models&#x27; parameters" not in page
+    assert "were cross-fitted (Chernozhukov" in page and "models&#x27; parameters" not in page
     with pytest.raises(pmfi.OptionError, match="pip install scikit-learn"):
         pmfi.Learners()
 

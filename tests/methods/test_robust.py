@@ -299,7 +299,7 @@ def test_it_is_saved_reported_compared_and_studied(small, tmp_path, pixels):
     assert repr(loaded) == repr(fit)
     assert loaded.diagnostics.overimputation().equals(fit.diagnostics.overimputation())
     loaded.report(tmp_path / "fit.html")
-    assert "consistent if either" in (tmp_path / "fit.html").read_text()
+    assert "if either the imputation model or" in (tmp_path / "fit.html").read_text()
     for kind in pmfi.results.diagnostics.KINDS:
         assert pixels(loaded.diagnostics.plot(kind)) == pixels(fit.diagnostics.plot(kind)), kind
     compared = pmfi.compare(MODEL, gaps, ["robust", "complete_case"], seed=1)

@@ -9,6 +9,7 @@ from html import escape
 from matplotlib.figure import Figure
 
 MOST_TERMS = 20  # In one figure, which then still fits on a page.
+_LONG = 40  # Rows, beyond which a table scrolls on a screen. It is printed whole.
 _WIDE = 7  # Columns, beyond which a table needs smaller type to fit a page.
 # Word processors read a table's attributes, and little of a style sheet.
 _RULES = 'border="1" frame="hsides" rules="groups" cellpadding="3"'
@@ -35,6 +36,7 @@ img { max-width: 100%; width: 40rem }
 .note { color: #555; font-size: .9rem }
 td[align=right] { white-space: nowrap }
 .wide { font-size: .85rem } .wide th, .wide td { padding: .2rem .45rem }
+@media screen { .long { max-height: 80vh; border: 1px solid #ccc } }
 @media screen and (max-width: 34rem) {
   table, .wide { font-size: .75rem } th, td { padding: .2rem .25rem }
   .scroll tbody td[align=left] { min-width: 0 }
@@ -82,8 +84,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], labels: int =
     def line(tag: str, cells: Sequence[object]) -> str:
         return f"<tr>{''.join(_cell(tag, x, k < labels) for k, x in enumerate(cells))}</tr>\n"
 
-    head, body = line("th", header), "".join(line("td", row) for row in rows)
-    style = "scroll wide" if len(header) > _WIDE else "scroll"
+    lines = [line("td", row) for row in rows]
+    head, body, style = line("th", header), "".join(lines), "scroll"
+    if len(header) > _WIDE:
+        style += " wide"
+    if len(lines) > _LONG:
+        style += " long"
     return (
         f'<div class="{style}"><table {_RULES}><thead>{head}</thead><tbody>{body}</tbody></table>'
         "</div>"
