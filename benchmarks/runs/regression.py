@@ -1,5 +1,6 @@
 """The coefficients of `Fit.regress`, where the imputation model is right and where it is not."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,12 +46,13 @@ def _delete(full: pd.DataFrame, tilt: pd.Series, rng: np.random.Generator) -> pd
     return full.assign(x=full["x"].mask(lost))
 
 
-def _draw_linear(rng: np.random.Generator) -> Drawn:
+def _draw_linear(has_unseen_tail: bool, rng: np.random.Generator) -> Drawn:
     """The model lacks the product of z and x, which the regression has."""
     full = _draw_skewed(rng)
     full["Y"] = full.eval("A + 0.5 * z + x + 0.4 * z * x") + rng.standard_normal(ROWS)
     question = Question("Y ~ A + z * x", {"A": 1.0, "x": 1.0, "z:x": 0.4}, {})
-    return PLAIN, _delete(full, 0.3 * full["Y"], rng), full, [question]
+    tilt = 0.3 * full["Y"] if has_unseen_tail else 2 * full["Y"].rank(pct=True)
+    return PLAIN, _delete(full, tilt, rng), full, [question]
 
 
 def _draw_logistic(rng: np.random.Generator) -> Drawn:
@@ -79,7 +81,8 @@ def _draw_skewed_cox(rng: np.random.Generator) -> Drawn:
 
 DESIGNS = {
     "Linear, the paper's design": _draw_paper,
-    "Linear, skewed x": _draw_linear,
+    "Linear, skewed x": partial(_draw_linear, False),
+    "The same, with an unseen tail": partial(_draw_linear, True),
     "Logistic, skewed x": _draw_logistic,
     "Cox, Gaussian x": _draw_cox,
     "Cox, skewed x": _draw_skewed_cox,

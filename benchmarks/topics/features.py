@@ -6,6 +6,7 @@ from benchmarks.runs import cohort, doses, matching, regression
 from benchmarks.store import Store
 from benchmarks.topics.tables import Summary, number, percent, summarise, table
 
+_UNSEEN = "too few seen values there"  # Words of that warning.
 _SHAPED_WORLDS = ("skewed", "unequal_arms")
 # By the name of each case of `doses`: its label, and the estimators that it is there to show.
 _DOSES = {
@@ -70,7 +71,7 @@ def measure_regressions(store: Store) -> dict[str, str]:
         found = summarise(store.repeat(regression.regress, 500, design))
         for term in dict.fromkeys(key[0] for key in found):
             cells = [found[term, method].in_brief() for method in regression.METHODS]
-            lines.append([design, term, *cells, found[term, "fi"].share_warned()])
+            lines.append([design, term, *cells, found[term, "robust"].share_warned(_UNSEEN)])
     header = [
         "Regression",
         "Term",
@@ -78,7 +79,7 @@ def measure_regressions(store: Store) -> dict[str, str]:
         "Plain FI",
         "MI",
         "Robust FI",
-        "Plain FI warns",
+        "Warns of a tail",
     ]
     return {"table": table(header, lines, 2)}
 

@@ -1,6 +1,6 @@
 """Reasons to doubt a user's regression: terms that the imputations lack, or that few rows carry."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +26,11 @@ from pmfi.model.syntax.equations import Equation, main_effects
 # A term that the imputations lack is diluted by about the share of its rows that are imputed.
 _IMPUTED_SHARE = 0.05
 _SPANNED = 0.01  # Of a line's variance. With less left over, the imputation model nearly has it.
+# Fitted odds level off in a tail, so rows beyond these are in truth seen far less often.
+RARELY_SEEN = 4.0
+# In simulations, such rows biased a slope by a standard error with a quarter of its weight. They
+# are extreme if that is several times their share of the rows.
+_UNSEEN_SHARE, _EXTREME = 0.15, 5.0
 _NAMED = 3  # Coefficients in one message.
 _FEW_ROWS = 5.0  # With fewer, a 95% interval from a sandwich covers under about 85%.
 
@@ -119,17 +124,48 @@ def _left_over(statement: Statement, matrix: ModelMatrix, imputing: Equation) ->
     return np.square(left).sum(axis=0) / np.where(varies, variances, np.inf)
 
 
+def _square_parts(statement: Statement, target: RegressionTarget) -> Iterator[tuple[Array, Array]]:
+    """For each block: its units, and their squared parts in each least-squares coefficient."""
+    basis = target.basis
+    for rows, columns, weights in statement.blocks():
+        with np.errstate(all="ignore"):
+            parts = basis.rotation.T @ basis(target.matrix(columns)[0]) * weights
+        parts[:, weights <= 0] = 0.0
+        yield rows.units, np.add.reduceat(parts, np.cumsum(rows.counts) - rows.counts, axis=1) ** 2
+
+
+def unseen_terms(
+    statement: Statement, target: RegressionTarget, lone: Mapping[str, Array]
+) -> Iterator[str]:
+    """A warning if a coefficient leans on rows that robust FI's correction cannot reach.
+
+    `lone` has, by column, the rows that lack it at odds above `RARELY_SEEN`. They may be
+    few, but they tend to be the extreme ones, which weigh most in a slope.
+    """
+    lone = {name: rows for name, rows in lone.items() if name in statement.columns and rows.any()}
+    if not lone:
+        return
+    is_lone, sums = np.any([*lone.values()], axis=0), np.zeros((2, target.basis.kept.sum()))
+    for units, squares in _square_parts(statement, target):
+        sums += squares @ is_lone[units], squares.sum(axis=1)
+    shares = (sums[0] / sums[1])[target.first :]
+    least = max(_UNSEEN_SHARE, _EXTREME * is_lone.mean())
+    if leaning := target.labels[shares > least].tolist():
+        yield (
+            f"The coefficient of {listing(leaning)} takes up to {shares.max():.0%} of its weight "
+            f"from {is_lone.sum():,} extreme rows that lack {listing(lone)}, as nearly all such "
+            "rows do. Robust FI has too few seen values there to correct it, so it may be biased. "
+            "Transform a skewed column, or keep to rows of kinds in which the value is seen."
+        )
+
+
 def thin_terms(statement: Statement, target: RegressionTarget) -> Iterator[str]:
     """A warning if a coefficient rests on so few units that their residuals cannot give its error.
 
     The count is Satterthwaite's, from each unit's part in a least-squares coefficient.
     """
-    basis, sums = target.basis, np.zeros((2, target.basis.kept.sum()))
-    for rows, columns, weights in statement.blocks():
-        with np.errstate(all="ignore"):
-            parts = basis.rotation.T @ basis(target.matrix(columns)[0]) * weights
-        parts[:, weights <= 0] = 0.0
-        squares = np.add.reduceat(parts, np.cumsum(rows.counts) - rows.counts, axis=1) ** 2
+    sums = np.zeros((2, target.basis.kept.sum()))
+    for _, squares in _square_parts(statement, target):
         sums += squares.sum(axis=1), np.square(squares).sum(axis=1)
     few = sums[0] ** 2 < _FEW_ROWS * sums[1]
     if thin := target.labels[few[target.first :]].tolist():

@@ -7,7 +7,13 @@ import numpy as np
 import xarray as xr
 
 from pmfi.arrays import Array
-from pmfi.diagnostics.regression import find_missing_terms, measure_dilution, thin_terms
+from pmfi.diagnostics.regression import (
+    RARELY_SEEN,
+    find_missing_terms,
+    measure_dilution,
+    thin_terms,
+    unseen_terms,
+)
 from pmfi.effects.contrasts import Quantities
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.options import Clip, EffectOptions
@@ -23,7 +29,7 @@ from pmfi.effects.resampling import Resampling
 from pmfi.effects.sandwich import Estimates
 from pmfi.errors import ModelError, OptionError, listing, require_choice, require_flag, suggest
 from pmfi.imputation.completed import Completed
-from pmfi.methods.robust.robust import RobustFit
+from pmfi.methods.robust.robust import RobustFit, find_lone_rows
 from pmfi.model.formula.plans import FormulaFrame
 from pmfi.model.syntax.equations import parse
 from pmfi.model.syntax.notation import Term
@@ -223,6 +229,11 @@ def _doubts(
             "include its effect. Leave out one of them, or merge levels that never occur together."
         )
     yield from thin_terms(statement, target)
+    if isinstance(analysis := model.result.analysis, RobustFit):
+        found = find_lone_rows(analysis.finished.correction, RARELY_SEEN)
+        yield from unseen_terms(
+            statement, target, {x: rows for block, rows in found for x in block}
+        )
     if model.result.prepared.joint.censored and completed.outcome in statement.columns:
         yield (
             f"The regression takes {completed.outcome!r} as recorded, with its censored values at "

@@ -15,6 +15,7 @@ from scipy.special import expit
 from scipy.stats import chi2
 
 import pmfi
+from benchmarks.runs.regression import DESIGNS
 from pmfi.effects.nuisance import JointNuisance
 from pmfi.effects.resampling import refit
 from pmfi.effects.sandwich import Sandwich
@@ -350,3 +351,15 @@ def test_refusals_name_their_cause(request, fit, formula, options, message):
 def test_a_fit_without_its_model_refuses(imputed):
     with pytest.raises(pmfi.OptionError, match=r"A loaded fit .* cannot give a regression"):
         pmfi.Fit(imputed._record).regress("Y ~ A")
+
+
+@pytest.mark.slow
+def test_robust_fi_warns_of_a_slope_that_leans_on_a_tail_in_which_nothing_is_seen():
+    def warns(design, seed):
+        model, gaps, _, [question] = DESIGNS[design](np.random.default_rng(seed))
+        with warnings.catch_warnings(action="ignore", category=pmfi.PmfiWarning):
+            terms = pmfi.fit(model, gaps, "robust", seed=seed).regress(question.formula)
+        return "too few seen values there" in terms.attrs.get("warnings", "")
+
+    assert sum(warns("The same, with an unseen tail", seed) for seed in range(10)) >= 5
+    assert sum(warns("Linear, skewed x", seed) for seed in range(10)) <= 2

@@ -1,5 +1,6 @@
 """Robust fractional imputation: impute from a wide model, and correct from the seen values."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -224,14 +225,19 @@ def _count_capped_units(treatment: str, solved: SignedFit) -> float:
     return float(solved.fitted_parts[0].total(touched)[0])
 
 
-def _doubts(correction: Correction) -> list[str]:
-    weights, messages = correction.sampling.weights, []
+def find_lone_rows(correction: Correction, least: float) -> Iterator[tuple[Sequence[str], Array]]:
+    """Each block of columns, with the rows that lack it at odds above the `least`."""
     every = predict_odds(correction.responses, correction.completions[0])
     for response, odds in zip(correction.responses, every, strict=True):
-        lone = response.lacking & (odds > _LONE_ODDS)
+        yield response.block, response.lacking & (odds > least)
+
+
+def _doubts(correction: Correction) -> list[str]:
+    weights, messages = correction.sampling.weights, []
+    for block, lone in find_lone_rows(correction, _LONE_ODDS):
         if (share := np.average(lone, weights=weights)) > _LONE_SHARE:
             messages.append(
-                f"{share:.0%} of the rows lack {listing(response.block)} and are of a kind in "
+                f"{share:.0%} of the rows lack {listing(block)} and are of a kind in "
                 "which it is hardly ever seen. The correction has nothing to go on there, so the "
                 "effect rests on the imputation model alone. Keep to rows of kinds in which it is "
                 "seen, or compare with an analysis that does without it."
