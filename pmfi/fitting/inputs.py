@@ -83,13 +83,7 @@ def read_input(
                 "nothing to compare. Check the outcome and the design."
             )
     notes = [*respelt, *declared, *design_notes(stated, given)]
-    used = [*model_frame.shown.columns, *(item.column.name for item in model_frame.derived)]
-    used += filter(None, vars(design or stated).values())
-    named = ColumnLabels.from_file(spelt.attrs, used).add(
-        labels, units, dict.fromkeys([*used, *map(str, spelt)])
-    )
-    if isinstance(model_frame, FormulaFrame):
-        named.require_unit(model_frame.time, model_frame.time_unit)
+    named = _read_labels(spelt, model_frame, design or stated, labels, units)
     return Input(
         model,
         model_frame,
@@ -101,8 +95,21 @@ def read_input(
         notes,
         frame,
         learners,
-        named.keep(used),
+        named,
     )
+
+
+def _read_labels(
+    frame: pd.DataFrame, model_frame: ModelFrame, design: Design, labels: ByColumn, units: ByColumn
+) -> ColumnLabels:
+    """Those of the columns that a fit uses. The user may name any of the table's."""
+    used = [*model_frame.shown.columns, *(item.column.name for item in model_frame.derived)]
+    used += filter(None, vars(design).values())
+    known = dict.fromkeys([*used, *map(str, frame.columns)])
+    found = ColumnLabels.from_file(frame.attrs, used).add(labels, units, known).keep(used)
+    if isinstance(model_frame, FormulaFrame):
+        found.require_unit(model_frame.time, model_frame.time_unit)
+    return found
 
 
 def _check_sources(frame: pd.DataFrame, names: list[str]) -> list[str]:

@@ -33,7 +33,7 @@ class FollowUpWords:
 
     @property
     def unit(self) -> str | None:
-        """That of the times. Dates count in days, whatever the user says."""
+        """That of the times. It comes from dates, from the user, or from the column's name."""
         in_name = _UNIT_IN_NAME.fullmatch(self.stated.time)
         given = self.record.about.labels.units.get(self.stated.time)
         return self.stated.unit or given or (in_name[1].lower() if in_name else None)
@@ -53,8 +53,9 @@ class FollowUpWords:
         if self.stated.recorded:
             return [""]
         levels = self.record.completed.table[name].levels or ()
-        # As in R, the event of a status of 1 and 2 is 2.
-        if levels == (1, 2) or (len(levels) == 2 and natural_one(levels) == levels[EVENT]):
+        if levels == (1, 2) and name in labels.stated:  # As in R, the event is 2.
+            return [labels.label(name)]
+        if len(levels) == 2 and natural_one(levels) == levels[EVENT]:
             is_nameless = self.stated.event == "the event" and name not in labels.texts
             return ["" if is_nameless else labels.label(name)]
         return [x if isinstance(x, str) else f"{labels.label(name)} = {x}" for x in levels[EVENT:]]

@@ -186,6 +186,7 @@ def test_a_status_of_one_and_two_takes_its_label(cohort):
     model = pmfi.Model.from_columns("A", "died", ["x1"], time="years")
     found = pmfi.fit(model, cohort.assign(died=cohort["died"] + 1), labels={"died": "death"})
     assert found.effect(at=2).attrs["endpoint"] == "the risk of death by 2 years"
+    assert "the event “died = 2”" in words(pmfi.fit(model, cohort.assign(died=cohort["died"] + 1)))
 
 
 def test_a_label_does_not_name_an_event_that_is_its_opposite(cohort):

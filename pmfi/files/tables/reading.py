@@ -154,8 +154,8 @@ class OpenTable:
             _settle_markers(frame, [name for name in as_text if name in kept])
             notes = [*self.notes, *find_unmatched(options.na, missing), *_lookalike_levels(frame)]
         pairs = zip(self.names, self.stored.labels, strict=False)
-        labels = {name: tidy(text) for name, text in pairs if text and name in kept}
-        if labels := {name: text for name, text in labels.items() if text not in ("", name)}:
+        texts = ((name, tidy(text or "")) for name, text in pairs if name in kept)
+        if labels := {name: text for name, text in texts if text not in ("", name)}:
             frame.attrs[FILE_LABELS] = labels
         for note in notes:
             warn(f"{Path(self.path).name}: {note}")

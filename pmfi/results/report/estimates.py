@@ -81,10 +81,8 @@ def opening(record: Record, effects: pd.DataFrame) -> Iterator[str]:
     """One plain sentence that gives the effect, and a plot of it."""
     attrs, main = effects.attrs, _main(effects)
     words = outcome_kind(record).choose_words(attrs)
-    text, level = (
-        display.format_effects(main, 2).map(with_minus_signs),
-        f"{100 * attrs['level']:g}%",
-    )
+    text = display.format_effects(main, 2).map(with_minus_signs)
+    level = f"{100 * attrs['level']:g}%"
     unit = f" {words.contrast_unit}" if words.contrast_unit else ""
     parts = [
         f"{row.estimate}{unit} ({level} confidence interval {row.lower} to {row.upper})"

@@ -50,7 +50,7 @@ def list_confounders(record: Record) -> list[str]:
     about, completed = record.about, record.completed
     formulas = " ".join(about.submodels[x][0] for x in (completed.treatment, completed.outcome))
     indicators = [f"{x}_missing" for x in completed.support.values if about.method == "indicator"]
-    reads_all = "learners" in record.checks or is_named(".", formulas)
+    reads_all = "learners" in record.checks or "~" not in formulas or is_named(".", formulas)
     return [
         name
         for name in completed.confounders
@@ -115,8 +115,8 @@ def _describe_one(record: Record, column: str) -> str:
         f"{treatment} * ({every})": crossed,
         f"ns({treatment}, df=5) + {every} + {treatment}:({every})": "a natural spline of the dose "
         "with 5 degrees of freedom, the confounders and the product of the dose with each",
+        "1": "a constant alone",
     }
-    defaults["1"] = "a constant alone"
     return f"{name_family(family)} on {defaults.get(terms.replace('`', ''), f'the terms {terms}')}"
 
 
