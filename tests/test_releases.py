@@ -106,27 +106,37 @@ def test_a_robust_fit_opens_with_its_checks_and_survives_saving_again(path, tmp_
 
 
 FEATURES = runpy.run_path(str(HOME / "features.py"))
-KINDS = FEATURES["fits"]()
+KINDS = FEATURES["all_fits"]()
+SAVED = sorted(HOME.glob("*/features/*.nc"))
+
+
+def name_file(path):
+    return f"{path.parts[-3]}/{path.stem}"
+
+
+def test_the_latest_release_has_a_file_of_every_kind():
+    latest = max(path.parts[-3] for path in SAVED)
+    assert {path.stem for path in SAVED if path.parts[-3] == latest} == {*KINDS}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", KINDS)
-def test_each_kind_of_released_fit_opens_whole_and_survives_saving_again(name, tmp_path):
-    path = HOME / "0.2.0" / "features" / f"{name}.nc"
+@pytest.mark.parametrize("path", SAVED, ids=name_file)
+def test_each_kind_of_released_fit_opens_whole_and_survives_saving_again(path, tmp_path):
     then, loaded = recorded(path.with_suffix(".json")), pmfi.load(path)
     loaded.save(tmp_path / "again.nc")
     for fit in (loaded, pmfi.load(tmp_path / "again.nc")):
-        assert_agree(then, FEATURES["answers"](fit, KINDS[name][3]), rtol=1e-9, atol=1e-12)
+        assert_agree(then, FEATURES["answers"](fit, KINDS[path.stem][3]), rtol=1e-9, atol=1e-12)
+        assert ("of smoking" in repr(fit)) == (path.stem == "labelled")
     loaded.report(tmp_path / "report.html")
     assert "Balance" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name, kind in KINDS.items() if kind[2] == "fi"])
-def test_each_kind_of_released_program_gives_the_same_effects(name):
-    model, table, method, questions = KINDS[name]
-    then = recorded(HOME / "0.2.0" / "features" / f"{name}.json")
-    now = FEATURES["answers"](pmfi.fit(model, table, method, seed=1), questions)
+@pytest.mark.parametrize("path", [x for x in SAVED if KINDS[x.stem][2] == "fi"], ids=name_file)
+def test_each_kind_of_released_program_gives_the_same_effects(path):
+    model, table, method, questions, more = KINDS[path.stem]
+    then = recorded(path.with_suffix(".json"))
+    now = FEATURES["answers"](pmfi.fit(model, table, method, seed=1, **more), questions)
     for key in (key for key in then if key.startswith("effect")):
         # The budget of integration error is a tenth of a standard error.
         gaps = np.abs(np.subtract(now[key]["estimate"], then[key]["estimate"]))

@@ -1,4 +1,4 @@
-"""Record saved fits of each kind that version 0.2.0 added, with what a loaded one answers.
+"""Record saved fits of each kind that `record.py` lacks, with what a loaded one answers.
 
 PYTHONPATH=CHECKOUT python tests/releases/features.py tests/releases/VERSION
 """
@@ -56,6 +56,50 @@ def fits():
     }
 
 
+def later_fits():
+    """The same for the kinds that 0.3.0 added, with further arguments of `fit`."""
+    tables, names, columns = _tables(), ["x1", "x2", "x3"], pmfi.Model.from_columns
+    plain, model, cohort = tables["plain"], columns("A", "Y", names), tables["survival"]
+    dose, doses = (
+        columns("x1", "Y", ["x2", "x3"], dose=True),
+        [{}, {"dose": (-1, 0)}, {"shift": 0.2}],
+    )
+    entry = pd.Timestamp("2020-01-01")
+    days = pd.to_timedelta((365 * cohort["years"]).round(), "D")
+    dated = cohort.assign(entry=entry, exit=entry + days, died=1.0 * (cohort["status"] != "alive"))
+    dated["site"] = np.arange(len(dated)) % 2
+    timed = pmfi.Model.from_formulas(
+        "A ~ x1 + x2", "Surv(exit - entry, died) ~ A + x1 + x2 + strata(site)"
+    )
+    logit = pmfi.Matching(distance="logit", caliper=0.2)
+    matched = [{}, {"estimator": logit, "estimand": "att", "at": 500}]
+    blank = dated.assign(died=dated["died"].mask(dated.index % 9 == 0))
+    usual, imputing = [{}, {"estimand": "att"}], pmfi.MI(5, sampler="laplace")
+    labels = {"labels": {"A": "smoking", "Y": "blood lead"}, "units": {"Y": "µg/dL"}}
+    return {
+        "dose": (dose, plain, "fi", doses, {}),
+        "dose_robust": (dose, plain, "robust", doses, {}),
+        "dose_mi": (dose, plain, imputing, doses, {}),
+        "learners": (model, plain, "robust", usual, {"learners": pmfi.Learners()}),
+        "indicator": (model, plain, "indicator", usual, {}),
+        "labelled": (model, plain, "fi", [{"estimator": "tmle"}, {"by": "x2 > 0"}], labels),
+        "dates_matched": (timed, dated, "fi", matched, {}),
+        "blank_follow_up": (timed, blank, "fi", usual, {}),
+        "mnar_robust": (
+            model,
+            plain,
+            "robust",
+            usual,
+            {"missingness": pmfi.Missingness("x2", 0.5)},
+        ),
+    }
+
+
+def all_fits():
+    """Every kind. A release has the files of those that it could fit."""
+    return {name: (*kind, {}) for name, kind in fits().items()} | later_fits()
+
+
 def answers(fit, questions):
     """What a fit says, whether it is new or loaded."""
     numbers, found = RECORD["numbers"], {}
@@ -67,10 +111,10 @@ def answers(fit, questions):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pmfi.PmfiWarning)
-    for name, (model, table, method, questions) in fits().items():
+    for name, (model, table, method, questions, more) in all_fits().items():
         if not (path := Path(sys.argv[1]) / "features" / f"{name}.nc").exists():
             path.parent.mkdir(exist_ok=True)
-            fit = pmfi.fit(model, table, method, seed=1)
+            fit = pmfi.fit(model, table, method, seed=1, **more)
             found = json.dumps(answers(fit, questions), separators=(",", ":"))
             path.with_suffix(".json").write_text(found + "\n")
             fit.save(path)

@@ -104,16 +104,16 @@ def answers(fit, questions):
         f"effect {options}": numbers(fit.effect(fit.info["estimators"], **options))
         for options in questions
     }
-    imputed = fit.imputed()
+    imputed, is_learned = fit.imputed(), "learners" in fit.info["settings"]
     totals = imputed.select_dtypes("number").mul(imputed["weight"], axis=0).sum()
     found |= {
         "means": numbers(fit.means()),
-        "parameters": numbers(fit.parameters),
+        "parameters": numbers(fit.diagnostics.learners() if is_learned else fit.parameters),
         "balance": numbers(fit.diagnostics.balance()),
         "imputed": {"column": list(imputed), "total": totals.drop("weight").tolist()},
         "info": {name: [fit.info[name]] for name in ("method", "rows", "rows_used", "converged")},
     }
-    if fit.info["method"] == "mi":
+    if fit.info["method"] == "mi" and not fit.info.get("dose"):
         found["posterior_effect"] = numbers(fit.posterior_effect().drop_vars("effect"))
     return found
 
