@@ -10,8 +10,8 @@ from pmfi.study import markdown
 
 STUDIES = {
     "pbc": "Mayo Clinic biliary cirrhosis",
-    "nhefs_wide": "NHEFS",
-    "nhanes_adults": "NHANES adults",
+    "nhefs_wide": "Quitting smoking",
+    "nhanes_adults": "Physical activity",
     "rhc": "Right heart catheterisation",
     "panel": "A blood panel",
     "records": "Health records",
