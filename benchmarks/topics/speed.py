@@ -86,7 +86,6 @@ def time_peers(store: Store) -> dict[str, str]:
     measures.append(["Time", _format_seconds(own), _format_seconds(peer), ""])
     return {
         "races": table(["Case", "pmfi", "The peer", "Times as fast"], lines),
-        "nhanes": number(next(iter(speeds.values())), 0),
         "costs": table(["Case", "Its time", "The other's", "Times as long"], costs),
         "doses": table(["Method", "Two arms", "A curve", "Times as long"], curves),
         "smcfcs": table(["", "Plain FI (SE)", "smcfcs (SE)", "Its Monte Carlo error"], measures),
