@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from pmfi.arrays import Array
 from pmfi.data.design import Design
-from pmfi.data.labels import ByColumn, with_unit
+from pmfi.data.labels import ByColumn
 from pmfi.diagnostics.imputations import compute_moments, select_imputed, select_observed
 from pmfi.diagnostics.warning_lists import collect_warnings
 from pmfi.effects.nuisance import JointNuisance
@@ -19,7 +19,7 @@ from pmfi.effects.options import AnyEstimator, EffectOptions, estimator_names
 from pmfi.effects.pooling import SCALES
 from pmfi.errors import OptionError, PmfiError, require_between, warn
 from pmfi.files.tables.declared import Declared
-from pmfi.fitting.inputs import Input, read_input
+from pmfi.fitting.inputs import read_input
 from pmfi.fitting.pipeline import fit_input
 from pmfi.fitting.seeds import Seed, seed_attribute, seed_sequence
 from pmfi.limits import Limits
@@ -31,6 +31,7 @@ from pmfi.offered.analyses import describe_fit, describe_question, describe_tabl
 from pmfi.offered.refusals import require_offered
 from pmfi.progress import progress_bar
 from pmfi.results import tables
+from pmfi.results.display import name_missingness_contrast
 from pmfi.results.fit import Fit
 from pmfi.results.warning_scopes import only_about
 
@@ -155,7 +156,7 @@ def sensitivity(
         "treatment": completed.treatment,
         "outcome": completed.outcome,
         "column": column,
-        "contrast": _contrast(given, column),
+        "contrast": name_missingness_contrast(reference._record),
         "sd": spread,
         "estimator": name_of_estimator,
         "method": effect.attrs["method"],
@@ -190,13 +191,6 @@ def _moments(
     values, weights = source(fitted._record.completed, name)
     numbers = frame.level_numbers(name)
     return compute_moments(values if numbers is None else numbers[values.astype(np.intp)], weights)
-
-
-def _contrast(given: Input, name: str) -> str:
-    levels, label = given.model_frame.table[name].levels, given.labels.mention(name)
-    if levels is None or given.model_frame.level_numbers(name) is not None:
-        return f"per unit of {with_unit(label, given.labels.units.get(name))}"
-    return f"for {label} = {levels[-1]} against {levels[0]}"
 
 
 def _along(grid: list[float], at: Callable[[float], _Point], names: list[str]) -> dict[str, tuple]:

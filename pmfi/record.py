@@ -43,6 +43,11 @@ class About:
     dose: DoseSummary | None = None
     labels: ColumnLabels = field(default_factory=ColumnLabels)
 
+    @property
+    def is_robust_mi(self) -> bool:
+        """Whether the method is MI with the robust methods' imputation model."""
+        return self.method == "mi" and bool(self.settings["options"].get("robust"))
+
     def as_json(self) -> dict[str, Any]:
         """A copy of the fields as plain values."""
         follow_up = self.follow_up and self.follow_up.as_json()
@@ -68,6 +73,11 @@ class Record:
     posterior_means: dict[str, Array] = field(default_factory=dict)
     checks: dict[str, xr.Dataset] = field(default_factory=dict)
     matches: list[xr.Dataset] = field(default_factory=list)
+
+    @property
+    def is_fractional(self) -> bool:
+        """Whether FI, plain or robust, had any value to impute."""
+        return self.about.method in ("fi", "robust") and len(self.completed.support.units) > 0
 
     def relabel(self, labels: ByColumn, units: ByColumn) -> "Record":
         """The same results, with more labels and units."""

@@ -88,6 +88,9 @@ def make_record(
     if counts := context.model_frame.filled.counts:
         about.details["filled"] = dict(counts)
     about.details.update(_describe_for_methods(statement, result))
+    if context.missingness is not None:
+        numbers = context.model_frame.level_numbers(context.missingness.column)
+        about.details["is_missingness_by_level"] = numbers is None
     if prepared.outcome_units != (0, 1):
         about.details["outcome_units"] = [*map(float, prepared.outcome_units)]
     if completed.outcome in context.nuisance.models:

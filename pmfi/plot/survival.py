@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import xarray as xr
 
+from pmfi.data.labels import capitalise
 from pmfi.effects.estimators import abbreviate
 from pmfi.errors import OptionError
 from pmfi.plot import canvas, doses
@@ -82,7 +83,7 @@ def curves(means: xr.Dataset, ax: "Axes | None" = None) -> "Figure":
         _numbers_at_risk(axes, means)
     canvas.legend(axes)
     words = re.sub(r"^the | (by|up to) each \S+$", "", attrs["endpoint"])
-    label = f"{words[0].upper()}{words[1:]}\n"
+    label = f"{capitalise(words)}\n"
     label += f"{abbreviate(means['estimator'].item())}, {100 * attrs['level']:g}% interval"
     if is_risk and ((means["estimate"] < 0) | (means["estimate"] > 1)).any():
         label += ", cut to 0–100%"

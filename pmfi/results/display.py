@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pmfi.arrays import Array
-from pmfi.data.labels import ColumnLabels
+from pmfi.data.labels import ColumnLabels, with_unit
 from pmfi.diagnostics.doses.groups import format_doses
 from pmfi.effects.estimators import ESTIMANDS
 from pmfi.effects.matching.options import VARIANCE
@@ -50,8 +50,7 @@ def facts(record: Record) -> dict[str, Any]:
 def title(record: Record, effects: pd.DataFrame) -> str:
     """What was estimated, and by which method."""
     about = record.about
-    is_robust_mi = about.method == "mi" and about.settings["options"].get("robust")
-    wide = "robust " if is_robust_mi else ""
+    wide = "robust " if about.is_robust_mi else ""
     learned = " with learners" if "learners" in record.checks else ""
     return (
         f"{ESTIMANDS[effects.attrs['estimand']].title} {name_effect(record, effects, 'vs')}, by "
@@ -73,6 +72,18 @@ def name_population(attrs: Mapping[Any, Any]) -> str:
     if "treated" in attrs:
         return f" among those in the arm {attrs['treated']}"
     return ESTIMANDS[attrs["estimand"]].among
+
+
+def name_missingness_contrast(record: Record) -> str:
+    """What the coefficient of a stated model of missingness compares: two levels, or one unit."""
+    about = record.about
+    column = record.completed.table[about.settings["missingness"]["column"]]
+    label = about.labels.mention(column.name)
+    # A fit saved by 0.2.0 or earlier does not say how its model coded levels that are numbers.
+    is_by_level = about.details.get("is_missingness_by_level", not column.has_number_levels)
+    if column.levels is not None and is_by_level:
+        return f"for {label} = {column.levels[-1]} against {column.levels[0]}"
+    return f"per unit of {with_unit(label, about.labels.units.get(column.name))}"
 
 
 def format_effects(effects: pd.DataFrame, significant: int = 3) -> pd.DataFrame:

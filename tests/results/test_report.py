@@ -167,6 +167,17 @@ def test_the_methods_promise_robustness_only_as_far_as_it_goes():
     assert "if the stated log odds ratio is correct, and either" in text
 
 
+@pytest.mark.parametrize(
+    ("dtype", "contrast"), [("Int64", "per unit of x2"), ("category", "for x2 = 10 against 0")]
+)
+def test_the_methods_say_what_a_coefficient_of_missingness_compares(dtype, contrast):
+    table = pmfi.datasets.simulate(300, seed=1)
+    is_high = table["x2"].astype("Float64") > table["x2"].median()
+    table["x2"] = (10 * is_high).astype("Int64").astype(dtype)
+    text = write_methods(MODEL, table, "fi", missingness=pmfi.Missingness("x2", 0.1))
+    assert f"the log odds ratio {contrast} fixed at 0.1" in text
+
+
 def test_the_methods_name_what_imputed_an_outcome_and_any_penalty():
     table = pmfi.datasets.simulate(300, seed=1, full=True)
     lost = table.index % 4 == 0

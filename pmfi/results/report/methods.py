@@ -144,10 +144,9 @@ def _name_variance(record: Record, variance: str) -> str:
         if variance.startswith("bootstrap"):
             variance = f"{variance.removesuffix(')')}; Rao and Wu, 1988)"
         return f"the {variance}, with the models refitted in each replicate"
-    is_fractional = record.about.method in ("fi", "robust") and len(record.completed.support.units)
     return (
         "a sandwich estimator (Stefanski and Boos, 2002) that accounts for the estimation of the "
-        f"models' parameters{' and for the imputation' if is_fractional else ''}"
+        f"models' parameters{' and for the imputation' if record.is_fractional else ''}"
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from pmfi.errors import join_words
 from pmfi.record import Record
+from pmfi.results.display import name_missingness_contrast
 from pmfi.results.report.model_words import SHRUNKEN, is_named, name_columns, name_family
 
 _IMPUTING = ("fi", "robust", "mi")
@@ -95,15 +96,13 @@ def _describe_mechanism(record: Record) -> Iterator[str]:
     if stated is not None:
         coefficient, column = stated["coefficient"], stated["column"]
         how = "estimated from the data" if coefficient is None else f"fixed at {coefficient:g}"
-        levels = None if table[column].has_number_levels else table[column].levels
-        contrast = f"for {levels[-1]} against {levels[0]}" if levels else "per unit"
         if stated["independent_of"]:
             others = name_columns(record, stated["independent_of"])
             how += f", assuming no further dependence on {others}"
         yield (
             f"In a logistic selection model, we let the missingness of "
             f"{name_columns(record, [column])} depend on its own value, with the log odds ratio "
-            f"{contrast} {how}."
+            f"{name_missingness_contrast(record)} {how}."
         )
         unknown, is_rest = [name for name in unknown if name != column], True
     if unknown:
@@ -163,8 +162,7 @@ def _describe_imputation_models(record: Record) -> Iterator[str]:
     ]
     if auxiliary:
         yield f"As auxiliary information, it used {name_columns(record, auxiliary)}."
-    is_robust_mi = about.method == "mi" and about.settings["options"].get("robust")
-    if "correction" in about.details or is_robust_mi:
+    if "correction" in about.details or about.is_robust_mi:
         added = ", with penalised curves and interactions" if SHRUNKEN in formulas else ""
         yield f"It was fitted apart from the analysis models below{added}."
     elif about.settings["options"].get("outcome", True):

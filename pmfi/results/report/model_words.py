@@ -95,7 +95,7 @@ def describe_models(record: Record) -> Iterator[str]:
         yield f"They were fitted to the completed data by {how}, with the same augmentation."
     elif about.method == "mi" and len(completed.support.units):
         yield f"They were refitted to each completed data set by {how}."
-    elif about.method in ("fi", "robust") and len(completed.support.units):
+    elif record.is_fractional:
         yield f"All the models were fitted together by {how}."
     else:
         yield f"They were fitted by {how}."
