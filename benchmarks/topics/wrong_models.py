@@ -61,8 +61,9 @@ def measure_recovery(store: Store) -> dict[str, str]:
         figures[size] = table(header, lines)
         far = pd.concat(found).query(f"abs(fi) > {FAR}")
         figures[f"{size}_warned"] = f"{far['warns'].sum()} of {len(far)}"
-        *others, worst = sorted(abs(own["robust"].mean()) for own in found.values())
-        figures[f"{size}_bias"], figures[f"{size}_worst"] = number(others[-1], 2), number(worst, 2)
+        # In `savings` a few rows decide each estimate, so 400 samples do not pin its mean down.
+        biases = [abs(own["robust"].mean()) for name, own in found.items() if name != "savings"]
+        figures[f"{size}_bias"] = number(max(biases), 2)
     return figures
 
 
