@@ -22,7 +22,6 @@ plugins:
             docstring_style: google
             docstring_options:
               returns_multiple_items: false
-              returns_named_value: false
             extensions: ["mkdocs_hooks.py:DoctestSections"]
             filters: ["!^_"]
             heading_level: 2
