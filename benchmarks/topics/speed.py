@@ -63,9 +63,9 @@ def _format_side(side: Mapping[str, float]) -> str:
 
 def time_peers(store: Store) -> dict[str, str]:
     races = {name: store.once(*call) for name, call in _RACES.items()}
-    speeds = {name: peer["seconds"] / own["seconds"] for name, (own, peer) in races.items()}
     lines = [
-        [name, *map(_format_side, race), number(speeds[name], 1)] for name, race in races.items()
+        [name, _format_side(own), _format_side(peer), number(peer["seconds"] / own["seconds"], 1)]
+        for name, (own, peer) in races.items()
     ]
     costs = []
     for name, call in _COSTS.items():
