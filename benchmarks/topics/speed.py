@@ -132,9 +132,7 @@ def time_wide_tables(store: Store) -> dict[str, str]:
     checks = []
     for name in wide.CHECKED:
         whole, bare, robust = store.once(wide.time_checks, name)
-        checks.append(
-            [name, _format_seconds(whole), percent(whole / bare - 1, 0), number(robust / whole, 1)]
-        )
+        checks.append([name, percent(whole / bare - 1, 0), number(robust / whole, 1)])
     later = [[name, percent(share, 0)] for name, share in store.once(wide.ask_later).items()]
     header = [
         "Study",
@@ -146,7 +144,7 @@ def time_wide_tables(store: Store) -> dict[str, str]:
         "seeds": table(header, seeds),
         "scaling": table(["5,000 rows with", "Plain FI"], scaling),
         "checks": table(
-            ["Table", "Plain FI", "The checks add", "Robust FI, in plain fits"], checks
+            ["Table", "The checks add to plain FI", "Robust FI, in plain fits"], checks
         ),
         "later": table(["Question", "Share of the fit's time"], later),
     }
